@@ -1,0 +1,1 @@
+"""Nonlinear poroelasticity by the HHO-dG method, on MPI ranks."""

@@ -1,0 +1,1 @@
+"""Polytopal meshes: generated, read, repaired and spread over ranks."""

@@ -1,0 +1,1 @@
+"""Communication patterns and collective error handling."""

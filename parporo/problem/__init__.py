@@ -1,0 +1,1 @@
+"""What is to be solved, independent of mesh partition and discretisation."""

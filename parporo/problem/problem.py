@@ -1,0 +1,170 @@
+"""The validated description of a run, in SI units. Each `key` says where the user gave the item."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+from parporo.problem.field import Field
+from parporo.problem.law import Law
+
+Point = tuple[float, ...]
+SolidKind = Literal[
+    "displacement",
+    "displacement_x",
+    "displacement_y",
+    "displacement_z",
+    "normal_displacement",
+    "tangential_displacement",
+    "traction",
+    "normal_stress",
+    "plate_force",
+]
+FluidKind = Literal["pressure", "outflow", "leakage"]
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Cells or boundary faces in any named group (none named: all) whose centres have `where` non-zero."""
+
+    key: str
+    names: tuple[str, ...] = ()
+    where: Field | None = None
+
+
+@dataclass(frozen=True)
+class Material:
+    """`mobility` is (dimension, dimension) in m²/(Pa s); `density` is the saturated bulk's, in kg/m³.
+
+    Where selections overlap, the later material holds.
+    """
+
+    cells: Selection
+    law: Law
+    biot_coefficient: Field
+    storage: Field
+    mobility: Field
+    density: Field | None = None
+
+
+@dataclass(frozen=True)
+class Condition:
+    """One boundary datum.
+
+    `value` is a vector for `displacement`, `traction` and `tangential_displacement` (whose normal
+    part is ignored), else a scalar. With `leakage` it is the outside pressure, and the outflow is
+    `conductance * (p - value)`, the conductance being constant in time.
+    """
+
+    faces: Selection
+    kind: SolidKind | FluidKind
+    value: Field
+    conductance: Field | None = None
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point, or a polyline with the rate spread by length. `rate` is in m³/s (m²/s in 2D)."""
+
+    key: str
+    path: tuple[Point, ...]
+    rate: Field
+
+
+@dataclass(frozen=True)
+class Initial:
+    """A fluid content, or equilibrium with an optional pressure and total stress (dimension, dimension)."""
+
+    fluid_content: Field | None = None
+    equilibrium: bool = False
+    pressure: Field | None = None
+    stress: Field | None = None
+    solve: bool = False
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A solution to measure errors against. Its loads and boundary data are already in the problem."""
+
+    displacement: Field
+    pressure: Field
+
+
+@dataclass(frozen=True)
+class Probe:
+    key: str
+    name: str
+    at: Point
+
+
+@dataclass(frozen=True)
+class Line:
+    key: str
+    name: str
+    start: Point
+    end: Point
+    points: int
+
+
+@dataclass(frozen=True)
+class Discretization:
+    """A number for `stabilization` or `penalty` gives the paper's form; None chooses per face."""
+
+    degree: int = 1
+    stabilization: float | None = None
+    penalty: float | None = None
+
+
+@dataclass(frozen=True)
+class Time:
+    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first one."""
+
+    end: float
+    scheme: Literal["euler", "bdf2", "sdirk3"] = "euler"
+    steps: int | None = None
+    step: float | None = None
+    times: tuple[float, ...] | None = None
+    tolerance: float | None = None
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`options` is a PETSc options string; the command line overrides it."""
+
+    linear: Literal["auto", "fieldsplit", "direct"] = "auto"
+    tolerance: float = 1e-8
+    options: str = ""
+    reuse_jacobian: bool = True
+
+
+@dataclass(frozen=True)
+class Output:
+    """`every` None writes fields at `times`, or without those at the last time alone."""
+
+    directory: Path = Path("results")
+    every: int | None = None
+    times: tuple[float, ...] = ()
+    format: Literal["vtu", "vtkhdf"] = "vtu"
+    subdivisions: int = 0
+    checkpoint_every: int | None = None
+
+
+@dataclass(frozen=True)
+class Problem:
+    dimension: int
+    materials: tuple[Material, ...]
+    time: Time
+    conditions: tuple[Condition, ...] = ()
+    force: Field | None = None
+    source: Field | None = None
+    gravity: Point | None = None
+    fluid_density: float = 0.0
+    wells: tuple[Well, ...] = ()
+    initial: Initial = field(default_factory=Initial)
+    exact: Exact | None = None
+    probes: tuple[Probe, ...] = ()
+    lines: tuple[Line, ...] = ()
+    discretization: Discretization = field(default_factory=Discretization)
+    solver: Solver = field(default_factory=Solver)
+    output: Output = field(default_factory=Output)
