@@ -1,0 +1,153 @@
+"""Building the blocks of a `RawMesh` from the numbering of a file."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.formats.source import FormatError, expect_room
+from parporo.mesh.raw import Block, RawMesh
+
+CORNERS = {
+    "vertex": 1,
+    "line": 2,
+    "triangle": 3,
+    "quadrilateral": 4,
+    "tetrahedron": 4,
+    "pyramid": 5,
+    "wedge": 6,
+    "hexahedron": 8,
+}
+
+
+class Numbering:
+    """From a file's own labels, in any order and with any gaps, to positions from 0."""
+
+    def __init__(self, labels: Integers, what: str) -> None:
+        self.what = what
+        self.order = np.argsort(labels, kind="stable")
+        self.labels = labels[self.order]
+        steps = np.diff(self.labels)
+        if (steps == 0).any():
+            raise FormatError(f"{what} {self.labels[np.argmin(steps)]} is defined twice")
+        self.dense = bool((steps == 1).all())
+
+    def find(self, labels: Integers) -> Integers:
+        """Positions, -1 for unknown labels."""
+        if not len(self.labels):
+            return np.full(labels.shape, -1)
+        slots = labels - self.labels[0] if self.dense else np.searchsorted(self.labels, labels)
+        slots = np.clip(slots, 0, len(self.labels) - 1)
+        return np.where(self.labels[slots] == labels, self.order[slots], -1)
+
+    def __call__(self, labels: Integers) -> Integers:
+        positions = self.find(labels)
+        if (positions < 0).any():
+            raise FormatError(f"{self.what} {labels[positions < 0][0]} is used but never defined")
+        return positions
+
+
+def from_one(labels: Integers, count: int, what: str) -> Integers:
+    """Positions from 0, of labels that run from 1 to `count`."""
+    wrong = (labels < 1) | (labels > count)
+    if wrong.any():
+        raise FormatError(f"{what} {labels[wrong][0]} is used, but they are numbered from 1 to {count}")
+    return labels - 1
+
+
+def concatenate(parts: Sequence[Integers]) -> Integers:
+    return np.concatenate(parts) if len(parts) else np.empty(0, dtype=np.int64)
+
+
+def by_value(values: Integers) -> Iterator[tuple[int, Integers]]:
+    """Each distinct value and its sorted positions."""
+    order = np.argsort(values, kind="stable")
+    for part in np.split(order, np.flatnonzero(np.diff(values[order])) + 1):
+        if len(part):
+            yield int(values[part[0]]), part
+
+
+def standard_block(shape: str, nodes: Integers, places: Integers | None = None) -> Block:
+    """From (cells, nodes) with the corners first."""
+    corners = CORNERS[shape]
+    if nodes.shape[1] < corners:
+        raise FormatError(f"a {shape} has {nodes.shape[1]} nodes")
+    return Block(shape, nodes[:, :corners], places=places, curved=nodes.shape[1] > corners)
+
+
+def polygon_block(nodes: Ragged, places: Integers | None = None) -> Block:
+    if (nodes.counts < 3).any():
+        raise FormatError(f"a polygon has {nodes.counts.min()} vertices")
+    return Block("polygon", nodes, places=places)
+
+
+def polyhedron_block(faces: Ragged, face_counts: Integers, places: Integers | None = None) -> Block:
+    if (faces.counts < 3).any():
+        raise FormatError(f"a polyhedron's face has {faces.counts.min()} vertices")
+    if (face_counts < 1).any():
+        raise FormatError("a polyhedron has no faces")
+    return Block("polyhedron", faces, face_counts, places)
+
+
+def lattice_block(counts: Sequence[int]) -> Block:
+    """The cells between `counts` points along each axis. The first axis runs fastest in both."""
+    sizes = [int(count) for count in counts if count != 1]
+    if len(sizes) not in (2, 3) or min(sizes) < 1:
+        raise FormatError(f"a grid of {' x '.join(map(str, counts))} points has no 2D or 3D cells")
+    expect_room(500 * int(np.prod(sizes, dtype=object)), "the grid")
+    first = np.arange(np.prod(sizes)).reshape(sizes[::-1])[(slice(-1),) * len(sizes)].reshape(-1, 1)
+    base = np.array([0, 1, sizes[0] + 1, sizes[0]])
+    if len(sizes) == 2:
+        return Block("quadrilateral", first + base)
+    return Block("hexahedron", first + np.concatenate([base, base + sizes[0] * sizes[1]]))
+
+
+def lattice_points(axes: Sequence[Floats]) -> Floats:
+    return np.stack(np.meshgrid(*axes[::-1], indexing="ij")[::-1], axis=-1).reshape(-1, len(axes))
+
+
+def in_space(points: Floats) -> Floats:
+    """(points, 3), with zeros for missing coordinates."""
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def join(pieces: Sequence[RawMesh]) -> RawMesh:
+    """Pieces one after another, with their groups and per-place data; NaN where a piece lacks an array."""
+    if len(pieces) == 1:
+        return pieces[0]
+    if not pieces:
+        raise FormatError("the file holds no cells")
+    joined = RawMesh(np.concatenate([in_space(piece.points) for piece in pieces]), [])
+    first_node = first_place = 0
+    for piece in pieces:
+        for block, places in zip(piece.blocks, piece.block_places(), strict=True):
+            nodes = block.nodes
+            values = nodes.values if isinstance(nodes, Ragged) else nodes
+            values = from_one(values + 1, len(piece.points), "point") + first_node
+            nodes = Ragged(nodes.offsets, values) if isinstance(nodes, Ragged) else values
+            joined.blocks.append(replace(block, nodes=nodes, places=places + first_place))
+        for target, groups, shift in (
+            (joined.groups, piece.groups, first_place),
+            (joined.side_groups, piece.side_groups, np.array([first_place, 0])),
+            (joined.node_groups, piece.node_groups, first_node),
+        ):
+            for name, members in groups.items():
+                extend(target, name, members + shift)
+        joined.notes += [note for note in piece.notes if note not in joined.notes]
+        first_node += len(piece.points)
+        first_place += piece.place_count
+    shapes = {name: values.shape[1:] for piece in pieces for name, values in piece.cell_data.items()}
+    for name, shape in shapes.items():
+        parts = [piece.cell_data.get(name, np.full((piece.place_count, *shape), np.nan)) for piece in pieces]
+        if all(part.shape[1:] == shape for part in parts):
+            joined.cell_data[name] = np.concatenate(parts)
+    return joined
+
+
+def extend(groups: dict[str, Integers], name: str, members: Integers) -> None:
+    """Add members to a group, which exists only once it has some."""
+    if len(members):
+        groups[name] = np.concatenate([groups[name], members]) if name in groups else members

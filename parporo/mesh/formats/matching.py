@@ -1,0 +1,74 @@
+"""Recognising a cell or a side by its set of nodes.
+
+Each node gets a random-looking 64-bit mark, and a set is known by the sum of its marks. Two of a
+hundred million sets share a sum by chance in one mesh out of thousands.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Integers, Ragged
+from parporo.mesh.formats.cells import concatenate, from_one
+from parporo.mesh.raw import SIDES, Block, RawMesh
+
+
+def node_marks(count: int) -> Integers:
+    return np.random.default_rng(0).integers(0, 2**64, count, dtype=np.uint64)
+
+
+def cell_keys(raw: RawMesh, marks: Integers, dimension: int) -> tuple[Integers, Integers]:
+    """The key and the place of each cell of one dimension."""
+    keys, places = [np.empty(0, dtype=np.uint64)], []
+    for block, block_places in zip(raw.blocks, raw.block_places(), strict=True):
+        if block.dimension == dimension:
+            sums = _row_sums(block, marks)
+            if block.face_counts is not None:
+                sums = np.add.reduceat(sums, np.cumsum(block.face_counts) - block.face_counts)
+            keys.append(sums)
+            places.append(block_places)
+    return np.concatenate(keys), concatenate(places)
+
+
+def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
+    """The key and the (place, side) of each side of each top-dimensional cell."""
+    keys, sides = [np.empty(0, dtype=np.uint64)], [np.empty((0, 2), dtype=np.int64)]
+    dimension = raw.dimension
+    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
+        if block.dimension != dimension or dimension < 2:
+            continue
+        values = _marks_of(block, marks)
+        if block.face_counts is not None:
+            counts, sums = block.face_counts, _row_sums(block, marks)
+        elif isinstance(block.nodes, Ragged):
+            counts, following = block.nodes.counts, np.roll(values, -1)
+            following[block.nodes.offsets[1:] - 1] = values[block.nodes.offsets[:-1]]
+            sums = values + following
+        else:
+            counts = np.full(len(block), len(SIDES[block.shape]))
+            sums = np.stack([values[:, side].sum(axis=1) for side in SIDES[block.shape]], axis=1).ravel()
+        numbers = np.arange(len(sums)) - np.repeat(np.cumsum(counts) - counts, counts)
+        keys.append(sums)
+        sides.append(np.column_stack([np.repeat(places, counts), numbers]))
+    return np.concatenate(keys), np.concatenate(sides)
+
+
+def look_up(keys: Integers, known: Integers) -> Integers:
+    """Where each key stands among `known`, or -1."""
+    if not len(known):
+        return np.full(len(keys), -1)
+    order = np.argsort(known)
+    found = order[np.minimum(np.searchsorted(known[order], keys), len(known) - 1)]
+    return np.where(known[found] == keys, found, -1)
+
+
+def _marks_of(block: Block, marks: Integers) -> Integers:
+    nodes = block.nodes.values if isinstance(block.nodes, Ragged) else block.nodes
+    return marks[from_one(nodes + 1, len(marks), "point")]
+
+
+def _row_sums(block: Block, marks: Integers) -> Integers:
+    values = _marks_of(block, marks)
+    if isinstance(block.nodes, Ragged):
+        return np.add.reduceat(values, block.nodes.offsets[:-1])
+    return values.sum(axis=1)

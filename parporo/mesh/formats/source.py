@@ -1,0 +1,154 @@
+"""The bytes of a mesh file, and the numbers and names written in them.
+
+Readers work on bytes: several formats mix text with binary data, and NumPy parses bytes fastest.
+"""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+
+_FORTRAN = bytes.maketrans(b"dD", b"ee")
+_BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[+-]\d{3}(?!\S))")  # Fortran drops the letter in 1.0-100
+_NUMBER = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan|inf|infinity)", re.IGNORECASE)
+_LARGEST_INTEGER = 2**53
+
+
+class FormatError(Exception):
+    """What is wrong inside a file. `read_raw` adds the file's name."""
+
+
+@contextmanager
+def inside(place: object) -> Iterator[None]:
+    """Say in which section or companion file a fault lies."""
+    try:
+        yield
+    except FormatError as error:
+        raise FormatError(f"{place}: {error}") from error
+
+
+def load(path: Path, limit: int = -1) -> bytes:
+    """The file, or its first `limit` bytes, with no byte-order mark and with UTF-16 turned into UTF-8."""
+    if not path.is_file():
+        raise FormatError("not a file" if path.exists() else "no such file")
+    try:
+        with path.open("rb") as stream:
+            data = stream.read(limit)
+    except OSError as error:
+        raise FormatError(f"cannot be read ({error.strerror})") from error
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32", "replace").encode()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16", "replace").encode()
+    for pattern, encoding in ((rb"([\t-~]\0){8}", "utf-16-le"), (rb"(\0[\t-~]){8}", "utf-16-be")):
+        if re.match(pattern, data):
+            return data.decode(encoding, "replace").encode()
+    data = data.removeprefix(codecs.BOM_UTF8)
+    return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
+
+
+def load_text(path: Path) -> bytes:
+    """As `load`, for a file with no binary part: every line ends in a line feed."""
+    return load(path).rstrip(b"\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n") + b"\n"
+
+
+def companion(path: Path, name: str) -> Path:
+    """A file that `path` refers to. Names written on Windows may have backslashes and any case."""
+    found = path.parent
+    for part in Path(name.strip().replace("\\", "/")).parts:
+        if found.is_dir() and not (found / part).exists():
+            part = next((entry for entry in sorted(os.listdir(found)) if entry.lower() == part.lower()), part)
+        found = found / part
+    return found
+
+
+def decode(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", "replace")
+
+
+def quote(text: bytes | str) -> str:
+    """A short printable excerpt, for messages."""
+    return repr((decode(text[:200]) if isinstance(text, bytes) else text).strip()[:40])
+
+
+def reals(text: bytes) -> Floats:
+    """Blank-separated numbers, Fortran's spellings included."""
+    values = _parse(text, np.float64)
+    if values is None:
+        values = _parse(_BARE_EXPONENT.sub(b"e", text.translate(_FORTRAN)), np.float64)
+    if values is None:
+        words = (match[0] for match in re.finditer(rb"\S+", text))
+        word = next((word for word in words if not _NUMBER.fullmatch(word)), text)
+        raise FormatError(f"expected a number but found {quote(word)}")
+    return values
+
+
+def integers(text: bytes) -> Integers:
+    # NumPy would take a lone sign for a number, or join it to the next one.
+    values = None if re.search(rb"-(?!\d)", text) or b"+" in text else _parse(text, np.int64)
+    return whole(reals(text) if values is None else values)
+
+
+def integer(text: bytes | str) -> int:
+    values = integers(text.encode() if isinstance(text, str) else text)
+    if len(values) != 1:
+        raise FormatError(f"expected a whole number but found {quote(text)}")
+    return int(values[0])
+
+
+def whole(values: Floats) -> Integers:
+    """As int64, which they must fit exactly."""
+    if values.dtype.kind not in "iufb":
+        raise FormatError("expected whole numbers")
+    if values.dtype.kind == "f" or values.dtype.itemsize == 8:
+        fit = (values < _LARGEST_INTEGER) & (values > -_LARGEST_INTEGER)
+        if values.dtype.kind == "f":
+            fit &= values == np.floor(values)
+        if not fit.all():
+            raise FormatError(f"expected a count or an index but found {values[~fit].flat[0]}")
+    return values.astype(np.int64, copy=False)
+
+
+def table(values: Floats, width: int, what: str) -> Floats:
+    """A flat list as (rows, width)."""
+    if width < 1 or values.size % width:
+        raise FormatError(f"{what}: {values.size} values do not make rows of {width}")
+    return values.reshape(-1, width)
+
+
+def expect_count(found: int, expected: int, what: str) -> None:
+    if found != expected:
+        hint = "; is the file cut short?" if found < expected else ""
+        raise FormatError(f"{what}: expected {expected} but found {found}{hint}")
+
+
+def expect_room(size: int, what: str) -> None:
+    """Refuse a size, in bytes, that a few characters can ask for and this machine cannot hold."""
+    if size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
+        raise FormatError(f"{what} would need {size / 2**30:.3g} GiB, more than this machine's memory")
+
+
+def _parse(text: bytes, kind: Any) -> Floats | None:
+    if not text or text.isspace():
+        return np.empty(0, kind)
+    if b"\0" in text:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")  # before 2.3, NumPy only warns when it stops at a bad word
+        try:
+            return np.fromstring(text, kind, sep=" ")
+        except (ValueError, DeprecationWarning):
+            return None
