@@ -6,7 +6,10 @@ import sys
 
 import pytest
 
+from parporo import stack
 from tests import launch, ranks
+
+stack.prepare()
 
 
 def pytest_configure(config):
@@ -29,9 +32,10 @@ def shared_path(mpi_tmp_path):
 
 @pytest.fixture
 def start_python(tmp_path):
-    """Start `mpiexec -n RANKS python ARGUMENTS` in `tmp_path` and return its Popen; no mpiexec for ranks=None.
+    """Start `mpiexec -n RANKS python ARGUMENTS` in `tmp_path` and return its Popen.
 
-    `env` adds variables, or removes those set to None. What still runs when the test ends is killed.
+    `ranks=None` leaves out mpiexec. `env` adds variables, or removes those set to None. What still runs when
+    the test ends is killed.
     """
     started = []
 
@@ -49,7 +53,7 @@ def start_python(tmp_path):
 
 @pytest.fixture
 def run_python(start_python):
-    """As `start_python`, but wait, check the exit status (unless `status` is None) and return a CompletedProcess."""
+    """As `start_python`, but wait, check the exit status (unless None) and return a CompletedProcess."""
 
     def run(*arguments, status=0, timeout=120, **options):
         process = start_python(*arguments, **options)

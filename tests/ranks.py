@@ -149,7 +149,7 @@ class OnRanks(pytest.Item):
 
 
 class Outcome:
-    """In a rank: sends a test's failure as soon as it is known, since tearing down may wait for other ranks."""
+    """In a rank: sends a failure as soon as it is known, since tearing down may wait for other ranks."""
 
     def __init__(self, connection):
         self.connection = connection
@@ -233,7 +233,7 @@ def pytest_runtestloop(session):
 
 
 def pytest_exception_interact(node, report):
-    """Under the user's own mpiexec, end all ranks at the first failure: the others may be waiting for this one."""
+    """Under the user's own mpiexec, end all ranks at the first failure: they may be waiting for this one."""
     if UNDER_LAUNCHER and not JOB_FOLDER:
         from mpi4py import MPI
 
