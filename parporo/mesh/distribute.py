@@ -147,7 +147,7 @@ def migrate(comm: MPI.Intracomm, slab: Slab, destinations: Integers) -> Distribu
 def _look_up_cells(
     comm: MPI.Intracomm, slab: Slab, destinations: Integers, bounds: Integers
 ) -> tuple[Integers, Integers]:
-    """The ids and ranks of the cells on either side of the slab's faces; the outside takes the inside's rank."""
+    """The ids and ranks of the cells on either side of each face; the outside takes the inside's rank."""
     outside = slab.face_cells == OUTSIDE
     wanted, places = np.unique(
         np.where(outside, slab.face_cells[:, :1], slab.face_cells), return_inverse=True

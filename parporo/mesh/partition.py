@@ -13,6 +13,8 @@ from parporo.mesh.mesh import OUTSIDE, Mesh
 _LARGEST_TOTAL_WEIGHT = 2**29
 # With fewer vertices a part than this, the k-way method leaves parts empty.
 _FEWEST_FOR_K_WAY = 64
+_CLUSTER_CELLS = 32
+_CLUSTER_COUNTS = (2**10, 2**17)
 
 
 @dataclass(frozen=True)
@@ -41,8 +43,8 @@ def cell_work(mesh: Mesh) -> Integers:
     return np.bincount(cells[cells != OUTSIDE], minlength=mesh.cell_count)[: mesh.cell_count] ** 2
 
 
-def partition(graph: Graph, parts: int) -> Integers:
-    """The part of each vertex: even work and few cut faces, the same on every call."""
+def partition(graph: Graph, parts: int, slack: float = 0.01) -> Integers:
+    """The part of each vertex: few cut faces and work even to within `slack`, the same on every call."""
     count = len(graph.work)
     if parts == 1:
         return np.zeros(count, dtype=np.int64)
@@ -57,9 +59,17 @@ def partition(graph: Graph, parts: int) -> Integers:
         vweights=np.maximum(graph.work // divisor, 1),
         eweights=graph.faces if len(graph.faces) else None,
         recursive=count < _FEWEST_FOR_K_WAY * parts,
-        options=pymetis.Options(seed=0, ufactor=10),
+        options=pymetis.Options(seed=0, ufactor=round(1000 * slack)),
     )
     return np.asarray(result[1], dtype=np.int64)
+
+
+def clusters(graph: Graph) -> Integers:
+    """Compact groups of cells, small enough to be dealt out to any number of ranks later."""
+    count = int(np.clip(len(graph.work) // _CLUSTER_CELLS, *_CLUSTER_COUNTS))
+    if len(graph.work) < 4 * count:
+        return np.arange(len(graph.work))
+    return np.unique(partition(graph, count, slack=0.2), return_inverse=True)[1]
 
 
 def curve_order(positions: Floats) -> Integers:

@@ -35,7 +35,7 @@ def _channel_key() -> int:
 def _channel(comm: MPI.Intracomm) -> _Channel:
     channel = comm.Get_attr(_channel_key())
     if not isinstance(channel, _Channel):
-        channel = _Channel(comm.Dup())
+        channel = _Channel(MPI.Intracomm(comm.Dup()))
         comm.Set_attr(_channel_key(), channel)
     return channel
 

@@ -1,0 +1,50 @@
+"""The separate bodies that a mesh is made of."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Integers
+from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.mesh import OUTSIDE
+
+
+def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
+    """The body of each owned cell, and how many there are. Collective.
+
+    Cells are joined by faces, not by edges or points. Bodies are numbered by their lowest cell id.
+    """
+    cells, comm = mesh.cells, mesh.comm
+    links = mesh.local.face_cells[mesh.local.face_cells[:, 1] != OUTSIDE]
+    cut = (links >= cells.owned).any(axis=1)
+    roots = lowest_connected(cells.count, links[~cut])
+    names = cells.ids.copy()
+    np.minimum.at(names, roots, cells.ids)
+    names = names[roots]
+    cells.update(names)
+
+    # The root sees only the graph of the ranks' fragments, each named by its lowest cell id.
+    fragments, fragment_of = np.unique(names[: cells.owned], return_inverse=True)
+    gathered = comm.gather((fragments, np.unique(names[links[cut]], axis=0)))
+    answers = None
+    if gathered is not None:
+        known, joints = (np.concatenate(column) for column in zip(*gathered, strict=True))
+        known.sort()
+        lowest = lowest_connected(len(known), np.searchsorted(known, joints))
+        bodies, labels = np.unique(lowest, return_inverse=True)
+        answers = [(labels[np.searchsorted(known, asked)], len(bodies)) for asked, _ in gathered]
+    labels, count = comm.scatter(answers)
+    return labels[fragment_of], count
+
+
+def lowest_connected(count: int, links: Integers) -> Integers:
+    """For each of `count` vertices, the lowest one that the (n, 2) links connect it to."""
+    roots = np.arange(count)
+    first, second = links.T
+    while len(first):
+        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
+        while not np.array_equal(roots, higher := roots[roots]):
+            roots = higher
+        first, second = roots[first], roots[second]
+        first, second = first[first != second], second[first != second]
+    return roots
