@@ -1,0 +1,168 @@
+"""From a case's settings to its problem and mesh."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+from mpi4py import MPI
+
+from parporo.case.conditions import read_conditions
+from parporo.case.data import DataReader, rows_of
+from parporo.case.materials import read_material
+from parporo.case.meshing import MeshSource
+from parporo.case.schema import MAXIMUM_STEPS
+from parporo.case.sections import Section, Sections
+from parporo.errors import InputError
+from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.mesh import Mesh
+from parporo.problem import problem
+from parporo.problem.formula import Formula
+from parporo.problem.manufactured import Manufactured
+from parporo.problem.sampling import symmetric
+
+
+@dataclass(frozen=True)
+class Case:
+    """`settings` are those it was built from; `to_toml` writes them."""
+
+    problem: problem.Problem
+    mesh: DistributedMesh
+    settings: Mapping[str, Any]
+
+
+def build_case(
+    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | None = None
+) -> Case:
+    """Collective, with the same `settings` on every rank, so that every rank raises the same `InputError`.
+
+    `settings` mirror a case file, and may also hold Python functions and NumPy arrays. A `mesh` replaces
+    their `[mesh]` table; one that is not yet distributed is taken from rank 0.
+    """
+    sections = Sections(settings)
+    time, output = _time(sections["time"]), _output(sections["output"])
+    if not sections.all("material"):
+        raise InputError("material: the case needs at least one [[material]]")
+    source = MeshSource(comm, sections["mesh"], mesh)
+    data = DataReader(source, symbolic=bool(sections.all("exact")))
+    load, fluid = sections["load"], sections["fluid"]
+    materials = tuple(read_material(section, fluid, data) for section in sections.all("material"))
+    gravity, fluid_density = _gravity(sections, data), fluid["density"] or 0.0
+    exact = derived = None
+    for section in sections.all("exact"):
+        displacement, pressure = data.field(section, "displacement"), data.field(section, "pressure")
+        exact = problem.Exact(displacement, pressure)
+        derived = Manufactured(displacement, pressure, materials, gravity, fluid_density)
+    solver = sections["solver"]
+    described = problem.Problem(
+        dimension=data.dimension,
+        materials=materials,
+        time=time,
+        conditions=tuple(read_conditions(sections.all("boundary"), data, derived)),
+        force=data.optional(load, "force") or (derived.force() if derived else None),
+        source=data.optional(load, "source") or (derived.source() if derived else None),
+        gravity=gravity,
+        fluid_density=fluid_density,
+        wells=tuple(_well(section, data) for section in sections.all("well")),
+        initial=_initial(sections["initial"], data, derived),
+        exact=exact,
+        probes=tuple(
+            problem.Probe(section.key, section["name"], data.point(section, "at"))
+            for section in _uniquely_named(sections.all("probe"))
+        ),
+        lines=tuple(_line(section, data) for section in _uniquely_named(sections.all("line"))),
+        discretization=problem.Discretization(**_given(sections["discretization"])),
+        solver=problem.Solver(**_given(solver)),
+        output=output,
+    )
+    return Case(described, source.mesh, settings)
+
+
+def _given(section: Section) -> dict[str, Any]:
+    return {name: section[name] for name in section.table.keys if section[name] is not None}
+
+
+def _rising(section: Section) -> tuple[float, ...]:
+    times: tuple[float, ...] = section["times"] or ()
+    for earlier, later in pairwise(times):
+        if later <= earlier:
+            raise section.error("times", f"must rise, but {later:g} s follows {earlier:g} s")
+    return times
+
+
+def _time(section: Section) -> problem.Time:
+    if not any(name in section for name in ("steps", "step", "times", "tolerance")):
+        raise InputError("time: needs one of time.steps, time.step, time.times and time.tolerance")
+    times = _rising(section)
+    end = section["end"] or (times[-1] if times else 0.0)
+    if not end:
+        raise section.error("end", "is missing")
+    if "step" in section and "tolerance" not in section and end / section["step"] > MAXIMUM_STEPS:
+        raise section.error(
+            "step", f"gives {end / section['step']:.3g} steps; the limit is {MAXIMUM_STEPS:,}"
+        )
+    # Units can round a listed time and an equal end differently.
+    kept = (*(time for time in times if 0 < time < end * (1 - 1e-12)), end) if times else None
+    return problem.Time(**_given(section) | {"end": end, "times": kept})
+
+
+def _output(section: Section) -> problem.Output:
+    changes = {"times": _rising(section), "checkpoint_every": section["checkpoint_every"] or None}
+    return problem.Output(**_given(section) | changes)
+
+
+def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
+    if "gravity" not in sections["load"]:
+        return None
+    gravity = data.point(sections["load"], "gravity")
+    for section in (*sections.all("material"), sections["fluid"]):
+        if any(gravity) and "density" not in section:
+            raise section.error("density", "is missing, and load.gravity needs it; 0 leaves out this weight")
+    return gravity
+
+
+def _well(section: Section, data: DataReader) -> problem.Well:
+    if "at" in section:
+        return problem.Well(section.key, (data.point(section, "at"),), data.field(section, "rate"))
+    if "path" not in section:
+        raise InputError(f"{section.key}: needs `at` or `path`")
+    path = tuple(
+        data.checked_point(f"{section.key}.path.{i}", point) for i, point in enumerate(section["path"])
+    )
+    if len(set(path)) < 2:
+        raise section.error("path", "needs two different points or more; a point well has `at`")
+    return problem.Well(section.key, path, data.field(section, "rate"))
+
+
+def _initial(section: Section, data: DataReader, derived: Manufactured | None) -> problem.Initial:
+    if "state" not in section:
+        for name in ("pressure", "stress"):
+            if name in section:
+                raise section.error(name, 'needs initial.state = "equilibrium"')
+        content = data.optional(section, "fluid_content") or (derived.fluid_content() if derived else None)
+        return problem.Initial(fluid_content=content, solve=section["solve"])
+    if derived:
+        raise section.error("state", "cannot be given beside [exact], which sets the initial state")
+    stress = None
+    if "stress" in section:
+        key, nodes = "initial.stress", data.nodes(section, "stress")
+        stress = Formula(key, nodes, (data.dimension,) * 2, [symmetric(key, rows_of(nodes))])
+    pressure = data.optional(section, "pressure")
+    return problem.Initial(equilibrium=True, pressure=pressure, stress=stress, solve=section["solve"])
+
+
+def _line(section: Section, data: DataReader) -> problem.Line:
+    start, end = data.point(section, "start"), data.point(section, "end")
+    if start == end:
+        raise section.error("end", "must differ from the start")
+    return problem.Line(section.key, section["name"], start, end, section["points"])
+
+
+def _uniquely_named(sections: Sequence[Section]) -> Sequence[Section]:
+    first: dict[str, Section] = {}
+    for section in sections:
+        if (other := first.setdefault(section["name"], section)) is not section:
+            raise section.error("name", f"{section['name']!r} is already the name of {other.key}")
+    return sections

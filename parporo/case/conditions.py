@@ -1,0 +1,52 @@
+"""The `[[boundary]]` tables as `Condition`s."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import get_args
+
+from parporo.case.data import DataReader
+from parporo.case.materials import non_negative_field
+from parporo.case.sections import Section
+from parporo.errors import InputError
+from parporo.problem.field import Field
+from parporo.problem.manufactured import Manufactured
+from parporo.problem.problem import Condition, FluidKind, Selection, SolidKind
+
+_KINDS = (*get_args(SolidKind), *get_args(FluidKind))
+
+
+def read_conditions(
+    sections: Sequence[Section], data: DataReader, exact: Manufactured | None
+) -> list[Condition]:
+    if exact and not sections:
+        everywhere = Selection("exact")
+        return [
+            Condition(everywhere, "displacement", exact.boundary("exact.displacement", "displacement")),
+            Condition(everywhere, "outflow", exact.boundary("exact (the derived outflow)", "outflow")),
+        ]
+    return [condition for section in sections for condition in _conditions(section, data, exact)]
+
+
+def _conditions(section: Section, data: DataReader, exact: Manufactured | None) -> Iterator[Condition]:
+    def value(holder: Section, name: str, conductance: Field | None = None) -> Field:
+        if not (isinstance(holder[name], str) and holder[name] == "exact"):
+            return data.field(holder, name)
+        if exact is None:
+            raise holder.error(name, 'is "exact", but the case has no [exact] table')
+        return exact.boundary(f"{holder.key}.{name}", name, conductance)
+
+    if "on" not in section and "where" not in section:
+        raise InputError(f'{section.key}: needs `on` or `where`; on = "all" is the whole boundary')
+    kinds = [kind for kind in _KINDS if kind in section]
+    if not kinds:
+        raise InputError(f"{section.key}: sets no condition; give any of {', '.join(_KINDS)}")
+    if "displacement_z" in kinds and data.dimension == 2:
+        raise section.error("displacement_z", "the mesh is 2D, with axes x and y")
+    faces = Selection(section.key, section["on"] or (), data.optional(section, "where"))
+    for kind in kinds:
+        if kind == "leakage":
+            conductance = non_negative_field(section[kind], "conductance", data)
+            yield Condition(faces, kind, value(section[kind], "pressure", conductance), conductance)
+        else:
+            yield Condition(faces, kind, value(section, kind))

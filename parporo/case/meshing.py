@@ -1,0 +1,125 @@
+"""The mesh that a case describes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats
+from parporo.case.sections import Section
+from parporo.errors import InputError
+from parporo.mesh.distribute import distribute
+from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.mesh import Mesh
+from parporo.parallel.collective import collective, on_root
+
+MAXIMUM_CELLS_PER_RANK = 20_000_000
+
+
+@contextmanager
+def blamed_on(key: str) -> Iterator[None]:
+    """Starts the message of an `InputError` with the key that led to it."""
+    try:
+        yield
+    except InputError as error:
+        if not str(error).startswith(key):
+            error.args = (f"{key}: {error}",)
+        raise
+
+
+class MeshSource:
+    """Makes the mesh when it is first needed, so that most faults in a case are found before. Collective."""
+
+    def __init__(self, comm: MPI.Intracomm, section: Section, ready: Mesh | DistributedMesh | None) -> None:
+        self.comm, self._section, self._ready = comm, section, ready
+        self._whole: Mesh | None = None
+        self._given = comm.bcast(ready is not None)
+        self._generated = not self._given and "file" not in section
+        if self._generated:
+            self._check_box()
+
+    @property
+    def dimension(self) -> int:
+        return len(self._section["cells"]) if self._generated else self.mesh.dimension
+
+    @cached_property
+    def mesh(self) -> DistributedMesh:
+        section = self._section
+        if isinstance(self._ready, DistributedMesh):
+            return self._ready
+        if self._generated:
+            from parporo.mesh.generate import generate
+
+            size = section["size"] or (1.0,) * self.dimension
+            return generate(
+                self.comm, section["shape"], section["cells"], size, section["seed"], section["perturbation"]
+            )
+        if self._given:
+            self._whole = self._ready if self.comm.rank == 0 else None
+            return distribute(self.comm, self._whole)
+        with blamed_on("mesh.file"):
+            return self._read(section["file"])
+
+    def add_cell_array(self, name: str, read: Callable[[], Floats], source: str) -> None:
+        """`read` runs on rank 0, and gives the values of all cells in the order of the mesh's file."""
+        from parporo.mesh.load import values_by_cell
+
+        mesh = self.mesh
+        ids = self.comm.gather(mesh.cells.ids[: mesh.cells.owned])
+        parts = None
+        with collective(self.comm):
+            if ids is not None:
+                values = read()
+                if self._whole is not None:
+                    values = values_by_cell(self._whole, values, source)
+                elif len(values) != mesh.cells.total:
+                    raise InputError(
+                        f"{source}: has {len(values)} rows, but the mesh has {mesh.cells.total} cells"
+                    )
+                parts = [np.asarray(values[part], dtype=float) for part in ids]
+        mesh.local.cell_data[name] = self.comm.scatter(parts)
+
+    def _read(self, path: Path) -> DistributedMesh:
+        from parporo.mesh.load import load_mesh
+        from parporo.mesh.stored import is_stored, read_stored
+
+        section = self._section
+        if on_root(self.comm, lambda: is_stored(path)):
+            for name in ("scale", "glue", "boundary_files"):
+                if name in section and section[name] != section.table.keys[name].default:
+                    raise InputError(
+                        f"{path} is already converted; give mesh.{name} to `parporo convert` instead"
+                    )
+            return read_stored(self.comm, path)
+        with collective(self.comm):
+            if self.comm.rank == 0:
+                files = section["boundary_files"] or ()
+                self._whole = load_mesh(
+                    path, scale=section["scale"], glue=section["glue"], boundary_files=files
+                )
+        return distribute(self.comm, self._whole)
+
+    def _check_box(self) -> None:
+        section = self._section
+        if "cells" not in section:
+            raise InputError("mesh: needs mesh.file, or mesh.cells to generate a box")
+        cells = section["cells"]
+        if len(cells) not in (2, 3):
+            raise section.error("cells", f"expected 2 or 3 numbers, not {len(cells)}")
+        if "size" in section and len(section["size"]) != len(cells):
+            raise section.error(
+                "size", f"has {len(section['size'])} lengths, but mesh.cells has {len(cells)} numbers"
+            )
+        count = math.prod(cells) * (math.factorial(len(cells)) if section["shape"] == "simplex" else 1)
+        if count > MAXIMUM_CELLS_PER_RANK * self.comm.size:
+            raise section.error(
+                "cells",
+                f"{count:.3g} cells are too many: the limit is {MAXIMUM_CELLS_PER_RANK:,} a rank, "
+                f"and this run has {self.comm.size}",
+            )

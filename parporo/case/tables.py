@@ -1,0 +1,163 @@
+"""Tables of numbers in text, as scripts and spreadsheets of any locale save them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.errors import InputError
+from parporo.problem.spelling import nearest, shortened
+from parporo.text import read_text
+
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_BRACKETED = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
+_TIME_UNITS = re.compile(r"[\[(]?(s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|a|yr|years?)[\])]?")
+
+Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class NumberTable:
+    """`values` is (rows, columns). Columns without a heading have an empty name, and a unit of None."""
+
+    values: Floats
+    names: list[str]
+    units: list[str | None]
+
+    def column(self, key: str, wanted: object) -> int:
+        """The place of a column given by its heading, or by its number from 0."""
+        count = self.values.shape[1]
+        if isinstance(wanted, str):
+            name = _heading(wanted)[0]
+            if name not in self.names:
+                raise InputError(
+                    f"{key}: no column is headed {wanted!r}{nearest(name, filter(None, self.names))}"
+                )
+            return self.names.index(name)
+        if isinstance(wanted, bool) or not isinstance(wanted, int) or not 0 <= wanted < count:
+            raise InputError(f"{key}: must be a heading or a number from 0 to {count - 1}, not {wanted!r}")
+        return wanted
+
+
+def read_table(path: Path, least_columns: int) -> NumberTable:
+    """Titles, empty rows and `#` comments are passed over. Not collective.
+
+    With `least_columns` 1, plain numbers may also run on over lines of any length.
+    """
+    lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
+    comments = [(number, line.lstrip("# ")) for number, line in lines if line.lstrip().startswith("#")]
+    lines = [(number, line.partition(" #")[0]) for number, line in lines if not line.lstrip().startswith("#")]
+    if least_columns == 1 and (plain := _plain_numbers(lines)) is not None:
+        return NumberTable(plain, [""] * plain.shape[1], [None] * plain.shape[1])
+    delimiter = _delimiter([line for _, line in lines])
+    rows = _split(path, lines, delimiter)
+    start = next((i for i, (_, cells) in enumerate(rows) if _starts_data(cells, least_columns)), None)
+    if start is None:
+        raise InputError(f"{path}: no row has {least_columns} or more numbers")
+    body = rows[start:]
+    # NumPy's savetxt writes the headings as a comment.
+    headings = rows[:start] or _split(path, [row for row in comments if row[0] < body[0][0]][-1:], delimiter)
+    margin = next(i for i, cell in enumerate(body[0][1]) if cell)
+    body = [(number, cells[margin:]) for number, cells in body]
+    values = _numbers(path, body, delimiter)
+    if least_columns == 1 and delimiter == "," and start == 0 and _may_be_decimals(body):
+        raise InputError(
+            f"{path}: cannot tell decimal commas from two columns; use decimal points, or head the columns"
+        )
+    return NumberTable(
+        values, *_headings(path, [(n, cells[margin:]) for n, cells in headings], values.shape[1])
+    )
+
+
+def _plain_numbers(lines: list[tuple[int, str]]) -> Floats | None:
+    rows = [line.split() for _, line in lines]
+    try:
+        values = np.array([word for row in rows for word in row], dtype=float)
+    except ValueError:
+        return None
+    return values.reshape(len(rows) if len(set(map(len, rows))) == 1 else len(values), -1) if rows else None
+
+
+def _delimiter(lines: list[str]) -> str:
+    """Judged on rows of numbers alone, since a title may hold any punctuation."""
+    numeric = [line.strip(" ") for line in lines[:200] if re.match(r"""[\s;,"]*[-+]?[.,]?\d""", line)][-5:]
+    last = numeric[-1] if numeric else ""
+    for delimiter in ";\t":
+        if delimiter in last:
+            return delimiter
+    return " " if re.search(r'[\d"] +[-+."\d]', last) or "," not in "".join(numeric) else ","
+
+
+def _split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row]:
+    rows = []
+    for number, line in lines:
+        line = re.sub(r" +(?=[\[(])", "\N{NO-BREAK SPACE}", line.strip()) if delimiter == " " else line
+        try:
+            [cells] = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
+        except csv.Error as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+        cells = [cell.strip().replace("\N{MINUS SIGN}", "-") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+        if cells:
+            rows.append((number, cells))
+    return rows
+
+
+def _starts_data(cells: list[str], least_columns: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    return len(filled) >= least_columns and bool(_NUMBER.fullmatch(filled[0]))
+
+
+def _may_be_decimals(body: list[Row]) -> bool:
+    return all(len(cells) == 2 and "." not in "".join(cells) and cells[1][0].isdigit() for _, cells in body)
+
+
+def _numbers(path: Path, body: list[Row], delimiter: str) -> Floats:
+    width = len(body[0][1])
+    for number, cells in body:
+        for cell in cells:
+            if not _NUMBER.fullmatch(cell):
+                what = f"{shortened(cell)} is not a number" if cell else "a cell is empty"
+                hint = "; dates and thousands separators are not read" if cell[:1].isdigit() else ""
+                raise InputError(f"{path}, line {number}: {what}{hint}")
+        if len(cells) != width:
+            hint = "; with decimal commas, separate columns by semicolons" if delimiter == "," else ""
+            raise InputError(
+                f"{path}, line {number}: {len(cells)} values, but the first row has {width}{hint}"
+            )
+    words = [cell for _, cells in body for cell in cells]
+    commas = [word for word in words if "," in word]
+    if commas and (
+        any("." in word for word in words) or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)))
+    ):
+        raise InputError(
+            f"{path}: cannot tell whether the comma in {commas[0]!r} marks decimals or thousands; "
+            "save the table with one decimal mark and no thousands separators"
+        )
+    marks = str.maketrans(",dD", ".ee")
+    return np.array([word.translate(marks) for word in words], dtype=float).reshape(-1, width)
+
+
+def _headings(path: Path, rows: list[Row], width: int) -> tuple[list[str], list[str | None]]:
+    full = [row for row in rows if len(row[1]) == width]
+    if not full:
+        return [""] * width, [None] * width
+    number, cells = full[-1]
+    if width > 1 and len(full) > 1 and all(map(_NUMBER.fullmatch, cells[1:])):
+        raise InputError(f"{path}, line {number}: {shortened(cells[0])} is not a number")
+    if len(full) > 1 and _TIME_UNITS.fullmatch(cells[0]):
+        return full[-2][1], [cell[1:-1] if cell[:1] in ("[", "(") else cell for cell in cells]
+    names, units = zip(*map(_heading, cells), strict=True)
+    return list(names), list(units)
+
+
+def _heading(cell: str) -> tuple[str, str | None]:
+    match = _BRACKETED.fullmatch(cell)
+    return (match[1], (match[2] or match[3] or "").strip("-")) if match else (cell, None)

@@ -1,0 +1,1 @@
+"""Formulas as a shared graph that can be differentiated exactly and evaluated on arrays."""

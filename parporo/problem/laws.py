@@ -1,0 +1,147 @@
+"""Stress-strain laws as expressions of the strain, with tangents by exact differentiation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.problem.elasticity import Elasticity
+from parporo.problem.expression.calculus import differentiate, substitute
+from parporo.problem.expression.graph import ZERO, Node, total, variable
+from parporo.problem.expression.program import Program
+from parporo.problem.field import Site
+from parporo.problem.law import COMPONENTS, Law, SampledLaw
+from parporo.problem.sampling import Requirement, Variables, pending, stack
+
+# Independent of units, and mild enough for the stress to keep growing with the strain.
+DEFAULT_DAMAGE = "1 - 1 / sqrt(1 + strain_norm)"
+
+
+def strain_variables(dimension: int) -> list[Node]:
+    return [variable(f"strain_{index}") for index in range(len(COMPONENTS[dimension]))]
+
+
+def invariants(dimension: int, elasticity: Elasticity | None = None) -> dict[str, Node]:
+    """What the expressions of a nonlinear law may use. All are of the d by d tensors, as in the paper."""
+    strain = strain_variables(dimension)
+    # As a sum of squares, tr(ε²) - tr(ε)²/d cannot round to a negative number.
+    spread = total((strain[i] - strain[j]) ** 2 for i in range(dimension) for j in range(i)) / dimension
+    names = {
+        "dev": spread + total(part**2 for part in strain[dimension:]),
+        "trace": total(strain[:dimension]),
+        "strain_norm": _norm(strain),
+    }
+    if elasticity:
+        names["stress_norm"] = _norm(elasticity.stress(strain)[0])
+    return names
+
+
+def to_tensor(components: Sequence[Node], dimension: int) -> list[list[Node]]:
+    tensor = [[ZERO] * dimension for _ in range(dimension)]
+    for part, (row, column) in zip(components, COMPONENTS[dimension], strict=True):
+        tensor[row][column] = tensor[column][row] = part if row == column else part * 0.5**0.5
+    return tensor
+
+
+def to_components(tensor: Sequence[Sequence[Node]]) -> list[Node]:
+    """Mandel's components of the symmetric part."""
+    return [
+        tensor[row][row] if row == column else (tensor[row][column] + tensor[column][row]) * 0.5**0.5
+        for row, column in COMPONENTS[len(tensor)]
+    ]
+
+
+class FormulaLaw(Law):
+    """`stress` and `outputs` are expressions of `strain_variables`; `requirements` hold at zero strain."""
+
+    def __init__(
+        self,
+        key: str,
+        dimension: int,
+        stress: Sequence[Node],
+        outputs: Mapping[str, Node],
+        requirements: Iterable[Requirement] = (),
+    ) -> None:
+        self.key, self.dimension = key, dimension
+        self._strain = strain_variables(dimension)
+        self._stress, self._outputs = list(stress), dict(outputs)
+        columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
+        self._tangent = [column[row] for row in range(len(stress)) for column in columns]
+        self._names = [part.detail for part in self._strain]
+        at_rest = self.stress_at([ZERO] * len(stress))
+        self.linear = all(part is ZERO for part in at_rest) and not any(
+            node.variables.intersection(self._names) for node in self._tangent
+        )
+        self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
+        if not self.linear:
+            demand = "the stress and its derivative must be finite at zero strain"
+            finite = Requirement(key, demand, (*stress, *self._tangent), np.isfinite)
+            self._requirements += pending([self._unstrained(finite)])
+
+    def stress_at(self, strain: Sequence[Node]) -> list[Node]:
+        return substitute(self._stress, dict(zip(self._strain, strain, strict=True)))
+
+    def _unstrained(self, requirement: Requirement) -> Requirement:
+        nodes = substitute(requirement.nodes, dict.fromkeys(self._strain, ZERO))
+        return replace(requirement, nodes=tuple(nodes))
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        parts = (self._stress, self._tangent, list(self._outputs.values()))
+        return [Program(nodes, self._names) for nodes in parts]
+
+    def sample(self, site: Site) -> SampledLaw:
+        for requirement in self._requirements:
+            requirement.enforce(site)
+        variables = Variables(site)
+        stress, tangent, outputs = (program.bind(variables) for program in self._programs)
+        return _Sampled(stress, tangent, outputs, list(self._outputs))
+
+
+class _Sampled(SampledLaw):
+    """Values that are not finite are returned as they are, for the solver to cut its step."""
+
+    def __init__(
+        self,
+        stress: Callable[..., list[Any]],
+        tangent: Callable[..., list[Any]],
+        outputs: Callable[..., list[Any]],
+        names: list[str],
+    ) -> None:
+        self._stress, self._tangent, self._outputs, self._names = stress, tangent, outputs, names
+
+    def stress(self, strain: Floats) -> Floats:
+        return stack(self._stress(*strain), strain.shape[:1], strain.shape[1:])
+
+    def tangent(self, strain: Floats) -> Floats:
+        return stack(self._tangent(*strain), strain.shape[:1] * 2)
+
+    def outputs(self, strain: Floats) -> dict[str, Floats]:
+        values = stack(self._outputs(*strain), (len(self._names),), strain.shape[1:])
+        return dict(zip(self._names, values, strict=True))
+
+
+def elastic_law(key: str, dimension: int, elasticity: Elasticity) -> FormulaLaw:
+    """Hooke's law, or Hencky-Mises' where the moduli depend on the strain."""
+    stress, lateral = elasticity.stress(strain_variables(dimension))
+    outputs = {} if lateral is None else {"stress_zz": lateral}
+    return FormulaLaw(key, dimension, stress, outputs, elasticity.requirements)
+
+
+def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -> FormulaLaw:
+    stress, lateral = elasticity.stress(strain_variables(dimension))
+    intact = 1 - damage
+    outputs = {"damage": damage} | ({} if lateral is None else {"stress_zz": intact * lateral})
+    demand = "must be at least 0 and below 1 at zero strain"
+    bounded = Requirement(f"{key}.damage", demand, (damage,), lambda value: (value >= 0) & (value < 1))
+    requirements = [*elasticity.requirements, bounded]
+    return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements)
+
+
+def _norm(components: Sequence[Node]) -> Node:
+    return total(part**2 for part in components) ** 0.5

@@ -1,0 +1,129 @@
+"""The loads and boundary data that make a given displacement and pressure the exact solution."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from parporo.errors import InputError
+from parporo.problem.expression.calculus import differentiate, substitute
+from parporo.problem.expression.functions import COORDINATES, TIME
+from parporo.problem.expression.graph import ZERO, Node, total
+from parporo.problem.field import Field
+from parporo.problem.formula import ByMaterial, Formula
+from parporo.problem.laws import FormulaLaw, to_components, to_tensor
+from parporo.problem.problem import Material
+from parporo.problem.sampling import NORMAL
+
+
+@dataclass(frozen=True)
+class _State:
+    """The solution in one material: the rows of the total stress, the Darcy flux and so on."""
+
+    stress: list[list[Node]]
+    flux: list[Node]
+    fluid_content: Node
+    weight: list[Node]
+
+
+class Manufactured:
+    """Derived within each material: no load is added where the traction or the flux jumps between two."""
+
+    def __init__(
+        self,
+        displacement: Formula,
+        pressure: Formula,
+        materials: Sequence[Material],
+        gravity: Sequence[float] | None,
+        fluid_density: float,
+    ) -> None:
+        self._displacement, self._pressure = list(displacement.nodes), pressure.nodes[0]
+        self._dimension = len(self._displacement)
+        self._axes, self._normal = COORDINATES[: self._dimension], NORMAL[: self._dimension]
+        gravity = gravity or [0.0] * self._dimension
+        gradient = [_derivative([*self._displacement, self._pressure], axis) for axis in self._axes]
+        strain = to_components([row[:-1] for row in gradient])
+        drive = [fluid_density * pull - row[-1] for row, pull in zip(gradient, gravity, strict=True)]
+        self._states = [self._state(material, strain, drive, gravity) for material in materials]
+
+    def _state(
+        self, material: Material, strain: list[Node], drive: list[Node], gravity: Sequence[float]
+    ) -> _State:
+        assert isinstance(material.law, FormulaLaw)
+        size = self._dimension
+        [alpha], [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
+        [density] = _nodes(material.density) if material.density else [ZERO]
+        mobility = _nodes(material.mobility)
+        stress = to_tensor(material.law.stress_at(strain), size)
+        for axis in range(size):
+            stress[axis][axis] -= alpha * self._pressure
+        return _State(
+            stress,
+            [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)],
+            storage * self._pressure + alpha * total(strain[:size]),
+            [density * pull for pull in gravity],
+        )
+
+    def force(self) -> Field:
+        def force(state: _State) -> list[Node]:
+            slopes = [
+                _derivative(row, axis, True) for row, axis in zip(state.stress, self._axes, strict=True)
+            ]
+            return [-total(parts) for parts in zip(*slopes, state.weight, strict=True)]
+
+        return self._field("exact (the derived force)", force, vector=True)
+
+    def source(self) -> Field:
+        def source(state: _State) -> list[Node]:
+            pairs = zip([*state.flux, state.fluid_content], [*self._axes, TIME], strict=True)
+            return [total(_derivative([node], by)[0] for node, by in pairs)]
+
+        return self._field("exact (the derived source)", source)
+
+    def fluid_content(self) -> Field:
+        key = "exact (the derived initial fluid content)"
+        return self._field(key, lambda state: substitute([state.fluid_content], {TIME: ZERO}))
+
+    def boundary(self, key: str, kind: str, conductance: Field | None = None) -> Field:
+        """The value of a `Condition` of that kind."""
+        if kind == "plate_force":
+            raise InputError(f"{key}: 'exact' gives values at points, and this is a total; give the force")
+        vector = kind in ("displacement", "tangential_displacement", "traction")
+
+        def value(state: _State) -> list[Node]:
+            traction = [_dot(row, self._normal) for row in state.stress]
+            outflow = _dot(state.flux, self._normal)
+            if conductance:
+                return [self._pressure - outflow / _nodes(conductance)[0]]
+            return {
+                "displacement": self._displacement,
+                **{f"displacement_{a}": [part] for a, part in zip("xyz", self._displacement, strict=False)},
+                "normal_displacement": [_dot(self._displacement, self._normal)],
+                "tangential_displacement": self._displacement,
+                "traction": traction,
+                "normal_stress": [_dot(traction, self._normal)],
+                "pressure": [self._pressure],
+                "outflow": [outflow],
+            }[kind]
+
+        return self._field(key, value, vector)
+
+    def _field(self, key: str, derive: Callable[[_State], list[Node]], vector: bool = False) -> Field:
+        shape = (self._dimension,) if vector else ()
+        return ByMaterial([Formula(key, derive(state), shape) for state in self._states])
+
+
+def _derivative(nodes: Sequence[Node], by: Node, guard_roots: bool = False) -> list[Node]:
+    try:
+        return differentiate(nodes, by, guard_roots=guard_roots)
+    except InputError as error:
+        raise InputError(f"exact: {error}") from None
+
+
+def _dot(left: Sequence[Node], right: Sequence[Node]) -> Node:
+    return total(a * b for a, b in zip(left, right, strict=True))
+
+
+def _nodes(field: Field) -> tuple[Node, ...]:
+    assert isinstance(field, Formula)
+    return field.nodes
