@@ -28,7 +28,7 @@ from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream, Stream, TextSt
 from parporo.mesh.raw import DIMENSIONS, RawMesh
 
 _ENTITY_WORDS = ("point", "curve", "surface", "volume")
-_LINE = re.compile(rb"\s*([^\n]*)\n")
+_LINE = re.compile(rb"\s*+([^\n]*)\n")
 
 
 def read(path: Path) -> RawMesh:

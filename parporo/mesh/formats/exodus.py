@@ -1,0 +1,190 @@
+"""Exodus II: element blocks, side, node and element sets, attributes and element variables."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.formats.cells import (
+    concatenate,
+    extend,
+    from_one,
+    polygon_block,
+    polyhedron_block,
+    standard_block,
+)
+from parporo.mesh.formats.netcdf import Variables, open_netcdf, text_of
+from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
+from parporo.mesh.raw import SIDES, Block, RawMesh
+
+# Exodus itself goes by the first three letters of an element type.
+_SHAPES = {"hex": "hexahedron", "tet": "tetrahedron", "wed": "wedge", "pyr": "pyramid", "tri": "triangle"}
+_SHAPES |= {"qua": "quadrilateral", "she": "quadrilateral"}
+_SHAPES |= dict.fromkeys(("bar", "bea", "tru", "edg", "rod", "lin"), "line")
+_SHAPES |= dict.fromkeys(("sph", "cir", "poi", "nod", "par"), "vertex")
+
+
+def read(path: Path) -> RawMesh:
+    with open_netcdf(path) as file:
+        raw = RawMesh(_points(file), [])
+        kinds, members = [], {}
+        for index, names in _entities(file, "eb"):
+            if f"connect{index}" in file or f"facconn{index}" in file:
+                with inside(f"block {names[0]}"):
+                    block, kind = _block(file, index, len(raw.points))
+                members[index] = raw.place_count + np.arange(len(block))
+                raw.blocks.append(block)
+                kinds.append(kind)
+                for name in names:
+                    extend(raw.groups, name, members[index])
+        raw.labels = _list(file, "elem_num_map") if "elem_num_map" in file else np.arange(raw.place_count) + 1
+        expect_count(len(raw.labels), raw.place_count, "element numbers")
+        _add_side_sets(file, raw, kinds)
+        _add_other_sets(file, raw)
+        _add_data(file, raw, members)
+    return raw
+
+
+def _variable(file: Variables, name: str) -> Floats:
+    if name not in file:
+        raise FormatError(f"the variable {name!r} is missing")
+    return file.read(name)
+
+
+def _list(file: Variables, name: str) -> Integers:
+    return whole(_variable(file, name)).ravel()
+
+
+def _names(file: Variables, name: str) -> list[str]:
+    return [text_of(row.tobytes()) for row in np.atleast_1d(file.read(name))] if name in file else []
+
+
+def _entities(file: Variables, prefix: str) -> Iterator[tuple[int, list[str]]]:
+    """For each block or set, the index in its variables' names, then its name if any and its number."""
+    numbers = _list(file, f"{prefix}_prop1") if f"{prefix}_prop1" in file else []
+    names = dict(enumerate(_names(file, f"{prefix}_names")))
+    for row, number in enumerate(numbers):
+        others = [] if str(number) in names.values() else [str(number)]
+        yield row + 1, [names[row], *others] if names.get(row) else others or [f"{prefix}_{number}"]
+
+
+def _points(file: Variables) -> Floats:
+    if "coordx" in file:
+        axes = [file.read(name).ravel() for name in ("coordx", "coordy", "coordz") if name in file]
+    else:
+        axes = list(np.atleast_2d(_variable(file, "coord")))
+    if len(axes) not in (2, 3) or len({axis.shape for axis in axes}) > 1 or axes[0].dtype.kind != "f":
+        raise FormatError("the nodes do not have two or three coordinates each")
+    return np.column_stack(axes)
+
+
+def _rows(file: Variables, counts: str, values: str, limit: int, what: str) -> Ragged:
+    rows = Ragged.from_counts(_list(file, counts), from_one(_list(file, values), limit, what))
+    if (rows.counts < 0).any() or rows.offsets[-1] != len(rows.values):
+        raise FormatError(f"the counts in {counts!r} do not fit {values!r}")
+    return rows
+
+
+def _block(file: Variables, index: int, node_count: int) -> tuple[Block, str]:
+    if f"facconn{index}" in file:
+        parts = [_face_block(file, number, node_count) for number, _ in _entities(file, "fa")]
+        counts, values = (
+            concatenate([part.counts for part in parts]),
+            concatenate([part.values for part in parts]),
+        )
+        cells = _rows(file, f"ebepecnt{index}", f"facconn{index}", len(counts), "face")
+        return polyhedron_block(Ragged.from_counts(counts, values).take(cells.values), cells.counts), "nfaced"
+    kind = file.attribute(f"connect{index}", "elem_type").lower()
+    if kind.startswith("nsi"):
+        return polygon_block(_rows(file, f"ebepecnt{index}", f"connect{index}", node_count, "node")), kind
+    nodes = from_one(whole(file.read(f"connect{index}")), node_count, "node")
+    if kind[:3] not in _SHAPES or nodes.ndim != 2:
+        raise FormatError(f"the element type {kind!r} is not supported")
+    shape = _SHAPES[kind[:3]]
+    if kind.startswith("she"):
+        shape = {2: "line", 3: "triangle", 6: "triangle", 7: "triangle"}.get(nodes.shape[1], shape)
+    return standard_block(shape, nodes), kind
+
+
+def _face_block(file: Variables, index: int, node_count: int) -> Ragged:
+    if f"fbepecnt{index}" in file:
+        return _rows(file, f"fbepecnt{index}", f"fbconn{index}", node_count, "node")
+    nodes = np.atleast_2d(whole(_variable(file, f"fbconn{index}")))
+    return Ragged.from_table(from_one(nodes, node_count, "node"))
+
+
+def _add_side_sets(file: Variables, raw: RawMesh, kinds: list[str]) -> None:
+    sets = []
+    for index, names in _entities(file, "ss"):
+        if f"elem_ss{index}" in file:
+            with inside(f"side set {names[0]}"):
+                places = from_one(_list(file, f"elem_ss{index}"), raw.place_count, "element")
+                sides = _list(file, f"side_ss{index}") - 1
+                expect_count(len(sides), len(places), "sides")
+            sets.append((names, places, sides))
+    if not sets:
+        return
+    highest = np.zeros(raw.place_count, dtype=np.int64)
+    for _, places, sides in sets:
+        np.maximum.at(highest, places, sides)
+    counts, skipped, dimensions = (np.zeros(raw.place_count, dtype=np.int64) for _ in range(3))
+    for block, kind, places in zip(raw.blocks, kinds, raw.block_places(), strict=True):
+        counts[places], dimensions[places] = _side_counts(block), block.dimension
+        # A shell's first two sides are its faces. Some writers number a TRI in space so, and some do not.
+        if block.dimension == 2 and ("shell" in kind or (highest[places] >= counts[places]).any()):
+            skipped[places] = 2 * (raw.points.shape[1] == 3)
+    for names, places, sides in sets:
+        sides, top = sides - skipped[places], dimensions[places] == raw.dimension
+        if (top & ((sides < -skipped[places]) | (sides >= counts[places]))).any():
+            raise FormatError(f"side set {names[0]}: an element has no side of the number given")
+        for name in names:
+            extend(raw.side_groups, name, np.column_stack([places, sides])[top & (sides >= 0)])
+            extend(raw.groups, name, places[~top & (sides < 0)])
+
+
+def _side_counts(block: Block) -> Integers | int:
+    if block.face_counts is not None:
+        return block.face_counts
+    return block.nodes.counts if isinstance(block.nodes, Ragged) else len(SIDES.get(block.shape, ()))
+
+
+def _add_other_sets(file: Variables, raw: RawMesh) -> None:
+    """Each kind of set is numbered apart, so a number that is taken gets a prefix."""
+    for prefix, variable, word, target, taken, count in (
+        ("ns", "node_ns", "node", raw.node_groups, set(raw.side_groups), len(raw.points)),
+        ("els", "elem_els", "element", raw.groups, set(raw.groups), raw.place_count),
+    ):
+        for index, names in _entities(file, prefix):
+            # MOOSE repeats each side set as a node set of the same name.
+            if f"{variable}{index}" in file and (names[0] not in taken or names[0].isdigit()):
+                with inside(f"{word} set {names[0]}"):
+                    members = from_one(_list(file, f"{variable}{index}"), count, word)
+                for name in names:
+                    extend(target, f"{word}set_{name}" if name in taken else name, members)
+
+
+def _add_data(file: Variables, raw: RawMesh, members: dict[int, Integers]) -> None:
+    """Attributes, and variables at the last time step. Blocks without a value hold NaN."""
+
+    def store(name: str, places: Integers, values: Floats) -> None:
+        if values.dtype.kind not in "iuf":
+            raise FormatError(f"the values of {name!r} are not numbers")
+        expect_count(values.size, len(places), f"values of {name!r}")
+        if name not in raw.cell_data:
+            raw.cell_data[name] = np.full(raw.place_count, np.nan)
+        raw.cell_data[name][places] = values.ravel()
+
+    variables = _names(file, "name_elem_var")
+    for index, places in members.items():
+        if f"attrib{index}" in file:
+            names = dict(enumerate(_names(file, f"attrib_name{index}")))
+            for column, attribute in enumerate(np.atleast_2d(file.read(f"attrib{index}")).T):
+                if names.get(column):
+                    store(names[column], places, attribute)
+        for number, name in enumerate(variables, start=1):
+            key = f"vals_elem_var{number}eb{index}"
+            if key in file and (values := file.read_last(key)) is not None:
+                store(name or f"variable_{number}", places, values)

@@ -1,0 +1,189 @@
+"""VTK's XML formats: unstructured grids, their parallel form, polygonal data and structured grids."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.formats.cells import join, lattice_block, lattice_points
+from parporo.mesh.formats.markup import child, word
+from parporo.mesh.formats.regions import add_array_groups
+from parporo.mesh.formats.source import (
+    FormatError,
+    companion,
+    expect_count,
+    inside,
+    integer,
+    integers,
+    load,
+    reals,
+    whole,
+)
+from parporo.mesh.formats.streams import face_streams
+from parporo.mesh.formats.vtk_arrays import NUMBER_TYPES, Document
+from parporo.mesh.formats.vtk_cells import (
+    POLYDATA_TYPES,
+    POLYHEDRON,
+    cell_array,
+    polydata_blocks,
+    rows_from_ends,
+    vtk_blocks,
+)
+from parporo.mesh.raw import Block, RawMesh
+
+_DATASETS = ("unstructuredgrid", "polydata", "structuredgrid", "rectilineargrid", "imagedata")
+_DUPLICATE, _HIDDEN = 1, 32  # bits of vtkGhostType
+
+
+def read(path: Path) -> RawMesh:
+    document = Document(load(path))
+    if word(document.root, "type").removeprefix("p") in _DATASETS:
+        pieces = []
+        for piece in document.root.findall("*/piece"):
+            with inside(piece.get("source")):
+                pieces += _pieces(Document(load(companion(path, piece.get("source", "")))))
+    else:
+        pieces = _pieces(document)
+    raw = join([piece for piece in pieces if piece.place_count])
+    _drop_ghosts(raw)
+    add_array_groups(raw)
+    return raw
+
+
+def read_with_bulk_nodes(path: Path) -> tuple[RawMesh, Integers] | None:
+    """An OpenGeoSys sub-mesh and the number of each of its points in the main mesh, if it is one."""
+    document = Document(load(path))
+    arrays = document.root.findall("*/piece/pointdata/dataarray[@name='bulk_node_ids']")
+    return (_pieces(document)[0], whole(document.values(arrays[0]))) if len(arrays) == 1 else None
+
+
+def _pieces(document: Document) -> list[RawMesh]:
+    kind = word(document.root, "type")
+    if kind not in _DATASETS:
+        raise FormatError(f"VTK files of type {kind!r} are not supported; save the mesh as one .vtu file")
+    dataset = child(document.root, kind)
+    return [_piece(document, dataset, piece) for piece in dataset.findall("piece")]
+
+
+def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
+    if dataset.tag in ("unstructuredgrid", "polydata"):
+        count = integer(piece.get("numberofpoints", ""))
+        if not count:
+            return RawMesh(np.empty((0, 3)), [])
+        cells = _polygons if dataset.tag == "polydata" else _unstructured
+        raw = RawMesh(_points(document, piece, count), cells(document, piece))
+    else:
+        raw = _structured(document, dataset, piece)
+    for array in piece.findall("celldata/dataarray"):
+        if word(array, "type") in NUMBER_TYPES:
+            name, components = array.get("name", "data"), integer(array.get("numberofcomponents") or "1")
+            raw.cell_data[name] = cell_array(document.values(array), raw.place_count, components, name)
+    return raw
+
+
+def _points(document: Document, piece: Element, count: int) -> Floats:
+    array = child(piece, "points/dataarray")
+    values, width = document.values(array), 2 if word(array, "numberofcomponents") == "2" else 3
+    expect_count(len(values), count * width, "coordinates")
+    return (values if values.dtype.kind == "f" else values.astype(float)).reshape(count, width)
+
+
+class _Lists:
+    """The integer arrays under one element, by name."""
+
+    def __init__(self, document: Document, parent: Element) -> None:
+        self.document = document
+        self.arrays = {word(array, "name"): array for array in parent.findall("dataarray")}
+
+    def __getitem__(self, name: str) -> Integers:
+        if name not in self.arrays:
+            raise FormatError(f"the cells have no array {name!r}")
+        return whole(self.document.values(self.arrays[name]))
+
+    def rows(self, ends: str, values: str, count: int | None = None) -> Ragged:
+        offsets = self[ends]
+        if count is not None:
+            if len(offsets) == count + 1 and offsets[0] == 0:
+                offsets = offsets[1:]
+            expect_count(len(offsets), count, ends)
+        return rows_from_ends(offsets, self[values], values)
+
+
+def _unstructured(document: Document, piece: Element) -> list[Block]:
+    count = integer(piece.get("numberofcells", ""))
+    if not count:
+        return []
+    lists = _Lists(document, child(piece, "cells"))
+    cells, types = lists.rows("offsets", "connectivity", count), lists["types"]
+    expect_count(len(types), count, "cell types")
+    polyhedra = np.flatnonzero(types == POLYHEDRON)
+    if not len(polyhedra):
+        return vtk_blocks(types, cells)
+    if "polyhedron_to_faces" in lists.arrays:
+        faces = lists.rows("face_offsets", "face_connectivity")
+        members = lists.rows("polyhedron_offsets", "polyhedron_to_faces", count).take(polyhedra)
+        if ((members.values < 0) | (members.values >= len(faces))).any():
+            raise FormatError("a polyhedron refers to a face that does not exist")
+        return vtk_blocks(types, cells, (faces.take(members.values), members.counts))
+    ends = lists["faceoffsets"]
+    if len(ends) != len(polyhedra):
+        expect_count(len(ends), count, "faceoffsets")
+        ends = ends[polyhedra]
+    return vtk_blocks(types, cells, face_streams(rows_from_ends(ends, lists["faces"], "faces")))
+
+
+def _polygons(document: Document, piece: Element) -> list[Block]:
+    counts = {name: integer(piece.get(f"numberof{name}", "0")) for name in POLYDATA_TYPES}
+    return polydata_blocks(
+        {
+            name: _Lists(document, child(piece, name)).rows("offsets", "connectivity", count)
+            for name, count in counts.items()
+            if count
+        }
+    )
+
+
+def _structured(document: Document, dataset: Element, piece: Element) -> RawMesh:
+    extent = integers(piece.get("extent", "").encode())
+    expect_count(len(extent), 6, "numbers in Extent")
+    counts = (extent[1::2] - extent[::2] + 1).tolist()
+    if dataset.tag == "structuredgrid":
+        points = _points(document, piece, counts[0] * counts[1] * counts[2])
+        return RawMesh(points, [lattice_block(counts)])
+    if dataset.tag == "rectilineargrid":
+        axes = [document.values(array) for array in piece.findall("coordinates/dataarray")]
+        if [len(axis) for axis in axes] != counts:
+            raise FormatError("the coordinates do not fit the extent")
+        block = lattice_block(counts)
+        return RawMesh(lattice_points([axis * 1.0 for axis in axes]), [block])
+    defaults = {"origin": "0 0 0", "spacing": "1 1 1", "direction": "1 0 0 0 1 0 0 0 1"}
+    origin, spacing, direction = (reals(dataset.get(*item).encode()) for item in defaults.items())
+    expect_count(len(origin) + len(spacing) + len(direction), 15, "numbers in Origin, Spacing and Direction")
+    block = lattice_block(counts)
+    steps = lattice_points([np.arange(first, last + 1) for first, last in extent.reshape(3, 2)])
+    return RawMesh(origin + (steps * spacing) @ direction.reshape(3, 3).T, [block])
+
+
+def _drop_ghosts(raw: RawMesh) -> None:
+    """Leave out a partition's copies of its neighbours' cells, and blanked cells."""
+    flags = raw.cell_data.pop("vtkGhostType", None)
+    if flags is None or flags.ndim != 1:
+        return
+    kept = (np.nan_to_num(flags).astype(np.int64) & (_DUPLICATE | _HIDDEN)) == 0
+    if kept.all():
+        return
+    blocks, renumbered, top = [], np.cumsum(kept) - 1, np.zeros(len(kept), dtype=bool)
+    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
+        top[places] = block.dimension == raw.dimension
+        rows = kept[places]
+        counts = None if block.face_counts is None else block.face_counts[rows]
+        chosen = np.flatnonzero(rows if block.face_counts is None else np.repeat(rows, block.face_counts))
+        nodes = block.nodes.take(chosen) if isinstance(block.nodes, Ragged) else block.nodes[chosen]
+        blocks.append(Block(block.shape, nodes, counts, renumbered[places[rows]], block.curved))
+    raw.blocks, raw.labels = blocks, np.flatnonzero(kept)
+    raw.file_cells, raw.file_cell_count = np.flatnonzero(kept[top]), int(top.sum())
+    raw.cell_data = {name: values[kept] for name, values in raw.cell_data.items()}
+    raw.notes.append(f"Left out {(~kept).sum()} ghost or blanked cells.")
