@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.formats.source import FormatError, expect_room
 from parporo.mesh.raw import Block, RawMesh
 
@@ -151,3 +151,16 @@ def extend(groups: dict[str, Integers], name: str, members: Integers) -> None:
     """Add members to a group, which exists only once it has some."""
     if len(members):
         groups[name] = np.concatenate([groups[name], members]) if name in groups else members
+
+
+def select(raw: RawMesh, kept: Booleans, new_places: Integers) -> list[Block]:
+    """Blocks of the cells that are kept, at their new places. Both arrays have a row for each place."""
+    blocks = []
+    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
+        rows = kept[places]
+        counts = None if block.face_counts is None else block.face_counts[rows]
+        chosen = np.flatnonzero(rows if block.face_counts is None else np.repeat(rows, block.face_counts))
+        nodes = block.nodes.take(chosen) if isinstance(block.nodes, Ragged) else block.nodes[chosen]
+        if rows.any():
+            blocks.append(Block(block.shape, nodes, counts, new_places[places[rows]], block.curved))
+    return blocks

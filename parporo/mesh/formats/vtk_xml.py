@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.formats.cells import join, lattice_block, lattice_points
+from parporo.mesh.formats.cells import join, lattice_block, lattice_points, select
 from parporo.mesh.formats.markup import child, word
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
@@ -40,7 +40,7 @@ _DUPLICATE, _HIDDEN = 1, 32  # bits of vtkGhostType
 
 def read(path: Path) -> RawMesh:
     document = Document(load(path))
-    if word(document.root, "type").removeprefix("p") in _DATASETS:
+    if word(document.root, "type") in [f"p{kind}" for kind in _DATASETS]:
         pieces = []
         for piece in document.root.findall("*/piece"):
             with inside(piece.get("source")):
@@ -175,15 +175,10 @@ def _drop_ghosts(raw: RawMesh) -> None:
     kept = (np.nan_to_num(flags).astype(np.int64) & (_DUPLICATE | _HIDDEN)) == 0
     if kept.all():
         return
-    blocks, renumbered, top = [], np.cumsum(kept) - 1, np.zeros(len(kept), dtype=bool)
+    top = np.zeros(len(kept), dtype=bool)
     for block, places in zip(raw.blocks, raw.block_places(), strict=True):
         top[places] = block.dimension == raw.dimension
-        rows = kept[places]
-        counts = None if block.face_counts is None else block.face_counts[rows]
-        chosen = np.flatnonzero(rows if block.face_counts is None else np.repeat(rows, block.face_counts))
-        nodes = block.nodes.take(chosen) if isinstance(block.nodes, Ragged) else block.nodes[chosen]
-        blocks.append(Block(block.shape, nodes, counts, renumbered[places[rows]], block.curved))
-    raw.blocks, raw.labels = blocks, np.flatnonzero(kept)
+    raw.blocks, raw.labels = select(raw, kept, np.cumsum(kept) - 1), np.flatnonzero(kept)
     raw.file_cells, raw.file_cell_count = np.flatnonzero(kept[top]), int(top.sum())
     raw.cell_data = {name: values[kept] for name, values in raw.cell_data.items()}
     raw.notes.append(f"Left out {(~kept).sum()} ghost or blanked cells.")

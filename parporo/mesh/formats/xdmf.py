@@ -1,0 +1,200 @@
+"""XDMF 2 and 3: unstructured grids, collections of them, and the mesh tags of FEniCS."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from xml.etree.ElementTree import Element
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.formats.cells import concatenate, extend, from_one, join, select
+from parporo.mesh.formats.markup import child, word
+from parporo.mesh.formats.matching import cell_keys, look_up, node_marks
+from parporo.mesh.formats.regions import add_array_groups
+from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
+from parporo.mesh.formats.streams import CUT_SHORT, gather
+from parporo.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
+from parporo.mesh.formats.xdmf_items import Document
+from parporo.mesh.raw import Block, RawMesh
+
+# By code in a mixed topology: the names, the VTK type, and the node count unless each cell gives its own.
+_TYPES = {
+    1: ("polyvertex", 2, 0),
+    2: ("polyline", 4, 0),
+    3: ("polygon", 7, 0),
+    4: ("triangle", 5, 3),
+    5: ("quadrilateral", 9, 4),
+    6: ("tetrahedron", 10, 4),
+    7: ("pyramid", 14, 5),
+    8: ("wedge", 13, 6),
+    9: ("hexahedron", 12, 8),
+    16: ("polyhedron", POLYHEDRON, 0),
+    34: ("edge_3", 21, 3),
+    35: ("quadrilateral_9 quad_9", 28, 9),
+    36: ("triangle_6 tri_6", 22, 6),
+    37: ("quadrilateral_8 quad_8", 23, 8),
+    38: ("tetrahedron_10 tet_10", 24, 10),
+    39: ("pyramid_13", 27, 13),
+    40: ("wedge_15", 26, 15),
+    41: ("wedge_18", 32, 18),
+    48: ("hexahedron_20 hex_20", 25, 20),
+    49: ("hexahedron_24 hex_24", 33, 24),
+    50: ("hexahedron_27 hex_27", 29, 27),
+}
+_DEEPEST_COLLECTION = 8
+
+
+def read(path: Path) -> RawMesh:
+    document = Document(path)
+    grids = []
+    for element in _leaves(document, child(document.root, "domain"), 0):
+        with inside(f"grid {element.get('name', '')}".strip()):
+            grids.append((element.get("name", ""), _grid(document, element)))
+    # A grid on the points of an earlier one holds more of its cells, tags on them, or more arrays.
+    pieces: list[RawMesh] = []
+    for name, grid in sorted(grids, key=lambda pair: -pair[1].dimension):
+        host = next((piece for piece in pieces if np.array_equal(piece.points, grid.points)), None)
+        if host is None:
+            pieces.append(host := grid)
+            added = np.arange(grid.place_count)
+        else:
+            added = _merge(host, grid)
+        if name and len(grids) > 1:
+            extend(host.groups, name, added)
+    raw = join(pieces)
+    raw.groups = {name: np.unique(places) for name, places in raw.groups.items()}
+    return raw
+
+
+def _leaves(document: Document, parent: Element, depth: int) -> Iterator[Element]:
+    """Uniform grids; of a time series, the last step."""
+    if depth > _DEEPEST_COLLECTION:
+        raise FormatError("collections of grids are nested too deep")
+    grids = document.children(parent, "grid")
+    for grid in grids[-1:] if word(parent, "collectiontype") == "temporal" else grids:
+        if word(grid, "gridtype") in ("collection", "tree") or grid.find("grid") is not None:
+            yield from _leaves(document, grid, depth + 1)
+        else:
+            yield grid
+
+
+def _grid(document: Document, grid: Element) -> RawMesh:
+    topology, geometry = (
+        (document.children(grid, tag) or [child(grid, tag)])[0] for tag in ("topology", "geometry")
+    )
+    blocks = _blocks(document, topology)
+    raw = RawMesh(_points(document, geometry), blocks)
+    for attribute in document.children(grid, "attribute"):
+        if word(attribute, "center") == "cell" and raw.place_count:
+            name = attribute.get("name", "data")
+            with inside(f"attribute {name}"):
+                values = document.arrays(attribute)[0]
+                if not values.size or values.size % raw.place_count:
+                    expect_count(values.size, raw.place_count, "values")
+            raw.cell_data[name] = values.reshape(raw.place_count, *[-1] * (values.size > raw.place_count))
+    add_array_groups(raw)
+    for subset in document.children(grid, "set"):
+        kind, name = word(subset, "settype", word(subset, "type")), subset.get("name", "set")
+        if kind in ("cell", "node"):
+            target, count = (
+                (raw.groups, raw.place_count) if kind == "cell" else (raw.node_groups, len(raw.points))
+            )
+            extend(target, name, from_one(whole(document.arrays(subset)[0]).ravel() + 1, count, kind))
+    return raw
+
+
+def _points(document: Document, geometry: Element) -> Floats:
+    kind = word(geometry, "geometrytype", word(geometry, "type", "xyz"))
+    arrays = document.arrays(geometry)
+    if kind in ("xyz", "xy"):
+        points = table(arrays[0], len(kind), "the geometry")
+    elif kind in ("x_y_z", "x_y") and len(arrays) in (2, 3) and len({array.size for array in arrays}) == 1:
+        points = np.column_stack([array.ravel() for array in arrays])
+    else:
+        raise FormatError(f"the geometry {kind!r} is not supported, or its arrays do not fit it")
+    return points if points.dtype.kind == "f" else points.astype(float)
+
+
+def _blocks(document: Document, topology: Element) -> list[Block]:
+    name = word(topology, "topologytype", word(topology, "type"))
+    known = [(kind, width) for names, kind, width in _TYPES.values() if name in names.split()]
+    if not known and name != "mixed":
+        raise FormatError(f"the topology {name!r} is not supported; save the mesh as an unstructured grid")
+    stored = whole(document.arrays(topology)[0])
+    values, base = stored.ravel(), integer(topology.get("baseoffset", "0"))
+    if name in ("mixed", "polyhedron"):
+        types, cells = _mixed(values, 16 if name == "polyhedron" else 0)
+    else:
+        kind, width = known[0]
+        given = integer(topology.get("nodesperelement", "0"))
+        if given > width and name in ("triangle", "quadrilateral", "tetrahedron", "hexahedron"):
+            kind = {"tri": 69, "qua": 70, "tet": 71, "hex": 72}[name[:3]]  # Lagrange cells of any order
+        width = max(given, width) or (stored.shape[1] if stored.ndim == 2 else 1 + (name == "polyline"))
+        cells = Ragged.from_table(table(values, width, "the topology"))
+        types = np.full(len(cells), kind)
+    if "numberofelements" in topology.attrib and name != "mixed":
+        expect_count(len(cells), int(integers(topology.attrib["numberofelements"].encode()).prod()), "cells")
+    return [_shifted(block, -base) for block in vtk_blocks(types, cells)]
+
+
+def _shifted(block: Block, shift: int) -> Block:
+    nodes = block.nodes
+    return replace(
+        block,
+        nodes=Ragged(nodes.offsets, nodes.values + shift) if isinstance(nodes, Ragged) else nodes + shift,
+    )
+
+
+def _mixed(values: Integers, only: int) -> tuple[Integers, Ragged]:
+    """Each cell is its code (unless all have the code `only`), a count if its type needs one, and its nodes."""
+    words, position, types, starts, ends = np.ascontiguousarray(values).data, 0, [], [], []
+    try:
+        while position < len(words):
+            code = only or words[position]
+            if code not in _TYPES:
+                raise FormatError(f"the cell type {code} is not supported")
+            _, kind, width = _TYPES[code]
+            start = position = position + (not only)
+            if kind == POLYHEDRON:
+                position += 1
+                for _face in range(words[start]):
+                    position += 1 + max(words[position], 0)
+            elif width:
+                position += width
+            else:
+                start, position = start + 1, position + 1 + max(words[position], 0)
+            types.append(kind)
+            starts.append(start)
+            ends.append(position)
+    except IndexError:
+        raise FormatError(CUT_SHORT) from None
+    firsts = np.array(starts, dtype=np.int64)
+    return np.array(types, dtype=np.int64), gather(values, firsts, np.array(ends, dtype=np.int64) - firsts)
+
+
+def _merge(host: RawMesh, grid: RawMesh) -> Integers:
+    """Carry a grid's cells, groups and arrays over to the host; return the places of the new cells."""
+    marks, places = node_marks(len(host.points)), np.full(grid.place_count, -1)
+    for dimension in range(4):
+        keys, own = cell_keys(grid, marks, dimension)
+        if len(own):
+            host_keys, host_places = cell_keys(host, marks, dimension)
+            places[own] = concatenate([host_places, np.array([-1])])[look_up(keys, host_keys)]
+    new, count = places < 0, host.place_count
+    places[new] = count + np.arange(new.sum())
+    host.blocks += select(grid, new, places)
+    if new.any():
+        for name, values in host.cell_data.items():
+            host.cell_data[name] = np.concatenate([values, np.full((new.sum(), *values.shape[1:]), np.nan)])
+    for name, values in grid.cell_data.items():
+        shape = (host.place_count, *values.shape[1:])
+        known = name in host.cell_data and host.cell_data[name].shape == shape
+        host.cell_data[name] = host.cell_data[name].astype(float) if known else np.full(shape, np.nan)
+        host.cell_data[name][places] = values
+    for name, members in grid.groups.items():
+        extend(host.groups, name, places[members])
+    host.node_groups |= grid.node_groups
+    return places[new]
