@@ -1,0 +1,127 @@
+"""Give touching sides common nodes wherever their outlines meet.
+
+A node put on an edge goes into every side that has the edge, so each cell stays closed.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.geometry import sum_by
+from parporo.mesh.repair.contact import SNAP_CONE, Surface, crossings
+from parporo.mesh.repair.loops import components, edge_keys, least_by, successors, with_nodes_on_edges
+from parporo.mesh.repair.shapes import length
+
+PASSES = 8  # a node reaches one more of the blocks round an edge with each pass
+
+
+def merge_nodes(points: Floats, surface: Surface, pairs: Integers) -> tuple[Floats, Integers]:
+    """Merge the nodes that face each other into their mean; gives the points and each one's new number."""
+    reaches, links = _reaches(points, surface.loops, surface.floor), [np.empty((2, 0), dtype=np.int64)]
+    for _, one, other in surface.outlines(points, surface.loops, pairs):
+        arms = one.corners[:, :, None] - other.corners[:, None]
+        limits = np.minimum(reaches[one.nodes][:, None], reaches[other.nodes][None])
+        limits = np.minimum(limits, surface.snap(one, other) + SNAP_CONE * np.abs(arms[-1]))
+        mine, theirs, batch = np.nonzero(length(arms[:-1]) <= limits)
+        links.append(np.stack([one.nodes[mine, batch], other.nodes[theirs, batch]]))
+    roots = components(len(points), *np.concatenate(links, axis=1))
+    counts = np.maximum(np.bincount(roots, minlength=len(points)), 1)
+    return points + sum_by(roots, points - points[roots], len(points)) / counts[:, None], roots
+
+
+def split_segments(
+    points: Floats, loops: Ragged, surface: Surface, pairs: Integers
+) -> tuple[Integers, Ragged]:
+    """In 2D, cut sides at the nodes that lie against them. Gives each piece's side, and the pieces."""
+    own = loops.take(surface.rows)
+    ends = own.values.reshape(-1, 2)
+    sides, nodes = np.repeat(np.append(*pairs.T), 2), ends[np.append(*pairs[:, ::-1].T)].ravel()
+    along, arms = points[ends[sides, 1]] - points[ends[sides, 0]], points[nodes] - points[ends[sides, 0]]
+    fractions = (arms * along).sum(axis=1) / (along * along).sum(axis=1)
+    hits = np.flatnonzero((fractions > 0) & (fractions < 1) & (nodes[:, None] != ends[sides]).all(axis=1))
+    hits = hits[least_by(nodes[hits], length((arms - fractions[:, None] * along)[hits].T))]
+    cut = np.unique(sides[hits])
+    sides = np.concatenate([cut, sides[hits], cut])
+    order = np.lexsort((np.concatenate([np.zeros(len(cut)), fractions[hits], np.ones(len(cut))]), sides))
+    sides, nodes = sides[order], np.concatenate([ends[cut, 0], nodes[hits], ends[cut, 1]])[order]
+    starts = np.flatnonzero(sides[1:] == sides[:-1])
+    return surface.rows[sides[starts]], Ragged.from_table(np.stack([nodes[starts], nodes[starts + 1]], 1))
+
+
+def add_hanging_nodes(points: Floats, loops: Ragged, surface: Surface, pairs: Integers) -> Ragged:
+    """In 3D, put each node that lies on an edge of a touching side into that edge."""
+    reaches = _reaches(points, loops.take(surface.rows), surface.floor)
+    active = pairs
+    for _ in range(PASSES):
+        own, found = loops.take(surface.rows), []
+        for _, one, other in surface.outlines(points, own, active):
+            for base, guest in ((one, other), (other, one)):
+                fractions, aside, above = base.feet(guest.corners)
+                limits = np.minimum(
+                    surface.snap(one, other) + SNAP_CONE * above, reaches[guest.nodes][:, None]
+                )
+                foreign = (guest.nodes[:, None] != base.nodes[None]).all(axis=1, keepdims=True)
+                hits = np.nonzero(foreign & (aside <= limits) & (fractions > 0) & (fractions < 1))
+                node, edge, batch = hits
+                starts, ends = base.nodes[edge, batch], base.next_nodes[edge, batch]
+                rising = np.where(starts < ends, fractions[hits], 1 - fractions[hits])
+                found.append((edge_keys(starts, ends), guest.nodes[node, batch], rising, aside[hits]))
+        edges, nodes, fractions, distances = (np.concatenate(part) for part in zip(*found, strict=True))
+        allowed = np.flatnonzero(~_share_a_side(own, edges, nodes))
+        if not len(allowed):
+            break
+        chosen = allowed[least_by(nodes[allowed], distances[allowed])]
+        loops = with_nodes_on_edges(loops, edges[chosen], nodes[chosen], fractions[chosen])
+        changed = loops.counts[surface.rows] != own.counts
+        changed[own.rows[np.isin(own.values, nodes[chosen])]] = True
+        active = pairs[changed[pairs].any(axis=1)]
+    return loops
+
+
+def add_crossings(points: Floats, loops: Ragged, surface: Surface, pairs: Integers) -> tuple[Floats, Ragged]:
+    """In 3D, make a node wherever edges of touching sides cross, and put it into both."""
+    found = []
+    for _, one, other in surface.outlines(points, loops.take(surface.rows), pairs):
+        mine, theirs, batch, along_one, along_other = crossings(one, other)
+        columns = []
+        for side, edge, along in ((one, mine, along_one), (other, theirs, along_other)):
+            starts, ends = side.nodes[edge, batch], side.next_nodes[edge, batch]
+            weights = 1 / surface.thicknesses[side.rows[batch]]
+            columns.append((edge_keys(starts, ends), np.where(starts < ends, along, 1 - along), weights))
+        found.append([np.stack(both, axis=1) for both in zip(*columns, strict=True)])
+    edges, fractions, weights = (np.concatenate(part) for part in zip(*found, strict=True))
+    if not len(edges):
+        return points, loops
+    order = np.argsort(edges, axis=1)
+    edges, fractions, weights = (np.take_along_axis(part, order, 1) for part in (edges, fractions, weights))
+    # Up to four pairs see each crossing, and on a curved surface each from its own direction.
+    edges, inverse, seen = np.unique(edges, axis=0, return_inverse=True, return_counts=True)
+    fractions, weights = (
+        sum_by(inverse.ravel(), part, len(edges)) / seen[:, None] for part in (fractions, weights)
+    )
+    starts, ends = points[edges >> 32], points[edges & 0xFFFFFFFF]
+    first, second = (starts + fractions[..., None] * (ends - starts)).transpose(1, 0, 2)
+    # Skew edges must bend to meet, and the thicker cells can better afford to.
+    made = first + (second - first) * (weights[:, 1] / weights.sum(axis=1))[:, None]
+    nodes = np.repeat(len(points) + np.arange(len(made)), 2)
+    return np.concatenate([points, made]), with_nodes_on_edges(loops, edges.ravel(), nodes, fractions.ravel())
+
+
+def _reaches(points: Floats, loops: Ragged, floor: float) -> Floats:
+    """How far each node may be snapped without folding an edge of its own."""
+    starts, ends = loops.values, loops.values[successors(loops)]
+    lengths, shortest = length((points[ends] - points[starts]).T), np.full(len(points), np.inf)
+    for nodes in (starts, ends):
+        np.minimum.at(shortest, nodes, lengths)
+    return np.maximum(shortest / 4, floor)
+
+
+def _share_a_side(loops: Ragged, edges: Integers, nodes: Integers) -> Integers:
+    """Whether some loop has both the edge and the node, and would pass the node twice if it were added."""
+    rows, keys = loops.rows, edge_keys(loops.values, loops.values[successors(loops)])
+    order = np.argsort(loops.values)
+    uses = Ragged.from_counts(np.bincount(loops.values), rows[order]).take(nodes)
+    around = Ragged(loops.offsets, keys).take(uses.values)
+    asked = uses.rows[around.rows]
+    return np.bincount(asked[around.values == edges[asked]], minlength=len(nodes)) > 0

@@ -1,0 +1,75 @@
+"""Find cells that fill the same space without sharing a face.
+
+When all interior faces match, the number of cells that cover a point is the number of times the
+boundary winds round it. So it is enough to cast rays from just inside the boundary.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.mesh import Mesh
+from parporo.mesh.repair.boxes import BoxTree, bounds
+from parporo.mesh.repair.contact import on_the_bounding_box
+from parporo.mesh.repair.loops import successors
+from parporo.mesh.repair.shapes import Shapes, dot, windings
+
+CONFIRMATIONS = 8
+
+
+def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers) -> tuple[Integers, Floats] | None:
+    """Cells that overlap and a point they share, if any do by more than about `depths` (one a cell).
+
+    The search does not start from the `exempt` cells.
+    """
+    faces, cells = mesh.faces.take(mesh.boundary_faces), mesh.face_cells[mesh.boundary_faces, 0]
+    shapes = Shapes.of(mesh.points, faces)
+    # An overlap shows on faces inside the bounding box unless it fills the box, so few others are tried.
+    outer = on_the_bounding_box(mesh.points, faces)
+    tried = ~outer | (np.cumsum(outer) % (outer.sum() // 64 + 1) == 0)
+    rows, places = _samples(mesh.points, faces, shapes, np.flatnonzero(tried & ~np.isin(cells, exempt)))
+    if not len(rows):
+        return None
+    places = places - shapes.normals[:, rows] * depths[cells[rows]]
+
+    low, high = bounds(mesh.points, faces)
+    across, covers = len(low) - 1, np.zeros(len(rows))
+    rays, targets = BoxTree(places[:-1], places[:-1], across), BoxTree(low[:-1], high[:-1], across)
+    for ray, face in rays.pairs(targets):
+        ahead = high[-1, face] >= places[-1, ray]
+        ray, face = ray[ahead], face[ahead]
+        np.add.at(covers, ray, _piercings(mesh.points, faces.take(face), places[:, ray]))
+    for place in places.T[covers > 1][:CONFIRMATIONS]:
+        if len(holders := _cells_at(mesh, place)) > 1:
+            return holders, place
+    return None
+
+
+def _samples(points: Floats, faces: Ragged, shapes: Shapes, rows: Integers) -> tuple[Integers, Floats]:
+    """A place near the middle of each face and one near each node, off any line a grid would have."""
+    loops = faces.take(rows)
+    corners = np.append(np.unique(loops.values, return_index=True)[1], loops.offsets[:-1])
+    weights = np.where(np.arange(len(corners)) < len(corners) - len(rows), 0.00713, 0.91371)
+    rows, nodes = rows[loops.rows[corners]], points[loops.values[corners]].T
+    following = points[loops.values[successors(loops)[corners]]].T
+    return rows, nodes + weights * (shapes.centres[:, rows] - nodes) + 0.00291 * (following - nodes)
+
+
+def _piercings(points: Floats, faces: Ragged, places: Floats) -> Floats:
+    """1 where the ray up the last axis from each place leaves by its face, -1 where it enters, or 0."""
+    arms = points.T[:, faces.values] - places[:, faces.rows]
+    if len(places) == 2:
+        starts, ends = arms[::-1, ::2], arms[::-1, 1::2]
+        return -windings(starts, ends).astype(float)
+    turns = np.bincount(faces.rows, windings(arms, arms[:, successors(faces)]), len(faces))
+    shapes = Shapes.of(points, faces)
+    return np.where(dot(shapes.centres - places, shapes.vectors) * turns > 0, turns, 0.0)
+
+
+def _cells_at(mesh: Mesh, place: Floats) -> Integers:
+    low, high = bounds(mesh.points[:, :-1], mesh.faces)
+    faces = np.flatnonzero(((low <= place[:-1, None]) & (place[:-1, None] <= high)).all(axis=0))
+    turns = _piercings(mesh.points, mesh.faces.take(faces), np.repeat(place[:, None], len(faces), axis=1))
+    covers = np.bincount(mesh.face_cells[faces].ravel() + 1, np.outer(turns, [1, -1]).ravel())
+    return np.flatnonzero(covers[1:] > 0)
