@@ -13,8 +13,8 @@ from parporo.mesh.mesh import OUTSIDE, Mesh
 _LARGEST_TOTAL_WEIGHT = 2**29
 # With fewer vertices a part than this, the k-way method leaves parts empty.
 _FEWEST_FOR_K_WAY = 64
-_CLUSTER_CELLS = 32
-_CLUSTER_COUNTS = (2**10, 2**17)
+_CLUSTER_CELLS = 16
+_CLUSTER_COUNTS = (2**11, 2**17)
 
 
 @dataclass(frozen=True)

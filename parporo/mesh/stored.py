@@ -23,6 +23,7 @@ from parporo.mesh.partition import Graph, cell_graph, clusters, partition
 from parporo.mesh.piece import inverse
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import even_bounds
+from parporo.parallel.hashing import uniform
 
 VERSION = 1
 # In HDF5's user block, so that even a truncated file is known for what it is.
@@ -63,9 +64,11 @@ def read_stored(comm: MPI.Intracomm, path: str | Path) -> DistributedMesh:
     bounds, owners = on_root(comm, lambda: _plan(path, comm.size))
     with collective(comm), _opened(path) as file:
         slab, cells = _read_slab(file, comm.rank, comm.size)
-    return migrate(
-        comm, slab, owners[np.searchsorted(bounds, np.arange(cells.start, cells.stop), "right") - 1]
-    )
+    for name, ids in {"cells": slab.cell_ids, "faces": slab.face_ids, "points": slab.point_ids}.items():
+        if not _is_permutation(comm, ids):
+            raise _damaged(path, f"{name}/ids repeats a number")
+    runs = np.searchsorted(bounds, np.arange(cells.start, cells.stop), side="right") - 1
+    return migrate(comm, slab, owners[runs])
 
 
 def _tables(mesh: Mesh) -> dict[str, Any]:
@@ -153,7 +156,7 @@ def _opened(path: str | Path) -> Iterator[Any]:
                 )
             yield file
     except (OSError, KeyError, ValueError, TypeError, IndexError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged ({error}): convert the original mesh again") from error
+        raise _damaged(path, error) from error
 
 
 def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
@@ -219,3 +222,14 @@ def _ragged(file: Any, name: str, rows: slice, limit: int) -> Ragged:
 def _require(holds: Any, name: str) -> None:
     if not holds:
         raise ValueError(f"{name} does not fit the rest")
+
+
+def _is_permutation(comm: MPI.Intracomm, ids: Integers) -> bool:
+    """Whether the ranks' ids are 0..total-1, by comparing sums of hashes, which wrap round exactly."""
+    rows = np.arange(len(ids)) + comm.scan(len(ids)) - len(ids)
+    given, expected = ((uniform(numbers) * 2**53).astype(np.uint64).sum() for numbers in (ids, rows))
+    return bool(comm.allreduce(int(given) - int(expected)) % 2**64 == 0)
+
+
+def _damaged(path: str | Path, reason: object) -> InputError:
+    return InputError(f"{path} is damaged ({reason}): convert the original mesh again")

@@ -14,7 +14,8 @@ from parporo.mesh.geometry import measure, sum_by
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.parallel.hashing import uniform
 
-JITTER = 0.25
+# More than this lets edges of a fine 2D mesh shrink to nothing.
+JITTER = 0.18
 LLOYD_STEPS = 2
 # No point of the box is this far from a seed, so no cell of a seed further in reaches the wall.
 _MIRROR_DEPTH = 2.5
@@ -24,7 +25,7 @@ def voronoi_mesh(counts: Integers, size: Floats, seed: int, perturbation: float)
     """A whole mesh of `counts.prod()` convex cells."""
     places = Block.of(counts).members()
     draws = 2 * uniform(np.arange(2 * places.size), seed).reshape(2, *places.shape) - 1
-    seeds = places + 0.5 + _stagger(places) + 0.99 * JITTER * draws[0]
+    seeds = places + 0.5 + _stagger(places) + JITTER * draws[0]
     for _ in range(LLOYD_STEPS):
         seeds = measure(_tessellate(seeds, counts)).cell_centres
     mesh = _tessellate(np.clip(seeds + perturbation * draws[1], 0.05, counts - 0.05), counts)
@@ -35,8 +36,6 @@ def _stagger(places: Integers) -> Floats:
     """Shift rows and layers like brickwork: on a square grid four cells would nearly meet at each vertex."""
     shifts = np.zeros(places.shape)
     shifts[:, 0] = places[:, 1:].sum(axis=1) % 2 / 2 - 0.25
-    if places.shape[1] == 3:
-        shifts[:, 1] = places[:, 2] % 2 / 2 - 0.25
     return shifts
 
 
