@@ -1,0 +1,1 @@
+"""What the benchmark, the scaling study and the paper's table share."""
