@@ -43,6 +43,8 @@ default() {
     export "$1=$2" PARPORO_DEFAULTS="${PARPORO_DEFAULTS:-} $1"
 }
 
+is_default() { [[ " ${PARPORO_DEFAULTS:-} " == *" $1 "* ]]; }
+
 # Ranks that share a core must give it up while they wait.
 share_cores() {
     default OMPI_MCA_mpi_yield_when_idle 1

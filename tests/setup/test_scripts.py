@@ -1,0 +1,89 @@
+"""scripts/run and the batch scripts, with stand-ins for the programs that they start."""
+
+import os
+import subprocess
+
+import pytest
+
+from tests.launch import ROOT
+
+
+def program(path, body):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(f"#!/usr/bin/env bash\n{body}\n")
+    path.chmod(0o755)
+
+
+@pytest.fixture
+def call(tmp_path):
+    def run(script, *arguments, **variables):
+        environment = {"PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}", "PARPORO_SETUP_DIR": str(tmp_path)}
+        command = ["bash", ROOT / script, *arguments]
+        return subprocess.run(
+            command, env=environment | variables, cwd=tmp_path, capture_output=True, text=True, timeout=30
+        )
+
+    return run
+
+
+@pytest.fixture
+def run(call, tmp_path):
+    """scripts/run on a machine that is set up, where mpiexec prints its arguments and its variables."""
+    program(tmp_path / "venv/bin/python", "echo alone")
+    program(tmp_path / "bin/mpiexec", 'printf "%s\\n" "$@"; env')
+    (tmp_path / "venv/launcher").write_text("mpiexec")
+    (tmp_path / "venv/whole").write_text(str(tmp_path))
+    for extra in ("plot", "formats"):
+        (tmp_path / f"venv/ready-{extra}").write_text(f"{tmp_path}\n{(ROOT / 'pyproject.toml').read_text()}")
+    return lambda *arguments, **variables: call("scripts/run", *arguments, **variables)
+
+
+def test_run_passes_its_arguments_on_unchanged(run, tmp_path):
+    lines = run("-n", "2", "my case.toml", "--set", "mesh.cells=[2, 2]").stdout.splitlines()
+    python = str(tmp_path / "venv/bin/python")
+    assert lines[:8] == ["-n", "2", python, "-m", "parporo", "my case.toml", "--set", "mesh.cells=[2, 2]"]
+    assert run().stdout == "alone\n"
+
+
+def test_ranks_yield_only_when_they_share_cores(run):
+    assert "OMPI_MCA_mpi_yield_when_idle=1" in run("-n", "100000").stdout
+    assert "OMPI_MCA_mpi_yield_when_idle" not in run("-n", "2", SLURM_NTASKS="2").stdout
+
+
+def test_shared_memory_is_chosen_only_off_a_cluster_and_never_over_the_user(run):
+    assert "OMPI_MCA_btl=self,vader" in run("-n", "2").stdout
+    assert "OMPI_MCA_btl=tcp" in run("-n", "2", OMPI_MCA_btl="tcp").stdout
+    inherited = {"OMPI_MCA_btl": "self,vader", "PARPORO_DEFAULTS": "OMPI_MCA_btl"}
+    assert "OMPI_MCA_btl" not in run("-n", "2", SLURM_JOB_ID="7", **inherited).stdout
+    assert "OMPI_MCA_btl" not in run("-n", "2", PARPORO_MPIEXEC="mpiexec --hostfile hosts").stdout
+
+
+@pytest.mark.parametrize("arguments", [["-n"], ["-n", "0"], ["-n", "case.toml"]])
+def test_run_refuses_a_bad_rank_count(run, arguments):
+    done = run(*arguments)
+    assert done.returncode == 2
+    assert "positive number of ranks" in done.stderr
+
+
+WARNED = 'trap "exit 75" USR1; sleep 0.2; kill -USR1 $PPID; for _ in {1..100}; do sleep 0.1; done; exit 1'
+
+
+@pytest.mark.parametrize(
+    ("srun", "restarts", "status", "requeued"),
+    [
+        ("exit 0", 0, 0, False),
+        ("exit 3", 0, 3, False),
+        ("exit 137", 0, 137, False),
+        ("exit 75", 0, 0, True),
+        ("exit 75", 100, 75, False),
+        (WARNED, 0, 0, True),
+        ("sleep 0.2; kill -TERM $PPID; sleep 0.2; exit 75", 0, 75, False),
+    ],
+    ids=["finished", "failed", "killed", "stopped", "too often", "warned", "cancelled"],
+)
+def test_long_job_requeues_only_a_run_that_ran_out_of_time(call, tmp_path, srun, restarts, status, requeued):
+    program(tmp_path / "bin/srun", f'echo "$*"; {srun}')
+    program(tmp_path / "bin/scontrol", 'echo "scontrol $*"')
+    done = call("slurm/long.sbatch", "a.toml", SLURM_JOB_ID="7", SLURM_RESTART_COUNT=str(restarts))
+    assert "-m parporo a.toml --resume" in done.stdout
+    assert (done.returncode, "scontrol requeue 7" in done.stdout) == (status, requeued)
