@@ -1,0 +1,1 @@
+"""The discrete problem on a distributed mesh: unknowns, data, residual and condensed matrices."""

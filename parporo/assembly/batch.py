@@ -1,0 +1,80 @@
+"""Like cells with their operators, placed in the mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats
+from parporo.local.cells import cell_shapes
+from parporo.local.elasticity import elastic_operators
+from parporo.local.grouping import CellGroup
+from parporo.local.products import compress, multiply, multiply_components
+from parporo.mesh.distributed import DistributedMesh
+from parporo.problem.field import Site
+
+
+class Batch:
+    """Arrays with a leading axis of length 1 hold for every cell of the batch.
+
+    origins: (cells, dimension), what positions in `shapes` are relative to.
+    """
+
+    def __init__(self, mesh: DistributedMesh, group: CellGroup, turned: Booleans, degree: int) -> None:
+        self.material, self.cells = group.material, group.cells
+        self.sides, self.faces, self.vertices = group.sides, group.sides // 2, group.vertices
+        self.origins = mesh.local.points[group.vertices[:, 0]]
+        self._cell_data = mesh.local.cell_data
+        distinct = slice(1 if group.congruent else None)
+        self.shapes = cell_shapes(
+            mesh.local.points[group.vertices[distinct]],
+            group.slots,
+            np.where(turned[self.faces[distinct]] == self.sides[distinct] % 2, 1.0, -1.0),
+            mesh.geometry.cell_centres[self.cells[distinct]],
+            group.box,
+            degree,
+        )
+        self.elastic = elastic_operators(self.shapes)
+        self._degree = degree
+
+    def __len__(self) -> int:
+        return len(self.cells)
+
+    @property
+    def site(self) -> Site:
+        """The quadrature points."""
+
+        def locate() -> Floats:
+            return np.ascontiguousarray((self.origins[..., None] + self.shapes.points).swapaxes(0, 1))
+
+        return Site(locate, self.cells, self._cell_data, self.material)
+
+    @cached_property
+    def values(self) -> Floats:
+        """The P^k modes at the quadrature points, (cells or 1, modes, points)."""
+        return self.shapes.basis(self.shapes.points, self._degree)
+
+    def evaluate(self, coefficients: Floats) -> Floats:
+        """From (cells, components * modes) to (components, cells, points)."""
+        by_component = coefficients.reshape(len(coefficients), -1, self.shapes.modes).swapaxes(0, 1)
+        return multiply_components(by_component, self.values)
+
+    def project(self, values: Floats) -> Floats:
+        """The L² projection on P^k, from (*components, cells or 1, points or 1) to (..., modes)."""
+        weights = self.shapes.weights
+        if values.shape[-1] == 1:
+            return values * np.sqrt(weights.sum(axis=1, keepdims=True)) * np.eye(1, self.shapes.modes)
+        if len(weights) == 1:
+            return multiply(values, (self.values * weights).swapaxes(1, 2))
+        return multiply_components(values * weights, self.values.swapaxes(1, 2))
+
+    def mass_matrices(self, values: Floats) -> Floats:
+        """Of a coefficient (*components, cells or 1, points or 1), as (cells or 1, *components, modes, modes)."""
+        values, modes = compress(values), self.shapes.modes
+        if values.shape[-1] == 1:
+            return np.moveaxis(values[..., None] * np.eye(modes), -3, 0)
+        tests = self.values * self.shapes.weights[:, None]
+        products = (tests[:, :, None] * self.values[:, None]).reshape(len(tests), modes * modes, -1)
+        matrices = np.moveaxis(multiply_components(values, products.swapaxes(1, 2)), -2, 0)
+        return matrices.reshape(*matrices.shape[:-1], modes, modes)

@@ -1,0 +1,174 @@
+"""The preconditioner's coarse spaces: values at the mesh's vertices.
+
+A face or cell takes the affine function that best fits its vertices. That loses hourglass
+patterns, so the coarse matrices give them an energy of their own, as virtual elements do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.batch import Batch
+from parporo.assembly.faceblock import supported_blocks
+from parporo.assembly.rigid import rigid_motions
+from parporo.assembly.space import Space
+from parporo.assembly.sparse import BlockMatrix, matrix_from_entries, scale_matrix
+from parporo.assembly.system import System
+from parporo.local.products import pick
+
+# The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
+HOURGLASS = 0.3
+
+
+def _vertex_matrix(space: Space, block: int) -> BlockMatrix:
+    pattern = [(batch.vertices, batch.vertices) for batch in space.batches]
+    return BlockMatrix(space.mesh.points, space.mesh.points, (block, block), pattern)
+
+
+def _join(entries: list[tuple[Integers, Integers, Floats]]) -> list[Floats]:
+    """The non-zero ones among broadcast (rows, columns, values), flattened."""
+    kept: list[list[Floats]] = [[np.zeros(0, dtype=int)] * 2 + [np.zeros(0)]]
+    for entry in entries:
+        rows, columns, values = np.broadcast_arrays(*entry)
+        chosen = values != 0
+        kept.append([rows[chosen], columns[chosen], values[chosen]])
+    return [np.concatenate(arrays) for arrays in zip(*kept, strict=True)]
+
+
+class VertexDisplacements:
+    """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it."""
+
+    def __init__(self, system: System, factors: Floats) -> None:
+        self._system, self._factors = system, factors
+        space = system.space
+        self._matrix = _vertex_matrix(space, space.dimension)
+        self.mat = self._matrix.mat
+        # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
+        measures = space.mesh.geometry.face_measures
+        sums = space.sum([(measures / factors**2)[: space.mesh.faces.owned].sum()])
+        self._unit = float(np.sqrt(space.mesh.faces.total / sums[0]))
+        self.prolongation = self._prolongation()
+
+    def _prolongation(self) -> PETSc.Mat:
+        space, supports = self._system.space, self._system.supports
+        mesh, dimension = space.mesh, space.dimension
+        axes, linear_modes = np.arange(dimension), np.arange(dimension)[:, None]
+        entries = []
+        for batch in space.batches:
+            other_is_local = mesh.local.face_cells[batch.faces, 0] < space.cell_count
+            cells, places = np.nonzero(
+                (batch.faces < mesh.faces.owned) & ((batch.sides % 2 == 0) | ~other_is_local)
+            )
+            faces = batch.faces[cells, places]
+            fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
+            pairs, vertices = np.nonzero(abs(fits).max(axis=1))
+            faces, fits = (
+                faces[pairs],
+                fits[pairs, :, vertices, None] * (self._unit / self._factors[faces[pairs], None, None]),
+            )
+            rows = faces[:, None, None] * space.face_block + axes * space.face_modes + linear_modes
+            columns = (
+                mesh.points.indices[batch.vertices[cells[pairs], vertices], None, None] * dimension + axes
+            )
+            held = supports.rows[faces] >= 0
+            entries.append((rows[~held], columns[~held], fits[~held]))
+            free = supports.free[supports.rows[faces[held]], None]
+            entries.append(
+                (rows[held, ..., None], columns[held, None], fits[held, ..., None] * free.round(14))
+            )
+        sizes = mesh.faces.owned * space.face_block, mesh.points.owned * dimension
+        return matrix_from_entries(space.comm, sizes, (space.face_block, dimension), *_join(entries))
+
+    def clear(self) -> None:
+        self._matrix.clear()
+
+    def add(self, batch: Batch, part: slice, matrices: Floats) -> None:
+        """Add the Galerkin product of the condensed face matrices of some cells."""
+        space = self._system.space
+        fits, vertices = pick(batch.shapes.corner_fit, part), batch.vertices[part]
+        count, faces, dimension, corners = fits.shape
+        local = np.zeros((count, faces, dimension, space.face_modes, corners, dimension))
+        for axis in range(dimension):
+            local[:, :, axis, :dimension, :, axis] = fits * self._unit
+        local = local.reshape(count, faces * space.face_block, -1)
+        hourglass = np.kron(pick(batch.shapes.hourglass, part), np.eye(dimension))
+        for rows, blocks in supported_blocks(self._system, self._factors, batch.faces[part], matrices):
+            coarse = pick(local, rows).swapaxes(1, 2) @ (blocks @ pick(local, rows))
+            typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
+            self._matrix.add(
+                vertices[rows], vertices[rows], coarse + HOURGLASS * typical * pick(hourglass, rows)
+            )
+
+    def finish(self) -> None:
+        first = not self.mat.isAssembled() and not self.mat.getNearNullSpace()
+        self.mat.assemble()
+        if first:
+            self._attach_rigid_motions()
+
+    def _attach_rigid_motions(self) -> None:
+        space = self._system.space
+        points = space.mesh.local.points[: space.mesh.points.owned]
+        motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.mesh.points.total)
+        motions = motions.reshape(-1, motions.shape[2])
+        for _ in range(2):
+            motions = motions @ np.linalg.inv(np.linalg.cholesky(space.sum(motions.T @ motions))).T
+        vectors = [self.mat.createVecRight() for _ in motions.T]
+        for vector, values in zip(vectors, motions.T, strict=True):
+            vector.array[:] = values
+        null_space = PETSc.NullSpace().create(vectors=vectors, comm=space.comm)
+        self.mat.setNearNullSpace(null_space)
+        for item in (null_space, *vectors):
+            item.destroy()
+
+    def release(self) -> None:
+        self.mat.destroy()
+        self.prolongation.destroy()
+
+
+class VertexPressures:
+    """`prolongation` leads to the scaled pressure unknowns, of which each cell has `block`."""
+
+    def __init__(self, space: Space, block: int) -> None:
+        self._space, self._block = space, block
+        mesh = space.mesh
+        linear_modes = np.arange(space.dimension + 1)[:, None]
+        entries = [
+            (
+                batch.cells[:, None, None] * block + linear_modes,
+                mesh.points.indices[batch.vertices][:, None],
+                batch.shapes.vertex_fit,
+            )
+            for batch in space.batches
+        ]
+        sizes = space.cell_count * block, mesh.points.owned
+        self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *_join(entries))
+        self._cell_factors = np.ones(space.cell_count)
+        self._hourglass = _vertex_matrix(space, 1)
+        self.mat = PETSc.Mat()
+
+    def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
+        """For a scaled matrix and the (cells,) factors that scaled it. Collective."""
+        space = self._space
+        energies = space.mesh.geometry.cell_measures / factors**2
+        unit_squared = space.mesh.cells.total / space.sum([energies.sum()])[0]
+        factors = factors / np.sqrt(unit_squared)
+        scale_matrix(self.prolongation, np.repeat(self._cell_factors / factors, self._block), None)
+        self._cell_factors = factors
+        self._hourglass.clear()
+        for batch in space.batches:
+            typical = unit_squared * energies[batch.cells, None, None] / batch.vertices.shape[1] ** 2
+            self._hourglass.add(batch.vertices, batch.vertices, HOURGLASS * typical * batch.shapes.hourglass)
+        self._hourglass.mat.assemble()
+        product = matrix.ptap(self.prolongation)
+        product.axpy(1.0, self._hourglass.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+        if self.mat:
+            product.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            product.destroy()
+        else:
+            self.mat = product
+
+    def release(self) -> None:
+        for item in (self.mat, self.prolongation, self._hourglass.mat):
+            item.destroy()

@@ -1,0 +1,213 @@
+"""The scaled Jacobian after static condensation, as PETSc matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Booleans, Floats
+from parporo.assembly.coarse import VertexDisplacements, VertexPressures
+from parporo.assembly.faceblock import AssembledFaceBlock, CellwiseFaceBlock, free_rows
+from parporo.assembly.medium import Medium
+from parporo.assembly.scaling import Scaling
+from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
+from parporo.assembly.system import System
+from parporo.local.condensation import (
+    Coupling,
+    Elimination,
+    block_order,
+    condense,
+    plain_coupling,
+    total_pressure_coupling,
+)
+from parporo.local.products import multiply, pick
+from parporo.parallel.collective import collective
+
+Storage = Literal["entries", "blocks", "cells"]
+
+
+class CondensedSystem:
+    """A 2x2 `nest` on the face displacements and then the pressure unknowns, in that order on each rank.
+
+    storage: how the displacement block is kept: as AIJ, as BAIJ, or as the cells' blocks.
+    multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
+    total_pressure: give each cell the second pressure of `total_pressure_coupling`.
+    coupled: if false, the pressure is held, and its rows are those of the identity.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        scaling: Scaling,
+        storage: Storage,
+        multilevel: bool,
+        total_pressure: bool,
+        coupled: bool,
+    ) -> None:
+        self._system, self._scaling = system, scaling
+        self._total_pressure, self._coupled = total_pressure, coupled
+        space, mesh = system.space, system.space.mesh
+        self.block = space.modes * (2 if total_pressure else 1)
+        self.faces: AssembledFaceBlock | CellwiseFaceBlock
+        if storage == "cells":
+            self.faces = CellwiseFaceBlock(system, scaling.faces)
+        else:
+            self.faces = AssembledFaceBlock(system, scaling.faces, blocked=storage == "blocks")
+        pattern = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
+        self._upper = BlockMatrix(mesh.faces, mesh.cells, (space.face_block, self.block), pattern)
+        self._lower = BlockMatrix(
+            mesh.cells, mesh.faces, (self.block, space.face_block), [pair[::-1] for pair in pattern]
+        )
+        self._flow = system.darcy.matrix(self.block)
+        self._pressure = self._flow.duplicate()
+        self._schur = self._flow.duplicate() if multilevel else None
+        self.vertex_displacements = VertexDisplacements(system, scaling.faces) if multilevel else None
+        self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
+        self.nest = PETSc.Mat()
+        self._face_factors = np.repeat(scaling.faces[: mesh.faces.owned], space.face_block)
+        self._factors = np.ones((space.cell_count, self.block))
+
+    @property
+    def schur(self) -> PETSc.Mat:
+        assert self._schur is not None
+        return self._schur.mat
+
+    def assemble(self, tangents: Sequence[Floats]) -> None:
+        """Condense a new linearisation. `set_weight` must follow."""
+        system, space = self._system, self._system.space
+        parts = [self.faces, *filter(None, [self.vertex_displacements])]
+        for part in (*parts, self._upper, self._lower):
+            part.clear()
+        self._eliminations: list[Elimination] = []
+        self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
+        with collective(space.comm):
+            for medium, tangent in zip(system.media, tangents, strict=True):
+                self._add_batch(medium, self._coupling(medium, tangent))
+        for part in parts:
+            part.finish()
+        self._upper.mat.assemble()
+        self._lower.mat.assemble()
+        scale_matrix(self._upper.mat, self._face_factors, None)
+        scale_matrix(self._lower.mat, None, self._face_factors)
+        self._factors = np.ones_like(self._factors)
+
+    def _coupling(self, medium: Medium, tangent: Floats) -> Coupling:
+        biot = medium.biot * self._coupled
+        shear, confined = medium.moduli(tangent)
+        if self._total_pressure:
+            return total_pressure_coupling(tangent, biot, shear, self._system.space.dimension)
+        return plain_coupling(tangent, biot, confined)
+
+    def _add_batch(self, medium: Medium, coupling: Coupling) -> None:
+        system, space, batch = self._system, self._system.space, medium.batch
+        order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
+        arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
+        shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
+        step = len(batch) if shared else max(4, CHUNK_ENTRIES // 2 // len(order) ** 2)
+        split, pieces = -self.block, []
+        for start in range(0, len(batch), step):
+            part = slice(start, start + step)
+            faces, cells = batch.faces[part], batch.cells[part, None]
+            local = Coupling(*(pick(array, part) for array in arrays))
+            matrices, elimination = condense(
+                batch.elastic.take(part), pick(medium.stabilization, part), local, order
+            )
+            pieces.append(elimination)
+            self.faces.add(faces, matrices[:, :split, :split])
+            if self.vertex_displacements:
+                self.vertex_displacements.add(batch, part, matrices[:, :split, :split])
+            self._upper.add(faces, cells, free_rows(system, faces, matrices[:, :split, split:]))
+            lower = free_rows(system, faces, matrices[:, split:, :split].swapaxes(1, 2))
+            self._lower.add(cells, faces, lower.swapaxes(1, 2))
+            self._cell_blocks[0, batch.cells[part]] = matrices[:, split:, split:]
+        self._cell_blocks[1, batch.cells] = coupling.schur
+        own = (
+            medium.storage
+            if self._coupled
+            else system.capacity[batch.cells, None, None] * np.eye(space.modes)
+        )
+        self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
+        self._eliminations.append(
+            Elimination(
+                *(np.concatenate([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
+            )
+        )
+
+    def set_weight(self, weight: float, pinned: Booleans) -> None:
+        """Bring the pressure blocks up to date. The `pinned` cells get a spring on their mean pressure."""
+        space = self._system.space
+        factors = np.ones_like(self._factors)
+        factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
+        change, self._factors = (factors / self._factors).ravel(), factors
+        scale_matrix(self._upper.mat, None, change)
+        scale_matrix(self._lower.mat, change, None)
+        cells = np.arange(space.cell_count)[:, None]
+        exact = self._cell_blocks[0].copy()
+        exact[pinned, 0, 0] += factors[pinned, 0] ** -2
+        for matrix, blocks in ((self._pressure, exact), (self._schur, self._cell_blocks[1])):
+            if matrix:
+                self._flow.mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                matrix.mat.scale(weight)
+                matrix.add(cells, cells, blocks)
+                matrix.mat.assemble()
+                scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
+        if self.vertex_pressures:
+            self.vertex_pressures.update(self.schur, factors[:, 0])
+        if not self.nest:
+            blocks = [[self.faces.mat, self._upper.mat], [self._lower.mat, self._pressure.mat]]
+            self.nest.createNest(blocks, comm=space.comm)
+            self.nest.setVecType("standard")
+            self.nest.assemble()
+
+    def condense(self, residual: Floats) -> Floats:
+        """The scaled right-hand side of `nest`, from an unscaled vector."""
+        space, mesh = self._system.space, self._system.space.mesh
+        given = space.split(residual)
+        kept = np.zeros_like(self._factors)
+        kept[:, : space.modes] = given.pressure
+        # Each side of a face has a row of its own, so that nothing needs adding up cell by cell.
+        sides = np.zeros((2 * mesh.faces.count, space.face_block))
+        self._inner = []
+        for batch, elimination in zip(space.batches, self._eliminations, strict=True):
+            forces = given.cells.take(batch.cells, axis=0).reshape(len(batch), 1, -1)
+            self._inner.append(multiply(forces, elimination.inverse.swapaxes(1, 2)))
+            reactions = multiply(self._inner[-1], elimination.reaction.swapaxes(1, 2))[:, 0]
+            sides[batch.sides] = reactions[:, : -self.block].reshape(*batch.sides.shape, -1)
+            kept[batch.cells] -= reactions[:, -self.block :]
+        faces = (sides[::2] + sides[1::2]).reshape(-1, space.dimension, space.face_modes)
+        mesh.faces.accumulate(faces)
+        faces = given.faces - faces[: mesh.faces.owned]
+        self._system.supports.project(faces)
+        return np.concatenate([faces.ravel() * self._face_factors, (kept * self._factors).ravel()])
+
+    def recover(self, solution: Floats) -> Floats:
+        """The unscaled vector that solves the equations last condensed, from the solution of `nest`."""
+        space, mesh = self._system.space, self._system.space.mesh
+        vector = np.empty(space.size)
+        result = space.split(vector)
+        faces = np.empty((mesh.faces.count, space.dimension, space.face_modes))
+        split = len(self._face_factors)
+        faces[: mesh.faces.owned].reshape(-1)[:] = solution[:split] * self._face_factors
+        self._system.supports.project(faces)
+        mesh.faces.update(faces)
+        kept = solution[split:].reshape(self._factors.shape) * self._factors
+        result.faces[:], result.pressure[:] = faces[: mesh.faces.owned], kept[:, : space.modes]
+        for batch, elimination, inner in zip(space.batches, self._eliminations, self._inner, strict=True):
+            around = faces.take(batch.faces, axis=0).reshape(len(batch), -1)
+            local = np.concatenate([around, kept.take(batch.cells, axis=0)], axis=1)[:, None]
+            inner = inner - multiply(local, elimination.response.swapaxes(1, 2))
+            result.cells[batch.cells] = inner.reshape(len(batch), space.dimension, -1)
+        return vector
+
+    def release(self) -> None:
+        self.nest.destroy()
+        for matrix in filter(None, (self._upper, self._lower, self._flow, self._pressure, self._schur)):
+            matrix.mat.destroy()
+        for part in (self.faces, self.vertex_displacements, self.vertex_pressures):
+            if part:
+                part.release()

@@ -1,0 +1,200 @@
+"""The symmetric weighted interior penalty form c_h and its numerical flux."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.space import Space
+from parporo.assembly.sparse import BlockMatrix
+from parporo.assembly.supports import Placed
+from parporo.errors import InputError
+from parporo.local.products import multiply
+from parporo.local.swip import darcy_operators
+from parporo.parallel.collective import collective
+from parporo.problem.problem import Problem
+
+
+class Darcy:
+    """Every face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
+
+    On the boundary the jump is to the outside pressure; a sealed face has neither term, and a
+    leaking one only the first. Gravity enters by subtracting `hydrostatic` from the pressure.
+
+    hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
+    hydrostatic_outside: (boundary faces, face modes), its trace.
+    drained: the local boundary faces with a pressure or leakage condition.
+    diagonal: (cells, modes, modes), the blocks of c_h within each cell.
+
+    Building it is collective, as is every method but `boundary_*`.
+    """
+
+    def __init__(self, space: Space, problem: Problem, conditions: Sequence[Placed]) -> None:
+        self._space = space
+        mesh, modes, face_modes = space.mesh, space.modes, space.face_modes
+        # Each rank fills in the sides of its own cells and learns the others from its neighbours.
+        operators = np.zeros((2 * mesh.faces.count, 2, modes, face_modes))
+        scalars = np.zeros((2 * mesh.faces.count, 2))
+        diameters = np.zeros(mesh.faces.count)
+        self.diagonal = np.zeros((space.cell_count, modes, modes))
+        self._mobility = []
+        with collective(space.comm):
+            for batch in space.batches:
+                mobility = batch.mass_matrices(
+                    problem.materials[batch.material].mobility.sample(batch.site)(0.0)
+                )
+                cell = darcy_operators(batch.shapes, mobility)
+                signs = (1 - 2 * (batch.sides % 2))[..., None, None]
+                operators[batch.sides, 0] = signs * batch.shapes.traces[:, :modes].swapaxes(1, 2)
+                operators[batch.sides, 1] = signs * cell.fluxes
+                scalars[batch.sides, 0], scalars[batch.sides, 1] = cell.normal_mobility, cell.penalty
+                diameters[batch.faces] = batch.shapes.face_diameters
+                self.diagonal[batch.cells] = cell.stiffness
+                self._mobility.append(mobility)
+        operators, scalars = operators.reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 2)
+        for array in (operators, scalars):
+            mesh.faces.accumulate(array)
+            mesh.faces.update(array)
+        with collective(space.comm):
+            self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
+        self._jumps, self._averages = operators[:, :, 0], operators[:, :, 1]
+        self._averages *= self._weights[..., None, None]
+        for batch in space.batches:
+            self.diagonal[batch.cells] += self._blocks(batch.sides, batch.sides).sum(axis=1)
+        self._matrix = self.matrix(modes).mat
+        self._vectors = self._matrix.createVecs()
+        self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
+        self._weight_of_fluid = self.apply(self.hydrostatic) if problem.gravity else 0.0
+
+    def _weigh(
+        self, penalty: float | None, conditions: Sequence[Placed], scalars: Floats, diameters: Floats
+    ) -> None:
+        space = self._space
+        mobility, safe_penalty = scalars[..., 0], scalars[..., 1]
+        roots = np.sqrt(mobility)
+        self._weights = roots[:, ::-1] / roots.sum(axis=1, keepdims=True)
+        harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / mobility.sum(axis=1))
+        self._weights[space.mesh.local.boundary_faces] = 0.0
+        for condition, faces in conditions:
+            if condition.kind == "pressure":
+                self._weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
+        scalar = (
+            (self._weights**2 * safe_penalty).sum(axis=1)
+            if penalty is None
+            else penalty * harmonic / diameters
+        )
+        self._penalties = scalar[:, None, None] * np.eye(space.face_modes)
+        for condition, faces in conditions:
+            if condition.conductance is not None:
+                for patch in space.patches(faces):
+                    conductance = condition.conductance.sample(patch.site)(0.0)
+                    if (conductance < 0).any():
+                        raise InputError(f"{condition.conductance.key} must not be negative")
+                    self._penalties[patch.faces] = patch.mass_matrices(conductance)
+        boundary = space.mesh.local.boundary_faces
+        self.drained = boundary[self._penalties[boundary, 0, 0] > 0]
+
+    def _blocks(self, tests: Integers, trials: Integers) -> Floats:
+        """The face terms between two sides, `2 * face + side`, of the same faces."""
+        test, trial = divmod(tests, 2), divmod(trials, 2)
+        trial_jumps = self._jumps[trial].swapaxes(-1, -2)
+        fluxes = self._penalties[test[0]] @ trial_jumps - self._averages[trial].swapaxes(-1, -2)
+        return self._jumps[test] @ fluxes - self._averages[test] @ trial_jumps
+
+    def _fluid_at_rest(self, problem: Problem) -> tuple[Floats, Floats]:
+        space, local = self._space, self._space.mesh.local
+        inside = np.zeros((space.cell_count, space.modes))
+        if problem.gravity:
+            weight = problem.fluid_density * np.array(problem.gravity)
+            top = space.comm.allreduce((local.points @ weight).min(initial=np.inf), min)
+            for batch in space.batches:
+                values = weight @ batch.shapes.points + (batch.origins @ weight - top)[:, None]
+                inside[batch.cells] = batch.project(values)
+        faces = local.boundary_faces
+        return inside, (inside[local.face_cells[faces, 0], None] @ self._jumps[faces, 0])[:, 0]
+
+    def matrix(self, block: int) -> BlockMatrix:
+        """A new matrix of c_h, with each cell's block padded by zeros to the given size."""
+        mesh, modes = self._space.mesh, self._space.modes
+        neighbours = mesh.local.face_cells.ravel()
+        sides = mesh.local.cell_sides.values
+        sides = sides[neighbours[sides ^ 1] >= 0]
+        cells, rows, columns = (
+            np.arange(mesh.cells.owned)[:, None],
+            neighbours[sides, None],
+            neighbours[sides ^ 1, None],
+        )
+        matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
+        padding = (0, 0), (0, block - modes), (0, block - modes)
+        matrix.add(cells, cells, np.pad(self.diagonal, padding))
+        for start in range(0, len(sides), 8192):
+            part = slice(start, start + 8192)
+            matrix.add(rows[part], columns[part], np.pad(self._blocks(sides[part], sides[part] ^ 1), padding))
+        matrix.mat.assemble()
+        return matrix
+
+    def apply(self, pressure: Floats) -> Floats:
+        """c_h(p, q) for each mode q; both are (cells, modes)."""
+        argument, result = self._vectors
+        argument.array[:] = pressure.ravel()
+        self._matrix.mult(argument, result)
+        return result.array_r.reshape(pressure.shape).copy()
+
+    def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
+        """What gravity and the boundary data, each (boundary faces, face modes), add to the sources."""
+        space = self._space
+        faces = space.mesh.local.boundary_faces
+        supply = np.zeros((space.cell_count, space.modes))
+        excess = (outside - self.hydrostatic_outside)[..., None]
+        inflow = self._penalties[faces] @ excess - outflow[..., None]
+        terms = self._jumps[faces, 0] @ inflow - self._averages[faces, 0] @ excess
+        np.add.at(supply, space.mesh.local.face_cells[faces, 0], terms[..., 0])
+        return supply + self._weight_of_fluid
+
+    def boundary_outflow(self, pressure: Floats, outside: Floats, outflow: Floats) -> Floats:
+        """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D)."""
+        mesh = self._space.mesh
+        faces = mesh.local.boundary_faces
+        cells = mesh.local.face_cells[faces, 0]
+        excess = (pressure[cells] - self.hydrostatic[cells])[:, None]
+        jumps = excess @ self._jumps[faces, 0] - (outside - self.hydrostatic_outside)[:, None]
+        fluxes = jumps @ self._penalties[faces] - excess @ self._averages[faces, 0]
+        return (fluxes[:, 0, 0] + outflow[:, 0]) * np.sqrt(mesh.geometry.face_measures[faces])
+
+    def fluxes(self, pressure: Floats, outside: Floats, outflow: Floats) -> tuple[Floats, Floats]:
+        """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
+
+        The two belong together: with them the scheme's mass equation holds cell by cell for every mode.
+        """
+        space, mesh = self._space, self._space.mesh
+        boundary = mesh.local.boundary_faces
+        excess = np.zeros((mesh.cells.count + 1, space.modes))
+        excess[: space.cell_count] = pressure - self.hydrostatic
+        mesh.cells.update(excess[:-1])
+        either_side = excess[mesh.local.face_cells][:, :, None]
+        jumps = (either_side @ self._jumps).sum(axis=1)
+        jumps[boundary, 0] -= outside - self.hydrostatic_outside
+        on_faces = (jumps @ self._penalties - (either_side @ self._averages).sum(axis=1))[:, 0]
+        on_faces[boundary] += outflow
+
+        in_cells = np.empty((space.cell_count, space.dimension, space.modes))
+        for batch, mobility in zip(space.batches, self._mobility, strict=True):
+            sides = divmod(batch.sides, 2)
+            lifted = (jumps[batch.faces] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0] * self._weights[sides][
+                ..., None
+            ]
+            slopes = excess[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            gradient = slopes[:, :, 0] - batch.shapes.normals.swapaxes(1, 2) @ lifted
+            matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
+            in_cells[batch.cells] = -multiply(gradient.reshape(len(batch), 1, -1), matrices).reshape(
+                gradient.shape
+            )
+        return in_cells, on_faces
+
+    def destroy(self) -> None:
+        item: PETSc.Object
+        for item in (self._matrix, *self._vectors):
+            item.destroy()

@@ -1,0 +1,88 @@
+"""Fields projected on the discrete spaces, at a time or averaged over a step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.space import Space
+from parporo.local.quadrature import gauss
+from parporo.problem.field import Field, Sampled
+
+
+class TimeRule(NamedTuple):
+    """Times, and weights that sum to one."""
+
+    times: tuple[float, ...]
+    weights: tuple[float, ...]
+
+    @classmethod
+    def at(cls, time: float) -> TimeRule:
+        return cls((time,), (1.0,))
+
+    @classmethod
+    def average(cls, start: float, end: float, breakpoints: Iterable[float] = ()) -> TimeRule:
+        """Three Gauss points between each pair of breakpoints, so that tables average exactly."""
+        nodes, weights = gauss(3)
+        pieces = list(pairwise([start, *(time for time in breakpoints if start < time < end), end]))
+        return cls(
+            tuple(float(first + (last - first) * node) for first, last in pieces for node in nodes),
+            tuple(
+                float(weight * (last - first) / (end - start)) for first, last in pieces for weight in weights
+            ),
+        )
+
+    def mean(self, function: Callable[[float], Floats | float]) -> Floats:
+        total = self.weights[0] * np.asarray(function(self.times[0]))
+        for time, weight in zip(self.times[1:], self.weights[1:], strict=True):
+            total = total + weight * function(time)
+        return total
+
+
+class Datum:
+    """An array of the given shape that depends on time: a sum of projected fields.
+
+    What separates into time and space is projected once, here; only the rest is sampled at every call.
+    """
+
+    def __init__(self, *shape: int) -> None:
+        self.shape = shape
+        self._terms: list[tuple[Integers, Callable[[float], float], Floats]] = []
+        self._remainders: list[tuple[Integers, Callable[[float], Floats], Callable[[Floats], Floats]]] = []
+
+    def add(self, rows: Integers, sampled: Sampled, project: Callable[[Floats], Floats]) -> None:
+        """`project` is linear, and takes sampled values to the given distinct rows."""
+        self._terms += [(rows, factor, project(values)) for factor, values in sampled.terms if values.any()]
+        if sampled.remainder is not None:
+            self._remainders.append((rows, sampled.remainder, project))
+
+    def add_in_cells(self, space: Space, field: Field | None) -> Datum:
+        """Add a field's projection to (cells, *field.shape, modes)."""
+        if field is not None:
+            for batch in space.batches:
+                self.add(batch.cells, field.sample(batch.site), _cells_first(batch.project))
+        return self
+
+    def __call__(self, rule: TimeRule) -> Floats:
+        result = np.zeros(self.shape)
+        for rows, factor, projection in self._terms:
+            _add_rows(result, rows, rule.mean(factor) * projection)
+        for rows, remainder, project in self._remainders:
+            _add_rows(result, rows, project(rule.mean(remainder)))
+        return result
+
+
+def _cells_first(project: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+    return lambda values: np.moveaxis(project(values), -2, 0)
+
+
+def _add_rows(result: Floats, rows: Integers, values: Floats) -> None:
+    # Rows rise, and a slice is several times faster than a list of them.
+    if rows[-1] - rows[0] + 1 == len(rows):
+        result[rows[0] : rows[-1] + 1] += values
+    else:
+        result[rows] += values

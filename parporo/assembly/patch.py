@@ -1,0 +1,45 @@
+"""Sets of faces on which data are sampled and projected."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.local.faces import face_rule
+from parporo.local.products import multiply_components
+from parporo.mesh.distributed import DistributedMesh
+from parporo.problem.field import Site
+
+
+class Patch:
+    """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary."""
+
+    def __init__(
+        self,
+        mesh: DistributedMesh,
+        canonical: Ragged,
+        faces: Integers,
+        cells: Integers,
+        material: int,
+        degree: int,
+    ) -> None:
+        corners = mesh.local.points[canonical.padded(faces)]
+        rule = face_rule(corners, degree)
+        self.faces = faces
+        self.normals = mesh.geometry.face_normals[faces]
+        self._tests = rule.tests.swapaxes(1, 2)
+        points = rule.points.reshape(len(faces), mesh.dimension, -1) + corners[:, 0, :, None]
+        points = np.ascontiguousarray(points.swapaxes(0, 1))
+        self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
+
+    def project(self, values: Floats) -> Floats:
+        """The L² projection on P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""
+        values = np.broadcast_to(values, (*values.shape[:-2], *self._tests.shape[:2]))
+        return np.moveaxis(multiply_components(values, self._tests), -2, 0)
+
+    def mass_matrices(self, values: Floats) -> Floats:
+        """Of a scalar coefficient, (faces, modes, modes)."""
+        constant = self._tests[:, :, :1]
+        weights = constant * constant.sum(axis=1, keepdims=True)
+        modes = np.divide(self._tests, weights, out=np.zeros(self._tests.shape), where=weights != 0)
+        return (modes * values[..., None]).swapaxes(1, 2) @ self._tests

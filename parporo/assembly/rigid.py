@@ -1,0 +1,76 @@
+"""Rigid motions, and the check that the supports stop them all."""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.selection import describe_point
+from parporo.assembly.space import Space
+from parporo.assembly.supports import Supports
+from parporo.errors import InputError
+from parporo.mesh.geometry import sum_by
+
+
+def rigid_motions(arms: Floats) -> Floats:
+    """Translations, then rotations, at positions (points, dimension), as (points, dimension, motions)."""
+    count, dimension = arms.shape
+    planes = list(combinations(range(dimension), 2))
+    motions = np.zeros((count, dimension, dimension + len(planes)))
+    motions[:, :, :dimension] = np.eye(dimension)
+    for column, (first, second) in enumerate(planes, dimension):
+        motions[:, first, column], motions[:, second, column] = -arms[:, second], arms[:, first]
+    return motions
+
+
+def check_rigid_motion(space: Space, supports: Supports, bodies: Integers, body_count: int) -> None:
+    """Refuse supports that leave a connected body free to move. Collective."""
+    mesh, dimension = space.mesh, space.dimension
+    corners = mesh.local.faces.take(supports.faces)
+    rows, points = corners.rows, mesh.local.points[corners.values]
+    owners = bodies[mesh.local.face_cells[supports.faces, 0]][rows]
+
+    def total(values: Floats) -> Floats:
+        flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
+        return space.sum(sum_by(owners, flat, body_count)).reshape(body_count, *values.shape[1:])
+
+    counts = np.maximum(total(np.ones(len(points))), 1)
+    arms = points - (total(points) / counts[:, None])[owners]
+    radii = np.sqrt(total((arms**2).sum(axis=1)) / counts)
+    held = (np.eye(dimension) - supports.free[rows]) @ rigid_motions(arms / radii[owners, None])
+    for plate in supports.plates:
+        # A plate lets its faces move by a common amount, so it only resists the rest.
+        under = np.isin(supports.faces[rows], plate.faces)
+        travel = plate.normal @ held[under]
+        sums = space.sum([len(travel), *travel.sum(axis=0)])
+        held[under] -= np.outer(plate.normal, sums[1:] / sums[0])
+    resistance, motions = np.linalg.eigh(total(held.swapaxes(1, 2) @ held) / counts[:, None, None])
+    loose = resistance < 1e-13
+    if not loose.any():
+        return
+    body = int(loose.any(axis=1).argmax())
+    subject = "the solid"
+    if body_count > 1:
+        centres = mesh.geometry.cell_centres[bodies == body]
+        sums = space.sum([len(centres), *centres.sum(axis=0)])
+        subject = (
+            f"of the mesh's {body_count} separate bodies, the one around {describe_point(sums[1:] / sums[0])}"
+        )
+    raise InputError(
+        f"boundary: free rigid motion: {subject} can {_describe(motions[body][:, loose[body]], dimension)}. "
+        "Hold it with a displacement or normal_displacement condition"
+    )
+
+
+def _describe(motions: Floats, dimension: int) -> str:
+    """Name the span of the orthonormal columns."""
+    names = [f"translate along {axis}" for axis in "xyz"[:dimension]]
+    names += ["rotate"] if dimension == 2 else [f"rotate about {axis}" for axis in "zyx"]
+    named = [name for name, share in zip(names, (motions**2).sum(axis=1), strict=True) if share > 1 - 1e-6]
+    if named:
+        return ", ".join(named)
+    if abs(motions[dimension:, 0]).max() < 1e-6:
+        return f"translate along {describe_point(motions[:dimension, 0].round(4))}"
+    return "rotate"

@@ -1,0 +1,127 @@
+"""Bodies whose pressure the equations fix only up to a constant."""
+
+from __future__ import annotations
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Booleans, Floats
+from parporo.assembly.data import TimeRule
+from parporo.assembly.system import System
+from parporo.errors import InputError
+
+
+class SealedBodies:
+    """The connected bodies with no storage and no drainage, on which a constant pressure does no work.
+
+    With `draining` false, drained faces do not count, as in a solve that lets no time pass.
+
+    confined: (bodies,), those bodies, with every rigid plate taken as held.
+    floating: those among them that no plate presses on. Their mean pressure stays what it was.
+
+    Everything here is collective. Per-cell arrays are (cells,), for the constant mode.
+    """
+
+    def __init__(self, system: System, draining: bool) -> None:
+        self._system, self._space = system, system.space
+        space, supports, face_cells = system.space, system.supports, system.space.mesh.local.face_cells
+        self.roots = np.sqrt(space.mesh.geometry.cell_measures)
+        self._measures = self.totals(self.roots)
+        loose = system.storage > 0
+        if draining:
+            loose[face_cells[system.darcy.drained, 0]] = True
+        self.confined = self.totals(loose) == 0
+        self.floating = self.confined.copy()
+        if not self.confined.any():
+            return
+        unit = space.zeros()
+        space.split(unit).pressure[:, 0] = self.roots
+        work = space.split(-system.evaluate(unit, 0.0, [medium.stiffness for medium in system.media]))
+        self._dilation = work.faces[supports.faces]
+        self._dilation_cells = face_cells[supports.faces, 0]
+        supports.project(work.faces)
+        self.confined &= self._does_no_work(work.cells, work.faces)
+        pressed = np.zeros(space.cell_count)
+        for plate in supports.plates:
+            pressed[face_cells[plate.faces, 0]] = 1.0
+        self.floating = self.confined & (self.totals(pressed) == 0)
+
+    def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
+        """Whether the force of a unit pressure on each free unknown vanishes, against α over a face."""
+        space, mesh = self._space, self._space.mesh
+        worst = np.zeros(space.cell_count)
+        np.maximum(worst, abs(on_cells).max(axis=(1, 2)) * self.roots, out=worst)
+        faces = np.arange(mesh.faces.owned)
+        cells = mesh.local.face_cells[faces]
+        cells = np.where(cells[:, 0] < space.cell_count, cells[:, 0], cells[:, 1])
+        np.maximum.at(
+            worst, cells, abs(on_faces).max(axis=(1, 2)) * np.sqrt(mesh.geometry.face_measures[faces])
+        )
+        sides = mesh.local.cell_sides
+        surfaces = np.bincount(sides.rows, mesh.geometry.face_measures[sides.values // 2], space.cell_count)
+        return self.totals(worst > 1e-8 * surfaces) == 0
+
+    def totals(self, coefficients: Floats) -> Floats:
+        """The integral over each body of the field with these constant-mode coefficients."""
+        system = self._system
+        return self._space.sum(np.bincount(system.bodies, coefficients * self.roots, system.body_count))
+
+    def uniform(self, totals: Floats, chosen: Booleans) -> Floats:
+        """The coefficients of the field that is constant with these integrals on the chosen bodies."""
+        return np.where(chosen, totals / self._measures, 0.0)[self._system.bodies] * self.roots
+
+    def displaced(self, held: Floats, absolute: bool = False) -> Floats:
+        """The fluid content that a prescribed boundary displacement gives each confined body."""
+        volumes = np.einsum("fim,fim->f", self._dilation, held)
+        if absolute:
+            volumes = np.linalg.norm(self._dilation, axis=(1, 2)) * np.linalg.norm(held, axis=(1, 2))
+        system = self._system
+        return self._space.sum(np.bincount(system.bodies[self._dilation_cells], volumes, system.body_count))
+
+    def first_cells(self) -> Booleans:
+        """One cell of each confined body, the same for every partition."""
+        system, ids = self._system, self._space.mesh.cells.ids[: self._space.cell_count]
+        lowest = np.full(system.body_count, np.inf)
+        np.minimum.at(lowest, system.bodies, ids)
+        return (ids == self._space.sum(lowest, MPI.MIN)[system.bodies]) & self.confined[system.bodies]
+
+    @property
+    def _needs_check(self) -> bool:
+        """Data derived from an exact solution balance by construction, however coarse the mesh."""
+        return bool(self.floating.any()) and self._system.problem.exact is None
+
+    def check_start(self, content: Floats) -> None:
+        """Refuse an initial content, (cells, modes), that does not fit in a floating body."""
+        if self._needs_check:
+            held = self._system.loads.held(TimeRule.at(0.0))
+            size = self.totals(np.linalg.norm(content, axis=1)) + self.displaced(held, absolute=True)
+            self._check(
+                self.totals(content[:, 0]) - self.displaced(held), size, "initial.fluid_content", "at t = 0"
+            )
+
+    def check_step(self, start: float, end: float) -> None:
+        """Refuse data that change the fluid in a floating body by more than its volume changes."""
+        if not self._needs_check:
+            return
+        mesh, loads = self._space.mesh, self._system.loads
+        sources, outflow = loads.fluid_data(TimeRule.average(start, end, loads.breakpoints))
+        faces = mesh.local.boundary_faces
+        cells = mesh.local.face_cells[faces, 0]
+        shares = np.sqrt(mesh.geometry.face_measures[faces]) / self.roots[cells]
+        net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
+        gross = abs(sources).sum(axis=1) + np.bincount(cells, abs(outflow).sum(axis=1) * shares, len(sources))
+        before, after = loads.held(TimeRule.at(start)), loads.held(TimeRule.at(end))
+        size = (end - start) * self.totals(gross) + self.displaced(after - before, absolute=True)
+        excess = (end - start) * self.totals(net) - self.displaced(after - before)
+        self._check(excess, size, "load.source, well and boundary", f"from t = {start:.6g} to {end:.6g}")
+
+    def _check(self, excess: Floats, size: Floats, keys: str, when: str) -> None:
+        # Data that balance in the continuum still miss by their quadrature error.
+        wrong = self.floating & (abs(excess) > 1e-4 * size)
+        if wrong.any():
+            raise InputError(
+                f"{keys}: incompatible data. With storage = 0, no drained face and the normal displacement held all "
+                f"round, the fluid must exactly fill the volume, but {when} the data leave an excess of "
+                f"{excess[wrong][0]:.4g} m^{self._space.dimension}. Balance the sources, or give a storage, a "
+                "pressure condition or a free face"
+            )

@@ -1,0 +1,119 @@
+"""The unknowns of a rank, and the way between them and the cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.batch import Batch
+from parporo.assembly.patch import Patch
+from parporo.local.basis import mode_count
+from parporo.local.faces import canonical_faces
+from parporo.local.grouping import equal_rows, group_cells
+from parporo.mesh.distributed import DistributedMesh
+from parporo.parallel.collective import collective
+
+
+class Parts(NamedTuple):
+    """Views of a vector: (cells, modes), (cells, dimension, modes) and (faces, dimension, face modes)."""
+
+    pressure: Floats
+    cells: Floats
+    faces: Floats
+
+
+class Space:
+    """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
+
+    Building a space, `localize` and `assemble` are collective.
+    """
+
+    def __init__(self, mesh: DistributedMesh, degree: int, materials: Integers) -> None:
+        self.mesh, self.degree, self.materials = mesh, degree, materials
+        self.comm, self.dimension = mesh.comm, mesh.dimension
+        self.modes = mode_count(self.dimension, degree)
+        self.face_modes = mode_count(self.dimension - 1, degree)
+        self.face_block = self.dimension * self.face_modes
+        self.cell_count = mesh.cells.owned
+        self.pressure_size = self.cell_count * self.modes
+        self.face_start = self.pressure_size * (1 + self.dimension)
+        self.size = self.face_start + mesh.faces.owned * self.face_block
+        self._ghosted_size = self.face_start + mesh.faces.count * self.face_block
+        with collective(self.comm):
+            self._canonical, turned = canonical_faces(mesh.local)
+            groups = group_cells(mesh.local, mesh.geometry, self._canonical, materials, degree)
+            self.batches = [Batch(mesh, group, turned, degree) for group in groups]
+        unknowns = [self._unknowns(batch) for batch in self.batches]
+        self._gather = np.concatenate([np.zeros(0, dtype=int), *(array.ravel() for array in unknowns)])
+        self._bounds = np.cumsum([0, *(array.size for array in unknowns)])
+
+    def _unknowns(self, batch: Batch) -> Integers:
+        components = np.arange(self.dimension)[:, None]
+        of_cells = (batch.cells[:, None, None] * self.dimension + components) * self.modes + np.arange(
+            self.modes
+        )
+        of_faces = (batch.faces[:, None] * self.dimension + components)[..., None] * self.face_modes
+        of_faces = (of_faces + np.arange(self.face_modes)).reshape(len(batch), self.dimension, -1)
+        return np.concatenate([self.pressure_size + of_cells, self.face_start + of_faces], axis=2)
+
+    @property
+    def condensed_total(self) -> int:
+        return self.mesh.cells.total * self.modes + self.mesh.faces.total * self.face_block
+
+    @property
+    def total(self) -> int:
+        return self.condensed_total + self.mesh.cells.total * self.dimension * self.modes
+
+    def zeros(self) -> Floats:
+        return np.zeros(self.size)
+
+    def split(self, vector: Floats) -> Parts:
+        return Parts(
+            vector[: self.pressure_size].reshape(-1, self.modes),
+            vector[self.pressure_size : self.face_start].reshape(-1, self.dimension, self.modes),
+            vector[self.face_start :].reshape(-1, self.dimension, self.face_modes),
+        )
+
+    def localize(self, vector: Floats) -> list[Floats]:
+        """Each batch's displacement, (cells, 1, dimension, scalar unknowns)."""
+        ghosted = np.empty(self._ghosted_size)
+        ghosted[: self.size] = vector
+        self.mesh.faces.update(self.split(ghosted).faces)
+        local = ghosted.take(self._gather)
+        return [
+            local[start:stop].reshape(len(batch), 1, self.dimension, -1)
+            for batch, start, stop in zip(self.batches, self._bounds, self._bounds[1:], strict=False)
+        ]
+
+    def assemble(self, forces: Sequence[Floats]) -> Floats:
+        """The transpose of `localize`. The pressure part is zero."""
+        if not forces:
+            return self.zeros()
+        local = np.concatenate([array.ravel() for array in forces]) if len(forces) > 1 else forces[0].ravel()
+        ghosted = np.bincount(self._gather, local, self._ghosted_size)
+        self.mesh.faces.accumulate(self.split(ghosted).faces)
+        return ghosted[: self.size]
+
+    def patches(self, faces: Integers) -> Iterator[Patch]:
+        """The given local faces, in sets of one material and of like size."""
+        cells = self.mesh.local.face_cells[faces]
+        cells = np.where(cells[:, 0] < self.cell_count, cells[:, 0], cells[:, 1])
+        materials = self.materials[cells]
+        for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):
+            for part in np.array_split(rows, 1 + len(rows) // 8192):
+                material = int(materials[part[0]])
+                yield Patch(self.mesh, self._canonical, faces[part], cells[part], material, self.degree)
+
+    def sum(self, values: Floats | Sequence[float], operation: MPI.Op = MPI.SUM) -> Floats:
+        """Reduce an array over the ranks. Collective."""
+        result = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result
+
+    def norm(self, vector: Floats) -> float:
+        """Collective."""
+        return float(np.sqrt(self.sum([np.vdot(vector, vector)])[0]))

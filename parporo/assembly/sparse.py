@@ -1,0 +1,138 @@
+"""PETSc matrices over the blocks of mesh entities."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.errors import InputError
+from parporo.parallel.numbering import Numbering
+
+# Entries handed to PETSc, or held as dense local matrices, at a time: about the size of a core's cache.
+CHUNK_ENTRIES = 200_000
+
+
+class BlockMatrix:
+    """A preallocated matrix, `mat`, with a block of `shape` for each pair of entities that meet.
+
+    `pattern` lists (rows (items, a), columns (items, b)) in local numbers, ghosts included: all rows
+    of an item meet all its columns. Building it is collective.
+    """
+
+    def __init__(
+        self,
+        rows: Numbering,
+        columns: Numbering,
+        shape: tuple[int, int],
+        pattern: Sequence[tuple[Integers, Integers]],
+        blocked: bool = False,
+    ) -> None:
+        near, far = _count_blocks(rows, columns, pattern)
+        entries = (int(near.sum()) + int(far.sum())) * (1 if blocked else shape[0] * shape[1])
+        largest = max(rows.comm.allreduce(entries, max), rows.total * shape[0], columns.total * shape[1])
+        check_index_range(largest)
+        sizes = (
+            (rows.owned * shape[0], rows.total * shape[0]),
+            (columns.owned * shape[1], columns.total * shape[1]),
+        )
+        self.mat = PETSc.Mat()
+        if blocked:
+            self.mat.createBAIJ(sizes, shape[0], nnz=(_indices(near), _indices(far)), comm=rows.comm)
+        else:
+            counts = [_indices(np.repeat(blocks * shape[1], shape[0])) for blocks in (near, far)]
+            self.mat.create(rows.comm)
+            self.mat.setType("aij")
+            self.mat.setSizes(sizes)
+            self.mat.setBlockSizes(*shape)
+            self.mat.setPreallocationNNZ(tuple(counts))
+        self._rows, self._columns = _indices(rows.indices), _indices(columns.indices)
+
+    def add(self, rows: Integers, columns: Integers, values: Floats) -> None:
+        """Add (items or 1, a * block rows, b * block columns). Not collective."""
+        step = max(1, CHUNK_ENTRIES // max(1, values.shape[1] * values.shape[2]))
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            count = len(rows[part])
+            blocks = values[part] if len(values) > 1 else np.broadcast_to(values, (count, *values.shape[1:]))
+            self.mat.setValuesBlockedRCV(
+                self._rows[rows[part]],
+                self._columns[columns[part]],
+                np.ascontiguousarray(blocks).reshape(count, -1),
+                addv=PETSc.InsertMode.ADD,
+            )
+
+    def duplicate(self) -> BlockMatrix:
+        """Zeros in the pattern of this assembled matrix. Collective."""
+        twin = copy(self)
+        twin.mat = self.mat.duplicate()
+        return twin
+
+    def clear(self) -> None:
+        """Collective."""
+        if self.mat.isAssembled():
+            self.mat.zeroEntries()
+
+
+def check_index_range(largest: int) -> None:
+    if largest > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"mesh: this problem needs indices up to {largest:,}, past the 32-bit ones of this PETSc. Use a PETSc "
+            "configured with --with-64-bit-indices, or, if only a rank's share is too large, more ranks"
+        )
+
+
+def matrix_from_entries(
+    comm: PETSc.Comm,
+    sizes: tuple[int, int],
+    blocks: tuple[int, int],
+    rows: Integers,
+    columns: Integers,
+    values: Floats,
+) -> PETSc.Mat:
+    """From distinct entries, with local row and global column numbers; `sizes` are local. Collective."""
+    order = np.argsort(rows, kind="stable")
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=sizes[0]))])
+    matrix = PETSc.Mat().create(comm)
+    matrix.setType("aij")
+    matrix.setSizes(((sizes[0], None), (sizes[1], None)))
+    matrix.setBlockSizes(*blocks)
+    matrix.setPreallocationCSR((_indices(offsets), _indices(columns[order]), values[order]))
+    matrix.assemble()
+    return matrix
+
+
+def scale_matrix(matrix: PETSc.Mat, left: Floats | None, right: Floats | None) -> None:
+    """Multiply rows and columns by this rank's factors. Collective."""
+    columns, rows = matrix.createVecs()
+    rows.array[:] = 1.0 if left is None else left
+    columns.array[:] = 1.0 if right is None else right
+    matrix.diagonalScale(rows, columns)
+    rows.destroy()
+    columns.destroy()
+
+
+def _indices(values: Integers) -> Integers:
+    return values.astype(PETSc.IntType)
+
+
+def _owners(numbering: Numbering) -> Integers:
+    return np.concatenate([np.full(numbering.owned, numbering.comm.rank), numbering.ghost_owners])
+
+
+def _count_blocks(
+    rows: Numbering, columns: Numbering, pattern: Sequence[tuple[Integers, Integers]]
+) -> tuple[Integers, Integers]:
+    """Upper bounds on each owned row's blocks in its owner's columns, and in the others."""
+    row_owners, column_owners = _owners(rows), _owners(columns)
+    counts = np.zeros((rows.count, 2), dtype=np.int64)
+    for item_rows, item_columns in pattern:
+        near = (row_owners[item_rows][:, :, None] == column_owners[item_columns][:, None]).sum(axis=2).ravel()
+        np.add.at(counts[:, 0], item_rows.ravel(), near)
+        np.add.at(counts[:, 1], item_rows.ravel(), item_columns.shape[1] - near)
+    rows.accumulate(counts)
+    counts = np.minimum(counts[: rows.owned], [columns.owned, columns.total - columns.owned])
+    return counts[:, 0], counts[:, 1]

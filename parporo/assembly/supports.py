@@ -1,0 +1,119 @@
+"""Which directions of which boundary faces are held, and which move together as a rigid plate."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.assembly.selection import describe_point
+from parporo.assembly.space import Space
+from parporo.errors import InputError
+from parporo.parallel.collective import collective
+from parporo.problem.problem import Condition
+
+AXES = {"displacement_x": 0, "displacement_y": 1, "displacement_z": 2}
+HOLDING = ("displacement", "normal_displacement", "tangential_displacement", "plate_force", *AXES)
+LOADING = ("traction", "normal_stress", "plate_force")
+FLUID = ("pressure", "outflow", "leakage")
+
+Placed = tuple[Condition, Integers]
+
+
+def held_directions(kind: str, normals: Floats) -> Floats:
+    """The projector on what a condition holds, (faces, dimension, dimension)."""
+    count, dimension = normals.shape
+    identity, normal = np.eye(dimension), normals[:, :, None] * normals[:, None]
+    if kind in AXES:
+        return np.broadcast_to(np.diag(identity[AXES[kind]]), normal.shape)
+    if kind == "displacement":
+        return np.broadcast_to(identity, normal.shape)
+    return identity - normal if kind == "tangential_displacement" else normal
+
+
+@dataclass(frozen=True)
+class Plate:
+    """Its local faces, and its outward normal and area."""
+
+    key: str
+    faces: Integers
+    normal: Floats
+    measure: float
+
+
+class Supports:
+    """Held unknowns stay in the vector and are removed by projection, so no face needs rotated axes.
+
+    faces: the local boundary faces with something held, all of them owned.
+    rows: for each local face, its row in the arrays here, or -1.
+    free: (faces, dimension, dimension), the projector on the directions left free.
+    combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
+
+    Building it is collective, and refuses conditions that contradict each other.
+    """
+
+    def __init__(self, space: Space, conditions: Sequence[Placed]) -> None:
+        self._space = space
+        mesh, dimension = space.mesh, space.dimension
+        normals = mesh.geometry.face_normals
+        holding = [(condition, faces) for condition, faces in conditions if condition.kind in HOLDING]
+        self.faces = np.unique(np.concatenate([np.zeros(0, dtype=int), *(faces for _, faces in holding)]))
+        self.rows = np.full(mesh.faces.count, -1)
+        self.rows[self.faces] = np.arange(len(self.faces))
+        total = np.zeros((len(self.faces), dimension, dimension))
+        for condition, faces in holding:
+            total[self.rows[faces]] += held_directions(condition.kind, normals[faces])
+        values, vectors = np.linalg.eigh(total)
+        held = values > 1e-10
+        self.free = (vectors * ~held[:, None]) @ vectors.swapaxes(1, 2)
+        self.combine = (vectors * (held / np.where(held, values, 1.0))[:, None]) @ vectors.swapaxes(1, 2)
+        with collective(space.comm):
+            repeated = held.sum(axis=1) < np.trace(total, axis1=1, axis2=2) - 0.5
+            self._refuse(self.faces[repeated], holding, "hold the same direction")
+            self._check_loads(conditions, total)
+        self.plates = [self._plate(*placed) for placed in conditions if placed[0].kind == "plate_force"]
+
+    def project(self, faces: Floats) -> None:
+        """Zero the held directions of (local or owned faces, dimension, anything), in place."""
+        faces[self.faces] = self.free @ faces[self.faces]
+
+    def _check_loads(self, conditions: Sequence[Placed], total: Floats) -> None:
+        for kinds, reason in ((LOADING, "both give the load"), (FLUID, "both set the fluid's condition")):
+            alike = [placed for placed in conditions if placed[0].kind in kinds]
+            faces = np.concatenate([np.zeros(0, dtype=int), *(faces for _, faces in alike)])
+            self._refuse(np.flatnonzero(np.bincount(faces) > 1), alike, reason)
+        holding = [placed for placed in conditions if placed[0].kind in HOLDING]
+        for condition, faces in conditions:
+            if condition.kind not in LOADING:
+                continue
+            held = faces[self.rows[faces] >= 0]
+            rows, normals = self.rows[held], self._space.mesh.geometry.face_normals[held]
+            wrong: Booleans
+            if condition.kind == "plate_force":
+                wrong = np.einsum("fi,fij,fj->f", normals, total[rows], normals) > 1 + 1e-10
+                self._refuse(held[wrong], holding, "both act on the plate's motion")
+                continue
+            if condition.kind == "traction":
+                wrong = np.trace(self.free[rows], axis1=1, axis2=2) < 0.5
+            else:
+                wrong = np.einsum("fi,fij,fj->f", normals, self.free[rows], normals) < 1e-10
+            self._refuse(held[wrong], [*holding, (condition, faces)], "load a direction that is held")
+
+    def _refuse(self, faces: Integers, conditions: Sequence[Placed], reason: str) -> None:
+        if len(faces):
+            keys = " and ".join(condition.value.key for condition, chosen in conditions if faces[0] in chosen)
+            centre = describe_point(self._space.mesh.geometry.face_centres[faces[0]])
+            raise InputError(f"{keys} conflict: they {reason} on the face at {centre}")
+
+    def _plate(self, condition: Condition, faces: Integers) -> Plate:
+        geometry = self._space.mesh.geometry
+        measures, normals = geometry.face_measures[faces], geometry.face_normals[faces]
+        sums = self._space.sum([measures.sum(), *(measures @ normals)])
+        normal = sums[1:] / sums[0]
+        tilt = np.linalg.norm(normals - normal, axis=1) * np.sqrt(measures / sums[0])
+        if self._space.sum([tilt.max(initial=0.0)], MPI.MAX)[0] > 1e-5:
+            raise InputError(f"{condition.value.key}: the faces under a rigid plate must all have one normal")
+        return Plate(condition.value.key, faces, normal / np.linalg.norm(normal), float(sums[0]))

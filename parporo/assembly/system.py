@@ -1,0 +1,123 @@
+"""The discrete equations of one implicit stage."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.darcy import Darcy
+from parporo.assembly.loads import Loads
+from parporo.assembly.medium import Medium
+from parporo.assembly.rigid import check_rigid_motion
+from parporo.assembly.selection import assign_materials, select_faces
+from parporo.assembly.space import Space
+from parporo.assembly.supports import Supports
+from parporo.local.elasticity import identity_tensor
+from parporo.local.products import multiply
+from parporo.mesh.components import connected_components
+from parporo.mesh.distributed import DistributedMesh
+from parporo.parallel.collective import collective
+from parporo.problem.problem import Problem
+
+
+class System:
+    """Equilibrium, `a_h(u, v) + b_h(v, p) = force`, and mass, `φ(u, p) + weight c_h(p) = known`.
+
+    φ = C0 p + α tr G u is the fluid content, and `weight` a time in seconds. Building the system
+    checks the problem against the mesh. Everything here is collective.
+
+    bodies: the number of the connected piece of the mesh that each cell is in.
+    capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
+    """
+
+    def __init__(self, problem: Problem, mesh: DistributedMesh) -> None:
+        self.problem = problem
+        materials = assign_materials(mesh, problem.materials)
+        self.conditions = [
+            (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
+        ]
+        self.space = space = Space(mesh, problem.discretization.degree, materials)
+        self.supports = Supports(space, self.conditions)
+        self.bodies, self.body_count = connected_components(mesh)
+        check_rigid_motion(space, self.supports, self.bodies, self.body_count)
+        with collective(space.comm):
+            stabilization = problem.discretization.stabilization
+            self.media = [
+                Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
+            ]
+        self.darcy = Darcy(space, problem, self.conditions)
+        self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
+        self.linear = all(material.law.linear for material in problem.materials)
+        self.shear = self.per_cell([medium.shear for medium in self.media])
+        self.confined = self.per_cell([medium.confined for medium in self.media])
+        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
+        capacity = (
+            self.storage + self.per_cell([medium.biot[:, 0, 0] for medium in self.media]) ** 2 / self.confined
+        )
+        self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
+        self._identity = identity_tensor(space.dimension, space.modes)
+
+    def per_cell(self, values: Sequence[Floats], *shape: int) -> Floats:
+        """Join the batches' arrays, each (cells or 1, *shape)."""
+        result = np.empty((self.space.cell_count, *shape))
+        for batch, array in zip(self.space.batches, values, strict=True):
+            result[batch.cells] = array
+        return result
+
+    def strains(self, vector: Floats) -> list[Floats]:
+        """Each batch's G u, (cells, 1, components * modes)."""
+        pairs = zip(self.space.batches, self.space.localize(vector), strict=True)
+        return [batch.elastic.strain(displacement) for batch, displacement in pairs]
+
+    def tangents(self, vector: Floats) -> list[Floats]:
+        if self.linear:
+            return [medium.stiffness for medium in self.media]
+        strains = self.strains(vector)
+        with collective(self.space.comm):
+            return [medium.tangent(strain) for medium, strain in zip(self.media, strains, strict=True)]
+
+    def evaluate(self, vector: Floats, weight: float, tangents: Sequence[Floats] | None = None) -> Floats:
+        """The left-hand sides, whatever is held. With `tangents`, their derivative along `vector`."""
+        space = self.space
+        pressure = space.split(vector).pressure
+        displacements = space.localize(vector)
+        forces, contents = [], []
+        with collective(space.comm):
+            for number, (medium, displacement) in enumerate(zip(self.media, displacements, strict=True)):
+                elastic, local_pressure = (
+                    medium.batch.elastic,
+                    pressure.take(medium.batch.cells, axis=0)[:, None],
+                )
+                strain = elastic.strain(displacement)
+                stress = (
+                    medium.stress(strain)
+                    if tangents is None
+                    else multiply(strain, tangents[number].swapaxes(1, 2))
+                )
+                stress -= self.pore_stress(medium, local_pressure)
+                forces.append(elastic.forces(displacement, strain, stress, medium.stabilization))
+                dilation = multiply(strain, self._identity.swapaxes(1, 2))
+                contents.append(
+                    (multiply(dilation, medium.biot) + multiply(local_pressure, medium.storage))[:, 0]
+                )
+        result = space.assemble(forces)
+        mass = space.split(result).pressure
+        mass[:] = self.per_cell(contents, space.modes)
+        if weight:
+            mass += weight * self.darcy.apply(pressure)
+        return result
+
+    def pore_stress(self, medium: Medium, pressure: Floats) -> Floats:
+        """α p I, (cells, 1, components * modes), of a pressure (cells, 1, modes)."""
+        return multiply(multiply(pressure, medium.biot), self._identity)
+
+    def content(self, vector: Floats) -> Floats:
+        """φ, (cells, modes)."""
+        return self.space.split(
+            self.evaluate(vector, 0.0, [medium.stiffness for medium in self.media])
+        ).pressure
+
+    def destroy(self) -> None:
+        self.darcy.destroy()

@@ -1,0 +1,1 @@
+"""The operators of one cell, computed for batches of like cells. Nothing here knows of MPI or PETSc."""

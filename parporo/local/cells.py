@@ -1,0 +1,129 @@
+"""Quadrature, bases and traces on a group of cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.local.basis import Basis, mode_count
+from parporo.local.faces import FaceRule, face_rule, least_squares_fit, prominence
+from parporo.local.quadrature import box_rule, cone_rule
+
+
+@dataclass(frozen=True)
+class CellShapes:
+    """Polynomials on a batch of shapes, with positions relative to each first vertex.
+
+    `basis` spans P^(k+1); its first `modes` span P^k and are orthonormal.
+    points: (shapes, dimension, points); weights: (shapes, points).
+    normals: (shapes, faces, dimension), outward; face_diameters: (shapes, faces).
+    traces: (shapes, P^(k+1) modes, faces, face modes), the projection of each mode on each face.
+    derivatives: (shapes, axis, P^(k+1) modes, modes).
+    vertex_values: (shapes, P^1 modes, vertices).
+    corner_fit: (shapes, faces, P^1 face modes, vertices) gives the best fit to values at vertices.
+    """
+
+    basis: Basis
+    points: Floats
+    weights: Floats
+    normals: Floats
+    face_diameters: Floats
+    traces: Floats
+    derivatives: Floats
+    vertex_values: Floats
+    corner_fit: Floats
+
+    @property
+    def modes(self) -> int:
+        return int(self.derivatives.shape[-1])
+
+    @cached_property
+    def thickness(self) -> Floats:
+        """(shapes, faces): the cell's extent across each face, however small or large the face is."""
+        return self.basis.thickness(self.normals)
+
+    @property
+    def vertex_fit(self) -> Floats:
+        """(shapes, P^1 modes, vertices): the best fit to values at the vertices."""
+        return least_squares_fit(self.vertex_values)
+
+    @cached_property
+    def hourglass(self) -> Floats:
+        """(shapes, vertices, vertices): the projector on what no affine function fits."""
+        return np.eye(self.vertex_values.shape[2]) - self.vertex_values.swapaxes(1, 2) @ self.vertex_fit
+
+
+def cell_shapes(
+    vertices: Floats, slots: Integers, outward: Floats, centres: Floats, box: bool, degree: int
+) -> CellShapes:
+    """From vertices (shapes, vertices, dimension) and centroids, in the mesh's coordinates.
+
+    slots: (shapes, faces, corners), each face's vertices in canonical order.
+    outward: (shapes, faces), 1 where that order makes the normal point outward, else -1.
+    """
+    count, faces, width = slots.shape
+    dimension = vertices.shape[2]
+    corners = vertices[np.arange(count)[:, None, None], slots]
+    rule = face_rule(corners.reshape(-1, width, dimension), degree)
+    normals = rule.normals.reshape(count, faces, dimension) * outward[..., None]
+    anchors, centres = corners[:, :, 0] - vertices[:, :1], centres - vertices[:, 0]
+    vertices = vertices - vertices[:, :1]
+    surface = rule.points.reshape(count, faces, *rule.points.shape[1:]) + anchors[..., None, None]
+    incidence = slots[..., None] == np.arange(vertices.shape[1])
+    if box:
+        points, weights = box_rule(_box_corners(vertices, incidence.any(axis=2)), degree + 2)
+        weights *= np.sign(weights.sum(axis=1, keepdims=True))
+    else:
+        points, weights = _cones(vertices, centres, anchors, normals, surface, rule, degree + 2)
+
+    basis = Basis.build(points, weights, degree + 1)
+    on_faces = basis(surface.swapaxes(1, 2).reshape(count, dimension, -1))
+    on_faces = on_faces.reshape(count, mode_count(dimension, degree + 1), faces, -1).swapaxes(1, 2)
+    traces = on_faces @ rule.tests.reshape(count, faces, *rule.tests.shape[1:]).swapaxes(2, 3)
+    return CellShapes(
+        basis=basis,
+        points=points,
+        weights=weights,
+        normals=normals,
+        face_diameters=rule.diameters.reshape(count, faces),
+        traces=np.ascontiguousarray(traces.swapaxes(1, 2)),
+        derivatives=basis.derivatives(),
+        vertex_values=basis(vertices.swapaxes(1, 2), 1),
+        corner_fit=rule.corner_fit.reshape(count, faces, dimension, width) @ incidence.astype(float),
+    )
+
+
+def _box_corners(vertices: Floats, incidence: Floats) -> Floats:
+    """A vertex's place in a box says which of the faces at vertex 0 it is off."""
+    count, corners, dimension = vertices.shape
+    at_first = incidence[incidence[:, :, 0]].reshape(count, dimension, corners)
+    places = 2 ** np.arange(dimension) @ ~at_first
+    return np.take_along_axis(vertices, np.argsort(places, axis=1)[..., None], axis=1)
+
+
+def _cones(
+    vertices: Floats,
+    centres: Floats,
+    anchors: Floats,
+    normals: Floats,
+    surface: Floats,
+    rule: FaceRule,
+    order: int,
+) -> tuple[Floats, Floats]:
+    """Cones from a vertex, which are fewest; or from the centroid if one of those would leave the cell."""
+    count, faces, dimension, pieces, _ = surface.shape
+    weights = rule.weights.reshape(count, faces, pieces, -1)
+
+    def heights(apexes: Floats) -> Floats:
+        return ((anchors - apexes[:, None]) * normals).sum(axis=-1)
+
+    apexes = vertices[np.arange(count), prominence(vertices - centres[:, None]).argmax(axis=1)]
+    volumes = heights(apexes) * weights.sum(axis=(2, 3))
+    leaves = volumes.min(axis=1) < -1e-6 * volumes.sum(axis=1)
+    apexes = np.where(leaves[:, None], centres, apexes)
+    bases = surface.swapaxes(2, 3).reshape(count, faces * pieces, dimension, -1)
+    fluxes = (weights * heights(apexes)[..., None, None]).reshape(count, faces * pieces, -1)
+    return cone_rule(apexes, bases, fluxes, order)

@@ -1,0 +1,159 @@
+"""The HHO operators: symmetric gradient, displacement reconstruction and stabilisation.
+
+A local displacement is (cells, count, dimension, scalar unknowns): `count` fields at once, each
+component holding its cell modes and then the modes of each face. A strain or stress is
+(cells, count, Mandel components * modes). The operators are kept as small factors, about a sixth
+of the local matrix in size; applying them to the identity gives that matrix.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.local.cells import CellShapes
+from parporo.local.products import multiply, pick
+from parporo.problem.law import tensor_basis
+
+
+@cache
+def symmetrizer(dimension: int, modes: int) -> Floats:
+    """(1, dimension * dimension * modes, components * modes): from a gradient to its symmetric part."""
+    return np.kron(tensor_basis(dimension).reshape(-1, dimension**2).T, np.eye(modes))[None]
+
+
+@cache
+def identity_tensor(dimension: int, modes: int) -> Floats:
+    """(1, modes, components * modes): from a scalar q to q I. Its transpose is the trace."""
+    return np.kron(np.trace(tensor_basis(dimension), axis1=1, axis2=2)[None], np.eye(modes))[None]
+
+
+@dataclass(frozen=True)
+class ElasticOperators:
+    """Each factor multiplies rows from the right, and has one matrix a shape.
+
+    gradient: (scalar unknowns, dimension * modes), the gradient reconstruction of one component.
+    leading: (components * modes, dimension * modes of degree k+1), from G v to that part of r v.
+    traces: (P^(k+1) modes, faces * face modes).
+    """
+
+    dimension: int
+    gradient: Floats
+    leading: Floats
+    traces: Floats
+
+    @property
+    def modes(self) -> int:
+        return int(self.gradient.shape[2]) // self.dimension
+
+    def take(self, rows: Integers | slice) -> ElasticOperators:
+        factors = (pick(factor, rows) for factor in (self.gradient, self.leading, self.traces))
+        return ElasticOperators(self.dimension, *factors)
+
+    def full_gradient(self, displacement: Floats) -> Floats:
+        """(cells, count, component * axis * modes)."""
+        cells, count, _, unknowns = displacement.shape
+        return multiply(displacement.reshape(cells, -1, unknowns), self.gradient).reshape(cells, count, -1)
+
+    def strain(self, displacement: Floats) -> Floats:
+        """The symmetric gradient reconstruction G v, in the whole of P^k."""
+        return multiply(self.full_gradient(displacement), symmetrizer(self.dimension, self.modes))
+
+    def stress_forces(self, stress: Floats) -> Floats:
+        """The integral of stress : G v for each unknown: the transpose of `strain`."""
+        cells, count, _ = stress.shape
+        full = multiply(stress, symmetrizer(self.dimension, self.modes).swapaxes(1, 2))
+        forces = multiply(full.reshape(cells, count * self.dimension, -1), self.gradient.swapaxes(1, 2))
+        return forces.reshape(cells, count, self.dimension, -1)
+
+    def face_residuals(self, displacement: Floats, strain: Floats) -> Floats:
+        """The paper's Δ, (cells, count * dimension, faces * face modes).
+
+        It equals π_F(v_T + r - π_T r) - v_F, so only the modes of degree k+1 of r enter.
+        """
+        cells, count, dimension, unknowns = displacement.shape
+        rows = displacement.reshape(cells, count * dimension, unknowns)
+        leading = multiply(strain, self.leading).reshape(cells, count * dimension, -1)
+        residuals = multiply(np.concatenate([rows[..., : self.modes], leading], axis=2), self.traces)
+        residuals -= rows[..., self.modes :]
+        return residuals
+
+    def forces(self, displacement: Floats, strain: Floats, stress: Floats, weights: Floats) -> Floats:
+        """a_T(u, v) for each unknown v. `weights` is γ/h, (cells or 1, 1, faces * face modes)."""
+        modes = self.modes
+        tractions = self.face_residuals(displacement, strain)
+        tractions *= weights
+        lifted = multiply(tractions, self.traces.swapaxes(1, 2))
+        leading = lifted[..., modes:].reshape(*stress.shape[:2], -1)
+        forces = self.stress_forces(stress + multiply(leading, self.leading.swapaxes(1, 2)))
+        rows = forces.reshape(*tractions.shape[:2], -1)
+        rows[..., :modes] += lifted[..., :modes]
+        rows[..., modes:] -= tractions
+        return forces
+
+    def reconstruct(self, displacement: Floats, derivatives: Floats) -> Floats:
+        """r v, (cells, count, dimension, P^(k+1) modes), given the derivatives of the cells' bases."""
+        cells, count, dimension, _ = displacement.shape
+        curved = _curved_part(derivatives).reshape(len(derivatives), self.leading.shape[1], -1)
+        curved = multiply(self.strain(displacement), curved).reshape(cells, count * dimension, -1)
+        # The closure conditions and the mean strain together fix the mean of the whole gradient.
+        mean_slopes = derivatives[..., 0].swapaxes(1, 2)
+        missing = self.full_gradient(displacement).reshape(cells, count * dimension, dimension, -1)[..., 0]
+        missing = missing - multiply(curved, mean_slopes[:, dimension + 1 :])
+        linear = multiply(missing, np.linalg.inv(mean_slopes[:, 1 : dimension + 1]))
+        mean = displacement[..., :1].reshape(cells, -1, 1)
+        return np.concatenate([mean, linear, curved], axis=2).reshape(cells, count, dimension, -1)
+
+    def strain_norm_squared(self, displacement: Floats, derivatives: Floats, face_weights: Floats) -> Floats:
+        """The cells' share of the paper's discrete strain norm, (count,). `face_weights` is 1/h_F by face mode."""
+        cells, count, dimension, unknowns = displacement.shape
+        modes = self.modes
+        rows = displacement.reshape(cells, count * dimension, unknowns)
+        inside = np.ascontiguousarray(rows[..., :modes])
+        slopes = multiply(
+            inside, derivatives[:, :, :modes].swapaxes(1, 2).reshape(len(derivatives), modes, -1)
+        )
+        strain = multiply(slopes.reshape(cells, count, -1), symmetrizer(dimension, modes))
+        jumps = (multiply(inside, self.traces[:, :modes]) - rows[..., modes:]) * np.sqrt(face_weights)
+        jumps = jumps.reshape(cells, count, -1)
+        return np.einsum("cni,cni->n", strain, strain) + np.einsum("cni,cni->n", jumps, jumps)
+
+
+def elastic_operators(shapes: CellShapes) -> ElasticOperators:
+    count, dimension, all_modes, modes = shapes.derivatives.shape
+    of_cell = -shapes.derivatives[:, :, :modes].transpose(0, 3, 1, 2)
+    of_faces = (
+        shapes.normals[:, :, None, :, None] * shapes.traces[:, :modes].transpose(0, 2, 3, 1)[..., None, :]
+    )
+    gradient = np.concatenate([of_cell, of_faces.reshape(count, -1, dimension, modes)], axis=1)
+    leading = _curved_part(shapes.derivatives)[..., modes - all_modes :]
+    return ElasticOperators(
+        dimension,
+        np.ascontiguousarray(gradient.reshape(count, -1, dimension * modes)),
+        np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1)),
+        shapes.traces.reshape(count, all_modes, -1),
+    )
+
+
+def _curved_part(derivatives: Floats) -> Floats:
+    """(shapes, components * modes, dimension, modes above degree 1): the field whose strain is closest.
+
+    Affine fields take up the mean strain, so the rest is fitted to the other modes alone. QR,
+    because the normal equations would square a condition number that flat cells make large.
+    """
+    count, dimension, all_modes, modes = derivatives.shape
+    tensors = tensor_basis(dimension)
+    curved = all_modes - dimension - 1
+    strains = np.einsum("sij,njba->nsaib", tensors, derivatives[:, :, -curved:, 1:], optimize=True)
+    strains = strains.reshape(count, len(tensors) * (modes - 1), dimension * curved)
+    if strains.shape[1] == strains.shape[2]:
+        solution = np.linalg.inv(strains)
+    else:
+        orthogonal, triangular = np.linalg.qr(strains)
+        solution = np.linalg.solve(triangular, orthogonal.swapaxes(1, 2))
+    result = np.zeros((count, len(tensors), modes, dimension, curved))
+    result[:, :, 1:] = solution.swapaxes(1, 2).reshape(count, len(tensors), modes - 1, dimension, curved)
+    return result.reshape(count, -1, dimension, curved)

@@ -1,0 +1,36 @@
+"""Products with one matrix a cell, or one for a whole batch."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+
+
+def multiply(rows: Floats, matrices: Floats) -> Floats:
+    """(cells, count, inner) times (cells or 1, inner, outer); a shared matrix makes it one large product."""
+    if len(matrices) == 1:
+        return (rows.reshape(-1, rows.shape[-1]) @ matrices[0]).reshape(*rows.shape[:-1], -1)
+    return rows @ matrices
+
+
+def multiply_components(values: Floats, matrices: Floats) -> Floats:
+    """As `multiply`, for (*components, cells or 1, inner), the layout of sampled fields."""
+    if len(matrices) == 1:
+        return multiply(values, matrices)
+    rows = np.ascontiguousarray(values).reshape(-1, *values.shape[-2:]).swapaxes(0, 1)
+    result = np.empty((rows.shape[1], len(matrices), matrices.shape[2]))
+    np.matmul(rows, matrices, out=result.swapaxes(0, 1))
+    return result.reshape(*values.shape[:-2], *result.shape[1:])
+
+
+def pick(array: Floats, rows: Integers | slice) -> Floats:
+    """Rows of an array whose single row, if it has just one, stands for all."""
+    return array if len(array) == 1 else array[rows]
+
+
+def compress(values: Floats) -> Floats:
+    """Cut each of the last two axes, cells and points, to length 1 if nothing varies along it."""
+    if (values == values[..., :1]).all():
+        values = values[..., :1]
+    return values[..., :1, :] if (values == values[..., :1, :]).all() else values

@@ -1,0 +1,1 @@
+"""What is measured of a solution: fields, errors, probes and balances."""

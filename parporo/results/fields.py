@@ -1,0 +1,140 @@
+"""The fields of a solution, as polynomials on each cell."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.points import by_batch, locate, modes_at
+from parporo.assembly.system import System
+from parporo.local.products import multiply
+from parporo.parallel.collective import collective
+from parporo.problem.law import tensor_basis
+from parporo.stepping.state import State
+
+NAMES = (
+    "displacement",
+    "pressure",
+    "strain",
+    "effective_stress",
+    "total_stress",
+    "darcy_flux",
+    "fluid_content",
+)
+
+
+class Fields:
+    """In SI units. Vectors have the mesh's dimension; tensors are 3x3, with the plane-strain σ_zz in 2D.
+
+    Displacement is the degree k+1 reconstruction, the others have degree k. Displacement and
+    strain count from `origin`, the initial equilibrium, if there is one.
+
+    Everything is collective, and must be asked for in the same order on all ranks.
+    """
+
+    def __init__(
+        self, system: System, state: State, origin: Floats | None, initial_stress: Sequence[Floats] | None
+    ) -> None:
+        self._system, self._space, self._state = system, system.space, state
+        self._moved = state.vector if origin is None else state.vector - origin
+        self._initial_stress = initial_stress
+        self._pressure = system.space.split(state.vector).pressure
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The fields there are: `NAMES`, and what the laws add, such as `damage`."""
+        return NAMES + tuple(sorted(self._mechanics.keys() - set(NAMES)))
+
+    def coefficients(self, name: str) -> Floats:
+        """(owned cells, *shape, modes), in the cells' orthonormal bases."""
+        space = self._space
+        if name == "pressure":
+            return self._pressure
+        if name == "fluid_content":
+            return space.split(self._state.sides).pressure
+        if name == "darcy_flux":
+            return self.fluxes[0]
+        if name == "displacement":
+            return self._displacement
+        if name not in self._mechanics:
+            raise KeyError(f"no field '{name}'; there are: {', '.join(self.names)}")
+        return self._mechanics[name]
+
+    def means(self, name: str) -> Floats:
+        """(owned cells, *shape)."""
+        values = self.coefficients(name)[..., 0]
+        return values / np.sqrt(self._space.mesh.geometry.cell_measures).reshape(-1, *[1] * (values.ndim - 1))
+
+    def in_cells(self, names: Sequence[str], cells: Integers, points: Floats) -> dict[str, Floats]:
+        """Each field, (pairs, *shape), of the owned `cells` (pairs,) at `points` (pairs, dimension)."""
+        coefficients = {name: self.coefficients(name) for name in names}
+        values = {name: np.empty((len(cells), *array.shape[1:-1])) for name, array in coefficients.items()}
+        for number, places, rows in by_batch(self._space, cells):
+            modes = modes_at(self._space.batches[number], rows, points[places, :, None])[..., 0]
+            for name, array in coefficients.items():
+                values[name][places] = np.einsum(
+                    "p...m,pm->p...", array[cells[places]], modes[:, : array.shape[-1]]
+                )
+        return values
+
+    def at(self, name: str, points: Floats) -> Floats:
+        """(points, *shape) on every rank: the mean where cells meet, NaN outside the mesh."""
+        located = locate(self._space, points)
+        pairs = self.in_cells([name], located.cells, points[located.points])[name]
+        sums = np.zeros((len(points), *pairs.shape[1:]))
+        np.add.at(sums, located.points, pairs)
+        counts = np.where(located.counts > 0, located.counts, np.nan)
+        return self._space.sum(sums) / counts.reshape(-1, *[1] * (sums.ndim - 1))
+
+    @cached_property
+    def fluxes(self) -> tuple[Floats, Floats]:
+        """The conservative flux in the cells and through the local faces; see `Darcy.fluxes`."""
+        return self._system.darcy.fluxes(self._pressure, self._state.loads.outside, self._state.loads.outflow)
+
+    @cached_property
+    def _displacement(self) -> Floats:
+        space = self._space
+        values = [
+            batch.elastic.reconstruct(local, batch.shapes.derivatives)[:, 0]
+            for batch, local in zip(space.batches, space.localize(self._moved), strict=True)
+        ]
+        all_modes = space.modes * (space.degree + 1 + space.dimension) // (space.degree + 1)
+        return self._system.per_cell(values, space.dimension, all_modes)
+
+    @cached_property
+    def _mechanics(self) -> dict[str, Floats]:
+        system, space = self._system, self._space
+        strains = system.strains(self._state.vector)
+        moved = strains if self._moved is self._state.vector else system.strains(self._moved)
+        result = {name: np.zeros((space.cell_count, 3, 3, space.modes)) for name in NAMES[2:5]}
+        with collective(space.comm):
+            for number, (medium, strain) in enumerate(zip(system.media, strains, strict=True)):
+                batch = medium.batch
+                stress = medium.stress(strain) + (
+                    self._initial_stress[number] if self._initial_stress else 0.0
+                )
+                effective = self._tensors(stress)
+                for name, values in medium.law.outputs(batch.evaluate(strain)).items():
+                    if name == "stress_zz":
+                        effective[:, 2, 2] = batch.project(values)
+                    else:
+                        result.setdefault(name, np.zeros_like(self._pressure))[batch.cells] = batch.project(
+                            values
+                        )
+                pore = multiply(self._pressure[batch.cells, None], medium.biot)[:, None]
+                result["strain"][batch.cells] = self._tensors(moved[number])
+                result["effective_stress"][batch.cells] = effective
+                result["total_stress"][batch.cells] = effective - np.eye(3)[..., None] * pore
+        for name in space.comm.allreduce(set(result), set.union):
+            result.setdefault(name, np.zeros_like(self._pressure))
+        return result
+
+    def _tensors(self, mandel: Floats) -> Floats:
+        dimension, modes = self._space.dimension, self._space.modes
+        tensors = np.zeros((len(mandel), 3, 3, modes))
+        by_component = mandel.reshape(len(mandel), -1, modes)
+        tensors[:, :dimension, :dimension] = np.einsum("sij,csm->cijm", tensor_basis(dimension), by_component)
+        return tensors

@@ -1,0 +1,71 @@
+"""All that a run needs to go on, free of the partition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.data import TimeRule
+from parporo.assembly.space import Space
+from parporo.assembly.system import System
+from parporo.stepping.state import State
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Checkpoints store these names and bases, so changing either needs a new checkpoint version.
+
+    cells, faces: arrays with a row for each owned cell or face; every rank has the same names.
+    scalars: fit for JSON, and the same on every rank.
+    """
+
+    cells: dict[str, Floats]
+    faces: dict[str, Floats]
+    scalars: dict[str, Any]
+
+    def put_vector(self, space: Space, prefix: str, vector: Floats) -> None:
+        parts = space.split(vector)
+        self.cells[prefix + "pressure"], self.cells[prefix + "displacement"] = parts.pressure, parts.cells
+        self.faces[prefix + "displacement"] = parts.faces
+
+    def get_vector(self, prefix: str) -> Floats | None:
+        if prefix + "pressure" not in self.cells:
+            return None
+        parts = (
+            self.cells[prefix + "pressure"],
+            self.cells[prefix + "displacement"],
+            self.faces[prefix + "displacement"],
+        )
+        return np.concatenate([part.ravel() for part in parts])
+
+
+def snapshot_of(space: Space, state: State) -> Snapshot:
+    histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
+    scalars = {"time": state.time, "step": state.step, "last_step": state.last_step, "solved": state.solved}
+    scalars |= {"data_times": list(state.rule.times), "data_weights": list(state.rule.weights)}
+    snapshot = Snapshot({name: array for name, array in histories.items() if array is not None}, {}, scalars)
+    snapshot.put_vector(space, "", state.vector)
+    return snapshot
+
+
+def state_of(system: System, snapshot: Snapshot) -> State:
+    """Collective."""
+    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("")
+    assert vector is not None
+    rule = TimeRule(tuple(scalars["data_times"]), tuple(scalars["data_weights"]))
+    return State(
+        time=scalars["time"],
+        step=scalars["step"],
+        vector=vector,
+        sides=system.evaluate(vector, 0.0),
+        fluid=cells["fluid"],
+        rule=rule,
+        loads=system.loads(rule),
+        solved=scalars["solved"],
+        rate=cells.get("fluid_rate"),
+        earlier=cells.get("earlier_fluid"),
+        last_step=scalars["last_step"],
+    )

@@ -1,0 +1,202 @@
+"""A problem on a mesh, from set-up to summary."""
+
+from __future__ import annotations
+
+import resource
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats
+from parporo.assembly.selection import describe_point
+from parporo.assembly.system import System
+from parporo.errors import InputError
+from parporo.mesh.distributed import DistributedMesh
+from parporo.problem.problem import Problem
+from parporo.results.balance import Balances
+from parporo.results.fields import Fields
+from parporo.results.norms import ErrorNorms
+from parporo.results.probes import PointSampler
+from parporo.results.snapshot import Snapshot, snapshot_of, state_of
+from parporo.solvers.options import Options
+from parporo.solvers.stage import StageSolver
+from parporo.solvers.statistics import Statistics
+from parporo.stepping.initial import apply_initial_stress, initial_state, rest_pressure
+from parporo.stepping.state import State
+from parporo.stepping.stepper import Stepper
+
+COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
+
+
+class Simulation:
+    """Building one checks the problem against the mesh and solves nothing. Everything is collective.
+
+    monitors: called with each accepted state.
+    started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        mesh: DistributedMesh,
+        petsc_options: Sequence[str] = (),
+        started: float | None = None,
+    ) -> None:
+        self._started = perf_counter() if started is None else started
+        self.problem, self.mesh, self.comm = problem, mesh, mesh.comm
+        self.statistics = Statistics()
+        self.monitors: list[Callable[[State], None]] = []
+        self._options = Options(problem.solver.options, petsc_options)
+        self.system = system = System(problem, mesh)
+        self.solver = StageSolver(system, self._options, self.statistics)
+        self.balances = Balances(system)
+        self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
+        for probe, inside in zip(problem.probes, self._probes.inside, strict=True):
+            if not inside:
+                raise InputError(
+                    f"{probe.key}: the point {describe_point(np.array(probe.at))} is outside the mesh"
+                )
+        self._errors = problem.exact and ErrorNorms(
+            system.space, problem.exact, self.solver.jacobian.sealed(True)
+        )
+        self._rest_pressure = rest_pressure(system) if problem.initial.equilibrium else None
+        self._initial_stress = (
+            None if self._rest_pressure is None else apply_initial_stress(system, self._rest_pressure)
+        )
+        self._origin: Floats | None = None
+        self._stepper: Stepper | None = None
+        self.statistics.seconds["setup"] = perf_counter() - self._started
+
+    @property
+    def stepper(self) -> Stepper:
+        """Made on first use, which solves for the initial fields if the problem asks for them."""
+        if self._stepper is None:
+            state = initial_state(self.solver, self._rest_pressure, self._options, self.statistics)
+            self._origin = state.vector if self.problem.initial.equilibrium else None
+            return self._start_from(state)
+        return self._stepper
+
+    def _start_from(self, state: State) -> Stepper:
+        self._stepper = stepper = Stepper(self.solver, state, self.statistics)
+        if self._rest_pressure is not None:
+            stepper.rest_pressure = self._rest_pressure
+        stepper.monitors.append(self._observe)
+        return stepper
+
+    def _observe(self, state: State) -> None:
+        if self._errors:
+            with self.statistics.timer("output"):
+                self._errors.add(state)
+        for monitor in self.monitors:
+            monitor(state)
+
+    @property
+    def state(self) -> State:
+        return self.stepper.state
+
+    def steps(self) -> Iterator[State]:
+        """Advance to the end time, yielding after each step."""
+        while not self.stepper.finished:
+            with self.statistics.timer("assembly"):
+                state = self.stepper.advance()
+            yield state
+
+    def run(self) -> None:
+        for _ in self.steps():
+            pass
+
+    def fields(self, state: State | None = None) -> Fields:
+        """Of the given state, or the current one."""
+        state = state or self.state
+        return Fields(self.system, state, self._origin, self._initial_stress)
+
+    def sampler(self, points: Floats) -> PointSampler:
+        """For `sample`, from (points, dimension)."""
+        return PointSampler(self.system.space, points.reshape(-1, self.mesh.dimension))
+
+    def sample(self, sampler: PointSampler) -> Floats:
+        """The current displacement and pressure, (points, dimension + 1), on every rank."""
+        vector = self.state.vector
+        return sampler(
+            vector if self._origin is None else vector - self._origin,
+            self.system.space.split(vector).pressure,
+        )
+
+    def probes(self) -> dict[str, dict[str, Any]]:
+        rows = zip(self.problem.probes, self.sample(self._probes).tolist(), strict=True)
+        return {probe.name: {"displacement": row[:-1], "pressure": row[-1]} for probe, row in rows}
+
+    def snapshot(self) -> Snapshot:
+        stepper, space = self.stepper, self.system.space
+        snapshot = snapshot_of(space, stepper.state)
+        if self._origin is not None:
+            snapshot.put_vector(space, "origin_", self._origin)
+        snapshot.scalars.update(
+            proposal=stepper.proposal,
+            peak=stepper.peak,
+            counts={name: getattr(self.statistics, name) for name in COUNTS},
+            error_sums=self._errors.sums.tolist() if self._errors else None,
+        )
+        return snapshot
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks."""
+        scalars = snapshot.scalars
+        self._origin = snapshot.get_vector("origin_")
+        stepper = self._start_from(state_of(self.system, snapshot))
+        stepper.proposal, stepper.peak = scalars["proposal"] or stepper.proposal, scalars["peak"]
+        for name in COUNTS:
+            setattr(self.statistics, name, scalars["counts"][name])
+        if self._errors and scalars["error_sums"]:
+            self._errors.sums = np.array(scalars["error_sums"])
+
+    def summary(self) -> dict[str, Any]:
+        """The contents of summary.json. Before the first step it has no results, and solves nothing."""
+        mesh, space, statistics = self.mesh, self.system.space, self.statistics
+        measures = (
+            mesh.geometry.cell_measures.sum(),
+            mesh.geometry.face_measures[mesh.local.boundary_faces].sum(),
+        )
+        measure, boundary_measure = space.sum(measures).tolist()
+        state = self._stepper and self._stepper.state
+        summary: dict[str, Any] = {
+            "mesh": {
+                "dimension": mesh.dimension,
+                "cells": mesh.cells.total,
+                "faces": mesh.faces.total,
+                "measure": measure,
+                "boundary_measure": boundary_measure,
+            },
+            "unknowns": {"total": space.total, "condensed": space.condensed_total},
+            "ranks": self.comm.size,
+            "steps": state.step if state else 0,
+            "time": state.time if state else 0.0,
+            **{name: getattr(statistics, name) for name in COUNTS},
+        }
+        if state and state.solved:
+            if self._errors:
+                summary["errors"] = self._errors.report()
+            summary["probes"] = self.probes()
+            summary["boundaries"] = {
+                name: asdict(totals) for name, totals in self.balances.boundaries(state).items()
+            }
+            summary["mass_balance"] = self.balances.mass(state).defect
+        seconds = {"total": perf_counter() - self._started, **statistics.seconds}
+        summary["seconds"] = dict(
+            zip(seconds, space.sum(list(seconds.values()), MPI.MAX).tolist(), strict=True)
+        )
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+            2**20 if sys.platform == "darwin" else 2**10
+        )
+        summary["peak_memory_mb"] = self.comm.allgather(round(peak, 1))
+        return summary
+
+    def close(self) -> None:
+        """Free PETSc's objects now; the garbage collector cannot, as that is collective."""
+        self.solver.release()
+        self.system.destroy()

@@ -1,0 +1,1 @@
+"""Newton and Krylov solvers for one implicit stage."""

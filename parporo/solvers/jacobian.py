@@ -1,0 +1,173 @@
+"""The scaled equations of a stage, with supports, plates and sealed bodies, and their inverse."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.scaling import Scaling
+from parporo.assembly.sealed import SealedBodies
+from parporo.assembly.system import System
+from parporo.solvers.linear import LinearSolver
+from parporo.solvers.options import Options
+from parporo.solvers.statistics import Statistics
+
+
+class Jacobian:
+    """With Q the projector on admissible motions, the equations are `Q F(x) + (I - Q) x = right side`.
+
+    A rigid plate adds one admissible motion. It is solved for by bordering, so that no matrix has
+    a dense row and any solver for the held plate will do.
+
+    Vectors are scaled by `factors`, which follow `weight`. Every method is collective.
+    """
+
+    def __init__(self, system: System, options: Options, statistics: Statistics, coupled: bool) -> None:
+        self._system, self._space, self._coupled = system, system.space, coupled
+        self._options, self._statistics = options, statistics
+        self._scaling = Scaling(system)
+        self._sealed: dict[bool, SealedBodies] = {}
+        self.weight, self.factors = 0.0, self._scaling.factors(0.0)
+        self._linear: LinearSolver | None = None
+        self.tangents: Sequence[Floats] | None = None
+        self._solver_weight: float | None = None
+        self._pending = False
+        self._plates = np.zeros(
+            (len(system.supports.plates), len(system.supports.faces), system.space.dimension)
+        )
+        for motion, plate in zip(self._plates, system.supports.plates, strict=True):
+            lengths = (
+                np.sqrt(self._space.mesh.geometry.face_measures[plate.faces])
+                / self._scaling.faces[plate.faces]
+            )
+            motion[system.supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / self._space.norm(
+                lengths
+            )
+
+    @property
+    def linear(self) -> LinearSolver:
+        """Made on first use, since its matrices are most of a run's memory."""
+        if self._linear is None:
+            with self._statistics.timer("assembly"):
+                self._linear = LinearSolver(
+                    self._system, self._scaling, self._options, self._statistics, self._coupled
+                )
+        return self._linear
+
+    def sealed(self, draining: bool) -> SealedBodies:
+        if draining not in self._sealed:
+            self._sealed[draining] = SealedBodies(self._system, draining)
+        return self._sealed[draining]
+
+    def set_weight(self, weight: float) -> bool:
+        """Returns whether the scaling changed. Equal steps differ by round-off, which must not count."""
+        changed = abs(weight - self.weight) > 1e-9 * weight
+        if changed:
+            self.weight, self.factors = weight, self._scaling.factors(weight)
+        return changed
+
+    def linearize(self, vector: Floats) -> None:
+        """At an unscaled vector."""
+        with self._statistics.timer("assembly"):
+            self.tangents, self._pending = self._system.tangents(vector), True
+        self._statistics.jacobians += 1
+
+    def combine(self, forces: Floats, values: Floats | None) -> Floats:
+        """`Q forces + (I - Q) values`, written into `forces`."""
+        supports = self._system.supports
+        parts = self._space.split(forces)
+        held = 0.0 if values is None else self._space.split(values).faces[supports.faces]
+        difference = parts.faces[supports.faces] - held
+        admissible = supports.free @ difference
+        if len(self._plates):
+            admissible[..., 0] += np.tensordot(self._along_plates(difference), self._plates, 1)
+        parts.faces[supports.faces] = held + admissible
+        if not self._coupled:
+            parts.pressure[:] = 0.0 if values is None else self._space.split(values).pressure
+        return forces
+
+    def _along_plates(self, supported: Floats) -> Floats:
+        return self._space.sum(np.tensordot(self._plates, supported[..., 0], 2))
+
+    def _plate_forces(self, vector: Floats) -> Floats:
+        return self._along_plates(self._space.split(vector).faces[self._system.supports.faces])
+
+    def _forces(self, vector: Floats) -> Floats:
+        return self.factors * self._system.evaluate(self.factors * vector, self.weight, self.tangents)
+
+    def apply(self, vector: Floats) -> Floats:
+        return self.combine(self._forces(vector), vector)
+
+    def solve(self, residual: Floats, target: float) -> Floats | None:
+        """The correction that leaves a defect under `target`, or None if the linear solver fails."""
+        if (self._pending or self._solver_weight != self.weight) and not self._update():
+            return None
+        lift = self.combine(self._space.zeros(), residual)
+        residual = residual - lift
+        if self._space.norm(lift) > 0.01 * target:
+            residual -= self._forces(lift)
+        correction = self._solve_held(residual, target)
+        if correction is None:
+            return None
+        if len(self._plates):
+            defects = [self._plate_forces(residual - self._forces(correction)), self._imbalance(residual)]
+            correction += (
+                np.linalg.lstsq(self._border, np.concatenate(defects), rcond=1e-13)[0] @ self._motions
+            )
+        return correction + lift
+
+    def _solve_held(self, residual: Floats, target: float) -> Floats | None:
+        """With the plates held; on confined bodies, with the pressure's mean and imbalance left out."""
+        sealed = self.sealed(self.weight > 0) if self._coupled else None
+        residual = residual / self.factors
+        if sealed and sealed.confined.any():
+            mass = self._space.split(residual).pressure[:, 0]
+            mass -= sealed.uniform(sealed.totals(mass), sealed.confined)
+        correction = self.linear.solve(residual, target)
+        if correction is None:
+            return None
+        if sealed and sealed.confined.any():
+            pressure = self._space.split(correction).pressure[:, 0]
+            pressure -= sealed.uniform(sealed.totals(pressure), sealed.confined)
+        return correction / self.factors
+
+    def _imbalance(self, residual: Floats) -> Floats:
+        return self._space.sum(self._motions[len(self._plates) :] @ residual)
+
+    def _update(self) -> bool:
+        sealed = self.sealed(self.weight > 0) if self._coupled else None
+        self.linear.update(self.tangents if self._pending else None, self.weight, sealed)
+        self._pending, self._solver_weight = False, None
+        if len(self._plates) and not self._build_border(sealed):
+            return False
+        self._solver_weight = self.weight
+        return True
+
+    def _build_border(self, sealed: SealedBodies | None) -> bool:
+        """The fields that go with each plate's motion, and the constant pressures that plates determine."""
+        space, count = self._space, len(self._plates)
+        pressed = np.flatnonzero(sealed.confined & ~sealed.floating) if sealed else np.zeros(0, dtype=int)
+        self._motions = np.zeros((count + len(pressed), space.size))
+        for motion, body in zip(self._motions[count:], pressed, strict=True):
+            assert sealed is not None
+            space.split(motion).pressure[:, 0] = sealed.roots * (self._system.bodies == body)
+            motion /= self.factors
+            motion /= space.norm(motion)
+        self._border = np.zeros((len(self._motions),) * 2)
+        for column, motion in enumerate(self._motions):
+            if column < count:
+                space.split(motion).faces[self._system.supports.faces, :, 0] = self._plates[column]
+                forces = self._forces(motion)
+                self._border[count:, column] = self._imbalance(forces)
+                response = self._solve_held(forces, 1e-11 * space.norm(forces))
+                if response is None:
+                    return False
+                motion -= response
+            self._border[:count, column] = self._plate_forces(self._forces(motion))
+        return True
+
+    def release(self) -> None:
+        if self._linear is not None:
+            self._linear.release()

@@ -1,0 +1,157 @@
+"""The linear solver on the condensed system: its choice, and condense, solve, recover."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parporo.arrays import Floats
+from parporo.assembly.condensed import CondensedSystem, Storage
+from parporo.assembly.scaling import Scaling
+from parporo.assembly.sealed import SealedBodies
+from parporo.assembly.system import System
+from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
+from parporo.solvers.options import Options
+from parporo.solvers.statistics import Statistics
+
+# Condensed unknowns up to which `auto` factorises, by dimension; and if every rank must do so alone.
+DIRECT_LIMITS = {2: 1_500_000, 3: 12_000}
+REDUNDANT_LIMIT = 10_000
+# Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
+TOTAL_PRESSURE_RATIO = 4.0
+
+KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+
+
+def factorization_package(ranks: int) -> str | None:
+    """The best sparse direct solver that this PETSc has for so many ranks."""
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return package
+    return "petsc" if ranks == 1 else None
+
+
+def choose_method(system: System) -> str:
+    """`direct` or `fieldsplit`."""
+    space, choice = system.space, system.problem.solver.linear
+    if choice != "auto":
+        return choice
+    limit = DIRECT_LIMITS[space.dimension] if factorization_package(space.comm.size) else REDUNDANT_LIMIT
+    return "direct" if space.condensed_total <= limit else "fieldsplit"
+
+
+class LinearSolver:
+    """Solves with the Jacobian, rigid plates being held. `ksp` takes PETSc's unprefixed options.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self, system: System, scaling: Scaling, options: Options, statistics: Statistics, coupled: bool
+    ) -> None:
+        self._system, self._options, self._statistics = system, options, statistics
+        space = system.space
+        preconditioner = options.chosen("pc_type") or self._default_preconditioner()
+        self.split = preconditioner == "fieldsplit"
+        self.direct = preconditioner in ("lu", "cholesky", "redundant")
+        self.ksp = PETSc.KSP().create(space.comm)
+        self.ksp.getPC().setType(preconditioner)
+        options.set_defaults("", self._defaults(preconditioner))
+        self.stiffness_ratio = float(
+            space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0]
+        )
+        self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
+        self.condensed = CondensedSystem(
+            system, scaling, self._storage(), self.split, self._total_pressure, coupled
+        )
+        self._matrix = PETSc.Mat()
+        self._vectors: tuple[PETSc.Vec, ...] = ()
+        self._tolerance_is_fixed = options.chosen("ksp_rtol") is not None
+
+    def _default_preconditioner(self) -> str:
+        if choose_method(self._system) == "fieldsplit":
+            return "fieldsplit"
+        return "lu" if factorization_package(self._system.space.comm.size) else "redundant"
+
+    def _defaults(self, preconditioner: str) -> dict[str, object]:
+        package = factorization_package(self._system.space.comm.size)
+        if preconditioner == "lu" and package not in ("petsc", None):
+            room = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
+            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": package, **room}
+        if self.direct:
+            # PETSc's own factorisation does not pivot, so GMRES mends what a shifted pivot spoils.
+            prefix = "redundant_" if preconditioner == "redundant" else ""
+            return {
+                **KRYLOV,
+                f"{prefix}pc_factor_shift_type": "nonzero",
+                f"{prefix}pc_factor_shift_amount": 1e-10,
+            }
+        return dict(KRYLOV)
+
+    def _storage(self) -> Storage:
+        if not self.split or needs_entries(self._options):
+            return "entries"
+        system = self._system
+        shared = sum(
+            len(medium.batch)
+            for medium in system.media
+            if medium.linear and len(medium.batch.elastic.gradient) == len(medium.stiffness) == 1
+        )
+        return (
+            "cells" if 2 * system.space.comm.allreduce(shared) > system.space.mesh.cells.total else "blocks"
+        )
+
+    def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
+        """Take a new weight and, unless they are None, new tangents."""
+        condensed = self.condensed
+        with self._statistics.timer("assembly"):
+            if tangents is not None:
+                condensed.assemble(tangents)
+            # A Krylov method minds neither a singular matrix nor which of its solutions it finds.
+            pinned = (
+                sealed.first_cells()
+                if sealed and self.direct
+                else np.zeros(self._system.space.cell_count, bool)
+            )
+            condensed.set_weight(weight, pinned)
+            if not self.split:
+                self._merge_blocks()
+        if not self._vectors:
+            matrix = condensed.nest if self.split else self._matrix
+            self._vectors = tuple(
+                PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm) for _ in range(2)
+            )
+            self.ksp.setOperators(matrix)
+            if self.split:
+                set_up_fieldsplit(self.ksp, condensed, self._options)
+            else:
+                self.ksp.setFromOptions()
+
+    def _merge_blocks(self) -> None:
+        merged = self.condensed.nest.convert("aij", PETSc.Mat())
+        if self._matrix:
+            merged.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            merged.destroy()
+        else:
+            self._matrix = merged
+
+    def solve(self, residual: Floats, target: float) -> Floats | None:
+        """The unscaled correction whose scaled defect is under `target`, or None if the solver fails."""
+        solution, right = self._vectors
+        right.array[:] = self.condensed.condense(residual)
+        if not self._tolerance_is_fixed:
+            # The second pressure's defect returns to the momentum equation multiplied by λ/μ.
+            slack = self.stiffness_ratio if self._total_pressure else 1.0
+            self.ksp.setTolerances(rtol=1e-13, atol=target / slack)
+        self.ksp.solve(right, solution)
+        self._statistics.linear_solves += 1
+        self._statistics.linear_iterations += self.ksp.getIterationNumber()
+        return self.condensed.recover(solution.array_r) if self.ksp.getConvergedReason() > 0 else None
+
+    def release(self) -> None:
+        for item in (self.ksp, self._matrix, *self._vectors):
+            item.destroy()
+        self.condensed.release()

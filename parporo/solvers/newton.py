@@ -1,0 +1,194 @@
+"""Newton's method with a line search, by PETSc's SNES, on the whole scaled vector."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats
+from parporo.assembly.sparse import check_index_range
+from parporo.assembly.system import System
+from parporo.errors import InputError, SolverError
+from parporo.parallel.collective import is_shared
+from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.options import Options
+from parporo.solvers.statistics import Statistics
+
+Reason = PETSc.SNES.ConvergedReason
+
+# A kept Jacobian is replaced when an iteration gains less than this,
+POOR_CONTRACTION = 0.1
+# or when it has cost about as many extra iterations as a new one would: with and without a factorisation.
+PATIENCE = {True: 16, False: 3}
+# What an inexact Newton step asks of the linear solver.
+FORCING = 1e-4
+
+
+class _Shell:
+    """What PETSc calls: the Jacobian's product, and its inverse as a preconditioner."""
+
+    def __init__(self, mult: Callable[..., None], apply: Callable[..., None]) -> None:
+        self.mult, self.apply = mult, apply
+
+
+class Newton:
+    """Solves `equations(x) = right` for a scaled x, with `right` of norm about one.
+
+    `snes` takes PETSc's unprefixed options. Its own KSP only applies the inverse that `jacobian`
+    provides: condense, solve, recover. Every method is collective.
+    """
+
+    def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
+        self._system, self._jacobian, self._statistics = system, jacobian, statistics
+        space, settings = system.space, system.problem.solver
+        check_index_range(space.total)
+        self._reuse, self._wasted = settings.reuse_jacobian, 0
+        self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
+        shell = _Shell(partial(self._guard, self._multiply), partial(self._guard, self._invert))
+        self._matrix = PETSc.Mat().createPython((self._vectors[0].getSizes(),) * 2, shell, comm=space.comm)
+        self._matrix.setUp()
+        self.snes = snes = PETSc.SNES().create(space.comm)
+        snes.setFunction(partial(self._guard, self._residual), self._vectors[1])
+        snes.setJacobian(self._linearize, self._matrix)
+        snes.setConvergenceTest(self._test)
+        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=40)
+        ksp = snes.getKSP()
+        ksp.setOptionsPrefix("condensation_")
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(shell)
+        if PETSc.Sys.getVersion() < (3, 24):
+            options.set_defaults("", {"snes_linesearch_maxstep": 1e100})
+        snes.setFromOptions()
+
+    def solve(
+        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats
+    ) -> tuple[Floats, Floats]:
+        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
+        self._equations, self._right, self._unit = equations, right, unit
+        solution, residual = self._vectors
+        solution.array[:] = guess
+        self._renew = False
+        while True:
+            self._error: BaseException | None = None
+            self._fresh, self._norms = False, []
+            self._step: tuple[Floats, Floats] | None = None
+            self._run(solution)
+            self._statistics.newton_iterations += self.snes.getIterationNumber()
+            reason = self.snes.getConvergedReason()
+            if reason > 0 and not self._error and self._norms[-1] <= self._goal:
+                return solution.array_r.copy(), residual.array_r.copy()
+            if self._error and not isinstance(self._error, SolverError):
+                raise self._error
+            if self._system.linear or self._renew or self._fresh:
+                self._jacobian.tangents = self._jacobian.tangents if self._system.linear else None
+                raise self._error or SolverError(self._describe(reason))
+            # A kept Jacobian may be to blame, so it gets one more try with new ones.
+            solution.array[:], self._renew = guess, True
+
+    def _run(self, solution: PETSc.Vec) -> None:
+        try:
+            self.snes.solve(None, solution)
+        except PETSc.Error as error:
+            raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
+
+    def _describe(self, reason: int) -> str:
+        names = {
+            value: name for name, value in vars(Reason).items() if name.startswith(("DIVERGED", "CONVERGED"))
+        }
+        if not self._norms or not np.isfinite(self._norms[-1]):
+            return "the stress-strain law gave a value that is not finite"
+        return (
+            f"Newton's method stopped ({names.get(reason, reason)}) at a residual of {self._norms[-1]:.2e} "
+            f"after {len(self._norms) - 1} iterations; the tolerance is {self._goal:.2e}"
+        )
+
+    def _guard(
+        self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
+    ) -> None:
+        """An exception must not cross PETSc, so it waits here while a NaN stops the solve."""
+        if not self._error:
+            try:
+                result.array[:] = function(argument.array_r)
+            except BaseException as error:
+                self._keep(error)
+        if self._error:
+            result.array[:] = np.nan
+
+    def _keep(self, error: BaseException) -> None:
+        if isinstance(error, PETSc.Error) and error.ierr in (56, 62, 63, 73, 86, 92):
+            error = InputError(f"solver.options: PETSc cannot use the options given: {error}")
+        elif not isinstance(error, (InputError, SolverError)) and not is_shared(
+            self._system.space.comm, error
+        ):
+            raise error
+        self._error = error
+
+    def _residual(self, vector: Floats) -> Floats:
+        with self._statistics.timer("assembly"), np.errstate(all="ignore"):
+            return self._equations(vector) - self._right
+
+    def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
+        self._fresh = self._jacobian.tangents is None or not (self._system.linear or self._still_serves())
+        if self._fresh:
+            self._wasted = 0
+            try:
+                with np.errstate(all="ignore"):
+                    self._jacobian.linearize(self._unit * vector.array_r)
+            except BaseException as error:
+                self._keep(error)
+
+    def _still_serves(self) -> bool:
+        if self._renew or not self._reuse:
+            return False
+        if len(self._norms) < 2:
+            return True
+        self._wasted += 1
+        return (
+            self._norms[-1] < POOR_CONTRACTION * self._norms[-2]
+            and self._wasted < PATIENCE[self._jacobian.linear.direct]
+        )
+
+    def _invert(self, residual: Floats) -> Floats:
+        target = 0.5 * self._goal
+        if self._reuse and not self._system.linear:
+            target = max(target, FORCING * self._norms[-1])
+        step = self._jacobian.solve(residual, target)
+        if step is None:
+            ksp = self._jacobian.linear.ksp
+            names = {
+                value: name
+                for name, value in vars(PETSc.KSP.ConvergedReason).items()
+                if name.startswith("DIV")
+            }
+            raise SolverError(
+                f"the linear solver stopped ({names.get(ksp.getConvergedReason())}) after {ksp.getIterationNumber()} iterations"
+            )
+        self._step = step, residual.copy()
+        return step
+
+    def _multiply(self, vector: Floats) -> Floats:
+        # The line search asks for the slope along the step just solved for, which is known.
+        known = self._step is not None and np.array_equal(vector, self._step[0])
+        if self._system.space.sum([not known])[0] == 0:
+            assert self._step is not None
+            return self._step[1]
+        return self._jacobian.apply(vector)
+
+    def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        relative, absolute, _, most = snes.getTolerances()
+        self._norms.append(norms[2])
+        # No residual can be told from the round-off of its own terms.
+        noise = 4 * np.finfo(float).eps * self._jacobian.linear.stiffness_ratio * self._vectors[0].norm()
+        self._goal = max(absolute, relative * self._norms[0], noise)
+        if norms[2] <= self._goal:
+            return int(Reason.CONVERGED_FNORM_ABS)
+        return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
+
+    def release(self) -> None:
+        for item in (self.snes, self._matrix, *self._vectors):
+            item.destroy()

@@ -1,0 +1,145 @@
+"""The one problem that every time scheme poses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.loads import LoadCase
+from parporo.assembly.system import System
+from parporo.solvers.guess import Extrapolation, Projection
+from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.newton import Newton
+from parporo.solvers.options import Options
+from parporo.solvers.statistics import Statistics
+
+
+@dataclass(frozen=True)
+class StageResult:
+    """A solved stage.
+
+    sides: `System.evaluate` of `vector` at weight zero: the internal forces and the fluid content.
+    rate: (cells, modes), the rate of change of the content that the flow equation gives.
+    reference: the norm of the scaled data, which the solver's tolerance is relative to.
+    """
+
+    vector: Floats
+    sides: Floats
+    rate: Floats
+    reference: float
+
+
+class StageSolver:
+    """Solves equilibrium together with `φ(u, p) = known + weight (supply - c_h(p))`.
+
+    With `coupled` false it solves equilibrium alone, under the pressure it starts from.
+    Every method is collective.
+    """
+
+    def __init__(
+        self, system: System, options: Options, statistics: Statistics, coupled: bool = True
+    ) -> None:
+        self.system, self._options, self._statistics, self._coupled = system, options, statistics, coupled
+        self.jacobian = Jacobian(system, options, statistics, coupled)
+        self._newton: Newton | None = None
+        self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
+
+    @property
+    def newton(self) -> Newton:
+        if self._newton is None:
+            with self._options.active():
+                self._newton = Newton(self.system, self.jacobian, self._options, self._statistics)
+        return self._newton
+
+    def solve(self, start: Floats, time: float, loads: LoadCase, weight: float, known: Floats) -> StageResult:
+        """From the last solution, `start`. Raises SolverError, and may then be called again."""
+        with self._options.active(), self._statistics.timer("solve"):
+            if self.jacobian.set_weight(weight):
+                self._projection.forget()
+            right, imbalance = self._right_side(start, loads, weight, known)
+            reference = self.system.space.norm(right)
+            if reference == 0:
+                vector = np.zeros_like(start)
+                self._keep_mean_pressure(vector, start)
+                self._sides = self.system.evaluate(vector, weight)
+            else:
+                vector = self._iterate(start, time, right / reference, weight, reference)
+            split = self.system.space.split
+            flow = self.system.darcy.apply(split(vector).pressure)
+            split(self._sides).pressure[:] -= weight * flow
+            rate = loads.supply - flow
+            if weight:
+                rate[:, 0] -= imbalance / weight
+            return StageResult(vector, self._sides, rate, reference)
+
+    def _right_side(
+        self, start: Floats, loads: LoadCase, weight: float, known: Floats
+    ) -> tuple[Floats, Floats]:
+        space, jacobian = self.system.space, self.jacobian
+        forces, values = loads.force.copy(), start.copy()
+        mass = space.split(forces).pressure
+        mass[:] = known + weight * loads.supply
+        # Quadrature and time errors leave the fluid of a floating body a little more or less than fits.
+        sealed = jacobian.sealed(weight > 0)
+        imbalance = np.zeros(len(mass))
+        if sealed.floating.any():
+            imbalance = sealed.uniform(
+                sealed.totals(mass[:, 0]) - sealed.displaced(loads.held), sealed.floating
+            )
+            mass[:, 0] -= imbalance
+        space.split(values).faces[self.system.supports.faces] = loads.held
+        return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), imbalance
+
+    def _iterate(self, start: Floats, time: float, right: Floats, weight: float, reference: float) -> Floats:
+        system, jacobian = self.system, self.jacobian
+        unit, inverse_unit = jacobian.factors * reference, jacobian.factors / reference
+
+        def equations(vector: Floats) -> Floats:
+            # SNES's last evaluation is at the solution.
+            self._sides = system.evaluate(unit * vector, weight)
+            return jacobian.combine(self._sides * inverse_unit, vector)
+
+        project = system.linear and not jacobian.linear.direct
+        if project:
+            guess = self._projection.predict(right * reference, jacobian.factors, jacobian.apply)
+            guess = None if guess is None else guess * jacobian.factors
+        else:
+            guess = None if system.linear else self._extrapolation.predict(time, jacobian.factors)
+        if guess is None:
+            guess = start
+        else:
+            self._keep_mean_pressure(guess, start)
+        solution, residual = self.newton.solve(equations, right, guess / unit, unit)
+        if system.linear and jacobian.linear.direct:
+            return solution * unit
+        vector = solution * unit
+        if not project:
+            self._extrapolation.record(time, vector)
+        elif self.newton.snes.getIterationNumber():
+            self._projection.record(vector, solution, right + residual)
+        return vector
+
+    def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
+        sealed, split = self.jacobian.sealed(self.jacobian.weight > 0), self.system.space.split
+        if sealed.floating.any():
+            pressure = split(vector).pressure[:, 0]
+            pressure -= sealed.uniform(sealed.totals(pressure - split(start).pressure[:, 0]), sealed.floating)
+
+    def response(self, content: Floats) -> Floats:
+        """Roughly, how the last stage's solution would change with `known`; zero if that cannot be had."""
+        space, jacobian = self.system.space, self.jacobian
+        residual = space.zeros()
+        space.split(residual).pressure[:] = content
+        residual *= jacobian.factors
+        with self._options.active(), self._statistics.timer("solve"):
+            if jacobian.tangents is None:
+                jacobian.linearize(space.zeros())
+            change = jacobian.solve(residual, 0.02 * space.norm(residual))
+        return space.zeros() if change is None else change * jacobian.factors
+
+    def release(self) -> None:
+        if self._newton is not None:
+            self._newton.release()
+        self.jacobian.release()

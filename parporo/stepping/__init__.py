@@ -1,0 +1,1 @@
+"""Time stepping: the state, the schemes, and the choice of steps."""

@@ -1,0 +1,108 @@
+"""The time schemes. Each poses one or more stages `fluid = known + weight * rate` to the same solver."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.data import TimeRule
+from parporo.solvers.stage import StageSolver
+from parporo.stepping.state import LEDGER, State
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """A step not yet accepted. `error` estimates that of `state.fluid`, and goes as the step to `power`."""
+
+    state: State
+    reference: float
+    error: Floats
+    power: int
+
+
+Scheme = Callable[[StageSolver, State, float], Attempt]
+
+# Alexander's three-stage method: third order, L-stable and stiffly accurate.
+GAMMA = 0.435866521508459
+SDIRK_NODES = (GAMMA, (1 + GAMMA) / 2, 1.0)
+SDIRK_ROWS = (
+    (),
+    ((1 - GAMMA) / 2,),
+    (-(6 * GAMMA**2 - 16 * GAMMA + 1) / 4, (6 * GAMMA**2 - 20 * GAMMA + 5) / 4),
+)
+SDIRK_EMBEDDED = (GAMMA / (1 - GAMMA), (1 - 2 * GAMMA) / (1 - GAMMA), 0.0)
+# Variable-step BDF2 is zero-stable only while steps grow by less than 1 + √2.
+BDF2_GROWTH = 2.0
+
+
+def _stage(
+    solver: StageSolver, state: State, time: float, rule: TimeRule, weight: float, known: Floats
+) -> tuple[State, Floats, float]:
+    """The state with the stage's solution, the rate of its fluid, and the norm of its data."""
+    system = solver.system
+    mesh = system.space.mesh
+    loads = system.loads(rule)
+    result = solver.solve(state.vector, time, loads, weight, known[:, :-LEDGER])
+    outflow = system.darcy.boundary_outflow(
+        system.space.split(result.vector).pressure, loads.outside, loads.outflow
+    )
+    drained = np.bincount(mesh.local.face_cells[mesh.local.boundary_faces, 0], outflow, len(known))
+    injected = loads.sources[:, 0] * np.sqrt(mesh.geometry.cell_measures)
+    rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
+    # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
+    fluid = known + weight * rate
+    state = replace(
+        state, vector=result.vector, sides=result.sides, fluid=fluid, rule=rule, loads=loads, rate=rate
+    )
+    return state, rate, result.reference
+
+
+def _finish(old: State, new: State, end: float) -> State:
+    return replace(new, time=end, step=old.step + 1, solved=True, earlier=old.fluid, last_step=end - old.time)
+
+
+def euler(solver: StageSolver, state: State, end: float) -> Attempt:
+    """The paper's scheme: backward Euler with all data averaged over the step."""
+    step = end - state.time
+    rule = TimeRule.average(state.time, end, solver.system.loads.breakpoints)
+    new, rate, reference = _stage(solver, state, end - step / 2, rule, step, state.fluid)
+    if state.rate is None:
+        return Attempt(_finish(state, new, end), reference, step / 2 * rate, 1)
+    return Attempt(
+        _finish(state, new, end), reference, step**2 / (step + state.last_step) * (rate - state.rate), 2
+    )
+
+
+def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
+    step, new = end - state.time, state
+    rates: list[Floats] = []
+    for node, row in zip(SDIRK_NODES, SDIRK_ROWS, strict=True):
+        time = end - (1 - node) * step
+        known = state.fluid + step * sum(entry * rate for entry, rate in zip(row, rates, strict=True))
+        new, rate, reference = _stage(solver, new, time, TimeRule.at(time), GAMMA * step, known)
+        rates.append(rate)
+    embedded = state.fluid + step * sum(
+        entry * rate for entry, rate in zip(SDIRK_EMBEDDED, rates, strict=True)
+    )
+    return Attempt(_finish(state, new, end), reference, new.fluid - embedded, 3)
+
+
+def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
+    """Started, and restarted after a breakpoint or a jump in step size, by one step of `sdirk3`."""
+    step = end - state.time
+    if state.rate is None or state.earlier is None or step > 1.01 * BDF2_GROWTH * state.last_step:
+        return sdirk3(solver, state, end)
+    ratio, change = step / state.last_step, state.fluid - state.earlier
+    weight = step * (1 + ratio) / (1 + 2 * ratio)
+    new, _, reference = _stage(
+        solver, state, end, TimeRule.at(end), weight, state.fluid + ratio**2 / (1 + 2 * ratio) * change
+    )
+    # Milne's device, with the parabola through the last two values and the last slope as predictor.
+    predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
+    return Attempt(_finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)
+
+
+SCHEMES: dict[str, Scheme] = {"euler": euler, "bdf2": bdf2, "sdirk3": sdirk3}
