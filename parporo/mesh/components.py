@@ -26,7 +26,7 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
     # The root sees only the graph of the ranks' fragments, each named by its lowest cell id.
     fragments, fragment_of = np.unique(names[: cells.owned], return_inverse=True)
     gathered = comm.gather((fragments, np.unique(names[links[cut]], axis=0)))
-    answers = None
+    answers = []
     if gathered is not None:
         known, joints = (np.concatenate(column) for column in zip(*gathered, strict=True))
         known.sort()

@@ -13,6 +13,7 @@ from parporo.mesh.mesh import OUTSIDE, Mesh
 _LARGEST_TOTAL_WEIGHT = 2**29
 # With fewer vertices a part than this, the k-way method leaves parts empty.
 _FEWEST_FOR_K_WAY = 64
+_FAIR_IMBALANCE = 1.03
 _CLUSTER_CELLS = 16
 _CLUSTER_COUNTS = (2**11, 2**17)
 
@@ -43,13 +44,35 @@ def cell_work(mesh: Mesh) -> Integers:
     return np.bincount(cells[cells != OUTSIDE], minlength=mesh.cell_count)[: mesh.cell_count] ** 2
 
 
-def partition(graph: Graph, parts: int, slack: float = 0.01) -> Integers:
-    """The part of each vertex: few cut faces and work even to within `slack`, the same on every call."""
+def partition(graph: Graph, parts: int) -> Integers:
+    """The part of each vertex: even work and few cut faces, the same on every call."""
+    return _metis(graph, parts, recursive=len(graph.work) < _FEWEST_FOR_K_WAY * parts, ufactor=10)
+
+
+def clusters(graph: Graph) -> Integers:
+    """Small groups of cells, numbered by repeated halving, to be dealt out to any number of ranks later."""
+    count = 2 ** round(np.log2(np.clip(len(graph.work) / _CLUSTER_CELLS, *_CLUSTER_COUNTS)))
+    if len(graph.work) < 4 * count:
+        return np.arange(len(graph.work))
+    return np.unique(_metis(graph, count, recursive=True, ufactor=10), return_inverse=True)[1]
+
+
+def partition_clusters(graph: Graph, parts: int) -> Integers:
+    """As `partition`. Runs of clusters repeat the halving's smooth cuts, so they win for powers of two."""
+    runs = ((np.cumsum(graph.work) - graph.work / 2) * parts / graph.work.sum()).astype(np.int64)
+
+    def cost(owners: Integers) -> tuple[float, int]:
+        imbalance = np.bincount(owners, graph.work).max() * parts / graph.work.sum()
+        cut = graph.faces[owners[graph.neighbours.rows] != owners[graph.neighbours.values]].sum()
+        return max(imbalance, _FAIR_IMBALANCE), int(cut)
+
+    return min(runs, _metis(graph, parts, recursive=True, ufactor=3, ncuts=4), key=cost)
+
+
+def _metis(graph: Graph, parts: int, recursive: bool, **options: int) -> Integers:
     count = len(graph.work)
-    if parts == 1:
-        return np.zeros(count, dtype=np.int64)
-    if count <= parts:
-        return np.arange(count, dtype=np.int64)
+    if parts == 1 or count <= parts:
+        return np.arange(count, dtype=np.int64) % parts
     import pymetis
 
     divisor = int(graph.work.sum()) // _LARGEST_TOTAL_WEIGHT + 1
@@ -58,18 +81,10 @@ def partition(graph: Graph, parts: int, slack: float = 0.01) -> Integers:
         pymetis.CSRAdjacency(graph.neighbours.offsets, graph.neighbours.values),
         vweights=np.maximum(graph.work // divisor, 1),
         eweights=graph.faces if len(graph.faces) else None,
-        recursive=count < _FEWEST_FOR_K_WAY * parts,
-        options=pymetis.Options(seed=0, ufactor=round(1000 * slack)),
+        recursive=recursive,
+        options=pymetis.Options(seed=0, **options),
     )
     return np.asarray(result[1], dtype=np.int64)
-
-
-def clusters(graph: Graph) -> Integers:
-    """Compact groups of cells, small enough to be dealt out to any number of ranks later."""
-    count = int(np.clip(len(graph.work) // _CLUSTER_CELLS, *_CLUSTER_COUNTS))
-    if len(graph.work) < 4 * count:
-        return np.arange(len(graph.work))
-    return np.unique(partition(graph, count, slack=0.2), return_inverse=True)[1]
 
 
 def curve_order(positions: Floats) -> Integers:

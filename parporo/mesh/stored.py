@@ -19,7 +19,7 @@ from parporo.errors import InputError
 from parporo.mesh.distribute import Slab, migrate, without_loose_points
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE, Mesh
-from parporo.mesh.partition import Graph, cell_graph, clusters, partition
+from parporo.mesh.partition import Graph, cell_graph, clusters, partition_clusters
 from parporo.mesh.piece import inverse
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import even_bounds
@@ -170,7 +170,7 @@ def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
         sizes, work = (_numbers(file, f"clusters/{name}", every, 1) for name in ("cells", "work"))
         graph = Graph(neighbours, _numbers(file, "clusters/faces", slice(0, len(neighbours.values)), 1), work)
         _require(sizes.sum() == total, "clusters/cells")
-    return np.concatenate([[0], np.cumsum(sizes)]), partition(graph, ranks)
+    return np.concatenate([[0], np.cumsum(sizes)]), partition_clusters(graph, ranks)
 
 
 def _read_slab(file: Any, rank: int, ranks: int) -> tuple[Slab, slice]:

@@ -27,7 +27,7 @@ def main(comm, boxes, path, action=None):
         mesh = generate(*arguments).local
         write_mesh(path, mesh)
         graph = cell_graph(mesh)
-        for ranks in (2, 4, 8, 16):
+        for ranks in (2, 3, 4, 8, 12, 16):
             parts = partition(graph, ranks)
             cut = np.count_nonzero(parts[graph.neighbours.rows] != parts[graph.neighbours.values]) // 2
             print(f"METIS on all cells, {ranks} ranks: {cut} cut faces")

@@ -24,12 +24,12 @@ def test_a_mesh_comes_back_as_it_was(comm, shared_path):
         assert content(read_stored(comm, shared_path / "mesh.h5")) == whole_content(mesh)
 
 
-@pytest.mark.mpi(ranks=[3])
+@pytest.mark.mpi(ranks=[2, 3])
 def test_clusters_make_even_parts_with_short_cuts(comm, shared_path):
     on_root(comm, lambda: write_mesh(shared_path / "mesh.h5", serial("cartesian", (96, 96))))
     mesh = read_stored(comm, shared_path / "mesh.h5")
     figures = partition_statistics(mesh)
-    assert figures["imbalance"] < 1.03 and figures["cut_faces"] < 1.5 * 96 * 5 / 3
+    assert figures["imbalance"] < 1.03 and figures["cut_faces"] < 1.4 * 96 * {2: 1, 3: 5 / 3}[comm.size]
     places = mesh.geometry.cell_centres / [2, 3] * 96 - 0.5
     assert np.allclose(places @ [1, 96], mesh.cells.ids[: mesh.cells.owned])
 
