@@ -1,4 +1,4 @@
-"""Readers of mesh files. Each turns one family of formats into a `RawMesh`, and is imported only when used."""
+"""Readers of mesh files. Each turns a family of formats into a `RawMesh`, and is imported only when used."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _SUFFIXES = {
     "grdecl.read": ".grdecl .data",
     "fvca.read_fvca5": ".typ1 .typ2",
     "node_ele.read": ".ele .node",
-    "through_meshio.read": ".med .mesh .meshb .f3grid .bdf .nas .fem .su2 .vol .ugrid .mdpa .avs .xml .off .obj",
+    "through_meshio.read": ".med .mesh .meshb .f3grid .bdf .nas .su2 .vol .ugrid .mdpa .avs .xml .off .obj",
 }
 _HEAD_BYTES = 2**16
 

@@ -22,17 +22,14 @@ from parporo.mesh.formats.source import (
     whole,
 )
 
-FLAGS = set(
-    "RUNSPEC GRID EDIT PROPS REGIONS SOLUTION ECHO NOECHO ENDBOX INIT NEWTRAN OLDTRAN NONNC "
-    "FIELD METRIC LAB".split()
+# Keywords with no data, with one record, and with records up to an empty one.
+_FLAGS = re.compile(r"RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|(NO)?ECHO|ENDBOX|INIT|NONNC|FIELD|METRIC|LAB")
+_SINGLE = re.compile(
+    r"SPECGRID|DIMENS|COORD|ZCORN|ACTNUM|GRIDUNIT|MAPUNITS|MAPAXES|BOX|INCLUDE|PINCH|GDORIENT|"
+    r"PERM[XYZ]|PORO|NTG|D[XYZ]V?|TOPS|RPT(GRIDL?|INIT|PROPS|REGS|SOL|RST)"
 )
-_SINGLE = set(
-    "SPECGRID DIMENS COORD ZCORN ACTNUM GRIDUNIT MAPUNITS MAPAXES BOX INCLUDE PINCH GDORIENT "
-    "PERMX PERMY PERMZ PORO NTG DX DY DZ DXV DYV DZV TOPS".split()
-)
-_LISTS = set(
-    "EQUALS COPY MULTIPLY ADD MINVALUE MAXVALUE FAULTS MULTFLT OPERATE OPERATER COPYBOX "
-    "EQUALREG MULTIREG ADDREG COPYREG PATHS".split()
+_LISTS = re.compile(
+    r"EQUALS|COPY|MULTIPLY|ADD|M(IN|AX)VALUE|FAULTS|MULTFLT|OPERATER?|COPYBOX|(EQUAL|MULTI|ADD|COPY)REG|PATHS"
 )
 _STOPS = ("END", "SUMMARY", "SCHEDULE")
 _SKIPPED = {"SKIP": "ENDSKIP", "CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN"}
@@ -90,17 +87,18 @@ def _records(name: str, text: bytes, position: int) -> tuple[list[bytes], int]:
     if name == "INCLUDE" and (match := _BARE_PATH.match(text, position)):
         return [match[1]], match.end()
     records: list[bytes] = []
-    while name in _SINGLE or name in _LISTS or not _at_keyword(text, position):
-        if name in FLAGS:
+    single, listed = _SINGLE.fullmatch(name), _LISTS.fullmatch(name)
+    while single or listed or not _at_keyword(text, position):
+        if _FLAGS.fullmatch(name):
             return [], text.index(b"\n", position)
         match = _RECORD.match(text, position)
         if match is None:
             raise FormatError("the closing / is missing; is the file cut short?")
         position = match.end()
-        if name in _LISTS and not match[1].strip():
+        if listed and not match[1].strip():
             break
         records.append(match[1])
-        if name in _SINGLE:
+        if single:
             break
     # Some writers close a single record twice.
     while match := re.compile(rb"\s*+/[^\n]*").match(text, position):
@@ -113,7 +111,8 @@ def _at_keyword(text: bytes, position: int) -> bool:
     if _END.match(text, position) or _LONE_NAME.match(text, position):
         return True
     match = _NAME.match(text, position)
-    return match is not None and match[1].decode().upper() in _SINGLE | _LISTS | FLAGS
+    name = match[1].decode().upper() if match else ""
+    return any(kind.fullmatch(name) for kind in (_SINGLE, _LISTS, _FLAGS))
 
 
 def items(record: bytes, count: int) -> list[str | None]:

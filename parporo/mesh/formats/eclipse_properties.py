@@ -12,7 +12,12 @@ from parporo.mesh.formats.source import FormatError, integer, reals
 
 Box = tuple[slice, ...]
 
-_EDITS = {"ADD": np.add, "MULTIPLY": np.multiply, "MINVALUE": np.maximum, "MAXVALUE": np.minimum}
+_EDITS: dict[str, np.ufunc] = {
+    "ADD": np.add,
+    "MULTIPLY": np.multiply,
+    "MINVALUE": np.maximum,
+    "MAXVALUE": np.minimum,
+}
 _ARRAYS = re.compile(r"ACTNUM|PERM[XYZ]|PORO|NTG|D[XYZ]|TOPS")
 _NOT_ARRAYS = re.compile(r"SPECGRID|DIMENS|COORD|ZCORN|MAPAXES|PINCH|MINPV|MINPORV|D[XYZ]V|.*DIMS|GRIDFILE")
 _NOT_APPLIED = re.compile(
@@ -58,9 +63,7 @@ class Properties:
                     raise FormatError("a record must start with an array and a value")
                 box = index_box(limits, box, self.shape)  # a default repeats the record before
                 self._edit(name, first.strip().upper(), second.strip(), box)
-        elif _ARRAYS.fullmatch(name):
-            self._assign(name, records[0])
-        elif len(records) == 1 and not _NOT_ARRAYS.fullmatch(name) and self._fills_box(records[0]):
+        elif _ARRAYS.fullmatch(name) or self._fills_box(keyword):
             self._assign(name, records[0])
 
     def _target(self, name: str) -> Floats:
@@ -68,11 +71,14 @@ class Properties:
             self.arrays[name] = np.full(self.shape, 1.0 if name in ("ACTNUM", "NTG") else np.nan)
         return self.arrays[name]
 
-    def _fills_box(self, record: bytes) -> bool:
+    def _fills_box(self, keyword: Keyword) -> bool:
+        """Any other keyword is a cell array if it holds a number for each cell."""
+        if len(keyword.records) != 1 or _NOT_ARRAYS.fullmatch(keyword.name):
+            return False
         try:
-            values, counts = runs(record)
+            values, counts = runs(keyword.records[0])
         except FormatError:
-            return False  # a keyword that is not a cell array
+            return False
         size = np.prod([part.stop - part.start for part in self.box])
         return bool((len(values) if counts is None else counts.sum()) == size)
 

@@ -64,7 +64,7 @@ def _names(file: Variables, name: str) -> list[str]:
 
 def _entities(file: Variables, prefix: str) -> Iterator[tuple[int, list[str]]]:
     """For each block or set, the index in its variables' names, then its name if any and its number."""
-    numbers = _list(file, f"{prefix}_prop1") if f"{prefix}_prop1" in file else []
+    numbers = _list(file, f"{prefix}_prop1").tolist() if f"{prefix}_prop1" in file else []
     names = dict(enumerate(_names(file, f"{prefix}_names")))
     for row, number in enumerate(numbers):
         others = [] if str(number) in names.values() else [str(number)]

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Floats, Ragged
-from parporo.mesh.formats.cells import by_value, from_one, polygon_block, polyhedron_block
+from parporo.mesh.formats.cells import by_value, concatenate, from_one, polygon_block, polyhedron_block
 from parporo.mesh.formats.source import FormatError, expect_count, inside, integers, load_text, reals, whole
 from parporo.mesh.formats.streams import CUT_SHORT, counted_rows
 from parporo.mesh.raw import RawMesh
@@ -25,7 +25,12 @@ def read_fvca5(path: Path) -> RawMesh:
         sections.rows(name, len(points), "vertex", width)
         for name, width in _FIXED_POLYGONS.items()
         if sections.find(name)
-    ] or [sections.rows("cells|controlvolume|polygons", len(points), "vertex")]
+    ]
+    # typ1 has no total of cells, so only vertices left over show that a list of them is lost.
+    used = np.unique(concatenate([rows.values for rows in lists]))
+    if lists and len(used) < len(points) and not sections.find("(all)?edges"):
+        raise FormatError(CUT_SHORT)
+    lists = lists or [sections.rows("cells|controlvolume|polygons", len(points), "vertex")]
     raw = RawMesh(points, [polygon_block(rows) for rows in lists if len(rows)])
     raw.labels = np.arange(1, raw.place_count + 1)
     return raw
@@ -86,7 +91,7 @@ class _Sections:
         return values[1:].reshape(-1, dimension)
 
     def rows(self, pattern: str, limit: int, entry: str, width: int = 0) -> Ragged:
-        """Lists of entries numbered from 1 to `limit`; each starts with its length unless `width` is given."""
+        """Lists of entries from 1 to `limit`; each starts with its length unless `width` is given."""
         heading, body = self._require(pattern, "faces" if pattern.startswith("face") else "cells")
         with inside(heading):
             values = integers(body)

@@ -151,7 +151,7 @@ def _corners(pillars: Floats, depths: Floats, active: Booleans) -> tuple[Floats,
 
 def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     data = raw.cell_data = {name: values[active] for name, values in properties.arrays.items()}
-    permeabilities = [
+    permeabilities: list[str] = [
         name for name in ("PERMX", "PERMY", "PERMZ", "PERMXY", "PERMYZ", "PERMZX") if name in data
     ]
     for name in permeabilities:

@@ -10,11 +10,10 @@ from parporo.mesh.formats.cells import by_value, extend
 from parporo.mesh.raw import RawMesh
 
 # In order of preference, without case or punctuation.
-_REGION_ARRAYS = (
-    "attribute materialids gmshphysical cellentityids nametoread meditref celltags region regions regionid "
-    "regionids materialid material materials matid subdomain subdomains objectid blockid zone facies"
-).split()
-_IDENTIFIERS = re.compile(r"vtk|bulk|global|pedigree|original")
+_REGION_ARRAYS = ["attribute", "materialids", "gmshphysical", "cellentityids", "nametoread", "meditref"]
+_REGION_ARRAYS += ["celltags", "region", "regions", "regionid", "regionids", "materialid", "material"]
+_REGION_ARRAYS += ["materials", "matid", "subdomain", "subdomains", "objectid", "blockid", "zone", "facies"]
+_IDENTIFIERS = re.compile(r"vtk|bulk|global|pedigree|original|(cell|element|file)?(ids?|index)$")
 _MOST_VALUES = 64
 
 

@@ -65,7 +65,7 @@ def load_text(path: Path) -> bytes:
 def companion(path: Path, name: str) -> Path:
     """A file that `path` refers to. Names written on Windows may have backslashes and any case."""
     found = path.parent
-    for part in Path(name.strip().replace("\\", "/")).parts:
+    for part in Path(name.strip().replace("\\", "/").replace("\0", "?")).parts:
         if found.is_dir() and not (found / part).exists():
             part = next((entry for entry in sorted(os.listdir(found)) if entry.lower() == part.lower()), part)
         found = found / part

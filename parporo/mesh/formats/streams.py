@@ -62,7 +62,7 @@ class BinaryStream(Stream):
         self.data, self.order, self.position = data, order, position
 
     def take(self, count: int, kind: Any = "f8") -> Floats:
-        stored = np.dtype(kind).newbyteorder(self.order)  # type: ignore[call-overload]
+        stored = np.dtype(kind).newbyteorder(self.order)  # type: ignore[arg-type]
         start, self.position = self.position, self.position + int(count) * stored.itemsize
         if not 0 <= start <= self.position <= len(self.data):
             raise FormatError(CUT_SHORT)
@@ -90,7 +90,8 @@ def gather(values: Integers, starts: Integers, counts: Integers) -> Ragged:
 def counted_rows(values: Integers, count: int) -> Ragged:
     """Exactly `count` rows, each written as its length and then its entries."""
     words = np.ascontiguousarray(values).data
-    heads, position = [], 0
+    heads: list[int] = []
+    position = 0
     while position < len(words):  # each length says where the next one is, so this cannot be vectorised
         if words[position] < 0:
             raise FormatError(f"list {len(heads) + 1} has a negative length")

@@ -74,7 +74,8 @@ def _convert(mesh: Any) -> RawMesh:
         values = concatenate([np.asarray(part) for part in parts])
         if len(values) == raw.place_count and values.dtype.kind in "iuf":
             raw.cell_data[name] = values
-    add_array_groups(raw)
+    if not getattr(mesh, "cell_tags", None):
+        add_array_groups(raw)
     for name, parts in mesh.cell_sets.items():
         for places, members in zip(raw.block_places(), parts, strict=False):
             if members is not None:

@@ -7,6 +7,7 @@ import binascii
 import lzma
 import re
 import zlib
+from itertools import pairwise
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -49,7 +50,7 @@ class Document:
         self.raw = any(word(element, "encoding") == "raw" for element in self.root.findall("appendeddata"))
         offsets = [integer(item.get("offset", "")) for item in self.root.iter() if "offset" in item.attrib]
         bounds = [*sorted(set(offsets)), len(self.appended)]
-        self.ends = dict(zip(bounds, bounds[1:], strict=False))
+        self.ends = dict(pairwise(bounds))
 
     def values(self, array: Element) -> Floats:
         """Flat, in the machine's byte order."""

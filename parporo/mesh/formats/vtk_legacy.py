@@ -97,7 +97,8 @@ class _Cursor:
         """`count` values of the named type, which start on the next line. Text gives nothing."""
         name = name.lower()
         if name in ("string", "utf8_string"):
-            return self._skip_strings(count)
+            self._skip_strings(count)
+            return None
         if name not in _TYPES and name != "bit":
             raise FormatError(f"the type {quote(name)} is not supported")
         kind = _TYPES.get(name, "u1")

@@ -149,7 +149,7 @@ def _shifted(block: Block, shift: int) -> Block:
 
 
 def _mixed(values: Integers, only: int) -> tuple[Integers, Ragged]:
-    """Each cell is its code (unless all have the code `only`), a count if its type needs one, and its nodes."""
+    """A cell is its code (unless all have the code `only`), a count if it needs one, and its nodes."""
     words, position, types, starts, ends = np.ascontiguousarray(values).data, 0, [], [], []
     try:
         while position < len(words):

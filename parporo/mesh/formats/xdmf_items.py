@@ -41,11 +41,16 @@ class Document:
             found += self._included(element) if element.tag == "include" else [element]
         return [self._referred(element) for element in found if element.tag == tag]
 
+    def _file(self, name: str) -> Path:
+        """Some writers keep the folder that they were given, though the file lies beside this one."""
+        file, beside = companion(self.path, name), companion(self.path, Path(name).name)
+        return beside if beside.is_file() and not file.is_file() else file
+
     def _included(self, element: Element) -> list[Element]:
         root = self.root
         if name := element.get("href"):
             with inside(name):
-                root = parse_xml(load(companion(self.path, name)))
+                root = parse_xml(load(self._file(name)))
         pointer = element.get("xpointer", "").strip()
         if pointer.startswith("element("):
             return _select(root, re.sub(r"(\d+)", r"*[\1]", pointer[8:-1]))
@@ -82,7 +87,7 @@ class Document:
         if storage == "hdf":
             location, _, slab = text.partition("|")
             name, _, dataset = location.rpartition(":")
-            with inside(name), open_hdf5(companion(self.path, name)) as file:
+            with inside(name), open_hdf5(self._file(name)) as file:
                 values = read_dataset(file, dataset)
             if values.dtype.kind == "S":
                 raise FormatError(f"{text} does not hold numbers")
@@ -99,12 +104,12 @@ class Document:
             if kind not in ("float", "int", "uint", "char", "uchar") or size not in (1, 2, 4, 8):
                 raise FormatError(f"the number type {kind!r} of {size} bytes is not supported")
             with inside(text):
-                load(companion(self.path, text), 0)
+                load(self._file(text), 0)
                 order, start = (
                     {"big": ">", "little": "<"}.get(word(item, "endian"), "="),
                     item.get("seek", "0"),
                 )
-                stream = BinaryStream(companion(self.path, text).read_bytes(), order, integer(start))
+                stream = BinaryStream(self._file(text).read_bytes(), order, integer(start))
                 values = stream.take(math.prod(shape), f"{kind[0].replace('c', 'i')}{size}")
         else:
             raise FormatError(f"the data format {storage!r} is not supported")
