@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
 from parporo.case.data import DataReader, rows_of
 from parporo.case.materials import read_material
@@ -26,11 +27,15 @@ from parporo.problem.sampling import symmetric
 
 @dataclass(frozen=True)
 class Case:
-    """`settings` are those it was built from; `to_toml` writes them."""
+    """`settings` are those it was built from; `to_toml` writes them.
+
+    cell_labels: on rank 0, the number that the mesh's file gives each cell, by the cell's id.
+    """
 
     problem: problem.Problem
     mesh: DistributedMesh
     settings: Mapping[str, Any]
+    cell_labels: Integers | None = None
 
 
 def build_case(
@@ -55,7 +60,6 @@ def build_case(
         displacement, pressure = data.field(section, "displacement"), data.field(section, "pressure")
         exact = problem.Exact(displacement, pressure)
         derived = Manufactured(displacement, pressure, materials, gravity, fluid_density)
-    solver = sections["solver"]
     described = problem.Problem(
         dimension=data.dimension,
         materials=materials,
@@ -74,14 +78,14 @@ def build_case(
         ),
         lines=tuple(_line(section, data) for section in _uniquely_named(sections.all("line"))),
         discretization=problem.Discretization(**_given(sections["discretization"])),
-        solver=problem.Solver(**_given(solver)),
+        solver=problem.Solver(**_given(sections["solver"])),
         output=output,
     )
-    return Case(described, source.mesh, settings)
+    return Case(described, source.mesh, settings, source.cell_labels)
 
 
-def _given(section: Section) -> dict[str, Any]:
-    return {name: section[name] for name in section.table.keys if section[name] is not None}
+def _given(section: Section, **changes: Any) -> dict[str, Any]:
+    return {name: section[name] for name in section.table.keys if section[name] is not None} | changes
 
 
 def _rising(section: Section) -> tuple[float, ...]:
@@ -105,12 +109,12 @@ def _time(section: Section) -> problem.Time:
         )
     # Units can round a listed time and an equal end differently.
     kept = (*(time for time in times if 0 < time < end * (1 - 1e-12)), end) if times else None
-    return problem.Time(**_given(section) | {"end": end, "times": kept})
+    return problem.Time(**_given(section, end=end, times=kept))
 
 
 def _output(section: Section) -> problem.Output:
-    changes = {"times": _rising(section), "checkpoint_every": section["checkpoint_every"] or None}
-    return problem.Output(**_given(section) | changes)
+    checkpoint_every = section["checkpoint_every"] or None
+    return problem.Output(**_given(section, times=_rising(section), checkpoint_every=checkpoint_every))
 
 
 def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:

@@ -33,6 +33,11 @@ FORMS = {
     "cell_values": ("unit", "column"),
 }
 
+# Starts the name of each array that the case adds to the mesh's own; the key follows.
+ADDED_ARRAY = "case:"
+
+_RANKS = {"scalar": 0, "vector": 1, "tensor": 2, "stiffness": 2}
+
 Nested = Node | list[Any]
 
 
@@ -60,8 +65,9 @@ class DataReader:
     def field(self, section: Section, name: str) -> Formula:
         kind = section.table.keys[name].kind
         assert isinstance(kind, Datum)
-        rank = {"scalar": 0, "vector": 1, "tensor": 2}[kind.shape]
-        return Formula(f"{section.key}.{name}", self.nodes(section, name), (self.dimension,) * rank)
+        return Formula(
+            f"{section.key}.{name}", self.nodes(section, name), (self.dimension,) * _RANKS[kind.shape]
+        )
 
     def optional(self, section: Section, name: str) -> Formula | None:
         return self.field(section, name) if name in section else None
@@ -159,7 +165,7 @@ class DataReader:
 
     def _cells(self, key: str, form: str, given: Mapping[str, Any], context: _Context) -> Nested:
         arrays = self._source.mesh.local.cell_data
-        name, headings = key, None
+        name, headings = ADDED_ARRAY + key, None
         if form == "cell_data":
             name = str(given[form])
             if name not in arrays:
@@ -262,11 +268,8 @@ def _shaped(key: str, nested: Nested, shape: str, size: int) -> list[Node]:
             return [diagonal[row] if row == column else ZERO for row in range(size) for column in range(size)]
         if shape == "vector" and nested is ZERO:
             return nodes * size
-        voigt = [(6, 6), (3, 3)] if size == 2 else [(6, 6)]
-        if (
-            array.shape
-            in {"scalar": [()], "vector": [(size,)], "tensor": [(size, size)], "stiffness": voigt}[shape]
-        ):
+        sides = {"scalar": [0], "vector": [size], "tensor": [size], "stiffness": [6, 3 * size - 3]}[shape]
+        if array.shape in [(side,) * _RANKS[shape] for side in sides]:
             return nodes
     wanted = {
         "scalar": "one value (`column` picks one from an array; values in time are {table = [...]})",

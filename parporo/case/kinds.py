@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def expression(key: str, value: object, unit: str, names: Mapping[str, Node]) ->
         return parse(text, names, key) * (1.0 if given is None else to_si(key, given, unit))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{key}: must be a number, a quantity or an expression, not {shortened(value)}")
-    if not abs(value) < 1e308:
+    if not -1e308 < cast(float, value) < 1e308:
         raise InputError(f"{key}: must be finite")
     return constant(float(value))
 

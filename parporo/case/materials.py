@@ -8,7 +8,7 @@ from parporo.errors import InputError
 from parporo.problem.elasticity import MODULI, Elasticity, anisotropic, isotropic
 from parporo.problem.expression.graph import Node
 from parporo.problem.formula import Formula
-from parporo.problem.laws import FormulaLaw, damage_law, elastic_law, invariants
+from parporo.problem.laws import FormulaLaw, damage_law, elastic_law, invariants, user_law
 from parporo.problem.problem import Material, Selection
 from parporo.problem.sampling import definite, non_negative
 
@@ -34,8 +34,6 @@ def _law(section: Section, data: DataReader) -> FormulaLaw:
     if "damage" in section and law != "damage":
         raise section.error("damage", 'needs law = "damage"')
     if callable(law):
-        from parporo.problem.user_law import user_law
-
         for name in (*MODULI, "stiffness"):
             if name in section:
                 raise section.error(name, "is not used when the law is a Python function")

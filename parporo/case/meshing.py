@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.case.sections import Section
 from parporo.errors import InputError
 from parporo.mesh.distribute import distribute
@@ -48,6 +48,10 @@ class MeshSource:
     def dimension(self) -> int:
         return len(self._section["cells"]) if self._generated else self.mesh.dimension
 
+    @property
+    def cell_labels(self) -> Integers | None:
+        return getattr(self._whole, "labels", None)
+
     @cached_property
     def mesh(self) -> DistributedMesh:
         section = self._section
@@ -72,7 +76,7 @@ class MeshSource:
 
         mesh = self.mesh
         ids = self.comm.gather(mesh.cells.ids[: mesh.cells.owned])
-        parts = None
+        parts = []
         with collective(self.comm):
             if ids is not None:
                 values = read()

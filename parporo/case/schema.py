@@ -214,7 +214,7 @@ SCHEMA = {
     "time": Table(_TIME, "Give one of `steps`, `step`, `times` and `tolerance`."),
     "material": Table(
         _MATERIAL,
-        "A material fills the cells that are in `region` and meet `where`; where two overlap, the later holds. "
+        "A material fills the cells that are in `region` and meet `where`; on overlaps the later holds. "
         "Give two of the five moduli, or `stiffness`; and `mobility` or `permeability`.",
         repeats=True,
     ),
@@ -223,8 +223,8 @@ SCHEMA = {
     "well": Table(_WELL, repeats=True),
     "boundary": Table(
         _BOUNDARY,
-        "Applies to the faces that are in `on` and meet `where`. Unlisted faces are traction-free and sealed. "
-        'Any value but `plate_force` and `conductance` may be `"exact"`, which takes it from `[exact]`.',
+        "Applies to the faces that are in `on` and meet `where`. Other faces are traction-free and sealed. "
+        'Any value but `plate_force` and `conductance` may be `"exact"`, taking it from `[exact]`.',
         repeats=True,
     ),
     "initial": Table(_INITIAL),

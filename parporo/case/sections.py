@@ -11,7 +11,7 @@ from parporo.problem.spelling import nearest, shortened
 
 
 class Section:
-    """One table of a case. `name in section` says if it was given; `section[name]` is its value or default."""
+    """One table of a case. `name in section` says if it was given; `section[name]` may be a default."""
 
     def __init__(self, key: str, table: Table, given: object) -> None:
         if not isinstance(given, Mapping):

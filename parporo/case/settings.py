@@ -42,7 +42,7 @@ def read_settings(
 
 
 def assign(settings: Mapping[str, Any], key: str, value: Any) -> Settings:
-    """A copy with the dotted `key` set, less the keys that exclude it. Paths start at the current directory."""
+    """A copy with the dotted `key` set, less its rival keys. Paths start at the current directory."""
     name, *rest = key.split(".")
     if name not in SCHEMA:
         raise unknown_key("", name, None)

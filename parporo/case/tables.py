@@ -56,6 +56,8 @@ def read_table(path: Path, least_columns: int) -> NumberTable:
     if least_columns == 1 and (plain := _plain_numbers(lines)) is not None:
         return NumberTable(plain, [""] * plain.shape[1], [None] * plain.shape[1])
     delimiter = _delimiter([line for _, line in lines])
+    if least_columns == 1 and delimiter == "," and _is_one_column(path, [line for _, line in lines]):
+        delimiter = "\t"
     rows = _split(path, lines, delimiter)
     start = next((i for i, (_, cells) in enumerate(rows) if _starts_data(cells, least_columns)), None)
     if start is None:
@@ -66,10 +68,6 @@ def read_table(path: Path, least_columns: int) -> NumberTable:
     margin = next(i for i, cell in enumerate(body[0][1]) if cell)
     body = [(number, cells[margin:]) for number, cells in body]
     values = _numbers(path, body, delimiter)
-    if least_columns == 1 and delimiter == "," and start == 0 and _may_be_decimals(body):
-        raise InputError(
-            f"{path}: cannot tell decimal commas from two columns; use decimal points, or head the columns"
-        )
     return NumberTable(
         values, *_headings(path, [(n, cells[margin:]) for n, cells in headings], values.shape[1])
     )
@@ -112,11 +110,24 @@ def _split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row
 
 def _starts_data(cells: list[str], least_columns: int) -> bool:
     filled = [cell for cell in cells if cell]
-    return len(filled) >= least_columns and bool(_NUMBER.fullmatch(filled[0]))
+    if len(filled) < least_columns:
+        return False
+    # A row that starts with a date or a mistyped number is data too, to be refused and not skipped.
+    flawed = filled[0][0].isdigit() and len(filled) > 1 and _NUMBER.fullmatch(filled[1])
+    return bool(_NUMBER.fullmatch(filled[0]) or flawed)
 
 
-def _may_be_decimals(body: list[Row]) -> bool:
-    return all(len(cells) == 2 and "." not in "".join(cells) and cells[1][0].isdigit() for _, cells in body)
+def _is_one_column(path: Path, lines: list[str]) -> bool:
+    """Whether commas are the decimal marks of a single column, and do not separate two."""
+    start = next((index for index, line in enumerate(lines) if _NUMBER.fullmatch(line.strip())), 0)
+    body = [line.strip() for line in lines[start:]]
+    if (start and "," in lines[start - 1]) or not all(map(_NUMBER.fullmatch, body)):
+        return False
+    if not start and all("," in line for line in body):
+        raise InputError(
+            f"{path}: cannot tell decimal commas from two columns; use decimal points, or head the columns"
+        )
+    return True
 
 
 def _numbers(path: Path, body: list[Row], delimiter: str) -> Floats:

@@ -63,7 +63,7 @@ class Formula(Field):
     def _factor(self, node: Node) -> Callable[[float], float]:
         if node is ONE:
             return lambda time: 1.0
-        evaluate = Program([node], ["t"]).bind({}.__getitem__)
+        evaluate = Program([node], ["t"]).bind()
 
         def factor(time: float) -> float:
             value = float(evaluate(np.float64(time))[0])

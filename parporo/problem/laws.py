@@ -12,14 +12,14 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.problem.elasticity import Elasticity
 from parporo.problem.expression.calculus import differentiate, substitute
-from parporo.problem.expression.graph import ZERO, Node, total, variable
+from parporo.problem.expression.graph import ZERO, Node, constant, total, variable
 from parporo.problem.expression.program import Program
 from parporo.problem.field import Site
 from parporo.problem.law import COMPONENTS, Law, SampledLaw
-from parporo.problem.sampling import Requirement, Variables, pending, stack
+from parporo.problem.sampling import Requirement, Variables, pending, stack, symmetric
 
-# Independent of units, and mild enough for the stress to keep growing with the strain.
-DEFAULT_DAMAGE = "1 - 1 / sqrt(1 + strain_norm)"
+# Independent of units, and bounded below 1 as the paper's coercivity needs.
+DEFAULT_DAMAGE = "0.5 * strain_norm / (1 + strain_norm)"
 
 
 def strain_variables(dimension: int) -> list[Node]:
@@ -141,6 +141,21 @@ def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -
     bounded = Requirement(f"{key}.damage", demand, (damage,), lambda value: (value >= 0) & (value < 1))
     requirements = [*elasticity.requirements, bounded]
     return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements)
+
+
+def user_law(key: str, dimension: int, function: Callable[[Any], Any]) -> FormulaLaw:
+    """`function` maps one (dimension, dimension) strain to the stress with NumPy. It is called once."""
+    from parporo.problem.expression.tracing import trace
+
+    strain = to_tensor(strain_variables(dimension), dimension)
+    entries = trace(key, function, [strain], (dimension, dimension))
+    rows = [entries[start : start + dimension] for start in range(0, len(entries), dimension)]
+    # The discretisation has no place for a skew part, so one is refused rather than dropped.
+    trial = dict(zip(strain_variables(dimension), map(constant, np.sqrt([2, 3, 5, 7, 11, 13]) / 1e3)))
+    probed = [substitute(row, trial) for row in rows]
+    if all(np.isfinite(node.detail) for row in probed for node in row):
+        replace(symmetric(key, probed), demand="must return a symmetric stress").enforce(None)
+    return FormulaLaw(key, dimension, to_components(rows), {})
 
 
 def _norm(components: Sequence[Node]) -> Node:

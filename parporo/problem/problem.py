@@ -118,7 +118,7 @@ class Discretization:
 
 @dataclass(frozen=True)
 class Time:
-    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first one."""
+    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first."""
 
     end: float
     scheme: Literal["euler", "bdf2", "sdirk3"] = "euler"

@@ -72,8 +72,9 @@ class Requirement:
 
     def enforce(self, site: Site | None) -> None:
         """The site is None for constants."""
-        look_up = Variables(site) if site else _no_variables
-        values = stack(Program(self.nodes).bind(look_up)(), (len(self.nodes),))
+        program = Program(self.nodes)
+        evaluate = program.bind(Variables(site)) if site else program.bind()
+        values = stack(evaluate(), (len(self.nodes),))
         good = np.isfinite(values)
         if good.all():
             good = self.holds(values)
@@ -82,10 +83,6 @@ class Requirement:
             found = f"; it is {values[0, row, point]:.6g}" if len(self.nodes) == 1 else ""
             at = f"{' at' if found else '; it is not at'} {place(site, row, point)}" if site else ""
             raise InputError(f"{self.key}: {self.demand}{found}{at}")
-
-
-def _no_variables(name: str) -> Any:
-    raise KeyError(name)
 
 
 def pending(requirements: Iterable[Requirement]) -> tuple[Requirement, ...]:

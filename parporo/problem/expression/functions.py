@@ -123,9 +123,26 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Node]]] = {
     "hypot": (2, lambda a, b: (a**2 + b**2) ** 0.5),
     "clip": (3, lambda a, low, high: minimum(maximum(a, low), high)),
 }
+# Under NumPy's names. True is 1 and false is 0.
+LOGIC: dict[str, Callable[..., Node]] = {
+    "less": less,
+    "less_equal": less_equal,
+    "greater": lambda a, b: less(b, a),
+    "greater_equal": lambda a, b: less_equal(b, a),
+    "equal": equal,
+    "not_equal": not_equal,
+    "logical_not": lambda a: equal(a, 0),
+    "logical_and": lambda a, b: where(a, not_equal(b, 0), 0),
+    "logical_or": lambda a, b: where(a, 1, not_equal(b, 0)),
+}
 # NumPy's and textbooks' spellings.
 SYNONYMS = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2", "sinh", "cosh", "tanh")},
-    **{"ln": "log", "minimum": "min", "maximum": "max", "absolute": "abs", "fabs": "abs"},
-    **{"power": "pow", "remainder": "mod"},
+    "ln": "log",
+    "minimum": "min",
+    "maximum": "max",
+    "absolute": "abs",
+    "fabs": "abs",
+    "power": "pow",
+    "remainder": "mod",
 }

@@ -33,7 +33,7 @@ class Function(ABC):
         if nodes and all(node.kind == "constant" for node in nodes):
             with np.errstate(all="ignore"):
                 return constant(self.evaluate(*(np.float64(node.detail) for node in nodes)))
-        return _node("call", nodes, self, zlib.crc32(self.name.encode()))
+        return _node("call", nodes, self)
 
 
 class Node:
@@ -43,10 +43,11 @@ class Node:
 
     __slots__ = ("__weakref__", "arguments", "detail", "kind", "rank", "variables")
 
-    def __init__(self, kind: Kind, arguments: tuple[Node, ...], detail: Any, rank: int) -> None:
+    def __init__(self, kind: Kind, arguments: tuple[Node, ...], detail: Any) -> None:
         self.kind, self.arguments, self.detail = kind, arguments, detail
         # Orders operands by structure alone, so that every process rounds alike.
-        self.rank: int = hash((len(kind), rank, *(argument.rank for argument in arguments)))
+        label = zlib.crc32(f"{kind} {detail.name if kind == 'call' else detail}".encode())
+        self.rank: int = hash((label, *(argument.rank for argument in arguments)))
         self.variables: frozenset[str] = frozenset([detail] if kind == "variable" else ()).union(
             *(argument.variables for argument in arguments)
         )
@@ -82,19 +83,19 @@ class Node:
 _nodes: WeakValueDictionary[tuple[Any, ...], Node] = WeakValueDictionary()
 
 
-def _node(kind: Kind, arguments: tuple[Node, ...], detail: Any, rank: int) -> Node:
+def _node(kind: Kind, arguments: tuple[Node, ...], detail: Any) -> Node:
     node = _nodes.get((kind, arguments, detail))
     if node is None:
-        node = _nodes[kind, arguments, detail] = Node(kind, arguments, detail, rank)
+        node = _nodes[kind, arguments, detail] = Node(kind, arguments, detail)
     return node
 
 
 def constant(value: float) -> Node:
-    return _node("constant", (), float(value), hash(float(value)))
+    return _node("constant", (), float(value))
 
 
 def variable(name: str) -> Node:
-    return _node("variable", (), name, zlib.crc32(name.encode()))
+    return _node("variable", (), name)
 
 
 def as_node(value: Node | float) -> Node:
@@ -120,7 +121,7 @@ def weighted_sum(terms: Iterable[tuple[Node, float]], offset: float = 0.0) -> No
     if not nodes:
         return constant(offset)
     detail = (*(weights[node] for node in nodes), offset)
-    return nodes[0] if detail == (1.0, 0.0) else _node("sum", nodes, detail, hash(detail))
+    return nodes[0] if detail == (1.0, 0.0) else _node("sum", nodes, detail)
 
 
 def total(nodes: Iterable[Node]) -> Node:
@@ -146,7 +147,7 @@ def product(factors: Iterable[tuple[Node, float]]) -> Node:
     if not nodes or scale == 0 or not math.isfinite(scale):
         return constant(scale)
     detail = tuple(exponents[node] for node in nodes)
-    result = nodes[0] if detail == (1.0,) else _node("product", nodes, detail, hash(detail))
+    result = nodes[0] if detail == (1.0,) else _node("product", nodes, detail)
     return result if scale == 1 else weighted_sum([(result, scale)])
 
 

@@ -11,8 +11,8 @@ from functools import reduce
 
 from parporo.errors import InputError
 from parporo.problem.expression import functions
-from parporo.problem.expression.functions import FUNCTIONS, SYNONYMS
-from parporo.problem.expression.graph import ZERO, Node, constant
+from parporo.problem.expression.functions import FUNCTIONS, LOGIC, SYNONYMS
+from parporo.problem.expression.graph import Node, constant
 from parporo.problem.spelling import nearest, shortened
 
 MAXIMUM_LENGTH = 10_000
@@ -28,15 +28,15 @@ _OPERATORS: dict[type, Callable[..., Node]] = {
     ast.Mod: functions.modulo,
     ast.UAdd: lambda a: a,
     ast.USub: operator.neg,
-    ast.Not: lambda a: functions.equal(a, ZERO),
-    ast.And: lambda a, b: functions.where(a, functions.not_equal(b, ZERO), 0),
-    ast.Or: lambda a, b: functions.where(a, 1, functions.not_equal(b, ZERO)),
-    ast.Lt: functions.less,
-    ast.LtE: functions.less_equal,
-    ast.Gt: lambda a, b: functions.less(b, a),
-    ast.GtE: lambda a, b: functions.less_equal(b, a),
-    ast.Eq: functions.equal,
-    ast.NotEq: functions.not_equal,
+    ast.Not: LOGIC["logical_not"],
+    ast.And: LOGIC["logical_and"],
+    ast.Or: LOGIC["logical_or"],
+    ast.Lt: LOGIC["less"],
+    ast.LtE: LOGIC["less_equal"],
+    ast.Gt: LOGIC["greater"],
+    ast.GtE: LOGIC["greater_equal"],
+    ast.Eq: LOGIC["equal"],
+    ast.NotEq: LOGIC["not_equal"],
 }
 _HINTS: dict[type, str] = {
     ast.BitAnd: "; write 'and' for &",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -18,6 +18,10 @@ class _Step(NamedTuple):
     expiring: tuple[int, ...] = ()
     # An expiring operand whose array the result may overwrite.
     reusable: int | None = None
+
+
+def _no_variables(name: str) -> Any:
+    raise KeyError(name)
 
 
 class Program:
@@ -37,7 +41,7 @@ class Program:
         self._once = _plan([step for step in steps if not compiler.changes[step.result]], kept)
         self._repeated = _plan(repeated, set(self._outputs))
 
-    def bind(self, look_up: Callable[[str], Any]) -> Callable[..., list[Any]]:
+    def bind(self, look_up: Callable[[str], Any] = _no_variables) -> Callable[..., list[Any]]:
         """A function from the changing variables to the outputs: numbers or arrays, not to be modified."""
         return self.bind_apart(look_up)[1]
 
@@ -60,10 +64,6 @@ class Program:
         return [bound[slot] for slot in self._outputs], evaluate
 
 
-def evaluate(outputs: Sequence[Node], variables: Mapping[str, Any]) -> list[Any]:
-    return Program(outputs).bind(variables.__getitem__)()
-
-
 def _run(steps: list[_Step], values: list[Any]) -> None:
     with np.errstate(all="ignore"):
         for operation, operands, result, expiring, reusable in steps:
@@ -79,7 +79,7 @@ def _run(steps: list[_Step], values: list[Any]) -> None:
 def _can_hold(target: Any, arguments: list[Any]) -> bool:
     if type(target) is not np.ndarray:
         return False
-    for argument in arguments:  # noqa: SIM110 (a generator costs more than the test)
+    for argument in arguments:
         if type(argument) is np.ndarray and argument.shape != target.shape:
             return False
     return True

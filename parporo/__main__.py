@@ -1,0 +1,5 @@
+import sys
+
+from parporo.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,119 @@
+"""The commands and their options, and the telling apart of PETSc's options from ours."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from parporo.errors import InputError
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+DEFAULT_CASE = EXAMPLES / "hencky.toml"
+
+# A command is the function of its name in the module of its name.
+COMMANDS = {
+    "run": "solve a case; the word `run` may be left out",
+    "check": "validate and describe a case, solving nothing",
+    "converge": "solve on finer and finer meshes or steps, and report errors and orders",
+    "convert": "repair a mesh once, and store it for any number of ranks to read in slices",
+    "example": "list the examples, or copy one out",
+    "doctor": "report on the installation, and how to mend it",
+}
+_PETSC_NOTE = "Options with one dash, such as -snes_monitor or -ksp_rtol 1e-6, go to PETSc."
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
+    """The result has the `command`, its options, and `petsc_options`."""
+    named = bool(words) and words[0] in COMMANDS
+    command = words[0] if named else "run"
+    parser = _parser(command, named)
+    ours, petsc_options = _split(words[named:], parser)
+    if not named and ours and ours[0].isalpha() and not Path(ours[0]).exists():
+        from parporo.problem.spelling import nearest
+
+        raise InputError(f"{ours[0]!r} is neither a case file nor a command{nearest(ours[0], COMMANDS)}")
+    return parser.parse_args(ours, argparse.Namespace(command=command, petsc_options=petsc_options))
+
+
+def overrides(arguments: argparse.Namespace) -> list[str]:
+    """The changes to the case, each as `KEY=VALUE`."""
+    output = getattr(arguments, "output", None)
+    return [*arguments.set, *([f"output.directory={output.absolute()}"] if output else [])]
+
+
+def _parser(command: str, named: bool) -> argparse.ArgumentParser:
+    listing = "commands:\n" + "\n".join(f"  {name:10}{purpose}" for name, purpose in COMMANDS.items())
+    parser = _Parser(
+        prog=f"parporo {command}" if named else "parporo",
+        description=COMMANDS[command] if named else "Nonlinear poroelasticity on MPI ranks.",
+        epilog={"run": f"{_PETSC_NOTE}\n\n{listing}", "converge": _PETSC_NOTE}.get(command),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    if command in ("run", "check", "converge"):
+        add(
+            "case",
+            nargs="?",
+            type=Path,
+            default=DEFAULT_CASE,
+            metavar="CASE.toml",
+            help="default: the paper's",
+        )
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key: time.steps=80")
+        add("--output", type=Path, metavar="DIR", help="the directory for results")
+    if command == "run":
+        add("--version", action=_Version, nargs=0, help="print the version")
+    if command == "converge":
+        add("--levels", type=int, metavar="N", help="how many runs, each twice as fine (3)")
+        add("--meshes", nargs="+", type=Path, metavar="FILE", help="mesh files to run on, coarsest first")
+        only = parser.add_mutually_exclusive_group().add_argument
+        only("--time-only", action="store_true", help="keep the mesh, and halve the steps")
+        only("--space-only", action="store_true", help="keep the steps")
+    if command == "convert":
+        add("mesh", type=Path, metavar="MESH", help="a mesh file of any supported format")
+        add("out", type=Path, metavar="OUT", help="the HDF5 file to write")
+        add("--scale", default="1", help="the file's unit of length: metres, or a unit such as ft")
+        add("--no-glue", action="store_true", help="keep non-matching interfaces as slits")
+        add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help="boundary meshes")
+        add("--overwrite", action="store_true", help="replace OUT if it exists")
+    if command == "example":
+        add("name", nargs="?", metavar="NAME", help="the example to copy; without it, list them")
+        add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (here)")
+    return parser
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> NoReturn:
+        from parporo.stack import installed_version
+
+        print("parporo", installed_version("parporo") or "(not installed; run from its source)")
+        parser.exit()
+
+
+def _split(words: Sequence[str], parser: argparse.ArgumentParser) -> tuple[list[str], list[str]]:
+    """Our words and PETSc's. A word after a PETSc option is its value, unless it is a case file."""
+    ours: list[str] = []
+    petsc: list[str] = []
+    long_options = set(re.findall(r"--[a-z-]+", parser.format_usage()))
+    awaits_value = False
+    for word in words:
+        if word in ("-n", "-np"):
+            raise InputError(f"{word} is for the launcher: mpiexec {word} RANKS python -m parporo ...")
+        if f"-{word}" in long_options:
+            raise InputError(f"{word} needs two dashes: -{word}")
+        is_option = word != "-h" and bool(re.match(r"-[A-Za-z]", word))
+        is_value = (
+            awaits_value and word != "-h" and not word.startswith("--") and not word.lower().endswith(".toml")
+        )
+        (petsc if is_option or is_value else ours).append(word)
+        awaits_value = is_option
+    return ours, petsc

@@ -1,0 +1,35 @@
+"""`parporo convert`: repair a mesh once and store it."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+
+from mpi4py import MPI
+
+from parporo.case.schema import SCHEMA
+from parporo.errors import InputError
+from parporo.mesh.load import load_mesh
+from parporo.mesh.stored import is_stored, write_mesh
+from parporo.parallel.collective import on_root
+
+
+def convert(comm: MPI.Intracomm, arguments: Namespace) -> None:
+    on_root(comm, lambda: _convert(arguments))
+
+
+def _convert(arguments: Namespace) -> None:
+    source, target = arguments.mesh, arguments.out
+    if is_stored(source):
+        raise InputError(f"{source} is already converted")
+    if target.exists() and source.exists() and target.samefile(source):
+        raise InputError(f"{target} is the mesh itself; give another name to write")
+    if target.exists() and not arguments.overwrite:
+        raise InputError(f"{target} exists; --overwrite replaces it")
+    if not target.parent.is_dir():
+        raise InputError(f"cannot write {target}: there is no directory {target.parent}")
+    scale = SCHEMA["mesh"].keys["scale"].kind.read("--scale", arguments.scale)
+    mesh = load_mesh(source, scale=scale, glue=not arguments.no_glue, boundary_files=arguments.boundary_files)
+    write_mesh(target, mesh)
+    for note in mesh.notes:
+        print(note)
+    print(f"wrote {target}: {mesh.cell_count:,} cells and {mesh.face_count:,} faces, in {mesh.dimension}D")

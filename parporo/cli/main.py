@@ -1,0 +1,54 @@
+"""The entry point. It loads NumPy, MPI and PETSc only once the process is set up for them."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from io import StringIO, TextIOWrapper
+
+from parporo import stack
+from parporo.cli.arguments import parse_arguments
+from parporo.errors import ParporoError
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Runs a command and returns its exit status, the same on every rank."""
+    stack.prepare()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, TextIOWrapper):
+            # Batch jobs log to files, often in an ASCII locale.
+            stream.reconfigure(line_buffering=True, errors="backslashreplace")
+    first = stack.launcher_rank() == 0
+    try:
+        with redirect_stdout(sys.stdout if first else StringIO()):
+            arguments = parse_arguments(sys.argv[1:] if words is None else words)
+        if arguments.command == "doctor":
+            from parporo.cli.doctor import doctor
+
+            return doctor()
+        if arguments.command == "example":
+            from parporo.cli.example import example
+
+            return example(arguments) if first else 0
+        comm = stack.start(arguments.petsc_options)
+    except ParporoError as error:
+        if first:
+            print(f"parporo: {error}", file=sys.stderr)
+        else:
+            time.sleep(1)  # The launcher kills every process once one has failed, and rank 0 may be late.
+        return error.status
+
+    from parporo.cli.failure import Failures
+
+    failures = Failures(comm)
+    try:
+        module = importlib.import_module(f"parporo.cli.{arguments.command}")
+        return getattr(module, arguments.command)(comm, arguments) or 0
+    except (Exception, KeyboardInterrupt) as error:
+        if isinstance(error, BrokenPipeError):  # Python would complain of the closed pipe again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return failures.report(error)
