@@ -113,8 +113,7 @@ def _time(section: Section) -> problem.Time:
 
 
 def _output(section: Section) -> problem.Output:
-    checkpoint_every = section["checkpoint_every"] or None
-    return problem.Output(**_given(section, times=_rising(section), checkpoint_every=checkpoint_every))
+    return problem.Output(**_given(section, times=_rising(section)))
 
 
 def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:

@@ -205,7 +205,11 @@ _OUTPUT = {
     "times": Key(_TIMES, "When to write fields. With neither this nor `every`: at the last time."),
     "format": Key(Choice("vtu", "vtkhdf"), "Of the field files.", "vtu"),
     "subdivisions": Key(Integer(0, 8), "Divides cells in field files, to show high-order fields.", 0),
-    "checkpoint_every": Key(Integer(0), "Steps between checkpoints; 0 writes no periodic ones."),
+    "checkpoint_every": Key(
+        Integer(0),
+        "Steps between checkpoints. If absent, one every ten minutes. "
+        "There is one at the end too, unless this is 0.",
+    ),
 }
 
 SCHEMA = {

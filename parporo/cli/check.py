@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -34,8 +33,9 @@ def check(comm: MPI.Intracomm, arguments: Namespace) -> None:
     case = build_case(comm, read_settings(comm, arguments.case, overrides(arguments)))
     # The mesh comes first, since its groups are what a user needs when a selection is refused.
     _print(comm, [*_mesh(case.mesh), *_groups(case.mesh), *_repairs(case.mesh), *_worst_cells(case)])
-    with closing(Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)) as simulation:
-        unknowns = simulation.summary()["unknowns"]
+    simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
+    unknowns = simulation.summary()["unknowns"]
+    simulation.close()
     degree = case.problem.discretization.degree
     gigabytes = memory_estimate(case.mesh, degree) / 1e9
     lines = [

@@ -7,7 +7,6 @@ import itertools
 import math
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -52,11 +51,12 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> None:
             factor = (rows[0]["h"] / size) ** ((problem.discretization.degree + 1) / order)
         problem = replace(problem, time=refined(problem.time, factor))
         path = problem.output.directory / "convergence.csv"
-        with closing(Simulation(problem, mesh, petsc_options=arguments.petsc_options)) as simulation:
-            with collective(comm), writing(path):
-                path.parent.mkdir(parents=True, exist_ok=True)
-            simulation.run()
-            rows.append(_row(simulation.summary(), size, rows[-1] if rows else None, arguments.time_only))
+        simulation = Simulation(problem, mesh, petsc_options=arguments.petsc_options)
+        with collective(comm), writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+        simulation.run()
+        rows.append(_row(simulation.summary(), size, rows[-1] if rows else None, arguments.time_only))
+        simulation.close()
         with collective(comm), writing(path):
             if comm.rank == 0:
                 _report(path, rows)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import json
 from argparse import Namespace
-from contextlib import closing
 
 from mpi4py import MPI
 
@@ -18,11 +17,12 @@ from parporo.simulation import Simulation
 def run(comm: MPI.Intracomm, arguments: Namespace) -> None:
     case = build_case(comm, read_settings(comm, arguments.case, overrides(arguments)))
     path = case.problem.output.directory / "summary.json"
-    with closing(Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)) as simulation:
-        with collective(comm), writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-        simulation.run()
-        summary = simulation.summary()
+    simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
+    with collective(comm), writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+    simulation.run()
+    summary = simulation.summary()
+    simulation.close()
     with collective(comm), writing(path):
         if comm.rank == 0:
             path.write_text(json.dumps(summary, indent=2) + "\n")

@@ -54,13 +54,15 @@ class Condition:
 
     `value` is a vector for `displacement`, `traction` and `tangential_displacement` (whose normal
     part is ignored), else a scalar. With `leakage` it is the outside pressure, and the outflow is
-    `conductance * (p - value)`, the conductance being constant in time.
+    `conductance * (p - value)`, the conductance being constant in time. With `per_area`,
+    a `plate_force` is given as a normal stress, whose integral over the plate is the force.
     """
 
     faces: Selection
     kind: SolidKind | FluidKind
     value: Field
     conductance: Field | None = None
+    per_area: bool = False
 
 
 @dataclass(frozen=True)
