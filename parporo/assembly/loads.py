@@ -8,16 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.assembly.darcy import Darcy
 from parporo.assembly.data import Datum, TimeRule
 from parporo.assembly.patch import Patch
 from parporo.assembly.points import well_shares
 from parporo.assembly.space import Space
 from parporo.assembly.supports import AXES, FLUID, LOADING, Placed, Supports, held_directions
+from parporo.errors import InputError
 from parporo.parallel.collective import collective
 from parporo.problem.field import Site
-from parporo.problem.problem import Problem
+from parporo.problem.problem import Condition, Problem
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,11 @@ class Loads:
                     rate = well.rate.sample(Site(start, cells[:1], space.mesh.local.cell_data))
                     self._sources.add(cells, rate, partial(np.multiply, source))
             self._add_conditions(conditions)
+        # An exact solution's traction goes with any support, be its free part zero or not.
+        if problem.exact is None:
+            for condition, faces in conditions:
+                if condition.kind == "traction":
+                    self._check_traction(condition, faces, problem.time.end)
         fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
         fields += [condition.value for condition, _ in conditions]
         self.breakpoints = sorted(
@@ -94,6 +100,29 @@ class Loads:
                 else:
                     rows = supports.rows[patch.faces]
                     self._held.add(rows, sampled, partial(_held_value, kind, patch, supports.combine[rows]))
+
+    def _check_traction(self, condition: Condition, faces: Integers, end: float) -> None:
+        """Refuse a traction that the supports would take whole. Collective."""
+        space, supports = self._space, self._supports
+        rows = supports.rows[faces]
+        if space.sum([(rows < 0).sum()])[0]:
+            return
+        times = TimeRule.average(0.0, end, condition.value.breakpoints).times
+        squares = np.zeros(2)
+        with collective(space.comm):
+            for patch in space.patches(faces):
+                sampled = condition.value.sample(patch.site)
+                parts = [values for _, values in sampled.terms]
+                parts += map(sampled.remainder, times) if sampled.remainder else []
+                for traction in map(patch.project, parts):
+                    free = supports.free[supports.rows[patch.faces]] @ traction
+                    squares += np.vdot(traction, traction), np.vdot(free, free)
+        whole, acting = space.sum(squares)
+        if acting < 1e-20 * whole:
+            raise InputError(
+                f"{condition.value.key} conflicts with the displacement given on the same faces: "
+                "it loads only directions that are held"
+            )
 
     def __call__(self, rule: TimeRule) -> LoadCase:
         space = self._space

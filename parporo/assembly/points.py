@@ -17,6 +17,9 @@ from parporo.mesh.locate import locate_points
 from parporo.mesh.trace import trace_path
 from parporo.problem.problem import Well
 
+# As a part of the cell's size. Files with few digits put their boundary a little off the user's point.
+NEARLY_INSIDE = 1e-4
+
 
 @dataclass(frozen=True)
 class Located:
@@ -30,7 +33,13 @@ class Located:
 def locate(space: Space, points: Floats) -> Located:
     """`points` is (points, dimension), the same on every rank. Collective."""
     which, cells = locate_points(space.mesh, points)
-    return Located(which, cells, space.sum(np.bincount(which, minlength=len(points))))
+    counts = space.sum(np.bincount(which, minlength=len(points)))
+    missed = np.flatnonzero(counts == 0)
+    if len(missed):
+        near, more = locate_points(space.mesh, points[missed], tolerance=NEARLY_INSIDE)
+        which, cells = np.concatenate([which, missed[near]]), np.concatenate([cells, more])
+        counts = space.sum(np.bincount(which, minlength=len(points)))
+    return Located(which, cells, counts)
 
 
 def by_batch(space: Space, cells: Integers) -> Iterator[tuple[int, Integers, Integers]]:
@@ -61,7 +70,7 @@ def well_shares(space: Space, well: Well) -> tuple[Integers, Floats]:
         cells, starts, ends, shares = trace_path(space.mesh, path)
         lengths = shares * np.linalg.norm(ends - starts, axis=1)
         inside = space.sum([lengths.sum()])[0]
-        if inside < (1 - 1e-6) * length:
+        if inside < (1 - NEARLY_INSIDE) * length:
             raise InputError(
                 f"{well.key}: {100 * (1 - inside / length):.3g}% of the path is outside the mesh"
             )

@@ -90,14 +90,12 @@ class SealedBodies:
         """Data derived from an exact solution balance by construction, however coarse the mesh."""
         return bool(self.floating.any()) and self._system.problem.exact is None
 
-    def check_start(self, content: Floats) -> None:
+    def check_start(self, content: Floats, key: str = "initial.fluid_content") -> None:
         """Refuse an initial content, (cells, modes), that does not fit in a floating body."""
         if self._needs_check:
             held = self._system.loads.held(TimeRule.at(0.0))
             size = self.totals(np.linalg.norm(content, axis=1)) + self.displaced(held, absolute=True)
-            self._check(
-                self.totals(content[:, 0]) - self.displaced(held), size, "initial.fluid_content", "at t = 0"
-            )
+            self._check(self.totals(content[:, 0]) - self.displaced(held), size, key, "at t = 0")
 
     def check_step(self, start: float, end: float) -> None:
         """Refuse data that change the fluid in a floating body by more than its volume changes."""

@@ -25,12 +25,16 @@ class BoundaryTotals:
 
 @dataclass(frozen=True)
 class MassBalance:
-    """Volumes since the start. `defect` is `stored - injected + drained` over the size of the terms."""
+    """Volumes since the start. `defect` is `stored - injected + drained` over the size of the terms.
+
+    cell_defect: the same for each cell's own books, added up without sign.
+    """
 
     stored: float
     injected: float
     drained: float
     defect: float
+    cell_defect: float
 
 
 class Balances:
@@ -79,9 +83,9 @@ class Balances:
         terms = np.column_stack([stored, state.fluid[:, INJECTED], state.fluid[:, DRAINED]])
         # An undrained body moves no fluid at all; what its pressure would expel still gives a scale.
         latent = system.capacity * abs(space.split(state.vector).pressure[:, 0]) * roots
-        stored, injected, drained, size = space.sum(
-            [*terms.sum(axis=0), abs(terms).sum() / 2 + latent.sum()]
+        unaccounted = abs(space.split(state.sides).pressure[:, 0] - state.fluid[:, 0]) @ roots
+        stored, injected, drained, in_cells, size = space.sum(
+            [*terms.sum(axis=0), unaccounted, abs(terms).sum() / 2 + latent.sum()]
         ).tolist()
-        return MassBalance(
-            stored, injected, drained, abs(stored - injected + drained) / size if size else 0.0
-        )
+        defects = (abs(stored - injected + drained) / size, in_cells / size) if size else (0.0, 0.0)
+        return MassBalance(stored, injected, drained, *defects)

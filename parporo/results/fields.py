@@ -29,8 +29,8 @@ NAMES = (
 class Fields:
     """In SI units. Vectors have the mesh's dimension; tensors are 3x3, with the plane-strain σ_zz in 2D.
 
-    Displacement is the degree k+1 reconstruction, the others have degree k. Displacement and
-    strain count from `origin`, the initial equilibrium, if there is one.
+    Displacement is the degree k+1 reconstruction, the others have degree k. Displacement,
+    strain and fluid content count from `origin`, the initial equilibrium, if there is one.
 
     Everything is collective, and must be asked for in the same order on all ranks.
     """
@@ -45,16 +45,19 @@ class Fields:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The fields there are: `NAMES`, and what the laws add, such as `damage`."""
-        return NAMES + tuple(sorted(self._mechanics.keys() - set(NAMES)))
+        """The fields there are: `NAMES`, `pressure_change` from an origin, and the laws' own: `damage`."""
+        change = () if self._moved is self._state.vector else ("pressure_change",)
+        return NAMES + change + tuple(sorted(self._mechanics.keys() - set(NAMES)))
 
     def coefficients(self, name: str) -> Floats:
         """(owned cells, *shape, modes), in the cells' orthonormal bases."""
         space = self._space
         if name == "pressure":
             return self._pressure
+        if name == "pressure_change" and self._moved is not self._state.vector:
+            return space.split(self._moved).pressure
         if name == "fluid_content":
-            return space.split(self._state.sides).pressure
+            return self._content
         if name == "darcy_flux":
             return self.fluxes[0]
         if name == "displacement":
@@ -95,6 +98,12 @@ class Fields:
         return self._system.darcy.fluxes(self._pressure, self._state.loads.outside, self._state.loads.outflow)
 
     @cached_property
+    def _content(self) -> Floats:
+        if self._moved is self._state.vector:
+            return self._space.split(self._state.sides).pressure
+        return self._system.content(self._moved)
+
+    @cached_property
     def _displacement(self) -> Floats:
         space = self._space
         values = [
@@ -124,6 +133,9 @@ class Fields:
                         result.setdefault(name, np.zeros_like(self._pressure))[batch.cells] = batch.project(
                             values
                         )
+                if self._initial_stress and space.dimension == 2:
+                    # The given stress has no zz; take it as the other horizontal one.
+                    effective[:, 2, 2] += self._tensors(self._initial_stress[number])[:, 0, 0]
                 pore = multiply(self._pressure[batch.cells, None], medium.biot)[:, None]
                 result["strain"][batch.cells] = self._tensors(moved[number])
                 result["effective_stress"][batch.cells] = effective

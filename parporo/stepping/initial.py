@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from mpi4py import MPI
 
 from parporo.arrays import Floats
 from parporo.assembly.data import Datum, TimeRule
 from parporo.assembly.system import System
+from parporo.errors import SolverError
 from parporo.parallel.collective import collective
 from parporo.problem.field import Field
 from parporo.problem.law import tensor_basis
@@ -27,8 +29,8 @@ def _project(system: System, field: Field | None, *shape: int) -> Floats:
 def rest_pressure(system: System) -> Floats:
     """The pressure of the equilibrium state, (cells, modes): the given one, or else hydrostatic. Collective.
 
-    The hydrostatic one meets the highest face with a pressure or leakage condition, and without any is
-    zero at the top of the mesh.
+    The hydrostatic one meets each body's highest face with a pressure or leakage condition, and without
+    any is zero at the top of the mesh.
     """
     initial, darcy, space = system.problem.initial, system.darcy, system.space
     if initial.pressure is not None:
@@ -39,10 +41,15 @@ def rest_pressure(system: System) -> Floats:
     roots = np.sqrt(mesh.geometry.face_measures[faces])
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
-    candidates = zip(mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces], offsets, strict=True)
-    offset = space.comm.allreduce(min(candidates, default=(np.inf, 0, 0.0)), min)[2]
+    bodies, depths = system.bodies[mesh.local.face_cells[faces, 0]], mesh.geometry.face_centres[faces] @ down
+    highest = np.ones(len(faces), dtype=bool)
+    for key in (depths, mesh.faces.ids[faces]):
+        least = np.full(system.body_count, np.inf)
+        np.minimum.at(least, bodies[highest], key[highest])
+        highest &= key == space.sum(least, MPI.MIN)[bodies]
+    levels = space.sum(np.bincount(bodies[highest], offsets[highest], system.body_count))
     pressure = darcy.hydrostatic.copy()
-    pressure[:, 0] += offset * np.sqrt(mesh.geometry.cell_measures)
+    pressure[:, 0] += levels[system.bodies] * np.sqrt(mesh.geometry.cell_measures)
     return pressure
 
 
@@ -84,10 +91,13 @@ def initial_state(
             drained = StageSolver(system, options, statistics, coupled=False)
             try:
                 vector = drained.solve(vector, 0.0, loads, 0.0, pressure).vector
+            except SolverError as error:
+                raise SolverError(f"found no initial equilibrium under the loads at t = 0: {error}") from None
             finally:
                 drained.release()
         sides = system.evaluate(vector, 0.0)
         content = space.split(sides).pressure
+        solver.jacobian.sealed(True).check_start(content, "initial.state")
     fluid = np.pad(content, ((0, 0), (0, LEDGER)))
     fluid[:, INITIAL] = content[:, 0] * np.sqrt(space.mesh.geometry.cell_measures)
     return State(0.0, 0, vector, sides, fluid, START, loads, solved=initial.solve or pressure is not None)

@@ -35,6 +35,9 @@ class Schedule:
         # Data are continuous from the left, so a step must not end a round-off past their jump.
         return stop if stop == self._stops[-1] else self.breakpoint_at(stop) or stop
 
+    def lands_on(self, time: float) -> bool:
+        return same_time(self.next_stop(time * (1 - 3 * SAME_TIME)), time)
+
     def breakpoint_at(self, time: float) -> float | None:
         place = bisect_right(self._breakpoints, time * (1 + SAME_TIME))
         return (

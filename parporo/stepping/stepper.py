@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-
-import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import SolverError
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
+from parporo.stepping.control import pressure_norm, step_error, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
-from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt
-from parporo.stepping.state import LEDGER, State
+from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, euler
+from parporo.stepping.state import State
 
 MOST_CUTS = 6
 MOST_REJECTIONS = 40
+LARGEST_GROWTH = 5.0
+# Adaptive steps, as parts of the whole run. The longest keeps a quiet spell from hiding what follows it.
 FIRST_STEP = 1e-6
+LONGEST_STEP = 0.1
 
 
 class Stepper:
     """Advances `state`, calling each of `monitors` with every accepted one. Collective.
 
     proposal: the longest next step, in seconds, if there is a limit.
-    peak: the largest norm so far of the pressure's change since the start, which errors are relative to.
+    peak: the largest norm seen of the pressure's change since the start, which errors are relative to.
     """
 
     def __init__(self, solver: StageSolver, state: State, statistics: Statistics) -> None:
@@ -50,18 +53,11 @@ class Stepper:
         for _ in range(MOST_REJECTIONS):
             end = self._next_time(state.time, proposal)
             step = end - state.time
-            if step <= 10 * SAME_TIME * state.time:
-                break
             self.solver.jacobian.sealed(True).check_step(state.time, end)
             try:
                 attempt = self._scheme(self.solver, state, end)
             except SolverError as error:
-                cuts += 1
-                if cuts > MOST_CUTS:
-                    raise SolverError(
-                        f"no step from t = {state.time:.6g} succeeded, down to one of {step:.3g}: {error}"
-                    ) from None
-                proposal = step / 4
+                cuts, proposal, reason = cuts + 1, step / 4, str(error)
             else:
                 accepted, proposal = self._judge(attempt, step, proposal)
                 if accepted:
@@ -69,33 +65,49 @@ class Stepper:
                     for monitor in self.monitors:
                         monitor(self.state)
                     return self.state
+                reason = "its error is still above time.tolerance"
             self._statistics.rejected_steps += 1
-        raise SolverError(f"at t = {state.time:.6g} the step has shrunk to {step:.3g} and still fails")
+            if cuts > MOST_CUTS or (proposal or 0.0) <= 10 * SAME_TIME * state.time:
+                break
+        raise SolverError(f"no step from t = {state.time:.6g} succeeded, down to one of {step:.3g}: {reason}")
 
     def _next_time(self, time: float, proposal: float | None) -> float:
         stop = self._schedule.next_stop(time)
         if proposal is None or stop - time <= 1.001 * proposal:
             return stop
-        return time + min(proposal, (stop - time) / 2)
+        return time + max(min(proposal, (stop - time) / 2), 2 * SAME_TIME * time)
 
     def _judge(self, attempt: Attempt, step: float, proposal: float | None) -> tuple[bool, float | None]:
         """Whether to accept a step, and the limit on the next attempt."""
-        if self._time.tolerance is None:
-            recovered = proposal is None or proposal >= self._time.end
-            return True, None if proposal is None or recovered else 2 * proposal
-        system = self.solver.system
-        space, weights = system.space, np.sqrt(system.capacity)[:, None]
-        # Through the stage's own operator, stiff components count as little as they matter.
-        error = space.norm(weights * space.split(self.solver.response(attempt.error[:, :-LEDGER])).pressure)
-        peak = max(
-            self.peak, space.norm(weights * (space.split(attempt.state.vector).pressure - self.rest_pressure))
-        )
-        allowed = self._time.tolerance * peak + 10 * system.problem.solver.tolerance * attempt.reference
-        largest = BDF2_GROWTH if self._time.scheme == "bdf2" else 5.0
-        factor = min(largest, 0.85 * (allowed / error) ** (1 / attempt.power)) if error else largest
+        tolerance = self._time.tolerance
+        if tolerance is None:
+            return True, None if proposal is None or proposal >= self._time.end else 2 * proposal
+        error, size = step_error(self.solver, attempt), self._size(attempt.state)
+        noise = 10 * self.solver.system.problem.solver.tolerance * attempt.reference
+        if error > tolerance * size + noise and size > 2 * self.peak:
+            self._look_ahead(size)
+        peak = max(self.peak, size)
+        allowed = tolerance * peak + noise
+        largest = BDF2_GROWTH if self._time.scheme == "bdf2" else LARGEST_GROWTH
+        factor = step_factor(error, allowed, attempt.power, largest)
         if error > allowed:
-            return False, step * max(0.1, factor)
+            return False, step * factor
         self.peak = peak
-        # An unchanged step keeps its factorisation; one cut short to land says nothing against the longer.
-        factor = 1.0 if 0.95 < factor < 1.2 else factor
-        return True, max(step * factor, proposal or 0.0) if factor == largest else step * factor
+        # A step cut short to land says nothing against the longer one that was proposed.
+        longer = max(step * factor, proposal or 0.0) if factor == largest else step * factor
+        return True, min(longer, LONGEST_STEP * self._time.end)
+
+    def _size(self, state: State) -> float:
+        pressure = self.solver.system.space.split(state.vector).pressure
+        return pressure_norm(self.solver, pressure - self.rest_pressure)
+
+    def _look_ahead(self, size: float) -> None:
+        """Raise `peak` to what one rough step finds at the next stop.
+
+        A solution that grows from rest looks alike at every scale, so no step would be short enough
+        if its error were held against that step's own result.
+        """
+        self.peak = size
+        with suppress(SolverError):
+            ahead = euler(self.solver, self.state, self._schedule.next_stop(self.state.time))
+            self.peak = max(size, self._size(ahead.state))
