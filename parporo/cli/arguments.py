@@ -71,6 +71,9 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key: time.steps=80")
         add("--output", type=Path, metavar="DIR", help="the directory for results")
     if command == "run":
+        add("--resume", action="store_true", help="go on from the newest checkpoint, if there is one")
+        add("--overwrite", action="store_true", help="delete earlier results, rather than move them aside")
+        add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop by then: 2h, 1:50:00")
         add("--version", action=_Version, nargs=0, help="print the version")
     if command == "converge":
         add("--levels", type=int, metavar="N", help="how many runs, each twice as fine (3)")
@@ -89,6 +92,16 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("name", nargs="?", metavar="NAME", help="the example to copy; without it, list them")
         add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (here)")
     return parser
+
+
+def _seconds(text: str) -> float:
+    """Seconds, a number with a unit, or a time with colons as Slurm reads it."""
+    if found := re.fullmatch(r"(?:(?:(\d+)-)?(\d+):)?(\d+):([0-5]\d)", text):
+        return sum(float(part or 0) * size for part, size in zip(found.groups(), (86400, 3600, 60, 1)))
+    found = re.fullmatch(r"((?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?) ?(s|m|min|h|d|)", text.lower())
+    if not found:
+        raise argparse.ArgumentTypeError(f"{text!r} is no time; write 90 (seconds), 45min, 2h or 1:50:00")
+    return float(found[1]) * {"m": 60, "h": 3600, "d": 86400}.get(found[2][:1], 1)
 
 
 class _Version(argparse.Action):

@@ -17,8 +17,8 @@ from mpi4py import MPI
 from parporo.case import Case, assign, build_case, read_settings
 from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
-from parporo.cli.files import writing
 from parporo.errors import InputError
+from parporo.output.files import writing
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Time
 from parporo.simulation import Simulation

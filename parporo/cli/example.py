@@ -6,8 +6,8 @@ import shlex
 from argparse import Namespace
 
 from parporo.cli.arguments import EXAMPLES
-from parporo.cli.files import writing
 from parporo.errors import InputError
+from parporo.output.files import writing
 from parporo.problem.spelling import nearest
 
 

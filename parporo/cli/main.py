@@ -13,10 +13,20 @@ from io import StringIO, TextIOWrapper
 from parporo import stack
 from parporo.cli.arguments import parse_arguments
 from parporo.errors import ParporoError
+from parporo.output.stopping import Stop
 
 
 def main(words: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status, the same on every rank."""
+    stop = Stop()
+    try:
+        return _dispatch(sys.argv[1:] if words is None else words, stop)
+    finally:
+        # A signal that comes while the process is ending must not change its status.
+        stop.close(ignore=words is None)
+
+
+def _dispatch(words: Sequence[str], stop: Stop) -> int:
     stack.prepare()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):
@@ -25,7 +35,7 @@ def main(words: Sequence[str] | None = None) -> int:
     first = stack.launcher_rank() == 0
     try:
         with redirect_stdout(sys.stdout if first else StringIO()):
-            arguments = parse_arguments(sys.argv[1:] if words is None else words)
+            arguments = parse_arguments(words)
         if arguments.command == "doctor":
             from parporo.cli.doctor import doctor
 
@@ -34,6 +44,8 @@ def main(words: Sequence[str] | None = None) -> int:
             from parporo.cli.example import example
 
             return example(arguments) if first else 0
+        if arguments.command == "run":
+            stop.max_walltime, arguments.stop = arguments.max_walltime, stop.listen()
         comm = stack.start(arguments.petsc_options)
     except ParporoError as error:
         if first:

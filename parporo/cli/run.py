@@ -2,30 +2,29 @@
 
 from __future__ import annotations
 
-import json
 from argparse import Namespace
 
 from mpi4py import MPI
 
 from parporo.case import build_case, read_settings
 from parporo.cli.arguments import overrides
-from parporo.cli.files import writing
-from parporo.parallel.collective import collective
+from parporo.output.recorder import Recorder
 from parporo.simulation import Simulation
 
+STOPPED = 75  # EX_TEMPFAIL: run it again
 
-def run(comm: MPI.Intracomm, arguments: Namespace) -> None:
+
+def run(comm: MPI.Intracomm, arguments: Namespace) -> int:
     case = build_case(comm, read_settings(comm, arguments.case, overrides(arguments)))
-    path = case.problem.output.directory / "summary.json"
-    simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
-    with collective(comm), writing(path):
-        path.parent.mkdir(parents=True, exist_ok=True)
-    simulation.run()
-    summary = simulation.summary()
+    simulation = Simulation(case.problem, case.mesh, arguments.petsc_options, started=arguments.stop.started)
+    summary = Recorder(
+        simulation,
+        settings=case.settings,
+        resume=arguments.resume,
+        overwrite=arguments.overwrite,
+        stop=arguments.stop,
+        # PETSc's monitors would print into a bar.
+        bar=False if arguments.petsc_options or case.problem.solver.options else None,
+    ).run()
     simulation.close()
-    with collective(comm), writing(path):
-        if comm.rank == 0:
-            path.write_text(json.dumps(summary, indent=2) + "\n")
-            for name, error in (summary.get("errors") or {}).items():
-                print(f"error in {name.replace('_', ', ')}: {error:.4e}")
-            print(f"wrote {path}")
+    return 0 if summary["status"] == "finished" else STOPPED

@@ -1,0 +1,1 @@
+"""What a run leaves behind: progress, fields, histories, checkpoints and the summary."""

@@ -1,0 +1,175 @@
+"""The checkpoint file, which any number of ranks write and read. docs/restart.md gives the layout."""
+
+from __future__ import annotations
+
+import json
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.assembly.space import Space
+from parporo.errors import InputError
+from parporo.output import hdf5
+from parporo.output.files import discard, partial_name, sync, writing
+from parporo.parallel.collective import collective, on_root
+from parporo.parallel.exchange import Slices
+from parporo.parallel.hashing import uniform
+from parporo.results.snapshot import Snapshot
+
+VERSION = 1
+# Of the coordinates' size: well above round-off, whatever the machine and the order of the sums.
+SAME_MESH = 1e-11
+
+
+class DamagedCheckpoint(InputError):
+    """The file is not what was written."""
+
+
+class CheckpointFormat:
+    """Writes and reads the snapshots of one mesh and degree. Everything is collective."""
+
+    def __init__(self, space: Space) -> None:
+        self._space, self._comm, mesh = space, space.comm, space.mesh
+        self._numberings = {"cells": mesh.cells, "faces": mesh.faces}
+
+    @cached_property
+    def _slices(self) -> dict[str, Slices]:
+        return {
+            kind: Slices(self._comm, numbering.ids[: numbering.owned], numbering.total)
+            for kind, numbering in self._numberings.items()
+        }
+
+    def write(self, path: Path, snapshot: Snapshot, extras: dict[str, Any]) -> None:
+        """The file appears whole or not at all. `extras` are fit for JSON, and taken from rank 0."""
+        comm, partial = self._comm, partial_name(path)
+        slices = {
+            f"{kind}/{name}": (route.start, route.to_slice(np.asarray(rows, dtype="<f8")))
+            for kind, route in self._slices.items()
+            for name, rows in sorted(getattr(snapshot, kind).items())
+        }
+        header = {
+            "version": VERSION,
+            "degree": self._space.degree,
+            "mesh": self._signature,
+            "scalars": snapshot.scalars,
+            "checksums": self._checksums(slices),
+            "extras": extras,
+        }
+        layouts = {}
+        try:
+            with collective(comm), writing(path):
+                if comm.rank == 0:
+                    discard(partial)
+                    with hdf5.editing(partial, hdf5.is_parallel(comm)) as root:
+                        text = json.dumps(header).encode()
+                        root["header"] = np.bytes_(text)
+                        root.attrs["version"], root.attrs["header_crc32"] = VERSION, zlib.crc32(text)
+                        for name, (_, rows) in slices.items():
+                            total = self._numberings[name.partition("/")[0]].total
+                            layouts[name] = hdf5.layout_of(hdf5.allocate(root, name, total, rows))
+            hdf5.write_rows(comm, partial, layouts, slices, path)
+            with collective(comm), writing(path):
+                if comm.rank == 0:
+                    partial.replace(path)
+                    sync(path.parent)
+        finally:
+            if comm.rank == 0:
+                discard(partial)
+
+    def read(self, path: Path) -> tuple[Snapshot, dict[str, Any]]:
+        """The snapshot and the extras. Raises DamagedCheckpoint, or InputError for another problem's."""
+        comm, routes, signature = self._comm, self._slices, self._signature
+        header = on_root(comm, lambda: self._checked(path, read_header(path), signature))
+        slices = {}
+        with collective(comm), _opened(path) as root:
+            for name in header["checksums"]:
+                route = routes[name.partition("/")[0]]
+                slices[name] = route.start, root[name][route.start : route.stop]
+        checksums = self._checksums(slices)
+        with collective(comm):
+            for name, checksum in header["checksums"].items():
+                if checksums[name] != checksum:
+                    raise DamagedCheckpoint(f"{path} is damaged: {name} fails its checksum")
+        snapshot = Snapshot({}, {}, header["scalars"])
+        for name, (_, rows) in slices.items():
+            kind, _, leaf = name.partition("/")
+            getattr(snapshot, kind)[leaf] = routes[kind].from_slice(np.asarray(rows, dtype=float))
+        return snapshot, header["extras"]
+
+    def _checksums(self, slices: dict[str, tuple[int, Floats]]) -> dict[str, int]:
+        """Sums, so that they do not depend on where the slices are cut."""
+        sums = np.zeros(len(slices), dtype=np.uint64)
+        for number, (first, rows) in enumerate(slices.values()):
+            words = np.ascontiguousarray(rows, dtype="<f8").reshape(-1).view("<u8")
+            places = np.arange(len(words), dtype=np.uint64) + np.uint64(first * rows[:1].size)
+            sums[number] = ((words ^ (words >> np.uint64(32))) * (places * np.uint64(2) + np.uint64(1))).sum()
+        return {
+            name: total % 2**64
+            for name, total in zip(slices, self._comm.allreduce(sums.astype(object)), strict=True)
+        }
+
+    @cached_property
+    def _signature(self) -> dict[str, Any]:
+        """Counts, and randomly weighted sums of centres, which change if anything moves or is renumbered."""
+        mesh, moments = self._space.mesh, []
+        for numbering, centres in (
+            (mesh.cells, mesh.geometry.cell_centres),
+            (mesh.faces, mesh.geometry.face_centres),
+            (mesh.points, mesh.local.points),
+        ):
+            weights = (uniform(numbering.ids[: numbering.owned]) - 0.5) / np.sqrt(numbering.total)
+            moments.extend(weights @ centres[: numbering.owned])
+        return {
+            "dimension": mesh.dimension,
+            "cells": mesh.cells.total,
+            "faces": mesh.faces.total,
+            "extent": self._comm.allreduce(float(abs(mesh.local.points).max(initial=0.0)), max),
+            "moments": self._space.sum(moments).tolist(),
+        }
+
+    def _checked(self, path: Path, header: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+        theirs, degree = header["mesh"], self._space.degree
+        counts = [
+            f"{mesh['cells']} cells and {mesh['faces']} faces in {mesh['dimension']}D"
+            for mesh in (theirs, ours)
+        ]
+        if counts[0] != counts[1]:
+            raise InputError(f"mesh: {path} is of another mesh, with {counts[0]}; this one has {counts[1]}")
+        if not np.allclose(theirs["moments"], ours["moments"], rtol=0, atol=SAME_MESH * ours["extent"]):
+            raise InputError(
+                f"mesh: {path} is of another mesh, with as many cells, but in other places or another order"
+            )
+        if header["degree"] != degree:
+            raise InputError(f"discretization.degree: {path} is of degree {header['degree']}, not {degree}")
+        return header
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    """All but the arrays. On one rank."""
+    with _opened(path) as root:
+        version = int(root.attrs["version"])
+        if version > VERSION:
+            raise InputError(
+                f"{path} has format version {version}, and this parporo reads up to {VERSION}; upgrade it"
+            )
+        text = bytes(root["header"][()])
+        if zlib.crc32(text) != root.attrs["header_crc32"]:
+            raise DamagedCheckpoint(f"{path} is damaged: its header fails its checksum")
+        return dict(json.loads(text))
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[Any]:
+    try:
+        with hdf5.reading(path) as root:
+            yield root
+    except (PermissionError, FileNotFoundError, IsADirectoryError) as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (OSError, KeyError, RuntimeError, ValueError, TypeError, OverflowError) as error:
+        raise DamagedCheckpoint(f"{path} is damaged: {error}") from None

@@ -1,0 +1,328 @@
+"""The one object that keeps a simulation's results in a directory."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from typing import Any, TextIO
+
+from mpi4py import MPI
+
+from parporo.errors import InputError, ParporoError
+from parporo.output.files import discard
+from parporo.output.folder import SUMMARY, Folder
+from parporo.output.histories import Histories
+from parporo.output.progress import Progress, count_of
+from parporo.output.provenance import record_launch, save_case, write_json
+from parporo.output.restart import Checkpoints, Saved
+from parporo.output.series import FieldSeries
+from parporo.output.stopping import Stop
+from parporo.parallel.collective import collective, is_shared, on_root
+from parporo.simulation import Simulation
+from parporo.stepping.schedule import same_time
+from parporo.stepping.state import State
+
+CHECKPOINT_SECONDS = 600.0
+# How long a rank that has failed waits to learn that the others have too.
+PATIENCE_SECONDS = 2.0
+_LATE = -1
+
+
+class Recorder:
+    """Progress, histories, fields, checkpoints and the summary of one run. Everything is collective.
+
+        Recorder(simulation, "results").run()
+
+        with Recorder(simulation, "results") as recorder:
+            for state in recorder.steps():
+                ...
+
+    Inside the block every step is recorded, whoever takes it. However the block is left, the last good
+    state and the summary are saved if they can be.
+
+    directory: the problem's own, if None.
+    settings: the case, to be saved beside the results.
+    resume: go on from the directory's newest checkpoint, if it has one.
+    overwrite: delete earlier results, rather than move them aside.
+    stop: ends `steps` early, on a signal or at a wall time.
+    progress: whether rank 0 prints, or the stream it prints to. Warnings always go to stderr.
+    bar: whether progress is a bar; by default it is on a terminal.
+
+    status: "running", and at the end "finished", "stopped" or "failed".
+    summary: at the end, what summary.json holds.
+    """
+
+    def __init__(
+        self,
+        simulation: Simulation,
+        directory: str | os.PathLike[str] | None = None,
+        *,
+        settings: Mapping[str, Any] | None = None,
+        resume: bool = False,
+        overwrite: bool = False,
+        stop: Stop | None = None,
+        progress: bool | TextIO = True,
+        bar: bool | None = None,
+    ) -> None:
+        self.simulation, self._comm = simulation, simulation.comm
+        self.directory = Path(
+            simulation.problem.output.directory if directory is None else directory
+        ).absolute()
+        self.status = "running"
+        self.summary: dict[str, Any] = {}
+        self._settings, self._resume, self._overwrite, self._stop = (
+            settings,
+            resume,
+            overwrite,
+            stop or Stop(),
+        )
+        stream = sys.stdout if progress is True else progress or None
+        self._progress = Progress(stream if self._comm.rank == 0 else None, bar)
+        self._histories = Histories(simulation)
+        self._checkpoints = Checkpoints(simulation, self.directory)
+        self._fields = FieldSeries(simulation, self.directory, self._warn)
+        self._folder: Folder | None = None
+        self._recorded: State | None = None
+        self._checkpoint: tuple[int, Path] | None = None
+        self._earlier_seconds: dict[str, float] = {}
+        self._request, self._saving_seconds = 0, 0.0
+
+    def run(self) -> dict[str, Any]:
+        """Step to the end, or until asked to stop, and return the summary."""
+        with self:
+            for _ in self.steps():
+                pass
+        return self.summary
+
+    def steps(self) -> Iterator[State]:
+        """`Simulation.steps`, ending early if asked to."""
+        steps = self.simulation.steps()
+        while not self._request and (state := next(steps, None)) is not None:
+            yield state
+
+    def __enter__(self) -> Recorder:
+        self._private = self._comm.Dup()
+        try:
+            with self.simulation.statistics.timer("output"):
+                saved = self._prepare()
+        except BaseException as error:
+            self._release(is_shared(self._comm, error))
+            raise
+        try:
+            self._begin(saved)
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        together = True
+        try:
+            if error is None:
+                try:
+                    self._finish()
+                except BaseException as late:
+                    together = self._fail(late)
+                    raise
+            else:
+                together = self._fail(error)
+        finally:
+            self._release(together)
+
+    def _prepare(self) -> Saved | None:
+        """Whatever can be refused is refused before a file is touched."""
+        comm, simulation = self._comm, self.simulation
+        with collective(comm):
+            if comm.rank == 0:
+                self._folder = Folder(self.directory)
+        saved = self._checkpoints.newest(self._warn) if self._resume else None
+        with collective(comm):
+            reached, end = saved.snapshot.scalars["time"] if saved else 0.0, simulation.problem.time.end
+            if saved and reached > end and not same_time(reached, end):
+                raise InputError(f"time.end: {end:g} s is before {saved.path}, which is at {reached:g} s")
+            if self._folder:
+                self._prepare_folder(self._folder, saved)
+        return saved
+
+    def _prepare_folder(self, folder: Folder, saved: Saved | None) -> None:
+        say, space = self._progress.say, self.simulation.system.space
+        say(
+            f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
+            f"{count_of(space.total, 'unknown')}, {count_of(self._comm.size, 'rank')}"
+        )
+        for note in (*space.mesh.local.notes, *getattr(self.simulation, "notes", ())):
+            say(f"note: {note}")
+        step = saved.snapshot.scalars["step"] if saved else 0
+        if saved:
+            say(f"resuming from {saved.path}, at t = {saved.snapshot.scalars['time']:.6g}")
+            discard(self.directory / SUMMARY)
+            self._fields.rewind(step)
+        else:
+            if self._resume:
+                say(f"there is no checkpoint in {self.directory}; starting afresh")
+            folder.clear(self._overwrite, say)
+        if self._settings is not None:
+            save_case(self.directory, self._settings, say)
+        record_launch(self.directory, self._comm.size, step)
+
+    def _begin(self, saved: Saved | None) -> None:
+        simulation = self.simulation
+        with simulation.statistics.timer("setup"):
+            if saved:
+                self._checkpoints.retire(saved.damaged)
+                simulation.restore(saved.snapshot)
+            state = simulation.state
+        self._progress.begin(state, simulation.problem.time.end, simulation.statistics)
+        self._step_clock = self._checkpoint_clock = perf_counter()
+        with simulation.statistics.timer("output"):
+            self._histories.open(self.directory, state.step, self._warn)
+            if saved:
+                self._checkpoint, self._earlier_seconds = (state.step, saved.path), saved.extras["seconds"]
+            elif state.solved:
+                self._write(state)
+            else:
+                self._warn_of_missing_start()
+        self._recorded = state
+        # The wall time is left until a step has been taken, so that every launch gets somewhere.
+        self._request = self._comm.allreduce(self._stop.received, max)
+        simulation.monitors.append(self._record)
+
+    def _record(self, state: State) -> None:
+        simulation, stop = self.simulation, self._stop
+        with simulation.statistics.timer("output"):
+            self._write(state)
+            self._recorded, now = state, perf_counter()
+            late = stop.is_late(now - self._step_clock + self._saving_seconds)
+            waited = now - self._checkpoint_clock
+            received, late, waited = simulation.system.space.sum([stop.received, late, waited], MPI.MAX)
+            self._step_clock, self._request = now, int(received) or (_LATE if late else 0)
+            every = simulation.problem.output.checkpoint_every
+            if waited >= CHECKPOINT_SECONDS if every is None else every and state.step % every == 0:
+                self._save(state)
+            with collective(self._comm):
+                self._progress.step(state)
+
+    def _write(self, state: State) -> None:
+        rows = self._histories.measure(state)
+        with collective(self._comm):
+            self._histories.append(state, rows)
+        if self._fields.is_due(state, self.simulation.stepper.finished):
+            self._fields.write(state)
+
+    def _save(self, state: State) -> None:
+        """A checkpoint promises that all results up to it are on the disk."""
+        if self._checkpoint and self._checkpoint[0] == state.step:
+            return
+        start = perf_counter()
+        with collective(self._comm):
+            self._histories.sync()
+            self._fields.sync()
+        self._checkpoint = state.step, self._checkpoints.write({"seconds": self._summarize()["seconds"]})
+        self._checkpoint_clock = perf_counter()
+        self._saving_seconds = self._checkpoint_clock - start
+
+    def _finish(self) -> None:
+        simulation, progress, state = self.simulation, self._progress, self.simulation.state
+        finished = simulation.stepper.finished
+        if not finished or simulation.problem.output.checkpoint_every != 0:
+            with simulation.statistics.timer("output"):
+                self._save(state)
+        self._conclude("finished" if finished else "stopped")
+        with collective(self._comm):
+            progress.end()
+            if finished:
+                progress.results(self.summary)
+                progress.say(
+                    f"finished in {self.summary['seconds']['total']:.2f} s; results in {self.directory}"
+                )
+            else:
+                progress.say(f"stopped{self._reason()} at t = {state.time:.6g}; {self._way_on()}")
+
+    def _fail(self, error: BaseException) -> bool:
+        """Save what can be saved, and say whether all ranks are here. Later errors are dropped."""
+        self.status = "failed"
+        self._request, message = _LATE, str(error) or type(error).__name__
+        state = self._recorded
+        self.summary = {"status": "failed", "error": message, "ranks": self._comm.size}
+        self.summary |= {"steps": state.step if state else 0, "time": state.time if state else 0.0}
+        with suppress(Exception):
+            self._progress.end()
+        if not self._have_all_failed(error):
+            # Rank 0 may be waiting for this one, and is about to be killed.
+            with suppress(Exception):
+                write_json(self.directory / SUMMARY, self.summary)
+            return False
+        # If the solver is past the last state recorded, a checkpoint would leave a gap in the results.
+        if state is not None and state.step == self.simulation.state.step:
+            with self.simulation.statistics.timer("output"):
+                with suppress(ParporoError):
+                    self._save(state)
+                if state.solved and self._fields.wanted and self._fields.last_step != state.step:
+                    with suppress(Exception):
+                        self._fields.write(state)
+        with suppress(ParporoError):
+            self._conclude("failed", message)
+        with suppress(Exception):
+            if self._checkpoint:
+                self._progress.say(self._way_on())
+        return True
+
+    def _have_all_failed(self, error: BaseException) -> bool:
+        """Our own errors are raised by all ranks, yet a user's function may raise one on a single rank."""
+        if is_shared(self._comm, error):
+            return True
+        if not isinstance(error, ParporoError):
+            return False
+        request, deadline = self._private.Ibarrier(), perf_counter() + PATIENCE_SECONDS
+        while not request.Test():
+            if perf_counter() > deadline:
+                return False
+            time.sleep(0.001)
+        return True
+
+    def _conclude(self, status: str, error: str | None = None) -> None:
+        self.status = status
+        self.summary = {"status": status, **({"error": error} if error else {}), **self._summarize()}
+        on_root(self._comm, lambda: write_json(self.directory / SUMMARY, self.summary))
+
+    def _summarize(self) -> dict[str, Any]:
+        """Like the counts, the seconds are those of all launches that led to this state."""
+        summary, earlier = self.simulation.summary(), self._earlier_seconds
+        summary["seconds"] = {
+            name: spent + earlier.get(name, 0.0) for name, spent in summary["seconds"].items()
+        }
+        return summary
+
+    def _release(self, together: bool) -> None:
+        if self._record in self.simulation.monitors:
+            self.simulation.monitors.remove(self._record)
+        self._histories.close()
+        if self._folder:
+            self._folder.release()
+        if together:
+            self._private.Free()
+
+    def _reason(self) -> str:
+        if self._request > 0:
+            return f" by {signal.Signals(self._request).name}"
+        return " for the wall time" if self._request else ""
+
+    def _way_on(self) -> str:
+        assert self._checkpoint
+        return f"--resume continues from {self._checkpoint[1]}"
+
+    def _warn_of_missing_start(self) -> None:
+        with collective(self._comm):
+            if 0 in self.simulation.problem.output.times:
+                self._warn("warning: output.times has 0, but there are no fields then without initial.solve")
+
+    def _warn(self, message: str) -> None:
+        if self._comm.rank == 0:
+            self._progress.end()
+            print(message, file=sys.stderr, flush=True)

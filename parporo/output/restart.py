@@ -1,0 +1,78 @@
+"""A directory's checkpoints: the newest two are kept, and the newest sound one is read."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parporo.errors import InputError
+from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint
+from parporo.output.files import set_aside, writing
+from parporo.parallel.collective import collective, on_root
+from parporo.results.snapshot import Snapshot
+from parporo.simulation import Simulation
+
+KEPT = 2
+
+
+@dataclass(frozen=True)
+class Saved:
+    """A checkpoint that was read. `damaged` are the later ones that could not be."""
+
+    path: Path
+    snapshot: Snapshot
+    extras: dict[str, Any]
+    damaged: tuple[Path, ...]
+
+
+def list_checkpoints(directory: Path) -> list[Path]:
+    """Newest first. On one rank."""
+    named = (re.fullmatch(r"checkpoint-(\d+)\.h5", path.name) for path in directory.glob("checkpoint-*.h5"))
+    return [directory / name for _, name in sorted(((int(m[1]), m[0]) for m in named if m), reverse=True)]
+
+
+class Checkpoints:
+    """Everything is collective."""
+
+    def __init__(self, simulation: Simulation, directory: Path) -> None:
+        self._simulation, self._comm, self._directory = simulation, simulation.comm, directory
+        self._format = CheckpointFormat(simulation.system.space)
+
+    def newest(self, warn: Callable[[str], None]) -> Saved | None:
+        """The newest sound one, for `Simulation.restore`; None if there is none at all. Changes no file."""
+        damaged: dict[Path, str] = {}
+        for path in on_root(self._comm, lambda: list_checkpoints(self._directory)):
+            try:
+                snapshot, extras = self._format.read(path)
+            except DamagedCheckpoint as error:
+                damaged[path] = str(error)
+                continue
+            with collective(self._comm):
+                for message in damaged.values():
+                    warn(f"warning: {message}; falling back to {path.name}")
+            return Saved(path, snapshot, extras, tuple(damaged))
+        with collective(self._comm):
+            if damaged:
+                raise InputError(f"{next(iter(damaged.values()))}; there is no sound checkpoint before it")
+        return None
+
+    def retire(self, damaged: tuple[Path, ...]) -> None:
+        """Rename checkpoints, so that they neither count among those kept nor are overwritten."""
+        with collective(self._comm):
+            for path in damaged if self._comm.rank == 0 else ():
+                with writing(path):
+                    if (target := path.with_suffix(".damaged")).exists():
+                        set_aside(target)
+                    path.rename(target)
+
+    def write(self, extras: dict[str, Any]) -> Path:
+        """Of the current state."""
+        path = self._directory / f"checkpoint-{self._simulation.state.step:06d}.h5"
+        self._format.write(path, self._simulation.snapshot(), extras)
+        with collective(self._comm), writing(self._directory):
+            for old in list_checkpoints(self._directory)[KEPT:] if self._comm.rank == 0 else ():
+                old.unlink()
+        return path

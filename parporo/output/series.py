@@ -1,0 +1,76 @@
+"""Which steps get field files, and in which format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from parporo.parallel.collective import collective
+from parporo.simulation import Simulation
+from parporo.stepping.schedule import same_time
+from parporo.stepping.state import State
+
+if TYPE_CHECKING:
+    from parporo.output.grid import Grid
+    from parporo.output.vtkhdf import VtkhdfSeries
+    from parporo.output.vtu import VtuSeries
+
+
+class FieldSeries:
+    """It costs nothing until the first fields are written.
+
+    last_step: the last step whose fields are written, or -1.
+    """
+
+    def __init__(self, simulation: Simulation, directory: Path, say: Callable[[str], None]) -> None:
+        self._simulation, self._directory, self._say = simulation, directory, say
+        self._output = simulation.problem.output
+        self._open: tuple[Grid, VtuSeries | VtkhdfSeries] | None = None
+        self.last_step = -1
+
+    @property
+    def wanted(self) -> bool:
+        return self._output.every != 0
+
+    def is_due(self, state: State, finished: bool) -> bool:
+        every, times = self._output.every, self._output.times
+        if times:
+            return any(same_time(state.time, time) for time in times)
+        return self.wanted and (finished or (every is not None and state.step % every == 0))
+
+    def rewind(self, last_step: int) -> None:
+        """Forget the fields after a step, in either format. On one rank."""
+        from parporo.output import vtkhdf, vtu
+
+        vtu.rewind(self._directory, last_step)
+        vtkhdf.rewind(self._directory, last_step, self._say)
+
+    def write(self, state: State) -> None:
+        """Collective."""
+        from parporo.output.grid import coefficients_of
+
+        simulation = self._simulation
+        coefficients = coefficients_of(simulation.fields(state))
+        grid, writer = self._open = self._open or self._begin()
+        with collective(simulation.comm):
+            values = grid.values(coefficients)
+        writer.write(state, values)
+        self.last_step = state.step
+
+    def sync(self) -> None:
+        """Wait until this rank's files are on the disk."""
+        if self._open:
+            self._open[1].sync()
+
+    def _begin(self) -> tuple[Grid, VtuSeries | VtkhdfSeries]:
+        from parporo.output.grid import Grid
+        from parporo.output.vtkhdf import VtkhdfSeries
+        from parporo.output.vtu import VtuSeries
+
+        simulation = self._simulation
+        with collective(simulation.comm):
+            grid = Grid(simulation.system.space, self._output.subdivisions)
+        if self._output.format == "vtkhdf":
+            return grid, VtkhdfSeries(simulation.mesh, self._directory, grid, self._say)
+        return grid, VtuSeries(simulation.comm, self._directory, grid)

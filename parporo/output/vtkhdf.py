@@ -1,0 +1,219 @@
+"""Fields in one VTKHDF file: a single partition, whose mesh is stored once.
+
+Rows stand in the order of the cells' global ids, so a run on any number of ranks can append to the file.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parporo.arrays import Integers
+from parporo.mesh.distributed import DistributedMesh
+from parporo.output import hdf5
+from parporo.output.files import discard, partial_name, set_aside, writing
+from parporo.output.grid import Arrays, Grid
+from parporo.parallel.collective import collective, on_root
+from parporo.parallel.exchange import Slices
+from parporo.stepping.state import State
+
+FILE = "fields.vtkhdf"
+_MESH_OFFSETS = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets")
+_FACE_OFFSETS = ("FaceConnectivityOffsets", "FaceOffsetsOffsets", "PolyhedronToFaceIdOffsets")
+
+
+def rewind(directory: Path, last_step: int, say: Callable[[str], None]) -> None:
+    """Forget the fields after a step; the next ones take their room. On one rank."""
+    path = directory / FILE
+    if not path.exists():
+        return
+    with writing(path):
+        hdf5.recover(path)
+        try:
+            with hdf5.reading(path) as root:
+                count = root["VTKHDF/Steps"].attrs["NSteps"]
+                kept = int(np.count_nonzero(root["parporo/steps"][:count] <= last_step))
+        except (OSError, KeyError, RuntimeError, ValueError):
+            say(f"warning: {path} is damaged, and is kept as {set_aside(path).name}; a new one begins")
+            return
+        if not kept:
+            path.unlink()
+        elif kept < count:
+            with hdf5.editing(path) as root:
+                _set_count(root, kept)
+
+
+class _Ordering:
+    """Numbers items that belong to cells by the cells' ids, and brings them into slices. Collective."""
+
+    def __init__(self, mesh: DistributedMesh, by_cell: Slices, cells: Integers) -> None:
+        """`cells` has the owned cell of each item; those of one cell follow each other."""
+        self._comm = comm = mesh.comm
+        counts = by_cell.to_slice(np.bincount(cells, minlength=mesh.cells.owned))
+        count = int(counts.sum())
+        starts = by_cell.from_slice(comm.scan(count) - count + np.cumsum(counts) - counts)
+        places = np.arange(len(cells))
+        firsts = np.maximum.accumulate(np.where(np.diff(cells, prepend=-1) != 0, places, 0))
+        self.numbers, self.total = starts[cells] + places - firsts, comm.allreduce(count)
+        self._slices = Slices(comm, self.numbers, self.total)
+
+    def __call__(self, rows: NDArray[Any]) -> tuple[int, NDArray[Any]]:
+        """This rank's first row and rows."""
+        return self._slices.start, self._slices.to_slice(rows)
+
+    def offsets(self, counts: Integers) -> tuple[int, Integers]:
+        """The same of the `total + 1` running sums."""
+        first, counts = self(counts)
+        count = int(counts.sum())
+        ends = self._comm.scan(count) - count + np.cumsum(counts)
+        return (0, np.concatenate([[0], ends])) if self._comm.rank == 0 else (first + 1, ends)
+
+
+class VtkhdfSeries:
+    """Goes on from the file that is there, if it has the same grid and fields. All is collective."""
+
+    def __init__(
+        self, mesh: DistributedMesh, directory: Path, grid: Grid, say: Callable[[str], None]
+    ) -> None:
+        self._mesh, self._comm, self._path, self._grid, self._say = (
+            mesh,
+            mesh.comm,
+            directory / FILE,
+            grid,
+            say,
+        )
+        self._by_cell = Slices(mesh.comm, mesh.cells.ids[: mesh.cells.owned], mesh.cells.total)
+        self._points = _Ordering(mesh, self._by_cell, grid.point_cells)
+        self._begun = False
+
+    def write(self, state: State, values: Arrays) -> None:
+        """The file counts a time only once all its rows are on the disk."""
+        comm, path, rows = self._comm, self._path, self._points.total
+        # VTK takes neither of these signs in an array's name.
+        values = {f"VTKHDF/PointData/{re.sub('[/.]', '_', name)}": array for name, array in values.items()}
+        if not self._begun:
+            contents = json.dumps([rows, sorted(values)]).encode()
+            if not on_root(comm, lambda: self._continues(contents)):
+                self._create(values, contents)
+            self._begun = True
+        layouts, count = {}, 0
+        with collective(comm), writing(path):
+            if comm.rank == 0:
+                with hdf5.editing(path, hdf5.is_parallel(comm)) as root:
+                    count = int(root["VTKHDF/Steps"].attrs["NSteps"])
+                    for name in values:
+                        root[name].resize(max(len(root[name]), (count + 1) * rows), axis=0)
+                        layouts[name] = hdf5.layout_of(root[name], count * rows)
+        count = comm.bcast(count)
+        slices = {name: self._points(array) for name, array in values.items()}
+        hdf5.write_rows(
+            comm,
+            path,
+            layouts,
+            {name: (count * rows + first, part) for name, (first, part) in slices.items()},
+        )
+        with collective(comm), writing(path):
+            if comm.rank == 0:
+                with hdf5.editing(path) as root:
+                    _set_count(root, count + 1)
+                    root["parporo/steps"][count], root["VTKHDF/Steps/Values"][count] = state.step, state.time
+                    for offsets in root["VTKHDF/Steps/PointDataOffsets"].values():
+                        offsets[count] = count * rows
+
+    def sync(self) -> None:
+        """Every time is on the disk already."""
+
+    def _continues(self, contents: bytes) -> bool:
+        path = self._path
+        with writing(path):
+            if not path.exists():
+                return False
+            with hdf5.reading(path) as root:
+                if root["parporo"].attrs["contents"] == contents:
+                    return True
+            self._say(f"the fields or subdivisions have changed; the times so far are in {set_aside(path)}")
+        return False
+
+    def _create(self, values: Arrays, contents: bytes) -> None:
+        comm, path, partial = self._comm, self._path, partial_name(self._path)
+        slices, counts = self._mesh_slices()
+        totals = {name: comm.allreduce(len(rows)) for name, (_, rows) in slices.items()}
+        layouts = {}
+        try:
+            with collective(comm), writing(path):
+                if comm.rank == 0:
+                    with hdf5.editing(partial, hdf5.is_parallel(comm)) as root:
+                        for name, (_, rows) in slices.items():
+                            layouts[name] = hdf5.layout_of(hdf5.allocate(root, name, totals[name], rows))
+                        for name, array in values.items():
+                            hdf5.allocate(root, name, self._points.total, array, growing=True)
+                        _describe(root, counts, contents)
+            hdf5.write_rows(comm, partial, layouts, slices, path)
+            with collective(comm), writing(path):
+                if comm.rank == 0:
+                    partial.replace(path)
+        finally:
+            if comm.rank == 0:
+                discard(partial)
+
+    def _mesh_slices(self) -> tuple[dict[str, tuple[int, NDArray[Any]]], dict[str, int]]:
+        """This rank's rows of what is stored once, and VTKHDF's counts."""
+        grid, points = self._grid, self._points
+
+        def ordering(cells: Integers) -> _Ordering:
+            return _Ordering(self._mesh, self._by_cell, cells)
+
+        parts, corners = ordering(grid.part_cells), ordering(grid.part_cells[grid.corners.rows])
+        slices = {
+            "Points": points(grid.points),
+            "Types": parts(grid.kinds),
+            "Connectivity": corners(points.numbers[grid.corners.values]),
+            "Offsets": parts.offsets(grid.corners.counts),
+            **{f"CellData/{name}": parts(array) for name, array in grid.cell_data.items()},
+        }
+        counts = {"Points": points.total, "Cells": parts.total, "ConnectivityIds": corners.total}
+        if self._comm.allreduce(len(grid.faces)):
+            face_cells = np.repeat(grid.part_cells, grid.face_counts)
+            faces, face_corners = ordering(face_cells), ordering(face_cells[grid.faces.rows])
+            slices |= {
+                "FaceConnectivity": face_corners(points.numbers[grid.faces.values]),
+                "FaceOffsets": faces.offsets(grid.faces.counts),
+                "PolyhedronToFaces": faces(faces.numbers),
+                "PolyhedronOffsets": parts.offsets(grid.face_counts),
+            }
+            counts |= {"Faces": faces.total, "PolyhedronToFaceIds": faces.total}
+            counts["FaceConnectivityIds"] = face_corners.total
+        return {f"VTKHDF/{name}": rows for name, rows in slices.items()}, counts
+
+
+def _describe(root: Any, counts: dict[str, int], contents: bytes) -> None:
+    """All but the grid's own rows, for a file with no times yet."""
+    group, polyhedra = root["VTKHDF"], "Faces" in counts
+    group.attrs["Version"], group.attrs["Type"] = (2, 5 if polyhedra else 0), np.bytes_("UnstructuredGrid")
+    for name, count in counts.items():
+        group[f"NumberOf{name}"] = [count]
+
+    def add_list(name: str, kind: type = np.int64, fill: int = 0) -> None:
+        root.create_dataset(name, (0,), kind, chunks=(256,), maxshape=(None,), fillvalue=fill)
+
+    add_list("parporo/steps")
+    add_list("VTKHDF/Steps/Values", np.float64)
+    add_list("VTKHDF/Steps/NumberOfParts", fill=1)
+    by_field = [f"{kind}Offsets/{name}" for kind in ("PointData", "CellData") for name in group[kind]]
+    for name in (*_MESH_OFFSETS, *(_FACE_OFFSETS if polyhedra else ()), *by_field):
+        add_list(f"VTKHDF/Steps/{name}")
+    group["Steps"].attrs["NSteps"] = 0
+    root["parporo"].attrs["contents"] = np.bytes_(contents)
+
+
+def _set_count(root: Any, count: int) -> None:
+    steps = root["VTKHDF/Steps"]
+    steps.attrs.modify("NSteps", count)
+    root["parporo/steps"].resize((count,))
+    steps.visititems(lambda _, item: item.resize((count,)) if hasattr(item, "resize") else None)

@@ -1,0 +1,160 @@
+"""Fields as a VTU piece from each rank, a PVTU file for each time, and a PVD index of the times."""
+
+from __future__ import annotations
+
+import base64
+import re
+import sys
+from collections.abc import Iterator
+from html import escape
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from parporo.arrays import Integers
+from parporo.output.files import sync, write_whole, writing
+from parporo.output.folder import PIECE, PIECES
+from parporo.output.grid import Arrays, Grid
+from parporo.parallel.collective import collective
+from parporo.stepping.state import State
+
+INDEX = "fields.pvd"
+_ENTRY = re.compile(rf'<DataSet timestep="[^"]+" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
+_ACTIVE = 'Scalars="pressure" Vectors="displacement"'
+_ENCODED_BYTES = 3 * 2**18
+
+
+def rewind(directory: Path, last_step: int) -> None:
+    """Forget the fields after a step. On one rank."""
+    with writing(directory / INDEX):
+        entries = _entries(directory)
+        kept = {step: entry for step, entry in entries.items() if step <= last_step}
+        if kept != entries:
+            _write_index(directory, kept)
+        for path in (directory / PIECES).glob("step-*"):
+            if (found := PIECE.fullmatch(path.name)) and int(found[1]) > last_step:
+                path.unlink()
+
+
+class VtuSeries:
+    """Goes on from the index that is there. Building it and `write` are collective."""
+
+    def __init__(self, comm: MPI.Intracomm, directory: Path, grid: Grid) -> None:
+        self._comm, self._directory, self._grid = comm, directory, grid
+        self._unsynced: list[Path] = []
+        self._filled = [rank for rank, parts in enumerate(comm.allgather(len(grid.kinds))) if parts]
+        with collective(comm), writing(directory / PIECES):
+            if comm.rank == 0:
+                (directory / PIECES).mkdir(exist_ok=True)
+                self._entries = _entries(directory)
+
+    def write(self, state: State, values: Arrays) -> None:
+        """The index names a time only once all its pieces are whole."""
+        comm, folder, stem = self._comm, self._directory / PIECES, f"step-{state.step:06d}"
+        with collective(comm):
+            if len(self._grid.kinds):
+                self._write(folder / f"{stem}-{comm.rank}.vtu", _piece(self._grid, values))
+        with collective(comm):
+            if comm.rank == 0:
+                names = [f"{stem}-{rank}.vtu" for rank in self._filled]
+                self._write(folder / f"{stem}.pvtu", _pieces(self._grid, values, names))
+                entry = f'<DataSet timestep="{float(state.time)!r}" file="{PIECES}/{stem}.pvtu"/>\n'
+                self._entries[state.step] = entry
+                _write_index(self._directory, self._entries)
+
+    def sync(self) -> None:
+        """Wait until this rank's files are on the disk."""
+        index = [self._directory / INDEX] if self._unsynced and self._comm.rank == 0 else []
+        for path in self._unsynced + index:
+            with writing(path):
+                if path.exists():
+                    sync(path)
+        self._unsynced.clear()
+
+    def _write(self, path: Path, content: Iterator[bytes]) -> None:
+        write_whole(path, content)
+        self._unsynced.append(path)
+
+
+def _entries(directory: Path) -> dict[int, str]:
+    path = directory / INDEX
+    text = path.read_text(errors="replace") if path.exists() else ""
+    return {int(found[1]): found[0] for found in _ENTRY.finditer(text)}
+
+
+def _write_index(directory: Path, entries: dict[int, str]) -> None:
+    text = f"<Collection>\n{''.join(entries.values())}</Collection>\n</VTKFile>\n"
+    write_whole(directory / INDEX, [_opening("Collection"), text.encode()])
+
+
+def _opening(kind: str) -> bytes:
+    order = f"{sys.byteorder.title()}Endian"
+    return (
+        '<?xml version="1.0" encoding="UTF-8"?>\n'
+        f'<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">\n'
+    ).encode()
+
+
+def _pieces(grid: Grid, values: Arrays, names: list[str]) -> Iterator[bytes]:
+    yield _opening("PUnstructuredGrid") + b'<PUnstructuredGrid GhostLevel="0">\n'
+    for tag, extra, arrays in _sections(grid, values):
+        declared = "".join(f"<PDataArray {_attributes(*item)}/>\n" for item in arrays.items())
+        yield f"<P{tag}{extra}>\n{declared}</P{tag}>\n".encode()
+    yield "".join(f'<Piece Source="{name}"/>\n' for name in names).encode()
+    yield b"</PUnstructuredGrid>\n</VTKFile>\n"
+
+
+def _piece(grid: Grid, values: Arrays) -> Iterator[bytes]:
+    """Inline base64 keeps the file well-formed XML, which raw appended data would not."""
+    cells = {"connectivity": grid.corners.values, "offsets": grid.corners.offsets[1:]}
+    if len(grid.faces):
+        cells["faces"], cells["faceoffsets"] = _face_stream(grid)
+    if max(len(array) for array in cells.values()) < 2**31:
+        cells = {name: array.astype(np.int32) for name, array in cells.items()}
+    yield _opening("UnstructuredGrid")
+    yield f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(grid.points)}" '.encode()
+    yield f'NumberOfCells="{len(grid.kinds)}">\n'.encode()
+    for tag, extra, arrays in (*_sections(grid, values), ("Cells", "", cells | {"types": grid.kinds})):
+        yield f"<{tag}{extra}>\n".encode()
+        for name, array in arrays.items():
+            yield f'<DataArray {_attributes(name, array)} format="binary">'.encode()
+            yield from _encoded(array)
+            yield b"</DataArray>\n"
+        yield f"</{tag}>\n".encode()
+    yield b"</Piece>\n</UnstructuredGrid>\n</VTKFile>\n"
+
+
+def _sections(grid: Grid, values: Arrays) -> list[tuple[str, str, Arrays]]:
+    return [
+        ("PointData", f" {_ACTIVE}", values),
+        ("CellData", "", grid.cell_data),
+        ("Points", "", {"Points": grid.points}),
+    ]
+
+
+def _attributes(name: str, array: NDArray[Any]) -> str:
+    kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
+    components = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
+    printable = "".join(letter if letter.isprintable() else "_" for letter in name)
+    return f'type="{kind}" Name="{escape(printable)}"{components}'
+
+
+def _encoded(array: NDArray[Any]) -> Iterator[bytes]:
+    """The byte count and the bytes as one base64 stream, in runs of whole triples."""
+    data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+    yield base64.b64encode(np.uint64(len(data)).tobytes() + data[:1])
+    for start in range(1, len(data), _ENCODED_BYTES):
+        yield base64.b64encode(data[start : start + _ENCODED_BYTES])
+
+
+def _face_stream(grid: Grid) -> tuple[Integers, Integers]:
+    """For each polyhedron its face count, then each face's size and points; and where each part's ends."""
+    faces, counts = grid.faces, grid.face_counts
+    stream = np.insert(faces.values, faces.offsets[:-1], faces.counts)
+    bounds = np.concatenate([[0], np.cumsum(counts)])
+    bounds, polyhedra = faces.offsets[bounds] + bounds, counts > 0
+    stream = np.insert(stream, bounds[:-1][polyhedra], counts[polyhedra])
+    return stream, np.where(polyhedra, bounds[1:] + np.cumsum(polyhedra), -1)
