@@ -24,7 +24,7 @@ def test_instances_are_moved_then_turned_and_keep_their_sets():
     assert "MASS" in loaded.mesh.notes[0]
 
 
-# The corners of S1, S2, ..., from 1, as the Abaqus element library tabulates them.
+# The corners of S1, S2, ..., from 1.
 @pytest.mark.parametrize(
     ("kind", "nodes", "faces"),
     [
@@ -38,7 +38,7 @@ def test_instances_are_moved_then_turned_and_keep_their_sets():
 )
 def test_face_numbers(tmp_path, kind, nodes, faces):
     surfaces = "".join(f"*Surface, name={face}\nE1, S{i + 1}\n" for i, face in enumerate(faces.split()))
-    loaded = Loaded(save(tmp_path, "job.inp", f"*Node\n{NODES}{element(kind, nodes)}{surfaces}"))
+    loaded = Loaded(save(tmp_path, "job.inp", f"*Node\n{NODES}{surfaces}{element(kind, nodes)}"))
     for face in faces.split():
         centre = POINTS[[nodes[int(corner) - 1] for corner in face]].mean(axis=0)
         assert loaded.centre(face) == pytest.approx(centre[: loaded.mesh.dimension])

@@ -24,8 +24,12 @@ def test_benchmark_formats(name, cells):
     assert Loaded(SAMPLES / name, glue=False).cells == cells
 
 
-def test_fvca6_materials():
-    assert Loaded(SAMPLES / "fvca6.msh").regions == {"1": 1, "2": 2}
+def test_fvca6_materials_french_headings_and_a_misplaced_count(tmp_path):
+    text = (SAMPLES / "fvca6.msh").read_text()
+    french = text.replace("Number of", "Nombre de").replace("control ", "").replace("ertices", "ommets")
+    french = french.replace("Vommets", "Sommets").replace("vommets", "sommets")
+    for version in (text, french, text.replace("->faces 2", "->faces 12")):
+        assert Loaded(save(tmp_path, "mesh.msh", version)).regions == {"1": 1, "2": 2}
 
 
 def test_tetgen_and_triangle_share_the_extensions_of_rf(tmp_path):

@@ -31,7 +31,7 @@ def test_blocks_sets_and_the_last_step_in_each_container(kind):
     assert (loaded.centre("top"), loaded.centre("nodeset_5")) == ([1.5, 0.5, 1], [3, 0.5, 0.5])
 
 
-# The corners of each side, from 1, as the Exodus manual tabulates them.
+# The corners of each side, from 1.
 @pytest.mark.parametrize(
     ("kind", "nodes", "sides"),
     [

@@ -49,13 +49,13 @@ def test_pinched_cells(tmp_path):
 
 
 def test_a_whole_deck_with_includes_and_unknown_keywords(tmp_path):
-    save(tmp_path, "in/grid.inc", column([0] * 4 + [1] * 4) + "INCLUDE\n in/rock.inc /\n")
-    save(tmp_path, "in/rock.inc", "PERMX\n 1 /\n/\nMULTZ\n 0 /\n")
-    text = "RUNSPEC\nTITLE\nA / B's case\nFIELD\nOIL\nSTART\n 1 JAN 2000 /\nGRID\nINCLUDE\n 'in/GRID.INC' /\n"
+    save(tmp_path, "in/grid.inc", column([0] * 4 + [1] * 4) + "INCLUDE\n 'in/rock--2.inc' /\n")
+    save(tmp_path, "in/rock--2.inc", "PERMX\n 1 /\n/\nMULTZ\n 0 /\nYoung.Mod -- it's free\n 5 /\n")
+    text = "RUNSPEC\nTITLE\nA / B's case\nFIELD\nOIL\nSTART\n 1 JAN 2000 /\nGRID\nINCLUDE\n in/GRID.INC /\n"
     text += "RPTGRID\n PORO ALLNNC /\nPROPS\nPVTW\n 1 2 /\n 3 4 /\nSCHEDULE\n anything at all"
     raw = read_raw(save(tmp_path, "CASE.DATA", text))
     assert np.ptp(raw.points, axis=0) == pytest.approx([FOOT] * 3)
-    assert list(raw.cell_data) == ["PERMX"]
+    assert list(raw.cell_data) == ["PERMX", "YOUNG.MOD"]
     assert raw.notes[-1] == "Did not apply MULTZ."
 
 

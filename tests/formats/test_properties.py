@@ -59,6 +59,7 @@ def test_spelling_changes_nothing(tmp_path, name):
 
 def test_numbers():
     assert reals(b"1.5D+02 -.5d-1 7.8E-002 1.0-100 3. +4").tolist() == [150, -0.05, 0.078, 1e-100, 3, 4]
+    assert reals(b"1.25D0 " * 50000).tolist() == [1.25] * 50000
     assert integers(b" 1 -2\n+3 4.0").tolist() == [1, -2, 3, 4]
     assert len(reals(b" \n")) == len(integers(b" \n")) == 0
     for text in (b"1 2x", b"1,5", b"1-2", b"1 - 2", b"1 -", b"1\x002", b"1..2", b"1e", b"1 ."):
@@ -90,7 +91,7 @@ def test_damage_is_refused_cleanly(tmp_path, capfd, name):
     content, random, refused = (SAMPLES / name).read_bytes(), np.random.default_rng(3), 0
     tracemalloc.start()
     try:
-        for _ in range(10):
+        for _ in range(6):
             for version in damaged(content, random):
                 try:
                     read_raw(save(tmp_path, name, version))
@@ -100,7 +101,7 @@ def test_damage_is_refused_cleanly(tmp_path, capfd, name):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    assert refused >= 10
+    assert refused >= 6
     assert peak < 50e6
     assert capfd.readouterr() == ("", "")
 

@@ -23,7 +23,7 @@ _BY_CONTENT = (
     (rb"^[ \t]*\$(meshformat|nod)\s", "gmsh.read"),
     (rb"^[ \t]*\*(heading|node|part|include)\b", "abaqus.read"),
     (rb"^[ \t]*(specgrid|coord|zcorn)[ \t\r]*(--|$)", "grdecl.read"),
-    (rb"^[ \t]*number\s+of\s+vertices\s[\s\S]*^[ \t]*vertices\s", "fvca.read_fvca6"),
+    (rb"^[ \t]*(number of vertices|nombre de sommets)\s+\d+\s+(number|nombre) ", "fvca.read_fvca6"),
     (rb"\A\s*vertices\s+\d", "fvca.read_fvca5"),
 )
 _SUFFIXES = {
@@ -88,7 +88,7 @@ def _choose_reader(path: Path) -> str:
                 return reader
     if suffix == ".msh" and head.lstrip().startswith(b"("):
         raise FormatError("this is a Fluent mesh, which is not supported; export it as VTU or Exodus")
-    if suffix == ".msh" and re.search(rb"^[ \t]*vertices\s+\d", head, re.MULTILINE):
+    if suffix == ".msh" and re.search(rb"^[ \t]*(vertices|sommets)\s+\d", head, re.MULTILINE):
         return "fvca.read_fvca6"
     if suffix == ".inp" and re.match(rb"(\s*#.*\n)*\s*(\d+[ \t]+){4}\d+\s", head):
         return "through_meshio.read"

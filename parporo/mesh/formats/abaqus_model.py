@@ -42,16 +42,20 @@ class Model:
         self.ignored: dict[str, None] = {}
         self.axisymmetric = False
         self._origin, self._axes = np.zeros(3), np.eye(3)
-        unclosed = []
+        unclosed: list[str] = []
+        waiting: list[Card] = []
         for card in cards:
-            if card.keyword in _CLOSED:
-                unclosed.append(card.keyword)
-            elif card.keyword.removeprefix("end") in _CLOSED:
-                self.scope, unclosed = self.root, unclosed[:-1]
-            with inside(card.line):
-                self._add(card)
+            if card.keyword in ("surface", "solidsection"):  # which may come before their sets
+                waiting.append(card)
+                continue
+            if card.keyword.removeprefix("end") in _CLOSED:
+                self._add_all(waiting)
+                self.scope, waiting = self.root, []
+                unclosed = [*unclosed, card.keyword] if card.keyword in _CLOSED else unclosed[:-1]
+            self._add_all([card])
         if unclosed:
             raise FormatError(f"*End {unclosed[-1].title()} is missing; is the file cut short?")
+        self._add_all(waiting)
         if not self.instances and not self.root.elements:
             self.instances = self.parts  # an export of parts alone
 
@@ -59,6 +63,11 @@ class Model:
         """Abaqus ignores case; a name is shown as first written."""
         self.spellings.setdefault(name.lower(), name)
         return name.lower()
+
+    def _add_all(self, cards: list[Card]) -> None:
+        for card in cards:
+            with inside(card.line):
+                self._add(card)
 
     def _add(self, card: Card) -> None:
         if card.keyword in ("part", "instance"):

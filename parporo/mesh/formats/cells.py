@@ -11,6 +11,8 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.formats.source import FormatError, expect_room
 from parporo.mesh.raw import Block, RawMesh
 
+# A tag that takes more values than this numbers the cells rather than grouping them.
+MOST_GROUPS = 10_000
 CORNERS = {
     "vertex": 1,
     "line": 2,
@@ -34,6 +36,7 @@ class Numbering:
         if (steps == 0).any():
             raise FormatError(f"{what} {self.labels[np.argmin(steps)]} is defined twice")
         self.dense = bool((steps == 1).all())
+        self.plain = self.dense and np.array_equal(labels, self.labels)
 
     def find(self, labels: Integers) -> Integers:
         """Positions, -1 for unknown labels."""
@@ -44,6 +47,10 @@ class Numbering:
         return np.where(self.labels[slots] == labels, self.order[slots], -1)
 
     def __call__(self, labels: Integers) -> Integers:
+        if self.plain and labels.size and len(self.labels):
+            first, last = self.labels[[0, -1]]
+            if first <= labels.min() and labels.max() <= last:
+                return labels - first
         positions = self.find(labels)
         if (positions < 0).any():
             raise FormatError(f"{self.what} {labels[positions < 0][0]} is used but never defined")

@@ -34,8 +34,9 @@ _LISTS = re.compile(
 _STOPS = ("END", "SUMMARY", "SCHEDULE")
 _SKIPPED = {"SKIP": "ENDSKIP", "CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN"}
 _COMMENT = re.compile(rb"--[^\n]*")
-_NAME = re.compile(rb"\s*+([A-Za-z][\w+-]*)")
-_LONE_NAME = re.compile(rb"\s*+[A-Za-z][\w+-]*[ \t]*\n")
+_QUOTED_OR_COMMENT = re.compile(rb"('[^'\n]*')|--[^\n]*")
+_NAME = re.compile(rb"\s*+([A-Za-z][^\s/]*)")
+_LONE_NAME = re.compile(rb"\s*+[A-Za-z][^\s/]*[ \t]*\n")
 # What follows a record's slash on its line is a comment.
 _RECORD = re.compile(rb"""((?:[^/'"]++|'[^'\n]*'|"[^"\n]*")*+)/[^\n]*""")
 _BARE_PATH = re.compile(rb"""\s*+([^\s'"]+?)\s*/(?!\S)[^\n]*""")
@@ -56,12 +57,18 @@ def keywords(path: Path, main: Path | None = None, parents: tuple[Path, ...] = (
     """In order, with included files in their place."""
     if path.resolve() in parents:
         raise FormatError("the file includes itself")
-    text, position = _COMMENT.sub(b"", load_text(path)), 0
+    text, position = load_text(path), 0
+    # Two dashes within quotes are rare, and minding them is slow.
+    text = (
+        _QUOTED_OR_COMMENT.sub(rb"\1", text)
+        if re.search(rb"'[^'\s]*--[^'\s]*'", text)
+        else _COMMENT.sub(b"", text)
+    )
     while not _END.match(text, position):
         match = _NAME.match(text, position)
         if match is None:
             raise FormatError(f"expected a keyword but found {quote(text[position:].lstrip())}")
-        name, position = match[1].decode().upper(), match.end()
+        name, position = decode(match[1]).upper(), match.end()
         if name in _STOPS:
             return
         with inside(name):
@@ -111,7 +118,7 @@ def _at_keyword(text: bytes, position: int) -> bool:
     if _END.match(text, position) or _LONE_NAME.match(text, position):
         return True
     match = _NAME.match(text, position)
-    name = match[1].decode().upper() if match else ""
+    name = decode(match[1]).upper() if match else ""
     return any(kind.fullmatch(name) for kind in (_SINGLE, _LISTS, _FLAGS))
 
 

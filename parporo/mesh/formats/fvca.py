@@ -39,8 +39,11 @@ def read_fvca5(path: Path) -> RawMesh:
 def read_fvca6(path: Path) -> RawMesh:
     sections = _Sections(path)
     points = sections.points(3)
-    faces = sections.rows("faces?->vert", len(points), "vertex")
-    cells = sections.rows("(control)?volumes?->face", len(faces), "face")
+    faces = sections.rows("faces?->(vert|sommet)", len(points), "vertex")
+    # One writer puts the number of vertices after this heading, and that of cells only in the header.
+    announced = sections.find("(numberof|nombrede)(control)?volume")
+    count = int(announced[1]) if announced and re.fullmatch(rb"\s*\d{1,15}\s*", announced[1]) else None
+    cells = sections.rows("(control)?volumes?->face", len(faces), "face", count=count)
     if np.bincount(cells.values).max(initial=0) > 2:
         raise FormatError(f"face {np.bincount(cells.values).argmax() + 1} belongs to more than two cells")
     raw = RawMesh(points, [polyhedron_block(faces.take(cells.values), cells.counts)])
@@ -61,6 +64,7 @@ class _Sections:
         text = load_text(path).lower()
         if b"#" in text:
             text = re.sub(rb"#[^\n]*", b"", text)
+        self.point_count = 0
         headings = list(_HEADING.finditer(text))
         ends = [heading.start() for heading in headings[1:]] + [len(text)]
         self.bodies = [
@@ -84,13 +88,14 @@ class _Sections:
         return section
 
     def points(self, dimension: int) -> Floats:
-        heading, body = self._require("vertices+$", "vertices")
+        heading, body = self._require("(vertices+|sommets)$", "vertices")
         with inside(heading):
             values = reals(body)
             expect_count(len(values) - 1, int(whole(values[:1])[0]) * dimension, "coordinates")
+        self.point_count = int(values[0])
         return values[1:].reshape(-1, dimension)
 
-    def rows(self, pattern: str, limit: int, entry: str, width: int = 0) -> Ragged:
+    def rows(self, pattern: str, limit: int, entry: str, width: int = 0, count: int | None = None) -> Ragged:
         """Lists of entries from 1 to `limit`; each starts with its length unless `width` is given."""
         heading, body = self._require(pattern, "faces" if pattern.startswith("face") else "cells")
         with inside(heading):
@@ -99,5 +104,7 @@ class _Sections:
                 expect_count(len(values) - 1, int(values[0]) * width, "vertex numbers")
                 rows = Ragged.from_table(values[1:].reshape(-1, width))
             else:
-                rows = counted_rows(values[1:], int(values[0]))
+                rows = counted_rows(
+                    values[1:], count if count and values[0] == self.point_count else int(values[0])
+                )
             return Ragged(rows.offsets, from_one(rows.values, limit, entry))

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.mesh.formats.cells import Numbering, by_value, concatenate, extend, standard_block
+from parporo.mesh.formats.cells import MOST_GROUPS, Numbering, by_value, concatenate, extend, standard_block
 from parporo.mesh.formats.gmsh_elements import Elements, version_2_elements, version_4_elements
 from parporo.mesh.formats.matching import node_marks
 from parporo.mesh.formats.source import (
@@ -216,29 +216,37 @@ class _File:
 
     def _add_groups(self, raw: RawMesh, places: Integers) -> None:
         physical: dict[tuple[int, int], list[Integers]] = {}
-        elementary: dict[str, Integers] = {}
         for elements in self.elements:
             dimension, members = DIMENSIONS[elements.shape], places[elements.places]
-            for tag, rows in by_value(elements.physicals):
-                if tag:
-                    physical.setdefault((dimension, tag), []).append(members[rows])
-            for entity, rows in by_value(elements.entities):
-                for tag in self.physicals.get((dimension, entity), []):
-                    physical.setdefault((dimension, tag), []).append(members[rows])
-                if entity and dimension >= raw.dimension - 1:
-                    extend(elementary, f"{_ENTITY_WORDS[dimension]}_{entity}", members[rows])
+            for value, rows in by_value(elements.entities if self.version >= 4 else elements.physicals):
+                for tag in self.physicals.get((dimension, value), []) if self.version >= 4 else [value]:
+                    if tag:
+                        physical.setdefault((dimension, tag), []).append(members[rows])
         taken = {(dimension, name) for (dimension, _), name in self.names.items()}
         for (dimension, tag), parts in sorted(physical.items()):
             if self.names.get((dimension, tag)):
                 extend(raw.groups, self.names[dimension, tag], concatenate(parts))
             if (dimension, str(tag)) not in taken:
                 extend(raw.groups, str(tag), concatenate(parts))
-        raw.groups = {name: np.unique(members) for name, members in (raw.groups or elementary).items()}
+        if not physical:
+            self._add_entities(raw, places)
+        raw.groups = {name: np.unique(members) for name, members in raw.groups.items()}
         if self.names and not physical:
             raw.notes.append(
                 "The file names physical groups but no element belongs to one, as happens in MSH 2.2 "
                 "with SaveAll. Save it as MSH 4.1 to keep them."
             )
+
+    def _add_entities(self, raw: RawMesh, places: Integers) -> None:
+        """Named with a prefix, so that none is mistaken for a physical group of that number."""
+        for elements in self.elements:
+            dimension = DIMENSIONS[elements.shape]
+            if dimension >= raw.dimension - 1 and len(np.unique(elements.entities)) <= MOST_GROUPS:
+                for entity, rows in by_value(elements.entities):
+                    if entity:
+                        extend(
+                            raw.groups, f"{_ENTITY_WORDS[dimension]}_{entity}", places[elements.places[rows]]
+                        )
 
     def _add_data(self, raw: RawMesh, labels: Integers, places: Integers) -> None:
         """Later steps overwrite earlier ones, and cells without a value hold NaN."""

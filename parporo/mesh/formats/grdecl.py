@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.mesh.formats.cells import by_value, extend, lattice_points
+from parporo.mesh.formats.cells import MOST_GROUPS, by_value, extend, lattice_points
 from parporo.mesh.formats.eclipse_deck import Keyword, array, items, keywords
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
 from parporo.mesh.formats.source import FormatError, expect_room, inside, integer
@@ -161,7 +161,7 @@ def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     if permeabilities:
         raw.notes.append(f"Converted {', '.join(permeabilities)} from millidarcy to m².")
     for name, values in data.items():
-        if name.endswith("NUM") and ((values == np.floor(values)) & (abs(values) < 2**31)).all():
+        if name.endswith("NUM") and np.isin(values, np.arange(MOST_GROUPS)).all():
             raw.groups |= {f"{name}_{value}": places for value, places in by_value(values.astype(np.int64))}
     raw.groups |= {f"layer_{k + 1}": places for k, places in by_value(np.nonzero(active)[0])}
 

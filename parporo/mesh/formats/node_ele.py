@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from array import array
 from pathlib import Path
 
 import numpy as np
@@ -59,7 +60,7 @@ def _rows(values: Floats, count: int, width: int) -> Floats:
 def _polyhedra(points: Floats, numbering: Numbering, values: Integers) -> RawMesh:
     """Each cell is `index face_count`, then for each face `index length vertices`."""
     words, position = values.data, 2
-    cell_heads, face_heads = [], []
+    cell_heads, face_heads = array("q"), array("q")
     try:
         for _ in range(values[0]):
             cell_heads.append(position)

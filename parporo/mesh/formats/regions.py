@@ -6,7 +6,7 @@ import re
 
 import numpy as np
 
-from parporo.mesh.formats.cells import by_value, extend
+from parporo.mesh.formats.cells import MOST_GROUPS, by_value, extend
 from parporo.mesh.raw import RawMesh
 
 # In order of preference, without case or punctuation.
@@ -29,7 +29,9 @@ def add_array_groups(raw: RawMesh) -> None:
             continue
         if plain in _REGION_ARRAYS:
             known = values[~np.isnan(values)]
-            if ((known == np.floor(known)) & (abs(known) < 2**53)).all():
+            if ((known == np.floor(known)) & (abs(known) < 2**53)).all() and len(
+                np.unique(known)
+            ) <= MOST_GROUPS:
                 arrays[name] = _REGION_ARRAYS.index(plain)
         elif values.dtype.kind in "iu" and len(np.unique(values)) <= _MOST_VALUES:
             arrays[name] = len(_REGION_ARRAYS)

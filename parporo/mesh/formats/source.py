@@ -20,7 +20,8 @@ from parporo.arrays import Floats, Integers
 
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 _BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[+-]\d{3}(?!\S))")  # Fortran drops the letter in 1.0-100
-_NUMBER = re.compile(rb"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan|inf|infinity)", re.IGNORECASE)
+_NUMBER = re.compile(rb"[+-]?((\d++\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan|inf|infinity)", re.IGNORECASE)
+_PIECE = re.compile(rb".{1,100000}\S*", re.DOTALL)
 _LARGEST_INTEGER = 2**53
 
 
@@ -87,11 +88,18 @@ def quote(text: bytes | str) -> str:
 def reals(text: bytes) -> Floats:
     """Blank-separated numbers, Fortran's spellings included."""
     values = _parse(text, np.float64)
+    if values is not None:
+        return values
+    # In pieces, so that the slow steps see only the text that needs them.
+    return np.concatenate([_fortran_reals(match[0]) for match in _PIECE.finditer(text)])
+
+
+def _fortran_reals(text: bytes) -> Floats:
+    values = _parse(text.translate(_FORTRAN), np.float64)
     if values is None:
         values = _parse(_BARE_EXPONENT.sub(b"e", text.translate(_FORTRAN)), np.float64)
     if values is None:
-        words = (match[0] for match in re.finditer(rb"\S+", text))
-        word = next((word for word in words if not _NUMBER.fullmatch(word)), text)
+        word = next((word for word in text.split() if not _NUMBER.fullmatch(word)), text)
         raise FormatError(f"expected a number but found {quote(word)}")
     return values
 

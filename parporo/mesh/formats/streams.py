@@ -80,11 +80,13 @@ class BinaryStream(Stream):
 
 
 def gather(values: Integers, starts: Integers, counts: Integers) -> Ragged:
-    """The runs `values[start:start + count]`, which must not hold more than `values` does."""
+    """The runs `values[start:start + count]`, which must not overlap."""
     if ((counts < 0) | (starts < 0) | (starts + counts > len(values))).any():
         raise FormatError(CUT_SHORT)
     offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-    return Ragged(offsets, values[np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])])
+    positions = np.repeat(starts - offsets[:-1], counts)
+    positions += np.arange(offsets[-1])
+    return Ragged(offsets, values[positions])
 
 
 def counted_rows(values: Integers, count: int) -> Ragged:

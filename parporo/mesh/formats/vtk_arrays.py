@@ -15,7 +15,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.mesh.formats.markup import content, parse_xml, word
 from parporo.mesh.formats.source import FormatError, inside, integer, integers, reals
-from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream
+from parporo.mesh.formats.streams import BinaryStream
 
 NUMBER_TYPES = (
     "int8",
@@ -39,10 +39,9 @@ class Document:
         self.appended = memoryview(b"")
         if start := re.search(rb"<(?i:appendeddata)\b[^>]*>", data):
             self.appended = memoryview(data)[data.find(b"_", start.end()) + 1 :]
-            closing = re.search(rb"</(?i:vtkfile)\s*>", data[-4096:])
-            if closing is None:
-                raise FormatError(CUT_SHORT)
-            data = data[: start.end() - 1] + b"/>" + closing[0]
+            # Some writers leave the tags open; a truncated array shows in its own length.
+            opening = re.search(rb"<((?i:vtkfile))", data)
+            data = data[: start.end() - 1] + b"/></" + (opening[1] if opening else b"") + b">"
         self.root = parse_xml(data)
         self.order = ">" if word(self.root, "byte_order") == "bigendian" else "<"
         self.header = np.dtype("u8" if word(self.root, "header_type") == "uint64" else "u4")
