@@ -11,7 +11,6 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
-from parporo.assembly.faceblock import supported_blocks
 from parporo.assembly.rigid import rigid_motions
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix, matrix_from_entries, scale_matrix
@@ -84,41 +83,44 @@ class VertexDisplacements:
     def clear(self) -> None:
         self._matrix.clear()
 
-    def add(self, batch: Batch, part: slice, matrices: Floats) -> None:
-        """Add the Galerkin product of the condensed face matrices of some cells."""
-        space = self._system.space
-        fits, vertices = pick(batch.shapes.corner_fit, part), batch.vertices[part]
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """Add the Galerkin product of the supported, unscaled face matrices of some cells of a batch."""
+        fits = pick(batch.shapes.corner_fit, rows)
         count, faces, dimension, corners = fits.shape
-        local = np.zeros((count, faces, dimension, space.face_modes, corners, dimension))
+        local = np.zeros((count, faces, dimension, self._system.space.face_modes, corners, dimension))
         for axis in range(dimension):
             local[:, :, axis, :dimension, :, axis] = fits * self._unit
-        local = local.reshape(count, faces * space.face_block, -1)
-        hourglass = np.kron(pick(batch.shapes.hourglass, part), np.eye(dimension))
-        for rows, blocks in supported_blocks(self._system, self._factors, batch.faces[part], matrices):
-            coarse = pick(local, rows).swapaxes(1, 2) @ (blocks @ pick(local, rows))
-            typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
-            self._matrix.add(
-                vertices[rows], vertices[rows], coarse + HOURGLASS * typical * pick(hourglass, rows)
+        local = local.reshape(count, -1, corners * dimension)
+        coarse = local.swapaxes(1, 2) @ (matrices @ local)
+        typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
+        for axis in range(dimension):
+            coarse[:, axis::dimension, axis::dimension] += (
+                HOURGLASS * typical * pick(batch.shapes.hourglass, rows)
             )
+        self._matrix.add(batch.vertices[rows], batch.vertices[rows], coarse)
 
     def finish(self) -> None:
-        first = not self.mat.isAssembled() and not self.mat.getNearNullSpace()
         self.mat.assemble()
-        if first:
-            self._attach_rigid_motions()
 
-    def _attach_rigid_motions(self) -> None:
+    def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
+        """Tell algebraic multigrid of them: on the vertices, or else on the given matrix of the faces."""
         space = self._system.space
         points = space.mesh.local.points[: space.mesh.points.owned]
         motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.mesh.points.total)
-        motions = motions.reshape(-1, motions.shape[2])
-        for _ in range(2):
-            motions = motions @ np.linalg.inv(np.linalg.cholesky(space.sum(motions.T @ motions))).T
-        vectors = [self.mat.createVecRight() for _ in motions.T]
-        for vector, values in zip(vectors, motions.T, strict=True):
+        vectors: list[PETSc.Vec] = []
+        for values in motions.reshape(-1, motions.shape[2]).T:
+            vector, on_faces = self.prolongation.createVecs()
             vector.array[:] = values
+            if face_matrix:
+                self.prolongation.mult(vector, on_faces)
+                vector, on_faces = on_faces, vector
+            on_faces.destroy()
+            for other in 2 * vectors:
+                vector.axpy(-vector.dot(other), other)
+            vector.normalize()
+            vectors.append(vector)
         null_space = PETSc.NullSpace().create(vectors=vectors, comm=space.comm)
-        self.mat.setNearNullSpace(null_space)
+        (face_matrix or self.mat).setNearNullSpace(null_space)
         for item in (null_space, *vectors):
             item.destroy()
 

@@ -10,9 +10,10 @@ from petsc4py import PETSc
 
 from parporo.arrays import Booleans, Floats
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
-from parporo.assembly.faceblock import AssembledFaceBlock, CellwiseFaceBlock, free_rows
+from parporo.assembly.faceblock import AssembledFaceBlock, CellwiseFaceBlock, free_rows, supported_blocks
 from parporo.assembly.medium import Medium
 from parporo.assembly.scaling import Scaling
+from parporo.assembly.smoother import SmootherMatrix, has_flat_cells
 from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.condensation import (
@@ -36,6 +37,8 @@ class CondensedSystem:
     multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
     total_pressure: give each cell the second pressure of `total_pressure_coupling`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
+
+    `smoother` is the matrix that the displacement smoother reads; it links columns if cells are `flat`.
 
     Every method is collective.
     """
@@ -68,6 +71,10 @@ class CondensedSystem:
         self._schur = self._flow.duplicate() if multilevel else None
         self.vertex_displacements = VertexDisplacements(system, scaling.faces) if multilevel else None
         self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
+        self.flat = multilevel and has_flat_cells(space)
+        self._smoother = SmootherMatrix(space, scaling.faces) if self.flat or storage == "cells" else None
+        self.smoother = (self._smoother or self.faces).mat
+        self._targets = [part for part in (self.faces, self._smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()
         self._face_factors = np.repeat(scaling.faces[: mesh.faces.owned], space.face_block)
         self._factors = np.ones((space.cell_count, self.block))
@@ -80,15 +87,14 @@ class CondensedSystem:
     def assemble(self, tangents: Sequence[Floats]) -> None:
         """Condense a new linearisation. `set_weight` must follow."""
         system, space = self._system, self._system.space
-        parts = [self.faces, *filter(None, [self.vertex_displacements])]
-        for part in (*parts, self._upper, self._lower):
+        for part in (*self._targets, self._upper, self._lower):
             part.clear()
         self._eliminations: list[Elimination] = []
         self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
         with collective(space.comm):
             for medium, tangent in zip(system.media, tangents, strict=True):
                 self._add_batch(medium, self._coupling(medium, tangent))
-        for part in parts:
+        for part in self._targets:
             part.finish()
         self._upper.mat.assemble()
         self._lower.mat.assemble()
@@ -118,9 +124,14 @@ class CondensedSystem:
                 batch.elastic.take(part), pick(medium.stabilization, part), local, order
             )
             pieces.append(elimination)
-            self.faces.add(faces, matrices[:, :split, :split])
-            if self.vertex_displacements:
-                self.vertex_displacements.add(batch, part, matrices[:, :split, :split])
+            if isinstance(self.faces, CellwiseFaceBlock):
+                self.faces.add_unsupported(faces, matrices[:, :split, :split])
+            for rows, blocks in supported_blocks(
+                system, self._scaling.faces, faces, matrices[:, :split, :split]
+            ):
+                for target in self._targets:
+                    if not isinstance(target, CellwiseFaceBlock):
+                        target.add(batch, start + rows, blocks)
             self._upper.add(faces, cells, free_rows(system, faces, matrices[:, :split, split:]))
             lower = free_rows(system, faces, matrices[:, split:, :split].swapaxes(1, 2))
             self._lower.add(cells, faces, lower.swapaxes(1, 2))
@@ -208,6 +219,8 @@ class CondensedSystem:
         self.nest.destroy()
         for matrix in filter(None, (self._upper, self._lower, self._flow, self._pressure, self._schur)):
             matrix.mat.destroy()
-        for part in (self.faces, self.vertex_displacements, self.vertex_pressures):
+        self.faces.mat.destroy()
+        self.smoother.destroy()
+        for part in (self.vertex_displacements, self.vertex_pressures):
             if part:
                 part.release()

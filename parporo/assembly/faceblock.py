@@ -9,6 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
+from parporo.assembly.batch import Batch
 from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.products import multiply, pick
@@ -53,33 +54,28 @@ def supported_blocks(
 
 
 class AssembledFaceBlock:
-    """The matrix with all its entries. `diagonal` is what a block Jacobi smoother should read."""
+    """The matrix with all its entries. Collective but for `add`."""
 
     def __init__(self, system: System, factors: Floats, blocked: bool) -> None:
-        self._system, self._factors = system, factors
-        space = system.space
+        self._space = space = system.space
+        self._factors = factors
         pattern = [(batch.faces, batch.faces) for batch in space.batches]
         self._matrix = BlockMatrix(
             space.mesh.faces, space.mesh.faces, (space.face_block,) * 2, pattern, blocked
         )
-        self.mat = self.diagonal = self._matrix.mat
+        self.mat = self._matrix.mat
 
     def clear(self) -> None:
         self._matrix.clear()
 
-    def add(self, faces: Integers, matrices: Floats) -> None:
-        """Add the unscaled, unsupported matrices of cells with the given faces, (cells, faces)."""
-        for rows, blocks in supported_blocks(self._system, self._factors, faces, matrices):
-            self._matrix.add(faces[rows], faces[rows], blocks)
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """The supported, unscaled face matrices of some cells of a batch."""
+        self._matrix.add(batch.faces[rows], batch.faces[rows], matrices)
 
     def finish(self) -> None:
-        space = self._system.space
-        factors = np.repeat(self._factors[: space.mesh.faces.owned], space.face_block)
+        factors = np.repeat(self._factors[: self._space.mesh.faces.owned], self._space.face_block)
         self.mat.assemble()
         scale_matrix(self.mat, factors, factors)
-
-    def release(self) -> None:
-        self.mat.destroy()
 
 
 class CellwiseFaceBlock:
@@ -92,41 +88,25 @@ class CellwiseFaceBlock:
         self._system = system
         space = system.space
         self._numbering = faces = space.mesh.faces
-        self._factors = factors
         self._column_factors = np.repeat(factors[: faces.owned], space.face_block)
-        every = np.arange(faces.count)[:, None]
-        pattern = [(every[: faces.owned],) * 2]
-        self._diagonal = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, blocked=True)
-        self.diagonal = self._diagonal.mat
         self.mat = PETSc.Mat().create(space.comm)
-        self.mat.setSizes(self.diagonal.getSizes(), space.face_block)
+        self.mat.setSizes(
+            ((faces.owned * space.face_block, faces.total * space.face_block),) * 2, space.face_block
+        )
         self.mat.setType("python")
         self.mat.setPythonContext(self)
         self.mat.setUp()
         self._ghosted = np.empty((faces.count, space.face_block))
-        self.clear()
 
     def clear(self) -> None:
-        space = self._system.space
-        self._diagonal.clear()
         self._blocks: list[tuple[Integers, Floats]] = []
-        self._own_blocks = np.zeros((self._numbering.count, space.face_block, space.face_block))
 
-    def add(self, faces: Integers, matrices: Floats) -> None:
+    def add_unsupported(self, faces: Integers, matrices: Floats) -> None:
+        """The unscaled face matrices of cells with the given faces; the supports act on the vectors."""
         self._blocks.append((faces, np.ascontiguousarray(matrices.swapaxes(1, 2))))
-        block = self._system.space.face_block
-        for rows, blocks in supported_blocks(self._system, self._factors, faces, matrices):
-            for place in range(faces.shape[1]):
-                own = slice(place * block, (place + 1) * block)
-                np.add.at(self._own_blocks, faces[rows, place], blocks[:, own, own])
 
     def finish(self) -> None:
         faces, block = self._numbering, self._system.space.face_block
-        faces.accumulate(self._own_blocks)
-        owned = np.arange(faces.owned)[:, None]
-        self._diagonal.add(owned, owned, self._own_blocks[: faces.owned] * self._factors[owned, None] ** 2)
-        self.diagonal.assemble()
-        del self._own_blocks
         # A face sums two rows of `_products`; the last row, which stays zero, stands in for a missing cell.
         listed = np.concatenate([np.zeros(0, dtype=int), *(cells.ravel() for cells, _ in self._blocks)])
         self._products = np.zeros((len(listed) + 1, block))
@@ -160,7 +140,3 @@ class CellwiseFaceBlock:
         np.multiply(ghosted[: faces.owned].reshape(-1), self._column_factors, out=output)
         output, given = output.reshape(shape), values.reshape(shape)[supports.faces]
         output[supports.faces] = given + supports.free @ (output[supports.faces] - given)
-
-    def release(self) -> None:
-        self.mat.destroy()
-        self.diagonal.destroy()

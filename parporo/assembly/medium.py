@@ -35,10 +35,10 @@ class Medium:
         if not ((self.shear > 0) & (self.confined > 0)).all():
             raise InputError(f"{material.cells.key}: the law has no positive stiffness at zero strain")
         if stabilization is None:
-            weights = self.shear[:, None] / shapes.thickness
+            weights = self.shear[:, None, None] * shapes.stabilization_weights
         else:
-            weights = stabilization / shapes.face_diameters
-        self.stabilization = np.repeat(weights, shapes.traces.shape[3], axis=1)[:, None]
+            weights = np.repeat(stabilization / shapes.face_diameters, shapes.traces.shape[3], axis=1)
+        self.stabilization = weights.reshape(len(weights), 1, -1)
 
     def stress(self, strain: Floats) -> Floats:
         """The effective stress projected on P^k; both are (cells, 1, components * modes)."""

@@ -23,11 +23,16 @@ def mode_count(dimension: int, degree: int) -> int:
     return comb(degree + dimension, dimension)
 
 
+def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
+    """The leading monomial of each mode."""
+    powers = product(range(degree, -1, -1), repeat=dimension)
+    return sorted((power for power in powers if sum(power) <= degree), key=sum)
+
+
 @cache
 def _lowerings(dimension: int, degree: int) -> list[list[tuple[int, int, int]]]:
     """For each monomial, (axis, exponent, the monomial with that exponent one lower) of its factors."""
-    powers = [power for power in product(range(degree, -1, -1), repeat=dimension) if sum(power) <= degree]
-    powers.sort(key=sum)
+    powers = exponents(dimension, degree)
     return [
         [
             (axis, exponent, powers.index((*power[:axis], exponent - 1, *power[axis + 1 :])))

@@ -8,9 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.local.basis import Basis, mode_count
+from parporo.local.basis import Basis, exponents, mode_count
 from parporo.local.faces import FaceRule, face_rule, least_squares_fit, prominence
 from parporo.local.quadrature import box_rule, cone_rule
+
+# Below one, so that squares, cubes and cells near them keep one weight a face.
+FLAT_WEIGHT = 0.5
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class CellShapes:
     `basis` spans P^(k+1); its first `modes` span P^k and are orthonormal.
     points: (shapes, dimension, points); weights: (shapes, points).
     normals: (shapes, faces, dimension), outward; face_diameters: (shapes, faces).
+    tangents: (shapes, faces, dimension - 1, dimension), the axes of the face modes.
     traces: (shapes, P^(k+1) modes, faces, face modes), the projection of each mode on each face.
     derivatives: (shapes, axis, P^(k+1) modes, modes).
     vertex_values: (shapes, P^1 modes, vertices).
@@ -30,6 +34,7 @@ class CellShapes:
     points: Floats
     weights: Floats
     normals: Floats
+    tangents: Floats
     face_diameters: Floats
     traces: Floats
     derivatives: Floats
@@ -44,6 +49,21 @@ class CellShapes:
     def thickness(self) -> Floats:
         """(shapes, faces): the cell's extent across each face, however small or large the face is."""
         return self.basis.thickness(self.normals)
+
+    @property
+    def stabilization_weights(self) -> Floats:
+        """(shapes, faces, face modes): the default for 1/h_F, the energy of a unit defect spread over the cell.
+
+        That is 1/thickness, but more for a mode that varies across a flat cell, on one of its narrow
+        faces. Without it, such modes are nearly free, and iterative solvers stall on them.
+        """
+        count, faces, axes, dimension = self.tangents.shape
+        along = self.basis.thickness(self.tangents.reshape(count, -1, dimension)).reshape(
+            count, faces, 1, axes
+        )
+        varies = np.array(exponents(axes, self.basis.degree - 1)) > 0
+        flatness = (varies * self.thickness[..., None, None] / along).max(axis=-1)
+        return np.maximum(1.0, FLAT_WEIGHT * flatness**2) / self.thickness[..., None]
 
     @property
     def vertex_fit(self) -> Floats:
@@ -88,6 +108,7 @@ def cell_shapes(
         points=points,
         weights=weights,
         normals=normals,
+        tangents=rule.tangents.reshape(count, faces, dimension - 1, dimension),
         face_diameters=rule.diameters.reshape(count, faces),
         traces=np.ascontiguousarray(traces.swapaxes(1, 2)),
         derivatives=basis.derivatives(),

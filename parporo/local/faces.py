@@ -45,6 +45,7 @@ class FaceRule:
     points: (faces, dimension, pieces, points); weights: (faces, pieces, points).
     tests: (faces, modes, pieces * points), the modes times the weights.
     normals: (faces, dimension), by the order of the corners.
+    tangents: (faces, dimension - 1, dimension), the axes of the modes.
     corner_fit: (faces, dimension, corners) gives the P^1 modes that best fit values at the corners.
     """
 
@@ -52,6 +53,7 @@ class FaceRule:
     weights: Floats
     tests: Floats
     normals: Floats
+    tangents: Floats
     diameters: Floats
     corner_fit: Floats
 
@@ -79,6 +81,7 @@ def face_rule(corners: Floats, degree: int) -> FaceRule:
         weights=weights,
         tests=basis(plane_points) * flat_weights[:, None],
         normals=normals,
+        tangents=frames,
         diameters=np.sqrt(np.einsum("fabi,fabi->fab", spans, spans).max(axis=(1, 2))),
         corner_fit=least_squares_fit(basis(plane_corners.swapaxes(1, 2), 1) * real.swapaxes(1, 2)),
     )

@@ -27,6 +27,17 @@ CYCLE = {
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_ksp_type": "preonly",
 }
+COLUMNS = {
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "ilu",
+    "mg_levels_sub_pc_factor_levels": 1,
+    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
+}
+INCOMPLETE = {
+    "mg_levels_pc_type": "bjacobi",
+    "mg_levels_sub_pc_type": "icc",
+    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
+}
 SMALL = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
 ALGEBRAIC = {
     "pc_type": "gamg",
@@ -52,17 +63,22 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
         assert space is not None
         prefix = f"fieldsplit_{field}_"
         if options.chosen(prefix + "pc_type") in (None, "mg"):
-            options.set_defaults(prefix, CYCLE)
+            smoother = INCOMPLETE if field == "pressure" else COLUMNS if condensed.flat else {}
+            options.set_defaults(prefix, CYCLE | smoother)
             options.set_defaults(
                 prefix + "mg_coarse_", SMALL if space.mat.getSize()[0] <= SMALL_COARSE else ALGEBRAIC
             )
         else:
             options.set_defaults(prefix, {"ksp_type": "preonly"})
+    assert condensed.vertex_displacements is not None
+    condensed.vertex_displacements.attach_rigid_motions()
+    if needs_entries(options):
+        condensed.vertex_displacements.attach_rigid_motions(condensed.faces.mat)
     pc.setFieldSplitIS(*zip(FIELDS, condensed.nest.getNestISs()[0], strict=True))
     pc.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, condensed.schur)
     ksp.setFromOptions()
     pc.setUp()
-    operators = (condensed.faces.mat, condensed.faces.diagonal), (condensed.schur, condensed.schur)
+    operators = (condensed.faces.mat, condensed.smoother), (condensed.schur, condensed.schur)
     for inner, space, matrices in zip(pc.getFieldSplitSubKSP(), spaces, operators, strict=False):
         assert space is not None
         cycle = inner.getPC()
