@@ -34,8 +34,6 @@ is_installed() {
     done
 }
 
-core_count() { OMP_NUM_THREADS='' OMP_THREAD_LIMIT='' nproc 2>/dev/null || getconf _NPROCESSORS_ONLN; }
-
 # Export NAME=VALUE unless the user has set NAME. The names are listed in PARPORO_DEFAULTS, so that a batch
 # job submitted from here can drop what was only meant for this machine.
 default() {
@@ -44,12 +42,6 @@ default() {
 }
 
 is_default() { [[ " ${PARPORO_DEFAULTS:-} " == *" $1 "* ]]; }
-
-# Ranks that share a core must give it up while they wait.
-share_cores() {
-    default OMPI_MCA_mpi_yield_when_idle 1
-    default I_MPI_WAIT_MODE 1
-}
 
 enter_environment() {
     is_installed "$@" || "$root/scripts/setup/install" "$@" || exit
@@ -73,6 +65,9 @@ enter_environment() {
         # Two runs at once would otherwise both be bound to the first cores.
         default OMPI_MCA_hwloc_base_binding_policy none
         default PRTE_MCA_hwloc_default_binding_policy none
+        # A waiting rank gives its core up: other ranks, or other programs, may need it.
+        default OMPI_MCA_mpi_yield_when_idle 1
+        default I_MPI_WAIT_MODE 1
         # Shared memory alone: probing for network fabrics slows every start.
         default OMPI_MCA_pml ob1
         default OMPI_MCA_btl self,vader

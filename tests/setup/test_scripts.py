@@ -45,9 +45,9 @@ def test_run_passes_its_arguments_on_unchanged(run, tmp_path):
     assert run().stdout == "alone\n"
 
 
-def test_ranks_yield_only_when_they_share_cores(run):
-    assert "OMPI_MCA_mpi_yield_when_idle=1" in run("-n", "100000").stdout
-    assert "OMPI_MCA_mpi_yield_when_idle" not in run("-n", "2", SLURM_NTASKS="2").stdout
+def test_waiting_ranks_yield_except_under_a_scheduler(run):
+    assert "OMPI_MCA_mpi_yield_when_idle=1" in run("-n", "64").stdout
+    assert "OMPI_MCA_mpi_yield_when_idle" not in run("-n", "64", SLURM_JOB_ID="7").stdout
 
 
 def test_shared_memory_is_chosen_only_off_a_cluster_and_never_over_the_user(run):
