@@ -22,6 +22,7 @@ from studies.runs import (
     EXAMPLES,
     ROOT,
     case_arguments,
+    is_finished,
     positive,
     read_summary,
     run_parporo,
@@ -76,12 +77,10 @@ def run_study(arguments, folder):
 
     for ranks in sorted(set(arguments.ranks)):
         run = folder / f"ranks-{ranks}"
-        if (run / "summary.json").exists():
+        if is_finished(run):  # an unfinished run is not resumed, since a timing must be of a whole one
             continue
         counts = weak_cells(cells, ranks / least) if weak else cells
         command = case_arguments(case, run, [*([f"mesh.cells={counts}"] if counts else []), *arguments.set])
-        # A timing must be of a whole run, so an unfinished one is not resumed.
-        shutil.rmtree(run, ignore_errors=True)
         if arguments.slurm is None:
             print(f"{ranks} ranks: {run_parporo(ranks, command):.1f} s", flush=True)
         else:
@@ -138,7 +137,7 @@ def plot(rows, kind, path):
 
 
 def report(folder):
-    summaries = [read_summary(path.parent) for path in folder.glob("ranks-*/summary.json")]
+    summaries = [read_summary(run) for run in folder.glob("ranks-*") if is_finished(run)]
     if not summaries or not (folder / "study.json").exists():
         sys.exit(f"{folder} holds no finished run of a scaling study")
     kind = json.loads((folder / "study.json").read_text())["kind"]

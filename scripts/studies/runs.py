@@ -27,8 +27,8 @@ def timed(command, environment=None):
 
 
 def case_arguments(case, folder, settings):
-    """parporo's arguments for a run without field files. `settings` are KEY=VALUE strings."""
-    pairs = (("--set", setting) for setting in ["output.every=0", *settings])
+    """parporo's arguments for a run without field files or checkpoints. `settings` are KEY=VALUE strings."""
+    pairs = (("--set", setting) for setting in ["output.every=0", "output.checkpoint_every=0", *settings])
     return [str(case), "--output", str(folder), *(word for pair in pairs for word in pair)]
 
 
@@ -39,6 +39,10 @@ def run_parporo(ranks, arguments):
 
 def read_summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
+
+
+def is_finished(folder):
+    return Path(folder, "summary.json").exists() and read_summary(folder)["status"] == "finished"
 
 
 def write_json(path, data):
