@@ -7,12 +7,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.components import lowest_connected
+from parporo.mesh.geometry import measure
 from parporo.mesh.mesh import OUTSIDE, Mesh
 
 # METIS may be built with 32-bit integers, in which it sums the weights.
 _LARGEST_TOTAL_WEIGHT = 2**29
 # With fewer vertices a part than this, the k-way method leaves parts empty.
 _FEWEST_FOR_K_WAY = 64
+# Columns and clusters stay whole only where a part gets this many, or they could not balance the work.
+FEWEST_A_PART = 4
+_COLUMN_FACE, _HEAVIEST_FACE = 8, 1000
+_LONGEST_COLUMN = 1024
 _FAIR_IMBALANCE = 1.03
 _CLUSTER_CELLS = 16
 _CLUSTER_COUNTS = (2**11, 2**17)
@@ -20,22 +26,42 @@ _CLUSTER_COUNTS = (2**11, 2**17)
 
 @dataclass(frozen=True)
 class Graph:
-    """Vertices weighted by work; `faces` counts the faces behind each entry of `neighbours.values`."""
+    """Vertices weighted by work; `weights` holds the cost of cutting each entry of `neighbours.values`."""
 
     neighbours: Ragged
-    faces: Integers
+    weights: Integers
     work: Integers
 
 
-def cell_graph(mesh: Mesh, parts: Integers | None = None) -> Graph:
-    """The graph of a whole mesh's cells, or of the given `parts` (cells,) of them, numbered from 0."""
-    parts = np.arange(mesh.cell_count) if parts is None else parts
-    count = int(parts.max(initial=-1)) + 1
-    first, second = parts[mesh.face_cells[mesh.face_cells[:, 1] != OUTSIDE]].T
-    keys = np.concatenate([first * count + second, second * count + first])[np.tile(first != second, 2)]
-    keys, faces = np.unique(keys, return_counts=True)
+def cell_graph(mesh: Mesh) -> Graph:
+    """The graph of a whole mesh's cells.
+
+    A face between round cells weighs 1, since each costs the same to exchange. The broad faces
+    of flat cells weigh far more, because the smoother needs the columns that they join on one rank.
+    """
+    geometry, inner = measure(mesh), np.flatnonzero(mesh.face_cells[:, 1] != OUTSIDE)
+    first, second = mesh.face_cells[inner].T
+    distances = np.linalg.norm(geometry.cell_centres[first] - geometry.cell_centres[second], axis=1)
+    widths = np.abs(geometry.cell_measures[first] + geometry.cell_measures[second]) ** (1 / mesh.dimension)
+    # Measure over distance, freed of the cells' size, goes like their aspect ratio.
+    with np.errstate(all="ignore"):
+        flatness = geometry.face_measures[inner] / (distances * widths ** (mesh.dimension - 2))
+        weights = np.tile(np.clip(np.nan_to_num(flatness**2 / 4), 1, _HEAVIEST_FACE).astype(np.int64), 2)
+    weights[weights < _COLUMN_FACE / 2] = 1
+    return _graph(np.concatenate([first, second]), np.concatenate([second, first]), weights, cell_work(mesh))
+
+
+def quotient(graph: Graph, parts: Integers) -> Graph:
+    """The graph of the given parts of the vertices, which are numbered from 0."""
+    work = np.bincount(parts, graph.work).astype(np.int64)
+    return _graph(parts[graph.neighbours.rows], parts[graph.neighbours.values], graph.weights, work)
+
+
+def _graph(first: Integers, second: Integers, weights: Integers, work: Integers) -> Graph:
+    count, apart = len(work), first != second
+    keys, edges = np.unique((first.astype(np.int64) * count + second)[apart], return_inverse=True)
     neighbours = Ragged.from_counts(np.bincount(keys // count, minlength=count), keys % count)
-    return Graph(neighbours, faces, np.bincount(parts, cell_work(mesh), count).astype(np.int64))
+    return Graph(neighbours, np.bincount(edges, weights[apart]).astype(np.int64), work)
 
 
 def cell_work(mesh: Mesh) -> Integers:
@@ -45,16 +71,32 @@ def cell_work(mesh: Mesh) -> Integers:
 
 
 def partition(graph: Graph, parts: int) -> Integers:
-    """The part of each vertex: even work and few cut faces, the same on every call."""
-    return _metis(graph, parts, recursive=len(graph.work) < _FEWEST_FOR_K_WAY * parts, ufactor=10)
+    """The part of each cell: even work, few cut faces and whole columns, the same on every call."""
+    columns = _columns(graph, graph.work.sum() / (FEWEST_A_PART * parts))
+    if columns.max(initial=-1) + 1 < len(columns):
+        graph = quotient(graph, columns)
+    return _metis(graph, parts, recursive=len(graph.work) < _FEWEST_FOR_K_WAY * parts, ufactor=10)[columns]
 
 
 def clusters(graph: Graph) -> Integers:
     """Small groups of cells, numbered by repeated halving, to be dealt out to any number of ranks later."""
-    count = 2 ** round(np.log2(np.clip(len(graph.work) / _CLUSTER_CELLS, *_CLUSTER_COUNTS)))
-    if len(graph.work) < 4 * count:
-        return np.arange(len(graph.work))
-    return np.unique(_metis(graph, count, recursive=True, ufactor=10), return_inverse=True)[1]
+    cells = len(graph.work)
+    columns = _columns(graph, graph.work.mean() * min(cells / (2 * FEWEST_A_PART), _LONGEST_COLUMN))
+    count = 2 ** round(np.log2(np.clip(cells / _CLUSTER_CELLS, *_CLUSTER_COUNTS)))
+    if cells < 4 * count:
+        return columns
+    halved = _metis(graph, count, recursive=True, ufactor=10)
+    firsts = np.unique(columns, return_index=True)[1]
+    return np.unique(halved[firsts], return_inverse=True)[1][columns]
+
+
+def _columns(graph: Graph, most_work: float) -> Integers:
+    """Number the stacks of flat cells; any other cell, or one in too large a stack, stands alone."""
+    heavy = graph.weights >= _COLUMN_FACE
+    links = np.stack([graph.neighbours.rows[heavy], graph.neighbours.values[heavy]], axis=1)
+    roots = lowest_connected(len(graph.work), links)
+    small = np.bincount(roots, graph.work)[roots] <= most_work
+    return np.unique(np.where(small, roots, np.arange(len(roots))), return_inverse=True)[1]
 
 
 def partition_clusters(graph: Graph, parts: int) -> Integers:
@@ -63,7 +105,7 @@ def partition_clusters(graph: Graph, parts: int) -> Integers:
 
     def cost(owners: Integers) -> tuple[float, int]:
         imbalance = np.bincount(owners, graph.work).max() * parts / graph.work.sum()
-        cut = graph.faces[owners[graph.neighbours.rows] != owners[graph.neighbours.values]].sum()
+        cut = graph.weights[owners[graph.neighbours.rows] != owners[graph.neighbours.values]].sum()
         return max(imbalance, _FAIR_IMBALANCE), int(cut)
 
     return min(runs, _metis(graph, parts, recursive=True, ufactor=3, ncuts=4), key=cost)
@@ -75,16 +117,19 @@ def _metis(graph: Graph, parts: int, recursive: bool, **options: int) -> Integer
         return np.arange(count, dtype=np.int64) % parts
     import pymetis
 
-    divisor = int(graph.work.sum()) // _LARGEST_TOTAL_WEIGHT + 1
     result = pymetis.part_graph(
         parts,
         pymetis.CSRAdjacency(graph.neighbours.offsets, graph.neighbours.values),
-        vweights=np.maximum(graph.work // divisor, 1),
-        eweights=graph.faces if len(graph.faces) else None,
+        vweights=_summable(graph.work),
+        eweights=_summable(graph.weights) if len(graph.weights) else None,
         recursive=recursive,
         options=pymetis.Options(seed=0, **options),
     )
     return np.asarray(result[1], dtype=np.int64)
+
+
+def _summable(weights: Integers) -> Integers:
+    return np.maximum(weights // (int(weights.sum()) // _LARGEST_TOTAL_WEIGHT + 1), 1)
 
 
 def curve_order(positions: Floats) -> Integers:

@@ -19,7 +19,7 @@ from parporo.errors import InputError
 from parporo.mesh.distribute import Slab, migrate, without_loose_points
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE, Mesh
-from parporo.mesh.partition import Graph, cell_graph, clusters, partition_clusters
+from parporo.mesh.partition import FEWEST_A_PART, Graph, cell_graph, clusters, partition_clusters, quotient
 from parporo.mesh.piece import inverse
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import even_bounds
@@ -29,8 +29,6 @@ VERSION = 1
 # In HDF5's user block, so that even a truncated file is known for what it is.
 SIGNATURE = b"parporo mesh\n"
 _CHUNK_BYTES = 2**17
-# With fewer clusters a rank than this, whole clusters cannot balance the work.
-_FEWEST_CLUSTERS = 8
 
 
 def is_stored(path: str | Path) -> bool:
@@ -73,14 +71,15 @@ def read_stored(comm: MPI.Intracomm, path: str | Path) -> DistributedMesh:
 
 def _tables(mesh: Mesh) -> dict[str, Any]:
     """Cells cluster by cluster, faces and points following them, so that a slice is a compact piece."""
-    parts = clusters(cell_graph(mesh))
+    graph = cell_graph(mesh)
+    parts = clusters(graph)
+    graph = quotient(graph, parts)
     cells = np.argsort(parts, kind="stable")
     face_cells = np.where(mesh.face_cells == OUTSIDE, OUTSIDE, inverse(cells)[mesh.face_cells])
     faces = np.argsort(face_cells.max(axis=1), kind="stable")
     corners = mesh.faces.take(faces)
     points = np.argsort(np.unique(corners.values, return_index=True)[1])
     slab = Slab.whole(mesh).take(cells, faces, points)
-    graph = cell_graph(mesh, parts)
     header = {
         "regions": slab.region_names,
         "boundaries": slab.boundary_names,
@@ -101,7 +100,7 @@ def _tables(mesh: Mesh) -> dict[str, Any]:
         "clusters/cells": np.bincount(parts),
         "clusters/work": graph.work,
         "clusters/neighbours": graph.neighbours,
-        "clusters/faces": graph.faces,
+        "clusters/weights": graph.weights,
     }
 
 
@@ -163,12 +162,14 @@ def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
     """Runs of stored cells, as their bounds, and the rank that each run goes to."""
     with _opened(path) as file:
         total, count = len(file["cells/ids"]), len(file["clusters/cells"])
-        if ranks == 1 or count < min(total, _FEWEST_CLUSTERS * ranks):
-            return even_bounds(total, ranks), np.arange(ranks)
         every = slice(0, count)
-        neighbours = _ragged(file, "clusters/neighbours", every, count)
         sizes, work = (_numbers(file, f"clusters/{name}", every, 1) for name in ("cells", "work"))
-        graph = Graph(neighbours, _numbers(file, "clusters/faces", slice(0, len(neighbours.values)), 1), work)
+        if ranks == 1 or (count < total and work.max() * FEWEST_A_PART * ranks > work.sum()):
+            return even_bounds(total, ranks), np.arange(ranks)
+        neighbours = _ragged(file, "clusters/neighbours", every, count)
+        graph = Graph(
+            neighbours, _numbers(file, "clusters/weights", slice(0, len(neighbours.values)), 1), work
+        )
         _require(sizes.sum() == total, "clusters/cells")
     return np.concatenate([[0], np.cumsum(sizes)]), partition_clusters(graph, ranks)
 

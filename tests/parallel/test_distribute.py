@@ -7,6 +7,8 @@ from parporo.arrays import Ragged
 from parporo.mesh.distribute import distribute
 from parporo.mesh.generate import generate
 from parporo.mesh.statistics import partition_statistics
+from parporo.mesh.stored import read_stored, write_mesh
+from parporo.parallel.collective import on_root
 from tests.parallel.meshes import content, decorated, fused, serial, whole_content
 
 pytestmark = pytest.mark.mpi(ranks=[1, 2, 3, 8])
@@ -52,3 +54,14 @@ def test_statistics_of_a_cube_in_octants(comm):
     figures = partition_statistics(generate(comm, "cartesian", (4, 4, 4), (1, 1, 1)))
     assert (figures["cells"], figures["ghost_cells"], figures["neighbours"]) == ([8] * 8, [12] * 8, [3] * 8)
     assert (figures["cut_faces"], figures["imbalance"], sum(figures["faces"])) == (48, 1, 240)
+
+
+@pytest.mark.mpi(ranks=[2, 3])
+@pytest.mark.parametrize("cells", [(12, 40), (6, 6, 8), (12, 12, 64)])
+def test_columns_of_flat_cells_are_not_cut(comm, shared_path, cells):
+    size = [*cells[:-1], cells[-1] / 32]
+    whole, path = serial("cartesian", cells, size), shared_path / "mesh.h5"
+    on_root(comm, lambda: write_mesh(path, whole))
+    for mesh in (generate(comm, "cartesian", cells, size), distribute(comm, whole), read_stored(comm, path)):
+        cut = (mesh.local.face_cells >= mesh.cells.owned).any(axis=1)
+        assert cut.any() and not mesh.geometry.face_normals[cut, -1].any()

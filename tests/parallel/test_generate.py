@@ -92,11 +92,11 @@ def test_voronoi_cells_stay_round_and_even_under_refinement(cells):
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7, 64, 1000])
 def test_blocks_share_a_grid_out_evenly(ranks):
     grid = Block.of(np.array([240, 200, 160]))
-    blocks = [block_of(grid, ranks, rank) for rank in range(ranks)]
+    blocks = [block_of(grid, np.ones(3), ranks, rank) for rank in range(ranks)]
     assert sum(block.count for block in blocks) == grid.count
     assert max(block.count for block in blocks) < 1.1 * grid.count / ranks
     for corners in ([block.lower for block in blocks], [block.upper - 1 for block in blocks]):
-        assert owners_of(grid, ranks, np.array(corners)).tolist() == list(range(ranks))
+        assert owners_of(grid, np.ones(3), ranks, np.array(corners)).tolist() == list(range(ranks))
 
 
 @pytest.mark.mpi(ranks=[1, 3])

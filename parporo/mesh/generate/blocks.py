@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Integers
+from parporo.arrays import Floats, Integers
 
 
 @dataclass(frozen=True)
@@ -50,30 +50,36 @@ class Block:
         return self.cut(axis, self.upper[axis] - 1)[1] if upper else self.cut(axis, self.lower[axis] + 1)[0]
 
 
-def block_of(grid: Block, ranks: int, rank: int) -> Block:
-    """A rank's share of the grid, which may be empty."""
+def block_of(grid: Block, spacing: Floats, ranks: int, rank: int) -> Block:
+    """A rank's share, which may be empty, of a grid of boxes with sides `spacing`."""
     if ranks == 1:
         return grid
-    axis, level, below = _bisect(grid, ranks)
+    axis, level, below = _bisect(grid, spacing, ranks)
     low, high = grid.cut(axis, level)
-    return block_of(low, below, rank) if rank < below else block_of(high, ranks - below, rank - below)
+    return (
+        block_of(low, spacing, below, rank)
+        if rank < below
+        else block_of(high, spacing, ranks - below, rank - below)
+    )
 
 
-def owners_of(grid: Block, ranks: int, positions: Integers) -> Integers:
+def owners_of(grid: Block, spacing: Floats, ranks: int, positions: Integers) -> Integers:
     """The rank whose block holds each of the (count, dimension) positions."""
     owners = np.zeros(len(positions), dtype=np.int64)
     if ranks > 1 and len(positions):
-        axis, level, below = _bisect(grid, ranks)
+        axis, level, below = _bisect(grid, spacing, ranks)
         low, high = grid.cut(axis, level)
         above = positions[:, axis] >= level
-        owners[~above] = owners_of(low, below, positions[~above])
-        owners[above] = below + owners_of(high, ranks - below, positions[above])
+        owners[~above] = owners_of(low, spacing, below, positions[~above])
+        owners[above] = below + owners_of(high, spacing, ranks - below, positions[above])
     return owners
 
 
-def _bisect(block: Block, ranks: int) -> tuple[int, int, int]:
-    """The axis with most boxes (the last of equals), where to cut it, and the ranks that go below the cut."""
-    axis = len(block.shape) - 1 - int(np.argmax(block.shape[::-1]))
+def _bisect(block: Block, spacing: Floats, ranks: int) -> tuple[int, int, int]:
+    """The axis to cut across, where to cut it, and the ranks that go below the cut."""
+    # The cut's sum of face measure over cell distance goes like 1 / merit, which keeps flat cells' columns.
+    merits = np.where(block.shape > 1, block.shape * (spacing / spacing.max()) ** 2, 0)
+    axis = len(merits) - 1 - int(np.argmax(merits[::-1]))
     length = int(block.shape[axis])
     layers = min(max(round(length * (ranks // 2) / ranks), 1), length)
     below = min(max(round(ranks * layers / max(length, 1)), 1), ranks - 1)

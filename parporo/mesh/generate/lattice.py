@@ -72,7 +72,8 @@ def _families(lattice: Lattice) -> Iterator[_Family]:
 
 def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     grid, per_box = Block.of(lattice.counts), len(lattice.pattern)
-    block = block_of(grid, ranks, rank)
+    spacing = lattice.size / lattice.counts
+    block = block_of(grid, spacing, ranks, rank)
     nodes = Block(block.lower, block.upper + (1 if block.count else 0))
     families = list(_families(lattice))
 
@@ -98,7 +99,9 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
                 (nodes.number(boxes)[:, None] + nodes.number(nodes.lower + family.corners)).ravel(),
                 np.full(len(boxes), len(family.corners)),
                 cells,
-                np.stack([owners_of(grid, ranks, boxes), owners_of(grid, ranks, beyond)], axis=1),
+                np.stack(
+                    [owners_of(grid, spacing, ranks, boxes), owners_of(grid, spacing, ranks, beyond)], axis=1
+                ),
                 first_id + family.boxes.number(boxes),
                 lowest * len(families) + number,
             )
@@ -119,7 +122,7 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     )
     cell_ids = (grid.number(block.members())[:, None] * per_box + np.arange(per_box)).ravel()
     # A block owns its lower sides: each has as many, and few kinds of cell have a ghost face.
-    point_owners = owners_of(grid, ranks, np.minimum(places, lattice.counts - 1))
+    point_owners = owners_of(grid, spacing, ranks, np.minimum(places, lattice.counts - 1))
     return Piece(
         mesh, cell_ids, cell_ranks, face_ids, cell_ranks[:, 1], face_keys, point_ids, point_owners, point_ids
     )
