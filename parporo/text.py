@@ -15,6 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 _ARCHIVES = {
     b"PK\x03\x04": "a zip archive or a spreadsheet workbook; save it as text or CSV",
     b"\xd0\xcf\x11\xe0": "a spreadsheet workbook; save it as CSV",
@@ -46,7 +47,8 @@ def decode(content: bytes, name: str) -> str:
     except UnicodeDecodeError as error:
         if encoding:
             raise InputError(f"{name}: damaged {encoding.upper()} text at byte {error.start}") from None
-        text = content.decode("cp1252", errors="replace")
+        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+        text = content.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
     if "\0" in text:
         raise InputError(f"{name}: not a text file: it holds zero bytes")
     if "\r" in text:

@@ -14,7 +14,7 @@ from parporo.arrays import Floats
 from parporo.case.kinds import Datum, FilePath, expression, is_list
 from parporo.case.meshing import MeshSource, blamed_on
 from parporo.case.sections import Section
-from parporo.case.tables import NumberTable, read_table
+from parporo.case.tables import TIME_HEADING, NumberTable, read_table
 from parporo.case.units import split_quantity, to_si
 from parporo.errors import InputError
 from parporo.parallel.collective import on_root
@@ -140,7 +140,8 @@ class DataReader:
         else:
             table = _inline_table(key, rows, "time_unit" in given, context)
         width, count = table.values.shape[1], context.count or 1
-        columns = list(range(1, width))
+        clock = next((index for index, name in enumerate(table.names) if TIME_HEADING.fullmatch(name)), 0)
+        columns = [index for index in range(width) if index != clock]
         if "column" in given:
             wanted = given["column"] if is_list(given["column"]) else [given["column"]]
             columns = [table.column(f"{key}.column", column) for column in wanted]
@@ -151,11 +152,11 @@ class DataReader:
             )
         if not np.isfinite(table.values).all():
             raise InputError(f"{key}: the table holds a number that is not finite")
-        times = table.values[:, 0]
+        times = table.values[:, clock]
         if "time_unit" in given:
             times = times * to_si(f"{key}.time_unit", given["time_unit"], "s")
         else:
-            times = times * _heading_scale(key, table.units[0], "s", "time_unit")
+            times = times * _heading_scale(key, table.units[clock], "s", "time_unit")
         nodes = [
             time_table(key, times, table.values[:, column])
             * (1.0 if context.has_unit else _heading_scale(key, table.units[column], context.unit, "unit"))

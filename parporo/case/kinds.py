@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import numbers
 import os
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -63,7 +64,7 @@ class Integer(Kind):
         return f"a whole number from {self.least}" + (f" to {self.most}" if self.most < 2**31 - 1 else "")
 
     def read(self, key: str, value: Any) -> int:
-        if isinstance(value, float) and value.is_integer():
+        if (isinstance(value, float) and value.is_integer()) or re.fullmatch(r"'\d{1,18}'", repr(value)):
             value = int(value)
         if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < self.least:
             raise self._refuse(key, value)

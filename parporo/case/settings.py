@@ -19,7 +19,7 @@ from parporo.case.sections import as_rows, unknown_key
 from parporo.errors import InputError
 from parporo.parallel.collective import on_root
 from parporo.problem.spelling import shortened
-from parporo.text import read_text
+from parporo.text import read_bytes, read_text
 
 Settings = dict[str, Any]
 
@@ -103,12 +103,19 @@ def _assign_within(given: Any, key: str, path: list[str], value: Any) -> Any:
 def _parse(path: str | os.PathLike[str]) -> Settings:
     text = read_text(path)
     try:
-        return _load(text)
+        settings = _load(text)
     except ValueError as error:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         shown = f": {shortened(line, 90)}{_hint(line)}" if line else ""
         raise InputError(f"{path}: not valid TOML: {error}{shown}") from None
+    # Another script's code page, read as Western European, gives runs of accented letters.
+    for run in re.findall("[\xa1-\xff]{3,}", str(settings)):
+        if run.encode("latin-1") in read_bytes(path) and run.encode() not in read_bytes(path):
+            raise InputError(
+                f"{path}: {run!r} seems to be in a non-Western code page; save the file as UTF-8"
+            )
+    return settings
 
 
 def _load(text: str) -> Settings:

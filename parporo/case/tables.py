@@ -15,6 +15,10 @@ from parporo.problem.spelling import nearest, shortened
 from parporo.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")
+_NUMERIC = re.compile(r"[-+]?[.,]?\d")
+# Spreadsheets' errors, such as #DIV/0! and #N/A, are no comments.
+_COMMENT = re.compile(r"(?:^| )#(?!N/?[AV]\b|[A-Z/0]+[!?])")
+TIME_HEADING = re.compile(r"t|time|zeit|temps|tempo|tiempo", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _BRACKETED = re.compile(r"(.*?)\s*(?:\[(.*)\]|\((.*)\))")
 _TIME_UNITS = re.compile(r"[\[(]?(s|sec|seconds?|min|minutes?|h|hr|hours?|d|days?|a|yr|years?)[\])]?")
@@ -46,13 +50,12 @@ class NumberTable:
 
 
 def read_table(path: Path, least_columns: int) -> NumberTable:
-    """Titles, empty rows and `#` comments are passed over. Not collective.
+    """Titles, empty rows, columns of text and `#` comments are passed over. Not collective.
 
     With `least_columns` 1, plain numbers may also run on over lines of any length.
     """
-    lines = [(number, line) for number, line in enumerate(read_text(path).split("\n"), 1) if line.strip()]
-    comments = [(number, line.lstrip("# ")) for number, line in lines if line.lstrip().startswith("#")]
-    lines = [(number, line.partition(" #")[0]) for number, line in lines if not line.lstrip().startswith("#")]
+    parts = [_COMMENT.split(line, maxsplit=1) for line in read_text(path).split("\n")]
+    lines = [(number, part[0]) for number, part in enumerate(parts, 1) if part[0].strip()]
     if least_columns == 1 and (plain := _plain_numbers(lines)) is not None:
         return NumberTable(plain, [""] * plain.shape[1], [None] * plain.shape[1])
     delimiter = _delimiter([line for _, line in lines])
@@ -61,16 +64,14 @@ def read_table(path: Path, least_columns: int) -> NumberTable:
     rows = _split(path, lines, delimiter)
     start = next((i for i, (_, cells) in enumerate(rows) if _starts_data(cells, least_columns)), None)
     if start is None:
-        raise InputError(f"{path}: no row has {least_columns} or more numbers")
+        raise InputError(f"{path}: no row starts with {least_columns} or more numbers; dates are not read")
     body = rows[start:]
+    _refuse_flawed_first_row(path, rows[:start])
     # NumPy's savetxt writes the headings as a comment.
-    headings = rows[:start] or _split(path, [row for row in comments if row[0] < body[0][0]][-1:], delimiter)
-    margin = next(i for i, cell in enumerate(body[0][1]) if cell)
-    body = [(number, cells[margin:]) for number, cells in body]
-    values = _numbers(path, body, delimiter)
-    return NumberTable(
-        values, *_headings(path, [(n, cells[margin:]) for n, cells in headings], values.shape[1])
-    )
+    comments = [(number, part[1]) for number, part in enumerate(parts[: body[0][0] - 1], 1) if part[1:]]
+    headings = rows[:start] or _split(path, comments[-1:], delimiter)
+    columns = sorted({index for _, cells in body for index, cell in enumerate(cells) if _NUMERIC.match(cell)})
+    return NumberTable(_numbers(path, body, columns, delimiter), *_headings(headings, columns))
 
 
 def _plain_numbers(lines: list[tuple[int, str]]) -> Floats | None:
@@ -85,6 +86,7 @@ def _plain_numbers(lines: list[tuple[int, str]]) -> Floats | None:
 def _delimiter(lines: list[str]) -> str:
     """Judged on rows of numbers alone, since a title may hold any punctuation."""
     numeric = [line.strip(" ") for line in lines[:200] if re.match(r"""[\s;,"]*[-+]?[.,]?\d""", line)][-5:]
+    numeric = [re.split(r"(?<![\d.])[^\W\d]", line)[0] for line in numeric]
     last = numeric[-1] if numeric else ""
     for delimiter in ";\t":
         if delimiter in last:
@@ -110,11 +112,18 @@ def _split(path: Path, lines: list[tuple[int, str]], delimiter: str) -> list[Row
 
 def _starts_data(cells: list[str], least_columns: int) -> bool:
     filled = [cell for cell in cells if cell]
-    if len(filled) < least_columns:
-        return False
-    # A row that starts with a date or a mistyped number is data too, to be refused and not skipped.
-    flawed = filled[0][0].isdigit() and len(filled) > 1 and _NUMBER.fullmatch(filled[1])
-    return bool(_NUMBER.fullmatch(filled[0]) or flawed)
+    return len(filled) >= least_columns and bool(_NUMBER.fullmatch(filled[0]))
+
+
+def _refuse_flawed_first_row(path: Path, above: list[Row]) -> None:
+    """A first row of data whose time is mistyped must not pass for headings."""
+    for number, cells in above[-1:]:
+        first, *others = [cell for cell in cells if cell]
+        numeric = any(map(_NUMBER.fullmatch, others))
+        if (numeric and not TIME_HEADING.fullmatch(_heading(first)[0])) or (
+            _NUMBER.fullmatch(first) and above[1:]
+        ):
+            raise InputError(f"{path}, line {number}: {shortened(first)} is not a number, or has no value")
 
 
 def _is_one_column(path: Path, lines: list[str]) -> bool:
@@ -130,20 +139,17 @@ def _is_one_column(path: Path, lines: list[str]) -> bool:
     return True
 
 
-def _numbers(path: Path, body: list[Row], delimiter: str) -> Floats:
-    width = len(body[0][1])
+def _numbers(path: Path, body: list[Row], columns: list[int], delimiter: str) -> Floats:
+    words = []
     for number, cells in body:
-        for cell in cells:
+        for cell in (cells[index] if index < len(cells) else "" for index in columns):
             if not _NUMBER.fullmatch(cell):
-                what = f"{shortened(cell)} is not a number" if cell else "a cell is empty"
+                what = f"{shortened(cell)} is not a number" if cell else "a value is missing"
                 hint = "; dates and thousands separators are not read" if cell[:1].isdigit() else ""
+                if not cell and delimiter == ",":
+                    hint = "; if rows have decimal commas, separate columns by semicolons"
                 raise InputError(f"{path}, line {number}: {what}{hint}")
-        if len(cells) != width:
-            hint = "; with decimal commas, separate columns by semicolons" if delimiter == "," else ""
-            raise InputError(
-                f"{path}, line {number}: {len(cells)} values, but the first row has {width}{hint}"
-            )
-    words = [cell for _, cells in body for cell in cells]
+            words.append(cell)
     commas = [word for word in words if "," in word]
     if commas and (
         any("." in word for word in words) or (delimiter != ";" and all(map(_THOUSANDS.fullmatch, commas)))
@@ -153,18 +159,16 @@ def _numbers(path: Path, body: list[Row], delimiter: str) -> Floats:
             "save the table with one decimal mark and no thousands separators"
         )
     marks = str.maketrans(",dD", ".ee")
-    return np.array([word.translate(marks) for word in words], dtype=float).reshape(-1, width)
+    return np.array([word.translate(marks) for word in words], dtype=float).reshape(len(body), -1)
 
 
-def _headings(path: Path, rows: list[Row], width: int) -> tuple[list[str], list[str | None]]:
-    full = [row for row in rows if len(row[1]) == width]
+def _headings(rows: list[Row], columns: list[int]) -> tuple[list[str], list[str | None]]:
+    full = [[cells[index] for index in columns] for _, cells in rows if len(cells) > columns[-1]]
     if not full:
-        return [""] * width, [None] * width
-    number, cells = full[-1]
-    if width > 1 and len(full) > 1 and all(map(_NUMBER.fullmatch, cells[1:])):
-        raise InputError(f"{path}, line {number}: {shortened(cells[0])} is not a number")
+        return [""] * len(columns), [None] * len(columns)
+    cells = full[-1]
     if len(full) > 1 and _TIME_UNITS.fullmatch(cells[0]):
-        return full[-2][1], [cell[1:-1] if cell[:1] in ("[", "(") else cell for cell in cells]
+        return full[-2], [cell[1:-1] if cell[:1] in ("[", "(") else cell for cell in cells]
     names, units = zip(*map(_heading, cells), strict=True)
     return list(names), list(units)
 

@@ -21,12 +21,13 @@ from parporo.parallel.collective import collective
 from parporo.problem.assumptions import LawReport, check_law
 from parporo.problem.field import Site
 from parporo.simulation import Simulation
+from parporo.solvers.linear import choose_method
 
 WORST_CELLS = 5
 LAW_SAMPLE_CELLS = 4
-# Fitted to the peak memory of runs with the default solver.
-BYTES_PER_RANK = 130e6
-BYTES_PER_CELL_ENTRY = 25
+# Fitted to the peak memory of runs on several kinds of mesh; good to a factor of two.
+BYTES_PER_RANK = 110e6
+BYTES_PER_CELL_ENTRY = {"fieldsplit": 20, "direct": 95}
 
 
 def check(comm: MPI.Intracomm, arguments: Namespace) -> None:
@@ -34,26 +35,32 @@ def check(comm: MPI.Intracomm, arguments: Namespace) -> None:
     # The mesh comes first, since its groups are what a user needs when a selection is refused.
     _print(comm, [*_mesh(case.mesh), *_groups(case.mesh), *_repairs(case.mesh), *_worst_cells(case)])
     simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
-    unknowns = simulation.summary()["unknowns"]
+    time, summary = case.problem.time, simulation.summary()
+    first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
+    simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end))
+    unknowns, method = summary["unknowns"], choose_method(simulation.system)
     simulation.close()
     degree = case.problem.discretization.degree
-    gigabytes = memory_estimate(case.mesh, degree) / 1e9
+    gigabytes = memory_estimate(case.mesh, degree, method) / 1e9
     lines = [
         *_materials(case),
         f"unknowns: {unknowns['total']:,} at degree {degree}, {unknowns['condensed']:,} once condensed",
-        f"memory: roughly {gigabytes:.2g} GB in all, on {comm.size} rank(s)",
+        f"memory: roughly {gigabytes:.2g} GB in all, on {comm.size} rank(s) with the {method} solver",
+        *(f"note: {note}" for note in summary.get("notes", ())),
         f"{arguments.case} is valid",
     ]
     _print(comm, lines)
 
 
-def memory_estimate(mesh: DistributedMesh, degree: int) -> float:
+def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
     """Bytes over all ranks, from the entries of the cells' matrices. Collective."""
     dimension = mesh.dimension
     cell_modes, face_modes = (math.comb(degree + size, size) for size in (dimension, dimension - 1))
     unknowns = dimension * face_modes * mesh.local.cell_sides.counts + (dimension + 1) * cell_modes
     entries = mesh.comm.allreduce(float(np.square(unknowns, dtype=float).sum()))
-    return float(BYTES_PER_RANK * mesh.comm.size + BYTES_PER_CELL_ENTRY * entries)
+    # In 3D a factorisation fills in by the cube root of the size.
+    fill = (mesh.cells.total / 1000) ** (1 / 3) if (method, dimension) == ("direct", 3) else 1.0
+    return float(BYTES_PER_RANK * mesh.comm.size + BYTES_PER_CELL_ENTRY[method] * fill * entries)
 
 
 def _print(comm: MPI.Intracomm, lines: list[str]) -> None:

@@ -82,7 +82,7 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
         softest = coercivity[:, :count].min(axis=1, keepdims=True)
         failures: list[tuple[str, str, Booleans]] = [
             ("growth", "the stress is not zero at zero strain", prestressed),
-            ("growth", "the stress or its derivative is not finite", ~finite),
+            ("growth", "the law is not finite, or no stiffness is left", ~finite),
             ("growth", f"|σ|/|ε| is over {CONTRAST:g} times its value at rest", growth > CONTRAST * stiffest),
             ("coercivity", "σ:ε is not positive", coercivity <= 0),
             (

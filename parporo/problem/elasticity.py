@@ -37,10 +37,14 @@ _LAME: dict[tuple[int, ...], Callable[[Node, Node], tuple[Node, Node]]] = {
 
 @dataclass(frozen=True)
 class Elasticity:
-    """`stress` maps a strain to the stress, in Mandel's notation, and to the plane-strain `stress_zz`."""
+    """`stress` maps a strain to the stress, in Mandel's notation, and to the plane-strain `stress_zz`.
+
+    moduli: the shear and bulk moduli, if it is isotropic.
+    """
 
     stress: Callable[[Sequence[Node]], tuple[list[Node], Node | None]]
     requirements: list[Requirement]
+    moduli: tuple[Node, ...] = ()
 
 
 def isotropic(key: str, moduli: Mapping[str, Node], dimension: int) -> Elasticity:
@@ -51,7 +55,8 @@ def isotropic(key: str, moduli: Mapping[str, Node], dimension: int) -> Elasticit
         raise InputError(f"{key}: needs stiffness or exactly two of {', '.join(MODULI)}; {given}")
     lame, shear = _LAME[tuple(map(MODULI.index, names))](*(moduli[name] for name in names))
     requirements = [_admissible(f"{key}.{name}", moduli[name]) for name in names if name != "lame_lambda"]
-    for name, modulus in (("shear", shear), ("bulk", lame + 2 * shear / 3)):
+    bulk = lame + 2 * shear / 3
+    for name, modulus in (("shear", shear), ("bulk", bulk)):
         demand = f"{' and '.join(names)} must give a positive, finite {name} modulus"
         requirements.append(positive(key, modulus, demand))
 
@@ -60,7 +65,7 @@ def isotropic(key: str, moduli: Mapping[str, Node], dimension: int) -> Elasticit
         components = [2 * shear * part + (lateral if i < dimension else 0) for i, part in enumerate(strain)]
         return components, lateral if dimension == 2 else None
 
-    return Elasticity(stress, requirements)
+    return Elasticity(stress, requirements, (shear, bulk))
 
 
 def anisotropic(key: str, voigt: Sequence[Sequence[Node]], dimension: int) -> Elasticity:

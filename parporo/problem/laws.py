@@ -57,7 +57,11 @@ def to_components(tensor: Sequence[Sequence[Node]]) -> list[Node]:
 
 
 class FormulaLaw(Law):
-    """`stress` and `outputs` are expressions of `strain_variables`; `requirements` hold at zero strain."""
+    """`stress` and `outputs` are expressions of `strain_variables`; `requirements` hold at zero strain.
+
+    Where one of `reserves` is not positive the material has failed, and its stress is NaN. Otherwise
+    Newton's method could settle on a state of negative stiffness.
+    """
 
     def __init__(
         self,
@@ -66,6 +70,7 @@ class FormulaLaw(Law):
         stress: Sequence[Node],
         outputs: Mapping[str, Node],
         requirements: Iterable[Requirement] = (),
+        reserves: Iterable[Node] = (),
     ) -> None:
         self.key, self.dimension = key, dimension
         self._strain = strain_variables(dimension)
@@ -73,6 +78,7 @@ class FormulaLaw(Law):
         columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
         self._tangent = [column[row] for row in range(len(stress)) for column in columns]
         self._names = [part.detail for part in self._strain]
+        self._reserves = [node for node in reserves if node.variables.intersection(self._names)]
         at_rest = self.stress_at([ZERO] * len(stress))
         self.linear = all(part is ZERO for part in at_rest) and not any(
             node.variables.intersection(self._names) for node in self._tangent
@@ -92,7 +98,7 @@ class FormulaLaw(Law):
 
     @cached_property
     def _programs(self) -> list[Program]:
-        parts = (self._stress, self._tangent, list(self._outputs.values()))
+        parts = (self._stress + self._reserves, self._tangent, list(self._outputs.values()))
         return [Program(nodes, self._names) for nodes in parts]
 
     def sample(self, site: Site) -> SampledLaw:
@@ -116,7 +122,12 @@ class _Sampled(SampledLaw):
         self._stress, self._tangent, self._outputs, self._names = stress, tangent, outputs, names
 
     def stress(self, strain: Floats) -> Floats:
-        return stack(self._stress(*strain), strain.shape[:1], strain.shape[1:])
+        values = self._stress(*strain)
+        stress = stack(values[: len(strain)], strain.shape[:1], strain.shape[1:])
+        for reserve in values[len(strain) :]:
+            if reserve.size and reserve.min() <= 0:
+                np.copyto(stress, np.nan, where=reserve <= 0)
+        return stress
 
     def tangent(self, strain: Floats) -> Floats:
         return stack(self._tangent(*strain), strain.shape[:1] * 2)
@@ -130,7 +141,7 @@ def elastic_law(key: str, dimension: int, elasticity: Elasticity) -> FormulaLaw:
     """Hooke's law, or Hencky-Mises' where the moduli depend on the strain."""
     stress, lateral = elasticity.stress(strain_variables(dimension))
     outputs = {} if lateral is None else {"stress_zz": lateral}
-    return FormulaLaw(key, dimension, stress, outputs, elasticity.requirements)
+    return FormulaLaw(key, dimension, stress, outputs, elasticity.requirements, elasticity.moduli)
 
 
 def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -> FormulaLaw:
@@ -140,7 +151,7 @@ def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -
     demand = "must be at least 0 and below 1 at zero strain"
     bounded = Requirement(f"{key}.damage", demand, (damage,), lambda value: (value >= 0) & (value < 1))
     requirements = [*elasticity.requirements, bounded]
-    return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements)
+    return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements, [intact])
 
 
 def user_law(key: str, dimension: int, function: Callable[[Any], Any]) -> FormulaLaw:

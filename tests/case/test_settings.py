@@ -122,6 +122,16 @@ def test_slips_in_toml_are_explained(comm, case_file, line, hint):
         read_settings(comm, case_file)
 
 
+def test_another_code_page_is_refused_where_it_matters(comm, case_file):
+    case_file.write_bytes("# Скважина\n[[probe]]\nname = 'a'".encode("cp1251"))
+    assert read_settings(comm, case_file) == {"probe": [{"name": "a"}]}
+    case_file.write_bytes("[[probe]]\nname = 'Скважина'".encode("cp1251"))
+    with pytest.raises(InputError, match="save the file as UTF-8"):
+        read_settings(comm, case_file)
+    case_file.write_bytes(b"# \xb0C\n" + "[[probe]]\nname = 'Скважина'".encode())
+    assert read_settings(comm, case_file) == {"probe": [{"name": "Скважина"}]}
+
+
 def test_set(comm, case_file, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     changes = [
@@ -216,7 +226,7 @@ def test_no_value_of_the_wrong_type_escapes_as_another_exception(comm):
     for name, table in SCHEMA.items():
         for key in (None, *table.keys):
             for value in values:
-                changed = copy.deepcopy(base)
+                changed = base | {name: copy.deepcopy(base.get(name, {}))}
                 if key:
                     row = changed[name][0] if table.repeats else changed.setdefault(name, {})
                     for rival in table.rivals(key):

@@ -83,6 +83,7 @@ SAVED = {
     "quoted": b'"time","rate"\n"0","0,5"\n"1,5","2"\n"1,5","-0,1"',
     "margin": b",Title,,\n,,,\n,t,q,\n,0,.5,\n,1.5,2.,\n,1.5,-0.1,\n",
     "fortran": b"# t q\n  0.0D0  5.0D-1\n  1.5  2 # opened\n 1.5 -0.1\n",
+    "remarks": b"t,q,note\n0,0.5\n1.5,2,valves 1 2 open\n1.5,-0.1,shut\n",
     "spaced": b"0, 0.5\n1.5 , 2\n1.5, -0.1\n",
 }
 
@@ -98,7 +99,11 @@ def test_tables_as_spreadsheets_save_them(tmp_path, form):
     [
         (b"t,q\n0,1\n1,n/a\n", "line 3: 'n/a' is not a number"),
         (b"t,q\nO,1\n1,2\n", "line 2: 'O' is not a number"),
-        (b"0,1\n1,2,5\n", "line 2: .*semicolons"),
+        (b"0,1\n1,2,5\n", "line 1: .*semicolons"),
+        (b"t,q\n#DIV/0!,1\n1,2\n", "line 2: '#DIV/0!' is not a number"),
+        (b"0,1\n#N/A,1\n1,2\n", "line 2: '#N/A' is not a number"),
+        (b"t,q,r\n,1,2\n1,2,3\n", "line 2: a value is missing"),
+        (b"t,q\n0,\n1,2\n", "line 2: .*no value"),
         (b"0,5,1,5\n1,5,2,5\n", "semicolons"),
         (b"0;1.000,5\n1;2\n", "thousands"),
         (b"0;1.000\n1;2,5\n", "thousands"),
@@ -119,7 +124,7 @@ def test_bad_tables(comm, tmp_path, content, message):
 
 @pytest.mark.mpi
 def test_every_form_of_a_table_agrees(comm, shared_path):
-    files = {"a": "t [min],p,q (1/ms)\n0,7,0\n2,7,4\n", "b": "t;q\nmin;1/ms\n0;0\n2;4\n", "c": "0 0\n2 4\n"}
+    files = {"a": "p,t [min],q (1/ms)\n7,0,0\n7,2,4\n", "b": "t;q\nmin;1/ms\n0;0\n2;4\n", "c": "0 0\n2 4\n"}
     if comm.rank == 0:
         for name, text in files.items():
             (shared_path / name).write_text(text)

@@ -120,7 +120,17 @@ def test_check_describes_and_writes_nothing(parporo, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["m.typ2"]
 
 
+def test_check_refuses_what_the_first_step_would(parporo):
+    changes = [
+        "--set=mesh.cells=[2,2,2]",
+        "--set=boundary=[{on='all', displacement=0}]",
+        "--set=load.source=1",
+    ]
+    assert "incompatible data" in parporo("check", EXAMPLES / "footing.toml", *changes, status=2)
+
+
 @pytest.mark.mpi
+@pytest.mark.timeout(30)
 def test_check_counts_each_face_once(comm, capsys):
     assert main(["check", "--set", "mesh.cells=[2,1]", "--set", "mesh.size=[2,3]"]) == 0
     printed = comm.bcast(capsys.readouterr().out)

@@ -138,6 +138,20 @@ def test_any_two_moduli_give_one_law(comm, ratio):
         np.testing.assert_allclose(tangent[..., 0, 0], np.multiply(voigt, [1, 1, 2]), err_msg=str(given))
 
 
+@pytest.mark.parametrize(
+    "material",
+    [
+        {"law": "damage", "damage": "2 * strain_norm"},
+        {"law": "hencky-mises", "shear_modulus": "1 - 2 * strain_norm"},
+        {"law": "hencky-mises", "lame_lambda": "1 - 10 / 3 * trace"},
+    ],
+)
+def test_a_failed_material_has_no_stress(comm, material):
+    strain = np.array([[[0.49, 0.51]], [[0, 0]], [[0, 0]]])
+    stress = law_of(comm, 2, material).sample(random_site(2, 1, 2)).stress(strain)
+    assert np.isnan(stress[:, 0]).tolist() == [[False, True]] * 3
+
+
 def test_a_parameter_that_fails_somewhere_is_placed(comm):
     law = law_of(comm, 2, {"shear_modulus": "1 - x"})
     with pytest.raises(InputError, match=r"material.0.shear_modulus: must be positive; it is -1 at \(2, 8\)"):
