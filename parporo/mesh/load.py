@@ -22,6 +22,7 @@ from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
 from parporo.mesh.repair.shapes import Shapes, dot
 from parporo.mesh.repair.sides import Listing, Sides, counted, match, position
+from parporo.mesh.repair.tangles import roundings
 
 
 @dataclass
@@ -39,7 +40,7 @@ class FileMesh(Mesh):
 def load_mesh(
     path: str | Path, *, scale: float = 1.0, glue: bool = True, boundary_files: Sequence[str | Path] = ()
 ) -> FileMesh:
-    """`scale` turns the file's lengths into metres. With `glue` off, cells are joined only by shared nodes."""
+    """`scale` turns the file's lengths into metres. Without `glue`, only shared nodes join cells."""
     from parporo.mesh.formats import read_raw
 
     raw = read_raw(Path(path), boundary_files=tuple(Path(name) for name in boundary_files))
@@ -75,7 +76,9 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
 
     mesh, kept, origins = _with_planar_faces(joints, sides, notes)
     _refuse_crushed(mesh, sizes.centres[:, kept], kept, listing)
-    depths = np.clip(2 * noise, 10 * TOUCHING * sizes.thicknesses[kept], NARROW * sizes.thicknesses[kept])
+    depths = np.clip(
+        2 * joints.noise, 10 * TOUCHING * sizes.thicknesses[kept], NARROW * sizes.thicknesses[kept]
+    )
     if overlap := find_overlap(mesh, depths, np.searchsorted(kept, slit_cells)):
         cells, place = kept[overlap[0]], position(overlap[1])
         listing.refuse(cells[:1], f"overlaps {listing.name(cells[1])}: both hold the point {place}")
@@ -114,13 +117,14 @@ def _with_planar_faces(
     """The mesh, the listed cell that each of its cells is, and the listed sides of each face."""
     sides, pairs = joints.sides, face_sides(joints.partners)
     cells, interior = by_side(sides.cells, pairs), pairs[:, 1] != OUTSIDE
-    thicknesses = joints.sizes.thicknesses[np.where(interior[:, None], cells, cells[:, :1])].min(axis=1)
+    around = np.where(interior[:, None], cells, cells[:, :1])
     points, faces, parents, warped = split_warped(
         joints.points,
         sides.loops.take(pairs[:, 0]),
-        thicknesses,
+        joints.sizes.thicknesses[around].min(axis=1),
         interior,
         _former_centres(joints, unglued, pairs),
+        lambda rows: roundings(joints.points, sides, around[rows]),
     )
     if warped:
         count = np.count_nonzero(np.bincount(parents)[parents] > 1)

@@ -28,7 +28,8 @@ class CellQuality:
     aspect: float
 
     def __str__(self) -> str:
-        return f"cell {self.label} at {position(self.centre)}: quality {self.quality:.3g}, aspect {self.aspect:.3g}"
+        shape = f"quality {self.quality:.3g}, aspect {self.aspect:.3g}"
+        return f"cell {self.label} at {position(self.centre)}: {shape}"
 
 
 def worst_cells(mesh: Mesh, count: int = 5) -> list[CellQuality]:

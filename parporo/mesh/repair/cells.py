@@ -8,10 +8,14 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.geometry import sum_by
-from parporo.mesh.repair.loops import signatures, spans, turned, without_repeats
+from parporo.mesh.repair.loops import signatures, turned, without_repeats
 from parporo.mesh.repair.orient import agree, cell_measures
-from parporo.mesh.repair.shapes import Shapes, batches, cross, dot, length, plane_axes, round_off, turn, unit
+from parporo.mesh.repair.shapes import (
+    Shapes,
+    round_off,
+)
 from parporo.mesh.repair.sides import Listing, Sides, counted
+from parporo.mesh.repair.tangles import folded_cells, twisted_cells
 
 FLAT = 1e-9  # a cell thinner than this share of its width has no inside
 
@@ -31,12 +35,7 @@ def sound_cells(
     """The outward sides of the cells that have an inside, with their nodes renumbered."""
     dimension, count = points.shape[1], listing.cell_count
     listed = listing.sides.with_loops(renumbered(listing.sides.loops, renumbering))
-    if dimension == 2:
-        outlines = Ragged.from_counts(np.bincount(listed.cells, minlength=count), listed.loops.values[::2])
-        tangled = np.flatnonzero(_self_crossing(np.pad(points, ((0, 0), (0, 1))), outlines, noise))
-    else:
-        tangled = listed.cells[_self_crossing(points, listed.loops, noise)]
-    if len(tangled):
+    if len(tangled := twisted_cells(points, listed, noise)):
         listing.refuse(tangled, "is twisted or partly inverted: two of its edges cross")
 
     sides = without_collapsed(listed, dimension)
@@ -53,6 +52,10 @@ def sound_cells(
     sizes = Sizes(sum_by(sides.cells, shapes.centres.T, count).T / counts, thicknesses)
 
     inverted = (measures < 0) & ~flat
+    if dimension == 3:
+        signs = np.where(flat, 0.0, np.sign(measures))
+        if len(folded := folded_cells(points, sides, shapes, sizes.centres, signs)):
+            listing.refuse(folded, "is partly inverted: its faces pass through each other")
     _note_orientation(listing, sides, inverted, flips ^ inverted[sides.cells], notes)
     sides = sides.with_loops(turned(sides.loops, inverted[sides.cells]))
     if pinched := np.count_nonzero((corners[1] < corners[0]) & ~flat):
@@ -102,38 +105,3 @@ def _note_orientation(
     odd = min(np.count_nonzero(wedges & inverted), np.count_nonzero(wedges & ~inverted))
     if cells := odd + np.count_nonzero(inverted & ~polyhedra & ~wedges):
         notes.append(f"Reordered the nodes of {counted(cells, 'cell')} numbered in mirror image.")
-
-
-def _self_crossing(points: Floats, loops: Ragged, noise: float) -> Booleans:
-    """Which loops cross themselves by more than rounding explains, seen along their normal."""
-    crossing = np.zeros(len(loops), dtype=bool)
-    for rows, _, arms in batches(points, loops):
-        if arms.shape[1] < 4:
-            continue
-        edges = np.roll(arms, -1, axis=1) - arms
-        triangles = cross(arms, edges)
-        normals = triangles.sum(axis=1)
-        # A loop that goes once round its centre without turning back is simple.
-        simple = dot(triangles, normals[:, None]).min(axis=0) > 0
-        if arms.shape[1] > 4:
-            left = dot(cross(arms[:, :1], arms[:, 1:]), normals[:, None]) > 0
-            simple &= ~(left[1:] & ~left[:-1]).any(axis=0)
-        doubtful = np.flatnonzero(~simple)
-        for span in spans(np.full(len(doubtful), arms.shape[1] ** 2)) if len(doubtful) else ():
-            chosen = doubtful[span]
-            crossing[rows[chosen]] = _edges_cross(arms[..., chosen], triangles[..., chosen], noise)
-    return crossing
-
-
-def _edges_cross(arms: Floats, triangles: Floats, noise: float) -> Booleans:
-    normals = triangles.sum(axis=1)
-    largest = np.take_along_axis(triangles, length(triangles).argmax(axis=0)[None, None], axis=1)[:, 0]
-    # The two lobes of a bow tie may cancel, leaving no mean normal.
-    normals = unit(np.where(length(normals) > 0.2 * length(largest), normals, largest))
-    corners = np.einsum("aim,inm->anm", plane_axes(normals), arms)
-    directions = unit(np.roll(corners, -1, axis=1) - corners)
-    lefts = turn(directions[:, :, None], corners[:, None] - corners[:, :, None])  # edge, corner, loop
-    following = np.roll(lefts, -1, axis=1)
-    margin = 2 * noise + 1e-7 * length(arms).max(axis=0)
-    straddles = (np.minimum(lefts, following) < -margin) & (np.maximum(lefts, following) > margin)
-    return (straddles & straddles.transpose(1, 0, 2)).any(axis=(0, 1))

@@ -17,12 +17,16 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.repair.boxes import BoxTree, bounds
 from parporo.mesh.repair.cells import Sizes
 from parporo.mesh.repair.loops import edge_keys, spans, successors
-from parporo.mesh.repair.shapes import Shapes, dot, length, plane_axes, round_off, turn, windings
+from parporo.mesh.repair.shapes import Shapes, dot, length, plane_axes, round_off, turn, unit, windings
 from parporo.mesh.repair.sides import Sides
+from parporo.mesh.repair.tangles import roundings
 
 TOUCHING = 3e-4  # a gap under this share of the cells' size is rounding in the file
-NARROW = 0.05  # one under this share is reported, and glued if single precision explains it
+SLIGHT = 0.01  # so is an overlap under this share, since no overlap can be meant
+NARROW = 0.05  # a gap under this share is reported, and glued if the file's rounding explains it
 CREASE = np.radians(50)  # a sharper bend between two sides is an edge of the body, not curvature
+OPPOSED = -0.5  # sides can touch if the cosine between their normals is below this
+OPPOSED_WHEN_FLAT = -0.8  # stricter, since making two flat simplices round also skews right angles
 SNAP_CONE = 0.5  # a node this far aside of an edge, as a share of its height over it, lies on it
 
 
@@ -72,6 +76,7 @@ class Surface:
     def __init__(self, points: Floats, sides: Sides, rows: Integers, sizes: Sizes, noise: float) -> None:
         self.floor = 4 * round_off(points[sides.loops.values[sides.loops.offsets[rows]]])
         self.rows = rows = _off_the_bounding_box(points, sides.loops, rows)
+        self.sides = sides
         self.cells, self.loops = sides.cells[rows], sides.loops.take(rows)
         self.shapes = shapes = Shapes.of(points, self.loops)
         self.thicknesses = sizes.thicknesses[self.cells]
@@ -80,21 +85,24 @@ class Surface:
         self.scales = np.minimum(self.depths, np.maximum(2 * shapes.radii, self.thicknesses))
         self.gaps = np.clip(noise, TOUCHING * self.scales, NARROW * self.scales) + self.floor
         self.snaps = np.clip(noise, 3 * TOUCHING * self.thicknesses, NARROW * self.thicknesses) + self.floor
-        self.slopes = _slopes(points, self.loops, shapes)
+        self.slopes = _slopes(points, self.loops, shapes, noise)
         self.limits = self.depths / 2 + 2 * shapes.warps
 
     def outlines(
-        self, points: Floats, loops: Ragged, pairs: Integers
+        self, points: Floats, loops: Ragged, pairs: Integers, views: Floats | None = None
     ) -> Iterator[tuple[Integers, Outlines, Outlines]]:
-        """Batches of (pairs, 2) with like node counts: their rows in `pairs`, and both their sides."""
+        """Batches of (pairs, 2) with like node counts: their rows in `pairs`, and both their sides.
+
+        Each pair is seen along its mean normal, or along its column of `views`.
+        """
+        views = self.normals(pairs) if views is None else views
         widths = np.ceil(2 * np.log2(loops.counts[pairs])).astype(np.int64)
         kinds = widths[:, 0] * 64 + widths[:, 1]
         for kind in np.unique(kinds):
             alike = np.flatnonzero(kinds == kind)
             for span in spans(loops.counts[pairs[alike]].prod(axis=1), 1 << 17):
                 first, second = pairs[alike[span]].T
-                normals = self.shapes.vectors[:, first] - self.shapes.vectors[:, second]
-                normals /= length(normals)
+                normals = views[:, alike[span]]
                 along = (
                     plane_axes(normals) if len(normals) == 3 else np.stack([-normals[1], normals[0]])[None]
                 )
@@ -107,6 +115,9 @@ class Surface:
                     both.append(Outlines(rows, nodes, corners, own))
                 yield alike[span], both[0], both[1]
 
+    def normals(self, pairs: Integers) -> Floats:
+        return unit(self.shapes.vectors[:, pairs[:, 0]] - self.shapes.vectors[:, pairs[:, 1]])
+
     def snap(self, one: Outlines, other: Outlines) -> Floats:
         return np.minimum(self.snaps[one.rows], self.snaps[other.rows])
 
@@ -116,28 +127,35 @@ class Contacts:
     """Pairs of a surface's sides that face each other closely, with the widest gap between them.
 
     touching: rounding or curvature explains the gap. facing: the middle of one lies over the other.
+    intrusion: the widest gap of a pair that overlaps slightly, for neither of those reasons.
     """
 
     pairs: Integers
     gaps: Floats
     touching: Booleans
     facing: Booleans
+    intrusion: float
 
 
 def find_contacts(points: Floats, surface: Surface) -> Contacts:
     pairs = _candidates(points, surface)
-    gaps, excesses = np.zeros((2, len(pairs)))
+    gaps, excesses, intrusions = np.zeros((3, len(pairs)))
     facing = np.zeros(len(pairs), dtype=bool)
     for batch, one, other in surface.outlines(points, surface.loops, pairs):
         samples = [_node_gaps(surface, one, other), _node_gaps(surface, other, one)]
         if points.shape[1] == 3:
             samples.append(_crossing_gaps(surface, one, other))
-        gaps[batch], excesses[batch] = np.max(samples, axis=0)
+        gaps[batch], excesses[batch], intrusions[batch] = np.max(samples, axis=0)
         for first, second in ((one, other), (other, one)):
             facing[batch] |= first.covers(second.corners.mean(axis=1, keepdims=True))[0]
-    touching = (gaps >= 0) & (excesses <= surface.gaps[pairs].min(axis=1))
-    close = touching | (facing & (gaps >= 0) & (gaps <= NARROW * surface.scales[pairs].min(axis=1)))
-    return Contacts(pairs[close], gaps[close], touching[close], facing[close])
+    tolerances, scales = surface.gaps[pairs].min(axis=1), surface.scales[pairs].min(axis=1)
+    near = np.flatnonzero((gaps >= 0) & ((excesses <= tolerances) | (gaps <= NARROW * scales)))
+    apart = near[length(surface.shapes.normals[:, pairs[near]].sum(axis=2)) > 1e-8]
+    gaps[apart[~_opposed_when_round(points, surface, pairs[apart])]] = -np.inf
+    touching = (gaps >= 0) & (excesses <= tolerances)
+    close = touching | (facing & (gaps >= 0) & (gaps <= NARROW * scales))
+    intrusion = gaps[(intrusions > tolerances) & (gaps <= SLIGHT * scales)].max(initial=0.0)
+    return Contacts(pairs[close], gaps[close], touching[close], facing[close], float(intrusion))
 
 
 def crossings(one: Outlines, other: Outlines) -> tuple[Integers, Integers, Integers, Floats, Floats]:
@@ -156,20 +174,21 @@ def crossings(one: Outlines, other: Outlines) -> tuple[Integers, Integers, Integ
     return found[0], found[1], found[2], along_one[found], along_other[found]
 
 
-def _node_gaps(surface: Surface, base: Outlines, other: Outlines) -> tuple[Floats, Floats]:
-    """Over the other's nodes that lie over the base: the widest gap (-1 if there is no such node),
-    and the most by which a gap exceeds what curvature explains."""
+def _node_gaps(surface: Surface, base: Outlines, other: Outlines) -> list[Floats]:
+    """Over the other's nodes that lie over the base: the widest gap (-inf if there is none),
+    and the most by which any gap, and any overlap, exceeds what curvature explains."""
     _, aside, above = base.feet(other.corners)
     over = base.covers(other.corners) | (aside <= surface.snap(base, other) + SNAP_CONE * above).any(axis=1)
     arms = other.corners[:, :, None] - base.corners[:, None]
     nearest = np.take_along_axis(arms, dot(arms, arms).argmin(axis=1)[None, :, None], axis=2)[:, :, 0]
-    gaps = np.abs(dot(nearest, base.normals[:, None]))
+    heights = dot(nearest, base.normals[:, None])
     slopes = np.maximum(surface.slopes[base.rows], surface.slopes[other.rows])
-    excesses = gaps - np.minimum(slopes * length(nearest), surface.limits[base.rows])
-    return np.where(over, gaps, -1.0).max(axis=0), np.where(over, excesses, 0.0).max(axis=0)
+    allowed = np.minimum(slopes * length(nearest), surface.limits[base.rows])
+    figures = (np.abs(heights), np.abs(heights) - allowed, -heights - allowed)
+    return [np.where(over, figure, -np.inf).max(axis=0) for figure in figures]
 
 
-def _crossing_gaps(surface: Surface, one: Outlines, other: Outlines) -> tuple[Floats, Floats]:
+def _crossing_gaps(surface: Surface, one: Outlines, other: Outlines) -> list[Floats]:
     """As `_node_gaps`, over the points where edges cross."""
     mine, theirs, pairs, along_one, along_other = crossings(one, other)
     heights, distances = [], []
@@ -180,11 +199,23 @@ def _crossing_gaps(surface: Surface, one: Outlines, other: Outlines) -> tuple[Fl
     slopes, limits = (
         np.maximum(part[one.rows], part[other.rows])[pairs] for part in (surface.slopes, surface.limits)
     )
-    widths = np.abs(heights[0] - heights[1])
-    gaps, excesses = np.full(len(one.rows), -1.0), np.zeros(len(one.rows))
-    np.maximum.at(gaps, pairs, widths)
-    np.maximum.at(excesses, pairs, widths - np.minimum(slopes * (distances[0] + distances[1]), limits))
-    return gaps, excesses
+    gaps, allowed = heights[1] - heights[0], np.minimum(slopes * (distances[0] + distances[1]), limits)
+    results = np.full((3, len(one.rows)), -np.inf)
+    for result, figure in zip(results, (np.abs(gaps), np.abs(gaps) - allowed, -gaps - allowed), strict=True):
+        np.maximum.at(result, pairs, figure)
+    return list(results)
+
+
+def _opposed_when_round(points: Floats, surface: Surface, pairs: Integers) -> Booleans:
+    """Flattening turns any dent in the rim of a layer into a narrow slit, so undo it before judging."""
+    if not len(pairs):
+        return np.zeros(0, dtype=bool)
+    maps = roundings(points, surface.sides, surface.cells[pairs])
+    normals = unit(
+        np.linalg.solve(maps, surface.shapes.normals[:, pairs].transpose(1, 0, 2)).transpose(1, 2, 0)
+    )
+    flat = np.linalg.eigvalsh(maps)[:, -1] > 6
+    return dot(normals[:, 0], normals[:, 1]) < np.where(flat, OPPOSED_WHEN_FLAT, OPPOSED)
 
 
 def _candidates(points: Floats, surface: Surface) -> Integers:
@@ -199,7 +230,7 @@ def _candidates(points: Floats, surface: Surface) -> Integers:
             for way in (shapes.normals, -shapes.normals)
         )
         for first, second in mine.pairs(theirs):
-            opposed = dot(shapes.normals[:, first], shapes.normals[:, second]) < -0.5
+            opposed = dot(shapes.normals[:, first], shapes.normals[:, second]) < OPPOSED
             keep = opposed & (surface.cells[first] < surface.cells[second])
             found.append(np.stack([first[keep], second[keep]], axis=1))
     return np.concatenate(found)
@@ -214,13 +245,13 @@ def _off_the_bounding_box(points: Floats, loops: Ragged, rows: Integers) -> Inte
     return rows[~on_the_bounding_box(points, loops.take(rows))]
 
 
-def _slopes(points: Floats, loops: Ragged, shapes: Shapes) -> Floats:
+def _slopes(points: Floats, loops: Ragged, shapes: Shapes, noise: float) -> Floats:
     """How steeply the true surface may leave each side: twice what its warp and its neighbours show."""
     rows, starts, ends = loops.rows, loops.values, loops.values[successors(loops)]
     edges = (points[ends] - points[starts]).T
     rises = np.abs(dot(edges, shapes.normals[:, rows]))
     slopes = np.zeros(len(loops))
-    np.maximum.at(slopes, rows, 2 * rises / np.maximum(length(edges), 0.1 * shapes.radii[rows]))
+    np.maximum.at(slopes, rows, 2 * rises / np.maximum(length(edges), 10 * noise))
     hinges = starts if points.shape[1] == 2 else edge_keys(starts, ends)
     order = np.argsort(hinges)
     for step in (1, 2, 3):

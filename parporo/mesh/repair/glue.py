@@ -10,7 +10,13 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.repair.cells import Sizes, renumbered, without_collapsed
 from parporo.mesh.repair.contact import Contacts, Surface, find_contacts
-from parporo.mesh.repair.imprint import add_crossings, add_hanging_nodes, merge_nodes, split_segments
+from parporo.mesh.repair.imprint import (
+    add_crossings,
+    add_hanging_nodes,
+    common_views,
+    merge_nodes,
+    split_segments,
+)
 from parporo.mesh.repair.loops import look_up, signatures
 from parporo.mesh.repair.overlay import overlay
 from parporo.mesh.repair.sides import Listing, Sides, counted, match, position
@@ -31,7 +37,7 @@ class Joints:
     def glue(self, notes: list[str]) -> None:
         if self.points.shape[1] == 3:
             self._halve_quadrilaterals(notes)
-        surface, contacts = self._contacts()
+        surface, contacts = self._first_contacts()
         if contacts.touching.any():
             self._intersect(surface, contacts, notes)
             surface, contacts = self._contacts()
@@ -41,10 +47,18 @@ class Joints:
 
     def leave_open(self, notes: list[str]) -> Integers:
         """Only say where gluing would have acted. Gives the cells along those slits."""
-        surface, contacts = self._contacts()
+        surface, contacts = self._first_contacts()
         if contacts.facing.any():
             notes.append(f"As mesh.glue is false, left a slit between {_describe(surface, contacts)}.")
         return surface.cells[contacts.pairs[contacts.touching]].ravel()
+
+    def _first_contacts(self) -> tuple[Surface, Contacts]:
+        """Slight overlaps show how coarsely the file is rounded, and so which gaps are rounding too."""
+        surface, contacts = self._contacts()
+        if 3 * contacts.intrusion <= self.noise:
+            return surface, contacts
+        self.noise = 3 * contacts.intrusion
+        return self._contacts()
 
     def _contacts(self) -> tuple[Surface, Contacts]:
         lone = np.flatnonzero(self.partners == OUTSIDE)
@@ -92,17 +106,19 @@ class Joints:
             if dimension == 2:
                 sides = sides.cut(*split_segments(self.points, sides.loops, surface, pairs))
             else:
+                views = common_views(self.points, surface, pairs)
                 loops = add_hanging_nodes(self.points, sides.loops, surface, pairs)
-                self.points, loops = add_crossings(self.points, loops, surface, pairs)
-                sides = sides.with_loops(loops).cut(*overlay(self.points, loops, surface, pairs))
+                self.points, loops = add_crossings(self.points, loops, surface, pairs, views)
+                sides = sides.with_loops(loops).cut(*overlay(self.points, loops, surface, pairs, views))
         self._replace(sides)
         if pending.any():
             glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
             if glued.any():
                 count = len(np.unique(self.sides.origins[glued]))
                 across = f", across gaps and overlaps of up to {gap:.2g}" if gap > 4 * surface.floor else ""
+                made = counted(glued.sum() // 2, "interior face")
                 notes.append(
-                    f"Glued {count} non-matching faces into {counted(glued.sum() // 2, 'interior face')}{across}; "
+                    f"Glued {count} non-matching faces into {made}{across}; "
                     "set mesh.glue = false if a slit was meant."
                 )
 

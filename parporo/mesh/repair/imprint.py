@@ -11,8 +11,9 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.contact import SNAP_CONE, Surface, crossings
 from parporo.mesh.repair.loops import components, edge_keys, least_by, successors, with_nodes_on_edges
-from parporo.mesh.repair.shapes import length
+from parporo.mesh.repair.shapes import dot, length, turn, unit
 
+GENTLE = 0.8  # the cosine of the widest angle from which a side is overlaid
 PASSES = 8  # a node reaches one more of the blocks round an edge with each pass
 
 
@@ -79,10 +80,37 @@ def add_hanging_nodes(points: Floats, loops: Ragged, surface: Surface, pairs: In
     return loops
 
 
-def add_crossings(points: Floats, loops: Ragged, surface: Surface, pairs: Integers) -> tuple[Floats, Ragged]:
+def common_views(points: Floats, surface: Surface, pairs: Integers) -> Floats:
+    """The direction, (3, pairs), along which to overlay each pair.
+
+    Seen from differing directions, skew edges cross in differing places, and thin layers can swap
+    order. So a patch of overlapping sides shares one direction, unless it bends too far for that.
+    """
+    overlapping = np.zeros(len(pairs), dtype=bool)
+    for batch, one, other in surface.outlines(points, surface.loops, pairs):
+        axes = unit(np.concatenate([one.edges[:2], other.edges[:2]], axis=1))[:, :, None]
+        mine, theirs = turn(axes, one.corners[:2, None]), turn(axes, other.corners[:2, None])
+        widths = np.minimum(mine.max(axis=1), theirs.max(axis=1)) - np.maximum(
+            mine.min(axis=1), theirs.min(axis=1)
+        )
+        slack = np.minimum(surface.snap(one, other), 0.01 * np.minimum(np.ptp(mine, 1), np.ptp(theirs, 1)))
+        overlapping[batch] = ((widths > slack) | ~axes.any(axis=(0, 2))).all(axis=0)
+    roots = components(len(surface.rows), *pairs[overlapping].T)
+    patches = np.unique(roots, return_inverse=True)[1]
+    products = np.einsum("im,jm->mij", surface.shapes.vectors, surface.shapes.normals).reshape(-1, 9)
+    means = np.linalg.eigh(sum_by(patches, products, patches.max() + 1).reshape(-1, 3, 3))[1][:, :, -1]
+    own, (first, second) = surface.normals(pairs), patches[pairs].T
+    cosines = dot(own, means[first].T)
+    bent = np.bincount(first[overlapping & (np.abs(cosines) < GENTLE)], minlength=len(means)) > 0
+    return np.where((first == second) & ~bent[first], np.copysign(1, cosines) * means[first].T, own)
+
+
+def add_crossings(
+    points: Floats, loops: Ragged, surface: Surface, pairs: Integers, views: Floats
+) -> tuple[Floats, Ragged]:
     """In 3D, make a node wherever edges of touching sides cross, and put it into both."""
     found = []
-    for _, one, other in surface.outlines(points, loops.take(surface.rows), pairs):
+    for _, one, other in surface.outlines(points, loops.take(surface.rows), pairs, views):
         mine, theirs, batch, along_one, along_other = crossings(one, other)
         columns = []
         for side, edge, along in ((one, mine, along_one), (other, theirs, along_other)):

@@ -14,10 +14,12 @@ from parporo.mesh.repair.loops import edge_ends, edge_keys, join, successors, tr
 from parporo.mesh.repair.shapes import Shapes, dot, plane_axes, windings
 
 
-def overlay(points: Floats, loops: Ragged, surface: Surface, pairs: Integers) -> tuple[Integers, Ragged]:
+def overlay(
+    points: Floats, loops: Ragged, surface: Surface, pairs: Integers, views: Floats
+) -> tuple[Integers, Ragged]:
     """The pieces, each with the row in `loops` of the side that it is cut from."""
     own = loops.take(surface.rows)
-    common, owners = _common_parts(points, own, surface, pairs)
+    common, owners = _common_parts(points, own, surface, pairs, views)
     pieces = join([common, turned(common, np.ones(len(common), dtype=bool))])
     parents = np.append(*pairs[owners].T)
     rest, rest_parents = _remainders(own, pieces, parents)
@@ -26,11 +28,11 @@ def overlay(points: Floats, loops: Ragged, surface: Surface, pairs: Integers) ->
 
 
 def _common_parts(
-    points: Floats, loops: Ragged, surface: Surface, pairs: Integers
+    points: Floats, loops: Ragged, surface: Surface, pairs: Integers, views: Floats
 ) -> tuple[Ragged, Integers]:
     """The loops round the overlap of each pair, turning as its first side does, and their pairs."""
     found = []
-    for batch, one, other in surface.outlines(points, loops, pairs):
+    for batch, one, other in surface.outlines(points, loops, pairs, views):
         mine, theirs = edge_keys(one.nodes, one.next_nodes), edge_keys(other.nodes, other.next_nodes)
         shared = mine[:, None] == theirs[None]
         opposed = (shared & (one.nodes[:, None] == other.next_nodes[None])).any(axis=1)

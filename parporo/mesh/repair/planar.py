@@ -2,11 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.repair.loops import join
-from parporo.mesh.repair.shapes import Shapes, batches, cross, dot, fan, length, plane_axes, round_off, turn
+from parporo.mesh.repair.shapes import (
+    Shapes,
+    batches,
+    cross,
+    dot,
+    fan,
+    length,
+    plane_axes,
+    round_off,
+    turn,
+    unit,
+)
 
 PLANAR = 1e-9  # the warp that is let pass, as a share of the thickness of the cells on the face
 HARMLESS = 0.1  # up to this warp, in the same measure, a diagonal may stand in for a fan
@@ -15,12 +28,17 @@ SLIVER = 0.02  # the least share of a quadrilateral that a diagonal may cut off
 
 
 def split_warped(
-    points: Floats, faces: Ragged, thicknesses: Floats, interior: Booleans, apexes: tuple[Integers, Floats]
+    points: Floats,
+    faces: Ragged,
+    thicknesses: Floats,
+    interior: Booleans,
+    apexes: tuple[Integers, Floats],
+    roundings: Callable[[Integers], Floats],
 ) -> tuple[Floats, Ragged, Integers, int]:
     """Gives the points, the planar faces, the face that each is cut from, and how many were warped.
 
     A fan's apex is the face's vertex mean, except for the faces and points listed in `apexes`.
-    Faces of no area are left out.
+    `roundings` gives, for some faces, the maps that make their cells round. Faces of no area are left out.
     """
     shapes = Shapes.of(points, faces)
     warped = shapes.warps > PLANAR * thicknesses + round_off(shapes.centres)
@@ -31,12 +49,19 @@ def split_warped(
     shifts[:, apexes[0]] = apexes[1] - shapes.centres[:, apexes[0]]
     may_halve = interior & (shapes.warps <= HARMLESS * thicknesses)
 
+    # A face of a flat cell may only seem folded, so those are judged with their cells made round.
+    folded = np.zeros(len(rows), dtype=bool)
+    for batch, _, arms in batches(points, faces.take(rows)):
+        folded[batch] = ~_starred(arms - shifts[:, None, rows[batch]])
+    maps, slots = roundings(rows[folded]) if folded.any() else np.empty((0, 3, 3)), np.cumsum(folded) - 1
+
     all_points, count = [points], len(points)
     triangles, parents = [np.empty((0, 3), dtype=np.int64)], [plain]
     for batch, means, arms in batches(points, faces.take(rows)):
-        batch = rows[batch]
-        nodes, normals = faces.padded(batch), shapes.normals[:, batch]
-        starred = dot(fan(arms - shifts[:, None, batch]), normals[:, None]).min(axis=0) > 0
+        arms, remapped = arms - shifts[:, None, rows[batch]], np.flatnonzero(folded[batch])
+        arms[..., remapped] = np.einsum("mij,jnm->inm", maps[slots[batch[remapped]]], arms[..., remapped])
+        batch, normals, starred = rows[batch], unit(fan(arms).sum(axis=1)), _starred(arms)
+        nodes = faces.padded(batch)
         halved = np.zeros(len(batch), dtype=bool)
         if nodes.shape[1] == 4:
             starts, clear = _diagonals(arms, normals)
@@ -65,6 +90,12 @@ def split_warped(
     origins = np.concatenate(parents)[real]
     order = np.argsort(origins, kind="stable")
     return points, join([faces.take(plain), pieces]).take(real[order]), origins[order], len(rows)
+
+
+def _starred(arms: Floats) -> Booleans:
+    """Whether a fan about the origin covers each face without folding back."""
+    triangles = fan(arms)
+    return dot(triangles, triangles.sum(axis=1, keepdims=True)).min(axis=0) > 0
 
 
 def _has_area(shapes: Shapes) -> Booleans:

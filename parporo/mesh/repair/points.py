@@ -8,9 +8,7 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.repair.loops import components
 from parporo.mesh.repair.shapes import round_off
-from parporo.mesh.repair.sides import Listing, Sides, as_loops, position
-
-LARGEST_COORDINATE = 1e30  # beyond any model, and products of such lengths cannot overflow
+from parporo.mesh.repair.sides import LARGEST_COORDINATE, Listing, Sides, as_loops, position
 
 
 def used_points(loops: Ragged, count: int) -> Integers:
@@ -64,7 +62,7 @@ def _in_plane(points: Floats, used: Integers, noise: float, listing: Listing, no
     dropped = 2 - int(extents[::-1].argmin())
     if extents[dropped] <= tolerance:
         if dropped != 2:
-            first, second = "xyz".replace("xyz"[dropped], "")
+            first, second = (letter for axis, letter in enumerate("xyz") if axis != dropped)
             notes.append(f"The mesh lies in the {first}{second} plane: {first} is now x, and {second} is y.")
         return np.delete(points, dropped, axis=1)
 

@@ -13,6 +13,8 @@ from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.raw import SIDES, Block, RawMesh
 from parporo.mesh.repair.loops import join, signatures, successors
 
+LARGEST_COORDINATE = 1e30  # beyond any model, and products of such lengths cannot overflow
+
 
 @dataclass(frozen=True)
 class Sides:
@@ -76,7 +78,7 @@ class Listing:
         corners = np.asarray(self.raw.points, dtype=float)[
             nodes[(nodes >= 0) & (nodes < len(self.raw.points))]
         ]
-        corners = corners[np.isfinite(corners).all(axis=1)]
+        corners = corners[(np.abs(corners) < LARGEST_COORDINATE).all(axis=1)]
         where = f" at {position(corners.mean(axis=0))}" if len(corners) else ""
         return f"cell {self.labels[cell]}{where}"
 
