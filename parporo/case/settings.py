@@ -31,14 +31,14 @@ def read_settings(
     comm: MPI.Intracomm, path: str | os.PathLike[str], assignments: Iterable[str] = ()
 ) -> Settings:
     """The case file after each `KEY=VALUE`, with absolute paths. Collective: rank 0 reads."""
+    directory = Path(path).absolute().parent
+    return on_root(comm, lambda: apply_overrides(_anchored(_parse(path), directory), assignments))
 
-    def read() -> Settings:
-        settings = _anchored(_parse(path), Path(path).absolute().parent)
-        for assignment in assignments:
-            settings = assign(settings, *_parse_assignment(assignment))
-        return settings
 
-    return on_root(comm, read)
+def apply_overrides(settings: Settings, assignments: Iterable[str]) -> Settings:
+    for assignment in assignments:
+        settings = assign(settings, *_parse_assignment(assignment))
+    return settings
 
 
 def assign(settings: Mapping[str, Any], key: str, value: Any) -> Settings:
@@ -108,6 +108,8 @@ def _parse(path: str | os.PathLike[str]) -> Settings:
         found = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(found[1]) - 1].strip() if found else ""
         shown = f": {shortened(line, 90)}{_hint(line)}" if line else ""
+        if ".toml" not in str(path).lower():
+            shown += ". A mesh is given in a case file, or with --set mesh.file=PATH"
         raise InputError(f"{path}: not valid TOML: {error}{shown}") from None
     # Another script's code page, read as Western European, gives runs of accented letters.
     for run in re.findall("[\xa1-\xff]{3,}", str(settings)):

@@ -6,6 +6,7 @@ import math
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -14,10 +15,14 @@ from parporo.arrays import Integers
 from parporo.assembly.selection import assign_materials, describe_point
 from parporo.case import Case, build_case, read_settings
 from parporo.case.data import ADDED_ARRAY
+from parporo.case.meshing import MeshSource
+from parporo.case.sections import Sections
+from parporo.case.settings import apply_overrides
 from parporo.cli.arguments import overrides
+from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.quality import worst_cells
-from parporo.parallel.collective import collective
+from parporo.parallel.collective import collective, on_root
 from parporo.problem.assumptions import LawReport, check_law
 from parporo.problem.field import Site
 from parporo.simulation import Simulation
@@ -31,9 +36,14 @@ BYTES_PER_CELL_ENTRY = {"fieldsplit": 20, "direct": 95}
 
 
 def check(comm: MPI.Intracomm, arguments: Namespace) -> None:
+    if _is_mesh(comm, arguments.case):
+        settings = {"mesh": {"file": arguments.case}}
+        source = MeshSource(comm, Sections(apply_overrides(settings, arguments.set))["mesh"], None)
+        _describe(source.mesh, source.cell_labels)
+        return
     case = build_case(comm, read_settings(comm, arguments.case, overrides(arguments)))
     # The mesh comes first, since its groups are what a user needs when a selection is refused.
-    _print(comm, [*_mesh(case.mesh), *_groups(case.mesh), *_repairs(case.mesh), *_worst_cells(case)])
+    _describe(case.mesh, case.cell_labels)
     simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
     time, summary = case.problem.time, simulation.summary()
     first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
@@ -61,6 +71,20 @@ def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
     # In 3D a factorisation fills in by the cube root of the size.
     fill = (mesh.cells.total / 1000) ** (1 / 3) if (method, dimension) == ("direct", 3) else 1.0
     return float(BYTES_PER_RANK * mesh.comm.size + BYTES_PER_CELL_ENTRY[method] * fill * entries)
+
+
+def _is_mesh(comm: MPI.Intracomm, path: Path) -> bool:
+    if ".toml" in path.name.lower() or not on_root(comm, path.is_file):
+        return False
+    try:
+        read_settings(comm, path)
+    except InputError:
+        return True
+    return False
+
+
+def _describe(mesh: DistributedMesh, labels: Integers | None) -> None:
+    _print(mesh.comm, [*_mesh(mesh), *_groups(mesh), *_repairs(mesh), *_worst_cells(mesh, labels)])
 
 
 def _print(comm: MPI.Intracomm, lines: list[str]) -> None:
@@ -109,11 +133,9 @@ def _repairs(mesh: DistributedMesh) -> Iterator[str]:
     yield from (f"  {note}" for note in mesh.local.notes)
 
 
-def _worst_cells(case: Case) -> Iterator[str]:
-    mesh = case.mesh
+def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str]:
     mine = worst_cells(mesh.local, WORST_CELLS) if mesh.cells.owned else []
     parts = mesh.comm.gather([replace(item, cell=int(mesh.cells.ids[item.cell])) for item in mine]) or []
-    labels = case.cell_labels
     yield "worst cells (a square or cube has quality 1):"
     for item in sorted((item for part in parts for item in part), key=lambda item: item.quality)[
         :WORST_CELLS

@@ -68,8 +68,13 @@ def cell_array(name: str, column: int = 0) -> Node:
     return _CellArray(name, column)(CELLS)
 
 
-class _PythonFunction(Function):
-    """Gives (components, ...). Its own derivative is never asked for: `_Component` takes that over."""
+class _Opaque(Function):
+    def partial(self, node: Node, index: int) -> Node:
+        raise AssertionError("a function that is to be differentiated is traced instead")
+
+
+class _PythonFunction(_Opaque):
+    """Gives a list of components, for `_Component` to pick from."""
 
     def __init__(self, key: str, function: Callable[..., Any], names: list[str], count: int | None) -> None:
         self.name, self._function, self._names, self._count = key, function, names, count
@@ -103,14 +108,6 @@ class _PythonFunction(Function):
             raise ValueError(f"it returns {len(result)} components, not {self._count}")
         return list(result) if self._count else [result]
 
-    def traced(self, arguments: tuple[Node, ...]) -> list[Node]:
-        from parporo.problem.expression.tracing import trace
-
-        return trace(self.name, self._function, arguments, (self._count,) if self._count else ())
-
-    def partial(self, node: Node, index: int) -> Node:
-        return ZERO
-
 
 def python_function(
     key: str, function: Callable[..., Any], variables: Mapping[str, Node], count: int | None, symbolic: bool
@@ -123,20 +120,20 @@ def python_function(
     names = _parameters(key, function, variables)
     arguments = tuple(variables.get(name, ZERO) for name in names)
     whole = _PythonFunction(key, function, names, count)
-    if symbolic:
-        return whole.traced(arguments)
+    # An argument that is itself an expression is an invariant of the strain, so the tangent needs it.
+    if symbolic or any(argument.arguments for argument in arguments):
+        from parporo.problem.expression.tracing import trace
+
+        return trace(key, function, arguments, (count,) if count else ())
     if not any(argument.variables for argument in arguments):
         return [ZERO + float(part) for part in whole.evaluate(*(0.0 for _ in arguments))]
     return [_Component(index)(whole(*arguments)) for index in range(count or 1)]
 
 
-class _Component(Function):
+class _Component(_Opaque):
     def __init__(self, index: int) -> None:
         self.name = f"component {index}"
         self.evaluate = lambda parts: parts[index]
-
-    def partial(self, node: Node, index: int) -> Node:
-        raise AssertionError("functions that are differentiated are traced instead")
 
 
 def _parameters(key: str, function: Callable[..., Any], variables: Mapping[str, Node]) -> list[str]:

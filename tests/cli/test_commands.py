@@ -118,6 +118,7 @@ def test_check_describes_and_writes_nothing(parporo, tmp_path):
     assert "monotonicity fails from |ε| = 0.75" in printed
     assert f"unknowns: {9 * 9 + 24 * 4} at degree 1" in printed
     assert [path.name for path in tmp_path.iterdir()] == ["m.typ2"]
+    assert "boundary measure 8\n" in parporo("check", "m.typ2", "--set", "mesh.scale=2")
 
 
 def test_check_refuses_what_the_first_step_would(parporo):

@@ -53,6 +53,7 @@ LAWS = {
     "hencky-roots": moduli(
         law="hencky-mises", young_modulus="2 + x/(1 + sqrt(dev))", poisson_ratio="0.2 + trace/20"
     ),
+    "hencky-lambda": {"law": "hencky-mises", "shear_modulus": lambda x, dev: 2 - x * np.exp(-dev)},
     "damage": {"law": "damage"},
     "damage-anisotropic": moduli(law="damage", stiffness=VOIGT, damage="y*(1 - 1/sqrt(1 + stress_norm))"),
     **{law.__name__ + "-function": moduli(law=law) for law in (hencky, finite_strain, by_entries)},
