@@ -54,7 +54,7 @@ def rest_pressure(system: System) -> Floats:
 
 
 def apply_initial_stress(system: System, pressure: Floats) -> list[Floats] | None:
-    """Load the solid with the given initial stress, if any, and return each batch's effective part. Collective."""
+    """Load the solid with any given initial stress, and return each batch's effective part. Collective."""
     space, given = system.space, system.problem.initial.stress
     if given is None:
         return None

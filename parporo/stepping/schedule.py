@@ -16,6 +16,12 @@ def same_time(first: float, second: float) -> bool:
     return abs(first - second) <= SAME_TIME * max(abs(first), abs(second))
 
 
+def matching_time(times: Sequence[float], time: float) -> float | None:
+    """The one of the rising `times` that is the same as `time`, if any."""
+    place = bisect_right(times, time * (1 + SAME_TIME))
+    return times[place - 1] if place and same_time(times[place - 1], time) else None
+
+
 class Schedule:
     """Fixed steps land on their grid and on output times; adaptive ones on output times and breakpoints."""
 
@@ -39,7 +45,4 @@ class Schedule:
         return same_time(self.next_stop(time * (1 - 3 * SAME_TIME)), time)
 
     def breakpoint_at(self, time: float) -> float | None:
-        place = bisect_right(self._breakpoints, time * (1 + SAME_TIME))
-        return (
-            self._breakpoints[place - 1] if place and same_time(self._breakpoints[place - 1], time) else None
-        )
+        return matching_time(self._breakpoints, time)

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.data import TimeRule
 from parporo.solvers.stage import StageSolver
+from parporo.stepping.schedule import matching_time
 from parporo.stepping.state import LEDGER, State
 
 
@@ -25,15 +27,37 @@ class Attempt:
 
 Scheme = Callable[[StageSolver, State, float], Attempt]
 
-# Alexander's three-stage method: third order, L-stable and stiffly accurate.
+
+class Tableau(NamedTuple):
+    """The implicit stages of a stiffly accurate method, less the diagonal, and second-order weights."""
+
+    nodes: tuple[float, ...]
+    rows: tuple[tuple[float, ...], ...]
+    embedded: tuple[float, ...]
+
+
+# Two L-stable methods of third order with the same diagonal, and so the same matrix and damping.
 GAMMA = 0.435866521508459
-SDIRK_NODES = (GAMMA, (1 + GAMMA) / 2, 1.0)
-SDIRK_ROWS = (
-    (),
-    ((1 - GAMMA) / 2,),
-    (-(6 * GAMMA**2 - 16 * GAMMA + 1) / 4, (6 * GAMMA**2 - 20 * GAMMA + 5) / 4),
+ALEXANDER = Tableau(
+    (GAMMA, (1 + GAMMA) / 2, 1.0),
+    ((), ((1 - GAMMA) / 2,), (-(6 * GAMMA**2 - 16 * GAMMA + 1) / 4, (6 * GAMMA**2 - 20 * GAMMA + 5) / 4)),
+    (GAMMA / (1 - GAMMA), (1 - 2 * GAMMA) / (1 - GAMMA), 0.0),
 )
-SDIRK_EMBEDDED = (GAMMA / (1 - GAMMA), (1 - 2 * GAMMA) / (1 - GAMMA), 0.0)
+# Its first column is for the rate at the start of the step, which makes every stage second order.
+_THIRD_STAGE = ((6 * GAMMA - 4 * GAMMA**2 - 1) / (4 * GAMMA), (1 - 2 * GAMMA) / (4 * GAMMA))
+KVAERNO = Tableau(
+    (2 * GAMMA, 1.0, 1.0),
+    (
+        (GAMMA,),
+        _THIRD_STAGE,
+        (
+            (6 * GAMMA - 1) / (12 * GAMMA),
+            1 / (12 * GAMMA * (1 - 2 * GAMMA)),
+            (6 * GAMMA**2 - 6 * GAMMA + 1) / (3 - 6 * GAMMA),
+        ),
+    ),
+    (*_THIRD_STAGE, GAMMA, 0.0),
+)
 # Variable-step BDF2 is zero-stable only while steps grow by less than 1 + √2.
 BDF2_GROWTH = 2.0
 
@@ -60,6 +84,12 @@ def _stage(
     return state, rate, result.reference
 
 
+def _just_before(solver: StageSolver, time: float) -> TimeRule:
+    """A step that ends on a jump takes the earlier value, whether the switch says `t < 1` or `t <= 1`."""
+    jump = matching_time(solver.system.loads.breakpoints, time)
+    return TimeRule.at(time if jump is None else jump * (1 - 1e-14))
+
+
 def _finish(old: State, new: State, end: float) -> State:
     return replace(new, time=end, step=old.step + 1, solved=True, earlier=old.fluid, last_step=end - old.time)
 
@@ -77,15 +107,16 @@ def euler(solver: StageSolver, state: State, end: float) -> Attempt:
 
 
 def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
+    """Kværnø's method, which loses less order to stiffness; Alexander's while no rate is known."""
     step, new = end - state.time, state
-    rates: list[Floats] = []
-    for node, row in zip(SDIRK_NODES, SDIRK_ROWS, strict=True):
+    tableau, rates = (ALEXANDER, []) if state.rate is None else (KVAERNO, [state.rate])
+    for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
         known = state.fluid + step * sum(entry * rate for entry, rate in zip(row, rates, strict=True))
-        new, rate, reference = _stage(solver, new, time, TimeRule.at(time), GAMMA * step, known)
+        new, rate, reference = _stage(solver, new, time, _just_before(solver, time), GAMMA * step, known)
         rates.append(rate)
     embedded = state.fluid + step * sum(
-        entry * rate for entry, rate in zip(SDIRK_EMBEDDED, rates, strict=True)
+        entry * rate for entry, rate in zip(tableau.embedded, rates, strict=True)
     )
     return Attempt(_finish(state, new, end), reference, new.fluid - embedded, 3)
 
@@ -98,7 +129,12 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
     new, _, reference = _stage(
-        solver, state, end, TimeRule.at(end), weight, state.fluid + ratio**2 / (1 + 2 * ratio) * change
+        solver,
+        state,
+        end,
+        _just_before(solver, end),
+        weight,
+        state.fluid + ratio**2 / (1 + 2 * ratio) * change,
     )
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
