@@ -1,0 +1,1 @@
+"""The classical benchmarks in closed form, and the shipped examples held against them."""

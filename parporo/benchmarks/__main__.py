@@ -1,0 +1,58 @@
+"""Run shipped examples, print their errors, and plot each against its reference."""
+
+from __future__ import annotations
+
+import sys
+from argparse import ArgumentParser
+from importlib.util import find_spec
+from pathlib import Path
+
+from parporo import stack
+from parporo.errors import InputError, ParporoError
+
+
+def run(names: list[str], changes: list[str], folder: Path | None) -> None:
+    stack.prepare()
+    comm = stack.start()
+    from parporo.benchmarks.examples import COMPARISONS, compare
+    from parporo.parallel.collective import collective
+
+    for name in names:
+        if name not in COMPARISONS:
+            raise InputError(f"'{name}' has no reference; these do: {', '.join(COMPARISONS)}")
+    if folder and not find_spec("matplotlib"):
+        raise InputError("--output needs matplotlib: pip install 'parporo[plot]'")
+    for name in names or COMPARISONS:
+        comparison = compare(comm, name, changes)
+        with collective(comm):
+            if comm.rank:
+                continue
+            print(f"{name}: {comparison.summary['steps']} steps, against {comparison.reference}")
+            errors = {f"{panel.quantity} against {panel.against}": panel.error for panel in comparison.panels}
+            for label, value in (errors | comparison.figures).items():
+                print(f"  {label:48}{value:9.1e}", flush=True)
+            if folder:
+                try:
+                    folder.mkdir(parents=True, exist_ok=True)
+                    comparison.draw(folder / f"{name}.png")
+                except OSError as error:
+                    raise InputError(f"--output: cannot write to {folder}: {error.strerror}") from None
+
+
+def main() -> int:
+    parser = ArgumentParser(prog="python -m parporo.benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help="default: all that have a reference")
+    parser.add_argument("--output", type=Path, metavar="DIR", help="write NAME.png here")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change the case")
+    arguments = parser.parse_args()
+    try:
+        run(arguments.names, arguments.set, arguments.output)
+    except ParporoError as error:
+        if stack.launcher_rank() == 0:
+            print(f"error: {error}", file=sys.stderr)
+        return error.status
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,89 @@
+"""Computed curves beside their references, and their picture."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Curve:
+    label: str
+    abscissa: Floats
+    computed: Floats
+    reference: Floats
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Curves of one quantity. With `logarithmic`, so is the abscissa."""
+
+    quantity: str
+    against: str
+    curves: list[Curve]
+    logarithmic: bool = False
+
+    @property
+    def error(self) -> float:
+        """The largest difference, over the largest reference value."""
+        differences = np.concatenate([curve.computed - curve.reference for curve in self.curves])
+        return float(abs(differences).max() / max(abs(curve.reference).max() for curve in self.curves))
+
+
+@dataclass(frozen=True)
+class Section:
+    """A field on a grid of points, (ordinates, abscissas)."""
+
+    quantity: str
+    axes: tuple[str, str]
+    abscissas: Floats
+    ordinates: Floats
+    values: Floats
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`reference` says what the curves are held against; `figures` are further measured numbers."""
+
+    reference: str
+    panels: list[Panel]
+    summary: dict[str, Any]
+    sections: list[Section] = field(default_factory=list)
+    figures: dict[str, float] = field(default_factory=dict)
+
+    def draw(self, path: Path) -> None:
+        """Write a PNG. Needs matplotlib."""
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        count = len(self.panels) + len(self.sections)
+        rows = 1 + (count > 3)
+        figure = Figure((10, 3.3 * rows), dpi=80, layout="constrained")
+        FigureCanvasAgg(figure)
+        figure.suptitle(f"{path.stem}: parporo (dots) against {self.reference} (lines)")
+        places = iter(figure.subplots(rows, count // rows, squeeze=False).flat)
+        for section, axes in zip(self.sections, places, strict=False):
+            signed = section.values.min() < -0.2 * section.values.max()
+            limit = abs(section.values).max()
+            colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
+            picture = axes.pcolormesh(section.abscissas, section.ordinates, section.values, **colours)
+            figure.colorbar(picture, label=section.quantity)
+            axes.set(xlabel=section.axes[0], ylabel=section.axes[1])
+        for panel, axes in zip(self.panels, places, strict=True):
+            for curve in panel.curves:
+                (line,) = axes.plot(curve.abscissa, curve.reference, linewidth=1, label=curve.label)
+                dots = slice(None, None, 1 + len(curve.abscissa) // 60)
+                axes.plot(
+                    curve.abscissa[dots], curve.computed[dots], ".", color=line.get_color(), markersize=5
+                )
+            axes.set(
+                xlabel=panel.against, ylabel=panel.quantity, xscale="log" if panel.logarithmic else "linear"
+            )
+            axes.set_title(f"within {100 * panel.error:.2g}%", fontsize="medium")
+            axes.legend(fontsize="small")
+        figure.savefig(path, metadata={"Software": None}, pil_kwargs={"optimize": True})

@@ -1,0 +1,58 @@
+"""A run of a shipped example, kept step by step."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats
+from parporo.case import build_case, read_settings
+from parporo.results.fields import Fields
+from parporo.simulation import Simulation
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+class Record:
+    """Runs a simulation to its end. Collective, as is every method.
+
+    times: (steps,). probes: by name, (steps, dimension + 1), the displacement and then the pressure.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation, self.states = simulation, []
+        readings = []
+        for state in simulation.steps():
+            self.states.append(state)
+            readings.append(simulation.probes())
+        self.times = np.array([state.time for state in self.states])
+        self.probes = {
+            name: np.array([[*row[name]["displacement"], row[name]["pressure"]] for row in readings])
+            for name in readings[0]
+        }
+        self.summary = simulation.summary()
+
+    def fields(self, time: float) -> Fields:
+        """At the step that ends nearest to `time`."""
+        return self.simulation.fields(self.states[int(abs(self.times - time).argmin())])
+
+    def at(self, name: str, time: float, *coordinates: Floats | float) -> Floats:
+        """A field at coordinates that broadcast against each other."""
+        points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
+        values = self.fields(time).at(name, points.reshape(-1, len(coordinates)))
+        return values.reshape(*points.shape[:-1], *values.shape[1:])
+
+
+@contextmanager
+def recorded(comm: MPI.Intracomm, example: str, changes: Sequence[str] = ()) -> Iterator[Record]:
+    """`changes` are as after `--set`."""
+    case = build_case(comm, read_settings(comm, EXAMPLES / f"{example}.toml", changes))
+    simulation = Simulation(case.problem, case.mesh)
+    try:
+        yield Record(simulation)
+    finally:
+        simulation.close()

@@ -1,0 +1,99 @@
+"""The shipped examples, as they stand, against their references."""
+
+import runpy
+
+import numpy as np
+import pytest
+
+from parporo.benchmarks.examples import compare, reservoir
+from parporo.benchmarks.record import EXAMPLES, recorded
+from tests.launch import ROOT
+from tests.physics.helpers import close, totals
+
+
+def worst(comparison):
+    return max(panel.error for panel in comparison.panels)
+
+
+@pytest.mark.parametrize(
+    ("name", "accuracy"), [("terzaghi", 1e-3), ("two-layer", 1e-3), ("mandel", 1e-3), ("barry-mercer", 1e-2)]
+)
+def test_against_the_series(comm, name, accuracy):
+    comparison = compare(comm, name)
+    assert max([worst(comparison), *comparison.figures.values()]) < accuracy
+    assert comparison.summary["mass_balance"] < 1e-8
+
+
+def test_cryers_peak(comm):
+    comparison = compare(comm, "cryer")
+    assert comparison.figures["peak"] < 1e-2
+    assert comparison.panels[0].error < 1e-2
+
+
+def test_adaptive_terzaghi_over_six_decades(comm):
+    comparison = compare(comm, "terzaghi-adaptive")
+    times = comparison.panels[1].curves[0].abscissa
+    assert times[-1] / times[0] == pytest.approx(1e6)
+    assert max(worst(comparison), *comparison.figures.values()) < 1e-3
+    assert comparison.summary["steps"] + comparison.summary["rejected_steps"] < 150
+
+
+def test_the_cantilever_has_no_checkerboard_and_keeps_its_identities(comm):
+    comparison = compare(comm, "cantilever")
+    close(list(comparison.figures.values()), 0, 1e-10)
+    assert worst(comparison) < 1e-2
+    # A checkerboard would turn at every cell of a vertical line; the true pressure turns twice at most.
+    means = comparison.sections[0].values.reshape(24, 4, 24, 4).mean(axis=(1, 3))
+    turns = (np.diff(np.sign(np.diff(means[:, 2:], axis=0)), axis=0) != 0).sum(axis=0)
+    assert turns.max() <= 2
+
+
+def test_the_cantilever_is_the_same_on_every_mesh_with_no_flow_at_all(comm):
+    pressures = []
+    for shape in ("cartesian", "simplex", "voronoi"):
+        changes = [f"mesh.shape={shape}", "mesh.cells=[16,16]", "material.0.mobility=1e-14", "time.steps=1"]
+        with recorded(comm, "cantilever", changes) as run:
+            pressures.append(run.at("pressure", 1.0, 0.4, np.linspace(0.02, 0.98, 50)))
+    close(pressures[1:], pressures[0], 0.02 * abs(pressures[0]).max())
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
+def test_the_column_stays_at_rest(comm, linear):
+    comparison = compare(comm, "gravity-column", [f"solver.linear={linear}"])
+    # Applied at once, its weight would settle it by 0.1 m.
+    assert comparison.figures["motion of the top, in metres"] < 1e-7
+    assert comparison.panels[0].error < 1e-6
+    assert comparison.panels[1].error < 1e-2
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+def test_injection_into_the_faulted_reservoir(comm):
+    with recorded(comm, "reservoir") as run:
+        comparison, sides = reservoir(run), totals(run.simulation)
+    assert worst(comparison) < 1e-6
+    assert comparison.figures["largest cell-by-cell mass defect"] < 1e-8
+    assert 0.1 < comparison.figures["largest damage"] < 0.4
+    # Glued, the fault is no boundary, and passes the pressure to the sand beyond it.
+    assert run.summary["mesh"]["boundary_measure"] == pytest.approx(2 * (1000 * 400 + 1400 * 260))
+    rise = run.probes["beyond"][5, 3] - 9810 * 1145
+    assert 0.1e6 < rise < run.probes["near"][5, 3] - 9810 * 1120
+    assert run.probes["top"][5, 2] > 1e-3
+    assert sides["bottom"].reaction[2] == pytest.approx(2300 * 9.81 * 1260 * 1000 * 400, rel=1e-7)
+
+
+def test_the_shipped_meshes_are_what_their_script_writes():
+    script = runpy.run_path(str(ROOT / "scripts" / "example_meshes.py"))
+    assert (EXAMPLES / "reservoir.grdecl").read_text() == script["faulted_reservoir"]()
+    for shipped, written in zip(
+        (EXAMPLES / "octant.msh").read_text().split(), script["ball_octant"]().split(), strict=True
+    ):
+        assert shipped == written or float(shipped) == pytest.approx(float(written), abs=1e-13)
+
+
+def test_the_command_prints_errors_and_draws(run_python, tmp_path):
+    printed = run_python(
+        "-m", "parporo.benchmarks", "mandel", "--set=time.steps=10", "--output=plots", ranks=2
+    )
+    assert "mandel: 10 steps" in printed.stdout
+    assert (tmp_path / "plots" / "mandel.png").read_bytes().startswith(b"\x89PNG")

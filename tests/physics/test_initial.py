@@ -1,0 +1,135 @@
+"""Gravity and the initial state."""
+
+import numpy as np
+import pytest
+
+from parporo.stepping.initial import rest_pressure
+from parporo.stepping.notes import set_up_notes
+from tests.physics.helpers import INCOMPRESSIBLE, POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
+
+HEAVY = ROCK | {"density": 0.25}
+GRAVITY = {"fluid": {"density": 0.1}, "load": {"gravity": [0, -10]}}
+AT_REST = {"state": "equilibrium"}
+DRAINED = {"on": "ymax", "pressure": 0}
+LONG = {"end": 1e6, "steps": 3}
+
+
+def notes(run):
+    return " ".join(set_up_notes(run.solver, rest_pressure(run.system)))
+
+
+@ranks
+@pytest.mark.parametrize("mesh", [TWO_CELLS, POLYGONS], ids=["two", "polygons"])
+def test_gravity_switched_on_settles_a_column_to_hydrostatic(solve, solver, mesh):
+    run = solve(mesh, material=[HEAVY], boundary=[ROLLERS, DRAINED], time=LONG, solver=solver, **GRAVITY)
+    close(at(run, "pressure", [0.3, 0.2]), 0.8)
+    close(at(run, "displacement", [0.3, 1]), [0, -(2.5 - 0.8) / 8])
+    close(at(run, "darcy_flux", [0.3, 0.2]), 0)
+    close(totals(run)["ymin"].reaction, [0, 2.5])
+
+
+@ranks
+def test_gravity_alone_drives_flow_between_equal_pressures(solve, solver):
+    boundary = [ROLLERS, {"on": ["ymin", "ymax"], "pressure": 0}]
+    run = solve(POLYGONS, material=[HEAVY], boundary=boundary, time=LONG, solver=solver, **GRAVITY)
+    close(at(run, "darcy_flux", [0.3, 0.2]), [0, -0.5])
+    close(totals(run)["ymin"].outflow, 0.5)
+
+
+@ranks
+@pytest.mark.parametrize("mesh", [TWO_CELLS, POLYGONS], ids=["two", "polygons"])
+@pytest.mark.parametrize(
+    ("top", "level"),
+    [
+        ({"pressure": 2, "normal_stress": -2}, 2),
+        ({"leakage": {"conductance": 1, "pressure": 1}}, 1),
+        ({"outflow": 0}, 0),
+    ],
+    ids=["under water", "leaking", "sealed"],
+)
+def test_equilibrium_is_hydrostatic_and_geostatic_and_stays(solve, solver, mesh, top, level):
+    boundary = [ROLLERS, {"on": "ymax", **top}]
+    time = {"end": 1.0, "steps": 2, "scheme": "bdf2"}
+    run = solve(
+        mesh, material=[HEAVY], boundary=boundary, initial=AT_REST, time=time, solver=solver, **GRAVITY
+    )
+    pressure, vertical = level + 0.8, top.get("normal_stress", 0) - 2.5 * 0.8
+    close(at(run, "pressure", [0.3, 0.2]), pressure)
+    close(at(run, "effective_stress", [0.3, 0.2]), np.diag([0.5, 1, 0.5]) * (vertical + 0.8 * pressure))
+    for name in ("displacement", "strain", "fluid_content", "pressure_change", "darcy_flux"):
+        close(at(run, name, [0.3, 0.2], [1, 1]), 0)
+    assert run.summary()["mass_balance"] < 1e-9
+
+
+@ranks
+def test_a_rigid_sealed_incompressible_box_stays_hydrostatic(solve, solver):
+    boundary, material = [{"on": "all", "normal_displacement": 0}], [INCOMPRESSIBLE | {"density": 0.25}]
+    initial = AT_REST | {"pressure": "6 - y"}
+    run = solve(POLYGONS, material=material, boundary=boundary, initial=initial, solver=solver, **GRAVITY)
+    close(at(run, "pressure", [0.3, 0.2]), 5.8)
+    close(at(run, "displacement", [0.3, 0.5]), 0)
+
+
+@ranks
+@pytest.mark.parametrize("stress", [None, ["-1.5 * (1 - y)", "-2.5 * (1 - y)"]], ids=["geostatic", "given"])
+@pytest.mark.parametrize(
+    "load", ["where(t > 0, -1, 0)", {"table": [[0, 0], [0, -1]]}], ids=["switch", "table"]
+)
+@pytest.mark.parametrize("kind", ["normal_stress", "plate_force"])
+def test_a_later_load_settles_the_column_from_its_equilibrium(solve, stress, load, kind):
+    boundary = [ROLLERS, DRAINED | {kind: load}]
+    initial = AT_REST | ({"stress": stress} if stress else {})
+    run = solve(TWO_CELLS, material=[HEAVY], boundary=boundary, initial=initial, time=LONG, **GRAVITY)
+    close(at(run, "displacement", [0.3, 1]), [0, -0.25])
+    close(at(run, "fluid_content", [0.3, 0.2]), -0.2)
+    sideways = (-1.2 if stress else 0.5 * (-2 + 0.64) - 0.64) - 0.5
+    close(at(run, "total_stress", [0.3, 0.2]), np.diag([sideways, -3, sideways]))
+    close(totals(run)["ymin"].reaction, [0, 3.5])
+    close(totals(run)["ymin"].force, [0, 3.5])
+    assert notes(run) == ""
+
+
+@ranks
+def test_a_load_present_at_the_start_is_absorbed_and_the_user_told(solve):
+    boundary = [ROLLERS, DRAINED | {"traction": [0, -1]}]
+    run = solve(TWO_CELLS, material=[HEAVY], boundary=boundary, initial=AT_REST, **GRAVITY)
+    close(at(run, "displacement", [0.3, 1]), 0)
+    assert "takes in boundary.1.traction as at t = 0" in notes(run)
+
+
+@ranks
+def test_a_displacement_present_at_the_start_is_absorbed_too(solve, solver):
+    boundary = [ROLLERS, DRAINED | {"normal_displacement": "-0.1 - 0.2 * (t > 0)"}]
+    run = solve(POLYGONS, material=[ROCK], boundary=boundary, initial=AT_REST, time=LONG, solver=solver)
+    close(at(run, "displacement", [0.3, 1]), [0, -0.2])
+    close(totals(run)["ymax"].reaction, [0, -4 * 0.3])
+    assert "boundary.1.normal_displacement" in notes(run)
+
+
+@ranks
+def test_a_stress_out_of_balance_is_released_and_the_user_told(solve, solver):
+    initial = AT_REST | {"stress": [-1, -2]}
+    run = solve(TWO_CELLS, material=[ROCK], boundary=[ROLLERS], initial=initial, solver=solver)
+    close(at(run, "pressure", [0.3, 0.2]), -2 * 0.8 / (0.4 + 0.64))
+    assert "initial.stress is out of balance" in notes(run)
+
+
+@ranks
+def test_a_nonlinear_column_starts_at_rest_in_three_dimensions(solve, solver):
+    material = [HEAVY | {"law": "damage"}, HEAVY | {"where": "z > 0.5", "density": 0.15}]
+    boundary = [{"where": "z < 1 - 1e-9", "normal_displacement": 0}, {"on": "zmax", "pressure": 0}]
+    gravity = GRAVITY | {"load": {"gravity": [0, 0, -10]}}
+    run = solve(
+        {"cells": [1, 1, 4]}, material=material, boundary=boundary, initial=AT_REST, solver=solver, **gravity
+    )
+    close(at(run, "displacement", [0.3, 0.3, 1]), 0)
+    close(totals(run)["zmin"].reaction, [0, 0, 2])
+    assert at(run, "damage", [0.5, 0.5, 0.1]) > 0.05
+
+
+@ranks
+def test_the_undrained_state_is_solved_for_on_request(build, solver):
+    boundary = [ROLLERS, DRAINED | {"normal_stress": -1}]
+    initial = {"solve": True, "fluid_content": 0.13}
+    run = build(TWO_CELLS, material=[ROCK], boundary=boundary, initial=initial, solver=solver)
+    close(at(run, "pressure", [0.3, 0.2], [0.3, 1]), (0.13 + 0.8 / 4) / 0.26)
