@@ -14,10 +14,11 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.arrays import Integers
+from parporo.arrays import Integers, Ragged
 from parporo.output.files import sync, write_whole, writing
 from parporo.output.folder import PIECE, PIECES
 from parporo.output.grid import Arrays, Grid
+from parporo.output.shapes import HEXAHEDRON, POLYHEDRON, TETRAHEDRON
 from parporo.parallel.collective import collective
 from parporo.stepping.state import State
 
@@ -25,6 +26,12 @@ INDEX = "fields.pvd"
 _ENTRY = re.compile(rf'<DataSet timestep="[^"]+" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
 _ACTIVE = 'Scalars="pressure" Vectors="displacement"'
 _ENCODED_BYTES = 3 * 2**18
+_FACES = {
+    TETRAHEDRON: np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [2, 0, 3]]),
+    HEXAHEDRON: np.array(
+        [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
+    ),
+}
 
 
 def rewind(directory: Path, last_step: int) -> None:
@@ -45,7 +52,10 @@ class VtuSeries:
     def __init__(self, comm: MPI.Intracomm, directory: Path, grid: Grid) -> None:
         self._comm, self._directory, self._grid = comm, directory, grid
         self._unsynced: list[Path] = []
-        self._filled = [rank for rank, parts in enumerate(comm.allgather(len(grid.kinds))) if parts]
+        sizes = np.array(comm.allgather((len(grid.kinds), len(grid.faces))))
+        self._filled = np.flatnonzero(sizes[:, 0]).tolist()
+        with collective(comm):
+            self._cells = _cell_arrays(grid, len(self._filled) > 1 and sizes[:, 1].any())
         with collective(comm), writing(directory / PIECES):
             if comm.rank == 0:
                 (directory / PIECES).mkdir(exist_ok=True)
@@ -56,7 +66,7 @@ class VtuSeries:
         comm, folder, stem = self._comm, self._directory / PIECES, f"step-{state.step:06d}"
         with collective(comm):
             if len(self._grid.kinds):
-                self._write(folder / f"{stem}-{comm.rank}.vtu", _piece(self._grid, values))
+                self._write(folder / f"{stem}-{comm.rank}.vtu", _piece(self._grid, self._cells, values))
         with collective(comm):
             if comm.rank == 0:
                 names = [f"{stem}-{rank}.vtu" for rank in self._filled]
@@ -107,17 +117,12 @@ def _pieces(grid: Grid, values: Arrays, names: list[str]) -> Iterator[bytes]:
     yield b"</PUnstructuredGrid>\n</VTKFile>\n"
 
 
-def _piece(grid: Grid, values: Arrays) -> Iterator[bytes]:
+def _piece(grid: Grid, cells: Arrays, values: Arrays) -> Iterator[bytes]:
     """Inline base64 keeps the file well-formed XML, which raw appended data would not."""
-    cells = {"connectivity": grid.corners.values, "offsets": grid.corners.offsets[1:]}
-    if len(grid.faces):
-        cells["faces"], cells["faceoffsets"] = _face_stream(grid)
-    if max(len(array) for array in cells.values()) < 2**31:
-        cells = {name: array.astype(np.int32) for name, array in cells.items()}
     yield _opening("UnstructuredGrid")
     yield f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(grid.points)}" '.encode()
     yield f'NumberOfCells="{len(grid.kinds)}">\n'.encode()
-    for tag, extra, arrays in (*_sections(grid, values), ("Cells", "", cells | {"types": grid.kinds})):
+    for tag, extra, arrays in (*_sections(grid, values), ("Cells", "", cells)):
         yield f"<{tag}{extra}>\n".encode()
         for name, array in arrays.items():
             yield f'<DataArray {_attributes(name, array)} format="binary">'.encode()
@@ -150,9 +155,22 @@ def _encoded(array: NDArray[Any]) -> Iterator[bytes]:
         yield base64.b64encode(data[start : start + _ENCODED_BYTES])
 
 
-def _face_stream(grid: Grid) -> tuple[Integers, Integers]:
+def _cell_arrays(grid: Grid, needs_faces: bool) -> Arrays:
+    cells = {"connectivity": grid.corners.values, "offsets": grid.corners.offsets[1:]}
+    kinds, faces, counts = grid.kinds.copy(), grid.faces, grid.face_counts.copy()
+    if needs_faces and len(kinds) and not len(faces):
+        # VTK crashes on joining pieces with polyhedra and pieces without, so one cell is written as one.
+        faces = Ragged.from_table(grid.corners.values[_FACES[kinds[0]]])
+        kinds[0], counts[0] = POLYHEDRON, len(faces)
+    if len(faces):
+        cells["faces"], cells["faceoffsets"] = _face_stream(faces, counts)
+    if max(len(array) for array in cells.values()) < 2**31:
+        cells = {name: array.astype(np.int32) for name, array in cells.items()}
+    return cells | {"types": kinds}
+
+
+def _face_stream(faces: Ragged, counts: Integers) -> tuple[Integers, Integers]:
     """For each polyhedron its face count, then each face's size and points; and where each part's ends."""
-    faces, counts = grid.faces, grid.face_counts
     stream = np.insert(faces.values, faces.offsets[:-1], faces.counts)
     bounds = np.concatenate([[0], np.cumsum(counts)])
     bounds, polyhedra = faces.offsets[bounds] + bounds, counts > 0
