@@ -26,10 +26,12 @@ SIZES = {
     (2, 2): (8, 16),
     (2, 3): (8, 16),
     (2, 4): (6, 12),
-    (3, 1): (8, 12),
+    (3, 1): (5, 8),
     (3, 2): (3, 6),
     (3, 3): (2, 4),
 }
+# These reach their order late.
+LARGER_SIZES = {(3, 1, "cartesian"): (12, 16), (3, 1, "voronoi"): (7, 10)}
 
 # Voigt's matrix of a triclinic solid: every strain gives every stress.
 STIFFNESS = [
@@ -75,18 +77,19 @@ def mixed_boundary(dimension):
     ]
 
 
-def manufactured(dimension, degree, shape, law, storage, cells):
-    """A case. Without storage it has the paper's boundary, which leaves the mean pressure to the constraint."""
+def manufactured(dimension, degree, shape, law, storage, cells, height=1.0):
+    """A case. Without storage it has the paper's boundary, which leaves the mean pressure free."""
     mobility = [row[:dimension] for row in MOBILITY[:dimension]]
     material = {"law": law, **LAWS[law], "biot_coefficient": 0.8, "storage": storage, "mobility": mobility}
     return {
-        "mesh": {"shape": shape, "cells": [cells] * dimension},
+        "mesh": {"shape": shape, "cells": [cells] * dimension, "size": [1.0, 1.0, height][-dimension:]},
         "discretization": {"degree": degree},
         "time": {"end": 1.0, "steps": 1},
         "material": [material],
         "boundary": mixed_boundary(dimension) if storage else [],
         "exact": EXACT[dimension],
-        "solver": {"tolerance": 1e-12 if dimension == 2 else 1e-10},
+        # Round-off grows as cells flatten.
+        "solver": {"tolerance": (1e-12 if dimension == 2 else 1e-10) / min(height, 1.0)},
     }
 
 
@@ -100,10 +103,14 @@ def errors(comm, settings):
         return [simulation.summary()["errors"][field] for field in FIELDS]
 
 
-def orders(comm, settings_of, sizes):
-    """Of the displacement and the pressure. `settings_of` takes the boxes along an axis."""
+def refine(comm, settings_of, sizes):
+    """The two fields' orders, and their errors on the finer mesh. `settings_of` takes one of `sizes`."""
     coarse, fine = (errors(comm, settings_of(cells)) for cells in sizes)
-    return [math.log(a / b) / math.log(sizes[1] / sizes[0]) for a, b in zip(coarse, fine, strict=True)]
+    return [math.log(a / b) / math.log(sizes[1] / sizes[0]) for a, b in zip(coarse, fine)], fine
+
+
+def orders(comm, settings_of, sizes):
+    return refine(comm, settings_of, sizes)[0]
 
 
 def main():
@@ -115,6 +122,8 @@ def main():
     parser.add_argument(
         "--sizes", nargs=2, type=int, metavar="N", help="boxes along an axis, coarse and fine"
     )
+    parser.add_argument("--height", type=float, default=1.0, help="of the unit box, to flatten its cells")
+    parser.add_argument("--errors", action="store_true", help="add the errors on the finer mesh")
     arguments = parser.parse_args()
     stack.prepare()
     comm = stack.start()
@@ -132,19 +141,15 @@ def main():
     ):
         if (dimension, degree) not in SIZES:
             continue
-        sizes = arguments.sizes or SIZES[dimension, degree]
-        row = [
-            orders(comm, partial(manufactured, dimension, degree, shape, law, storage), sizes)
-            for law, storage in columns
-        ]
-        short |= not all(order >= degree + 1 - SHORTFALL for pair in row for order in pair)
-        show(
-            dimension,
-            degree,
-            shape,
-            "{}, {}".format(*sizes),
-            *("{:.2f} / {:.2f}".format(*pair) for pair in row),
-        )
+        sizes = arguments.sizes or LARGER_SIZES.get((dimension, degree, shape), SIZES[dimension, degree])
+        entries = []
+        for law, storage in columns:
+            case = partial(manufactured, dimension, degree, shape, law, storage, height=arguments.height)
+            observed, fine = refine(comm, case, sizes)
+            short |= not all(order >= degree + 1 - SHORTFALL for order in observed)
+            layout = "{:.2f} / {:.2f}" + " ({:.1e} / {:.1e})" * arguments.errors
+            entries.append(layout.format(*observed, *fine))
+        show(dimension, degree, shape, "{}, {}".format(*sizes), *entries)
     return int(short)
 
 

@@ -1,0 +1,96 @@
+"""PETSc options override the defaults, and wrong ones are bad input."""
+
+import pytest
+from mpi4py import MPI
+
+from parporo.errors import InputError
+from scripts.verify_orders import manufactured
+from tests.scheme.runs import EXAMPLES, assert_same, changed, solution, solved, unknowns
+
+CASE = changed(
+    manufactured(2, 1, "simplex", "hencky-mises", 0.5, 4), solver={"linear": "fieldsplit", "tolerance": 1e-10}
+)
+
+
+def krylov(simulation):
+    return simulation.solver.jacobian.linear.ksp
+
+
+def inner(simulation, field):
+    return krylov(simulation).getPC().getFieldSplitSubKSP()[field]
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return solution(MPI.COMM_SELF, CASE)
+
+
+@pytest.mark.mpi(ranks=[1, 2])
+@pytest.mark.parametrize(
+    ("options", "part", "kinds"),
+    [
+        ("", lambda run: krylov(run).getPC(), ["fieldsplit"]),
+        ("-pc_type lu", lambda run: krylov(run).getPC(), ["lu", "redundant"]),
+        ("-pc_type asm -sub_pc_type lu", lambda run: krylov(run).getPC(), ["asm"]),
+        ("-ksp_type gcr", krylov, ["gcr"]),
+        ("-fieldsplit_displacement_pc_type gamg", lambda run: inner(run, 0).getPC(), ["gamg"]),
+        ("-fieldsplit_pressure_pc_type bjacobi", lambda run: inner(run, 1).getPC(), ["bjacobi"]),
+        ("-fieldsplit_displacement_ksp_type gmres", lambda run: inner(run, 0), ["gmres"]),
+        ("-pc_fieldsplit_type multiplicative", lambda run: krylov(run).getPC(), ["fieldsplit"]),
+        ("-snes_type newtontr", lambda run: run.solver.newton.snes, ["newtontr"]),
+        ("-snes_linesearch_type basic", lambda run: run.solver.newton.snes, ["newtonls"]),
+        ("-snes_linesearch_type cp", lambda run: run.solver.newton.snes, ["newtonls"]),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_another_solver_is_used_and_finds_the_solution(comm, expected, options, part, kinds):
+    with solved(comm, CASE, options) as simulation:
+        assert part(simulation).getType() in kinds
+        assert simulation.statistics.rejected_steps == 0
+        assert_same(unknowns(simulation), expected, 1e-7)
+
+
+def test_arguments_override_the_case_and_do_not_outlive_it(comm):
+    with solved(
+        comm, changed(CASE, solver={"options": "-ksp_type gcr -pc_type lu"}), "-ksp_type bcgs"
+    ) as run:
+        assert (krylov(run).getType(), krylov(run).getPC().getType()) == ("bcgs", "lu")
+    with solved(comm, CASE) as run:
+        assert (krylov(run).getType(), krylov(run).getPC().getType()) == ("fgmres", "fieldsplit")
+
+
+@pytest.mark.mpi(ranks=[1, 2])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "pc_type",
+        "ksp_type",
+        "snes_type",
+        "snes_linesearch_type",
+        "pc_fieldsplit_type",
+        "fieldsplit_displacement_pc_type",
+        "fieldsplit_pressure_mg_levels_pc_type",
+        "ksp_rtol",
+    ],
+)
+def test_a_misspelt_value_is_bad_input(comm, name):
+    with pytest.raises(InputError, match="(?i)mistake"):
+        solution(comm, CASE, f"-{name} mistake")
+
+
+def test_options_on_the_command_line(run_parporo):
+    case = [EXAMPLES / "hencky.toml", "--set", "mesh.cells=[4,4]", "--set", "time.steps=1"]
+    views = ["-ksp_view", "-snes_view", "-snes_monitor", "-snes_linesearch_type", "cp"]
+    printed = run_parporo(*case, "--set", "solver.linear=fieldsplit", *views, ranks=None).stdout
+    for text in (
+        "SNES Function norm",
+        "type: cp",
+        "Schur",
+        "fieldsplit_displacement_",
+        "fieldsplit_pressure_",
+    ):
+        assert text in printed
+    message = run_parporo(*case, "-pc_type", "mistake", ranks=2, status=2).stderr
+    assert message.count("parporo:") == 1
+    assert "mistake" in message
+    assert "Traceback" not in message

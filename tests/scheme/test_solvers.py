@@ -1,0 +1,121 @@
+"""Every way to the solution gives the same one: solvers, shared operators and numbers of ranks."""
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from parporo.local import grouping
+from parporo.solvers import linear
+from scripts.verify_orders import manufactured
+from tests.scheme.runs import assert_same, changed, solution, solved, unknowns
+
+
+def with_solver(settings, name):
+    return changed(settings, solver={"linear": name, "tolerance": 1e-11})
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("total_pressure", [False, True])
+@pytest.mark.parametrize("matrix_storage", ["entries", "blocks", "cells"])
+@pytest.mark.parametrize(
+    ("dimension", "degree", "shape", "law", "storage", "cells"),
+    [
+        (2, 2, "cartesian", "linear", 0.0, 8),
+        (2, 1, "voronoi", "damage", 0.0, 5),
+        (3, 1, "simplex", "hencky-mises", 0.5, 2),
+    ],
+)
+def test_fieldsplit_gives_the_direct_solution(
+    comm, monkeypatch, dimension, degree, shape, law, storage, cells, matrix_storage, total_pressure
+):
+    settings = manufactured(dimension, degree, shape, law, storage, cells)
+    expected = solution(comm, with_solver(settings, "direct"))
+    monkeypatch.setattr(linear, "TOTAL_PRESSURE_RATIO", 0.0 if total_pressure else np.inf)
+    monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _: matrix_storage)
+    with solved(comm, with_solver(settings, "fieldsplit")) as simulation:
+        assert (
+            simulation.solver.jacobian.linear.condensed.block
+            == (1 + total_pressure) * simulation.system.space.modes
+        )
+        assert_same(unknowns(simulation), expected, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["direct", "fieldsplit"])
+@pytest.mark.parametrize(
+    ("dimension", "shape", "law", "cells"),
+    [
+        (2, "cartesian", "linear", 5),
+        (2, "simplex", "damage", 4),
+        (3, "simplex", "linear", 2),
+        (3, "cartesian", "damage", 3),
+    ],
+)
+def test_congruent_cells_share_the_operators_they_would_have_alone(
+    comm, monkeypatch, dimension, shape, law, cells, name
+):
+    settings = with_solver(manufactured(dimension, 1 + (dimension == 2), shape, law, 0.5, cells), name)
+    settings = changed(settings, mesh={"size": [1.1, 0.7, 0.9][:dimension]})
+    results = []
+    for fewest, shared in ((4, True), (10**6, False)):
+        monkeypatch.setattr(grouping, "FEWEST_COPIES", fewest)
+        with solved(comm, settings) as simulation:
+            assert all(
+                (len(batch.shapes.weights) == 1) == shared for batch in simulation.system.space.batches
+            )
+            results.append(unknowns(simulation))
+    assert_same(*results, 1e-8)
+
+
+def transient(dimension, degree, shape, law, storage, cells):
+    settings = manufactured(dimension, degree, shape, law, storage, cells)
+    exact = {
+        "displacement": [f"(0.5 + t*t) * ({part})" for part in settings["exact"]["displacement"]],
+        "pressure": f"exp(-t) * {settings['exact']['pressure']}",
+    }
+    return changed(
+        settings, exact=exact, time={"end": 0.5, "steps": 2}, probe=[{"name": "a", "at": [0.5] * dimension}]
+    )
+
+
+def assert_as_on_one_rank(comm, settings):
+    def results(group):
+        with solved(group, settings) as simulation:
+            summary = simulation.summary()
+            probe = summary["probes"]["a"]
+            return unknowns(simulation), [
+                *summary["errors"].values(),
+                *probe["displacement"],
+                probe["pressure"],
+            ]
+
+    fields, figures = results(comm)
+    expected_fields, expected_figures = comm.bcast(results(MPI.COMM_SELF) if comm.rank == 0 else None)
+    assert_same(fields, expected_fields, 1e-8)
+    assert figures == pytest.approx(expected_figures, rel=1e-6)
+
+
+@pytest.mark.mpi(ranks=[2, 3, 8])
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [
+        ((2, 2, "voronoi", "hencky-mises", 0.0, 5), "direct"),
+        ((3, 1, "simplex", "linear", 0.5, 2), "fieldsplit"),
+    ],
+)
+def test_results_do_not_depend_on_the_ranks(comm, case, name):
+    assert_as_on_one_rank(comm, with_solver(transient(*case), name))
+
+
+@pytest.mark.timeout(30)
+@pytest.mark.mpi(ranks=[3])
+@pytest.mark.parametrize("name", ["direct", "fieldsplit"])
+@pytest.mark.parametrize(
+    "case",
+    [
+        (2, 1, "simplex", "damage", 0.0, 1),
+        (2, 2, "cartesian", "linear", 0.0, 1),
+        (3, 1, "cartesian", "linear", 0.5, 1),
+    ],
+)
+def test_more_ranks_than_cells(comm, case, name):
+    assert_as_on_one_rank(comm, with_solver(transient(*case), name))
