@@ -89,6 +89,7 @@ class Loads:
         for condition, faces in conditions:
             kind = condition.kind
             area = next(plates).measure if kind == "plate_force" else 1.0
+            area = 1.0 if condition.per_area else area
             for patch in self._space.patches(faces):
                 sampled, rows = condition.value.sample(patch.site), np.searchsorted(boundary, patch.faces)
                 if kind in FLUID:

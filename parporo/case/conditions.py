@@ -28,9 +28,13 @@ def read_conditions(
     return [condition for section in sections for condition in _conditions(section, data, exact)]
 
 
+def _is_exact(value: object) -> bool:
+    return isinstance(value, str) and value == "exact"
+
+
 def _conditions(section: Section, data: DataReader, exact: Manufactured | None) -> Iterator[Condition]:
     def value(holder: Section, name: str, conductance: Field | None = None) -> Field:
-        if not (isinstance(holder[name], str) and holder[name] == "exact"):
+        if not _is_exact(holder[name]):
             return data.field(holder, name)
         if exact is None:
             raise holder.error(name, 'is "exact", but the case has no [exact] table')
@@ -49,4 +53,5 @@ def _conditions(section: Section, data: DataReader, exact: Manufactured | None) 
             conductance = non_negative_field(section[kind], "conductance", data)
             yield Condition(faces, kind, value(section[kind], "pressure", conductance), conductance)
         else:
-            yield Condition(faces, kind, value(section, kind))
+            per_area = kind == "plate_force" and _is_exact(section[kind])
+            yield Condition(faces, kind, value(section, kind), per_area=per_area)

@@ -228,7 +228,7 @@ SCHEMA = {
     "boundary": Table(
         _BOUNDARY,
         "Applies to the faces that are in `on` and meet `where`. Other faces are traction-free and sealed. "
-        'Any value but `plate_force` and `conductance` may be `"exact"`, taking it from `[exact]`.',
+        'Any value but `conductance` may be `"exact"`, taking it from `[exact]`.',
         repeats=True,
     ),
     "initial": Table(_INITIAL),

@@ -86,8 +86,6 @@ class Manufactured:
 
     def boundary(self, key: str, kind: str, conductance: Field | None = None) -> Field:
         """The value of a `Condition` of that kind."""
-        if kind == "plate_force":
-            raise InputError(f"{key}: 'exact' gives values at points, and this is a total; give the force")
         vector = kind in ("displacement", "tangential_displacement", "traction")
 
         def value(state: _State) -> list[Node]:
@@ -102,6 +100,7 @@ class Manufactured:
                 "tangential_displacement": self._displacement,
                 "traction": traction,
                 "normal_stress": [_dot(traction, self._normal)],
+                "plate_force": [_dot(traction, self._normal)],
                 "pressure": [self._pressure],
                 "outflow": [outflow],
             }[kind]

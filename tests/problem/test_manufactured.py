@@ -125,3 +125,21 @@ def test_python_functions_are_differentiated_too(comm):
         np.testing.assert_allclose(
             *(getattr(each, name).sample(random_site(2))(0.4) for each in (first, second))
         )
+
+
+def test_a_plate_takes_the_exact_force(comm):
+    from parporo.simulation import Simulation
+
+    case = settings(
+        mesh={"cells": [2, 2], "size": [3, 1]},
+        exact={"displacement": ["x*x", "y*y"], "pressure": "x"},
+        boundary=[
+            {"on": ["xmin", "xmax", "ymin"], "displacement": "exact", "pressure": "exact"},
+            {"on": "ymax", "plate_force": "exact"},
+        ],
+    )
+    built = build_case(comm, case)
+    simulation = Simulation(built.problem, built.mesh)
+    simulation.run()
+    assert simulation.summary()["errors"]["displacement_relative"] < 1e-10
+    simulation.close()
