@@ -27,6 +27,7 @@ from parporo.solvers.options import Options
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
 from parporo.stepping.initial import apply_initial_stress, initial_state, rest_pressure
+from parporo.stepping.notes import set_up_notes
 from parporo.stepping.state import State
 from parporo.stepping.stepper import Stepper
 
@@ -70,6 +71,7 @@ class Simulation:
         )
         self._origin: Floats | None = None
         self._stepper: Stepper | None = None
+        self.notes = set_up_notes(self.solver, self._rest_pressure)
         self.statistics.seconds["setup"] = perf_counter() - self._started
 
     @property
@@ -176,6 +178,7 @@ class Simulation:
             "ranks": self.comm.size,
             "steps": state.step if state else 0,
             "time": state.time if state else 0.0,
+            "notes": self.notes,
             **{name: getattr(statistics, name) for name in COUNTS},
         }
         if state and state.solved:

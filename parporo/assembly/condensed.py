@@ -11,9 +11,10 @@ from petsc4py import PETSc
 from parporo.arrays import Booleans, Floats
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.faceblock import AssembledFaceBlock, CellwiseFaceBlock, free_rows, supported_blocks
+from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.scaling import Scaling
-from parporo.assembly.smoother import SmootherMatrix, has_flat_cells
+from parporo.assembly.smoother import SmootherMatrix
 from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.condensation import (
@@ -38,7 +39,7 @@ class CondensedSystem:
     total_pressure: give each cell the second pressure of `total_pressure_coupling`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
 
-    `smoother` is the matrix that the displacement smoother reads; it links columns if cells are `flat`.
+    `smoother` is the matrix that the displacement smoother reads.
 
     Every method is collective.
     """
@@ -71,8 +72,10 @@ class CondensedSystem:
         self._schur = self._flow.duplicate() if multilevel else None
         self.vertex_displacements = VertexDisplacements(system, scaling.faces) if multilevel else None
         self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
-        self.flat = multilevel and has_flat_cells(space)
-        self._smoother = SmootherMatrix(space, scaling.faces) if self.flat or storage == "cells" else None
+        self.links = Links(system) if multilevel else None
+        self._smoother = None
+        if self.links and (self.links.any or storage == "cells"):
+            self._smoother = SmootherMatrix(space, scaling.faces, self.links)
         self.smoother = (self._smoother or self.faces).mat
         self._targets = [part for part in (self.faces, self._smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()

@@ -12,8 +12,9 @@ from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix
 from parporo.assembly.supports import Placed
 from parporo.errors import InputError
+from parporo.local.basis import mode_count
 from parporo.local.products import multiply
-from parporo.local.swip import darcy_operators
+from parporo.local.swip import TOP_DEGREE_PENALTY, darcy_operators
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 
@@ -37,7 +38,7 @@ class Darcy:
         mesh, modes, face_modes = space.mesh, space.modes, space.face_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
         operators = np.zeros((2 * mesh.faces.count, 2, modes, face_modes))
-        scalars = np.zeros((2 * mesh.faces.count, 2))
+        scalars = np.zeros((2 * mesh.faces.count, 3))
         diameters = np.zeros(mesh.faces.count)
         self.diagonal = np.zeros((space.cell_count, modes, modes))
         self._mobility = []
@@ -51,10 +52,11 @@ class Darcy:
                 operators[batch.sides, 0] = signs * batch.shapes.traces[:, :modes].swapaxes(1, 2)
                 operators[batch.sides, 1] = signs * cell.fluxes
                 scalars[batch.sides, 0], scalars[batch.sides, 1] = cell.normal_mobility, cell.penalty
+                scalars[batch.sides, 2] = cell.full_degree
                 diameters[batch.faces] = batch.shapes.face_diameters
                 self.diagonal[batch.cells] = cell.stiffness
                 self._mobility.append(mobility)
-        operators, scalars = operators.reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 2)
+        operators, scalars = operators.reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 3)
         for array in (operators, scalars):
             mesh.faces.accumulate(array)
             mesh.faces.update(array)
@@ -87,6 +89,9 @@ class Darcy:
             else penalty * harmonic / diameters
         )
         self._penalties = scalar[:, None, None] * np.eye(space.face_modes)
+        if penalty is None:
+            top = mode_count(space.dimension - 1, space.degree - 1)
+            self._penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
         for condition, faces in conditions:
             if condition.conductance is not None:
                 for patch in space.patches(faces):

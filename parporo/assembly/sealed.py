@@ -88,7 +88,10 @@ class SealedBodies:
     @property
     def _needs_check(self) -> bool:
         """Data derived from an exact solution balance by construction, however coarse the mesh."""
-        return bool(self.floating.any()) and self._system.problem.exact is None
+        problem = self._system.problem
+        fields = problem.source, problem.initial.fluid_content
+        derived = all(field is not None and field.key.startswith("exact") for field in fields)
+        return bool(self.floating.any()) and not (derived and not problem.wells)
 
     def check_start(self, content: Floats, key: str = "initial.fluid_content") -> None:
         """Refuse an initial content, (cells, modes), that does not fit in a floating body."""

@@ -6,41 +6,25 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.assembly.batch import Batch
+from parporo.assembly.links import Links
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix
-from parporo.local.products import pick
-
-# A cell is flat if it is this many times wider than thick.
-FLATNESS = 5.0
-
-
-def broad_faces(batch: Batch) -> Booleans:
-    """(cells or 1, faces): the faces across which a cell is thin."""
-    shapes = batch.shapes
-    count, _, _, dimension = shapes.tangents.shape
-    widths = shapes.basis.thickness(shapes.tangents.reshape(count, -1, dimension)).max(axis=1, keepdims=True)
-    return FLATNESS * shapes.thickness < widths
-
-
-def has_flat_cells(space: Space) -> bool:
-    """Collective."""
-    return bool(space.sum([any((broad_faces(batch).sum(axis=1) > 1).any() for batch in space.batches)])[0])
 
 
 class SmootherMatrix:
-    """Each face's own block, and the blocks between the broad faces of a flat cell.
+    """Each face's own block, and the blocks between faces that a cell links.
 
-    Those chain the faces of a column of flat cells, which a point smoother cannot relax. Every
-    cell contributes diagonal blocks of its matrix, so the sum is definite. Building it is collective.
+    Every cell contributes diagonal blocks of its matrix, so the sum is definite. Collective but for `add`.
     """
 
-    def __init__(self, space: Space, factors: Floats) -> None:
+    def __init__(self, space: Space, factors: Floats, links: Links) -> None:
         self._space, self._factors = space, factors
+        self._links = dict(zip(space.batches, links.faces, strict=True))
         faces = space.mesh.faces
         owned = np.arange(faces.owned)[:, None]
         pattern = [(owned, owned)]
-        for batch in space.batches:
-            cells, rows, columns = _pairs(broad_faces(batch), len(batch))
+        for batch, linked in self._links.items():
+            cells, rows, columns = _pairs(linked)
             pattern.append((batch.faces[cells, rows, None], batch.faces[cells, columns, None]))
         self._matrix = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, blocked=True)
         self.mat = self._matrix.mat
@@ -57,7 +41,7 @@ class SmootherMatrix:
         blocks = matrices.reshape(len(matrices), faces.shape[1], block, faces.shape[1], block).swapaxes(2, 3)
         places = np.arange(faces.shape[1])
         self._sides[batch.sides[rows]] = blocks[:, places, places]
-        cells, first, second = _pairs(pick(broad_faces(batch), rows), len(rows))
+        cells, first, second = _pairs(self._links[batch][rows])
         tests, trials = faces[cells, first, None], faces[cells, second, None]
         factors = (self._factors[tests] * self._factors[trials])[..., None]
         self._matrix.add(tests, trials, blocks[cells % len(blocks), first, second] * factors)
@@ -72,6 +56,5 @@ class SmootherMatrix:
         self.mat.assemble()
 
 
-def _pairs(broad: Booleans, cells: int) -> tuple[Integers, ...]:
-    linked = broad[:, :, None] & broad[:, None] & ~np.eye(broad.shape[1], dtype=bool)
-    return np.nonzero(np.broadcast_to(linked, (cells, *linked.shape[1:])))
+def _pairs(linked: Booleans) -> tuple[Integers, ...]:
+    return np.nonzero(linked[:, :, None] & linked[:, None] & ~np.eye(linked.shape[1], dtype=bool))

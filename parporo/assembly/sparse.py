@@ -49,6 +49,8 @@ class BlockMatrix:
             self.mat.setSizes(sizes)
             self.mat.setBlockSizes(*shape)
             self.mat.setPreallocationNNZ(tuple(counts))
+        # Empty counts are taken as no preallocation, which would put a rank with no rows out of step.
+        self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         self._rows, self._columns = _indices(rows.indices), _indices(columns.indices)
 
     def add(self, rows: Integers, columns: Integers, values: Floats) -> None:

@@ -6,11 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Booleans, Floats
 from parporo.local.cells import CellShapes
 
 # The default penalty over the least one for which coercivity can be proved.
 PENALTY_MARGIN = 3.0
+# Jumps of degree k meet no flux, so coercivity hardly needs them penalised. In full, they would tie
+# the pressures of skewed or staggered cells so tightly that orders drop.
+TOP_DEGREE_PENALTY = 0.01
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class DarcyOperators:
     fluxes: (faces, modes, face modes), κ ∇q · n outward.
     normal_mobility: (faces,), the mean of n · κ n.
     penalty: (faces,), a penalty that is safe if the cell carries the whole average on every face.
+    full_degree: (1,), whether κ varies within the cell, so that fluxes reach degree k.
     """
 
     conduction: Floats
@@ -29,6 +33,7 @@ class DarcyOperators:
     fluxes: Floats
     normal_mobility: Floats
     penalty: Floats
+    full_degree: Booleans
 
 
 def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
@@ -56,4 +61,6 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     energy = stiffness[:, 1:, 1:] * (1 + 1e-13 * np.eye(modes - 1))
     relative = np.linalg.solve(np.linalg.cholesky(energy), weighted)
     constant = np.linalg.eigvalsh(relative @ relative.swapaxes(1, 2))[:, -1:]
-    return DarcyOperators(conduction, stiffness, fluxes, normal_mobility, PENALTY_MARGIN * constant * weights)
+    full_degree = (mobility[..., 0, 1:] != 0).any(axis=(1, 2, 3))[:, None]
+    penalty = PENALTY_MARGIN * constant * weights
+    return DarcyOperators(conduction, stiffness, fluxes, normal_mobility, penalty, full_degree)

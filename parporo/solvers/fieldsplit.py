@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from petsc4py import PETSc
 
+from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.condensed import CondensedSystem
+from parporo.assembly.links import Links
 from parporo.solvers.options import Options
 
 FIELDS = ("displacement", "pressure")
@@ -27,12 +31,11 @@ CYCLE = {
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_ksp_type": "preonly",
 }
-COLUMNS = {
-    "mg_levels_pc_type": "bjacobi",
-    "mg_levels_sub_pc_type": "ilu",
-    "mg_levels_sub_pc_factor_levels": 1,
-    "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
-}
+# Exact solves on the linked faces: incomplete factorisations break down on skewed flat cells.
+COLUMNS = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "lu"}
+PATCHES = {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_type": "basic", "mg_levels_sub_pc_type": "lu"}
+# Overlap saves more time than it costs but trebles the patches' memory, so it has a limit in unknowns a rank.
+OVERLAP_LIMIT = 100_000
 INCOMPLETE = {
     "mg_levels_pc_type": "bjacobi",
     "mg_levels_sub_pc_type": "icc",
@@ -43,6 +46,7 @@ ALGEBRAIC = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": "true",
+    "pc_gamg_aggressive_coarsening": 0,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
@@ -56,34 +60,75 @@ def needs_entries(options: Options) -> bool:
 
 def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Options) -> None:
     """Once, after the matrices are first assembled; later changes to them reach the inner solvers unaided."""
-    spaces = condensed.vertex_displacements, condensed.vertex_pressures
-    pc = ksp.getPC()
+    displacements, pressures, links = (
+        condensed.vertex_displacements,
+        condensed.vertex_pressures,
+        condensed.links,
+    )
+    assert displacements and pressures and links
     options.set_defaults("", OUTER)
-    for field, space in zip(FIELDS, spaces, strict=True):
-        assert space is not None
-        prefix = f"fieldsplit_{field}_"
-        if options.chosen(prefix + "pc_type") in (None, "mg"):
-            smoother = INCOMPLETE if field == "pressure" else COLUMNS if condensed.flat else {}
-            options.set_defaults(prefix, CYCLE | smoother)
-            options.set_defaults(
-                prefix + "mg_coarse_", SMALL if space.mat.getSize()[0] <= SMALL_COARSE else ALGEBRAIC
-            )
-        else:
-            options.set_defaults(prefix, {"ksp_type": "preonly"})
-    assert condensed.vertex_displacements is not None
-    condensed.vertex_displacements.attach_rigid_motions()
+    patched = links.spread and not needs_entries(options)
+    smoother: Mapping[str, object] = COLUMNS if links.any else {}
+    if patched:
+        smoother = {**PATCHES, "mg_levels_pc_asm_overlap": int(links.unknowns <= OVERLAP_LIMIT)}
+    _set_cycle_defaults(options, FIELDS[0], smoother, displacements.mat)
+    _set_cycle_defaults(options, FIELDS[1], INCOMPLETE, pressures.mat)
+    displacements.attach_rigid_motions()
     if needs_entries(options):
-        condensed.vertex_displacements.attach_rigid_motions(condensed.faces.mat)
+        displacements.attach_rigid_motions(condensed.faces.mat)
+
+    pc = ksp.getPC()
     pc.setFieldSplitIS(*zip(FIELDS, condensed.nest.getNestISs()[0], strict=True))
-    pc.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, condensed.schur)
     ksp.setFromOptions()
+    if options.chosen("pc_fieldsplit_schur_precondition") in (None, "user"):
+        pc.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, condensed.schur)
     pc.setUp()
-    operators = (condensed.faces.mat, condensed.smoother), (condensed.schur, condensed.schur)
-    for inner, space, matrices in zip(pc.getFieldSplitSubKSP(), spaces, operators, strict=False):
-        assert space is not None
-        cycle = inner.getPC()
-        if cycle.getType() == "mg":
-            cycle.setUseAmat(False)
-            cycle.setMGInterpolation(1, space.prolongation)
-            cycle.getMGSmoother(1).setOperators(*matrices)
-            cycle.getMGCoarseSolve().setOperators(space.mat)
+    first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
+    if first.getType() == "mg":
+        relaxed = condensed.faces.mat if needs_entries(options) else condensed.smoother
+        _connect_cycle(first, displacements, condensed.faces.mat, relaxed)
+        if patched:
+            _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
+    if second.getType() == "mg":
+        _connect_cycle(second, pressures, condensed.schur, condensed.schur)
+
+
+def _set_cycle_defaults(
+    options: Options, field: str, smoother: Mapping[str, object], coarse: PETSc.Mat
+) -> None:
+    prefix = f"fieldsplit_{field}_"
+    if options.chosen(prefix + "pc_type") not in (None, "mg"):
+        options.set_defaults(prefix, {"ksp_type": "preonly"})
+        return
+    options.set_defaults(
+        prefix, CYCLE if options.chosen(prefix + "mg_levels_pc_type") else {**CYCLE, **smoother}
+    )
+    if options.chosen(prefix + "mg_coarse_pc_type") is None:
+        options.set_defaults(
+            prefix + "mg_coarse_", SMALL if coarse.getSize()[0] <= SMALL_COARSE else ALGEBRAIC
+        )
+
+
+def _connect_cycle(
+    cycle: PETSc.PC, coarse: VertexDisplacements | VertexPressures, matrix: PETSc.Mat, relaxed: PETSc.Mat
+) -> None:
+    cycle.setUseAmat(False)
+    cycle.setMGInterpolation(1, coarse.prolongation)
+    # PETSc would work this unused vector out, and cannot if the prolongation is square.
+    scale = coarse.prolongation.createVecRight()
+    scale.set(1.0)
+    cycle.setMGRScale(1, scale)
+    scale.destroy()
+    cycle.getMGSmoother(1).setOperators(matrix, relaxed)
+    cycle.getMGCoarseSolve().setOperators(coarse.mat)
+
+
+def _set_patches(pc: PETSc.PC, links: Links, block: int) -> None:
+    patches = [
+        PETSc.IS().createBlock(block, faces.astype(PETSc.IntType), PETSc.COMM_SELF)
+        for faces in links.patches()
+    ]
+    pc.setType("asm")
+    pc.setASMLocalSubdomains(len(patches), patches)
+    for patch in patches:
+        patch.destroy()

@@ -95,7 +95,10 @@ class Jacobian:
         return self._along_plates(self._space.split(vector).faces[self._system.supports.faces])
 
     def _forces(self, vector: Floats) -> Floats:
-        return self.factors * self._system.evaluate(self.factors * vector, self.weight, self.tangents)
+        forces = self.factors * self._system.evaluate(self.factors * vector, self.weight, self.tangents)
+        if not self._coupled:
+            self._space.split(forces).pressure[:] = 0.0
+        return forces
 
     def apply(self, vector: Floats) -> Floats:
         return self.combine(self._forces(vector), vector)

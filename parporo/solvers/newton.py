@@ -15,7 +15,7 @@ from parporo.assembly.system import System
 from parporo.errors import InputError, SolverError
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.options import Options
+from parporo.solvers.options import MISUSE, Options
 from parporo.solvers.statistics import Statistics
 
 Reason = PETSc.SNES.ConvergedReason
@@ -26,6 +26,8 @@ POOR_CONTRACTION = 0.1
 PATIENCE = {True: 16, False: 3}
 # What an inexact Newton step asks of the linear solver.
 FORCING = 1e-4
+# A residual above this is a failure, even if it is all round-off.
+WORST_NOISE = 1e-4
 
 
 class _Shell:
@@ -80,7 +82,11 @@ class Newton:
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()
             reason = self.snes.getConvergedReason()
-            if reason > 0 and not self._error and self._norms[-1] <= self._goal:
+            if (
+                not self._error
+                and self._norms
+                and (self._norms[-1] <= self._goal or self._is_noise(solution))
+            ):
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._error and not isinstance(self._error, SolverError):
                 raise self._error
@@ -94,6 +100,8 @@ class Newton:
         try:
             self.snes.solve(None, solution)
         except PETSc.Error as error:
+            if error.ierr in MISUSE and not self._error:
+                raise
             raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
 
     def _describe(self, reason: int) -> str:
@@ -120,11 +128,9 @@ class Newton:
             result.array[:] = np.nan
 
     def _keep(self, error: BaseException) -> None:
-        if isinstance(error, PETSc.Error) and error.ierr in (56, 62, 63, 73, 86, 92):
-            error = InputError(f"solver.options: PETSc cannot use the options given: {error}")
-        elif not isinstance(error, (InputError, SolverError)) and not is_shared(
-            self._system.space.comm, error
-        ):
+        misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE
+        expected = misuse or isinstance(error, (InputError, SolverError))
+        if not expected and not is_shared(self._system.space.comm, error):
             raise error
         self._error = error
 
@@ -185,9 +191,26 @@ class Newton:
         # No residual can be told from the round-off of its own terms.
         noise = 4 * np.finfo(float).eps * self._jacobian.linear.stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self._norms[0], noise)
-        if norms[2] <= self._goal:
+        stalling = iteration > 0 and norms[2] > 0.3 * self._norms[-2]
+        if norms[2] <= self._goal or (stalling and self._is_noise(self._vectors[0])):
+            self._goal = max(self._goal, norms[2])
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
+
+    def _is_noise(self, solution: PETSc.Vec) -> bool:
+        """Whether the last residual is no more than changing the solution's last digits would cause.
+
+        Flat cells make that far larger than the usual estimate. A failed line search ends here too.
+        """
+        if not self._norms[-1] < WORST_NOISE:
+            return False
+        vector = solution.array_r
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(vector))
+        disturbed = self._equations(vector * (1 + np.finfo(float).eps * signs))
+        # The caller reads the last evaluation, which must be at the solution.
+        sides = self._equations(vector)
+        space = self._system.space
+        return space.norm(sides - self._right) <= 10 * space.norm(disturbed - sides)
 
     def release(self) -> None:
         for item in (self.snes, self._matrix, *self._vectors):

@@ -12,6 +12,8 @@ from petsc4py import PETSc
 from parporo.errors import InputError
 
 _NAME = re.compile(r"-[A-Za-z]")
+# PETSc's error codes for an unsupported operation, a wrong value or state, and an unknown type or package.
+MISUSE = (56, 62, 63, 73, 83, 86, 92)
 
 
 class Options:
@@ -52,6 +54,11 @@ class Options:
         self._inserted = self._insert(self._defaults | self._chosen)
         try:
             yield
+        except PETSc.Error as error:
+            if error.ierr not in MISUSE:
+                raise
+            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(f"solver.options: PETSc cannot use the options given: {reason}") from None
         finally:
             for name in self._inserted:
                 self._database.delValue(name)
