@@ -32,11 +32,9 @@ def main():
                 outcome = "equal"
             except AssertionError as error:
                 outcome, failures = f"FAILED: {error}", failures + 1
-        time = settings["time"]
-        kind = f"{'adaptive' if 'tolerance' in time else 'fixed'} {time['scheme']}, {settings['output']['format']}"
-        print(
-            f"seed {seed}: {kind}; rank {rank} from step {step}, {place}; on {ranks}: {outcome}", flush=True
-        )
+        time, form = settings["time"], settings["output"]["format"]
+        run = f"{'adaptive' if 'tolerance' in time else 'fixed'} {time['scheme']}, {form}"
+        print(f"seed {seed}: {run}; rank {rank}, step {step}, {place}; on {ranks}: {outcome}", flush=True)
     print(f"{arguments.trials - failures} passed, {failures} failed")
     return 1 if failures else 0
 

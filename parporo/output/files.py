@@ -28,14 +28,14 @@ def writing(path: Path | str) -> Iterator[None]:
         raise WriteError(f"cannot write {path}: {error.strerror or error}") from error
 
 
-def partial_name(path: Path) -> Path:
-    """Where a file stands until it is whole."""
-    return path.with_name(f".{path.name}{PARTIAL}")
+def partial_name(path: Path, writer: int | None = None) -> Path:
+    """Where a file stands until it is whole. Ranks that may write it at once give their number."""
+    return path.with_name(f".{path.name}{'' if writer is None else f'.{writer}'}{PARTIAL}")
 
 
-def write_whole(path: Path, parts: Iterable[bytes], durable: bool = False) -> None:
+def write_whole(path: Path, parts: Iterable[bytes], durable: bool = False, writer: int | None = None) -> None:
     """Replace the file in one step. If `durable`, it also survives the machine's failure."""
-    partial = partial_name(path)
+    partial = partial_name(path, writer)
     try:
         with writing(path):
             with partial.open("wb") as file:

@@ -56,7 +56,7 @@ class Folder:
             raise
         for folder in (path, path / PIECES):
             for leftover in folder.glob(f".*{PARTIAL}"):
-                name = leftover.name[1 : -len(PARTIAL)]
+                name = re.sub(r"\.\d+$", "", leftover.name[1 : -len(PARTIAL)])
                 if any(re.fullmatch(pattern, name) for pattern in (*_RESULTS, PIECE)):
                     discard(leftover)
 

@@ -21,7 +21,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.output.files import write_at, write_whole, writing
+from parporo.output.files import WriteError, write_at, write_whole, writing
 from parporo.parallel.collective import collective
 
 # The oldest format that has checksums on HDF5's own records, and that HDF5 1.8 reads.
@@ -89,21 +89,28 @@ def editing(path: Path, reserve: bool = False) -> Iterator[Any]:
         old_size = draft.size
         with h5py.File(draft, "r+" if old_size else "w", libver=FORMAT) as root:
             yield root
-        if draft.size > old_size:
-            os.ftruncate(descriptor, draft.size)
-            if reserve and hasattr(os, "posix_fallocate"):
-                os.posix_fallocate(descriptor, old_size, draft.size - old_size)
-        # What lies past the old end harms no reader, and is all that can meet a full disk.
-        for offset, data in draft.changes:
-            cut = max(0, old_size - offset)
-            write_at(descriptor, data[cut:], offset + cut)
-        inside = [
-            (offset, data[: old_size - offset].hex()) for offset, data in draft.changes if offset < old_size
-        ]
-        if inside:
-            os.fsync(descriptor)
-            write_whole(_journal(path), [json.dumps(inside).encode()], durable=True)
+        try:
+            _commit(path, descriptor, draft, old_size, reserve)
+        except (OSError, WriteError):
+            os.ftruncate(descriptor, old_size)
+            raise
     recover(path)
+
+
+def _commit(path: Path, descriptor: int, draft: _Draft, old_size: int, reserve: bool) -> None:
+    """Write what lies past the old end, which harms no reader, and put the rest in the journal."""
+    if draft.size > old_size:
+        os.ftruncate(descriptor, draft.size)
+        if reserve and hasattr(os, "posix_fallocate"):
+            os.posix_fallocate(descriptor, old_size, draft.size - old_size)
+    inside = []
+    for offset, data in draft.changes:
+        cut = max(0, old_size - offset)
+        write_at(descriptor, data[cut:], offset + cut)
+        inside += [(offset, data[:cut].hex())] if cut else []
+    if inside:
+        os.fsync(descriptor)
+        write_whole(_journal(path), [json.dumps(inside).encode()], durable=True)
 
 
 def recover(path: Path) -> None:

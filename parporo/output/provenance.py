@@ -18,9 +18,9 @@ from parporo.output.files import set_aside, write_whole, writing
 from parporo.output.folder import CASE, RECORD
 
 
-def write_json(path: Path, content: Any) -> None:
+def write_json(path: Path, content: Any, writer: int | None = None) -> None:
     """With null for what is not finite, since JSON has no NaN."""
-    write_whole(path, [json.dumps(_finite(content), indent=2).encode(), b"\n"])
+    write_whole(path, [json.dumps(_finite(content), indent=2).encode(), b"\n"], writer=writer)
 
 
 def save_case(directory: Path, settings: Mapping[str, Any], say: Callable[[str], None]) -> None:
@@ -60,7 +60,7 @@ def _differences(*texts: str) -> list[str]:
 
 
 def _by_key(settings: dict[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, table in settings.items():
         flat |= {f"{name}.{key}": table[key] for key in table} if isinstance(table, dict) else {name: table}
     return flat

@@ -54,7 +54,7 @@ class Recorder:
     progress: whether rank 0 prints, or the stream it prints to. Warnings always go to stderr.
     bar: whether progress is a bar; by default it is on a terminal.
 
-    status: "running", and at the end "finished", "stopped" or "failed".
+    status: "new", "running", and at the end "finished", "stopped" or "failed".
     summary: at the end, what summary.json holds.
     """
 
@@ -74,7 +74,7 @@ class Recorder:
         self.directory = Path(
             simulation.problem.output.directory if directory is None else directory
         ).absolute()
-        self.status = "running"
+        self.status = "new"
         self.summary: dict[str, Any] = {}
         self._settings, self._resume, self._overwrite, self._stop = (
             settings,
@@ -107,7 +107,9 @@ class Recorder:
             yield state
 
     def __enter__(self) -> Recorder:
-        self._private = self._comm.Dup()
+        if self.status != "new":
+            raise RuntimeError("a Recorder serves once; inside its block, use `steps` rather than `run`")
+        self.status, self._private = "running", self._comm.Dup()
         try:
             with self.simulation.statistics.timer("output"):
                 saved = self._prepare()
@@ -124,7 +126,7 @@ class Recorder:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         together = True
         try:
-            if error is None:
+            if error is None or isinstance(error, GeneratorExit):
                 try:
                     self._finish()
                 except BaseException as late:
@@ -156,13 +158,12 @@ class Recorder:
             f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
             f"{count_of(space.total, 'unknown')}, {count_of(self._comm.size, 'rank')}"
         )
-        for note in (*space.mesh.local.notes, *getattr(self.simulation, "notes", ())):
+        for note in dict.fromkeys([*space.mesh.local.notes, *getattr(self.simulation, "notes", ())]):
             say(f"note: {note}")
         step = saved.snapshot.scalars["step"] if saved else 0
         if saved:
             say(f"resuming from {saved.path}, at t = {saved.snapshot.scalars['time']:.6g}")
             discard(self.directory / SUMMARY)
-            self._fields.rewind(step)
         else:
             if self._resume:
                 say(f"there is no checkpoint in {self.directory}; starting afresh")
@@ -184,6 +185,8 @@ class Recorder:
             self._histories.open(self.directory, state.step, self._warn)
             if saved:
                 self._checkpoint, self._earlier_seconds = (state.step, saved.path), saved.extras["seconds"]
+                self._fields.rewind(state.step)
+                self._write_fields(state)
             elif state.solved:
                 self._write(state)
             else:
@@ -212,6 +215,9 @@ class Recorder:
         rows = self._histories.measure(state)
         with collective(self._comm):
             self._histories.append(state, rows)
+        self._write_fields(state)
+
+    def _write_fields(self, state: State) -> None:
         if self._fields.is_due(state, self.simulation.stepper.finished):
             self._fields.write(state)
 
@@ -256,14 +262,14 @@ class Recorder:
         if not self._have_all_failed(error):
             # Rank 0 may be waiting for this one, and is about to be killed.
             with suppress(Exception):
-                write_json(self.directory / SUMMARY, self.summary)
+                write_json(self.directory / SUMMARY, self.summary, writer=self._comm.rank)
             return False
         # If the solver is past the last state recorded, a checkpoint would leave a gap in the results.
         if state is not None and state.step == self.simulation.state.step:
             with self.simulation.statistics.timer("output"):
                 with suppress(ParporoError):
                     self._save(state)
-                if state.solved and self._fields.wanted and self._fields.last_step != state.step:
+                if self._fields.wanted:
                     with suppress(Exception):
                         self._fields.write(state)
         with suppress(ParporoError):

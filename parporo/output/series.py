@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from parporo.parallel.collective import collective
+from parporo.parallel.collective import collective, on_root
 from parporo.simulation import Simulation
 from parporo.stepping.schedule import same_time
 from parporo.stepping.state import State
@@ -18,16 +18,13 @@ if TYPE_CHECKING:
 
 
 class FieldSeries:
-    """It costs nothing until the first fields are written.
-
-    last_step: the last step whose fields are written, or -1.
-    """
+    """It costs nothing until the first fields are written."""
 
     def __init__(self, simulation: Simulation, directory: Path, say: Callable[[str], None]) -> None:
         self._simulation, self._directory, self._say = simulation, directory, say
         self._output = simulation.problem.output
         self._open: tuple[Grid, VtuSeries | VtkhdfSeries] | None = None
-        self.last_step = -1
+        self._last_step = -1
 
     @property
     def wanted(self) -> bool:
@@ -40,14 +37,21 @@ class FieldSeries:
         return self.wanted and (finished or (every is not None and state.step % every == 0))
 
     def rewind(self, last_step: int) -> None:
-        """Forget the fields after a step, in either format. On one rank."""
+        """Forget the fields after a step, in either format. Collective."""
         from parporo.output import vtkhdf, vtu
 
-        vtu.rewind(self._directory, last_step)
-        vtkhdf.rewind(self._directory, last_step, self._say)
+        def rewind_both() -> dict[str, int]:
+            return {
+                "vtu": vtu.rewind(self._directory, last_step),
+                "vtkhdf": vtkhdf.rewind(self._directory, last_step, self._say),
+            }
+
+        self._last_step = on_root(self._simulation.comm, rewind_both)[self._output.format]
 
     def write(self, state: State) -> None:
-        """Collective."""
+        """Unless the state has no fields yet, or they are written. Collective."""
+        if not state.solved or state.step == self._last_step:
+            return
         from parporo.output.grid import coefficients_of
 
         simulation = self._simulation
@@ -56,7 +60,7 @@ class FieldSeries:
         with collective(simulation.comm):
             values = grid.values(coefficients)
         writer.write(state, values)
-        self.last_step = state.step
+        self._last_step = state.step
 
     def sync(self) -> None:
         """Wait until this rank's files are on the disk."""

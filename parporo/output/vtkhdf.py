@@ -28,25 +28,26 @@ _MESH_OFFSETS = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOf
 _FACE_OFFSETS = ("FaceConnectivityOffsets", "FaceOffsetsOffsets", "PolyhedronToFaceIdOffsets")
 
 
-def rewind(directory: Path, last_step: int, say: Callable[[str], None]) -> None:
-    """Forget the fields after a step; the next ones take their room. On one rank."""
+def rewind(directory: Path, last_step: int, say: Callable[[str], None]) -> int:
+    """Forget the fields after a step, and return the last step left, or -1. On one rank."""
     path = directory / FILE
     if not path.exists():
-        return
+        return -1
     with writing(path):
         hdf5.recover(path)
         try:
             with hdf5.reading(path) as root:
-                count = root["VTKHDF/Steps"].attrs["NSteps"]
-                kept = int(np.count_nonzero(root["parporo/steps"][:count] <= last_step))
+                steps = root["parporo/steps"][: root["VTKHDF/Steps"].attrs["NSteps"]]
         except (OSError, KeyError, RuntimeError, ValueError):
             say(f"warning: {path} is damaged, and is kept as {set_aside(path).name}; a new one begins")
-            return
-        if not kept:
+            return -1
+        kept = steps[steps <= last_step]
+        if not len(kept):
             path.unlink()
-        elif kept < count:
+        elif len(kept) < len(steps):
             with hdf5.editing(path) as root:
-                _set_count(root, kept)
+                _set_count(root, len(kept))
+    return int(kept.max(initial=-1))
 
 
 class _Ordering:

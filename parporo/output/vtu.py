@@ -34,8 +34,8 @@ _FACES = {
 }
 
 
-def rewind(directory: Path, last_step: int) -> None:
-    """Forget the fields after a step. On one rank."""
+def rewind(directory: Path, last_step: int) -> int:
+    """Forget the fields after a step, and return the last step left, or -1. On one rank."""
     with writing(directory / INDEX):
         entries = _entries(directory)
         kept = {step: entry for step, entry in entries.items() if step <= last_step}
@@ -44,6 +44,7 @@ def rewind(directory: Path, last_step: int) -> None:
         for path in (directory / PIECES).glob("step-*"):
             if (found := PIECE.fullmatch(path.name)) and int(found[1]) > last_step:
                 path.unlink()
+    return max(kept, default=-1)
 
 
 class VtuSeries:
@@ -51,11 +52,11 @@ class VtuSeries:
 
     def __init__(self, comm: MPI.Intracomm, directory: Path, grid: Grid) -> None:
         self._comm, self._directory, self._grid = comm, directory, grid
-        self._unsynced: list[Path] = []
+        self._unsynced: list[int] = []
         sizes = np.array(comm.allgather((len(grid.kinds), len(grid.faces))))
         self._filled = np.flatnonzero(sizes[:, 0]).tolist()
         with collective(comm):
-            self._cells = _cell_arrays(grid, len(self._filled) > 1 and sizes[:, 1].any())
+            self._cells = _cell_arrays(grid, len(self._filled) > 1 and bool(sizes[:, 1].any()))
         with collective(comm), writing(directory / PIECES):
             if comm.rank == 0:
                 (directory / PIECES).mkdir(exist_ok=True)
@@ -63,30 +64,33 @@ class VtuSeries:
 
     def write(self, state: State, values: Arrays) -> None:
         """The index names a time only once all its pieces are whole."""
-        comm, folder, stem = self._comm, self._directory / PIECES, f"step-{state.step:06d}"
+        comm, step = self._comm, state.step
         with collective(comm):
             if len(self._grid.kinds):
-                self._write(folder / f"{stem}-{comm.rank}.vtu", _piece(self._grid, self._cells, values))
+                write_whole(self._path(step, comm.rank), _piece(self._grid, self._cells, values))
         with collective(comm):
             if comm.rank == 0:
-                names = [f"{stem}-{rank}.vtu" for rank in self._filled]
-                self._write(folder / f"{stem}.pvtu", _pieces(self._grid, values, names))
-                entry = f'<DataSet timestep="{float(state.time)!r}" file="{PIECES}/{stem}.pvtu"/>\n'
-                self._entries[state.step] = entry
+                names = [self._path(step, rank).name for rank in self._filled]
+                write_whole(self._path(step), _pieces(self._grid, values, names))
+                time, name = float(state.time), self._path(step).name
+                self._entries[step] = f'<DataSet timestep="{time!r}" file="{PIECES}/{name}"/>\n'
                 _write_index(self._directory, self._entries)
+        self._unsynced.append(step)
 
     def sync(self) -> None:
         """Wait until this rank's files are on the disk."""
-        index = [self._directory / INDEX] if self._unsynced and self._comm.rank == 0 else []
-        for path in self._unsynced + index:
+        paths = [self._path(step, self._comm.rank) for step in self._unsynced]
+        if paths and self._comm.rank == 0:
+            paths += [*map(self._path, self._unsynced), self._directory / PIECES, self._directory / INDEX]
+        for path in paths:
             with writing(path):
                 if path.exists():
                     sync(path)
         self._unsynced.clear()
 
-    def _write(self, path: Path, content: Iterator[bytes]) -> None:
-        write_whole(path, content)
-        self._unsynced.append(path)
+    def _path(self, step: int, rank: int | None = None) -> Path:
+        """A rank's piece, or the file that joins them."""
+        return self._directory / PIECES / f"step-{step:06d}{'.pvtu' if rank is None else f'-{rank}.vtu'}"
 
 
 def _entries(directory: Path) -> dict[int, str]:

@@ -206,16 +206,17 @@ def test_a_folder_that_cannot_be_made(comm, shared_path, name, message):
 
 
 @pytest.mark.mpi(ranks=[3])
+@pytest.mark.timeout(600)
 def test_memory_is_flat_over_2000_steps(comm, shared_path):
     output = {"every": 100, "checkpoint_every": 100, "format": "vtkhdf"}
     process, readings = psutil.Process(), []
-    with simulate(comm, changed(COLUMN, time_steps=2000, output=output)) as simulation:
-        with Recorder(simulation, shared_path, progress=False) as recorder:
-            for state in recorder.steps():
-                if state.step in (500, 2000):
-                    gc.collect()
-                    readings.append(
-                        [process.memory_full_info().uss, sys.getallocatedblocks(), process.num_fds()]
-                    )
+    with (
+        simulate(comm, changed(COLUMN, time_steps=2000, output=output)) as simulation,
+        Recorder(simulation, shared_path, progress=False) as recorder,
+    ):
+        for state in recorder.steps():
+            if state.step in (500, 2000):
+                gc.collect()
+                readings.append([process.memory_full_info().uss, sys.getallocatedblocks(), process.num_fds()])
     memory, objects, files = np.diff(readings, axis=0)[0]
     assert memory < 2**20 and objects < 1000 and files == 0

@@ -218,3 +218,30 @@ def test_changed_outputs_keep_what_was_written(comm, tmp_path):
     assert len(read_series(tmp_path)) == 3
     (tmp_path / "fields.1.vtkhdf").replace(tmp_path / "fields.vtkhdf")
     assert [time for time, _ in read_series(tmp_path)] == pytest.approx([1 / 6, 2 / 6, 3 / 6])
+
+
+@pytest.mark.parametrize("form", ["vtu", "vtkhdf"])
+def test_a_finished_run_gives_its_last_fields_once(comm, tmp_path, form):
+    record(comm, changed(CASE, output={"times": [0.5], "format": form}), tmp_path)
+    for _ in range(2):
+        record(comm, changed(CASE, output={"format": form}), tmp_path, resume=True)
+    assert [time for time, _ in read_series(tmp_path)] == [0.5, 1]
+
+
+def test_an_edit_cut_short_is_completed_from_its_journal(tmp_path, monkeypatch):
+    path = tmp_path / "a.h5"
+    with hdf5.editing(path) as root:
+        root["first"] = [1, 2]
+    with monkeypatch.context() as killed:
+        killed.setattr(hdf5, "recover", lambda path: None)
+        with hdf5.editing(path) as root:
+            root["second"] = [3]
+    with hdf5.reading(path) as root:
+        assert list(root) == ["first"]
+    offset, data = json.loads((tmp_path / "a.h5.journal").read_text())[0]
+    with path.open("r+b") as file:
+        file.seek(offset)
+        file.write(bytes.fromhex(data)[: len(data) // 4])
+    hdf5.recover(path)
+    with hdf5.reading(path) as root:
+        assert {name: root[name][:].tolist() for name in root} == {"first": [1, 2], "second": [3]}
