@@ -23,7 +23,7 @@ from parporo.parallel.collective import collective
 from parporo.stepping.state import State
 
 INDEX = "fields.pvd"
-_ENTRY = re.compile(rf'<DataSet timestep="[^"]+" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
+_ENTRY = re.compile(rf'<DataSet timestep="[^"]+" part="0" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
 _ACTIVE = 'Scalars="pressure" Vectors="displacement"'
 _ENCODED_BYTES = 3 * 2**18
 _FACES = {
@@ -73,7 +73,7 @@ class VtuSeries:
                 names = [self._path(step, rank).name for rank in self._filled]
                 write_whole(self._path(step), _pieces(self._grid, values, names))
                 time, name = float(state.time), self._path(step).name
-                self._entries[step] = f'<DataSet timestep="{time!r}" file="{PIECES}/{name}"/>\n'
+                self._entries[step] = f'<DataSet timestep="{time!r}" part="0" file="{PIECES}/{name}"/>\n'
                 _write_index(self._directory, self._entries)
         self._unsynced.append(step)
 
