@@ -1,11 +1,15 @@
 """scripts/run and the batch scripts, with stand-ins for the programs that they start."""
 
 import os
+import shutil
 import subprocess
 
 import pytest
 
 from tests.launch import ROOT
+
+# A launcher that signals the script which started it, and ends with 75 if it gets SIGUSR1 in return.
+WARNED = 'trap "exit 75" USR1; sleep 0.2; kill -USR1 $PPID; for _ in {1..100}; do sleep 0.1; done; exit 1'
 
 
 def program(path, body):
@@ -45,6 +49,12 @@ def test_run_passes_its_arguments_on_unchanged(run, tmp_path):
     assert run().stdout == "alone\n"
 
 
+@pytest.mark.skipif(not shutil.which("setpriv"), reason="needs util-linux")
+def test_run_turns_sigterm_into_the_signal_that_mpiexec_passes_on(run, tmp_path):
+    program(tmp_path / "bin/mpiexec", WARNED.replace("kill -USR1", "kill -TERM"))
+    assert run("-n", "2").returncode == 75
+
+
 def test_waiting_ranks_yield_except_under_a_scheduler(run):
     assert "OMPI_MCA_mpi_yield_when_idle=1" in run("-n", "64").stdout
     assert "OMPI_MCA_mpi_yield_when_idle" not in run("-n", "64", SLURM_JOB_ID="7").stdout
@@ -63,9 +73,6 @@ def test_run_refuses_a_bad_rank_count(run, arguments):
     done = run(*arguments)
     assert done.returncode == 2
     assert "positive number of ranks" in done.stderr
-
-
-WARNED = 'trap "exit 75" USR1; sleep 0.2; kill -USR1 $PPID; for _ in {1..100}; do sleep 0.1; done; exit 1'
 
 
 @pytest.mark.parametrize(
