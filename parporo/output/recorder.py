@@ -7,7 +7,7 @@ import signal
 import sys
 import time
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TextIO
@@ -158,7 +158,7 @@ class Recorder:
             f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
             f"{count_of(space.total, 'unknown')}, {count_of(self._comm.size, 'rank')}"
         )
-        for note in dict.fromkeys([*space.mesh.local.notes, *getattr(self.simulation, "notes", ())]):
+        for note in dict.fromkeys([*space.mesh.local.notes, *self.simulation.notes]):
             say(f"note: {note}")
         step = saved.snapshot.scalars["step"] if saved else 0
         if saved:
@@ -247,8 +247,11 @@ class Recorder:
                 progress.say(
                     f"finished in {self.summary['seconds']['total']:.2f} s; results in {self.directory}"
                 )
-            else:
-                progress.say(f"stopped{self._reason()} at t = {state.time:.6g}; {self._way_on()}")
+            elif self._checkpoint:
+                path = self._checkpoint[1]
+                progress.say(
+                    f"stopped{self._reason()} at t = {state.time:.6g}; --resume continues from {path}"
+                )
 
     def _fail(self, error: BaseException) -> bool:
         """Save what can be saved, and say whether all ranks are here. Later errors are dropped."""
@@ -267,17 +270,26 @@ class Recorder:
         # If the solver is past the last state recorded, a checkpoint would leave a gap in the results.
         if state is not None and state.step == self.simulation.state.step:
             with self.simulation.statistics.timer("output"):
-                with suppress(ParporoError):
+                with self._if_possible():
                     self._save(state)
                 if self._fields.wanted:
-                    with suppress(Exception):
+                    with self._if_possible():
                         self._fields.write(state)
-        with suppress(ParporoError):
+        with self._if_possible():
             self._conclude("failed", message)
         with suppress(Exception):
             if self._checkpoint:
-                self._progress.say(self._way_on())
+                self._progress.say(f"the last good checkpoint is {self._checkpoint[1]}")
         return True
+
+    @contextmanager
+    def _if_possible(self) -> Iterator[None]:
+        """Drops an error only if all ranks have it: otherwise they would go on out of step."""
+        try:
+            yield
+        except Exception as error:
+            if not is_shared(self._comm, error):
+                raise
 
     def _have_all_failed(self, error: BaseException) -> bool:
         """Our own errors are raised by all ranks, yet a user's function may raise one on a single rank."""
@@ -318,10 +330,6 @@ class Recorder:
         if self._request > 0:
             return f" by {signal.Signals(self._request).name}"
         return " for the wall time" if self._request else ""
-
-    def _way_on(self) -> str:
-        assert self._checkpoint
-        return f"--resume continues from {self._checkpoint[1]}"
 
     def _warn_of_missing_start(self) -> None:
         with collective(self._comm):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import signal
 import zlib
 from pathlib import Path
 
@@ -207,6 +208,18 @@ def test_every_launch_takes_a_step_before_the_wall_time_stops_it(comm, shared_pa
         record(comm, QUIET, shared_path, resume=True, stop=Stop(0 if comm.rank == 1 else 1e6))
         summary = read_summary(shared_path)
         assert (summary["status"], summary["steps"]) == ("stopped", step)
+
+
+@pytest.mark.parametrize("solve", [False, True])
+def test_a_signal_during_the_set_up_stops_before_the_first_step(comm, tmp_path, solve):
+    settings = changed(CASE, initial_solve=solve, time_steps=2)
+    with Stop() as stop:
+        signal.raise_signal(signal.SIGUSR1)
+        assert record(comm, settings, tmp_path / "parts", stop=stop)["status"] == "stopped"
+    assert checkpoints(tmp_path / "parts") == ["checkpoint-000000.h5"]
+    record(comm, settings, tmp_path / "parts", resume=True)
+    record(comm, settings, tmp_path / "whole")
+    assert_same_results(tmp_path / "parts", tmp_path / "whole")
 
 
 def test_changed_outputs_keep_what_was_written(comm, tmp_path):
