@@ -114,6 +114,11 @@ def _connect_cycle(
 ) -> None:
     cycle.setUseAmat(False)
     cycle.setMGInterpolation(1, coarse.prolongation)
+    if len(set(coarse.prolongation.getSize())) == 1:
+        # PETSc tells by its shape whether to transpose it.
+        restriction = PETSc.Mat().createTranspose(coarse.prolongation)
+        cycle.setMGRestriction(1, restriction)
+        restriction.destroy()
     # PETSc would work this unused vector out, and cannot if the prolongation is square.
     scale = coarse.prolongation.createVecRight()
     scale.set(1.0)
