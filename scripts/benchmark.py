@@ -6,7 +6,8 @@ speed     W1 (hencky.toml) and W2 (footing.toml) on regular and perturbed meshes
 accuracy  W1's error against time for k = 1 to 4, beside the peer's Q(k+1)/Q(k), which has the same orders.
 
 Both codes' errors are measured alike: the root mean square, over 400 quasi-random points, of the error in
-the last state, which estimates its L2 norm. Run it on an idle machine.
+the last state, which estimates its L2 norm. The unknowns are those of the global system, so parporo's are
+the condensed ones. Run it on an idle machine.
 """
 
 import argparse
@@ -172,7 +173,7 @@ def plot_accuracy(results, peer, ranks, path):
                     [result[name][key] for result in chosen] for key in ("seconds", f"{field}_error")
                 )
                 axes.loglog(times, errors, style, color=f"C{degree - 1}", label=label)
-        axes.set(xlabel=f"whole-process seconds on {ranks} cores", ylabel=f"L² error of the {field} at t = 1")
+        axes.set(xlabel=f"whole-process seconds (cores: {ranks})", ylabel=f"L² error of the {field} at t = 1")
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )
