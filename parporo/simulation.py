@@ -17,6 +17,7 @@ from parporo.assembly.selection import describe_point
 from parporo.assembly.system import System
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.statistics import mesh_totals
 from parporo.problem.problem import Problem
 from parporo.results.balance import Balances
 from parporo.results.fields import Fields
@@ -73,6 +74,11 @@ class Simulation:
         self._stepper: Stepper | None = None
         self.notes = set_up_notes(self.solver, self._rest_pressure)
         self.statistics.seconds["setup"] = perf_counter() - self._started
+
+    def count_from(self, started: float) -> None:
+        """Count the time since an earlier `perf_counter` reading as set-up."""
+        self.statistics.seconds["setup"] += max(self._started - started, 0.0)
+        self._started = min(self._started, started)
 
     @property
     def stepper(self) -> Stepper:
@@ -159,21 +165,10 @@ class Simulation:
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json. Before the first step it has no results, and solves nothing."""
-        mesh, space, statistics = self.mesh, self.system.space, self.statistics
-        measures = (
-            mesh.geometry.cell_measures.sum(),
-            mesh.geometry.face_measures[mesh.local.boundary_faces].sum(),
-        )
-        measure, boundary_measure = space.sum(measures).tolist()
+        space, statistics = self.system.space, self.statistics
         state = self._stepper and self._stepper.state
         summary: dict[str, Any] = {
-            "mesh": {
-                "dimension": mesh.dimension,
-                "cells": mesh.cells.total,
-                "faces": mesh.faces.total,
-                "measure": measure,
-                "boundary_measure": boundary_measure,
-            },
+            "mesh": mesh_totals(self.mesh),
             "unknowns": {"total": space.total, "condensed": space.condensed_total},
             "ranks": self.comm.size,
             "steps": state.step if state else 0,
@@ -203,3 +198,7 @@ class Simulation:
         """Free PETSc's objects now; the garbage collector cannot, as that is collective."""
         self.solver.release()
         self.system.destroy()
+        # Monitors lead back here, and a cycle would keep the arrays until a full collection.
+        self.monitors.clear()
+        if self._stepper is not None:
+            self._stepper.monitors.clear()

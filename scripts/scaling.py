@@ -31,7 +31,8 @@ from studies.runs import (
     write_json,
 )
 
-PHASES = ("total", "setup", "assembly", "solve")
+from parporo.plotting.figures import save
+from parporo.plotting.studies import PHASES, draw_scaling
 
 
 def weak_cells(cells, growth):
@@ -109,33 +110,6 @@ def measures(summaries):
     ]
 
 
-def plot(rows, kind, path):
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    times, iterations, memory = figure.subplots(1, 3, sharex=True)
-    column = {key: [row[key] for row in rows] for key in rows[0]}
-    ranks = column["ranks"]
-    for phase in PHASES:
-        times.plot(ranks, column[phase], "o-", label=phase)
-    times.plot(ranks, [row["total"] * row["efficiency"] for row in rows], "k:", label="ideal")
-    times.set(ylabel="seconds", yscale="log")
-    times.legend()
-    for axes, key, label in (
-        (iterations, "iterations", "iterations a linear solve"),
-        (memory, "memory", "peak MiB of the largest rank"),
-    ):
-        axes.plot(ranks, column[key], "o-")
-        axes.set(ylabel=label, ylim=(0, 1.15 * max(*column[key], 1)))
-    times.set_xscale("log", base=2)
-    for axes in figure.axes:
-        axes.set_xticks(ranks, map(str, ranks))
-        axes.set_xlabel("ranks")
-        axes.grid(alpha=0.3)
-    figure.suptitle(f"{kind.capitalize()} scaling")
-    figure.savefig(path, dpi=120)
-
-
 def report(folder):
     summaries = [read_summary(run) for run in folder.glob("ranks-*") if is_finished(run)]
     if not summaries or not (folder / "study.json").exists():
@@ -157,7 +131,7 @@ def report(folder):
     )
     write_json(folder / "scaling.json", rows)
     (folder / "scaling.md").write_text(text)
-    plot(rows, kind, folder / "scaling.png")
+    save(draw_scaling(folder / "scaling.json"), folder / "scaling.png")
     print(f"\n{text}\nSaved as {folder / 'scaling'}.*")
 
 

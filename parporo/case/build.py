@@ -39,7 +39,7 @@ class Case:
 
 
 def build_case(
-    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | None = None
+    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | MeshSource | None = None
 ) -> Case:
     """Collective, with the same `settings` on every rank, so that every rank raises the same `InputError`.
 
@@ -47,10 +47,10 @@ def build_case(
     their `[mesh]` table; one that is not yet distributed is taken from rank 0.
     """
     sections = Sections(settings)
-    time, output = _time(sections["time"]), _output(sections["output"])
+    time, output = read_time(sections["time"]), _output(sections["output"])
     if not sections.all("material"):
         raise InputError("material: the case needs at least one [[material]]")
-    source = MeshSource(comm, sections["mesh"], mesh)
+    source = mesh if isinstance(mesh, MeshSource) else MeshSource(comm, sections["mesh"], mesh)
     data = DataReader(source, symbolic=bool(sections.all("exact")))
     load, fluid = sections["load"], sections["fluid"]
     materials = tuple(read_material(section, fluid, data) for section in sections.all("material"))
@@ -96,7 +96,7 @@ def _rising(section: Section) -> tuple[float, ...]:
     return times
 
 
-def _time(section: Section) -> problem.Time:
+def read_time(section: Section) -> problem.Time:
     if not any(name in section for name in ("steps", "step", "times", "tolerance")):
         raise InputError("time: needs one of time.steps, time.step, time.times and time.tolerance")
     times = _rising(section)

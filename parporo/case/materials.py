@@ -16,7 +16,7 @@ from parporo.problem.sampling import definite, non_negative
 def read_material(section: Section, fluid: Section, data: DataReader) -> Material:
     return Material(
         cells=Selection(section.key, section["region"] or (), data.optional(section, "where")),
-        law=_law(section, data),
+        law=read_law(section, data),
         biot_coefficient=non_negative_field(section, "biot_coefficient", data),
         storage=non_negative_field(section, "storage", data),
         mobility=_mobility(section, fluid, data),
@@ -29,7 +29,7 @@ def non_negative_field(section: Section, name: str, data: DataReader) -> Formula
     return Formula(key, nodes, (), [non_negative(key, nodes[0])])
 
 
-def _law(section: Section, data: DataReader) -> FormulaLaw:
+def read_law(section: Section, data: DataReader) -> FormulaLaw:
     law, dimension = section["law"], data.dimension
     if "damage" in section and law != "damage":
         raise section.error("damage", 'needs law = "damage"')

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -65,8 +66,7 @@ class MeshSource:
                 self.comm, section["shape"], section["cells"], size, section["seed"], section["perturbation"]
             )
         if self._given:
-            self._whole = self._ready if self.comm.rank == 0 else None
-            return distribute(self.comm, self._whole)
+            return self._distribute(self._ready if self.comm.rank == 0 else None)
         with blamed_on("mesh.file"):
             return self._read(section["file"])
 
@@ -101,13 +101,22 @@ class MeshSource:
                         f"{path} is already converted; give mesh.{name} to `parporo convert` instead"
                     )
             return read_stored(self.comm, path)
+        whole = None
         with collective(self.comm):
             if self.comm.rank == 0:
                 files = section["boundary_files"] or ()
-                self._whole = load_mesh(
-                    path, scale=section["scale"], glue=section["glue"], boundary_files=files
-                )
-        return distribute(self.comm, self._whole)
+                whole = load_mesh(path, scale=section["scale"], glue=section["glue"], boundary_files=files)
+        return self._distribute(whole)
+
+    def _distribute(self, whole: Mesh | None) -> DistributedMesh:
+        """Of the whole mesh only the numbering of its cells is kept, since a source may outlive a run."""
+        if whole is not None:
+            none = np.arange(0)
+            points, faces, cells = whole.points[none], whole.faces.take(none), whole.face_cells[none]
+            self._whole = replace(
+                whole, points=points, faces=faces, face_cells=cells, regions={}, boundaries={}, cell_data={}
+            )
+        return distribute(self.comm, whole)
 
     def _check_box(self) -> None:
         section = self._section

@@ -32,12 +32,12 @@ def read_settings(
 ) -> Settings:
     """The case file after each `KEY=VALUE`, with absolute paths. Collective: rank 0 reads."""
     directory = Path(path).absolute().parent
-    return on_root(comm, lambda: apply_overrides(_anchored(_parse(path), directory), assignments))
+    return on_root(comm, lambda: apply_overrides(anchored(_parse(path), directory), assignments))
 
 
 def apply_overrides(settings: Settings, assignments: Iterable[str]) -> Settings:
     for assignment in assignments:
-        settings = assign(settings, *_parse_assignment(assignment))
+        settings = assign(settings, *parse_assignment(assignment))
     return settings
 
 
@@ -46,7 +46,7 @@ def assign(settings: Mapping[str, Any], key: str, value: Any) -> Settings:
     name, *rest = key.split(".")
     if name not in SCHEMA:
         raise unknown_key("", name, None)
-    table, value = SCHEMA[name], _anchored(value, Path.cwd(), key)
+    table, value = SCHEMA[name], anchored(value, Path.cwd(), key)
     if not rest:
         return {**settings, name: value}
     if not table.repeats:
@@ -68,7 +68,7 @@ def to_toml(settings: Mapping[str, Any]) -> str:
     """Reads back as the same case, unless it holds Python functions, which are only named."""
     import tomli_w
 
-    return tomli_w.dumps(_plain(_anchored(settings, Path.cwd())))
+    return tomli_w.dumps(_plain(anchored(settings, Path.cwd())))
 
 
 def _assign_in(given: Any, table: Table, prefix: str, path: list[str], value: Any) -> Settings:
@@ -149,7 +149,7 @@ def _hint(line: str) -> str:
     return ""
 
 
-def _parse_assignment(assignment: str) -> tuple[str, Any]:
+def parse_assignment(assignment: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not (key and equals and text):
         raise InputError(f"--set {assignment}: expected KEY=VALUE, as in time.steps=80")
@@ -174,12 +174,13 @@ def _kind(key: str) -> Kind | None:
     return spec.kind if spec else None
 
 
-def _anchored(value: Any, directory: Path, key: str = "") -> Any:
+def anchored(value: Any, directory: Path, key: str = "") -> Any:
+    """A copy whose paths are absolute, those that were not starting at `directory`."""
     if isinstance(value, Mapping):
-        return {name: _anchored(item, directory, str(name)) for name, item in value.items()}
+        return {name: anchored(item, directory, str(name)) for name, item in value.items()}
     name = next((part for part in reversed(key.split(".")) if not part.isdecimal()), "")
     if isinstance(value, list | tuple):
-        return [_anchored(item, directory, "" if name == "table" else name) for item in value]
+        return [anchored(item, directory, "" if name == "table" else name) for item in value]
     if name in _PATH_KEYS and isinstance(value, str | os.PathLike) and value and str(value).isprintable():
         path = directory / os.path.expanduser(value)
         if "\\" in str(value) and not os.path.exists(path):

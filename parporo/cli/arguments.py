@@ -19,6 +19,7 @@ COMMANDS = {
     "check": "validate and describe a case, solving nothing",
     "converge": "solve on finer and finer meshes or steps, and report errors and orders",
     "convert": "repair a mesh once, and store it for any number of ranks to read in slices",
+    "plot": "draw the fields, histories, convergence or scaling that a directory holds",
     "example": "list the examples, or copy one out",
     "doctor": "report on the installation, and how to mend it",
 }
@@ -88,6 +89,18 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--no-glue", action="store_true", help="keep non-matching interfaces as slits")
         add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help="boundary meshes")
         add("--overwrite", action="store_true", help="replace OUT if it exists")
+    if command == "plot":
+        add(
+            "directory",
+            type=Path,
+            metavar="DIR",
+            help="the results of a run, of converge or of a scaling study",
+        )
+        add("--fields", nargs="+", default=[], metavar="NAME", help="such as pressure total_stress_xx damage")
+        add("--slice", metavar="PLANE", help="where to cut a 3D mesh: z=-1120 (the middle of y)")
+        add("--output", type=Path, metavar="DIR", help="where to write the pictures (DIR/plots)")
+        add("--format", choices=("png", "svg", "pdf"), default="png", help="of the pictures (png)")
+        add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")
     if command == "example":
         add("name", nargs="?", metavar="NAME", help="the example to copy; without it, list them")
         add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (here)")

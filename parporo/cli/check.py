@@ -2,75 +2,32 @@
 
 from __future__ import annotations
 
-import math
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from mpi4py import MPI
 
-from parporo.arrays import Integers
-from parporo.assembly.selection import assign_materials, describe_point
-from parporo.case import Case, build_case, read_settings
-from parporo.case.data import ADDED_ARRAY
-from parporo.case.meshing import MeshSource
-from parporo.case.sections import Sections
-from parporo.case.settings import apply_overrides
+from parporo.api import Case, Simulation
+from parporo.case import read_settings
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
-from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.quality import worst_cells
-from parporo.parallel.collective import collective, on_root
-from parporo.problem.assumptions import LawReport, check_law
-from parporo.problem.field import Site
-from parporo.simulation import Simulation
-from parporo.solvers.linear import choose_method
-
-WORST_CELLS = 5
-LAW_SAMPLE_CELLS = 4
-# Fitted to the peak memory of runs on several kinds of mesh; good to a factor of two.
-BYTES_PER_RANK = 110e6
-BYTES_PER_CELL_ENTRY = {"fieldsplit": 20, "direct": 95}
+from parporo.parallel.collective import on_root
 
 
 def check(comm: MPI.Intracomm, arguments: Namespace) -> None:
+    def say(text: str) -> None:
+        if comm.rank == 0:
+            print(text)
+
     if _is_mesh(comm, arguments.case):
-        settings = {"mesh": {"file": arguments.case}}
-        source = MeshSource(comm, Sections(apply_overrides(settings, arguments.set))["mesh"], None)
-        _describe(source.mesh, source.cell_labels)
+        say(Case(mesh={"file": arguments.case}).replace(arguments.set).mesh.check(comm))
         return
-    case = build_case(comm, read_settings(comm, arguments.case, overrides(arguments)))
+    case = Case.read(arguments.case, overrides(arguments), comm=comm)
     # The mesh comes first, since its groups are what a user needs when a selection is refused.
-    _describe(case.mesh, case.cell_labels)
-    simulation = Simulation(case.problem, case.mesh, petsc_options=arguments.petsc_options)
-    time, summary = case.problem.time, simulation.summary()
-    first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
-    simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end))
-    unknowns, method = summary["unknowns"], choose_method(simulation.system)
-    simulation.close()
-    degree = case.problem.discretization.degree
-    gigabytes = memory_estimate(case.mesh, degree, method) / 1e9
-    lines = [
-        *_materials(case),
-        f"unknowns: {unknowns['total']:,} at degree {degree}, {unknowns['condensed']:,} once condensed",
-        f"memory: roughly {gigabytes:.2g} GB in all, on {comm.size} rank(s) with the {method} solver",
-        *(f"note: {note}" for note in summary.get("notes", ())),
-        f"{arguments.case} is valid",
-    ]
-    _print(comm, lines)
-
-
-def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
-    """Bytes over all ranks, from the entries of the cells' matrices. Collective."""
-    dimension = mesh.dimension
-    cell_modes, face_modes = (math.comb(degree + size, size) for size in (dimension, dimension - 1))
-    unknowns = dimension * face_modes * mesh.local.cell_sides.counts + (dimension + 1) * cell_modes
-    entries = mesh.comm.allreduce(float(np.square(unknowns, dtype=float).sum()))
-    # In 3D a factorisation fills in by the cube root of the size.
-    fill = (mesh.cells.total / 1000) ** (1 / 3) if (method, dimension) == ("direct", 3) else 1.0
-    return float(BYTES_PER_RANK * mesh.comm.size + BYTES_PER_CELL_ENTRY[method] * fill * entries)
+    say(case.mesh.check(comm))
+    with Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation:
+        say(simulation.check())
+    say(f"{arguments.case} is valid")
 
 
 def _is_mesh(comm: MPI.Intracomm, path: Path) -> bool:
@@ -81,86 +38,3 @@ def _is_mesh(comm: MPI.Intracomm, path: Path) -> bool:
     except InputError:
         return True
     return False
-
-
-def _describe(mesh: DistributedMesh, labels: Integers | None) -> None:
-    _print(mesh.comm, [*_mesh(mesh), *_groups(mesh), *_repairs(mesh), *_worst_cells(mesh, labels)])
-
-
-def _print(comm: MPI.Intracomm, lines: list[str]) -> None:
-    if comm.rank == 0:
-        print("\n".join(lines))
-
-
-def _mesh(mesh: DistributedMesh) -> Iterator[str]:
-    comm, geometry, outer = mesh.comm, mesh.geometry, mesh.local.boundary_faces
-    low, high = mesh.local.points.min(axis=0, initial=np.inf), mesh.local.points.max(axis=0, initial=-np.inf)
-    comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
-    comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
-    yield (
-        f"mesh: {mesh.dimension}D, {mesh.cells.total:,} cells, {mesh.faces.total:,} faces "
-        f"({comm.allreduce(len(outer)):,} on the boundary), {mesh.points.total:,} points"
-    )
-    yield f"  from {describe_point(low)} to {describe_point(high)}"
-    yield f"  measure {comm.allreduce(geometry.cell_measures.sum()):.10g}"
-    yield f"  boundary measure {comm.allreduce(geometry.face_measures[outer].sum()):.10g}"
-    if arrays := sorted(name for name in mesh.local.cell_data if not name.startswith(ADDED_ARRAY)):
-        yield f"  cell arrays: {', '.join(arrays)}"
-
-
-def _groups(mesh: DistributedMesh) -> Iterator[str]:
-    local, geometry = mesh.local, mesh.geometry
-    rows = [
-        (len(cells), geometry.cell_measures[cells].sum(), 0) for _, cells in sorted(local.regions.items())
-    ]
-    for _, faces in sorted(local.boundaries.items()):
-        owned = faces[faces < mesh.faces.owned]
-        outer = np.intersect1d(owned, local.boundary_faces)
-        rows.append((len(outer), geometry.face_measures[outer].sum(), len(owned) - len(outer)))
-    totals = iter(mesh.comm.allreduce(np.array(rows, dtype=float)))
-    for title, names, item in (
-        ("regions", local.regions, "cells"),
-        ("boundaries", local.boundaries, "faces"),
-    ):
-        yield f"{title}, beside `all`:" + ("" if names else " none")
-        for name, (count, measure, inner) in zip(sorted(names), totals, strict=False):
-            ignored = f" (and {inner:,.0f} inside, which take no conditions)" if inner else ""
-            yield f"  {name}: {count:,.0f} {item}, measure {measure:.10g}{ignored}"
-
-
-def _repairs(mesh: DistributedMesh) -> Iterator[str]:
-    yield "repairs:" + ("" if mesh.local.notes else " none")
-    yield from (f"  {note}" for note in mesh.local.notes)
-
-
-def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str]:
-    mine = worst_cells(mesh.local, WORST_CELLS) if mesh.cells.owned else []
-    parts = mesh.comm.gather([replace(item, cell=int(mesh.cells.ids[item.cell])) for item in mine]) or []
-    yield "worst cells (a square or cube has quality 1):"
-    for item in sorted((item for part in parts for item in part), key=lambda item: item.quality)[
-        :WORST_CELLS
-    ]:
-        yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
-
-
-def _materials(case: Case) -> Iterator[str]:
-    mesh, materials = case.mesh, case.problem.materials
-    numbers = assign_materials(mesh, materials)
-    for number, material in enumerate(materials):
-        cells = np.flatnonzero(numbers == number)
-        kind = "linear" if material.law.linear else "nonlinear"
-        yield f"{material.cells.key}: {mesh.comm.allreduce(len(cells)):,} cells, {kind}"
-        report: LawReport | None = None
-        with collective(mesh.comm):
-            if len(cells) and not material.law.linear:
-                report = check_law(material.law, mesh.dimension, _spread(mesh, cells, number))
-        if reports := [report for report in mesh.comm.gather(report) or [] if report]:
-            worst = max(reports, key=lambda report: (len(report.violations), -report.monotonicity))
-            yield from (f"  {line}" for line in str(worst).splitlines())
-
-
-def _spread(mesh: DistributedMesh, cells: Integers, material: int) -> Site:
-    chosen = cells[np.unique(np.linspace(0, len(cells) - 1, LAW_SAMPLE_CELLS).astype(int))]
-    return Site(
-        lambda: mesh.geometry.cell_centres[chosen].T[..., None], chosen, mesh.local.cell_data, material
-    )

@@ -7,21 +7,21 @@ import itertools
 import math
 from argparse import Namespace
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from parporo.case import Case, assign, build_case, read_settings
+from parporo.api import Case, Simulation
+from parporo.case.build import read_time
 from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
 from parporo.output.files import writing
 from parporo.parallel.collective import collective
-from parporo.problem.problem import Time
-from parporo.simulation import Simulation
+from parporo.problem.problem import Output, Time
 
 TIME_ORDERS = {"euler": 1, "bdf2": 2, "sdirk3": 3}
 _FIELDS = ("displacement", "pressure")
@@ -39,24 +39,24 @@ _COLUMNS = {
 
 
 def converge(comm: MPI.Intracomm, arguments: Namespace) -> None:
+    given = Case.read(arguments.case, overrides(arguments), comm=comm)
+    sections = Sections(given.tables)
+    time, degree = read_time(sections["time"]), sections["discretization"]["degree"]
+    path = (sections["output"]["directory"] or Output.directory) / "convergence.csv"
     rows: list[dict[str, Any]] = []
-    for level, case in enumerate(_cases(comm, arguments)):
-        problem, mesh = case.problem, case.mesh
-        measure = comm.allreduce(float(mesh.geometry.cell_measures.sum()))
-        size = (measure / mesh.cells.total) ** (1 / mesh.dimension)
-        order = TIME_ORDERS[problem.time.scheme]
+    for level, case in enumerate(_cases(comm, given, sections, arguments)):
+        mesh = case.mesh.summary(comm)
+        size = (mesh["measure"] / mesh["cells"]) ** (1 / mesh["dimension"])
         factor = 2.0**level if arguments.time_only else 1.0
         if rows and not (arguments.time_only or arguments.space_only):
             # The error in time then falls as fast as the error in space.
-            factor = (rows[0]["h"] / size) ** ((problem.discretization.degree + 1) / order)
-        problem = replace(problem, time=refined(problem.time, factor))
-        path = problem.output.directory / "convergence.csv"
-        simulation = Simulation(problem, mesh, petsc_options=arguments.petsc_options)
-        with collective(comm), writing(path):
-            path.parent.mkdir(parents=True, exist_ok=True)
-        simulation.run()
-        rows.append(_row(simulation.summary(), size, rows[-1] if rows else None, arguments.time_only))
-        simulation.close()
+            factor = (rows[0]["h"] / size) ** ((degree + 1) / TIME_ORDERS[time.scheme])
+        case = case.replace({"time": asdict(refined(time, factor))})
+        with Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation:
+            with collective(comm), writing(path):
+                path.parent.mkdir(parents=True, exist_ok=True)
+            simulation.run()
+            rows.append(_row(simulation.summary(), size, rows[-1] if rows else None, arguments.time_only))
         with collective(comm), writing(path):
             if comm.rank == 0:
                 _report(path, rows)
@@ -80,10 +80,9 @@ def refined(time: Time, factor: float) -> Time:
     )
 
 
-def _cases(comm: MPI.Intracomm, arguments: Namespace) -> Iterator[Case]:
-    settings = read_settings(comm, arguments.case, overrides(arguments))
+def _cases(comm: MPI.Intracomm, case: Case, sections: Sections, arguments: Namespace) -> Iterator[Case]:
     levels = 3 if arguments.levels is None else arguments.levels
-    if "exact" not in settings:
+    if not sections.all("exact"):
         raise InputError(
             "exact: `converge` measures errors against the case's [exact] table, which is missing"
         )
@@ -96,12 +95,12 @@ def _cases(comm: MPI.Intracomm, arguments: Namespace) -> Iterator[Case]:
             for path in arguments.meshes if comm.rank == 0 else ():
                 if not path.exists():
                     raise InputError(f"--meshes: there is no file {path}")
-        yield from (build_case(comm, assign(settings, "mesh.file", path)) for path in arguments.meshes)
+        yield from (case.replace({"mesh.file": path}) for path in arguments.meshes)
     elif arguments.time_only:
-        yield from itertools.repeat(build_case(comm, settings), levels)
-    elif cells := Sections(settings)["mesh"]["cells"]:
+        yield from itertools.repeat(case, levels)
+    elif cells := sections["mesh"]["cells"]:
         for level in range(levels):
-            yield build_case(comm, assign(settings, "mesh.cells", [count * 2**level for count in cells]))
+            yield case.replace({"mesh.cells": [count * 2**level for count in cells]})
     else:
         raise InputError("mesh: only mesh.cells can be refined; list files with --meshes, or use --time-only")
 

@@ -54,8 +54,11 @@ def _dispatch(words: Sequence[str], stop: Stop) -> int:
             time.sleep(1)  # The launcher kills every process once one has failed, and rank 0 may be late.
         return error.status
 
+    from parporo.api.team import team_of
     from parporo.cli.failure import Failures
 
+    # The API's own duplicate, so that `Failures` knows which errors all ranks have raised on it.
+    comm = team_of(comm).comm
     failures = Failures(comm)
     try:
         module = importlib.import_module(f"parporo.cli.{arguments.command}")

@@ -25,7 +25,12 @@ def locate_points(
     if len(points) == 0 or mesh.cells.owned == 0:
         return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
     search = CellSearch(mesh, tolerance)
-    found, cells = search.candidates(points, points)
+    parts = []
+    for start in range(0, len(points), _PAIRS_AT_ONCE):
+        some = points[start : start + _PAIRS_AT_ONCE]
+        which, near = search.candidates(some, some)
+        parts.append((which + start, near))
+    found, cells = map(np.concatenate, zip(*parts, strict=True))
     inside = search.holds(cells, points[found])
     order = np.lexsort((cells[inside], found[inside]))
     return found[inside][order], cells[inside][order]

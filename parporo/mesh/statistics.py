@@ -1,4 +1,4 @@
-"""How good a partition is."""
+"""How large a mesh is, and how good its partition."""
 
 from __future__ import annotations
 
@@ -8,6 +8,21 @@ import numpy as np
 
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.partition import cell_work
+
+
+def mesh_totals(mesh: DistributedMesh) -> dict[str, Any]:
+    """Counts and measures, the same on every rank. Collective."""
+    geometry = mesh.geometry
+    mine = np.array([geometry.cell_measures.sum(), geometry.face_measures[mesh.local.boundary_faces].sum()])
+    sums = np.empty(2)
+    mesh.comm.Allreduce(mine, sums)
+    return {
+        "dimension": mesh.dimension,
+        "cells": mesh.cells.total,
+        "faces": mesh.faces.total,
+        "measure": float(sums[0]),
+        "boundary_measure": float(sums[1]),
+    }
 
 
 def partition_statistics(mesh: DistributedMesh) -> dict[str, Any]:

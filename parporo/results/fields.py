@@ -24,6 +24,8 @@ NAMES = (
     "darcy_flux",
     "fluid_content",
 )
+# Each pair of a point and a cell takes a copy of the cell's basis.
+PAIRS_AT_ONCE = 2048
 
 
 class Fields:
@@ -76,21 +78,29 @@ class Fields:
         coefficients = {name: self.coefficients(name) for name in names}
         values = {name: np.empty((len(cells), *array.shape[1:-1])) for name, array in coefficients.items()}
         for number, places, rows in by_batch(self._space, cells):
-            modes = modes_at(self._space.batches[number], rows, points[places, :, None])[..., 0]
-            for name, array in coefficients.items():
-                values[name][places] = np.einsum(
-                    "p...m,pm->p...", array[cells[places]], modes[:, : array.shape[-1]]
-                )
+            batch = self._space.batches[number]
+            for start in range(0, len(rows), PAIRS_AT_ONCE):
+                some = places[start : start + PAIRS_AT_ONCE]
+                modes = modes_at(batch, rows[start : start + PAIRS_AT_ONCE], points[some, :, None])[..., 0]
+                for name, array in coefficients.items():
+                    values[name][some] = np.einsum(
+                        "p...m,pm->p...", array[cells[some]], modes[:, : array.shape[-1]]
+                    )
         return values
 
     def at(self, name: str, points: Floats) -> Floats:
         """(points, *shape) on every rank: the mean where cells meet, NaN outside the mesh."""
-        located = locate(self._space, points)
-        pairs = self.in_cells([name], located.cells, points[located.points])[name]
-        sums = np.zeros((len(points), *pairs.shape[1:]))
-        np.add.at(sums, located.points, pairs)
+        return self.each_at([name], points)[name]
+
+    def each_at(self, names: Sequence[str], points: Floats) -> dict[str, Floats]:
+        """`at` for several fields, locating the points once."""
+        located, values = locate(self._space, points), {}
         counts = np.where(located.counts > 0, located.counts, np.nan)
-        return self._space.sum(sums) / counts.reshape(-1, *[1] * (sums.ndim - 1))
+        for name, pairs in self.in_cells(names, located.cells, points[located.points]).items():
+            sums = np.zeros((len(points), *pairs.shape[1:]))
+            np.add.at(sums, located.points, pairs)
+            values[name] = self._space.sum(sums) / counts.reshape(-1, *[1] * (sums.ndim - 1))
+        return values
 
     @cached_property
     def fluxes(self) -> tuple[Floats, Floats]:

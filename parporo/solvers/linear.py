@@ -13,6 +13,7 @@ from parporo.assembly.condensed import CondensedSystem, Storage
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
+from parporo.errors import InputError
 from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
@@ -23,7 +24,10 @@ REDUNDANT_LIMIT = 10_000
 # Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
 TOTAL_PRESSURE_RATIO = 4.0
 
-KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100, "ksp_max_it": 1000}
+KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
+MOST_ITERATIONS = 1000
+# Solves end on an absolute target. Any other relative tolerance is the user's, and then holds instead.
+UNREACHED_RTOL = 1.01e-13
 
 
 def factorization_package(ranks: int) -> str | None:
@@ -59,7 +63,12 @@ class LinearSolver:
         self.direct = preconditioner in ("lu", "cholesky", "redundant")
         self.ksp = PETSc.KSP().create(space.comm)
         self.ksp.getPC().setType(preconditioner)
-        options.set_defaults("", self._defaults(preconditioner))
+        # Set here rather than as options, so that what a user sets on `ksp` before the first solve holds.
+        defaults = self._defaults(preconditioner)
+        self.ksp.setType(defaults.pop("ksp_type"))
+        self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
+        self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
+        options.set_defaults("", defaults)
         self.stiffness_ratio = float(
             space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0]
         )
@@ -69,7 +78,6 @@ class LinearSolver:
         )
         self._matrix = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
-        self._tolerance_is_fixed = options.chosen("ksp_rtol") is not None
 
     def _default_preconditioner(self) -> str:
         if choose_method(self._system) == "fieldsplit":
@@ -107,6 +115,11 @@ class LinearSolver:
     def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
         """Take a new weight and, unless they are None, new tangents."""
         condensed = self.condensed
+        if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
+            raise InputError(
+                f"the matrices are laid out for -pc_type {self._preconditioner}; "
+                f'to use another, give "-pc_type {kind}" in solver.options'
+            )
         with self._statistics.timer("assembly"):
             if tangents is not None:
                 condensed.assemble(tangents)
@@ -142,10 +155,12 @@ class LinearSolver:
         """The unscaled correction whose scaled defect is under `target`, or None if the solver fails."""
         solution, right = self._vectors
         right.array[:] = self.condensed.condense(residual)
-        if not self._tolerance_is_fixed:
+        relative, absolute = self.ksp.getTolerances()[:2]
+        if absolute == self._atol:
             # The second pressure's defect returns to the momentum equation multiplied by λ/μ.
             slack = self.stiffness_ratio if self._total_pressure else 1.0
-            self.ksp.setTolerances(rtol=1e-13, atol=target / slack)
+            self._atol = target / slack if relative == UNREACHED_RTOL else 0.0
+            self.ksp.setTolerances(atol=self._atol)
         self.ksp.solve(right, solution)
         self._statistics.linear_solves += 1
         self._statistics.linear_iterations += self.ksp.getIterationNumber()

@@ -112,13 +112,13 @@ class StageSolver:
         else:
             self._keep_mean_pressure(guess, start)
         solution, residual = self.newton.solve(equations, right, guess / unit, unit)
-        if system.linear and jacobian.linear.direct:
-            return solution * unit
         vector = solution * unit
-        if not project:
-            self._extrapolation.record(time, vector)
-        elif self.newton.snes.getIterationNumber():
-            self._projection.record(vector, solution, right + residual)
+        # A guess that needed no correction says nothing new.
+        if self.newton.snes.getIterationNumber():
+            if project:
+                self._projection.record(vector, solution, right + residual)
+            elif not system.linear:
+                self._extrapolation.record(time, vector)
         return vector
 
     def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
@@ -142,4 +142,5 @@ class StageSolver:
     def release(self) -> None:
         if self._newton is not None:
             self._newton.release()
+            self._newton = None
         self.jacobian.release()

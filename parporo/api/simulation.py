@@ -1,0 +1,206 @@
+"""`parporo.Simulation`."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from copy import copy
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parporo.api.case import Case
+from parporo.api.recording import Recording, settings_to_save
+from parporo.api.solution import Solution
+from parporo.api.tables import FilePath
+from parporo.api.team import team_of
+from parporo.errors import InputError, ParporoError
+from parporo.output.recorder import Recorder
+from parporo.output.stopping import Stop
+from parporo.simulation import Simulation as Engine
+
+
+class _Parts:
+    """What must be freed collectively. The team keeps it for as long as that takes."""
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine: Engine | None = engine
+        self.recording: Recording | None = None
+
+    def release(self) -> None:
+        # Nobody is left to hear of a failure here; `Simulation.close` ends the recording itself.
+        with suppress(ParporoError):
+            if self.recording:
+                self.recording.end()
+        if self.engine:
+            self.engine.close()
+        self.engine = self.recording = None
+
+
+class Simulation:
+    """A case on the ranks of `comm`, by default all. Making it checks the case and solves nothing.
+
+    Everything is collective, and gives the same on every rank. No file is written unless `record` is
+    called. `petsc_options` override the case's `solver.options`, for this simulation alone.
+    """
+
+    def __init__(
+        self, case: Case, comm: MPI.Comm | None = None, *, petsc_options: str | Sequence[str] = ()
+    ) -> None:
+        started = perf_counter()
+        if not isinstance(case, Case):
+            raise InputError(f"expected a Case, not a {type(case).__name__}; Case.read reads a case file")
+        try:
+            words = shlex.split(petsc_options) if isinstance(petsc_options, str) else map(str, petsc_options)
+        except ValueError as error:
+            raise InputError(f"petsc_options: {error}") from None
+        self._case, self._petsc_options = case, list(words)
+        self._team = team_of(MPI.COMM_WORLD if comm is None else comm)
+        self._team.sweep()
+        self._parts = _Parts(Engine(*case._build(self._team), self._petsc_options, started))
+        self._team.hold(self, self._parts.release)
+        self._solution: Solution | None = None
+        self._finished = self._closed = False
+
+    def steps(self) -> Iterator[Solution]:
+        """Advance to the end time, yielding after each step. After a `break`, another call goes on."""
+        while self._advance():
+            yield self.solution
+
+    def run(self) -> Solution:
+        """Advance to the end time, or until the recording is stopped, and return the last solution."""
+        while self._advance():
+            pass
+        return self.solution
+
+    @property
+    def solution(self) -> Solution:
+        """The current one. At t = 0 there is one only with `initial.solve` or `initial.state`."""
+        engine = self._engine
+        state = engine.state
+        if self._solution is None or self._solution._state is not state:
+            self._solution = Solution._of(self._team, engine)
+        return self._solution
+
+    @property
+    def finished(self) -> bool:
+        """Whether the end time has been reached. Not collective."""
+        return self._finished
+
+    def record(
+        self,
+        directory: FilePath | None = None,
+        *,
+        resume: bool = False,
+        overwrite: bool = False,
+        progress: bool = False,
+        stop: Stop | None = None,
+    ) -> None:
+        """From now on write what the command line does, as the case's `[output]` says.
+
+        The summary and last checkpoint follow at the end time, or on `close`.
+
+        directory: by default the case's `output.directory`.
+        resume: go on from the directory's newest checkpoint, if it has one.
+        overwrite: delete earlier results, rather than move them aside.
+        progress: print each step on rank 0.
+        stop: ends the steps early, with a checkpoint. The summary's seconds count from its making.
+        """
+        engine = self._engine
+        if self._parts.recording:
+            raise InputError("this simulation is already recorded; a Simulation records once")
+        # One that was dropped half way may still hold the directory.
+        self._team.sweep()
+        if stop:
+            engine.count_from(stop.started)
+        folder = Path(engine.problem.output.directory if directory is None else directory).absolute()
+        recorder = Recorder(
+            engine,
+            folder,
+            settings=settings_to_save(self._case, folder),
+            resume=resume,
+            overwrite=overwrite,
+            stop=stop,
+            progress=progress,
+            # PETSc's monitors would print into a bar.
+            bar=False if self._petsc_options or engine.problem.solver.options else None,
+        )
+        self._parts.recording = Recording(recorder, self._case)
+        self._finished = engine.stepper.finished
+        if self._finished:
+            self._parts.recording.end()
+
+    def summary(self) -> dict[str, Any]:
+        """What summary.json holds: counts, errors, probes, boundary forces and flows, and times so far."""
+        engine, recording = self._engine, self._parts.recording
+        if recording and recording.recorder.status in ("finished", "stopped"):
+            return dict(recording.recorder.summary)
+        return engine.summary()
+
+    def check(self) -> str:
+        """Make the first step's tests, and describe the materials, laws, unknowns and memory needed."""
+        from parporo.api.description import describe_simulation
+
+        return describe_simulation(self._engine)
+
+    @property
+    def snes(self) -> PETSc.SNES:
+        """Newton's method, on all unknowns, scaled. Its own KSP only condenses; `ksp` does the solving."""
+        return copy(self._engine.solver.newton.snes)
+
+    @property
+    def ksp(self) -> PETSc.KSP:
+        """The solver of the condensed system. Its matrices and inner solvers come with the first solve."""
+        # Another reference to the same object, which `close` cannot turn into a null pointer.
+        return copy(self._engine.solver.jacobian.linear.ksp)
+
+    def close(self) -> None:
+        """End any recording and free the solvers now. Solutions stay usable."""
+        if self._team.comm != MPI.COMM_NULL:
+            self._shut(None)
+            self._team.sweep()
+
+    def __enter__(self) -> Simulation:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None:
+            self.close()
+        else:  # The error may be this rank's alone, so the freeing waits for the next simulation.
+            self._shut(error)
+
+    def _shut(self, error: BaseException | None) -> None:
+        self._closed, self._solution = True, None
+        self._team.drop(self._parts.release)
+        if self._parts.recording:
+            self._parts.recording.end(error)
+
+    @property
+    def _engine(self) -> Engine:
+        self._team.require_alive()
+        if self._closed or self._parts.engine is None:
+            raise InputError("this simulation is closed")
+        return self._parts.engine
+
+    def _advance(self) -> bool:
+        """Take a step, if there is one to take."""
+        engine, recording = self._engine, self._parts.recording
+        if self._finished:
+            return False
+        if recording is None:
+            state = next(engine.steps(), None)
+        elif recording.is_open:
+            with recording.guard():
+                state = next(recording.recorder.steps(), None)
+        else:
+            raise InputError(
+                f"this run has {recording.recorder.status}; a new Simulation goes on with record(resume=True)"
+            )
+        self._solution, self._finished = None, engine.stepper.finished
+        if recording and (state is None or self._finished):
+            recording.end()
+        return state is not None

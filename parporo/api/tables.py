@@ -1,0 +1,154 @@
+"""The tables of a case as types, for editors and mypy. A test holds their keys to `parporo.case.schema`."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Protocol, Required, TypedDict
+
+from numpy.typing import NDArray
+
+
+class Quantity(Protocol):
+    """One of Pint's."""
+
+    @property
+    def magnitude(self) -> Any: ...
+    @property
+    def units(self) -> Any: ...
+
+
+FilePath = str | os.PathLike[str]
+Number = float | str | Quantity
+Numbers = Sequence[Number] | NDArray[Any]
+Names = str | int | Sequence[str | int]
+Value = Number | Callable[..., Any] | Mapping[str, Any] | Sequence[Any] | NDArray[Any]
+
+
+class MeshTable(TypedDict, total=False):
+    file: FilePath
+    scale: Number
+    glue: bool
+    boundary_files: FilePath | Sequence[FilePath]
+    shape: Literal["cartesian", "simplex", "voronoi"]
+    cells: Sequence[int]
+    size: Numbers
+    seed: int
+    perturbation: float
+
+
+class Discretization(TypedDict, total=False):
+    degree: int
+    stabilization: Number
+    penalty: Number
+
+
+class Time(TypedDict, total=False):
+    end: Number
+    steps: int
+    step: Number
+    times: Number | Numbers
+    tolerance: float
+    scheme: Literal["euler", "bdf2", "sdirk3"]
+
+
+class Material(TypedDict, total=False):
+    """A `[[material]]` table, as a dictionary. `law` may be a function from the strain to the stress."""
+
+    region: Names
+    where: Value
+    law: Literal["linear", "hencky-mises", "damage"] | Callable[[Any], Any]
+    young_modulus: Value
+    poisson_ratio: Value
+    lame_lambda: Value
+    shear_modulus: Value
+    bulk_modulus: Value
+    stiffness: Value
+    damage: Value
+    biot_coefficient: Value
+    storage: Value
+    mobility: Value
+    permeability: Value
+    density: Value
+
+
+class Fluid(TypedDict, total=False):
+    viscosity: Number
+    density: Number
+
+
+class Load(TypedDict, total=False):
+    force: Value
+    source: Value
+    gravity: Numbers
+
+
+class Well(TypedDict, total=False):
+    at: Numbers
+    path: Sequence[Numbers] | NDArray[Any]
+    rate: Required[Value]
+
+
+class Leakage(TypedDict, total=False):
+    conductance: Required[Value]
+    pressure: Value
+
+
+class Boundary(TypedDict, total=False):
+    """A `[[boundary]]` table, as a dictionary: conditions on the faces that are in `on` and meet `where`."""
+
+    on: Names
+    where: Value
+    displacement: Value
+    displacement_x: Value
+    displacement_y: Value
+    displacement_z: Value
+    normal_displacement: Value
+    tangential_displacement: Value
+    traction: Value
+    normal_stress: Value
+    plate_force: Value
+    pressure: Value
+    outflow: Value
+    leakage: Leakage
+
+
+class Initial(TypedDict, total=False):
+    fluid_content: Value
+    state: Literal["equilibrium"]
+    pressure: Value
+    stress: Value
+    solve: bool
+
+
+class Exact(TypedDict):
+    displacement: Value
+    pressure: Value
+
+
+class Probe(TypedDict):
+    name: str
+    at: Numbers
+
+
+class Line(TypedDict, total=False):
+    name: Required[str]
+    start: Required[Numbers]
+    end: Required[Numbers]
+    points: int
+
+
+class Solver(TypedDict, total=False):
+    linear: Literal["auto", "fieldsplit", "direct"]
+    tolerance: float
+    options: str
+    reuse_jacobian: bool
+
+
+class Output(TypedDict, total=False):
+    directory: FilePath
+    every: int
+    times: Number | Numbers
+    format: Literal["vtu", "vtkhdf"]
+    subdivisions: int
+    checkpoint_every: int

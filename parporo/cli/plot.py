@@ -1,0 +1,71 @@
+"""`parporo plot`: draw whatever results a directory holds."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+from mpi4py import MPI
+
+from parporo.api import Case, Solution
+from parporo.errors import InputError
+from parporo.output.files import writing
+from parporo.output.folder import CASE, is_history
+from parporo.output.restart import list_checkpoints
+from parporo.parallel.collective import on_root
+from parporo.plotting.figures import require_matplotlib, save
+from parporo.plotting.histories import draw_line, draw_probes
+from parporo.plotting.studies import draw_convergence, draw_scaling
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plot(comm: MPI.Intracomm, arguments: Namespace) -> None:
+    on_root(comm, lambda: _plot(arguments))
+
+
+def _plot(arguments: Namespace) -> None:
+    """A picture that cannot be drawn does not keep the others from being."""
+    require_matplotlib()
+    directory = arguments.directory
+    if not directory.is_dir():
+        raise InputError(f"{directory} is not a directory; give the one that a run wrote, such as results")
+    pictures, failures = dict(_pictures(arguments)), []
+    if not pictures:
+        raise InputError(f"{directory} holds no checkpoint, probes.csv, convergence.csv or scaling.json")
+    for name, draw in pictures.items():
+        try:
+            figure = draw()
+        except InputError as error:
+            failures.append(str(error))
+            continue
+        path = (arguments.output or directory / "plots") / f"{name}.{arguments.format}"
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            save(figure, path)
+        print(f"wrote {path}")
+    if failures:
+        raise InputError("\n".join(failures))
+    if "fields" not in pictures and (directory / CASE).exists():
+        print("note: fields are drawn from a checkpoint, and this run has none", file=sys.stderr)
+
+
+def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]]:
+    directory = arguments.directory
+    if arguments.fields or arguments.slice or list_checkpoints(directory):
+        yield "fields", partial(_draw_fields, arguments)
+    for path in [directory / "probes.csv", *sorted(directory.glob("line-*.csv"))]:
+        if is_history(path):
+            yield path.stem, partial(draw_probes if path.stem == "probes" else draw_line, path)
+    for name, draw in (("convergence.csv", draw_convergence), ("scaling.json", draw_scaling)):
+        if (path := directory / name).is_file():
+            yield path.stem, partial(draw, path)
+
+
+def _draw_fields(arguments: Namespace) -> Figure:
+    solution = Solution.read(arguments.directory, arguments.case and Case.read(arguments.case))
+    return solution.plot(*arguments.fields, slice=arguments.slice)

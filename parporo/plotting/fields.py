@@ -1,0 +1,126 @@
+"""Fields on a 2D mesh or on a slice of a 3D one. Each pixel shows the cell's own polynomial."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.errors import InputError
+from parporo.mesh.distributed import DistributedMesh
+from parporo.parallel.collective import collective
+from parporo.plotting.figures import describe_time, new_figure, require_matplotlib, unit_for
+from parporo.plotting.section import Section
+from parporo.problem.spelling import nearest
+from parporo.results.fields import Fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+PIXELS = 120_000
+# Height over width. A section beyond these is drawn stretched.
+FLATTEST, TALLEST = 0.15, 2.5
+# More lines than this would hide the field.
+MOST_EDGES = 10_000
+BANDS = 32
+
+
+def draw_fields(
+    fields: Fields, mesh: DistributedMesh, time: float, wanted: Sequence[str], plane: str | None
+) -> Figure:
+    """`wanted` are fields, shown by their norm, or components such as `strain_xy`. Collective."""
+    with collective(mesh.comm):
+        require_matplotlib()
+    choices = _choices(fields)
+    wanted = wanted or _default(fields.names, mesh.dimension)
+    for name in wanted:
+        if name not in choices:
+            hint = nearest(str(name), choices)
+            raise InputError(
+                f"there is no field {name!r}{hint if 'mean' in hint else nearest(str(name), fields.names)}"
+            )
+    section = Section(mesh, plane)
+    width, height = section.high - section.low
+    shape = float(np.clip(height / width, FLATTEST, TALLEST))
+    columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
+    sampled = fields.each_at(
+        list(dict.fromkeys(choices[name][0] for name in wanted)), section.pixels(columns, rows)
+    )
+
+    figure, panels = _layout(len(wanted), shape)
+    for axes, name in zip(panels, wanted, strict=True):
+        field, component = choices[name]
+        values = sampled[field][:, *component]
+        if values.ndim > 1:
+            name, values = f"|{name}|", np.linalg.norm(values.reshape(len(values), -1), axis=1)
+        scale, unit = unit_for(field, values)
+        _draw(axes, section, values.reshape(rows, columns) / scale, shape)
+        axes.set_title(name + unit, fontsize="medium")
+    figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
+    return figure
+
+
+def _choices(fields: Fields) -> dict[str, tuple[str, tuple[int, ...]]]:
+    choices: dict[str, tuple[str, tuple[int, ...]]] = {}
+    for field in fields.names:
+        choices[field] = field, ()
+        for component in product(*map(range, fields.coefficients(field).shape[1:-1])):
+            if component:
+                choices[f"{field}_{''.join('xyz'[axis] for axis in component)}"] = field, component
+    return choices
+
+
+def _default(names: Sequence[str], dimension: int) -> list[str]:
+    pressure = "pressure_change" if "pressure_change" in names else "pressure"
+    return [pressure, f"displacement_{'xyz'[dimension - 1]}", *(name for name in names if name == "damage")]
+
+
+def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
+    """Flat panels stand one above the other, and the others in rows."""
+    columns = 1 if shape < 0.45 else 2 if count == 4 else min(count, 3)
+    rows, width = -(-count // columns), 7.0 if shape < 0.45 else min(3.6, 4.2 / shape)
+    figure = new_figure(columns * (width + 1.5), rows * (width * shape + 0.45) + 0.75)
+    figure.set_layout_engine("compressed")
+    panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
+    for spare in panels[count:]:
+        spare.remove()
+    return figure, panels[:count]
+
+
+def _draw(axes: Axes, section: Section, values: Floats, shape: float) -> None:
+    from matplotlib.collections import LineCollection
+
+    (left, bottom), (right, top) = section.low, section.high
+    image = axes.imshow(
+        values,
+        origin="lower",
+        extent=(left, right, bottom, top),
+        aspect=shape * (right - left) / (top - bottom),
+        interpolation="nearest",
+        **_colours(values),
+    )
+    if len(section.edges) <= MOST_EDGES:
+        axes.add_collection(LineCollection(list(section.edges), colors="black", linewidths=0.3, alpha=0.25))
+    axes.add_collection(LineCollection(list(section.outline), colors="black", linewidths=0.8))
+    axes.set(xlabel=f"{'xyz'[section.axes[0]]} (m)", ylabel=f"{'xyz'[section.axes[1]]} (m)")
+    axes.set(xlim=(left, right), ylim=(bottom, top))
+    axes.label_outer()
+    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02)
+
+
+def _colours(values: Floats) -> dict[str, Any]:
+    """Diverging for a field of both signs. A field that is constant but for round-off gets one colour."""
+    from matplotlib import colormaps
+
+    finite = values[np.isfinite(values)]
+    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    size = max(-low, high)
+    if high - low <= 1e-7 * size:
+        low, high = low - (0.1 * size or 1.0), high + (0.1 * size or 1.0)
+    elif min(-low, high) > 0.1 * size:
+        return {"cmap": colormaps["RdBu_r"].resampled(BANDS + 1), "vmin": -size, "vmax": size}
+    return {"cmap": colormaps["viridis"].resampled(BANDS + 1), "vmin": low, "vmax": high}
