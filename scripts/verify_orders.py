@@ -26,12 +26,12 @@ SIZES = {
     (2, 2): (8, 16),
     (2, 3): (8, 16),
     (2, 4): (6, 12),
-    (3, 1): (5, 8),
-    (3, 2): (3, 6),
-    (3, 3): (2, 4),
+    (3, 1): (4, 6),
+    (3, 2): (3, 5),
+    (3, 3): (2, 3),
 }
 # These reach their order late.
-LARGER_SIZES = {(3, 1, "cartesian"): (12, 16), (3, 1, "voronoi"): (7, 10)}
+LARGER_SIZES = {(3, 1, "cartesian"): (9, 12), (3, 1, "voronoi"): (5, 8)}
 
 # Voigt's matrix of a triclinic solid: every strain gives every stress.
 STIFFNESS = [

@@ -146,11 +146,10 @@ def test_no_locking(comm, shape, degree, linear):
     assert (table.max(axis=0) < 2 * table.min(axis=0)).all()
 
 
-@pytest.mark.mpi(ranks=[2])
 def test_a_small_footing(comm):
-    """Against Taylor-Hood values on a fine mesh; the margins are for 8³ cells in place of 24³."""
-    result = summary(comm, example(comm, "footing", "mesh.cells=[8,8,8]", "solver.linear=fieldsplit"))
-    assert result["probes"]["top"]["displacement"][2] == pytest.approx(-0.012777, rel=0.01)
-    assert result["probes"]["below"]["pressure"] == pytest.approx(8.49, rel=0.05)
-    assert result["linear_iterations"] <= 25 * result["linear_solves"]
+    """With 16³ cells in place of 24³, against Taylor-Hood values on a fine mesh."""
+    result = summary(comm, example(comm, "footing", "mesh.cells=[16,16,16]"))
+    assert result["probes"]["top"]["displacement"][2] == pytest.approx(-0.012777, rel=0.005)
+    assert result["probes"]["below"]["pressure"] == pytest.approx(8.49, rel=0.02)
+    assert result["linear_solves"] < result["linear_iterations"] <= 25 * result["linear_solves"]
     assert result["mass_balance"] < 1e-7

@@ -52,12 +52,12 @@ def test_units_and_origin_change_neither_result_nor_effort(units, linear):
 
 
 @pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
-@pytest.mark.parametrize(("degree", "shape"), [(1, "cartesian"), (2, "cartesian"), (2, "simplex")])
+@pytest.mark.parametrize(("degree", "shape"), [(1, "cartesian"), (1, "simplex"), (2, "voronoi")])
 def test_cells_a_hundred_times_wider_than_thick_keep_the_order(comm, degree, shape, linear):
     def settings_of(cells):
         return changed(manufactured(2, degree, shape, "linear", 0.5, cells, 0.01), solver={"linear": linear})
 
-    assert min(orders(comm, settings_of, (4, 8))) > degree + 1 - SHORTFALL
+    assert min(orders(comm, settings_of, (8, 16))) > degree + 1 - SHORTFALL
 
 
 @pytest.mark.parametrize("shape", ["cartesian", "simplex", "voronoi"])
