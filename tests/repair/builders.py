@@ -115,7 +115,7 @@ def noted(mesh, words):
 
 
 def two_blocks(dimension, left, right, cut=lambda raw: raw):
-    """The unit square or cube, in halves with `left` and `right` cells a side. `cut` acts on the right one."""
+    """The unit square or cube in halves, `left` and `right` cells a side. `cut` acts on the right one."""
     middle = np.eye(dimension)[0] / 2
     first, second = (((n + 1) // 2, *(n,) * (dimension - 1)) for n in (left, right))
     return together(grid(first, 0, 1 - middle), cut(grid(second, middle, 1)))

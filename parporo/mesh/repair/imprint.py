@@ -59,9 +59,9 @@ def add_hanging_nodes(points: Floats, loops: Ragged, surface: Surface, pairs: In
         for _, one, other in surface.outlines(points, own, active):
             for base, guest in ((one, other), (other, one)):
                 fractions, aside, above = base.feet(guest.corners)
-                limits = np.minimum(
-                    surface.snap(one, other) + SNAP_CONE * above, reaches[guest.nodes][:, None]
-                )
+                room = (1 - fractions) * reaches[base.nodes] + fractions * reaches[base.next_nodes]
+                room = np.minimum(room, reaches[guest.nodes][:, None])
+                limits = np.minimum(surface.snap(one, other) + SNAP_CONE * above, room)
                 foreign = (guest.nodes[:, None] != base.nodes[None]).all(axis=1, keepdims=True)
                 hits = np.nonzero(foreign & (aside <= limits) & (fractions > 0) & (fractions < 1))
                 node, edge, batch = hits

@@ -24,6 +24,7 @@ from parporo.mesh.repair.shapes import (
 PLANAR = 1e-9  # the warp that is let pass, as a share of the thickness of the cells on the face
 HARMLESS = 0.1  # up to this warp, in the same measure, a diagonal may stand in for a fan
 TIE = 1e-4  # diagonals whose lengths differ by less are equal
+KINK = 0.02  # the fold let pass where gluing has bent an edge, since another cut would move the whole face
 SLIVER = 0.02  # the least share of a quadrilateral that a diagonal may cut off
 
 
@@ -45,14 +46,15 @@ def split_warped(
     rows, plain = np.flatnonzero(warped), np.flatnonzero(~warped & _has_area(shapes))
     if len(plain) == len(faces):
         return points, faces, plain, 0
-    shifts = np.zeros_like(shapes.centres)
+    shifts, slack = np.zeros_like(shapes.centres), np.zeros(len(faces))
+    slack[apexes[0]] = KINK
     shifts[:, apexes[0]] = apexes[1] - shapes.centres[:, apexes[0]]
     may_halve = interior & (shapes.warps <= HARMLESS * thicknesses)
 
     # A face of a flat cell may only seem folded, so those are judged with their cells made round.
     folded = np.zeros(len(rows), dtype=bool)
     for batch, _, arms in batches(points, faces.take(rows)):
-        folded[batch] = ~_starred(arms - shifts[:, None, rows[batch]])
+        folded[batch] = ~_starred(arms - shifts[:, None, rows[batch]], slack[rows[batch]])
     maps, slots = roundings(rows[folded]) if folded.any() else np.empty((0, 3, 3)), np.cumsum(folded) - 1
 
     all_points, count = [points], len(points)
@@ -60,8 +62,8 @@ def split_warped(
     for batch, means, arms in batches(points, faces.take(rows)):
         arms, remapped = arms - shifts[:, None, rows[batch]], np.flatnonzero(folded[batch])
         arms[..., remapped] = np.einsum("mij,jnm->inm", maps[slots[batch[remapped]]], arms[..., remapped])
-        batch, normals, starred = rows[batch], unit(fan(arms).sum(axis=1)), _starred(arms)
-        nodes = faces.padded(batch)
+        batch, normals = rows[batch], unit(fan(arms).sum(axis=1))
+        nodes, starred = faces.padded(batch), _starred(arms, slack[batch])
         halved = np.zeros(len(batch), dtype=bool)
         if nodes.shape[1] == 4:
             starts, clear = _diagonals(arms, normals)
@@ -92,10 +94,11 @@ def split_warped(
     return points, join([faces.take(plain), pieces]).take(real[order]), origins[order], len(rows)
 
 
-def _starred(arms: Floats) -> Booleans:
-    """Whether a fan about the origin covers each face without folding back."""
+def _starred(arms: Floats, slack: Floats) -> Booleans:
+    """Whether a fan about the origin covers each face with no triangle folding back by `slack` of it."""
     triangles = fan(arms)
-    return dot(triangles, triangles.sum(axis=1, keepdims=True)).min(axis=0) > 0
+    totals = triangles.sum(axis=1)
+    return dot(triangles, totals[:, None]).min(axis=0) > -slack * dot(totals, totals)
 
 
 def _has_area(shapes: Shapes) -> Booleans:
