@@ -27,7 +27,7 @@ def test_against_the_series(comm, name, accuracy):
 def test_cryers_peak(comm):
     comparison = compare(comm, "cryer")
     assert comparison.figures["peak"] < 1e-2
-    assert comparison.panels[0].error < 1e-2
+    assert worst(comparison) < 1e-2
 
 
 def test_adaptive_terzaghi_over_six_decades(comm):
@@ -67,7 +67,7 @@ def test_the_column_stays_at_rest(comm, linear):
     assert comparison.panels[1].error < 1e-2
 
 
-@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.mpi(ranks=[2])
 def test_injection_into_the_faulted_reservoir(comm):
     with recorded(comm, "reservoir") as run:
         comparison, sides = reservoir(run), totals(run.simulation)

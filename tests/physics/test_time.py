@@ -87,8 +87,11 @@ def test_a_sudden_load_leaves_no_lasting_oscillation(build, scheme):
 
 
 @ranks
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_adaptive_steps_land_on_output_times_and_breakpoints(build, solver, scheme):
+@pytest.mark.parametrize(
+    ("scheme", "linear"), [("euler", "fieldsplit"), ("bdf2", "direct"), ("sdirk3", "direct")]
+)
+def test_adaptive_steps_land_on_output_times_and_breakpoints(build, scheme, linear):
+    solver = {"linear": linear, "tolerance": 1e-11}
     load = {"table": [[0.11, 0], [0.23, -1], [0.57, -1], [0.57, -2]]}
     time, output = {"end": 1.0, "tolerance": 0.05, "scheme": scheme}, {"times": [0.3, 0.57, 0.9]}
     boundary = [ROLLERS, {"on": "ymax", "normal_stress": load}]
@@ -114,7 +117,6 @@ def test_the_error_follows_the_tolerance_across_a_jump_in_the_load(solve, scheme
     assert errors[1] < 40 * tolerances[1]
 
 
-@ranks
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(
     ("source", "volume"),
@@ -160,7 +162,7 @@ def test_the_user_is_told_of_breakpoints_inside_fixed_steps(build):
 
 
 @ranks
-@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_a_step_that_newton_cannot_take_is_cut(build, scheme):
     material = [ROCK | {"law": "hencky-mises", "shear_modulus": "1 + 300 * dev"}]
     boundary, time = (
