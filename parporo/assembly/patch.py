@@ -33,7 +33,7 @@ class Patch:
         self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
 
     def project(self, values: Floats) -> Floats:
-        """The L² projection on P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""
+        """On P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""
         values = np.broadcast_to(values, (*values.shape[:-2], *self._tests.shape[:2]))
         return np.moveaxis(multiply_components(values, self._tests), -2, 0)
 

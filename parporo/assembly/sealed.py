@@ -121,8 +121,8 @@ class SealedBodies:
         wrong = self.floating & (abs(excess) > 1e-4 * size)
         if wrong.any():
             raise InputError(
-                f"{keys}: incompatible data. With storage = 0, no drained face and the normal displacement held all "
-                f"round, the fluid must exactly fill the volume, but {when} the data leave an excess of "
-                f"{excess[wrong][0]:.4g} m^{self._space.dimension}. Balance the sources, or give a storage, a "
-                "pressure condition or a free face"
+                f"{keys}: incompatible data. With storage = 0, no drained face and the normal displacement "
+                f"held all round, the fluid must exactly fill the volume, but {when} the data leave an "
+                f"excess of {excess[wrong][0]:.4g} m^{self._space.dimension}. Balance the sources, or give a "
+                "storage, a pressure condition or a free face"
             )

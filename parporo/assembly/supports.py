@@ -25,8 +25,7 @@ Placed = tuple[Condition, Integers]
 
 def held_directions(kind: str, normals: Floats) -> Floats:
     """The projector on what a condition holds, (faces, dimension, dimension)."""
-    count, dimension = normals.shape
-    identity, normal = np.eye(dimension), normals[:, :, None] * normals[:, None]
+    identity, normal = np.eye(normals.shape[1]), normals[:, :, None] * normals[:, None]
     if kind in AXES:
         return np.broadcast_to(np.diag(identity[AXES[kind]]), normal.shape)
     if kind == "displacement":

@@ -34,7 +34,7 @@ class PointSampler:
             self._functionals.append((number, rows, which, of_displacement, modes[:, : space.modes, 0]))
 
     def __call__(self, displacement: Floats, pressure: Floats) -> Floats:
-        """(points, dimension + 1) on every rank, from a vector's displacement and a pressure (cells, modes)."""
+        """(points, dimension + 1) on every rank, from a vector and a pressure (cells, modes)."""
         space = self._space
         values = np.zeros((len(self.points), space.dimension + 1))
         if not len(values):

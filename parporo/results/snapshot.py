@@ -44,7 +44,12 @@ class Snapshot:
 
 def snapshot_of(space: Space, state: State) -> Snapshot:
     histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
-    scalars = {"time": state.time, "step": state.step, "last_step": state.last_step, "solved": state.solved}
+    scalars: dict[str, Any] = {
+        "time": state.time,
+        "step": state.step,
+        "last_step": state.last_step,
+        "solved": state.solved,
+    }
     scalars |= {"data_times": list(state.rule.times), "data_weights": list(state.rule.weights)}
     snapshot = Snapshot({name: array for name, array in histories.items() if array is not None}, {}, scalars)
     snapshot.put_vector(space, "", state.vector)

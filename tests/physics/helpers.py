@@ -5,6 +5,8 @@ import pytest
 from mpi4py import MPI
 
 from parporo.mesh.generate import generate
+from parporo.mesh.load import repair_mesh
+from parporo.mesh.raw import Block, RawMesh
 
 ranks = pytest.mark.mpi(ranks=[1, 3])
 
@@ -26,6 +28,14 @@ def turned_box(shape, cells):
     """The unit box, turned by `rotation`; its sides keep their names."""
     mesh = generate(MPI.COMM_SELF, shape, cells, [1.0] * len(cells)).local
     return replace(mesh, points=mesh.points @ rotation(len(cells)).T)
+
+
+def two_squares():
+    """Separate unit squares, from x = 0 and x = 2."""
+    square = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
+    return repair_mesh(
+        RawMesh(np.vstack([square, square + [2, 0]]), [Block("quadrilateral", np.arange(8).reshape(2, 4))])
+    )
 
 
 def at(simulation, name, *points):

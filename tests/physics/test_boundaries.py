@@ -168,3 +168,16 @@ def test_mandel_in_a_slab_of_hexahedra_with_its_plate_on_several_ranks(solve, so
     exact = closed_forms.mandel(closed_forms.Rock(**ROCK), 1.0, 1.0, 0.4, 0.1, 0.1)
     assert at(run, "pressure", [0.4, 0.1, 0.1]) == pytest.approx(exact.pressure, rel=1e-3)
     assert at(run, "displacement", [0.4, 0.1, 0.1])[0, ::2] == pytest.approx(exact.displacement, rel=1e-3)
+
+
+def test_a_rough_plate_and_infiltration_given_as_quantities(solve):
+    boundary = [
+        {"on": "zmin", "displacement": [0, 0, 0], "pressure": 0},
+        {"on": "zmax", "plate_force": "-5 kN", "tangential_displacement": [0, 0, 0], "outflow": "-2 mm/day"},
+    ]
+    run = solve({"cells": [2, 2, 1]}, material=[ROCK], boundary=boundary)
+    moved = run.system.space.split(run.state.vector).faces[run.mesh.local.boundaries["zmax"]]
+    close(moved[:, :2], 0)
+    close(moved[:, 2], moved[0, 2, 0] * np.eye(3)[0])
+    close(totals(run)["zmin"].reaction, [0, 0, 5e3], 1e-6)
+    assert totals(run)["zmax"].outflow == pytest.approx(-2e-3 / 86400)

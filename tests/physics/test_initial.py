@@ -5,7 +5,18 @@ import pytest
 
 from parporo.stepping.initial import rest_pressure
 from parporo.stepping.notes import set_up_notes
-from tests.physics.helpers import INCOMPRESSIBLE, POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
+from tests.physics.helpers import (
+    INCOMPRESSIBLE,
+    POLYGONS,
+    ROCK,
+    ROLLERS,
+    TWO_CELLS,
+    at,
+    close,
+    ranks,
+    totals,
+    two_squares,
+)
 
 HEAVY = ROCK | {"density": 0.25}
 GRAVITY = {"fluid": {"density": 0.1}, "load": {"gravity": [0, -10]}}
@@ -133,3 +144,11 @@ def test_the_undrained_state_is_solved_for_on_request(build, solver):
     initial = {"solve": True, "fluid_content": 0.13}
     run = build(TWO_CELLS, material=[ROCK], boundary=boundary, initial=initial, solver=solver)
     close(at(run, "pressure", [0.3, 0.2], [0.3, 1]), (0.13 + 0.8 / 4) / 0.26)
+
+
+@ranks
+def test_each_body_has_its_own_water_table(solve):
+    boundary = [{"on": "ymin", "displacement": [0, 0]}, {"on": "ymax", "pressure": "where(x > 1.5, 3, 1)"}]
+    run = solve(two_squares(), material=[HEAVY], boundary=boundary, initial=AT_REST, **GRAVITY)
+    close(at(run, "pressure", [0.5, 0.2], [2.5, 0.2]), [1.8, 3.8])
+    close(at(run, "pressure_change", [0.5, 0.2], [2.5, 0.2]), 0)

@@ -3,7 +3,7 @@
 import pytest
 
 from parporo.errors import InputError
-from tests.physics.helpers import INCOMPRESSIBLE, ROCK, ROLLERS, TWO_CELLS, ranks, turned_box
+from tests.physics.helpers import INCOMPRESSIBLE, ROCK, ROLLERS, TWO_CELLS, ranks, turned_box, two_squares
 
 
 def on_top(*conditions):
@@ -86,3 +86,9 @@ def test_sliding_down_an_incline_is_named_by_its_direction(build):
 def test_fluid_cannot_be_forced_into_a_rigid_sealed_box(solve, data):
     with pytest.raises(InputError, match="incompatible data"):
         solve(TWO_CELLS, material=[INCOMPRESSIBLE], **on_top({"normal_displacement": 0}) | data)
+
+
+@ranks
+def test_a_second_body_with_no_support_is_named_by_its_place(build):
+    with pytest.raises(InputError, match=r"free rigid motion.*\(2.5, 0.5\)"):
+        build(two_squares(), material=[ROCK], boundary=[{"on": "xmin", "displacement": [0, 0]}])

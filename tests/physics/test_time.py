@@ -184,7 +184,8 @@ def test_a_load_past_the_strength_fails_and_keeps_the_last_good_state(build, tim
     # The stress 4 e (1 - 2 e) has its peak, 1/2, at e = 1/4.
     material = [ROCK | {"law": "damage", "damage": "2 * strain_norm", "biot_coefficient": 0.0}]
     boundary = [ROLLERS, {"on": "ymax", "normal_stress": "where(t > 0.5, 100, 0.8 * t)"}]
-    run = build(TWO_CELLS, material=material, boundary=boundary, time={"end": 1, "scheme": "bdf2", **time})
+    time, solver = {"end": 1, "scheme": "bdf2", **time}, {"options": "-snes_max_it 12"}
+    run = build(TWO_CELLS, material=material, boundary=boundary, time=time, solver=solver)
     with pytest.raises(SolverError, match="no step from t = 0.5 succeeded"):
         run.run()
     assert run.state.time == 0.5

@@ -88,3 +88,11 @@ def test_a_point_well_gives_the_solution_of_theis(solve):
     points = np.array([[0.2, 0.1], [0.3, 0.3], [0.05, 0.45]])
     exact = exp1((points**2).sum(axis=1) / (4 * 0.5 / 0.26 * 0.02)) / (4 * np.pi * 0.5)
     assert at(run, "pressure", *points) == pytest.approx(exact, rel=5e-3)
+
+
+def test_a_well_and_a_probe_on_a_boundary_that_was_rounded(solve):
+    mesh, point = {"cells": [2, 2], "size": [float(np.float32(0.7)), 1]}, [0.7, 0.3]
+    well, probe = [{"at": point, "rate": 1}], [{"name": "edge", "at": point}]
+    run = solve(mesh, material=[ROCK], boundary=HELD, well=well, probe=probe)
+    close(run.balances.mass(run.state).stored, 1)
+    assert run.probes()["edge"]["pressure"] > 0
