@@ -44,7 +44,7 @@ class Record:
         """A field at coordinates that broadcast against each other."""
         points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
         values = self.fields(time).at(name, points.reshape(-1, len(coordinates)))
-        return values.reshape(*points.shape[:-1], *values.shape[1:])
+        return values.reshape(points.shape[:-1] + values.shape[1:])
 
 
 @contextmanager
