@@ -4,7 +4,7 @@ The names in `__all__` are the public API, which docs/python-api.md describes. S
 Importing this package is light: MPI and PETSc start when the first name but an error is used.
 """
 
-from typing import TYPE_CHECKING as _TYPE_CHECKING
+from typing import TYPE_CHECKING
 
 from parporo.errors import InputError, ParporoError, SolverError
 
@@ -22,7 +22,7 @@ __all__ = [
     "check_law",
 ]
 
-if _TYPE_CHECKING:
+if TYPE_CHECKING:
     from parporo.api import Boundary, Case, Material, Mesh, Simulation, Solution, Stop, check_law
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.

@@ -36,6 +36,9 @@ def mesh_from_arrays(
         raise InputError(
             "cells: expected a row of point numbers for each cell, or for a polyhedron a list of such rows"
         ) from None
+    for block in blocks:
+        nodes = block.nodes.values if isinstance(block.nodes, Ragged) else block.nodes
+        _chosen("cells", [nodes.min(), nodes.max()], len(coordinates), "point")
     count = sum(map(len, blocks))
     arrays = {name: _reals(f"cell_data.{name}", values) for name, values in cell_data.items()}
     for name, values in arrays.items():
@@ -104,5 +107,6 @@ def _chosen(key: str, given: ArrayLike, count: int, item: str) -> Integers:
     if array.dtype == bool and array.shape == (count,):
         return np.flatnonzero(array)
     if array.size and (array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= count):
-        raise InputError(f"{key}: expected {item} numbers from 0 to {count - 1}, or {count} booleans")
+        mask = "" if key == "cells" else f", or {count} booleans"
+        raise InputError(f"{key}: expected {item} numbers from 0 to {count - 1}{mask}")
     return np.unique(array).astype(np.int64)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -111,7 +111,7 @@ def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str
         yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
 
 
-def _materials(mesh: DistributedMesh, materials: Sequence[Material]) -> Iterator[str]:
+def _materials(mesh: DistributedMesh, materials: tuple[Material, ...]) -> Iterator[str]:
     numbers = assign_materials(mesh, materials)
     for number, material in enumerate(materials):
         cells = np.flatnonzero(numbers == number)

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from parporo.api.mesh import Mesh
+from mpi4py import MPI
+
 from parporo.api.tables import Material
-from parporo.api.team import team_of
 from parporo.api.values import taken
 from parporo.case.data import DataReader
 from parporo.case.kinds import Integer, Number
 from parporo.case.materials import read_law
+from parporo.case.meshing import MeshSource
 from parporo.case.schema import SCHEMA
-from parporo.case.sections import Section
+from parporo.case.sections import Section, Sections
 from parporo.errors import InputError
 
 if TYPE_CHECKING:
     from parporo.problem.assumptions import LawReport
+
+
+class _NoMesh(MeshSource):
+    """Knows the dimension, which is all that a law needs unless it varies from cell to cell."""
+
+    @property
+    def mesh(self) -> NoReturn:
+        raise InputError("material: has values by cell, so check it on its mesh, with `Simulation.check`")
 
 
 def check_law(
@@ -35,8 +44,6 @@ def check_law(
     section = Section(
         "material", SCHEMA["material"], {"law": law} if callable(law) else taken(law, "material")
     )
-    source = Mesh.box([1] * dimension)._source(team_of(None))
+    source = _NoMesh(MPI.COMM_SELF, Sections({"mesh": {"cells": [1] * dimension}})["mesh"], None)
     sampled = read_law(section, DataReader(source, symbolic=False))
-    if source.mesh.local.cell_data:
-        raise InputError("material: has values by cell, so check it on its mesh, with `Simulation.check`")
     return assumptions.check_law(sampled, dimension, largest_strain=largest_strain)

@@ -10,7 +10,9 @@ SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 
 
 class Stop:
-    """One process's view; the recorder makes all ranks agree.
+    """Ends a recorded run between two steps: at a wall time or, in a `with` block, on SIGTERM or SIGUSR1.
+
+    It is one process's view; the recorder makes all ranks agree.
 
     max_walltime: in seconds from now, or None.
     started: the `perf_counter` reading when it was made.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -26,7 +26,7 @@ PIXELS = 120_000
 FLATTEST, TALLEST = 0.15, 2.5
 # More lines than this would hide the field.
 MOST_EDGES = 10_000
-BANDS = 32
+BANDS = 33  # Odd, so that zero is in the middle of one.
 
 
 def draw_fields(
@@ -92,35 +92,39 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
 
 
 def _draw(axes: Axes, section: Section, values: Floats, shape: float) -> None:
+    from matplotlib import colormaps
     from matplotlib.collections import LineCollection
 
     (left, bottom), (right, top) = section.low, section.high
+    low, high = _range(values)
+    size = max(-low, high)
+    # Pale is the value nearest zero, whatever the sign.
+    signed = min(-low, high) > 0.1 * size
+    colours = "RdBu_r" if signed else "YlGnBu" if high >= -low else "YlGnBu_r"
     image = axes.imshow(
         values,
+        cmap=colormaps[colours].resampled(BANDS),
+        vmin=-size if signed else low,
+        vmax=size if signed else high,
         origin="lower",
         extent=(left, right, bottom, top),
         aspect=shape * (right - left) / (top - bottom),
-        interpolation="nearest",
-        **_colours(values),
+        interpolation="bilinear",
+        interpolation_stage="data",
     )
     if len(section.edges) <= MOST_EDGES:
-        axes.add_collection(LineCollection(list(section.edges), colors="black", linewidths=0.3, alpha=0.25))
+        axes.add_collection(LineCollection(list(section.edges), colors="black", linewidths=0.4, alpha=0.3))
     axes.add_collection(LineCollection(list(section.outline), colors="black", linewidths=0.8))
     axes.set(xlabel=f"{'xyz'[section.axes[0]]} (m)", ylabel=f"{'xyz'[section.axes[1]]} (m)")
-    axes.set(xlim=(left, right), ylim=(bottom, top))
+    axes.set(xlim=(left, right), ylim=(bottom, top), facecolor="0.85")
     axes.label_outer()
-    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02)
+    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02).ax.set_ylim(low, high)
 
 
-def _colours(values: Floats) -> dict[str, Any]:
-    """Diverging for a field of both signs. A field that is constant but for round-off gets one colour."""
-    from matplotlib import colormaps
-
+def _range(values: Floats) -> tuple[float, float]:
+    """Widened for a field that is constant but for round-off, which then gets one colour."""
     finite = values[np.isfinite(values)]
-    low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
+    low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
     size = max(-low, high)
-    if high - low <= 1e-7 * size:
-        low, high = low - (0.1 * size or 1.0), high + (0.1 * size or 1.0)
-    elif min(-low, high) > 0.1 * size:
-        return {"cmap": colormaps["RdBu_r"].resampled(BANDS + 1), "vmin": -size, "vmax": size}
-    return {"cmap": colormaps["viridis"].resampled(BANDS + 1), "vmin": low, "vmax": high}
+    margin = (0.1 * size or 1.0) if high - low <= 1e-7 * size else 0.0
+    return low - margin, high + margin

@@ -26,7 +26,8 @@ _UNITS = {
     "total_stress": "Pa",
     "darcy_flux": "m/s",
 }
-_PREFIXES = {"m": {-9: "n", -6: "µ", -3: "m", 0: ""}, "Pa": {0: "", 3: "k", 6: "M", 9: "G"}}
+_SMALL = {-9: "n", -6: "µ", -3: "m", 0: ""}
+_PREFIXES = {"m": _SMALL, "m/s": _SMALL, "Pa": {0: "", 3: "k", 6: "M", 9: "G"}}
 _TIME_UNITS = (("year", 365.25 * 86400), ("day", 86400), ("h", 3600), ("min", 60))
 
 
@@ -47,7 +48,7 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def save(figure: Figure, path: Path) -> None:
-    figure.savefig(path, **({"pil_kwargs": {"optimize": True}} if path.suffix == ".png" else {}))
+    figure.savefig(path, bbox_inches="tight")
 
 
 def unit_for(field: str, values: Floats) -> tuple[float, str]:
@@ -71,5 +72,5 @@ def describe_time(seconds: float) -> str:
 
 def _png(figure: Figure) -> bytes:
     buffer = BytesIO()
-    figure.savefig(buffer, format="png")
+    figure.savefig(buffer, format="png", bbox_inches="tight")
     return buffer.getvalue()

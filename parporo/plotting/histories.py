@@ -25,6 +25,8 @@ def draw_probes(path: Path) -> Figure:
     with reading(path):
         times = columns["time"]
         probes = [heading[9:-1] for heading in columns if heading.startswith("pressure[")]
+        if not probes:
+            raise KeyError("pressure[NAME]")
         quantities = _quantities([heading.partition("[")[0] for heading in columns])
         curves = {what: [columns[f"{what}[{probe}]"] for probe in probes] for what in quantities}
     length, unit = time_unit(times[-1])
@@ -72,5 +74,6 @@ def _draw(
         axes.set(xlabel=against, ylabel=what + unit)
         axes.grid(alpha=0.3)
     if len(labels) <= MOST_LABELS:
-        panels[0].legend(panels[0].lines, [label.replace("$", r"\$") for label in labels], fontsize="small")
+        plain = [label.replace("$", r"\$") for label in labels]
+        figure.legend(panels[0].lines, plain, loc="outside right upper", fontsize="small")
     return figure
