@@ -258,3 +258,15 @@ def test_an_edit_cut_short_is_completed_from_its_journal(tmp_path, monkeypatch):
     hdf5.recover(path)
     with hdf5.reading(path) as root:
         assert {name: root[name][:].tolist() for name in root} == {"first": [1, 2], "second": [3]}
+
+
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "sdirk3"])
+def test_adaptive_steps_do_not_depend_on_where_a_run_was_resumed(comm, tmp_path, scheme):
+    """A resumed run has another Jacobian, and so a slightly different estimate of each step's error."""
+    time = {"end": 1.0, "scheme": scheme, "step": 0.02, "tolerance": 3e-4 if scheme == "sdirk3" else 0.01}
+    settings = changed(CASE, time=time, output_every=0)
+    steps = record(comm, settings, tmp_path / "whole")["steps"]
+    for last in (2, 4, steps - 3, None):
+        record(comm, settings, tmp_path / "parts", last, resume=True)
+    parts, whole = (read_table(tmp_path / name / "probes.csv") for name in ("parts", "whole"))
+    np.testing.assert_allclose(list(parts.values()), list(whole.values()), rtol=0, atol=1e-9)
