@@ -15,7 +15,7 @@ from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.smoother import SmootherMatrix
-from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
+from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.condensation import (
     Coupling,
@@ -28,13 +28,13 @@ from parporo.local.condensation import (
 from parporo.local.products import multiply, pick
 from parporo.parallel.collective import collective
 
-Storage = Literal["entries", "blocks", "cells"]
+Storage = Kind | Literal["cells"]
 
 
 class CondensedSystem:
     """A 2x2 `nest` on the face displacements and then the pressure unknowns, in that order on each rank.
 
-    storage: how the displacement block is kept: as AIJ, as BAIJ, or as the cells' blocks.
+    storage: how the displacement block is kept: as a PETSc type, or as the cells' blocks.
     multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
     total_pressure: give each cell the second pressure of `total_pressure_coupling`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
@@ -61,7 +61,7 @@ class CondensedSystem:
         if storage == "cells":
             self.faces = CellwiseFaceBlock(system, scaling.faces)
         else:
-            self.faces = AssembledFaceBlock(system, scaling.faces, blocked=storage == "blocks")
+            self.faces = AssembledFaceBlock(system, scaling.faces, storage)
         pattern = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
         self._upper = BlockMatrix(mesh.faces, mesh.cells, (space.face_block, self.block), pattern)
         self._lower = BlockMatrix(
@@ -74,7 +74,7 @@ class CondensedSystem:
         self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
         self.links = Links(system) if multilevel else None
         self._smoother = None
-        if self.links and (self.links.any or storage == "cells"):
+        if self.links and (self.links.any or storage in ("cells", "sbaij")):
             self._smoother = SmootherMatrix(space, scaling.faces, self.links)
         self.smoother = (self._smoother or self.faces).mat
         self._targets = [part for part in (self.faces, self._smoother, self.vertex_displacements) if part]

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
-from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, scale_matrix
+from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.products import multiply, pick
 
@@ -56,13 +56,11 @@ def supported_blocks(
 class AssembledFaceBlock:
     """The matrix with all its entries. Collective but for `add`."""
 
-    def __init__(self, system: System, factors: Floats, blocked: bool) -> None:
+    def __init__(self, system: System, factors: Floats, kind: Kind) -> None:
         self._space = space = system.space
         self._factors = factors
         pattern = [(batch.faces, batch.faces) for batch in space.batches]
-        self._matrix = BlockMatrix(
-            space.mesh.faces, space.mesh.faces, (space.face_block,) * 2, pattern, blocked
-        )
+        self._matrix = BlockMatrix(space.mesh.faces, space.mesh.faces, (space.face_block,) * 2, pattern, kind)
         self.mat = self._matrix.mat
 
     def clear(self) -> None:

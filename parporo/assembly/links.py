@@ -46,7 +46,7 @@ class Links:
         self.any, self.spread, self.unknowns = bool(some), bool(most), int(most) * space.face_block // 2
 
     def patches(self) -> list[Integers]:
-        """The faces, by solver index, of groups of cells that are compact in space and so hold whole columns."""
+        """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""
         mesh = self._space.mesh
         groups = _bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned))
         return [
@@ -74,7 +74,7 @@ def _across_flat_cells(space: Space) -> list[Booleans]:
 
 
 def _classify(space: Space, batch: Batch) -> tuple[Booleans, Booleans]:
-    """The faces across which each cell is thin; and whether its others stand upright, in a column of cells."""
+    """The faces across which each cell is thin, and whether it is an upright prism in a column."""
     shapes = batch.shapes
     count, _, _, dimension = shapes.tangents.shape
     widths = shapes.basis.thickness(shapes.tangents.reshape(count, -1, dimension)).max(axis=1, keepdims=True)

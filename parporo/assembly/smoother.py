@@ -26,7 +26,7 @@ class SmootherMatrix:
         for batch, linked in self._links.items():
             cells, rows, columns = _pairs(linked)
             pattern.append((batch.faces[cells, rows, None], batch.faces[cells, columns, None]))
-        self._matrix = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, blocked=True)
+        self._matrix = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, "baij")
         self.mat = self._matrix.mat
 
     def clear(self) -> None:

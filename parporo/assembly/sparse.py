@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +15,8 @@ from parporo.parallel.numbering import Numbering
 
 # Entries handed to PETSc, or held as dense local matrices, at a time: about the size of a core's cache.
 CHUNK_ENTRIES = 200_000
+
+Kind = Literal["aij", "baij", "sbaij"]
 
 
 class BlockMatrix:
@@ -29,26 +32,25 @@ class BlockMatrix:
         columns: Numbering,
         shape: tuple[int, int],
         pattern: Sequence[tuple[Integers, Integers]],
-        blocked: bool = False,
+        kind: Kind = "aij",
     ) -> None:
-        near, far = _count_blocks(rows, columns, pattern)
-        entries = (int(near.sum()) + int(far.sum())) * (1 if blocked else shape[0] * shape[1])
+        near, far = _count_blocks(rows, columns, pattern, upper=kind == "sbaij")
+        entries = (int(near.sum()) + int(far.sum())) * (shape[0] * shape[1] if kind == "aij" else 1)
         largest = max(rows.comm.allreduce(entries, max), rows.total * shape[0], columns.total * shape[1])
         check_index_range(largest)
         sizes = (
             (rows.owned * shape[0], rows.total * shape[0]),
             (columns.owned * shape[1], columns.total * shape[1]),
         )
-        self.mat = PETSc.Mat()
-        if blocked:
-            self.mat.createBAIJ(sizes, shape[0], nnz=(_indices(near), _indices(far)), comm=rows.comm)
-        else:
-            counts = [_indices(np.repeat(blocks * shape[1], shape[0])) for blocks in (near, far)]
-            self.mat.create(rows.comm)
-            self.mat.setType("aij")
-            self.mat.setSizes(sizes)
-            self.mat.setBlockSizes(*shape)
-            self.mat.setPreallocationNNZ(tuple(counts))
+        self.mat = PETSc.Mat().create(rows.comm)
+        self.mat.setType(kind)
+        self.mat.setSizes(sizes)
+        self.mat.setBlockSizes(*shape)
+        if kind == "aij":
+            near, far = (np.repeat(blocks * shape[1], shape[0]) for blocks in (near, far))
+        self.mat.setPreallocationNNZ((_indices(near), _indices(far)))
+        if kind == "sbaij":
+            self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         # Empty counts are taken as no preallocation, which would put a rank with no rows out of step.
         self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         self._rows, self._columns = _indices(rows.indices), _indices(columns.indices)
@@ -82,8 +84,9 @@ class BlockMatrix:
 def check_index_range(largest: int) -> None:
     if largest > np.iinfo(PETSc.IntType).max:
         raise InputError(
-            f"mesh: this problem needs indices up to {largest:,}, past the 32-bit ones of this PETSc. Use a PETSc "
-            "configured with --with-64-bit-indices, or, if only a rank's share is too large, more ranks"
+            f"mesh: this problem needs indices up to {largest:,}, past the 32-bit ones of this PETSc. "
+            "Use a PETSc configured with --with-64-bit-indices, or, if only a rank's share is too "
+            "large, more ranks"
         )
 
 
@@ -126,15 +129,18 @@ def _owners(numbering: Numbering) -> Integers:
 
 
 def _count_blocks(
-    rows: Numbering, columns: Numbering, pattern: Sequence[tuple[Integers, Integers]]
+    rows: Numbering, columns: Numbering, pattern: Sequence[tuple[Integers, Integers]], upper: bool
 ) -> tuple[Integers, Integers]:
     """Upper bounds on each owned row's blocks in its owner's columns, and in the others."""
     row_owners, column_owners = _owners(rows), _owners(columns)
     counts = np.zeros((rows.count, 2), dtype=np.int64)
     for item_rows, item_columns in pattern:
-        near = (row_owners[item_rows][:, :, None] == column_owners[item_columns][:, None]).sum(axis=2).ravel()
-        np.add.at(counts[:, 0], item_rows.ravel(), near)
-        np.add.at(counts[:, 1], item_rows.ravel(), item_columns.shape[1] - near)
+        near = row_owners[item_rows][:, :, None] == column_owners[item_columns][:, None]
+        stored = (
+            rows.indices[item_rows][:, :, None] <= columns.indices[item_columns][:, None] if upper else True
+        )
+        for column, chosen in enumerate((near, ~near)):
+            np.add.at(counts[:, column], item_rows.ravel(), (chosen & stored).sum(axis=2).ravel())
     rows.accumulate(counts)
     counts = np.minimum(counts[: rows.owned], [columns.owned, columns.total - columns.owned])
     return counts[:, 0], counts[:, 1]

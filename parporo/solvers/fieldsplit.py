@@ -38,6 +38,7 @@ PATCHES = {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_type": "basic", "mg_lev
 OVERLAP_LIMIT = 100_000
 INCOMPLETE = {
     "mg_levels_pc_type": "bjacobi",
+    "mg_levels_ksp_max_it": 1,
     "mg_levels_sub_pc_type": "icc",
     "mg_levels_sub_pc_factor_mat_ordering_type": "rcm",
 }
@@ -46,7 +47,6 @@ ALGEBRAIC = {
     "pc_type": "gamg",
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": "true",
-    "pc_gamg_aggressive_coarsening": 0,
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 2,
     "mg_levels_pc_type": "jacobi",
@@ -73,6 +73,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
         smoother = {**PATCHES, "mg_levels_pc_asm_overlap": int(links.unknowns <= OVERLAP_LIMIT)}
     _set_cycle_defaults(options, FIELDS[0], smoother, displacements.mat)
     _set_cycle_defaults(options, FIELDS[1], INCOMPLETE, pressures.mat)
+    if displacements.mat.getBlockSize() == 2:
+        # Aggressive coarsening costs a third more iterations in 2D; in 3D, doing without costs more in fill.
+        options.set_defaults(f"fieldsplit_{FIELDS[0]}_mg_coarse_", {"pc_gamg_aggressive_coarsening": 0})
     displacements.attach_rigid_motions()
     if needs_entries(options):
         displacements.attach_rigid_motions(condensed.faces.mat)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
@@ -22,12 +23,18 @@ class Extrapolation:
         self._differences: list[Floats] = []
 
     def record(self, time: float, vector: Floats) -> None:
-        if self._times and time <= self._times[0]:
-            self._times, self._differences = [], []
+        self._forget_from(time)
         differences = [vector]
         for earlier, difference in list(zip(self._times, self._differences, strict=True))[: self.POINTS - 1]:
             differences.append((differences[-1] - difference) / (time - earlier))
         self._times, self._differences = [time, *self._times][: self.POINTS], differences
+
+    def _forget_from(self, time: float) -> None:
+        """Drop the solutions of a rejected step, or of an earlier stage at the same time."""
+        while self._times and self._times[0] >= time:
+            newest, *self._times = self._times
+            pairs = zip(self._times, pairwise(self._differences), strict=True)
+            self._differences = [lower - (newest - earlier) * higher for earlier, (lower, higher) in pairs]
 
     def predict(self, time: float, factors: Floats) -> Floats | None:
         """An unscaled vector, or None. `factors` scale the norm. Collective."""

@@ -100,17 +100,19 @@ class LinearSolver:
         return dict(KRYLOV)
 
     def _storage(self) -> Storage:
+        """The cheapest form of the displacement block that the solver can use."""
         if not self.split or needs_entries(self._options):
-            return "entries"
+            return "aij"
         system = self._system
-        shared = sum(
-            len(medium.batch)
-            for medium in system.media
-            if medium.linear and len(medium.batch.elastic.gradient) == len(medium.stiffness) == 1
-        )
-        return (
-            "cells" if 2 * system.space.comm.allreduce(shared) > system.space.mesh.cells.total else "blocks"
-        )
+        if not system.linear:
+            return "baij"
+        shared = lopsided = 0
+        for medium in system.media:
+            stiffness = medium.stiffness
+            shared += len(medium.batch) * (len(medium.batch.elastic.gradient) == len(stiffness) == 1)
+            lopsided += abs(stiffness - stiffness.swapaxes(1, 2)).max() > 1e-13 * abs(stiffness).max()
+        shared, lopsided = system.space.sum([shared, lopsided])
+        return "cells" if 2 * shared > system.space.mesh.cells.total else "baij" if lopsided else "sbaij"
 
     def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
         """Take a new weight and, unless they are None, new tangents."""

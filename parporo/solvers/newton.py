@@ -28,6 +28,13 @@ PATIENCE = {True: 16, False: 3}
 FORCING = 1e-4
 # A residual above this is a failure, even if it is all round-off.
 WORST_NOISE = 1e-4
+# PETSc's error codes for a zero pivot, a value that is not finite, and a solver told to raise on failure.
+NUMERICAL = (71, 72, 81, 82, 91)
+
+
+def _name(reasons: type, reason: int) -> str:
+    names = (name for name, value in vars(reasons).items() if "VERGED" in name and value == reason)
+    return next(names, str(reason))
 
 
 class _Shell:
@@ -100,18 +107,16 @@ class Newton:
         try:
             self.snes.solve(None, solution)
         except PETSc.Error as error:
-            if error.ierr in MISUSE and not self._error:
+            # Any other error may be this rank's alone, so the step must not be tried again.
+            if error.ierr not in NUMERICAL and not self._error:
                 raise
             raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
 
     def _describe(self, reason: int) -> str:
-        names = {
-            value: name for name, value in vars(Reason).items() if name.startswith(("DIVERGED", "CONVERGED"))
-        }
         if not self._norms or not np.isfinite(self._norms[-1]):
             return "the stress-strain law gave a value that is not finite"
         return (
-            f"Newton's method stopped ({names.get(reason, reason)}) at a residual of {self._norms[-1]:.2e} "
+            f"Newton's method stopped ({_name(Reason, reason)}) at a residual of {self._norms[-1]:.2e} "
             f"after {len(self._norms) - 1} iterations; the tolerance is {self._goal:.2e}"
         )
 
@@ -128,6 +133,8 @@ class Newton:
             result.array[:] = np.nan
 
     def _keep(self, error: BaseException) -> None:
+        if isinstance(error, PETSc.Error) and error.ierr in NUMERICAL:
+            error = SolverError(f"PETSc stopped the linear solver: {error}")
         misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE
         expected = misuse or isinstance(error, (InputError, SolverError))
         if not expected and not is_shared(self._system.space.comm, error):
@@ -166,13 +173,9 @@ class Newton:
         step = self._jacobian.solve(residual, target)
         if step is None:
             ksp = self._jacobian.linear.ksp
-            names = {
-                value: name
-                for name, value in vars(PETSc.KSP.ConvergedReason).items()
-                if name.startswith("DIV")
-            }
+            reason = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
             raise SolverError(
-                f"the linear solver stopped ({names.get(ksp.getConvergedReason())}) after {ksp.getIterationNumber()} iterations"
+                f"the linear solver stopped ({reason}) after {ksp.getIterationNumber()} iterations"
             )
         self._step = step, residual.copy()
         return step

@@ -16,7 +16,7 @@ def with_solver(settings, name):
 
 @pytest.mark.mpi(ranks=[1, 3])
 @pytest.mark.parametrize("total_pressure", [False, True])
-@pytest.mark.parametrize("matrix_storage", ["entries", "blocks", "cells"])
+@pytest.mark.parametrize("matrix_storage", ["aij", "baij", "sbaij", "cells"])
 @pytest.mark.parametrize(
     ("dimension", "degree", "shape", "law", "storage", "cells"),
     [

@@ -1,0 +1,87 @@
+"""Starting values, and when a Jacobian is kept."""
+
+import numpy as np
+import pytest
+
+from parporo.assembly.sparse import check_index_range
+from parporo.case import build_case
+from parporo.errors import InputError
+from parporo.simulation import Simulation
+from parporo.solvers.guess import Extrapolation, Projection
+from scripts.solver_iterations import Variant
+
+
+@pytest.fixture
+def space(comm):
+    case = build_case(comm, Variant(0, (2, 1)).settings())
+    simulation = Simulation(case.problem, case.mesh)
+    yield simulation.system.space
+    simulation.close()
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("spoiled", [[], [0.5], [0.55, 0.7]], ids=["clean", "same time", "rejected step"])
+def test_extrapolation_continues_a_cubic(space, spoiled):
+    coefficients = np.random.default_rng(1).uniform(1, 2, (4, space.size))
+
+    def cubic(time):
+        return (time / 10) ** np.arange(4) @ coefficients
+
+    extrapolation = Extrapolation(space)
+    for time in (0.0, 0.1, 0.3, 0.4):
+        extrapolation.record(time, cubic(time))
+    for time in spoiled:
+        extrapolation.record(time, cubic(time) + 1.0)
+    extrapolation.record(0.5, cubic(0.5))
+    np.testing.assert_allclose(extrapolation.predict(0.6, np.ones(space.size)), cubic(0.6), rtol=1e-11)
+
+
+@pytest.mark.mpi
+def test_extrapolation_does_not_follow_a_jump(space):
+    extrapolation = Extrapolation(space)
+    for time, value in enumerate([0.0, 0.0, 0.0, 0.0, 1.0]):
+        extrapolation.record(time, np.full(space.size, value))
+    np.testing.assert_array_equal(extrapolation.predict(5.0, np.ones(space.size)), 1.0)
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("changed", [False, True])
+def test_projection_finds_a_solution_in_the_span_of_earlier_ones(space, changed):
+    random = np.random.default_rng(2)
+    diagonal, earlier = random.uniform(1, 9, space.size), random.normal(size=(3, space.size))
+    projection = Projection(space)
+    for vector in earlier:
+        projection.record(vector, vector, diagonal * vector)
+    if changed:
+        diagonal = diagonal**2
+        projection.forget()
+    wanted = [0.5, -2.0, 3.0] @ earlier
+    guess = projection.predict(diagonal * wanted, np.ones(space.size), lambda vector: diagonal * vector)
+    np.testing.assert_allclose(guess, wanted, atol=1e-11)
+
+
+@pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
+def test_keeping_the_jacobian_saves_assemblies_and_changes_no_result(comm, linear):
+    settings = Variant(0, (6, 6)).settings()
+    settings["material"] = [{"law": "damage", "shear_modulus": 1.0, "poisson_ratio": 0.25, "mobility": 0.01}]
+    settings["boundary"][2]["traction"] = [0.0, "-t"]
+    settings["time"]["steps"] = 40
+    runs = []
+    for reuse in (True, False):
+        case = build_case(comm, settings | {"solver": {"linear": linear, "reuse_jacobian": reuse}})
+        simulation = Simulation(case.problem, case.mesh)
+        simulation.run()
+        runs.append((simulation.state.vector, simulation.statistics.jacobians))
+        simulation.close()
+    (kept, few), (renewed, many) = runs
+    assert few < many / 2
+    assert np.linalg.norm(kept - renewed) < 1e-6 * np.linalg.norm(renewed)
+
+
+def test_indices_past_petscs_range_are_refused():
+    from petsc4py import PETSc
+
+    largest = int(np.iinfo(PETSc.IntType).max)
+    check_index_range(largest)
+    with pytest.raises(InputError, match="--with-64-bit-indices"):
+        check_index_range(largest + 1)
