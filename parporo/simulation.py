@@ -93,6 +93,8 @@ class Simulation:
         self._stepper = stepper = Stepper(self.solver, state, self.statistics)
         if self._rest_pressure is not None:
             stepper.rest_pressure = self._rest_pressure
+        if self._origin is not None:
+            self.solver.measure_from(self._origin)
         stepper.monitors.append(self._observe)
         return stepper
 

@@ -45,7 +45,7 @@ class _Shell:
 
 
 class Newton:
-    """Solves `equations(x) = right` for a scaled x, with `right` of norm about one.
+    """Solves `equations(x) = right` for a scaled x, in units that the tolerance is absolute in.
 
     `snes` takes PETSc's unprefixed options. Its own KSP only applies the inverse that `jacobian`
     provides: condense, solve, recover. Every method is collective.

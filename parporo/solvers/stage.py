@@ -15,6 +15,9 @@ from parporo.solvers.newton import Newton
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
+# From an equilibrium, the tolerance follows the change down to this share of the whole state.
+SMALLEST_CHANGE = 1e-4
+
 
 @dataclass(frozen=True)
 class StageResult:
@@ -22,7 +25,7 @@ class StageResult:
 
     sides: `System.evaluate` of `vector` at weight zero: the internal forces and the fluid content.
     rate: (cells, modes), the rate of change of the content that the flow equation gives.
-    reference: the norm of the scaled data, which the solver's tolerance is relative to.
+    reference: the norm of the scaled data, or of their change from the origin, which the solver's tolerance is relative to.
     """
 
     vector: Floats
@@ -44,6 +47,7 @@ class StageSolver:
         self.system, self._options, self._statistics, self._coupled = system, options, statistics, coupled
         self.jacobian = Jacobian(system, options, statistics, coupled)
         self._newton: Newton | None = None
+        self._origin: tuple[Floats, Floats, Floats] | None = None
         self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
 
     @property
@@ -59,7 +63,7 @@ class StageSolver:
             if self.jacobian.set_weight(weight):
                 self._projection.forget()
             right, imbalance = self._right_side(start, loads, weight, known)
-            reference = self.system.space.norm(right)
+            reference = self._reference(right, weight)
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
@@ -73,6 +77,25 @@ class StageSolver:
             if weight:
                 rate[:, 0] -= imbalance / weight
             return StageResult(vector, self._sides, rate, reference)
+
+    def measure_from(self, origin: Floats) -> None:
+        """Make the tolerance relative to the change from a state, which may be far smaller than the state."""
+        flow = self.system.darcy.apply(self.system.space.split(origin).pressure)
+        self._origin = origin, self.system.evaluate(origin, 0.0), flow
+
+    def _reference(self, right: Floats, weight: float) -> float:
+        space, jacobian = self.system.space, self.jacobian
+        whole = space.norm(right)
+        if not self._coupled:
+            # This solves for the origin itself, whose residual must not pass for a change.
+            return SMALLEST_CHANGE * whole
+        if self._origin is None:
+            return whole
+        origin, sides, flow = self._origin
+        sides = sides.copy()
+        space.split(sides).pressure[:] += weight * flow
+        change = space.norm(right - jacobian.combine(sides * jacobian.factors, origin / jacobian.factors))
+        return min(whole, max(change, SMALLEST_CHANGE * whole))
 
     def _right_side(
         self, start: Floats, loads: LoadCase, weight: float, known: Floats

@@ -152,3 +152,14 @@ def test_each_body_has_its_own_water_table(solve):
     run = solve(two_squares(), material=[HEAVY], boundary=boundary, initial=AT_REST, **GRAVITY)
     close(at(run, "pressure", [0.5, 0.2], [2.5, 0.2]), [1.8, 3.8])
     close(at(run, "pressure_change", [0.5, 0.2], [2.5, 0.2]), 0)
+
+
+@ranks
+def test_a_change_far_smaller_than_the_geostatic_state_is_resolved(solve):
+    load = 1e-7
+    boundary = [ROLLERS, DRAINED | {"traction": [0, f"-{load} * (t > 0)"]}]
+    solver = {"linear": "fieldsplit", "tolerance": 1e-8}
+    run = solve(
+        POLYGONS, material=[HEAVY], boundary=boundary, initial=AT_REST, time=LONG, solver=solver, **GRAVITY
+    )
+    close(at(run, "displacement", [0.3, 1]) / load, [0, -1 / 4], 1e-4)
