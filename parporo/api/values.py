@@ -60,6 +60,8 @@ def _digests(value: Any, key: str) -> Iterator[tuple[str, object]]:
             yield from _digests(item, _joined(key, index))
     elif isinstance(value, np.ndarray):
         yield key, zlib.crc32(repr(value.tolist()).encode())
+    elif isinstance(value, str) and value.startswith("/"):
+        yield key, Path(value).name  # Nodes may mount one directory in different places.
     else:
         yield key, "a function" if callable(value) else str(value)
 

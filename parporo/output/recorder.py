@@ -8,6 +8,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TextIO
@@ -84,6 +85,8 @@ class Recorder:
         )
         stream = sys.stdout if progress is True else progress or None
         self._progress = Progress(stream if self._comm.rank == 0 else None, bar)
+        # No method, since a cycle through its holders would keep the simulation until a full collection.
+        self._warn = partial(_warn, self._progress, self._comm.rank)
         self._histories = Histories(simulation)
         self._checkpoints = Checkpoints(simulation, self.directory)
         self._fields = FieldSeries(simulation, self.directory, self._warn)
@@ -336,7 +339,8 @@ class Recorder:
             if 0 in self.simulation.problem.output.times:
                 self._warn("warning: output.times has 0, but there are no fields then without initial.solve")
 
-    def _warn(self, message: str) -> None:
-        if self._comm.rank == 0:
-            self._progress.end()
-            print(message, file=sys.stderr, flush=True)
+
+def _warn(progress: Progress, rank: int, message: str) -> None:
+    if rank == 0:
+        progress.end()
+        print(message, file=sys.stderr, flush=True)

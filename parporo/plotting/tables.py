@@ -27,9 +27,11 @@ def reading(path: Path) -> Iterator[None]:
 
 def read_columns(path: Path) -> dict[str, Floats]:
     """By heading, with NaN for empty cells. A last row that a running job has half written is left out."""
-    lines = read_text(path).splitlines(keepends=True)
+    lines = read_text(path).splitlines()
     with reading(path):
-        rows = [row for row in csv.reader(line for line in lines if line.endswith("\n")) if row]
+        rows = [[cell.strip() for cell in row] for row in csv.reader(lines) if "".join(row).strip()]
+        if rows and len(rows[-1]) < len(rows[0]):
+            rows.pop()
         if len(rows) < 2:
             raise InputError(f"{path}: has no rows yet")
         values = np.array([[float(cell or "nan") for cell in row] for row in rows[1:]])

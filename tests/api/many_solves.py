@@ -19,7 +19,7 @@ WORLD = MPI.COMM_WORLD
 
 def solve(case, number, folder):
     way = number % 5
-    case = case.replace({"solver.linear": ("direct", "fieldsplit")[number % 2]})
+    case = case.replace({"solver.linear": "direct" if number % 4 else "fieldsplit"})
     comm = WORLD.Split(0) if way == 2 else WORLD
     if way == 4:
         with suppress(parporo.InputError):
@@ -45,9 +45,9 @@ def measure(case):
         probe.Free()
     spaces = sum(isinstance(item, Space) for item in gc.get_objects())
     gc.collect()
+    assert spaces == 0
     return {
         "communicators": communicators,
-        "spaces": spaces,
         "objects": len(gc.get_objects()),
         "files": len(os.listdir("/dev/fd")),
         "bytes": psutil.Process().memory_info().rss,
@@ -57,6 +57,7 @@ def measure(case):
 def main(count, cells):
     case = patch(parporo.Mesh.box([cells, cells])).replace({"time.steps": 1, "solver.tolerance": 1e-6})
     marks = []
+    gc.disable()  # A full collection comes too seldom to count on for large arrays.
     with tempfile.TemporaryDirectory() as own:
         folder = WORLD.bcast(own)
         for rounds in (10, count):
