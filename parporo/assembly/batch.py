@@ -70,7 +70,7 @@ class Batch:
         return multiply_components(values * weights, self.values.swapaxes(1, 2))
 
     def mass_matrices(self, values: Floats) -> Floats:
-        """Of a coefficient (*components, cells or 1, points or 1), as (cells or 1, *components, modes, modes)."""
+        """From (*components, cells or 1, points or 1) to (cells or 1, *components, modes, modes)."""
         values, modes = compress(values), self.shapes.modes
         if values.shape[-1] == 1:
             return np.moveaxis(values[..., None] * np.eye(modes), -3, 0)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
@@ -108,7 +109,7 @@ class Space:
                 material = int(materials[part[0]])
                 yield Patch(self.mesh, self._canonical, faces[part], cells[part], material, self.degree)
 
-    def sum(self, values: Floats | Sequence[float], operation: MPI.Op = MPI.SUM) -> Floats:
+    def sum(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Floats:
         """Reduce an array over the ranks. Collective."""
         result = np.array(values, dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, result, operation)

@@ -52,7 +52,7 @@ class CellShapes:
 
     @property
     def stabilization_weights(self) -> Floats:
-        """(shapes, faces, face modes): the default for 1/h_F, the energy of a unit defect spread over the cell.
+        """(shapes, faces, face modes): the default 1/h_F, the energy of a unit defect spread over the cell.
 
         That is 1/thickness, but more for a mode that varies across a flat cell, on one of its narrow
         faces. Without it, such modes are nearly free, and iterative solvers stall on them.

@@ -108,7 +108,7 @@ class ElasticOperators:
         return np.concatenate([mean, linear, curved], axis=2).reshape(cells, count, dimension, -1)
 
     def strain_norm_squared(self, displacement: Floats, derivatives: Floats, face_weights: Floats) -> Floats:
-        """The cells' share of the paper's discrete strain norm, (count,). `face_weights` is 1/h_F by face mode."""
+        """The cells' share of the paper's strain norm, (count,). `face_weights` is 1/h_F by face mode."""
         cells, count, dimension, unknowns = displacement.shape
         modes = self.modes
         rows = displacement.reshape(cells, count * dimension, unknowns)

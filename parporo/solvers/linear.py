@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats
 from parporo.assembly.condensed import CondensedSystem, Storage
+from parporo.assembly.links import Links
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
@@ -18,9 +19,10 @@ from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
-# Condensed unknowns up to which `auto` factorises, by dimension; and if every rank must do so alone.
-DIRECT_LIMITS = {2: 1_500_000, 3: 12_000}
-REDUNDANT_LIMIT = 10_000
+# Condensed unknowns, by dimension, up to which `auto` factorises: any problem, and one hard for multigrid.
+DIRECT_LIMITS = {2: (20_000, 500_000), 3: (5_000, 40_000)}
+# The same when every rank would have to factorise alone.
+REDUNDANT_LIMIT = 5_000
 # Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
 TOTAL_PRESSURE_RATIO = 4.0
 
@@ -39,12 +41,21 @@ def factorization_package(ranks: int) -> str | None:
 
 
 def choose_method(system: System) -> str:
-    """`direct` or `fieldsplit`."""
+    """`direct` or `fieldsplit`. Collective."""
     space, choice = system.space, system.problem.solver.linear
     if choice != "auto":
         return choice
-    limit = DIRECT_LIMITS[space.dimension] if factorization_package(space.comm.size) else REDUNDANT_LIMIT
-    return "direct" if space.condensed_total <= limit else "fieldsplit"
+    if not factorization_package(space.comm.size):
+        return "direct" if space.condensed_total <= REDUNDANT_LIMIT else "fieldsplit"
+    small, large = DIRECT_LIMITS[space.dimension]
+    if not small < space.condensed_total <= large:
+        return "direct" if space.condensed_total <= small else "fieldsplit"
+    return "direct" if stiffness_ratio(system) > TOTAL_PRESSURE_RATIO or Links(system).any else "fieldsplit"
+
+
+def stiffness_ratio(system: System) -> float:
+    """The largest (λ + 2μ) / 2μ. Collective."""
+    return float(system.space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0])
 
 
 class LinearSolver:
@@ -69,9 +80,7 @@ class LinearSolver:
         self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
         self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
         options.set_defaults("", defaults)
-        self.stiffness_ratio = float(
-            space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0]
-        )
+        self.stiffness_ratio = stiffness_ratio(system)
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
         self.condensed = CondensedSystem(
             system, scaling, self._storage(), self.split, self._total_pressure, coupled

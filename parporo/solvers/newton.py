@@ -84,7 +84,8 @@ class Newton:
         self._renew = False
         while True:
             self._error: BaseException | None = None
-            self._fresh, self._norms = False, []
+            self._fresh = False
+            self._norms: list[float] = []
             self._step: tuple[Floats, Floats] | None = None
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()

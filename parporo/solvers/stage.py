@@ -25,7 +25,7 @@ class StageResult:
 
     sides: `System.evaluate` of `vector` at weight zero: the internal forces and the fluid content.
     rate: (cells, modes), the rate of change of the content that the flow equation gives.
-    reference: the norm of the scaled data, or of their change from the origin, which the solver's tolerance is relative to.
+    reference: what the solver's tolerance is relative to: the norm of the scaled data, or of their change.
     """
 
     vector: Floats
