@@ -105,9 +105,9 @@ def test_the_patch_test(comm, name):
         (lambda n: two_blocks(3, 2 * n, 3 * n), (1, 2), 1),
         (lambda n: non_convex(2, n), (16, 32), 1),
         (lambda n: tiny_faces(2, n), (4, 8), 1),
-        (lambda n: flattened(grid((n, n))), (8, 16), 1),
+        (lambda n: moved(grid((n, n)), lambda x: x * [1, 0.1]), (32, 64), 1),
     ],
-    ids=["glued 2D", "glued 2D, degree 2", "glued 3D", "non-convex", "tiny faces", "flat"],
+    ids=["glued 2D", "glued 2D, degree 2", "glued 3D", "non-convex", "tiny faces", "stretched"],
 )
 def test_the_order(comm, make, sizes, degree):
     assert convergence(comm, [repair_mesh(make(n)) for n in sizes], degree)[1].min() > degree + 0.75
@@ -118,6 +118,15 @@ def test_tiny_faces_cost_no_accuracy(comm):
         relative_errors(solve(comm, repair_mesh(raw), SMOOTH[2])) for raw in (tiny_faces(2), grid((4, 4)))
     )
     assert tiny == pytest.approx(plain, rel=0.05)
+
+
+def test_flat_cells_cost_no_accuracy(comm):
+    """On a strip this thin the errors start below those on squares, so their slope is no measure of order."""
+    for raw in (grid((8, 8)), grid((16, 16))):
+        flat, plain = (
+            relative_errors(solve(comm, repair_mesh(one), SMOOTH[2])) for one in (flattened(raw), raw)
+        )
+        assert np.all(flat < 1.1 * plain)
 
 
 # Beyond degree 1, yet integrated exactly: a quadrature error would depend on the numbering.
