@@ -63,10 +63,8 @@ class VertexDisplacements:
             faces = batch.faces[cells, places]
             fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
             pairs, vertices = np.nonzero(abs(fits).max(axis=1))
-            faces, fits = (
-                faces[pairs],
-                fits[pairs, :, vertices, None] * (self._unit / self._factors[faces[pairs], None, None]),
-            )
+            faces = faces[pairs]
+            fits = fits[pairs, :, vertices, None] * (self._unit / self._factors[faces, None, None])
             rows = faces[:, None, None] * space.face_block + axes * space.face_modes + linear_modes
             columns = (
                 mesh.points.indices[batch.vertices[cells[pairs], vertices], None, None] * dimension + axes

@@ -118,8 +118,7 @@ class Darcy:
             for batch in space.batches:
                 values = weight @ batch.shapes.points + (batch.origins @ weight - top)[:, None]
                 inside[batch.cells] = batch.project(values)
-        faces = local.boundary_faces
-        return inside, (inside[local.face_cells[faces, 0], None] @ self._jumps[faces, 0])[:, 0]
+        return inside, (inside[local.boundary_cells, None] @ self._jumps[local.boundary_faces, 0])[:, 0]
 
     def matrix(self, block: int) -> BlockMatrix:
         """A new matrix of c_h, with each cell's block padded by zeros to the given size."""
@@ -127,11 +126,8 @@ class Darcy:
         neighbours = mesh.local.face_cells.ravel()
         sides = mesh.local.cell_sides.values
         sides = sides[neighbours[sides ^ 1] >= 0]
-        cells, rows, columns = (
-            np.arange(mesh.cells.owned)[:, None],
-            neighbours[sides, None],
-            neighbours[sides ^ 1, None],
-        )
+        cells = np.arange(mesh.cells.owned)[:, None]
+        rows, columns = neighbours[sides, None], neighbours[sides ^ 1, None]
         matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
         padding = (0, 0), (0, block - modes), (0, block - modes)
         matrix.add(cells, cells, np.pad(self.diagonal, padding))
@@ -156,14 +152,13 @@ class Darcy:
         excess = (outside - self.hydrostatic_outside)[..., None]
         inflow = self._penalties[faces] @ excess - outflow[..., None]
         terms = self._jumps[faces, 0] @ inflow - self._averages[faces, 0] @ excess
-        np.add.at(supply, space.mesh.local.face_cells[faces, 0], terms[..., 0])
+        np.add.at(supply, space.mesh.local.boundary_cells, terms[..., 0])
         return supply + self._weight_of_fluid
 
     def boundary_outflow(self, pressure: Floats, outside: Floats, outflow: Floats) -> Floats:
         """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D)."""
         mesh = self._space.mesh
-        faces = mesh.local.boundary_faces
-        cells = mesh.local.face_cells[faces, 0]
+        faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
         excess = (pressure[cells] - self.hydrostatic[cells])[:, None]
         jumps = excess @ self._jumps[faces, 0] - (outside - self.hydrostatic_outside)[:, None]
         fluxes = jumps @ self._penalties[faces] - excess @ self._averages[faces, 0]
@@ -188,15 +183,13 @@ class Darcy:
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in zip(space.batches, self._mobility, strict=True):
             sides = divmod(batch.sides, 2)
-            lifted = (jumps[batch.faces] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0] * self._weights[sides][
-                ..., None
-            ]
+            lifted = (jumps[batch.faces] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0]
+            lifted *= self._weights[sides][..., None]
             slopes = excess[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
             gradient = slopes[:, :, 0] - batch.shapes.normals.swapaxes(1, 2) @ lifted
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
-            in_cells[batch.cells] = -multiply(gradient.reshape(len(batch), 1, -1), matrices).reshape(
-                gradient.shape
-            )
+            flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
+            in_cells[batch.cells] = flux.reshape(gradient.shape)
         return in_cells, on_faces
 
     def destroy(self) -> None:

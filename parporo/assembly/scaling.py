@@ -28,9 +28,8 @@ class Scaling:
         for batch in space.batches:
             stiffness = DIAGONAL * system.shear[batch.cells, None] / batch.shapes.thickness
             np.maximum.at(on_faces, batch.faces, stiffness)
-            self._cells[batch.cells] = (stiffness / batch.shapes.thickness).mean(
-                axis=1
-            ) ** -0.5 / space.dimension
+            in_cells = (stiffness / batch.shapes.thickness).mean(axis=1)
+            self._cells[batch.cells] = in_cells**-0.5 / space.dimension
         space.mesh.faces.accumulate(on_faces, np.maximum)
         space.mesh.faces.update(on_faces)
         self.faces = on_faces**-0.5

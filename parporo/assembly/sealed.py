@@ -49,14 +49,10 @@ class SealedBodies:
     def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
         """Whether the force of a unit pressure on each free unknown vanishes, against α over a face."""
         space, mesh = self._space, self._space.mesh
-        worst = np.zeros(space.cell_count)
-        np.maximum(worst, abs(on_cells).max(axis=(1, 2)) * self.roots, out=worst)
+        worst = abs(on_cells).max(axis=(1, 2)) * self.roots
         faces = np.arange(mesh.faces.owned)
-        cells = mesh.local.face_cells[faces]
-        cells = np.where(cells[:, 0] < space.cell_count, cells[:, 0], cells[:, 1])
-        np.maximum.at(
-            worst, cells, abs(on_faces).max(axis=(1, 2)) * np.sqrt(mesh.geometry.face_measures[faces])
-        )
+        forces = abs(on_faces).max(axis=(1, 2)) * np.sqrt(mesh.geometry.face_measures[faces])
+        np.maximum.at(worst, mesh.local.cells_beside(faces), forces)
         sides = mesh.local.cell_sides
         surfaces = np.bincount(sides.rows, mesh.geometry.face_measures[sides.values // 2], space.cell_count)
         return self.totals(worst > 1e-8 * surfaces) == 0
@@ -72,9 +68,10 @@ class SealedBodies:
 
     def displaced(self, held: Floats, absolute: bool = False) -> Floats:
         """The fluid content that a prescribed boundary displacement gives each confined body."""
-        volumes = np.einsum("fim,fim->f", self._dilation, held)
         if absolute:
             volumes = np.linalg.norm(self._dilation, axis=(1, 2)) * np.linalg.norm(held, axis=(1, 2))
+        else:
+            volumes = np.einsum("fim,fim->f", self._dilation, held)
         system = self._system
         return self._space.sum(np.bincount(system.bodies[self._dilation_cells], volumes, system.body_count))
 
@@ -106,8 +103,7 @@ class SealedBodies:
             return
         mesh, loads = self._space.mesh, self._system.loads
         sources, outflow = loads.fluid_data(TimeRule.average(start, end, loads.breakpoints))
-        faces = mesh.local.boundary_faces
-        cells = mesh.local.face_cells[faces, 0]
+        faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
         shares = np.sqrt(mesh.geometry.face_measures[faces]) / self.roots[cells]
         net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
         gross = abs(sources).sum(axis=1) + np.bincount(cells, abs(outflow).sum(axis=1) * shares, len(sources))

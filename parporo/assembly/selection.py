@@ -43,7 +43,7 @@ def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
     """The local boundary faces of a selection that has some on at least one rank."""
     local = mesh.local
     faces = local.boundary_faces
-    cells, centres = local.face_cells[faces, 0], mesh.geometry.face_centres[faces]
+    cells, centres = local.boundary_cells, mesh.geometry.face_centres[faces]
     faces = faces[_select(mesh, selection, "boundary", local.boundaries, faces, cells, centres)]
     if not mesh.comm.allreduce(len(faces)):
         raise InputError(f"{selection.key} selects no faces on the boundary of the mesh")

@@ -54,9 +54,8 @@ class Space:
 
     def _unknowns(self, batch: Batch) -> Integers:
         components = np.arange(self.dimension)[:, None]
-        of_cells = (batch.cells[:, None, None] * self.dimension + components) * self.modes + np.arange(
-            self.modes
-        )
+        of_cells = (batch.cells[:, None, None] * self.dimension + components) * self.modes
+        of_cells = of_cells + np.arange(self.modes)
         of_faces = (batch.faces[:, None] * self.dimension + components)[..., None] * self.face_modes
         of_faces = (of_faces + np.arange(self.face_modes)).reshape(len(batch), self.dimension, -1)
         return np.concatenate([self.pressure_size + of_cells, self.face_start + of_faces], axis=2)
@@ -101,8 +100,7 @@ class Space:
 
     def patches(self, faces: Integers) -> Iterator[Patch]:
         """The given local faces, in sets of one material and of like size."""
-        cells = self.mesh.local.face_cells[faces]
-        cells = np.where(cells[:, 0] < self.cell_count, cells[:, 0], cells[:, 1])
+        cells = self.mesh.local.cells_beside(faces)
         materials = self.materials[cells]
         for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):
             for part in np.array_split(rows, 1 + len(rows) // 8192):

@@ -55,3 +55,13 @@ class Mesh:
     @cached_property
     def boundary_faces(self) -> Integers:
         return np.flatnonzero(self.face_cells[:, 1] == OUTSIDE)
+
+    @cached_property
+    def boundary_cells(self) -> Integers:
+        """The cell behind each of `boundary_faces`."""
+        return self.face_cells[self.boundary_faces, 0]
+
+    def cells_beside(self, faces: Integers) -> Integers:
+        """For each face, the first of its cells that is no ghost."""
+        first, second = self.face_cells[faces].T
+        return np.where(first < self.cell_count, first, second)

@@ -10,20 +10,14 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.assembly.points import by_batch, locate, modes_at
 from parporo.assembly.system import System
+from parporo.local.basis import mode_count
 from parporo.local.products import multiply
 from parporo.parallel.collective import collective
 from parporo.problem.law import tensor_basis
 from parporo.stepping.state import State
 
-NAMES = (
-    "displacement",
-    "pressure",
-    "strain",
-    "effective_stress",
-    "total_stress",
-    "darcy_flux",
-    "fluid_content",
-)
+_TENSORS = ("strain", "effective_stress", "total_stress")
+NAMES = ("displacement", "pressure", *_TENSORS, "darcy_flux", "fluid_content")
 # Each pair of a point and a cell takes a copy of the cell's basis.
 PAIRS_AT_ONCE = 2048
 
@@ -41,6 +35,7 @@ class Fields:
         self, system: System, state: State, origin: Floats | None, initial_stress: Sequence[Floats] | None
     ) -> None:
         self._system, self._space, self._state = system, system.space, state
+        self._has_origin = origin is not None
         self._moved = state.vector if origin is None else state.vector - origin
         self._initial_stress = initial_stress
         self._pressure = system.space.split(state.vector).pressure
@@ -48,7 +43,7 @@ class Fields:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The fields there are: `NAMES`, `pressure_change` from an origin, and the laws' own: `damage`."""
-        change = () if self._moved is self._state.vector else ("pressure_change",)
+        change = ("pressure_change",) if self._has_origin else ()
         return NAMES + change + tuple(sorted(self._mechanics.keys() - set(NAMES)))
 
     def coefficients(self, name: str) -> Floats:
@@ -56,7 +51,7 @@ class Fields:
         space = self._space
         if name == "pressure":
             return self._pressure
-        if name == "pressure_change" and self._moved is not self._state.vector:
+        if name == "pressure_change" and self._has_origin:
             return space.split(self._moved).pressure
         if name == "fluid_content":
             return self._content
@@ -109,9 +104,9 @@ class Fields:
 
     @cached_property
     def _content(self) -> Floats:
-        if self._moved is self._state.vector:
-            return self._space.split(self._state.sides).pressure
-        return self._system.content(self._moved)
+        if self._has_origin:
+            return self._system.content(self._moved)
+        return self._space.split(self._state.sides).pressure
 
     @cached_property
     def _displacement(self) -> Floats:
@@ -120,15 +115,15 @@ class Fields:
             batch.elastic.reconstruct(local, batch.shapes.derivatives)[:, 0]
             for batch, local in zip(space.batches, space.localize(self._moved), strict=True)
         ]
-        all_modes = space.modes * (space.degree + 1 + space.dimension) // (space.degree + 1)
+        all_modes = mode_count(space.dimension, space.degree + 1)
         return self._system.per_cell(values, space.dimension, all_modes)
 
     @cached_property
     def _mechanics(self) -> dict[str, Floats]:
         system, space = self._system, self._space
         strains = system.strains(self._state.vector)
-        moved = strains if self._moved is self._state.vector else system.strains(self._moved)
-        result = {name: np.zeros((space.cell_count, 3, 3, space.modes)) for name in NAMES[2:5]}
+        moved = system.strains(self._moved) if self._has_origin else strains
+        result = {name: np.zeros((space.cell_count, 3, 3, space.modes)) for name in _TENSORS}
         with collective(space.comm):
             for number, (medium, strain) in enumerate(zip(system.media, strains, strict=True)):
                 batch = medium.batch
@@ -140,9 +135,8 @@ class Fields:
                     if name == "stress_zz":
                         effective[:, 2, 2] = batch.project(values)
                     else:
-                        result.setdefault(name, np.zeros_like(self._pressure))[batch.cells] = batch.project(
-                            values
-                        )
+                        own = result.setdefault(name, np.zeros_like(self._pressure))
+                        own[batch.cells] = batch.project(values)
                 if self._initial_stress and space.dimension == 2:
                     # The given stress has no zz; take it as the other horizontal one.
                     effective[:, 2, 2] += self._tensors(self._initial_stress[number])[:, 0, 0]

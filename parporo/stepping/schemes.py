@@ -73,7 +73,7 @@ def _stage(
     outflow = system.darcy.boundary_outflow(
         system.space.split(result.vector).pressure, loads.outside, loads.outflow
     )
-    drained = np.bincount(mesh.local.face_cells[mesh.local.boundary_faces, 0], outflow, len(known))
+    drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
     injected = loads.sources[:, 0] * np.sqrt(mesh.geometry.cell_measures)
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
@@ -99,11 +99,10 @@ def euler(solver: StageSolver, state: State, end: float) -> Attempt:
     step = end - state.time
     rule = TimeRule.average(state.time, end, solver.system.loads.breakpoints)
     new, rate, reference = _stage(solver, state, end - step / 2, rule, step, state.fluid)
+    new = _finish(state, new, end)
     if state.rate is None:
-        return Attempt(_finish(state, new, end), reference, step / 2 * rate, 1)
-    return Attempt(
-        _finish(state, new, end), reference, step**2 / (step + state.last_step) * (rate - state.rate), 2
-    )
+        return Attempt(new, reference, step / 2 * rate, 1)
+    return Attempt(new, reference, step**2 / (step + state.last_step) * (rate - state.rate), 2)
 
 
 def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
@@ -128,14 +127,8 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
         return sdirk3(solver, state, end)
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
-    new, _, reference = _stage(
-        solver,
-        state,
-        end,
-        _just_before(solver, end),
-        weight,
-        state.fluid + ratio**2 / (1 + 2 * ratio) * change,
-    )
+    known = state.fluid + ratio**2 / (1 + 2 * ratio) * change
+    new, _, reference = _stage(solver, state, end, _just_before(solver, end), weight, known)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
     return Attempt(_finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)
