@@ -13,17 +13,27 @@ from parporo.assembly.space import Space
 
 
 class Extrapolation:
-    """A polynomial in time through past solutions, of the highest degree that their differences support."""
+    """A polynomial in time through past solutions, of the highest degree that their differences support.
+
+    Through consecutive steps it amplifies what their solves left by up to 2 to the degree. Where that
+    is all that spoils the guesses, the older points are kept `SPACING` steps apart.
+    """
 
     POINTS = 7
+    SPACING = 4
 
     def __init__(self, space: Space) -> None:
         self._space = space
         self._times: list[float] = []
         self._differences: list[Floats] = []
 
-    def record(self, time: float, vector: Floats) -> None:
+    def record(self, time: float, vector: Floats, foreseen: bool = False) -> None:
+        """A solution; `foreseen` if its guess was nearly within the tolerance."""
         self._forget_from(time)
+        if foreseen and len(self._times) == self.POINTS:
+            newest, before = self._times[:2]
+            if newest - before < (self.SPACING - 0.5) * (time - newest):
+                self._forget_from(newest)
         differences = [vector]
         for earlier, difference in list(zip(self._times, self._differences, strict=True))[: self.POINTS - 1]:
             differences.append((differences[-1] - difference) / (time - earlier))

@@ -48,7 +48,7 @@ class Newton:
     """Solves `equations(x) = right` for a scaled x, in units that the tolerance is absolute in.
 
     `snes` takes PETSc's unprefixed options. Its own KSP only applies the inverse that `jacobian`
-    provides: condense, solve, recover. Every method is collective.
+    provides: condense, solve, recover. `norms` are the last solve's residuals. Every method is collective.
     """
 
     def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
@@ -75,26 +75,25 @@ class Newton:
         snes.setFromOptions()
 
     def solve(
-        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats
+        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats, polish: bool
     ) -> tuple[Floats, Floats]:
-        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
-        self._equations, self._right, self._unit = equations, right, unit
+        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError.
+
+        With `polish`, even a guess within the tolerance is corrected once.
+        """
+        self._equations, self._right, self._unit, self._polish = equations, right, unit, polish
         solution, residual = self._vectors
         solution.array[:] = guess
         self._renew = False
         while True:
             self._error: BaseException | None = None
             self._fresh = False
-            self._norms: list[float] = []
+            self.norms: list[float] = []
             self._step: tuple[Floats, Floats] | None = None
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()
             reason = self.snes.getConvergedReason()
-            if (
-                not self._error
-                and self._norms
-                and (self._norms[-1] <= self._goal or self._is_noise(solution))
-            ):
+            if not self._error and self.norms and (self.norms[-1] <= self._goal or self._is_noise(solution)):
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._error and not isinstance(self._error, SolverError):
                 raise self._error
@@ -114,11 +113,11 @@ class Newton:
             raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
 
     def _describe(self, reason: int) -> str:
-        if not self._norms or not np.isfinite(self._norms[-1]):
+        if not self.norms or not np.isfinite(self.norms[-1]):
             return "the stress-strain law gave a value that is not finite"
         return (
-            f"Newton's method stopped ({_name(Reason, reason)}) at a residual of {self._norms[-1]:.2e} "
-            f"after {len(self._norms) - 1} iterations; the tolerance is {self._goal:.2e}"
+            f"Newton's method stopped ({_name(Reason, reason)}) at a residual of {self.norms[-1]:.2e} "
+            f"after {len(self.norms) - 1} iterations; the tolerance is {self._goal:.2e}"
         )
 
     def _guard(
@@ -159,18 +158,18 @@ class Newton:
     def _still_serves(self) -> bool:
         if self._renew or not self._reuse:
             return False
-        if len(self._norms) < 2:
+        if len(self.norms) < 2:
             return True
         self._wasted += 1
         return (
-            self._norms[-1] < POOR_CONTRACTION * self._norms[-2]
+            self.norms[-1] < POOR_CONTRACTION * self.norms[-2]
             and self._wasted < PATIENCE[self._jacobian.linear.direct]
         )
 
     def _invert(self, residual: Floats) -> Floats:
-        target = 0.5 * self._goal
+        target = min(0.5 * self._goal, 0.9 * self.norms[-1])
         if self._reuse and not self._system.linear:
-            target = max(target, FORCING * self._norms[-1])
+            target = max(target, FORCING * self.norms[-1])
         step = self._jacobian.solve(residual, target)
         if step is None:
             ksp = self._jacobian.linear.ksp
@@ -191,11 +190,13 @@ class Newton:
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         relative, absolute, _, most = snes.getTolerances()
-        self._norms.append(norms[2])
+        self.norms.append(norms[2])
         # No residual can be told from the round-off of its own terms.
         noise = 4 * np.finfo(float).eps * self._jacobian.linear.stiffness_ratio * self._vectors[0].norm()
-        self._goal = max(absolute, relative * self._norms[0], noise)
-        stalling = iteration > 0 and norms[2] > 0.3 * self._norms[-2]
+        self._goal = max(absolute, relative * self.norms[0], noise)
+        if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
+            return int(Reason.CONVERGED_ITERATING)
+        stalling = iteration > 0 and norms[2] > 0.3 * self.norms[-2]
         if norms[2] <= self._goal or (stalling and self._is_noise(self._vectors[0])):
             self._goal = max(self._goal, norms[2])
             return int(Reason.CONVERGED_FNORM_ABS)
@@ -206,7 +207,7 @@ class Newton:
 
         Flat cells make that far larger than the usual estimate. A failed line search ends here too.
         """
-        if not self._norms[-1] < WORST_NOISE:
+        if not self.norms[-1] < WORST_NOISE:
             return False
         vector = solution.array_r
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(vector))

@@ -17,6 +17,8 @@ from parporo.solvers.statistics import Statistics
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
 SMALLEST_CHANGE = 1e-4
+# A guess within so many tolerances is off by no more than the amplified noise of earlier solves.
+FORESEEN = 50.0
 
 
 @dataclass(frozen=True)
@@ -130,18 +132,21 @@ class StageSolver:
             guess = None if guess is None else guess * jacobian.factors
         else:
             guess = None if system.linear else self._extrapolation.predict(time, jacobian.factors)
+        # An uncorrected extrapolation would pass its error to the fluid content, and so to all later ones.
+        polish = guess is not None and not project
         if guess is None:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
-        solution, residual = self.newton.solve(equations, right, guess / unit, unit)
+        solution, residual = self.newton.solve(equations, right, guess / unit, unit, polish)
         vector = solution * unit
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
             if project:
                 self._projection.record(vector, solution, right + residual)
             elif not system.linear:
-                self._extrapolation.record(time, vector)
+                foreseen = self.newton.norms[0] < FORESEEN * system.problem.solver.tolerance
+                self._extrapolation.record(time, vector, foreseen)
         return vector
 
     def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
