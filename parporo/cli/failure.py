@@ -6,12 +6,11 @@ import signal
 import sys
 import time
 import traceback
-from collections.abc import Callable
 
 from mpi4py import MPI
 
 from parporo.errors import ParporoError
-from parporo.parallel.collective import is_shared
+from parporo.parallel.collective import is_shared, within
 
 # How long a rank that has failed waits for the others to do so too, and then for a lower one to speak.
 PATIENCE_SECONDS = 3.0
@@ -28,25 +27,16 @@ class Failures:
         """The exit status if every rank has failed. Otherwise the others may be waiting, so it aborts."""
         message, status = _describe(error)
         private = self._private
-        if is_shared(self._comm, error) or _within(PATIENCE_SECONDS, private.Ibarrier().Test):
+        if is_shared(self._comm, error) or within(PATIENCE_SECONDS, private.Ibarrier().Test):
             if private.rank == 0 and message:
                 print(message, file=sys.stderr, flush=True)
             return int(private.bcast(status))
         requests = [private.isend(None, rank) for rank in range(private.rank + 1, private.size)]
-        if _within(ELECTION_SECONDS, private.Iprobe):
+        if within(ELECTION_SECONDS, private.Iprobe):
             time.sleep(10 * PATIENCE_SECONDS)  # A lower rank is about to abort.
         print(f"{message}\n(on rank {private.rank} of {private.size})", file=sys.stderr, flush=True)
         MPI.Request.Testall(requests)
         self._comm.Abort(status)
-
-
-def _within(seconds: float, done: Callable[[], bool]) -> bool:
-    deadline = time.monotonic() + seconds
-    while not done():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.002)
-    return True
 
 
 def _describe(error: BaseException) -> tuple[str, int]:

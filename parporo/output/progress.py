@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import sys
 from time import perf_counter
 from typing import Any, TextIO
 
 from parporo.output.files import writing
+from parporo.simulation import Simulation
 from parporo.solvers.statistics import Statistics
 from parporo.stepping.state import State
 
@@ -32,15 +34,29 @@ def count_of(count: int, noun: str) -> str:
 
 
 class Progress:
-    """Prints to `stream`, or nothing if that is None."""
+    """Prints to `stream`, or nothing if that is None. Warnings go to stderr, if it `warns`."""
 
-    def __init__(self, stream: TextIO | None, bar: bool | None = None) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO | None, bar: bool | None = None, warns: bool = True) -> None:
+        self._stream, self._warns = stream, warns
         self._bar = stream is not None and (is_terminal(stream) if bar is None else bar)
         self._shown, self._drawn = "", 0.0
 
     def say(self, message: str) -> None:
         self._write(f"\r\x1b[K{message}\n{self._shown}" if self._shown else f"{message}\n")
+
+    def warn(self, message: str) -> None:
+        if self._warns:
+            self.end()
+            print(message, file=sys.stderr, flush=True)
+
+    def introduce(self, simulation: Simulation) -> None:
+        space = simulation.system.space
+        self.say(
+            f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
+            f"{count_of(space.total, 'unknown')}, {count_of(space.comm.size, 'rank')}"
+        )
+        for note in dict.fromkeys([*space.mesh.local.notes, *simulation.notes]):
+            self.say(f"note: {note}")
 
     def begin(self, state: State, end: float, statistics: Statistics) -> None:
         self._start, self._end, self._statistics = state.time, end, statistics

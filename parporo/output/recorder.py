@@ -5,28 +5,25 @@ from __future__ import annotations
 import os
 import signal
 import sys
-import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from functools import partial
+from contextlib import suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TextIO
 
 from mpi4py import MPI
 
-from parporo.errors import InputError, ParporoError
-from parporo.output.files import discard
-from parporo.output.folder import SUMMARY, Folder
+from parporo.errors import ParporoError
+from parporo.output.folder import SUMMARY
 from parporo.output.histories import Histories
-from parporo.output.progress import Progress, count_of
-from parporo.output.provenance import record_launch, save_case, write_json
+from parporo.output.launch import Launch
+from parporo.output.progress import Progress
+from parporo.output.provenance import write_json
 from parporo.output.restart import Checkpoints, Saved
 from parporo.output.series import FieldSeries
 from parporo.output.stopping import Stop
-from parporo.parallel.collective import collective, is_shared, on_root
+from parporo.parallel.collective import collective, dropping_shared_errors, is_shared, on_root, within
 from parporo.simulation import Simulation
-from parporo.stepping.schedule import same_time
 from parporo.stepping.state import State
 
 CHECKPOINT_SECONDS = 600.0
@@ -77,20 +74,13 @@ class Recorder:
         ).absolute()
         self.status = "new"
         self.summary: dict[str, Any] = {}
-        self._settings, self._resume, self._overwrite, self._stop = (
-            settings,
-            resume,
-            overwrite,
-            stop or Stop(),
-        )
-        stream = sys.stdout if progress is True else progress or None
-        self._progress = Progress(stream if self._comm.rank == 0 else None, bar)
-        # No method, since a cycle through its holders would keep the simulation until a full collection.
-        self._warn = partial(_warn, self._progress, self._comm.rank)
+        self._launch = Launch(self.directory, settings, resume, overwrite)
+        self._stop = stop or Stop()
+        stream, first = sys.stdout if progress is True else progress or None, self._comm.rank == 0
+        self._progress = Progress(stream if first else None, bar, warns=first)
         self._histories = Histories(simulation)
         self._checkpoints = Checkpoints(simulation, self.directory)
-        self._fields = FieldSeries(simulation, self.directory, self._warn)
-        self._folder: Folder | None = None
+        self._fields = FieldSeries(simulation, self.directory, self._progress.warn)
         self._recorded: State | None = None
         self._checkpoint: tuple[int, Path] | None = None
         self._earlier_seconds: dict[str, float] = {}
@@ -115,7 +105,7 @@ class Recorder:
         self.status, self._private = "running", self._comm.Dup()
         try:
             with self.simulation.statistics.timer("output"):
-                saved = self._prepare()
+                saved = self._launch.prepare(self.simulation, self._checkpoints, self._progress)
         except BaseException as error:
             self._release(is_shared(self._comm, error))
             raise
@@ -140,41 +130,6 @@ class Recorder:
         finally:
             self._release(together)
 
-    def _prepare(self) -> Saved | None:
-        """Whatever can be refused is refused before a file is touched."""
-        comm, simulation = self._comm, self.simulation
-        with collective(comm):
-            if comm.rank == 0:
-                self._folder = Folder(self.directory)
-        saved = self._checkpoints.newest(self._warn) if self._resume else None
-        with collective(comm):
-            reached, end = saved.snapshot.scalars["time"] if saved else 0.0, simulation.problem.time.end
-            if saved and reached > end and not same_time(reached, end):
-                raise InputError(f"time.end: {end:g} s is before {saved.path}, which is at {reached:g} s")
-            if self._folder:
-                self._prepare_folder(self._folder, saved)
-        return saved
-
-    def _prepare_folder(self, folder: Folder, saved: Saved | None) -> None:
-        say, space = self._progress.say, self.simulation.system.space
-        say(
-            f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
-            f"{count_of(space.total, 'unknown')}, {count_of(self._comm.size, 'rank')}"
-        )
-        for note in dict.fromkeys([*space.mesh.local.notes, *self.simulation.notes]):
-            say(f"note: {note}")
-        step = saved.snapshot.scalars["step"] if saved else 0
-        if saved:
-            say(f"resuming from {saved.path}, at t = {saved.snapshot.scalars['time']:.6g}")
-            discard(self.directory / SUMMARY)
-        else:
-            if self._resume:
-                say(f"there is no checkpoint in {self.directory}; starting afresh")
-            folder.clear(self._overwrite, say)
-        if self._settings is not None:
-            save_case(self.directory, self._settings, say)
-        record_launch(self.directory, self._comm.size, step)
-
     def _begin(self, saved: Saved | None) -> None:
         simulation = self.simulation
         with simulation.statistics.timer("setup"):
@@ -185,7 +140,7 @@ class Recorder:
         self._progress.begin(state, simulation.problem.time.end, simulation.statistics)
         self._step_clock = self._checkpoint_clock = perf_counter()
         with simulation.statistics.timer("output"):
-            self._histories.open(self.directory, state.step, self._warn)
+            self._histories.open(self.directory, state.step, self._progress.warn)
             if saved:
                 self._checkpoint, self._earlier_seconds = (state.step, saved.path), saved.extras["seconds"]
                 self._fields.rewind(state.step)
@@ -273,39 +228,23 @@ class Recorder:
         # If the solver is past the last state recorded, a checkpoint would leave a gap in the results.
         if state is not None and state.step == self.simulation.state.step:
             with self.simulation.statistics.timer("output"):
-                with self._if_possible():
+                with dropping_shared_errors(self._comm):
                     self._save(state)
                 if self._fields.wanted:
-                    with self._if_possible():
+                    with dropping_shared_errors(self._comm):
                         self._fields.write(state)
-        with self._if_possible():
+        with dropping_shared_errors(self._comm):
             self._conclude("failed", message)
         with suppress(Exception):
             if self._checkpoint:
                 self._progress.say(f"the last good checkpoint is {self._checkpoint[1]}")
         return True
 
-    @contextmanager
-    def _if_possible(self) -> Iterator[None]:
-        """Drops an error only if all ranks have it: otherwise they would go on out of step."""
-        try:
-            yield
-        except Exception as error:
-            if not is_shared(self._comm, error):
-                raise
-
     def _have_all_failed(self, error: BaseException) -> bool:
         """Our own errors are raised by all ranks, yet a user's function may raise one on a single rank."""
         if is_shared(self._comm, error):
             return True
-        if not isinstance(error, ParporoError):
-            return False
-        request, deadline = self._private.Ibarrier(), perf_counter() + PATIENCE_SECONDS
-        while not request.Test():
-            if perf_counter() > deadline:
-                return False
-            time.sleep(0.001)
-        return True
+        return isinstance(error, ParporoError) and within(PATIENCE_SECONDS, self._private.Ibarrier().Test)
 
     def _conclude(self, status: str, error: str | None = None) -> None:
         self.status = status
@@ -324,8 +263,7 @@ class Recorder:
         if self._record in self.simulation.monitors:
             self.simulation.monitors.remove(self._record)
         self._histories.close()
-        if self._folder:
-            self._folder.release()
+        self._launch.release()
         if together:
             self._private.Free()
 
@@ -337,10 +275,6 @@ class Recorder:
     def _warn_of_missing_start(self) -> None:
         with collective(self._comm):
             if 0 in self.simulation.problem.output.times:
-                self._warn("warning: output.times has 0, but there are no fields then without initial.solve")
-
-
-def _warn(progress: Progress, rank: int, message: str) -> None:
-    if rank == 0:
-        progress.end()
-        print(message, file=sys.stderr, flush=True)
+                self._progress.warn(
+                    "warning: output.times has 0, but there are no fields then without initial.solve"
+                )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -52,6 +53,26 @@ def on_root(comm: MPI.Intracomm, function: Callable[[], Result]) -> Result:
 def is_shared(comm: MPI.Intracomm, error: BaseException) -> bool:
     """Whether `collective` has raised this exception on every rank of `comm`."""
     return comm.size == 1 or getattr(error, _SHARED_ON, None) == comm.py2f()
+
+
+def within(seconds: float, done: Callable[[], bool]) -> bool:
+    """Whether `done` comes true in time. It serves to wait for ranks that may never come."""
+    deadline = time.monotonic() + seconds
+    while not done():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.002)
+    return True
+
+
+@contextmanager
+def dropping_shared_errors(comm: MPI.Intracomm) -> Iterator[None]:
+    """Drops an error only if all ranks have it: otherwise they would go on out of step."""
+    try:
+        yield
+    except Exception as error:
+        if not is_shared(comm, error):
+            raise
 
 
 def _agree(comm: MPI.Intracomm, error: BaseException | None) -> None:
