@@ -16,7 +16,6 @@ from parporo.arrays import Floats
 from parporo.assembly.space import Space
 from parporo.errors import InputError
 from parporo.output import hdf5
-from parporo.output.files import discard, partial_name, sync, writing
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
 from parporo.parallel.hashing import uniform
@@ -47,7 +46,6 @@ class CheckpointFormat:
 
     def write(self, path: Path, snapshot: Snapshot, extras: dict[str, Any]) -> None:
         """The file appears whole or not at all. `extras` are fit for JSON, and taken from rank 0."""
-        comm, partial = self._comm, partial_name(path)
         slices = {
             f"{kind}/{name}": (route.start, route.to_slice(np.asarray(rows, dtype="<f8")))
             for kind, route in self._slices.items()
@@ -61,26 +59,13 @@ class CheckpointFormat:
             "checksums": self._checksums(slices),
             "extras": extras,
         }
-        layouts = {}
-        try:
-            with collective(comm), writing(path):
-                if comm.rank == 0:
-                    discard(partial)
-                    with hdf5.editing(partial, hdf5.is_parallel(comm)) as root:
-                        text = json.dumps(header).encode()
-                        root["header"] = np.bytes_(text)
-                        root.attrs["version"], root.attrs["header_crc32"] = VERSION, zlib.crc32(text)
-                        for name, (_, rows) in slices.items():
-                            total = self._numberings[name.partition("/")[0]].total
-                            layouts[name] = hdf5.layout_of(hdf5.allocate(root, name, total, rows))
-            hdf5.write_rows(comm, partial, layouts, slices, path)
-            with collective(comm), writing(path):
-                if comm.rank == 0:
-                    partial.replace(path)
-                    sync(path.parent)
-        finally:
-            if comm.rank == 0:
-                discard(partial)
+
+        def describe(root: Any) -> None:
+            text = json.dumps(header).encode()
+            root["header"] = np.bytes_(text)
+            root.attrs["version"], root.attrs["header_crc32"] = VERSION, zlib.crc32(text)
+
+        hdf5.create(self._comm, path, slices, describe)
 
     def read(self, path: Path) -> tuple[Snapshot, dict[str, Any]]:
         """The snapshot and the extras. Raises DamagedCheckpoint, or InputError for another problem's."""

@@ -11,7 +11,7 @@ import fcntl
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,7 +21,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.output.files import WriteError, write_at, write_whole, writing
+from parporo.output.files import WriteError, discard, partial_name, sync, write_at, write_whole, writing
 from parporo.parallel.collective import collective
 
 # The oldest format that has checksums on HDF5's own records, and that HDF5 1.8 reads.
@@ -173,6 +173,36 @@ def is_parallel(comm: MPI.Intracomm) -> bool:
     import h5py
 
     return comm.size > 1 and bool(h5py.get_config().mpi)
+
+
+def create(
+    comm: MPI.Intracomm,
+    path: Path,
+    slices: Mapping[str, tuple[int, NDArray[Any]]],
+    describe: Callable[[Any], None],
+) -> None:
+    """A new file, whole or not at all, of each rank's (first row, rows) by name. Collective.
+
+    `describe` adds all else to the h5py file, on rank 0.
+    """
+    partial, layouts = partial_name(path), {}
+    totals = comm.allreduce(np.array([len(rows) for _, rows in slices.values()])).tolist()
+    try:
+        with collective(comm), writing(path):
+            if comm.rank == 0:
+                discard(partial)
+                with editing(partial, is_parallel(comm)) as root:
+                    for (name, (_, rows)), total in zip(slices.items(), totals, strict=True):
+                        layouts[name] = layout_of(allocate(root, name, total, rows))
+                    describe(root)
+        write_rows(comm, partial, layouts, slices, path)
+        with collective(comm), writing(path):
+            if comm.rank == 0:
+                partial.replace(path)
+                sync(path.parent)
+    finally:
+        if comm.rank == 0:
+            discard(partial)
 
 
 def write_rows(

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from parporo.arrays import Integers
 from parporo.mesh.distributed import DistributedMesh
 from parporo.output import hdf5
-from parporo.output.files import discard, partial_name, set_aside, writing
+from parporo.output.files import set_aside, writing
 from parporo.output.grid import Arrays, Grid
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
@@ -82,13 +82,8 @@ class VtkhdfSeries:
     def __init__(
         self, mesh: DistributedMesh, directory: Path, grid: Grid, say: Callable[[str], None]
     ) -> None:
-        self._mesh, self._comm, self._path, self._grid, self._say = (
-            mesh,
-            mesh.comm,
-            directory / FILE,
-            grid,
-            say,
-        )
+        self._mesh, self._comm, self._grid = mesh, mesh.comm, grid
+        self._path, self._say = directory / FILE, say
         self._by_cell = Slices(mesh.comm, mesh.cells.ids[: mesh.cells.owned], mesh.cells.total)
         self._points = _Ordering(mesh, self._by_cell, grid.point_cells)
         self._begun = False
@@ -142,26 +137,14 @@ class VtkhdfSeries:
         return False
 
     def _create(self, values: Arrays, contents: bytes) -> None:
-        comm, path, partial = self._comm, self._path, partial_name(self._path)
         slices, counts = self._mesh_slices()
-        totals = {name: comm.allreduce(len(rows)) for name, (_, rows) in slices.items()}
-        layouts = {}
-        try:
-            with collective(comm), writing(path):
-                if comm.rank == 0:
-                    with hdf5.editing(partial, hdf5.is_parallel(comm)) as root:
-                        for name, (_, rows) in slices.items():
-                            layouts[name] = hdf5.layout_of(hdf5.allocate(root, name, totals[name], rows))
-                        for name, array in values.items():
-                            hdf5.allocate(root, name, self._points.total, array, growing=True)
-                        _describe(root, counts, contents)
-            hdf5.write_rows(comm, partial, layouts, slices, path)
-            with collective(comm), writing(path):
-                if comm.rank == 0:
-                    partial.replace(path)
-        finally:
-            if comm.rank == 0:
-                discard(partial)
+
+        def describe(root: Any) -> None:
+            for name, array in values.items():
+                hdf5.allocate(root, name, self._points.total, array, growing=True)
+            _describe(root, counts, contents)
+
+        hdf5.create(self._comm, self._path, slices, describe)
 
     def _mesh_slices(self) -> tuple[dict[str, tuple[int, NDArray[Any]]], dict[str, int]]:
         """This rank's rows of what is stored once, and VTKHDF's counts."""
