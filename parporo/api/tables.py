@@ -141,7 +141,7 @@ class Line(TypedDict, total=False):
 class Solver(TypedDict, total=False):
     linear: Literal["auto", "fieldsplit", "direct"]
     tolerance: float
-    options: str
+    options: str | Sequence[str] | Mapping[str, str | float]
     reuse_jacobian: bool
 
 

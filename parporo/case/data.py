@@ -117,7 +117,10 @@ class DataReader:
         allowed = [*forms, *FORMS[forms[0]]] if len(forms) == 1 else [*FORMS, *FORMS["table"]]
         for name in given:
             if name not in allowed:
-                raise InputError(f"{key}.{name}: unknown key{nearest(str(name), allowed)}")
+                hint = nearest(str(name), allowed)
+                if name in ("time", "times", "t"):
+                    hint = "; values in time are {table = [[time, value], ...]}"
+                raise InputError(f"{key}.{name}: unknown key{hint}")
         if len(forms) != 1:
             raise InputError(f"{key}: needs exactly one of {', '.join(FORMS)}")
         if "unit" in given and context.has_unit:

@@ -6,6 +6,7 @@ import math
 import numbers
 import os
 import re
+import shlex
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -32,6 +33,11 @@ def expression(key: str, value: object, unit: str, names: Mapping[str, Node]) ->
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, str):
+        if re.search(r"\.(csv|tsv|txt|dat|npy)$", value, re.IGNORECASE):
+            raise InputError(
+                f"{key}: {shortened(value)} is a file; write {{table = PATH}} for values in time, "
+                "or {file = PATH} for one value a cell"
+            )
         text, given = split_quantity(value, _RESERVED)
         return parse(text, names, key) * (1.0 if given is None else to_si(key, given, unit))
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -109,14 +115,26 @@ class Boolean(Kind):
         return bool(value)
 
 
-class Text(Kind):
+class PetscOptions(Kind):
+    """Read as one command line, whichever way they are given."""
+
     def describe(self) -> str:
-        return "text"
+        return 'text such as `"-ksp_type gmres"`, a list of such, or a table such as `{ksp_type = "gmres"}`'
 
     def read(self, key: str, value: Any) -> str:
-        if not isinstance(value, str):
+        if isinstance(value, Mapping):
+            return " ".join(self._option(f"{key}.{name}", str(name), item) for name, item in value.items())
+        parts = value if is_list(value) else [value]
+        if not all(isinstance(part, str | numbers.Real) for part in parts):
             raise self._refuse(key, value)
-        return value
+        return " ".join(map(str, parts))
+
+    def _option(self, key: str, name: str, value: Any) -> str:
+        if not isinstance(value, str | numbers.Real):
+            raise InputError(f"{key}: must be text, a number, true or false, not {shortened(value)}")
+        # Bare, since PETSc takes the word after a monitor or a view for the name of a file.
+        words = [] if value is True or value == "" else ["false" if value is False else str(value)]
+        return shlex.join([f"-{name.lstrip('-')}", *words])
 
 
 class Name(Kind):

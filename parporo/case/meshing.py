@@ -13,14 +13,13 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
+from parporo.case.schema import MAXIMUM_CELLS_PER_RANK
 from parporo.case.sections import Section
 from parporo.errors import InputError
 from parporo.mesh.distribute import distribute
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import Mesh
 from parporo.parallel.collective import collective, on_root
-
-MAXIMUM_CELLS_PER_RANK = 20_000_000
 
 
 @contextmanager

@@ -15,12 +15,13 @@ from parporo.case.kinds import (
     ListOf,
     Name,
     Number,
+    PetscOptions,
     Scale,
-    Text,
 )
 from parporo.problem.elasticity import MODULI
 from parporo.problem.laws import DEFAULT_DAMAGE
 
+MAXIMUM_CELLS_PER_RANK = 20_000_000
 MAXIMUM_DEGREE = 8
 MAXIMUM_STEPS = 100_000_000
 
@@ -50,6 +51,16 @@ class Table:
         ]
 
 
+class Inline(Kind):
+    """A table as the value of a key."""
+
+    def __init__(self, table: Table) -> None:
+        self.table = table
+
+    def describe(self) -> str:
+        return "a table"
+
+
 _GENERATED = ("shape", "cells", "size", "seed", "perturbation")
 _POINT = ListOf(Number("m"), "a point")
 _NAMES = ListOf(Name(), "a name or number, or a list of them", or_one=True)
@@ -67,7 +78,10 @@ _MESH = {
         excludes=_GENERATED,
     ),
     "shape": Key(Choice("cartesian", "simplex", "voronoi"), "The kind of cell to generate.", "cartesian"),
-    "cells": Key(ListOf(Integer(1), "2 or 3 whole numbers"), "Boxes along each axis."),
+    "cells": Key(
+        ListOf(Integer(1), "2 or 3 whole numbers"),
+        f"Boxes along each axis, giving at most {MAXIMUM_CELLS_PER_RANK:,} cells a rank.",
+    ),
     "size": Key(ListOf(Number("m", "positive"), "2 or 3 lengths"), "The sides of the box; 1 if absent."),
     "seed": Key(Integer(0), "Seeds the Voronoi cells and the perturbation.", 0),
     "perturbation": Key(
@@ -133,6 +147,11 @@ _WELL = {
     "path": Key(ListOf(_POINT, "a list of points"), "A line well; the rate is spread by length."),
     "rate": Key(Datum("m^3/s", varies=("t",), plane_unit="m^2/s"), "Positive injects.", required=True),
 }
+_LEAKAGE = {
+    "conductance": Key(Datum("m/(Pa*s)", varies=("x",)), "Not negative.", required=True),
+    "pressure": Key(Datum("Pa"), "The pressure outside.", 0.0),
+}
+
 _BOUNDARY = {
     "on": Key(_NAMES, "Boundaries of the mesh. Every mesh has `all`; generated ones have `xmin` … `zmax`."),
     "where": Key(_WHERE, "A condition on the face's centre."),
@@ -148,24 +167,10 @@ _BOUNDARY = {
     ),
     "pressure": Key(Datum("Pa"), "The pore pressure.", excludes=("outflow", "leakage")),
     "outflow": Key(Datum("m/s"), "The Darcy flux along the outward normal.", excludes=("leakage",)),
+    "leakage": Key(Inline(Table(_LEAKAGE)), "An outflow of `conductance * (p - pressure)`."),
 }
 
 
-class Inline(Kind):
-    """A table as the value of a key."""
-
-    def __init__(self, table: Table) -> None:
-        self.table = table
-
-    def describe(self) -> str:
-        return "a table"
-
-
-_LEAKAGE = {
-    "conductance": Key(Datum("m/(Pa*s)", varies=("x",)), "Not negative.", required=True),
-    "pressure": Key(Datum("Pa"), "The pressure outside.", 0.0),
-}
-_BOUNDARY["leakage"] = Key(Inline(Table(_LEAKAGE)), "An outflow of `conductance * (p - pressure)`.")
 _INITIAL = {
     "fluid_content": Key(
         Datum("", varies=("x",)), "φ⁰ = C₀ p + α div u.", 0.0, excludes=("state", "pressure", "stress")
@@ -194,7 +199,7 @@ _LINE = {
 _SOLVER = {
     "linear": Key(Choice("auto", "fieldsplit", "direct"), "The linear solver.", "auto"),
     "tolerance": Key(Number("", "positive", 1), "Relative, on the scaled residual.", 1e-8),
-    "options": Key(Text(), "PETSc options. Those on the command line override them."),
+    "options": Key(PetscOptions(), "PETSc options. Those on the command line override them."),
     "reuse_jacobian": Key(
         Boolean(), "Keep a Jacobian while it serves. `false` is Newton's method proper.", True
     ),

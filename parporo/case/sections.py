@@ -15,7 +15,8 @@ class Section:
 
     def __init__(self, key: str, table: Table, given: object) -> None:
         if not isinstance(given, Mapping):
-            raise InputError(f"{key}: expected a table of {', '.join(table.keys)}, not {shortened(given)}")
+            form = ", ".join(f"{name} = ..." for name in table.keys)
+            raise InputError(f"{key}: expected a table, {{{form}}}, not {shortened(given)}")
         self.key, self.table = key, table
         given = {name: value for name, value in given.items() if value is not None}
         for name in given:
@@ -23,12 +24,13 @@ class Section:
                 raise unknown_key(f"{key}.", str(name), table)
         self._values: dict[str, Any] = {}
         for name, value in given.items():
-            for rival in table.rivals(name):
-                if rival in given:
-                    raise InputError(f"{key}.{name}: cannot be given beside {key}.{rival}")
             kind = table.keys[name].kind
             inline = isinstance(kind, Inline) and Section(f"{key}.{name}", kind.table, value)
             self._values[name] = inline or kind.read(f"{key}.{name}", value)
+        for name in given:
+            for rival in table.rivals(name):
+                if rival in given:
+                    raise InputError(f"{key}.{name}: cannot be given beside {key}.{rival}")
         for name, spec in table.keys.items():
             if spec.required and name not in given:
                 raise InputError(f"{key}.{name}: is missing")

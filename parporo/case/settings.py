@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parporo.case.kinds import FilePath, Kind, Name, Text
+from parporo.case.kinds import FilePath, Kind, Name, PetscOptions
 from parporo.case.schema import SCHEMA, Inline, Table
 from parporo.case.sections import as_rows, unknown_key
 from parporo.errors import InputError
@@ -153,7 +153,10 @@ def parse_assignment(assignment: str) -> tuple[str, Any]:
     key, equals, text = (part.strip() for part in assignment.partition("="))
     if not (key and equals and text):
         raise InputError(f"--set {assignment}: expected KEY=VALUE, as in time.steps=80")
-    if isinstance(_kind(key), FilePath | Name | Text) and text[0] not in "\"'":
+    kind = _kind(key)
+    if isinstance(kind, FilePath | Name) and text[0] not in "\"'":
+        return key, text
+    if isinstance(kind, PetscOptions) and text[0] not in "[{\"'":
         return key, text
     try:
         value = _load(f"value = {text}")["value"]

@@ -70,7 +70,8 @@ def to_si(key: str, unit: object, wanted: str) -> float:
     given, target = _parse(key, unit), _parse(key, wanted)
     if given.dimensionality != target.dimensionality:
         needed = f"a unit that converts to {wanted}" if wanted else "a pure number"
-        raise InputError(f"{key}: needs {needed}, but {unit!r} measures {given.dimensionality}")
+        hint = "; in a unit t is the tonne, so write '(1 + t) MPa'" if re.search(r"\bt\b", unit) else ""
+        raise InputError(f"{key}: needs {needed}, but {unit!r} measures {given.dimensionality}{hint}")
     return float(_registry().Quantity(1.0, given).to(target).magnitude)
 
 

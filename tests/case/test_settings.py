@@ -203,6 +203,11 @@ def test_set(comm, case_file, tmp_path, monkeypatch):
         ("well.0.path=[[1,1],[1,1]]", "well.0.path: needs two different points"),
         ("boundary.0.traction=exact", r"boundary.0.traction: .*no \[exact\]"),
         ("boundary.0.displacement_z=0", "boundary.0.displacement_z: the mesh is 2D"),
+        ("boundary.1={on=1,pressure=0,leakage=1}", "leakage: expected a table, {conductance = ..., pres"),
+        ("boundary.1={on=1,pressure='p.csv'}", "boundary.1.pressure: 'p.csv' is a file; write {table ="),
+        ("boundary.1={on=1,pressure={times=[0],values=[1]}}", "pressure.times: .*values in time are"),
+        ("boundary.1={on=1,pressure='1MPa*t'}", "boundary.1.pressure: .*t is the tonne"),
+        ("solver.options={ksp_type=[1]}", "solver.options.ksp_type: must be text"),
         ("boundary.1.on=xmax", "boundary.1: sets no condition"),
         ("boundary.1.pressure=0", "boundary.1: needs `on` or `where`"),
         ("initial={pressure=1}", "initial.pressure: needs initial.state"),
@@ -215,6 +220,19 @@ def test_set(comm, case_file, tmp_path, monkeypatch):
 def test_refusals_name_the_key(comm, case_file, changes, message):
     with pytest.raises(InputError, match=message):
         build_case(comm, read_settings(comm, case_file, changes.split()))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        "-ksp_type gmres -ksp_max_it 5 -ksp_view -ksp_monitor false",
+        "['-ksp_type gmres', '-ksp_max_it', 5, '-ksp_view', '-ksp_monitor false']",
+        "{ksp_type='gmres', -ksp_max_it=5, ksp_view=true, ksp_monitor=false}",
+    ],
+)
+def test_petsc_options_as_text_list_or_table(comm, case_file, given):
+    case = build_case(comm, read_settings(comm, case_file, [f"solver.options={given}"]))
+    assert case.problem.solver.options == "-ksp_type gmres -ksp_max_it 5 -ksp_view -ksp_monitor false"
 
 
 def test_no_value_of_the_wrong_type_escapes_as_another_exception(comm):
