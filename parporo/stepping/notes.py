@@ -9,9 +9,10 @@ from parporo.assembly.supports import FLUID
 from parporo.assembly.system import System
 from parporo.parallel.collective import collective
 from parporo.problem.field import Field, Site
+from parporo.problem.problem import Problem
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import START
-from parporo.stepping.schedule import Schedule
+from parporo.stepping.schedule import Schedule, same_time
 
 # An imbalance below this part of the forces is that of rounded input.
 BALANCED = 1e-4
@@ -20,7 +21,7 @@ BALANCED = 1e-4
 def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
     system = solver.system
-    notes = [_missed_breakpoints(system)]
+    notes = [_missed_breakpoints(system), _late_output(system.problem)]
     if rest_pressure is not None:
         given = system.problem.initial.stress is not None
         notes.append(_imbalance(solver, rest_pressure) if given else _absorbed_loads(system))
@@ -64,6 +65,14 @@ def _imbalance(solver: StageSolver, pressure: Floats) -> str | None:
         f"initial.stress is out of balance with the loads at t = 0, by {100 * left / size:.2g}% of the "
         "forces. The difference acts as a sudden load."
     )
+
+
+def _late_output(problem: Problem) -> str | None:
+    end = problem.time.end
+    late = [time for time in problem.output.times if time > end and not same_time(time, end)]
+    if not late:
+        return None
+    return f"output.times from {late[0]:.6g} on lie after time.end = {end:.6g}, and get no fields."
 
 
 def _missed_breakpoints(system: System) -> str | None:

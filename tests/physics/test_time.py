@@ -161,6 +161,15 @@ def test_the_user_is_told_of_breakpoints_inside_fixed_steps(build):
     assert notes("bdf2", 0.3) == notes("euler", 0.35) == ""
 
 
+def test_the_user_is_told_of_output_times_after_the_end(build):
+    def notes(times):
+        tables = {"boundary": [ROLLERS, TOP], "time": {"end": 1, "steps": 2}, "output": {"times": times}}
+        return " ".join(build(**COLUMN, **tables).notes)
+
+    assert "output.times from 2 on" in notes([0.5, 2, 3])
+    assert notes([0.5, 1]) == ""
+
+
 @ranks
 @pytest.mark.parametrize("scheme", ["euler", "bdf2"])
 def test_a_step_that_newton_cannot_take_is_cut(build, scheme):
