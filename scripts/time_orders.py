@@ -5,7 +5,7 @@ from __future__ import annotations
 from itertools import product
 from math import log2
 
-from parporo import stack
+from parporo import Case, Simulation
 
 # Degree 1 is exact in space for this, so all of the error is the time scheme's.
 EXACT = {
@@ -17,10 +17,6 @@ SCHEMES = ("euler", "bdf2", "sdirk3")
 
 
 def pressure_error(fluid: str, mobility: float, scheme: str, steps: int) -> float:
-    comm = stack.start()
-    from parporo.case import build_case
-    from parporo.simulation import Simulation
-
     settings = {
         "mesh": {"cells": [4, 4]},
         "time": {"end": 1.0, "steps": steps, "scheme": scheme},
@@ -29,16 +25,12 @@ def pressure_error(fluid: str, mobility: float, scheme: str, steps: int) -> floa
         "exact": EXACT,
         "solver": {"tolerance": 1e-13},
     }
-    case = build_case(comm, settings)
-    simulation = Simulation(case.problem, case.mesh)
-    simulation.run()
-    error = simulation.summary()["errors"]["pressure"]
-    simulation.close()
-    return error
+    with Simulation(Case(**settings)) as simulation:
+        simulation.run()
+        return simulation.summary()["errors"]["pressure"]
 
 
 if __name__ == "__main__":
-    stack.prepare()
     print("| boundary | κ | " + " | ".join(f"`{scheme}`" for scheme in SCHEMES) + " |\n" + "|---" * 5 + "|")
     for fluid, mobility in product(("outflow", "pressure"), (0.001, 1, 100)):
         errors = [

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,6 +11,7 @@ from mpi4py import MPI
 from parporo.arrays import Integers
 from parporo.assembly.selection import assign_materials, describe_point
 from parporo.case.data import ADDED_ARRAY
+from parporo.local.basis import mode_count
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.quality import worst_cells
 from parporo.mesh.statistics import mesh_totals
@@ -52,7 +52,7 @@ def describe_simulation(simulation: Simulation) -> str:
 def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
     """Bytes over all ranks, from the entries of the cells' matrices. Collective."""
     dimension = mesh.dimension
-    cell_modes, face_modes = (math.comb(degree + size, size) for size in (dimension, dimension - 1))
+    cell_modes, face_modes = (mode_count(size, degree) for size in (dimension, dimension - 1))
     unknowns = dimension * face_modes * mesh.local.cell_sides.counts + (dimension + 1) * cell_modes
     entries = mesh.comm.allreduce(float(np.square(unknowns, dtype=float).sum()))
     # In 3D a factorisation fills in by the cube root of the size.
@@ -105,9 +105,8 @@ def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str
     mine = worst_cells(mesh.local, WORST_CELLS) if mesh.cells.owned else []
     parts = mesh.comm.gather([replace(item, cell=int(mesh.cells.ids[item.cell])) for item in mine]) or []
     yield "worst cells (a square or cube has quality 1):"
-    for item in sorted((item for part in parts for item in part), key=lambda item: item.quality)[
-        :WORST_CELLS
-    ]:
+    ranked = sorted((item for part in parts for item in part), key=lambda item: item.quality)
+    for item in ranked[:WORST_CELLS]:
         yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
 
 

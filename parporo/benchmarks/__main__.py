@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 from argparse import ArgumentParser
-from importlib.util import find_spec
 from pathlib import Path
 
 from parporo import stack
@@ -15,13 +14,15 @@ def run(names: list[str], changes: list[str], folder: Path | None) -> None:
     stack.prepare()
     comm = stack.start()
     from parporo.benchmarks.examples import COMPARISONS, compare
+    from parporo.output.files import writing
     from parporo.parallel.collective import collective
+    from parporo.plotting.figures import require_matplotlib
 
     for name in names:
         if name not in COMPARISONS:
             raise InputError(f"'{name}' has no reference; these do: {', '.join(COMPARISONS)}")
-    if folder and not find_spec("matplotlib"):
-        raise InputError("--output needs matplotlib: pip install 'parporo[plot]'")
+    if folder:
+        require_matplotlib()
     for name in names or COMPARISONS:
         comparison = compare(comm, name, changes)
         with collective(comm):
@@ -32,11 +33,9 @@ def run(names: list[str], changes: list[str], folder: Path | None) -> None:
             for label, value in (errors | comparison.figures).items():
                 print(f"  {label:48}{value:9.1e}", flush=True)
             if folder:
-                try:
+                with writing(folder):
                     folder.mkdir(parents=True, exist_ok=True)
                     comparison.draw(folder / f"{name}.png")
-                except OSError as error:
-                    raise InputError(f"--output: cannot write to {folder}: {error.strerror}") from None
 
 
 def main() -> int:

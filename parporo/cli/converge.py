@@ -19,7 +19,7 @@ from parporo.case.build import read_time
 from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
-from parporo.output.files import writing
+from parporo.output.files import set_aside, writing
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Output, Time
 
@@ -130,10 +130,7 @@ def _report(path: Path, rows: list[dict[str, Any]]) -> None:
     widths = [6 if title == "order" else max(len(title), 10) for title in titles]
     if len(rows) == 1:
         if path.exists():
-            names = (path.with_suffix(f".{number}.csv") for number in itertools.count(1))
-            print(
-                f"kept the earlier table as {path.rename(next(name for name in names if not name.exists()))}"
-            )
+            print(f"kept the earlier table as {set_aside(path)}")
         print(*map(str.rjust, titles, widths))
     cells = ["" if rows[-1][name] is None else form.format(rows[-1][name]) for name, form in _COLUMNS.items()]
     print(*map(str.rjust, cells, widths))
