@@ -13,12 +13,12 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats
-from parporo.assembly.selection import describe_point
 from parporo.assembly.system import System
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.statistics import mesh_totals
 from parporo.problem.problem import Problem
+from parporo.problem.spelling import describe_point
 from parporo.results.balance import Balances
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
@@ -60,9 +60,7 @@ class Simulation:
         self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
         for probe, inside in zip(problem.probes, self._probes.inside, strict=True):
             if not inside:
-                raise InputError(
-                    f"{probe.key}: the point {describe_point(np.array(probe.at))} is outside the mesh"
-                )
+                raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
         self._errors = problem.exact and ErrorNorms(
             system.space, problem.exact, self.solver.jacobian.sealed(True)
         )

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Integers
-from parporo.assembly.selection import assign_materials, describe_point
+from parporo.assembly.selection import assign_materials
 from parporo.case.data import ADDED_ARRAY
 from parporo.local.basis import mode_count
 from parporo.mesh.distributed import DistributedMesh
@@ -19,6 +19,7 @@ from parporo.parallel.collective import collective
 from parporo.problem.assumptions import LawReport, check_law
 from parporo.problem.field import Site
 from parporo.problem.problem import Material
+from parporo.problem.spelling import describe_point
 from parporo.simulation import Simulation
 from parporo.solvers.linear import choose_method
 

@@ -9,13 +9,13 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
-from parporo.assembly.selection import describe_point
 from parporo.assembly.space import Space
 from parporo.errors import InputError
 from parporo.local.quadrature import gauss
 from parporo.mesh.locate import locate_points
 from parporo.mesh.trace import trace_path
 from parporo.problem.problem import Well
+from parporo.problem.spelling import describe_point
 
 # As a part of the cell's size. Files with few digits put their boundary a little off the user's point.
 NEARLY_INSIDE = 1e-4

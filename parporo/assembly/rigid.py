@@ -7,11 +7,11 @@ from itertools import combinations
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.assembly.selection import describe_point
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports
 from parporo.errors import InputError
 from parporo.mesh.geometry import sum_by
+from parporo.problem.spelling import describe_point
 
 
 def rigid_motions(arms: Floats) -> Floats:

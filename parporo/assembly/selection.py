@@ -13,10 +13,7 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.problem.field import Site
 from parporo.problem.problem import Material, Selection
-
-
-def describe_point(point: Floats) -> str:
-    return "(" + ", ".join(f"{coordinate:.8g}" for coordinate in point) + ")"
+from parporo.problem.spelling import describe_point
 
 
 def assign_materials(mesh: DistributedMesh, materials: tuple[Material, ...]) -> Integers:

@@ -9,11 +9,11 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.assembly.selection import describe_point
 from parporo.assembly.space import Space
 from parporo.errors import InputError
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition
+from parporo.problem.spelling import describe_point
 
 AXES = {"displacement_x": 0, "displacement_y": 1, "displacement_z": 2}
 HOLDING = ("displacement", "normal_displacement", "tangential_displacement", "plate_force", *AXES)

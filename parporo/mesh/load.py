@@ -21,8 +21,9 @@ from parporo.mesh.repair.overlap import find_overlap
 from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
 from parporo.mesh.repair.shapes import Shapes, dot
-from parporo.mesh.repair.sides import Listing, Sides, counted, match, position
+from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
+from parporo.problem.spelling import counted, describe_point
 
 
 @dataclass
@@ -80,7 +81,7 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
         2 * joints.noise, 10 * TOUCHING * sizes.thicknesses[kept], NARROW * sizes.thicknesses[kept]
     )
     if overlap := find_overlap(mesh, depths, np.searchsorted(kept, slit_cells)):
-        cells, place = kept[overlap[0]], position(overlap[1])
+        cells, place = kept[overlap[0]], describe_point(overlap[1])
         listing.refuse(cells[:1], f"overlaps {listing.name(cells[1])}: both hold the point {place}")
 
     carry_over(mesh, listing, kept, origins, joints.renumbering)

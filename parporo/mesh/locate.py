@@ -7,6 +7,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.partition import curve_order
+from parporo.mesh.repair.loops import successors
 
 TOLERANCE = 1e-8
 _BRANCHES = 8
@@ -98,8 +99,7 @@ class CellSearch:
         """As `_view_edges`, by the solid angles of triangles that fan out from the eye's foot on the face."""
         polygons = self.mesh.faces.take(faces)
         rows, starts = polygons.rows, polygons.offsets[:-1]
-        following = np.arange(1, len(rows) + 1)
-        following[polygons.offsets[1:] - 1] = starts
+        following = successors(polygons)
         normals = self.geometry.face_normals[faces]
         heights = _dot(self.geometry.face_centres[faces] - eyes, normals)
         down = (normals * np.where(heights < 0, -1.0, 1.0)[:, None])[rows]

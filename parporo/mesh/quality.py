@@ -10,7 +10,7 @@ from parporo.arrays import Floats
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import FileMesh
 from parporo.mesh.mesh import Mesh
-from parporo.mesh.repair.sides import position
+from parporo.problem.spelling import describe_point
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class CellQuality:
 
     def __str__(self) -> str:
         shape = f"quality {self.quality:.3g}, aspect {self.aspect:.3g}"
-        return f"cell {self.label} at {position(self.centre)}: {shape}"
+        return f"cell {self.label} at {describe_point(self.centre)}: {shape}"
 
 
 def worst_cells(mesh: Mesh, count: int = 5) -> list[CellQuality]:

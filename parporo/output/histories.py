@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
-from parporo.assembly.selection import describe_point
 from parporo.errors import InputError
 from parporo.output.files import set_aside, write_at, write_whole, writing
 from parporo.output.folder import is_history
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Line
+from parporo.problem.spelling import describe_point
 from parporo.results.balance import MassBalance
 from parporo.simulation import Simulation
 from parporo.stepping.state import State

@@ -8,6 +8,7 @@ from time import perf_counter
 from typing import Any, TextIO
 
 from parporo.output.files import writing
+from parporo.problem.spelling import counted
 from parporo.simulation import Simulation
 from parporo.solvers.statistics import Statistics
 from parporo.stepping.state import State
@@ -29,10 +30,6 @@ def is_terminal(stream: TextIO) -> bool:
         return False
 
 
-def count_of(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
-
-
 class Progress:
     """Prints to `stream`, or nothing if that is None. Warnings go to stderr, if it `warns`."""
 
@@ -52,8 +49,8 @@ class Progress:
     def introduce(self, simulation: Simulation) -> None:
         space = simulation.system.space
         self.say(
-            f"{count_of(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
-            f"{count_of(space.total, 'unknown')}, {count_of(space.comm.size, 'rank')}"
+            f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
+            f"{counted(space.total, 'unknown')}, {counted(space.comm.size, 'rank')}"
         )
         for note in dict.fromkeys([*space.mesh.local.notes, *simulation.notes]):
             self.say(f"note: {note}")

@@ -9,6 +9,7 @@ from parporo.case.kinds import Number
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
+from parporo.mesh.repair.loops import successors
 
 # Of the mesh's thickness: how far a plane is moved to pass between the points that lie in it.
 _NUDGE = 1e-7
@@ -61,8 +62,7 @@ class Section:
         if not low - nudge <= self.level <= high + nudge:
             raise InputError(f"slice: {self.title} misses the mesh, which runs from {low:.6g} to {high:.6g}")
         heights = heights - np.clip(self.level + nudge, low + nudge, high - nudge)
-        following = np.arange(1, len(loops.values) + 1)
-        following[loops.offsets[1:] - 1] = loops.offsets[:-1]
+        following = successors(loops)
         crossing = np.flatnonzero((heights[loops.values] > 0) != (heights[loops.values[following]] > 0))
         starts, ends, faces = loops.values[crossing], loops.values[following[crossing]], loops.rows[crossing]
         flat = mesh.local.points[:, self.axes]

@@ -14,6 +14,7 @@ from parporo.errors import InputError
 from parporo.problem.expression.graph import Node, variable
 from parporo.problem.expression.program import Program
 from parporo.problem.field import Site
+from parporo.problem.spelling import describe_point
 
 NORMAL = tuple(variable(f"normal_{axis}") for axis in "xyz")
 # Stands for the site itself, from which cell arrays take their rows.
@@ -55,7 +56,7 @@ def first_failure(good: Booleans) -> tuple[int, int]:
 
 
 def place(site: Site, row: int, point: int) -> str:
-    return "(" + ", ".join(f"{coordinate:.9g}" for coordinate in site.locate()[:, row, point]) + ")"
+    return describe_point(site.locate()[:, row, point])
 
 
 @dataclass(frozen=True)

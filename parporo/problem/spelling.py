@@ -1,4 +1,4 @@
-"""Pieces of messages about what a user wrote."""
+"""Pieces of messages."""
 
 from __future__ import annotations
 
@@ -16,6 +16,15 @@ def nearest(word: str, choices: Iterable[str]) -> str:
     if len(close) == 1:
         return f"; did you mean {by_lowercase[close[0]]!r}?"
     return f"; the choices are {', '.join(by_lowercase.values())}" if by_lowercase else "; there are none"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
+def describe_point(point: Iterable[float]) -> str:
+    # Adding zero drops the sign of -0.
+    return "(" + ", ".join(f"{coordinate + 0.0:.9g}" for coordinate in point) + ")"
 
 
 def shortened(value: object, length: int = 60) -> str:

@@ -11,6 +11,7 @@ import numpy as np
 from parporo.arrays import Integers, Ragged
 from parporo.mesh.formats.cells import concatenate, from_one
 from parporo.mesh.raw import SIDES, Block, RawMesh
+from parporo.mesh.repair.loops import successors
 
 
 def node_marks(count: int) -> Integers:
@@ -41,9 +42,7 @@ def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
         if block.face_counts is not None:
             counts, sums = block.face_counts, _row_sums(block, marks)
         elif isinstance(block.nodes, Ragged):
-            counts, following = block.nodes.counts, np.roll(values, -1)
-            following[block.nodes.offsets[1:] - 1] = values[block.nodes.offsets[:-1]]
-            sums = values + following
+            counts, sums = block.nodes.counts, values + values[successors(block.nodes)]
         else:
             counts = np.full(len(block), len(SIDES[block.shape]))
             sums = np.stack([values[:, side].sum(axis=1) for side in SIDES[block.shape]], axis=1).ravel()

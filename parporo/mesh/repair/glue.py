@@ -19,7 +19,8 @@ from parporo.mesh.repair.imprint import (
 )
 from parporo.mesh.repair.loops import look_up, signatures
 from parporo.mesh.repair.overlay import overlay
-from parporo.mesh.repair.sides import Listing, Sides, counted, match, position
+from parporo.mesh.repair.sides import Listing, Sides, match
+from parporo.problem.spelling import counted, describe_point
 
 
 @dataclass
@@ -125,6 +126,6 @@ class Joints:
 
 def _describe(surface: Surface, contacts: Contacts) -> str:
     pairs, gaps = contacts.pairs[contacts.facing], contacts.gaps[contacts.facing]
-    where = position(surface.shapes.centres[:, pairs[gaps.argmax(), 0]])
+    where = describe_point(surface.shapes.centres[:, pairs[gaps.argmax(), 0]])
     apart = f"are up to {gaps.max():.2g} apart" if gaps.max() > 4 * surface.floor else "touch"
     return f"{len(np.unique(pairs))} boundary faces that {apart}, as at {where}"

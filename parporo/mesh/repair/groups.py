@@ -8,7 +8,8 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.mesh.repair.loops import join, look_up, signatures
-from parporo.mesh.repair.sides import Listing, as_loops, counted
+from parporo.mesh.repair.sides import Listing, as_loops
+from parporo.problem.spelling import counted
 
 
 def carry_over(

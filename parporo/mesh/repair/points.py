@@ -8,7 +8,8 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.repair.loops import components
 from parporo.mesh.repair.shapes import round_off
-from parporo.mesh.repair.sides import LARGEST_COORDINATE, Listing, Sides, as_loops, position
+from parporo.mesh.repair.sides import LARGEST_COORDINATE, Listing, Sides, as_loops
+from parporo.problem.spelling import describe_point
 
 
 def used_points(loops: Ragged, count: int) -> Integers:
@@ -33,7 +34,7 @@ def checked_points(listing: Listing, notes: list[str]) -> tuple[Floats, float]:
         points = np.array(raw.points, dtype=float)
     sound = (np.abs(points) < LARGEST_COORDINATE).all(axis=1)
     if np.any(wrong := ~sound[sides.loops.values]):
-        corner = position(points[sides.loops.values[wrong][0]])
+        corner = describe_point(points[sides.loops.values[wrong][0]])
         listing.refuse(
             sides.cells[sides.loops.rows[wrong]], f"has a corner with unusable coordinates {corner}"
         )
@@ -77,8 +78,8 @@ def _in_plane(points: Floats, used: Integers, noise: float, listing: Listing, no
     rising = np.cross(normal, level)
     axes = np.stack([level * np.sign(level[np.abs(level).argmax()]), rising * np.sign(rising[2])])
     notes.append(
-        f"The mesh lies in an oblique plane: x now runs along {position(axes[0].round(6))} "
-        f"and y along {position(axes[1].round(6))}."
+        f"The mesh lies in an oblique plane: x now runs along {describe_point(axes[0].round(6))} "
+        f"and y along {describe_point(axes[1].round(6))}."
     )
     return points @ axes.T
 

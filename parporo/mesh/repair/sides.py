@@ -7,11 +7,12 @@ from typing import NoReturn
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.raw import SIDES, Block, RawMesh
 from parporo.mesh.repair.loops import join, signatures, successors
+from parporo.problem.spelling import describe_point
 
 LARGEST_COORDINATE = 1e30  # beyond any model, and products of such lengths cannot overflow
 
@@ -79,7 +80,7 @@ class Listing:
             nodes[(nodes >= 0) & (nodes < len(self.raw.points))]
         ]
         corners = corners[(np.abs(corners) < LARGEST_COORDINATE).all(axis=1)]
-        where = f" at {position(corners.mean(axis=0))}" if len(corners) else ""
+        where = f" at {describe_point(corners.mean(axis=0))}" if len(corners) else ""
         return f"cell {self.labels[cell]}{where}"
 
     def refuse(self, cells: Integers, fault: str) -> NoReturn:
@@ -87,14 +88,6 @@ class Listing:
         count = len(np.unique(cells))
         rest = f" ({count} cells are affected)" if count > 1 else ""
         raise InputError(f"{self.raw.source}: {self.name(int(cells[0]))} {fault}{rest}")
-
-
-def position(point: Floats) -> str:
-    return "(" + ", ".join(f"{value + 0.0:.9g}" for value in point) + ")"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def as_loops(block: Block) -> Ragged:
