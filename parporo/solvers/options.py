@@ -55,7 +55,8 @@ class Options:
         try:
             yield
         except PETSc.Error as error:
-            if error.ierr not in MISUSE:
+            given = self._chosen or self._database.getAll().keys() - set(self._inserted)
+            if error.ierr not in MISUSE or not given:
                 raise
             reason = str(error).splitlines()[-1].split("] ", 1)[-1]
             raise InputError(f"solver.options: PETSc cannot use the options given: {reason}") from None
