@@ -75,7 +75,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
     _set_cycle_defaults(options, FIELDS[1], INCOMPLETE, pressures.mat)
     if displacements.mat.getBlockSize() == 2:
         # Aggressive coarsening costs a third more iterations in 2D; in 3D, doing without costs more in fill.
-        options.set_defaults(f"fieldsplit_{FIELDS[0]}_mg_coarse_", {"pc_gamg_aggressive_coarsening": 0})
+        for field in FIELDS:
+            options.set_defaults(f"fieldsplit_{field}_mg_coarse_", {"pc_gamg_aggressive_coarsening": 0})
     displacements.attach_rigid_motions()
     if needs_entries(options):
         displacements.attach_rigid_motions(condensed.faces.mat)
