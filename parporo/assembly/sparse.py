@@ -49,10 +49,9 @@ class BlockMatrix:
         if kind == "aij":
             near, far = (np.repeat(blocks * shape[1], shape[0]) for blocks in (near, far))
         self.mat.setPreallocationNNZ((_indices(near), _indices(far)))
-        if kind == "sbaij":
-            self.mat.setOption(PETSc.Mat.Option.IGNORE_LOWER_TRIANGULAR, True)
         # Empty counts are taken as no preallocation, which would put a rank with no rows out of step.
         self.mat.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
+        self._upper = kind == "sbaij"
         self._rows, self._columns = _indices(rows.indices), _indices(columns.indices)
 
     def add(self, rows: Integers, columns: Integers, values: Floats) -> None:
@@ -62,12 +61,14 @@ class BlockMatrix:
             part = slice(start, start + step)
             count = len(rows[part])
             blocks = values[part] if len(values) > 1 else np.broadcast_to(values, (count, *values.shape[1:]))
-            self.mat.setValuesBlockedRCV(
-                self._rows[rows[part]],
-                self._columns[columns[part]],
-                np.ascontiguousarray(blocks).reshape(count, -1),
-                addv=PETSc.InsertMode.ADD,
-            )
+            row_indices, column_indices = self._rows[rows[part]], self._columns[columns[part]]
+            if self._upper:
+                # PETSc skips negative columns; releases differ on whether it skips the lower triangle itself.
+                row_indices = row_indices.reshape(-1, 1)
+                column_indices = np.repeat(column_indices, rows.shape[1], axis=0)
+                column_indices[column_indices < row_indices] = -1
+            blocks = np.ascontiguousarray(blocks).reshape(len(row_indices), -1)
+            self.mat.setValuesBlockedRCV(row_indices, column_indices, blocks, addv=PETSc.InsertMode.ADD)
 
     def duplicate(self) -> BlockMatrix:
         """Zeros in the pattern of this assembled matrix. Collective."""
@@ -115,7 +116,8 @@ def scale_matrix(matrix: PETSc.Mat, left: Floats | None, right: Floats | None) -
     columns, rows = matrix.createVecs()
     rows.array[:] = 1.0 if left is None else left
     columns.array[:] = 1.0 if right is None else right
-    matrix.diagonalScale(rows, columns)
+    # Given two vectors, even equal ones, recent releases turn a symmetric matrix into a general one.
+    matrix.diagonalScale(rows, rows if left is right else columns)
     rows.destroy()
     columns.destroy()
 

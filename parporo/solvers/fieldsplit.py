@@ -11,6 +11,10 @@ from parporo.assembly.condensed import CondensedSystem
 from parporo.assembly.links import Links
 from parporo.solvers.options import Options
 
+# petsc4py renamed this after 3.18.
+SchurPreType = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType
+Coarse = VertexDisplacements | VertexPressures
+
 FIELDS = ("displacement", "pressure")
 # Coarse problems up to this size are factorised on every rank, which is cheaper than coarsening them.
 SMALL_COARSE = 1500
@@ -21,7 +25,6 @@ OUTER = {
     "pc_fieldsplit_schur_precondition": "user",
 }
 CYCLE = {
-    "ksp_type": "preonly",
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "chebyshev",
@@ -71,8 +74,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
     smoother: Mapping[str, object] = COLUMNS if links.any else {}
     if patched:
         smoother = {**PATCHES, "mg_levels_pc_asm_overlap": int(links.unknowns <= OVERLAP_LIMIT)}
-    _set_cycle_defaults(options, FIELDS[0], smoother, displacements.mat)
-    _set_cycle_defaults(options, FIELDS[1], INCOMPLETE, pressures.mat)
+    _set_cycle_defaults(options, FIELDS[0], smoother, displacements)
+    _set_cycle_defaults(options, FIELDS[1], INCOMPLETE, pressures)
     if displacements.mat.getBlockSize() == 2:
         # Aggressive coarsening costs a third more iterations in 2D; in 3D, doing without costs more in fill.
         for field in FIELDS:
@@ -85,7 +88,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
     pc.setFieldSplitIS(*zip(FIELDS, condensed.nest.getNestISs()[0], strict=True))
     ksp.setFromOptions()
     if options.chosen("pc_fieldsplit_schur_precondition") in (None, "user"):
-        pc.setFieldSplitSchurPreType(PETSc.PC.SchurPreType.USER, condensed.schur)
+        pc.setFieldSplitSchurPreType(SchurPreType.USER, condensed.schur)
     pc.setUp()
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
     if first.getType() == "mg":
@@ -93,41 +96,32 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
         _connect_cycle(first, displacements, condensed.faces.mat, relaxed)
         if patched:
             _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
+    # Its own operator is the exact Schur complement, which a cycle must not apply.
+    second.setUseAmat(False)
     if second.getType() == "mg":
         _connect_cycle(second, pressures, condensed.schur, condensed.schur)
 
 
-def _set_cycle_defaults(
-    options: Options, field: str, smoother: Mapping[str, object], coarse: PETSc.Mat
-) -> None:
+def _set_cycle_defaults(options: Options, field: str, smoother: Mapping[str, object], coarse: Coarse) -> None:
     prefix = f"fieldsplit_{field}_"
+    fine_size, coarse_size = coarse.prolongation.getSize()
+    algebraic = SMALL if coarse_size <= SMALL_COARSE else ALGEBRAIC
+    options.set_defaults(prefix, {"ksp_type": "preonly"})
     if options.chosen(prefix + "pc_type") not in (None, "mg"):
-        options.set_defaults(prefix, {"ksp_type": "preonly"})
+        return
+    if fine_size == coarse_size:
+        # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
+        options.set_defaults(prefix, algebraic)
         return
     options.set_defaults(
         prefix, CYCLE if options.chosen(prefix + "mg_levels_pc_type") else {**CYCLE, **smoother}
     )
     if options.chosen(prefix + "mg_coarse_pc_type") is None:
-        options.set_defaults(
-            prefix + "mg_coarse_", SMALL if coarse.getSize()[0] <= SMALL_COARSE else ALGEBRAIC
-        )
+        options.set_defaults(prefix + "mg_coarse_", algebraic)
 
 
-def _connect_cycle(
-    cycle: PETSc.PC, coarse: VertexDisplacements | VertexPressures, matrix: PETSc.Mat, relaxed: PETSc.Mat
-) -> None:
-    cycle.setUseAmat(False)
+def _connect_cycle(cycle: PETSc.PC, coarse: Coarse, matrix: PETSc.Mat, relaxed: PETSc.Mat) -> None:
     cycle.setMGInterpolation(1, coarse.prolongation)
-    if len(set(coarse.prolongation.getSize())) == 1:
-        # PETSc tells by its shape whether to transpose it.
-        restriction = PETSc.Mat().createTranspose(coarse.prolongation)
-        cycle.setMGRestriction(1, restriction)
-        restriction.destroy()
-    # PETSc would work this unused vector out, and cannot if the prolongation is square.
-    scale = coarse.prolongation.createVecRight()
-    scale.set(1.0)
-    cycle.setMGRScale(1, scale)
-    scale.destroy()
     cycle.getMGSmoother(1).setOperators(matrix, relaxed)
     cycle.getMGCoarseSolve().setOperators(coarse.mat)
 

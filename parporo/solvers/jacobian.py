@@ -103,6 +103,16 @@ class Jacobian:
     def apply(self, vector: Floats) -> Floats:
         return self.combine(self._forces(vector), vector)
 
+    def apply_transposed(self, vector: Floats) -> Floats:
+        """For trust regions. Only the tangents and the coupling's sign make the equations unsymmetric."""
+        assert self.tangents is not None
+        admissible, signed = self.combine(vector.copy(), None), self.factors.copy()
+        self._space.split(signed).pressure[:] *= -1
+        tangents = [tangent.swapaxes(1, 2) for tangent in self.tangents]
+        return (
+            signed * self._system.evaluate(signed * admissible, self.weight, tangents) + vector - admissible
+        )
+
     def solve(self, residual: Floats, target: float) -> Floats | None:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
         if (self._pending or self._solver_weight != self.weight) and not self._update():

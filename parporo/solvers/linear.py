@@ -69,7 +69,11 @@ class LinearSolver:
     ) -> None:
         self._system, self._options, self._statistics = system, options, statistics
         space = system.space
-        preconditioner = options.chosen("pc_type") or self._default_preconditioner()
+        preconditioner = options.chosen("pc_type") or (
+            "lu" if choose_method(system) == "direct" else "fieldsplit"
+        )
+        if preconditioner == "lu" and not factorization_package(space.comm.size):
+            preconditioner = "redundant"
         self.split = preconditioner == "fieldsplit"
         self.direct = preconditioner in ("lu", "cholesky", "redundant")
         self.ksp = PETSc.KSP().create(space.comm)
@@ -87,11 +91,6 @@ class LinearSolver:
         )
         self._matrix = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
-
-    def _default_preconditioner(self) -> str:
-        if choose_method(self._system) == "fieldsplit":
-            return "fieldsplit"
-        return "lu" if factorization_package(self._system.space.comm.size) else "redundant"
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
         package = factorization_package(self._system.space.comm.size)
@@ -153,6 +152,8 @@ class LinearSolver:
                 set_up_fieldsplit(self.ksp, condensed, self._options)
             else:
                 self.ksp.setFromOptions()
+                # `-pc_type lu` may have had to become `redundant`.
+                self.ksp.getPC().setType(self._preconditioner)
 
     def _merge_blocks(self) -> None:
         merged = self.condensed.nest.convert("aij", PETSc.Mat())

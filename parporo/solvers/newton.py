@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -37,13 +38,6 @@ def _name(reasons: type, reason: int) -> str:
     return next(names, str(reason))
 
 
-class _Shell:
-    """What PETSc calls: the Jacobian's product, and its inverse as a preconditioner."""
-
-    def __init__(self, mult: Callable[..., None], apply: Callable[..., None]) -> None:
-        self.mult, self.apply = mult, apply
-
-
 class Newton:
     """Solves `equations(x) = right` for a scaled x, in units that the tolerance is absolute in.
 
@@ -55,9 +49,15 @@ class Newton:
         self._system, self._jacobian, self._statistics = system, jacobian, statistics
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
+        self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse, self._wasted = settings.reuse_jacobian, 0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
-        shell = _Shell(partial(self._guard, self._multiply), partial(self._guard, self._invert))
+        # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
+        shell = SimpleNamespace(
+            mult=partial(self._guard, self._multiply),
+            multTranspose=partial(self._guard, jacobian.apply_transposed),
+            apply=partial(self._guard, self._invert),
+        )
         self._matrix = PETSc.Mat().createPython((self._vectors[0].getSizes(),) * 2, shell, comm=space.comm)
         self._matrix.setUp()
         self.snes = snes = PETSc.SNES().create(space.comm)
@@ -192,7 +192,7 @@ class Newton:
         relative, absolute, _, most = snes.getTolerances()
         self.norms.append(norms[2])
         # No residual can be told from the round-off of its own terms.
-        noise = 4 * np.finfo(float).eps * self._jacobian.linear.stiffness_ratio * self._vectors[0].norm()
+        noise = 4 * np.finfo(float).eps * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], noise)
         if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
             return int(Reason.CONVERGED_ITERATING)
