@@ -68,6 +68,18 @@ class Jacobian:
             self.weight, self.factors = weight, self._scaling.factors(weight)
         return changed
 
+    def mean_pressure_error(self, residual: Floats) -> tuple[float, float]:
+        """The scaled error in an undrained mesh's mean pressure, and the most that a unit residual can cause.
+
+        Flow does not resist that mode, so where flow dominates the scaling, the residual's norm hides it.
+        """
+        space, system = self._space, self._system
+        roots = np.sqrt(space.mesh.geometry.cell_measures)
+        mode = roots / space.split(self.factors).pressure[:, 0]
+        sums = [mode @ space.split(residual).pressure[:, 0], mode @ mode, system.capacity @ roots**2]
+        imbalance, size, capacity, drained = space.sum([*sums, len(system.darcy.drained)])
+        return (0.0, 1.0) if drained else (abs(imbalance) / np.sqrt(capacity), np.sqrt(size / capacity))
+
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""
         with self._statistics.timer("assembly"):

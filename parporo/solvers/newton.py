@@ -29,6 +29,8 @@ PATIENCE = {True: 16, False: 3}
 FORCING = 1e-4
 # A residual above this is a failure, even if it is all round-off.
 WORST_NOISE = 1e-4
+# Below that, the solution is refined until a step changes it by less than this, or so many times.
+REFINED, MOST_REFINEMENTS = 1e-8, 6
 # PETSc's error codes for a zero pivot, a value that is not finite, and a solver told to raise on failure.
 NUMERICAL = (71, 72, 81, 82, 91)
 
@@ -93,8 +95,11 @@ class Newton:
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()
             reason = self.snes.getConvergedReason()
-            if not self._error and self.norms and (self.norms[-1] <= self._goal or self._is_noise(solution)):
-                return solution.array_r.copy(), residual.array_r.copy()
+            if not self._error and self.norms:
+                if self.norms[-1] <= self._goal:
+                    return solution.array_r.copy(), residual.array_r.copy()
+                if self._is_noise(solution):
+                    return self._refine(solution.array_r.copy())
             if self._error and not isinstance(self._error, SolverError):
                 raise self._error
             if self._system.linear or self._renew or self._fresh:
@@ -167,7 +172,7 @@ class Newton:
         )
 
     def _invert(self, residual: Floats) -> Floats:
-        target = min(0.5 * self._goal, 0.9 * self.norms[-1])
+        target = min(self._target, 0.9 * self.norms[-1])
         if self._reuse and not self._system.linear:
             target = max(target, FORCING * self.norms[-1])
         step = self._jacobian.solve(residual, target)
@@ -194,11 +199,16 @@ class Newton:
         # No residual can be told from the round-off of its own terms.
         noise = 4 * np.finfo(float).eps * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], noise)
+        self._target = 0.5 * self._goal
         if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
             return int(Reason.CONVERGED_ITERATING)
-        stalling = iteration > 0 and norms[2] > 0.3 * self.norms[-2]
-        if norms[2] <= self._goal or (stalling and self._is_noise(self._vectors[0])):
-            self._goal = max(self._goal, norms[2])
+        if norms[2] <= self._goal:
+            error, amplification = self._jacobian.mean_pressure_error(self._vectors[1].array_r)
+            allowed = max(self._goal, noise * amplification)
+            if error <= allowed or iteration >= most:
+                return int(Reason.CONVERGED_FNORM_ABS)
+            self._target = 0.1 * norms[2] * allowed / error
+        elif iteration > 0 and norms[2] > 0.3 * self.norms[-2] and self._is_noise(self._vectors[0]):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
 
@@ -216,6 +226,21 @@ class Newton:
         sides = self._equations(vector)
         space = self._system.space
         return space.norm(sides - self._right) <= 10 * space.norm(disturbed - sides)
+
+    def _refine(self, vector: Floats) -> tuple[Floats, Floats]:
+        """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
+        space, last = self._system.space, np.inf
+        residual = self._residual(vector)
+        for _ in range(MOST_REFINEMENTS):
+            step = self._invert(residual)
+            size = space.norm(step)
+            if not size < 0.5 * last:
+                break
+            vector, last = vector - step, size
+            residual = self._residual(vector)
+            if size <= max(self._goal, REFINED) * space.norm(vector):
+                break
+        return vector, residual
 
     def release(self) -> None:
         for item in (self.snes, self._matrix, *self._vectors):
