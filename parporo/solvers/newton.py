@@ -128,7 +128,7 @@ class Newton:
     def _guard(
         self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
     ) -> None:
-        """An exception must not cross PETSc, so it waits here while a NaN stops the solve."""
+        """An error that every rank has waits here while a NaN stops the solve. Any other is raised."""
         if not self._error:
             try:
                 result.array[:] = function(argument.array_r)
