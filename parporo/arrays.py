@@ -1,4 +1,4 @@
-"""Array types shared by every layer."""
+"""Array types and index operations shared by every layer."""
 
 from __future__ import annotations
 
@@ -56,3 +56,24 @@ class Ragged:
         starts, last = self.offsets[rows], self.offsets[rows + 1] - 1
         width = int((last - starts).max(initial=0)) + 1
         return self.values[np.minimum(starts[..., None] + np.arange(width), last[..., None])]
+
+
+def look_up(keys: Integers, wanted: Integers) -> Integers:
+    """A position of each wanted value among `keys`, or -1."""
+    if not len(keys):
+        return np.full(len(wanted), -1)
+    order = np.argsort(keys, kind="stable")
+    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
+    return np.where(keys[found] == wanted, found, -1)
+
+
+def lowest_connected(count: int, first: Integers, second: Integers) -> Integers:
+    """For each of `count` items, the lowest item that the given links connect it to."""
+    roots = np.arange(count)
+    while len(first):
+        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
+        while not np.array_equal(higher := roots[roots], roots):
+            roots = higher
+        first, second = roots[first], roots[second]
+        first, second = first[first != second], second[first != second]
+    return roots

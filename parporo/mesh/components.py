@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Integers
+from parporo.arrays import Integers, lowest_connected
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
 
@@ -17,7 +17,7 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
     cells, comm = mesh.cells, mesh.comm
     links = mesh.local.face_cells[mesh.local.face_cells[:, 1] != OUTSIDE]
     cut = (links >= cells.owned).any(axis=1)
-    roots = lowest_connected(cells.count, links[~cut])
+    roots = lowest_connected(cells.count, *links[~cut].T)
     names = cells.ids.copy()
     np.minimum.at(names, roots, cells.ids)
     names = names[roots]
@@ -30,21 +30,8 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
     if gathered is not None:
         known, joints = (np.concatenate(column) for column in zip(*gathered, strict=True))
         known.sort()
-        lowest = lowest_connected(len(known), np.searchsorted(known, joints))
+        lowest = lowest_connected(len(known), *np.searchsorted(known, joints).T)
         bodies, labels = np.unique(lowest, return_inverse=True)
         answers = [(labels[np.searchsorted(known, asked)], len(bodies)) for asked, _ in gathered]
     labels, count = comm.scatter(answers)
     return labels[fragment_of], count
-
-
-def lowest_connected(count: int, links: Integers) -> Integers:
-    """For each of `count` vertices, the lowest one that the (n, 2) links connect it to."""
-    roots = np.arange(count)
-    first, second = links.T
-    while len(first):
-        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
-        while not np.array_equal(roots, higher := roots[roots]):
-            roots = higher
-        first, second = roots[first], roots[second]
-        first, second = first[first != second], second[first != second]
-    return roots

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.components import lowest_connected
+from parporo.arrays import Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.geometry import measure
 from parporo.mesh.mesh import OUTSIDE, Mesh
 
@@ -94,7 +93,7 @@ def _columns(graph: Graph, most_work: float) -> Integers:
     """Number the stacks of flat cells; any other cell, or one in too large a stack, stands alone."""
     heavy = graph.weights >= _COLUMN_FACE
     links = np.stack([graph.neighbours.rows[heavy], graph.neighbours.values[heavy]], axis=1)
-    roots = lowest_connected(len(graph.work), links)
+    roots = lowest_connected(len(graph.work), *links.T)
     small = np.bincount(roots, graph.work)[roots] <= most_work
     return np.unique(np.where(small, roots, np.arange(len(roots))), return_inverse=True)[1]
 

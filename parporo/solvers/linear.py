@@ -72,7 +72,8 @@ class LinearSolver:
         preconditioner = options.chosen("pc_type") or (
             "lu" if choose_method(system) == "direct" else "fieldsplit"
         )
-        if preconditioner == "lu" and not factorization_package(space.comm.size):
+        package = options.chosen("pc_factor_mat_solver_type") or factorization_package(space.comm.size)
+        if preconditioner == "lu" and not package:
             preconditioner = "redundant"
         self.split = preconditioner == "fieldsplit"
         self.direct = preconditioner in ("lu", "cholesky", "redundant")

@@ -4,7 +4,8 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from parporo.mesh.components import connected_components, lowest_connected
+from parporo.arrays import lowest_connected
+from parporo.mesh.components import connected_components
 from parporo.mesh.distribute import distribute
 from parporo.mesh.generate import generate
 from parporo.mesh.locate import locate_points
@@ -127,4 +128,4 @@ def test_components_are_those_of_the_kept_boxes(comm, cells):
 @pytest.mark.mpi(ranks=[1])
 def test_a_shuffled_chain_is_one_body():
     chain = np.random.default_rng(4).permutation(5000)
-    assert not lowest_connected(5000, np.stack([chain[1:], chain[:-1]], axis=1)).any()
+    assert not lowest_connected(5000, chain[1:], chain[:-1]).any()

@@ -52,15 +52,6 @@ def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
     return np.concatenate(keys), np.concatenate(sides)
 
 
-def look_up(keys: Integers, known: Integers) -> Integers:
-    """Where each key stands among `known`, or -1."""
-    if not len(known):
-        return np.full(len(keys), -1)
-    order = np.argsort(known)
-    found = order[np.minimum(np.searchsorted(known[order], keys), len(known) - 1)]
-    return np.where(known[found] == keys, found, -1)
-
-
 def _marks_of(block: Block, marks: Integers) -> Integers:
     nodes = block.nodes.values if isinstance(block.nodes, Ragged) else block.nodes
     return marks[from_one(nodes + 1, len(marks), "point")]

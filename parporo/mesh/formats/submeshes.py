@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Floats, Integers, look_up
 from parporo.mesh.formats.cells import extend, in_space
-from parporo.mesh.formats.matching import cell_keys, look_up, node_marks, side_keys
+from parporo.mesh.formats.matching import cell_keys, node_marks, side_keys
 from parporo.mesh.formats.source import FormatError, load
 from parporo.mesh.formats.vtk_xml import read_with_bulk_nodes
 from parporo.mesh.raw import RawMesh
@@ -113,9 +113,9 @@ class Host:
                 self._sides if marks is self._marks else side_keys(raw, marks),
             )
         part_keys, places = cell_keys(part, part_marks, part.dimension)
-        found = look_up(keys, part_keys)
+        found = look_up(part_keys, keys)
         keys, members = keys[found >= 0], members[found >= 0]
-        if missing := int((look_up(part_keys, keys) < 0).sum()):
+        if missing := int((look_up(keys, part_keys) < 0).sum()):
             return missing
         extend(target, name, members)
         for group, group_places in groups.items():

@@ -9,10 +9,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, Ragged, look_up
 from parporo.mesh.formats.cells import concatenate, extend, from_one, join, select
 from parporo.mesh.formats.markup import child, word
-from parporo.mesh.formats.matching import cell_keys, look_up, node_marks
+from parporo.mesh.formats.matching import cell_keys, node_marks
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
 from parporo.mesh.formats.streams import CUT_SHORT, gather
@@ -182,7 +182,7 @@ def _merge(host: RawMesh, grid: RawMesh) -> Integers:
         keys, own = cell_keys(grid, marks, dimension)
         if len(own):
             host_keys, host_places = cell_keys(host, marks, dimension)
-            places[own] = concatenate([host_places, np.array([-1])])[look_up(keys, host_keys)]
+            places[own] = concatenate([host_places, np.array([-1])])[look_up(host_keys, keys)]
     new, count = places < 0, host.place_count
     places[new] = count + np.arange(new.sum())
     host.blocks += select(grid, new, places)

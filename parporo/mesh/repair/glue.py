@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, Ragged, look_up
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.repair.cells import Sizes, renumbered, without_collapsed
 from parporo.mesh.repair.contact import Contacts, Surface, find_contacts
@@ -17,7 +17,7 @@ from parporo.mesh.repair.imprint import (
     merge_nodes,
     split_segments,
 )
-from parporo.mesh.repair.loops import look_up, signatures
+from parporo.mesh.repair.loops import signatures
 from parporo.mesh.repair.overlay import overlay
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.problem.spelling import counted, describe_point

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged, look_up
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE, Mesh
-from parporo.mesh.repair.loops import join, look_up, signatures
+from parporo.mesh.repair.loops import join, signatures
 from parporo.mesh.repair.sides import Listing, as_loops
 from parporo.problem.spelling import counted
 

@@ -7,10 +7,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.contact import SNAP_CONE, Surface, crossings
-from parporo.mesh.repair.loops import components, edge_keys, least_by, successors, with_nodes_on_edges
+from parporo.mesh.repair.loops import edge_keys, least_by, successors, with_nodes_on_edges
 from parporo.mesh.repair.shapes import dot, length, turn, unit
 
 GENTLE = 0.8  # the cosine of the widest angle from which a side is overlaid
@@ -26,7 +26,7 @@ def merge_nodes(points: Floats, surface: Surface, pairs: Integers) -> tuple[Floa
         limits = np.minimum(limits, surface.snap(one, other) + SNAP_CONE * np.abs(arms[-1]))
         mine, theirs, batch = np.nonzero(length(arms[:-1]) <= limits)
         links.append(np.stack([one.nodes[mine, batch], other.nodes[theirs, batch]]))
-    roots = components(len(points), *np.concatenate(links, axis=1))
+    roots = lowest_connected(len(points), *np.concatenate(links, axis=1))
     counts = np.maximum(np.bincount(roots, minlength=len(points)), 1)
     return points + sum_by(roots, points - points[roots], len(points)) / counts[:, None], roots
 
@@ -95,7 +95,7 @@ def common_views(points: Floats, surface: Surface, pairs: Integers) -> Floats:
         )
         slack = np.minimum(surface.snap(one, other), 0.01 * np.minimum(np.ptp(mine, 1), np.ptp(theirs, 1)))
         overlapping[batch] = ((widths > slack) | ~axes.any(axis=(0, 2))).all(axis=0)
-    roots = components(len(surface.rows), *pairs[overlapping].T)
+    roots = lowest_connected(len(surface.rows), *pairs[overlapping].T)
     patches = np.unique(roots, return_inverse=True)[1]
     products = np.einsum("im,jm->mij", surface.shapes.vectors, surface.shapes.normals).reshape(-1, 9)
     means = np.linalg.eigh(sum_by(patches, products, patches.max() + 1).reshape(-1, 3, 3))[1][:, :, -1]
@@ -145,7 +145,7 @@ def _reaches(points: Floats, loops: Ragged, floor: float) -> Floats:
     return np.maximum(shortest / 4, floor)
 
 
-def _share_a_side(loops: Ragged, edges: Integers, nodes: Integers) -> Integers:
+def _share_a_side(loops: Ragged, edges: Integers, nodes: Integers) -> Booleans:
     """Whether some loop has both the edge and the node, and would pass the node twice if it were added."""
     rows, keys = loops.rows, edge_keys(loops.values, loops.values[successors(loops)])
     order = np.argsort(loops.values)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged, look_up, lowest_connected
 
 BATCH = 1 << 16  # values handled at a time, so that temporaries stay in cache
 
@@ -94,31 +94,10 @@ def edge_ends(keys: Integers) -> tuple[Integers, Integers]:
     return keys >> 32, keys & 0xFFFFFFFF
 
 
-def look_up(keys: Integers, wanted: Integers) -> Integers:
-    """A position of each wanted value among `keys`, or -1."""
-    if not len(keys):
-        return np.full(len(wanted), -1)
-    order = np.argsort(keys, kind="stable")
-    found = order[np.minimum(np.searchsorted(keys[order], wanted), len(keys) - 1)]
-    return np.where(keys[found] == wanted, found, -1)
-
-
 def least_by(groups: Integers, values: Floats) -> Integers:
     """The position of the least value in each group that occurs, in the order of the groups."""
     order = np.lexsort((values, groups))
     return order[np.unique(groups[order], return_index=True)[1]]
-
-
-def components(count: int, first: Integers, second: Integers) -> Integers:
-    """For each of `count` items, the lowest item that the given links connect it to."""
-    roots = np.arange(count)
-    while len(first):
-        np.minimum.at(roots, np.maximum(first, second), np.minimum(first, second))
-        while not np.array_equal(higher := roots[roots], roots):
-            roots = higher
-        first, second = roots[first], roots[second]
-        first, second = first[first != second], second[first != second]
-    return roots
 
 
 def with_nodes_on_edges(loops: Ragged, edges: Integers, nodes: Integers, fractions: Floats) -> Ragged:
@@ -150,7 +129,7 @@ def trace(owners: Integers, starts: Integers, ends: Integers) -> tuple[Ragged, I
     following = np.empty(len(owners), dtype=np.int64)
     following[np.lexsort((ends, owners))] = np.lexsort((starts, owners))
     edges = np.arange(len(owners))
-    heads = components(len(owners), edges, following)
+    heads = lowest_connected(len(owners), edges, following)
     # Pointer doubling counts the steps from each edge on to the head of its loop.
     steps, ahead = (heads != edges).astype(np.int64), np.where(heads == edges, edges, following)
     while not np.array_equal(ahead, heads):

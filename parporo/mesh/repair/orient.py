@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.repair.loops import (
-    components,
     edge_ends,
     edge_keys,
     signatures,
@@ -79,7 +78,7 @@ def _propagate(sides: Sides) -> tuple[Booleans, Integers]:
     shared, loose = firsts[uses == 2], firsts[uses == 1]
     # Item 2 i is side i as it stands and item 2 i + 1 the same side turned.
     first, second = 2 * rows[shared], 2 * rows[shared + 1] + (rising[shared] == rising[shared + 1])
-    roots = components(2 * len(sides), np.append(first, first ^ 1), np.append(second, second ^ 1))
+    roots = lowest_connected(2 * len(sides), np.append(first, first ^ 1), np.append(second, second ^ 1))
     return roots[::2] > roots[1::2], np.stack([cells[loose], keys[loose]])
 
 

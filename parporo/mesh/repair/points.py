@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, Ragged, lowest_connected
 from parporo.errors import InputError
-from parporo.mesh.repair.loops import components
 from parporo.mesh.repair.shapes import round_off
 from parporo.mesh.repair.sides import LARGEST_COORDINATE, Listing, Sides, as_loops
 from parporo.problem.spelling import describe_point
@@ -98,11 +97,11 @@ def coincident(points: Floats, sides: Sides, across_cells: bool) -> Integers:
     distinct = order[fresh]
     near = distinct[KDTree(points[distinct], balanced_tree=False).query_pairs(radius, output_type="ndarray")]
     first, second = np.append(order, near[:, 0]), np.append(distinct[np.cumsum(fresh) - 1], near[:, 1])
-    roots = components(len(points), first[first != second], second[first != second])
+    roots = lowest_connected(len(points), first[first != second], second[first != second])
     if across_cells:
         return roots
     shared = np.flatnonzero((np.bincount(roots) > 1)[roots[sides.loops.values]])
     nodes = sides.loops.values[shared]
     keys = sides.cells[sides.loops.rows[shared]] * len(points) + roots[nodes]
     _, firsts, inverse = np.unique(keys, return_index=True, return_inverse=True)
-    return components(len(points), nodes, nodes[firsts][inverse])
+    return lowest_connected(len(points), nodes, nodes[firsts][inverse])
