@@ -201,3 +201,47 @@ def test_a_listed_sub_mesh_must_match(tmp_path, bulk):
     wrong = submesh(tmp_path, "east.vtu", [2, 5, 11, 8], [range(4)], shift=0.01)
     with pytest.raises(InputError, match="east.vtu: 1 of its cells are not faces of .*bulk.vtu"):
         read_raw(bulk, [wrong])
+
+
+GRID = f"RECTILINEAR_GRID DIMENSIONS 3 2 2 {AXES}"
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "CELL_DATA 2 FIELD data 1 vtkGhostType 1 2 unsigned_char 1 16",
+        "CELL_DATA 2 SCALARS vtkGhostType unsigned_char\nLOOKUP_TABLE default 32 0",
+        "CELL_DATA 2 COLOR_SCALARS vtkGhostType 1 0.12549 0",
+        "CELL_DATA 2 FIELD data 1 vtkGhostLevels 1 2 unsigned_char 2 0",
+        "CELL_DATA 2 COLOR_SCALARS vtkGhostLevels 1 0.00392157 0",
+        f"POINT_DATA 12 FIELD data 1 vtkGhostType 1 12 unsigned_char 2 {'1 ' * 11}",
+    ],
+)
+def test_legacy_files_lose_ghost_and_blanked_cells(tmp_path, flags):
+    loaded = Loaded(legacy(tmp_path, f"{GRID} {flags} CELL_DATA 2 FIELD data 1 region 1 2 int 7 8"))
+    assert (loaded.cells, loaded.regions) == ([2], {"8": 2})
+    assert loaded.data == {"region": [8], "file_cell": [1]}
+    assert read_raw(tmp_path / "mesh.vtk").notes == ["Left out 1 ghost or blanked cells."]
+
+
+def test_ghost_flags_as_binary_colours(tmp_path):
+    text = "# vtk DataFile Version 5.1\n\nBINARY\nDATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 2\n"
+    loaded = Loaded(save(tmp_path, "mesh.vtk", f"{text}CELL_DATA 2\nCOLOR_SCALARS vtkGhostType 1\n\1\0\n"))
+    assert loaded.geometry.cell_centres.tolist() == [pytest.approx([1.5, 0.5, 0.5])]
+
+
+def test_ghost_levels_of_older_xml_files(tmp_path):
+    data = array("vtkGhostLevels", [2, 0], "UInt8")
+    assert Loaded(save(tmp_path, "mesh.vtu", document(piece(POINTS, BOXES, [12, 12], data)))).cells == [2]
+
+
+def test_a_blanked_point_hides_its_cells_in_an_xml_grid(tmp_path):
+    flags = array("vtkGhostType", [2] + [1] * 11, "UInt8")
+    body = f'<Piece Extent="0 2 0 1 0 1"><PointData>{flags}</PointData></Piece>'
+    loaded = Loaded(save(tmp_path, "mesh.vti", document(body, "ImageData")))
+    assert loaded.geometry.cell_centres.tolist() == [pytest.approx([1.5, 0.5, 0.5])]
+
+
+def test_a_file_of_ghost_cells_alone_says_so(tmp_path):
+    with pytest.raises(InputError, match="mesh.vtk: all its cells are ghost or blanked"):
+        read_raw(legacy(tmp_path, f"{GRID} CELL_DATA 2 FIELD data 1 vtkGhostType 1 2 unsigned_char 1 1"))

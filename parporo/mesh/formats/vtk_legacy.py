@@ -10,6 +10,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.formats.cells import lattice_block, lattice_points
+from parporo.mesh.formats.ghosts import GHOST_LEVELS, GHOST_TYPE, drop_ghosts, mark_blanked
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
     FormatError,
@@ -46,6 +47,7 @@ def read(path: Path) -> RawMesh:
         with inside(keyword.upper() if keyword.isidentifier() else "after the last section"):
             file.section(keyword)
     raw = file.mesh()
+    raw.notes += drop_ghosts([raw])
     add_array_groups(raw)
     return raw
 
@@ -157,6 +159,7 @@ class _File(_Cursor):
         self.lists: dict[str, Ragged] = {}
         self.on_cells, self.row_count = False, 0
         self.cell_data: dict[str, tuple[Floats, int]] = {}
+        self.point_flags: Floats | None = None
 
     def section(self, keyword: str) -> None:
         if keyword == "dataset":
@@ -202,17 +205,29 @@ class _File(_Cursor):
             self._keep(self.word(), _COMPONENTS[keyword], self.word(), self.row_count)
         elif keyword == "texture_coordinates":
             self._keep(self.word(), self.count(), self.word(), self.row_count)
-        elif keyword in ("color_scalars", "lookup_table"):
+        elif keyword == "color_scalars":
+            name, components = self.word(), self.count()
+            values = self.numbers(components * self.row_count, colour)
+            # VTK writes any active scalars of single bytes as colours, which in text run from 0 to 1.
+            if name in (GHOST_TYPE, GHOST_LEVELS):
+                self._store(name, values if self.binary else np.rint(255 * values), components)
+        elif keyword == "lookup_table":
             self.word()
-            self.numbers(self.count() * (4 if keyword == "lookup_table" else self.row_count), colour)
+            self.numbers(4 * self.count(), colour)
         else:
             raise FormatError(f"expected a keyword but found {quote(keyword)}")
 
     def _keep(self, name: str, components: int, kind: str, rows: int) -> None:
         values = self.array(rows * components, kind)
         self.skip_metadata()
-        if self.on_cells and values is not None and rows == self.row_count:
-            self.cell_data[unquote(name)] = values, components
+        if values is not None and rows == self.row_count:
+            self._store(unquote(name), values, components)
+
+    def _store(self, name: str, values: Floats, components: int) -> None:
+        if self.on_cells:
+            self.cell_data[name] = values, components
+        elif name == GHOST_TYPE:
+            self.point_flags = values
 
     def _required(self, keyword: str) -> Floats:
         if keyword not in self.arrays:
@@ -231,6 +246,8 @@ class _File(_Cursor):
             raise FormatError(f"the DATASET {quote(self.dataset)} is not supported")
         for name, (values, components) in self.cell_data.items():
             raw.cell_data[name] = cell_array(values, raw.place_count, components, name)
+        if self.point_flags is not None and self.dataset not in ("unstructured_grid", "polydata"):
+            mark_blanked(raw, self.point_flags)
         return raw
 
     def _structured(self, counts: list[int]) -> RawMesh:

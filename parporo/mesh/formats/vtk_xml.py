@@ -8,7 +8,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.formats.cells import join, lattice_block, lattice_points, select
+from parporo.mesh.formats.cells import join, lattice_block, lattice_points
+from parporo.mesh.formats.ghosts import GHOST_TYPE, drop_ghosts, mark_blanked
 from parporo.mesh.formats.markup import child, word
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
@@ -35,7 +36,6 @@ from parporo.mesh.formats.vtk_cells import (
 from parporo.mesh.raw import Block, RawMesh
 
 _DATASETS = ("unstructuredgrid", "polydata", "structuredgrid", "rectilineargrid", "imagedata")
-_DUPLICATE, _HIDDEN = 1, 32  # bits of vtkGhostType
 
 
 def read(path: Path) -> RawMesh:
@@ -48,7 +48,7 @@ def read(path: Path) -> RawMesh:
     else:
         pieces = _pieces(document)
     raw = join([piece for piece in pieces if piece.place_count])
-    _drop_ghosts(raw)
+    raw.notes += drop_ghosts([raw])
     add_array_groups(raw)
     return raw
 
@@ -81,6 +81,9 @@ def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
         if word(array, "type") in NUMBER_TYPES:
             name, components = array.get("name", "data"), integer(array.get("numberofcomponents") or "1")
             raw.cell_data[name] = cell_array(document.values(array), raw.place_count, components, name)
+    flags = piece.find(f"pointdata/dataarray[@name='{GHOST_TYPE}']")
+    if flags is not None and dataset.tag not in ("unstructuredgrid", "polydata"):
+        mark_blanked(raw, document.values(flags))
     return raw
 
 
@@ -165,20 +168,3 @@ def _structured(document: Document, dataset: Element, piece: Element) -> RawMesh
     block = lattice_block(counts)
     steps = lattice_points([np.arange(first, last + 1) for first, last in extent.reshape(3, 2)])
     return RawMesh(origin + (steps * spacing) @ direction.reshape(3, 3).T, [block])
-
-
-def _drop_ghosts(raw: RawMesh) -> None:
-    """Leave out a partition's copies of its neighbours' cells, and blanked cells."""
-    flags = raw.cell_data.pop("vtkGhostType", None)
-    if flags is None or flags.ndim != 1:
-        return
-    kept = (np.nan_to_num(flags).astype(np.int64) & (_DUPLICATE | _HIDDEN)) == 0
-    if kept.all():
-        return
-    top = np.zeros(len(kept), dtype=bool)
-    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
-        top[places] = block.dimension == raw.dimension
-    raw.blocks, raw.labels = select(raw, kept, np.cumsum(kept) - 1), np.flatnonzero(kept)
-    raw.file_cells, raw.file_cell_count = np.flatnonzero(kept[top]), int(top.sum())
-    raw.cell_data = {name: values[kept] for name, values in raw.cell_data.items()}
-    raw.notes.append(f"Left out {(~kept).sum()} ghost or blanked cells.")
