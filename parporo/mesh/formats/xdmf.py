@@ -10,14 +10,16 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged, look_up
-from parporo.mesh.formats.cells import concatenate, extend, from_one, join, select
+from parporo.mesh.formats.cells import concatenate, extend, join, select
+from parporo.mesh.formats.ghosts import drop_ghosts
 from parporo.mesh.formats.markup import child, word
-from parporo.mesh.formats.matching import cell_keys, node_marks
+from parporo.mesh.formats.matching import cell_keys, node_marks, side_keys
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
 from parporo.mesh.formats.streams import CUT_SHORT, gather
 from parporo.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
 from parporo.mesh.formats.xdmf_items import Document
+from parporo.mesh.formats.xdmf_sets import add_set, left_out
 from parporo.mesh.raw import Block, RawMesh
 
 # By code in a mixed topology: the names, the VTK type, and the node count unless each cell gives its own.
@@ -45,14 +47,17 @@ _TYPES = {
     50: ("hexahedron_27 hex_27", 29, 27),
 }
 _DEEPEST_COLLECTION = 8
+_SIDE_CODE = np.array([2**24, 1])  # makes one number of a place and a side
 
 
 def read(path: Path) -> RawMesh:
     document = Document(path)
     grids = []
-    for element in _leaves(document, child(document.root, "domain"), 0):
+    notes: list[str] = []
+    for element in _leaves(document, child(document.root, "domain"), 0, notes):
         with inside(f"grid {element.get('name', '')}".strip()):
             grids.append((element.get("name", ""), _grid(document, element)))
+    notes += drop_ghosts([grid for _, grid in grids])
     # A grid on the points of an earlier one holds more of its cells, tags on them, or more arrays.
     pieces: list[RawMesh] = []
     for name, grid in sorted(grids, key=lambda pair: -pair[1].dimension):
@@ -65,18 +70,20 @@ def read(path: Path) -> RawMesh:
         if name and len(grids) > 1:
             extend(host.groups, name, added)
     raw = join(pieces)
+    raw.notes = list(dict.fromkeys(raw.notes + notes))
     raw.groups = {name: np.unique(places) for name, places in raw.groups.items()}
     return raw
 
 
-def _leaves(document: Document, parent: Element, depth: int) -> Iterator[Element]:
+def _leaves(document: Document, parent: Element, depth: int, notes: list[str]) -> Iterator[Element]:
     """Uniform grids; of a time series, the last step."""
     if depth > _DEEPEST_COLLECTION:
         raise FormatError("collections of grids are nested too deep")
     grids = document.children(parent, "grid")
+    notes += [left_out(subset, "it belongs to no single grid") for subset in document.children(parent, "set")]
     for grid in grids[-1:] if word(parent, "collectiontype") == "temporal" else grids:
         if word(grid, "gridtype") in ("collection", "tree") or grid.find("grid") is not None:
-            yield from _leaves(document, grid, depth + 1)
+            yield from _leaves(document, grid, depth + 1, notes)
         else:
             yield grid
 
@@ -97,12 +104,7 @@ def _grid(document: Document, grid: Element) -> RawMesh:
             raw.cell_data[name] = values.reshape(raw.place_count, *[-1] * (values.size > raw.place_count))
     add_array_groups(raw)
     for subset in document.children(grid, "set"):
-        kind, name = word(subset, "settype", word(subset, "type")), subset.get("name", "set")
-        if kind in ("cell", "node"):
-            target, count = (
-                (raw.groups, raw.place_count) if kind == "cell" else (raw.node_groups, len(raw.points))
-            )
-            extend(target, name, from_one(whole(document.arrays(subset)[0]).ravel() + 1, count, kind))
+        add_set(document, subset, raw)
     return raw
 
 
@@ -187,6 +189,7 @@ def _merge(host: RawMesh, grid: RawMesh) -> Integers:
     places[new] = count + np.arange(new.sum())
     host.blocks += select(grid, new, places)
     if new.any():
+        host.labels = host.file_cells = host.file_cell_count = None  # they count one grid's cells only
         for name, values in host.cell_data.items():
             host.cell_data[name] = np.concatenate([values, np.full((new.sum(), *values.shape[1:]), np.nan)])
     for name, values in grid.cell_data.items():
@@ -196,5 +199,12 @@ def _merge(host: RawMesh, grid: RawMesh) -> Integers:
         host.cell_data[name][places] = values
     for name, members in grid.groups.items():
         extend(host.groups, name, places[members])
-    host.node_groups |= grid.node_groups
+    for name, members in grid.node_groups.items():
+        extend(host.node_groups, name, members)
+    if grid.side_groups:  # found by their nodes, since each grid may start a cell at another corner
+        (keys, sides), (host_keys, host_sides) = side_keys(grid, marks), side_keys(host, marks)
+        for name, members in grid.side_groups.items():
+            rows = look_up(sides @ _SIDE_CODE, members @ _SIDE_CODE)
+            extend(host.side_groups, name, host_sides[np.isin(host_keys, keys[rows])])
+    host.notes += grid.notes
     return places[new]
