@@ -73,3 +73,29 @@ def test_faults_are_named(tmp_path):
         read_raw(exodus(tmp_path, "HEX8", BOXES, [7]))
     with pytest.raises(InputError, match="block 1: node 13 is used"):
         read_raw(exodus(tmp_path, "HEX8", BOXES + 1))
+
+
+def test_an_element_set_named_like_a_block(tmp_path):
+    names = np.array([[b"clay"]])
+    more = {"eb_names": names, "els_names": names, "els_prop1": [7], "elem_els1": [2]}
+    loaded = Loaded(exodus(tmp_path, "HEX8", BOXES, **more))
+    assert loaded.regions == {"clay": 3, "1": 3, "elementset_clay": 2, "7": 2}
+    assert loaded.mesh.notes == ["Renamed the element set 'clay' to 'elementset_clay': a block has its name."]
+
+
+def test_face_and_edge_sets_are_noted(tmp_path):
+    more = {"fs_prop1": [3], "fs_names": np.array([[b"lid"]]), "es_prop1": [4]}
+    notes = read_raw(exodus(tmp_path, "HEX8", BOXES, **more)).notes
+    assert notes == ["Left out what is not supported: face set lid, edge set 4."]
+
+
+@pytest.mark.parametrize(
+    ("first", "dimension", "shape"),
+    [("QUAD4", 2, "line"), ("QUAD4", 3, "triangle"), ("SHELL4", 2, "triangle")],
+)
+def test_a_shell_of_three_nodes_is_a_line_beside_plane_cells(tmp_path, first, dimension, shape):
+    more = {"eb_prop1": [1, 2], "connect2": [[2, 5, 3]]}
+    path = exodus(tmp_path, first, [[0, 1, 4, 3]], points=POINTS[:6, :dimension], **more)
+    with h5py.File(path, "a") as file:
+        file["connect2"].attrs["elem_type"] = np.bytes_("SHELL3")
+    assert [block.shape for block in read_raw(path).blocks] == ["quadrilateral", shape]

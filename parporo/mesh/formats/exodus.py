@@ -31,10 +31,11 @@ def read(path: Path) -> RawMesh:
     with open_netcdf(path) as file:
         raw = RawMesh(_points(file), [])
         kinds, members = [], {}
+        shells_are_lines = raw.points.shape[1] == 2 and not _only_shells(file)
         for index, names in _entities(file, "eb"):
             if f"connect{index}" in file or f"facconn{index}" in file:
                 with inside(f"block {names[0]}"):
-                    block, kind = _block(file, index, len(raw.points))
+                    block, kind = _block(file, index, len(raw.points), shells_are_lines)
                 members[index] = raw.place_count + np.arange(len(block))
                 raw.blocks.append(block)
                 kinds.append(kind)
@@ -88,7 +89,13 @@ def _rows(file: Variables, counts: str, values: str, limit: int, what: str) -> R
     return rows
 
 
-def _block(file: Variables, index: int, node_count: int) -> tuple[Block, str]:
+def _only_shells(file: Variables) -> bool:
+    """In the plane a shell is a line, unless there is nothing else to make a mesh of."""
+    names = [f"connect{index}" for index, _ in _entities(file, "eb")]
+    return all(file.attribute(name, "elem_type").lower().startswith("she") for name in names if name in file)
+
+
+def _block(file: Variables, index: int, node_count: int, shells_are_lines: bool) -> tuple[Block, str]:
     if f"facconn{index}" in file:
         parts = [_face_block(file, number, node_count) for number, _ in _entities(file, "fa")]
         counts, values = (
@@ -106,6 +113,8 @@ def _block(file: Variables, index: int, node_count: int) -> tuple[Block, str]:
     shape = _SHAPES[kind[:3]]
     if kind.startswith("she"):
         shape = {2: "line", 3: "triangle", 6: "triangle", 7: "triangle"}.get(nodes.shape[1], shape)
+        if shells_are_lines and nodes.shape[1] == 3:
+            shape = "line"
     return standard_block(shape, nodes), kind
 
 
@@ -152,18 +161,31 @@ def _side_counts(block: Block) -> Integers | int:
 
 
 def _add_other_sets(file: Variables, raw: RawMesh) -> None:
-    """Each kind of set is numbered apart, so a number that is taken gets a prefix."""
+    """Each kind of set is numbered apart, so a number or a name that is taken gets a prefix."""
     for prefix, variable, word, target, taken, count in (
         ("ns", "node_ns", "node", raw.node_groups, set(raw.side_groups), len(raw.points)),
         ("els", "elem_els", "element", raw.groups, set(raw.groups), raw.place_count),
     ):
         for index, names in _entities(file, prefix):
             # MOOSE repeats each side set as a node set of the same name.
-            if f"{variable}{index}" in file and (names[0] not in taken or names[0].isdigit()):
+            clashes = names[0] in taken and not names[0].isdigit()
+            if f"{variable}{index}" in file and not (clashes and word == "node"):
                 with inside(f"{word} set {names[0]}"):
                     members = from_one(_list(file, f"{variable}{index}"), count, word)
                 for name in names:
                     extend(target, f"{word}set_{name}" if name in taken else name, members)
+                if clashes:
+                    raw.notes.append(
+                        f"Renamed the element set '{names[0]}' to 'elementset_{names[0]}': "
+                        "a block has its name."
+                    )
+    unread = [
+        f"{word} set {names[0]}"
+        for prefix, word in (("fs", "face"), ("es", "edge"))
+        for _, names in _entities(file, prefix)
+    ]
+    if unread:
+        raw.notes.append(f"Left out what is not supported: {', '.join(unread)}.")
 
 
 def _add_data(file: Variables, raw: RawMesh, members: dict[int, Integers]) -> None:
