@@ -90,3 +90,36 @@ def test_local_and_cylindrical_coordinates(tmp_path):
 def test_faults_are_named(tmp_path, old, new, message):
     with pytest.raises(InputError, match=f"blocks.inp: .*{message}"):
         read_raw(edited(tmp_path, "blocks.inp", old, new))
+
+
+@pytest.mark.parametrize(
+    ("kinds", "expected"),
+    [
+        ("F3D4 SFM3D4R M3D4R R3D4 S4R5 DS4", ("quadrilateral", 4)),
+        ("SFM3D8 M3D8R S8R DS8", ("quadrilateral", 8)),
+        ("F3D3", ("triangle", 3)),
+        ("F2D2 FAX2", ("line", 2)),
+        ("FC3D4 Q3D4 AC3D4 DC3D4E EMC3D4", ("tetrahedron", 4)),
+        ("FC3D8 Q3D8R EC3D8R GK3D8N CSS8", ("hexahedron", 8)),
+        ("GK3D6 GK3D6N", ("wedge", 6)),
+        ("GK3D4L GK3D4LN GK3D6L GK3D6LN ACIN3D4 ACIN3D8 ASI3D4 ASI3D8 CIN3D8 PSI34 IRS4", None),
+    ],
+)
+def test_only_solid_families_give_solids(kinds, expected):
+    assert {element_shape(kind) for kind in kinds.split()} == {expected}
+
+
+def test_fluid_surfaces_are_boundaries_and_line_gaskets_are_noted(tmp_path):
+    elements = element("C3D8", BOXES[0]) + element("F3D4", BOXES[0, 4:], 2)
+    elements += element("GK3D4L", [1, 4, 2, 11], 3)
+    loaded = Loaded(save(tmp_path, "job.inp", f"*Node\n{NODES}{elements}"))
+    assert (loaded.cells, loaded.boundaries, loaded.centre("E2")) == ([1], {"E2": 1}, [0.5, 0.5, 1])
+    assert read_raw(tmp_path / "job.inp").notes == ["Left out what is not supported: GK3D4L."]
+
+
+@pytest.mark.parametrize(("section", "more"), [("E1", {}), ("E2", {"material_E1": 2})])
+def test_a_material_named_like_a_set_of_other_elements(tmp_path, section, more):
+    text = f"*Node\n{NODES}{element('C3D8', BOXES[0])}{element('C3D8', BOXES[1], 2)}"
+    loaded = Loaded(save(tmp_path, "job.inp", f"{text}*Solid Section, elset={section}, material=E1\n"))
+    assert loaded.regions == {"E1": 1, "E2": 2} | more
+    assert len(loaded.mesh.notes) == len(more)

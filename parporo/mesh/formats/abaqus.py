@@ -51,6 +51,7 @@ class _Assembly:
     def __init__(self, model: Model) -> None:
         self.model, self.raw = model, RawMesh(np.empty((0, 3)), [])
         self.numberings: dict[tuple[str, str], tuple[Numbering, int]] = {}
+        self.materials: dict[str, Integers] = {}
         scopes = model.instances | {"": model.root}
         points, labels = [], []
         for key, scope in scopes.items():
@@ -65,6 +66,7 @@ class _Assembly:
         if self.raw.place_count:
             for key, scope in scopes.items():
                 self._add_groups(key, scope)
+            self._rename_shadowed_materials()
             self._drop_shadowed_node_sets()
 
     def _add_cells(self, key: str, scope: Scope, labels: Integers, first_node: int) -> None:
@@ -100,6 +102,7 @@ class _Assembly:
             found = self._find("nset" if kind == "nset" else "elset", members, key)
             if kind == "material":
                 names = [] if ("elset", name) in scope.sets | root.sets else [self.model.spellings[name]]
+                extend(self.materials, self.model.spellings[name], found)
             else:
                 names = self._names(key, scope, name, (kind, name) in root.sets)
             if kind == "nodes of":
@@ -139,6 +142,15 @@ class _Assembly:
         keys, sides = side_keys(self.raw, node_marks(len(self.raw.points)))
         _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
         return sides[firsts[counts == 1]]
+
+    def _rename_shadowed_materials(self) -> None:
+        """An element set keeps a name that it shares with a material; mostly they hold the same cells."""
+        groups = self.raw.groups
+        for name, places in self.materials.items():
+            named = groups.get(name, np.empty(0, dtype=np.int64))
+            if len(np.setxor1d(named, places)):
+                extend(groups, f"material_{name}", np.unique(places))
+                self.raw.notes.append(f"The material '{name}' is 'material_{name}': a set has its name.")
 
     def _drop_shadowed_node_sets(self) -> None:
         """A surface, or a set of boundary elements, is more exact than the node set of the same name."""

@@ -26,11 +26,12 @@ _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 _KEYWORD = re.compile(rb"\n[ \t]*\*((?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*)")
 _INCLUDE = re.compile(rb"\n[ \t]*\*(?i:include)\b((?:[^\n]*,[ \t]*\n(?=[ \t]*[A-Za-z][\w ]*=))*[^\n]*)")
 _FIELD = re.compile(r'(?:"[^"]*"|[^,])+')
-_SOLID = re.compile(r"(?:[ADEFQ]?C?C?3D|EMC3D|COH3D|GK3D|SC|CSS)(\d+)")
+# F3D4 lines a fluid cavity and GK3D4L is a gasket along a line: neither is a solid, as FC3D4 and GK3D8 are.
+_SOLID = re.compile(r"(?:(?!F3D)[ADEFQ]?C?C?3D|EMC3D|COH3D|GK3D(?!\d+L)|SC|CSS)(\d+)")
 _PLANE = re.compile(
-    r"(?:CPEG?|CPS|CG?AX|[AD]C?C(?:2D|AX)|EMC2D|COH(?:2D|AX)|WARP2D|D?S|STRI|(?:M|R|SFM)3D)(\d)"
+    r"(?:CPEG?|CPS|CG?AX|[AD]C?C(?:2D|AX)|EMC2D|COH(?:2D|AX)|WARP2D|D?S|STRI|(?:F|M|R|SFM)3D)(\d)"
 )
-_LINE = re.compile(r"T[23]D([23])|(?:B|PIPE)[23]([123])|R2D2|RAX2|SAX([12])|DC1D([23])")
+_LINE = re.compile(r"T[23]D([23])|(?:B|PIPE)[23]([123])|[FR](?:2D|AX)2|SAX([12])|DC1D([23])")
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 13: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys((8, 20, 27), "hexahedron")
 _PLANES = {3: "triangle", 6: "triangle"} | dict.fromkeys((4, 8, 9), "quadrilateral")
