@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
+import re
 from pathlib import Path
 
 from parporo.errors import InputError
@@ -40,15 +41,12 @@ def decode(content: bytes, name: str) -> str:
     for start, kind in _ARCHIVES.items():
         if content.startswith(start):
             raise InputError(f"{name}: not a text file: it is {kind}")
-    encoding = _wide_encoding(content)
+    encoding = wide_encoding(content)
     content = content.removeprefix(codecs.BOM_UTF8)
     try:
-        text = content.decode(encoding or "utf-8")
+        text = content.decode(encoding) if encoding else decode_narrow(content)
     except UnicodeDecodeError as error:
-        if encoding:
-            raise InputError(f"{name}: damaged {encoding.upper()} text at byte {error.start}") from None
-        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
-        text = content.decode("utf-8", errors="surrogateescape").translate(_WINDOWS_1252)
+        raise InputError(f"{name}: damaged {str(encoding).upper()} text at byte {error.start}") from None
     if "\0" in text:
         raise InputError(f"{name}: not a text file: it holds zero bytes")
     if "\r" in text:
@@ -56,13 +54,24 @@ def decode(content: bytes, name: str) -> str:
     return text.removesuffix("\x1a")  # DOS tools end a file with Ctrl-Z.
 
 
-def _wide_encoding(content: bytes) -> str | None:
+def decode_narrow(content: bytes) -> str:
+    """UTF-8, with Windows-1252 for the bytes that are not."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        # Byte by byte, so that one stray byte does not garble the rest of a UTF-8 file.
+        return content.decode(errors="surrogateescape").translate(_WINDOWS_1252)
+
+
+def wide_encoding(content: bytes) -> str | None:
+    """The codec of UTF-16 or UTF-32 text, judged by its start."""
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
-    # Without a mark, mostly Latin text in UTF-16 has a zero in every other byte.
+    # Without a mark, UTF-16 has a zero in every other byte of a Latin first word, or of mostly Latin text.
     even, odd = content[0:400:2], content[1:400:2]
     for low, high, encoding in ((even, odd, "utf-16-le"), (odd, even, "utf-16-be")):
-        if high.count(0) > 0.8 * len(high) and 0 not in low:
+        starts_latin = high.startswith(bytes(8)) and re.match(rb"[\t-~]{8}", low)
+        if starts_latin or (high.count(0) > 0.8 * len(high) and 0 not in low):
             return encoding
     return None

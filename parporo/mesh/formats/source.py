@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.text import decode_narrow, wide_encoding
 
 _FORTRAN = bytes.maketrans(b"dD", b"ee")
 _BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[+-]\d{3}(?!\S))")  # Fortran drops the letter in 1.0-100
@@ -47,13 +48,8 @@ def load(path: Path, limit: int = -1) -> bytes:
             data = stream.read(limit)
     except OSError as error:
         raise FormatError(f"cannot be read ({error.strerror})") from error
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32", "replace").encode()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16", "replace").encode()
-    for pattern, encoding in ((rb"([\t-~]\0){8}", "utf-16-le"), (rb"(\0[\t-~]){8}", "utf-16-be")):
-        if re.match(pattern, data):
-            return data.decode(encoding, "replace").encode()
+    if encoding := wide_encoding(data):
+        return data.decode(encoding, "replace").encode()
     data = data.removeprefix(codecs.BOM_UTF8)
     return data if b"\n" in data or b"\0" in data else data.replace(b"\r", b"\n")
 
@@ -74,10 +70,7 @@ def companion(path: Path, name: str) -> Path:
 
 
 def decode(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", "replace")
+    return decode_narrow(text)
 
 
 def quote(text: bytes | str) -> str:
