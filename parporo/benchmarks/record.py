@@ -4,17 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats
+from parporo.benchmarks import EXAMPLES as EXAMPLES
 from parporo.case import build_case, read_settings
 from parporo.results.fields import Fields
 from parporo.simulation import Simulation
-
-EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
 class Record:

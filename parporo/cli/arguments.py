@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
+from parporo.benchmarks import EXAMPLES as EXAMPLES
 from parporo.errors import InputError
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 DEFAULT_CASE = EXAMPLES / "hencky.toml"
 
 # A command is the function of its name in the module of its name.
