@@ -7,6 +7,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers, Ragged, look_up
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.repair.cells import renumbered
 from parporo.mesh.repair.loops import join, signatures
 from parporo.mesh.repair.sides import Listing, as_loops
 from parporo.problem.spelling import counted
@@ -31,7 +32,7 @@ def carry_over(
 
     if renumbering is None:
         renumbering = np.arange(len(raw.points))
-    loops = Ragged(listing.sides.loops.offsets, renumbering[listing.sides.loops.values])
+    loops = renumbered(listing.sides.loops, renumbering)
     named = _sides_under_facets(listing, loops, renumbering, mesh.notes)
     for name, pairs in raw.side_groups.items():
         named[name] = np.append(named.get(name, np.empty(0, np.int64)), _numbered_sides(pairs, name, listing))
@@ -95,7 +96,7 @@ def _sides_under_facets(
     if not blocks or not raw.groups:
         return {}
     facets, places = join([part for part, _ in blocks]), np.concatenate([places for _, places in blocks])
-    facets = Ragged(facets.offsets, renumbering[facets.values])
+    facets = renumbered(facets, renumbering)
     sides = look_up(np.abs(signatures(loops, raw.dimension)), np.abs(signatures(facets, raw.dimension)))
     rows, strays = np.flatnonzero(sides >= 0), np.flatnonzero(sides < 0)
     sides = sides[rows]

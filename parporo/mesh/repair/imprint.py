@@ -10,7 +10,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.contact import SNAP_CONE, Surface, crossings
-from parporo.mesh.repair.loops import edge_keys, least_by, successors, with_nodes_on_edges
+from parporo.mesh.repair.loops import edge_ends, edge_keys, least_by, successors, with_nodes_on_edges
 from parporo.mesh.repair.shapes import dot, length, turn, unit
 
 GENTLE = 0.8  # the cosine of the widest angle from which a side is overlaid
@@ -128,7 +128,7 @@ def add_crossings(
     fractions, weights = (
         sum_by(inverse.ravel(), part, len(edges)) / seen[:, None] for part in (fractions, weights)
     )
-    starts, ends = points[edges >> 32], points[edges & 0xFFFFFFFF]
+    starts, ends = (points[nodes] for nodes in edge_ends(edges))
     first, second = (starts + fractions[..., None] * (ends - starts)).transpose(1, 0, 2)
     # Skew edges must bend to meet, and the thicker cells can better afford to.
     made = first + (second - first) * (weights[:, 1] / weights.sum(axis=1))[:, None]
