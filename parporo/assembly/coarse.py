@@ -6,16 +6,19 @@ patterns, so the coarse matrices give them an energy of their own, as virtual el
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
 from parporo.assembly.rigid import rigid_motions
+from parporo.assembly.shell import Side, SweptMatrix
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix, matrix_from_entries, scale_matrix
 from parporo.assembly.system import System
-from parporo.local.products import pick
+from parporo.local.products import join, multiply, pick
 
 # The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
 HOURGLASS = 0.3
@@ -37,49 +40,46 @@ def _join(entries: list[tuple[Integers, Integers, Floats]]) -> list[Floats]:
 
 
 class VertexDisplacements:
-    """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it."""
+    """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it.
 
-    def __init__(self, system: System, factors: Floats) -> None:
-        self._system, self._factors = system, factors
-        space = system.space
+    `operator` is that matrix too, but applied cell by cell if it is `swept` and that is faster.
+    """
+
+    def __init__(self, system: System, factors: Floats, swept: bool) -> None:
+        self._system = system
+        space, mesh = system.space, system.space.mesh
         self._matrix = _vertex_matrix(space, space.dimension)
-        self.mat = self._matrix.mat
         # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
-        measures = space.mesh.geometry.face_measures
-        sums = space.sum([(measures / factors**2)[: space.mesh.faces.owned].sum()])
-        self._unit = float(np.sqrt(space.mesh.faces.total / sums[0]))
-        self.prolongation = self._prolongation()
+        sums = space.sum([(mesh.geometry.face_measures / factors**2)[: mesh.faces.owned].sum()])
+        self._unit = float(np.sqrt(mesh.faces.total / sums[0]))
+        vertices = Side(mesh.points, space.dimension)
+        self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 else None
+        self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
 
-    def _prolongation(self) -> PETSc.Mat:
-        space, supports = self._system.space, self._system.supports
-        mesh, dimension = space.mesh, space.dimension
-        axes, linear_modes = np.arange(dimension), np.arange(dimension)[:, None]
-        entries = []
+        # Both cells of a face give it the same fit.
+        shares = (self._unit / factors / (mesh.local.face_cells >= 0).sum(axis=1))[: mesh.faces.owned]
+        faces = Side(mesh.faces, space.face_block, np.repeat(shares, space.face_block), system.supports)
+        prolongation = SweptMatrix(faces, vertices)
         for batch in space.batches:
-            other_is_local = mesh.local.face_cells[batch.faces, 0] < space.cell_count
-            cells, places = np.nonzero(
-                (batch.faces < mesh.faces.owned) & ((batch.sides % 2 == 0) | ~other_is_local)
+            fits = self._fits(batch).reshape(len(batch.shapes.corner_fit), -1, batch.vertices.shape[1])
+            prolongation.sweep.add(partial(_prolong, fits, space.face_modes), batch.vertices, batch.faces)
+            prolongation.transposed.add(
+                partial(_restrict, fits, space.dimension), batch.faces, batch.vertices
             )
-            faces = batch.faces[cells, places]
-            fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
-            pairs, vertices = np.nonzero(abs(fits).max(axis=1))
-            faces = faces[pairs]
-            fits = fits[pairs, :, vertices, None] * (self._unit / self._factors[faces, None, None])
-            rows = faces[:, None, None] * space.face_block + axes * space.face_modes + linear_modes
-            columns = (
-                mesh.points.indices[batch.vertices[cells[pairs], vertices], None, None] * dimension + axes
-            )
-            held = supports.rows[faces] >= 0
-            entries.append((rows[~held], columns[~held], fits[~held]))
-            free = supports.free[supports.rows[faces[held]], None]
-            entries.append(
-                (rows[held, ..., None], columns[held, None], fits[held, ..., None] * free.round(14))
-            )
-        sizes = mesh.faces.owned * space.face_block, mesh.points.owned * dimension
-        return matrix_from_entries(space.comm, sizes, (space.face_block, dimension), *_join(entries))
+        self.prolongation = prolongation.mat
+
+    def _fits(self, batch: Batch) -> Floats:
+        """(cells or 1, faces, face modes, vertices)."""
+        space = self._system.space
+        if space.face_modes == space.dimension:
+            return batch.shapes.corner_fit
+        return np.pad(
+            batch.shapes.corner_fit, ((0, 0), (0, 0), (0, space.face_modes - space.dimension), (0, 0))
+        )
 
     def clear(self) -> None:
         self._matrix.clear()
+        self._pieces: dict[Batch, list[tuple[Integers, Floats]]] = {}
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """Add the Galerkin product of the supported, unscaled face matrices of some cells of a batch."""
@@ -96,8 +96,16 @@ class VertexDisplacements:
                 HOURGLASS * typical * pick(batch.shapes.hourglass, rows)
             )
         self._matrix.add(batch.vertices[rows], batch.vertices[rows], coarse)
+        if self._swept:
+            self._pieces.setdefault(batch, []).append((batch.vertices[rows], coarse))
 
     def finish(self) -> None:
+        if self._swept:
+            self._swept.clear()
+            while self._pieces:
+                for vertices, matrices in _merged(self._pieces.popitem()[1]):
+                    self._swept.add(vertices, vertices, matrices)
+            self.operator.assemble()
         self.mat.assemble()
 
     def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
@@ -123,8 +131,25 @@ class VertexDisplacements:
             item.destroy()
 
     def release(self) -> None:
-        self.mat.destroy()
-        self.prolongation.destroy()
+        for matrix in (self.mat, self.operator, self.prolongation):
+            matrix.destroy()
+
+
+def _prolong(fits: Floats, face_modes: int, vertices: Floats) -> list[Floats]:
+    faces = multiply(vertices.swapaxes(1, 2), fits.swapaxes(1, 2))
+    return [faces.reshape(*faces.shape[:2], -1, face_modes).swapaxes(1, 2)]
+
+
+def _restrict(fits: Floats, dimension: int, faces: Floats) -> list[Floats]:
+    by_axis = faces.reshape(*faces.shape[:2], dimension, -1).swapaxes(1, 2)
+    return [multiply(by_axis.reshape(len(faces), dimension, -1), fits).swapaxes(1, 2)]
+
+
+def _merged(pieces: list[tuple[Integers, Floats]]) -> list[tuple[Integers, Floats]]:
+    """Of (vertices, matrices): those whose cells share a matrix, and the others as one."""
+    own = [piece for piece in pieces if len(piece[0]) == len(piece[1])]
+    shared = [piece for piece in pieces if len(piece[0]) != len(piece[1])]
+    return shared + ([(join([piece[0] for piece in own]), join([piece[1] for piece in own]))] if own else [])
 
 
 class VertexPressures:
@@ -146,7 +171,7 @@ class VertexPressures:
         self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *_join(entries))
         self._cell_factors = np.ones(space.cell_count)
         self._hourglass = _vertex_matrix(space, 1)
-        self.mat = PETSc.Mat()
+        self.mat = self.operator = PETSc.Mat()
 
     def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
         """For a scaled matrix and the (cells,) factors that scaled it. Collective."""
@@ -167,7 +192,7 @@ class VertexPressures:
             product.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             product.destroy()
         else:
-            self.mat = product
+            self.mat = self.operator = product
 
     def release(self) -> None:
         for item in (self.mat, self.prolongation, self._hourglass.mat):

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Booleans, Floats
+from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_blocks
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
-from parporo.assembly.faceblock import AssembledFaceBlock, CellwiseFaceBlock, free_rows, supported_blocks
 from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.scaling import Scaling
-from parporo.assembly.smoother import SmootherMatrix
-from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
+from parporo.assembly.smoother import FaceJacobi, SmootherMatrix
+from parporo.assembly.sparse import CHUNK_ENTRIES, Kind, scale_matrix
 from parporo.assembly.system import System
+from parporo.kernels.sweep import Sweep
 from parporo.local.condensation import (
     Coupling,
     Elimination,
@@ -25,7 +27,7 @@ from parporo.local.condensation import (
     plain_coupling,
     total_pressure_coupling,
 )
-from parporo.local.products import multiply, pick
+from parporo.local.products import join, pick
 from parporo.parallel.collective import collective
 
 Storage = Kind | Literal["cells"]
@@ -39,7 +41,8 @@ class CondensedSystem:
     total_pressure: give each cell the second pressure of `total_pressure_coupling`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
 
-    `smoother` is the matrix that the displacement smoother reads.
+    `faces` is the displacement block, and `smoother` the matrix that its smoother reads: an inverse
+    already, if `inverted`.
 
     Every method is collective.
     """
@@ -57,30 +60,34 @@ class CondensedSystem:
         self._total_pressure, self._coupled = total_pressure, coupled
         space, mesh = system.space, system.space.mesh
         self.block = space.modes * (2 if total_pressure else 1)
-        self.faces: AssembledFaceBlock | CellwiseFaceBlock
+        self._blocks: AssembledBlocks | SweptBlocks
         if storage == "cells":
-            self.faces = CellwiseFaceBlock(system, scaling.faces)
+            self._blocks = SweptBlocks(system, scaling.faces, self.block)
         else:
-            self.faces = AssembledFaceBlock(system, scaling.faces, storage)
-        pattern = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
-        self._upper = BlockMatrix(mesh.faces, mesh.cells, (space.face_block, self.block), pattern)
-        self._lower = BlockMatrix(
-            mesh.cells, mesh.faces, (self.block, space.face_block), [pair[::-1] for pair in pattern]
-        )
+            self._blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
+        self.faces = self._blocks.faces.mat
         self._flow = system.darcy.matrix(self.block)
         self._pressure = self._flow.duplicate()
         self._schur = self._flow.duplicate() if multilevel else None
-        self.vertex_displacements = VertexDisplacements(system, scaling.faces) if multilevel else None
+        self.vertex_displacements = (
+            VertexDisplacements(system, scaling.faces, storage == "cells") if multilevel else None
+        )
         self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
         self.links = Links(system) if multilevel else None
-        self._smoother = None
-        if self.links and (self.links.any or storage in ("cells", "sbaij")):
-            self._smoother = SmootherMatrix(space, scaling.faces, self.links)
-        self.smoother = (self._smoother or self.faces).mat
-        self._targets = [part for part in (self.faces, self._smoother, self.vertex_displacements) if part]
+        smoother: SmootherMatrix | FaceJacobi | None = None
+        if self.links and self.links.any:
+            smoother = SmootherMatrix(space, scaling.faces, self.links)
+        elif storage in ("cells", "sbaij"):
+            smoother = FaceJacobi(space, scaling.faces)
+        self.smoother, self.inverted = (
+            smoother.mat if smoother else self.faces,
+            isinstance(smoother, FaceJacobi),
+        )
+        self._targets = [part for part in (self._blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()
         self._face_factors = np.repeat(scaling.faces[: mesh.faces.owned], space.face_block)
         self._factors = np.ones((space.cell_count, self.block))
+        self._inner = np.empty((space.cell_count, space.dimension * space.modes))
 
     @property
     def schur(self) -> PETSc.Mat:
@@ -90,20 +97,16 @@ class CondensedSystem:
     def assemble(self, tangents: Sequence[Floats]) -> None:
         """Condense a new linearisation. `set_weight` must follow."""
         system, space = self._system, self._system.space
-        for part in (*self._targets, self._upper, self._lower):
+        for part in self._targets:
             part.clear()
-        self._eliminations: list[Elimination] = []
+        inner, kept = self._inner.shape[1], [space.face_block, self.block]
+        self._eliminate, self._recover = Sweep([inner], [inner, *kept]), Sweep([inner, *kept], [inner], True)
         self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
         with collective(space.comm):
             for medium, tangent in zip(system.media, tangents, strict=True):
                 self._add_batch(medium, self._coupling(medium, tangent))
         for part in self._targets:
             part.finish()
-        self._upper.mat.assemble()
-        self._lower.mat.assemble()
-        scale_matrix(self._upper.mat, self._face_factors, None)
-        scale_matrix(self._lower.mat, None, self._face_factors)
-        self._factors = np.ones_like(self._factors)
 
     def _coupling(self, medium: Medium, tangent: Floats) -> Coupling:
         biot = medium.biot * self._coupled
@@ -121,23 +124,16 @@ class CondensedSystem:
         split, pieces = -self.block, []
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
-            faces, cells = batch.faces[part], batch.cells[part, None]
             local = Coupling(*(pick(array, part) for array in arrays))
             matrices, elimination = condense(
                 batch.elastic.take(part), pick(medium.stabilization, part), local, order
             )
             pieces.append(elimination)
-            if isinstance(self.faces, CellwiseFaceBlock):
-                self.faces.add_unsupported(faces, matrices[:, :split, :split])
-            for rows, blocks in supported_blocks(
-                system, self._scaling.faces, faces, matrices[:, :split, :split]
-            ):
+            self._blocks.add_condensed(batch, part, matrices)
+            square = matrices[:, :split, :split]
+            for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
                 for target in self._targets:
-                    if not isinstance(target, CellwiseFaceBlock):
-                        target.add(batch, start + rows, blocks)
-            self._upper.add(faces, cells, free_rows(system, faces, matrices[:, :split, split:]))
-            lower = free_rows(system, faces, matrices[:, split:, :split].swapaxes(1, 2))
-            self._lower.add(cells, faces, lower.swapaxes(1, 2))
+                    target.add(batch, start + rows, blocks)
             self._cell_blocks[0, batch.cells[part]] = matrices[:, split:, split:]
         self._cell_blocks[1, batch.cells] = coupling.schur
         own = (
@@ -146,20 +142,21 @@ class CondensedSystem:
             else system.capacity[batch.cells, None, None] * np.eye(space.modes)
         )
         self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
-        self._eliminations.append(
-            Elimination(
-                *(np.concatenate([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
-            )
+        elimination = Elimination(
+            *(join([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
         )
+        self._blocks.add_batch(medium, coupling.stiffness, elimination)
+        cells, faces = batch.cells, batch.faces
+        self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
+        self._recover.add(elimination.recover, cells, faces, cells, cells)
 
     def set_weight(self, weight: float, pinned: Booleans) -> None:
         """Bring the pressure blocks up to date. The `pinned` cells get a spring on their mean pressure."""
         space = self._system.space
         factors = np.ones_like(self._factors)
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
-        change, self._factors = (factors / self._factors).ravel(), factors
-        scale_matrix(self._upper.mat, None, change)
-        scale_matrix(self._lower.mat, change, None)
+        self._factors = factors
+        self._blocks.scale_pressure(factors.ravel())
         cells = np.arange(space.cell_count)[:, None]
         exact = self._cell_blocks[0].copy()
         exact[pinned, 0, 0] += factors[pinned, 0] ** -2
@@ -173,7 +170,7 @@ class CondensedSystem:
         if self.vertex_pressures:
             self.vertex_pressures.update(self.schur, factors[:, 0])
         if not self.nest:
-            blocks = [[self.faces.mat, self._upper.mat], [self._lower.mat, self._pressure.mat]]
+            blocks = [[self.faces, self._blocks.upper.mat], [self._blocks.lower.mat, self._pressure.mat]]
             self.nest.createNest(blocks, comm=space.comm)
             self.nest.setVecType("standard")
             self.nest.assemble()
@@ -182,22 +179,14 @@ class CondensedSystem:
         """The scaled right-hand side of `nest`, from an unscaled vector."""
         space, mesh = self._system.space, self._system.space.mesh
         given = space.split(residual)
-        kept = np.zeros_like(self._factors)
-        kept[:, : space.modes] = given.pressure
-        # Each side of a face has a row of its own, so that nothing needs adding up cell by cell.
-        sides = np.zeros((2 * mesh.faces.count, space.face_block))
-        self._inner = []
-        for batch, elimination in zip(space.batches, self._eliminations, strict=True):
-            forces = given.cells.take(batch.cells, axis=0).reshape(len(batch), 1, -1)
-            self._inner.append(multiply(forces, elimination.inverse.swapaxes(1, 2)))
-            reactions = multiply(self._inner[-1], elimination.reaction.swapaxes(1, 2))[:, 0]
-            sides[batch.sides] = reactions[:, : -self.block].reshape(*batch.sides.shape, -1)
-            kept[batch.cells] -= reactions[:, -self.block :]
-        faces = (sides[::2] + sides[1::2]).reshape(-1, space.dimension, space.face_modes)
+        kept, faces = np.zeros_like(self._factors), np.zeros((mesh.faces.count, space.face_block))
+        self._inner.fill(0.0)
+        self._eliminate(given.cells, self._inner, faces, kept)
         mesh.faces.accumulate(faces)
-        faces = given.faces - faces[: mesh.faces.owned]
+        kept[:, : space.modes] -= given.pressure
+        faces = given.faces.reshape(-1, space.face_block) - faces[: mesh.faces.owned]
         self._system.supports.project(faces)
-        return np.concatenate([faces.ravel() * self._face_factors, (kept * self._factors).ravel()])
+        return np.concatenate([faces.ravel() * self._face_factors, (kept * -self._factors).ravel()])
 
     def recover(self, solution: Floats) -> Floats:
         """The unscaled vector that solves the equations last condensed, from the solution of `nest`."""
@@ -211,18 +200,16 @@ class CondensedSystem:
         mesh.faces.update(faces)
         kept = solution[split:].reshape(self._factors.shape) * self._factors
         result.faces[:], result.pressure[:] = faces[: mesh.faces.owned], kept[:, : space.modes]
-        for batch, elimination, inner in zip(space.batches, self._eliminations, self._inner, strict=True):
-            around = faces.take(batch.faces, axis=0).reshape(len(batch), -1)
-            local = np.concatenate([around, kept.take(batch.cells, axis=0)], axis=1)[:, None]
-            inner = inner - multiply(local, elimination.response.swapaxes(1, 2))
-            result.cells[batch.cells] = inner.reshape(len(batch), space.dimension, -1)
+        self._recover(self._inner, faces, kept, result.cells)
         return vector
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(None, (self._upper, self._lower, self._flow, self._pressure, self._schur)):
+        for matrix in filter(
+            None, (self._blocks.upper, self._blocks.lower, self._flow, self._pressure, self._schur)
+        ):
             matrix.mat.destroy()
-        self.faces.mat.destroy()
+        self.faces.destroy()
         self.smoother.destroy()
         for part in (self.vertex_displacements, self.vertex_pressures):
             if part:

@@ -7,6 +7,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.assembly.batch import Batch
 from parporo.errors import InputError
+from parporo.local.elasticity import identity_tensor
 from parporo.local.products import multiply
 from parporo.problem.law import COMPONENTS
 from parporo.problem.problem import Material
@@ -26,6 +27,7 @@ class Medium:
         site, shapes = batch.site, batch.shapes
         dimension, modes = batch.elastic.dimension, shapes.modes
         components = len(COMPONENTS[dimension])
+        self._identity = identity_tensor(dimension, modes)
         self.law = material.law.sample(site)
         self.biot = batch.mass_matrices(material.biot_coefficient.sample(site)(0.0))
         self.storage = batch.mass_matrices(material.storage.sample(site)(0.0))
@@ -46,6 +48,15 @@ class Medium:
             return multiply(strain, self.stiffness.swapaxes(1, 2))
         stress = self.batch.project(self.law.stress(self.batch.evaluate(strain)))
         return stress.swapaxes(0, 1).reshape(strain.shape)
+
+    def pore_stress(self, pressure: Floats) -> Floats:
+        """α p I, (cells, 1, components * modes), of a pressure (cells, 1, modes)."""
+        return multiply(multiply(pressure, self.biot), self._identity)
+
+    def content(self, strain: Floats, pressure: Floats) -> Floats:
+        """φ, (cells, 1, modes)."""
+        dilation = multiply(strain, self._identity.swapaxes(1, 2))
+        return multiply(dilation, self.biot) + multiply(pressure, self.storage)
 
     def tangent(self, strain: Floats) -> Floats:
         """The derivative of `stress`, shaped like `stiffness`."""

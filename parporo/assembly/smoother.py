@@ -7,18 +7,61 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.assembly.batch import Batch
 from parporo.assembly.links import Links
+from parporo.assembly.shell import Side, add_blocks, shell_matrix
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix
+from parporo.kernels.sweep import Sweep
+from parporo.local.grouping import equal_matrices
 
 
-class SmootherMatrix:
-    """Each face's own block, and the blocks between faces that a cell links.
+class _OwnBlocks:
+    """Sums each face's own block. Collective but for `add`."""
 
-    Every cell contributes diagonal blocks of its matrix, so the sum is definite. Collective but for `add`.
+    def __init__(self, space: Space, factors: Floats) -> None:
+        self._space, self._factors = space, factors
+
+    def clear(self) -> None:
+        self._sides = np.zeros((2 * self._space.mesh.faces.count, *(self._space.face_block,) * 2))
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """From the supported, unscaled face matrices of some cells of a batch."""
+        places = np.arange(batch.faces.shape[1])
+        self._sides[batch.sides[rows]] = _by_faces(matrices, len(places))[:, places, places]
+
+    def _scaled_blocks(self) -> Floats:
+        faces = self._space.mesh.faces
+        blocks = self._sides[::2] + self._sides[1::2]
+        del self._sides
+        faces.accumulate(blocks)
+        blocks *= self._factors[:, None, None] ** 2
+        return blocks[: faces.owned]
+
+
+class FaceJacobi(_OwnBlocks):
+    """`mat` applies the inverse of each face's own block."""
+
+    def __init__(self, space: Space, factors: Floats) -> None:
+        super().__init__(space, factors)
+        side = Side(space.mesh.faces, space.face_block)
+        self.mat, self._shell = shell_matrix(side, side)
+
+    def finish(self) -> None:
+        blocks, size = self._scaled_blocks(), self._space.face_block
+        sweep = Sweep([size], [size], overwrite=True)
+        for faces, shared in equal_matrices(blocks):
+            add_blocks(sweep, faces, faces, _inverses(blocks[faces[:1] if shared else faces]))
+        self._shell.product = sweep
+        self.mat.assemble()
+
+
+class SmootherMatrix(_OwnBlocks):
+    """`mat` has each face's own block, and the blocks between faces that a cell links.
+
+    Every cell contributes diagonal blocks of its matrix, so the sum is definite.
     """
 
     def __init__(self, space: Space, factors: Floats, links: Links) -> None:
-        self._space, self._factors = space, factors
+        super().__init__(space, factors)
         self._links = dict(zip(space.batches, links.faces, strict=True))
         faces = space.mesh.faces
         owned = np.arange(faces.owned)[:, None]
@@ -30,30 +73,35 @@ class SmootherMatrix:
         self.mat = self._matrix.mat
 
     def clear(self) -> None:
+        super().clear()
         self._matrix.clear()
-        self._sides = np.zeros(
-            (2 * self._space.mesh.faces.count, self._space.face_block, self._space.face_block)
-        )
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
-        """From the supported, unscaled face matrices of some cells of a batch."""
-        faces, block = batch.faces[rows], self._space.face_block
-        blocks = matrices.reshape(len(matrices), faces.shape[1], block, faces.shape[1], block).swapaxes(2, 3)
-        places = np.arange(faces.shape[1])
-        self._sides[batch.sides[rows]] = blocks[:, places, places]
+        super().add(batch, rows, matrices)
+        faces, blocks = batch.faces[rows], _by_faces(matrices, batch.faces.shape[1])
         cells, first, second = _pairs(self._links[batch][rows])
         tests, trials = faces[cells, first, None], faces[cells, second, None]
         factors = (self._factors[tests] * self._factors[trials])[..., None]
         self._matrix.add(tests, trials, blocks[cells % len(blocks), first, second] * factors)
 
     def finish(self) -> None:
-        faces = self._space.mesh.faces
-        blocks = self._sides[::2] + self._sides[1::2]
-        del self._sides
-        faces.accumulate(blocks)
-        owned = np.arange(faces.owned)[:, None]
-        self._matrix.add(owned, owned, blocks[: faces.owned] * self._factors[owned, None] ** 2)
+        owned = np.arange(self._space.mesh.faces.owned)[:, None]
+        self._matrix.add(owned, owned, self._scaled_blocks())
         self.mat.assemble()
+
+
+def _by_faces(matrices: Floats, faces: int) -> Floats:
+    """(cells or 1, faces, faces, block, block)."""
+    block = matrices.shape[1] // faces
+    return matrices.reshape(len(matrices), faces, block, faces, block).swapaxes(2, 3)
+
+
+def _inverses(blocks: Floats) -> Floats:
+    """A singular block gives NaN, which fails the solve on every rank."""
+    try:
+        return np.linalg.inv(blocks)
+    except np.linalg.LinAlgError:
+        return np.full_like(blocks, np.nan)
 
 
 def _pairs(linked: Booleans) -> tuple[Integers, ...]:

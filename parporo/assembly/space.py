@@ -30,7 +30,7 @@ class Parts(NamedTuple):
 class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
-    Building a space, `localize` and `assemble` are collective.
+    Building a space, `ghosted`, `localize` and `assemble` are collective.
     """
 
     def __init__(self, mesh: DistributedMesh, degree: int, materials: Integers) -> None:
@@ -43,7 +43,7 @@ class Space:
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
         self.size = self.face_start + mesh.faces.owned * self.face_block
-        self._ghosted_size = self.face_start + mesh.faces.count * self.face_block
+        self.ghosted_size = self.face_start + mesh.faces.count * self.face_block
         with collective(self.comm):
             self._canonical, turned = canonical_faces(mesh.local)
             groups = group_cells(mesh.local, mesh.geometry, self._canonical, materials, degree)
@@ -78,12 +78,16 @@ class Space:
             vector[self.face_start :].reshape(-1, self.dimension, self.face_modes),
         )
 
-    def localize(self, vector: Floats) -> list[Floats]:
-        """Each batch's displacement, (cells, 1, dimension, scalar unknowns)."""
-        ghosted = np.empty(self._ghosted_size)
+    def ghosted(self, vector: Floats) -> Floats:
+        """A copy that goes on with the ghost faces, to `ghosted_size`."""
+        ghosted = np.empty(self.ghosted_size)
         ghosted[: self.size] = vector
         self.mesh.faces.update(self.split(ghosted).faces)
-        local = ghosted.take(self._gather)
+        return ghosted
+
+    def localize(self, vector: Floats) -> list[Floats]:
+        """Each batch's displacement, (cells, 1, dimension, scalar unknowns)."""
+        local = self.ghosted(vector).take(self._gather)
         return [
             local[start:stop].reshape(len(batch), 1, self.dimension, -1)
             for batch, start, stop in zip(self.batches, self._bounds, self._bounds[1:], strict=False)
@@ -94,7 +98,7 @@ class Space:
         if not forces:
             return self.zeros()
         local = np.concatenate([array.ravel() for array in forces]) if len(forces) > 1 else forces[0].ravel()
-        ghosted = np.bincount(self._gather, local, self._ghosted_size)
+        ghosted = np.bincount(self._gather, local, self.ghosted_size)
         self.mesh.faces.accumulate(self.split(ghosted).faces)
         return ghosted[: self.size]
 

@@ -11,6 +11,8 @@ from mpi4py import MPI
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.assembly.space import Space
 from parporo.errors import InputError
+from parporo.kernels.sweep import Sweep
+from parporo.local.products import multiply
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition
 from parporo.problem.spelling import describe_point
@@ -73,11 +75,28 @@ class Supports:
             repeated = held.sum(axis=1) < np.trace(total, axis1=1, axis2=2) - 0.5
             self._refuse(self.faces[repeated], holding, "hold the same direction")
             self._check_loads(conditions, total)
+        self._projection, self._completion = (
+            self._sweep(self.free, True),
+            self._sweep(np.eye(dimension) - self.free),
+        )
         self.plates = [self._plate(*placed) for placed in conditions if placed[0].kind == "plate_force"]
 
     def project(self, faces: Floats) -> None:
-        """Zero the held directions of (local or owned faces, dimension, anything), in place."""
-        faces[self.faces] = self.free @ faces[self.faces]
+        """Zero the held directions of the local or owned faces' displacements, in place."""
+        self._projection(faces, faces)
+
+    def add_held(self, faces: Floats, sums: Floats) -> None:
+        """Add what `project` would remove."""
+        self._completion(faces, sums)
+
+    def _sweep(self, projectors: Floats, overwrite: bool = False) -> Sweep:
+        space = self._space
+
+        def apply(faces: Floats) -> list[Floats]:
+            by_mode = faces.reshape(len(faces), space.dimension, -1).swapaxes(1, 2)
+            return [multiply(by_mode, projectors).swapaxes(1, 2)]
+
+        return Sweep([space.face_block], [space.face_block], overwrite).add(apply, self.faces, self.faces)
 
     def _check_loads(self, conditions: Sequence[Placed], total: Floats) -> None:
         for kinds, reason in ((LOADING, "both give the load"), (FLUID, "both set the fluid's condition")):

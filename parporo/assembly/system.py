@@ -8,14 +8,13 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.darcy import Darcy
+from parporo.assembly.equations import Equations
 from parporo.assembly.loads import Loads
 from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
 from parporo.assembly.selection import assign_materials, select_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports
-from parporo.local.elasticity import identity_tensor
-from parporo.local.products import multiply
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
@@ -57,7 +56,7 @@ class System:
             self.storage + self.per_cell([medium.biot[:, 0, 0] for medium in self.media]) ** 2 / self.confined
         )
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
-        self._identity = identity_tensor(space.dimension, space.modes)
+        self._equations = [Equations(medium) for medium in self.media]
 
     def per_cell(self, values: Sequence[Floats], *shape: int) -> Floats:
         """Join the batches' arrays, each (cells or 1, *shape)."""
@@ -81,37 +80,15 @@ class System:
     def evaluate(self, vector: Floats, weight: float, tangents: Sequence[Floats] | None = None) -> Floats:
         """The left-hand sides, whatever is held. With `tangents`, their derivative along `vector`."""
         space = self.space
-        pressure = space.split(vector).pressure
-        displacements = space.localize(vector)
-        forces, contents = [], []
+        given, sums = space.ghosted(vector), np.zeros(space.ghosted_size)
+        parts, summed = space.split(given), space.split(sums)
         with collective(space.comm):
-            for number, (medium, displacement) in enumerate(zip(self.media, displacements, strict=True)):
-                elastic, local_pressure = (
-                    medium.batch.elastic,
-                    pressure.take(medium.batch.cells, axis=0)[:, None],
-                )
-                strain = elastic.strain(displacement)
-                stress = (
-                    medium.stress(strain)
-                    if tangents is None
-                    else multiply(strain, tangents[number].swapaxes(1, 2))
-                )
-                stress -= self.pore_stress(medium, local_pressure)
-                forces.append(elastic.forces(displacement, strain, stress, medium.stabilization))
-                dilation = multiply(strain, self._identity.swapaxes(1, 2))
-                contents.append(
-                    (multiply(dilation, medium.biot) + multiply(local_pressure, medium.storage))[:, 0]
-                )
-        result = space.assemble(forces)
-        mass = space.split(result).pressure
-        mass[:] = self.per_cell(contents, space.modes)
+            for number, equations in enumerate(self._equations):
+                equations.add_to(summed, parts, None if tangents is None else tangents[number])
+        space.mesh.faces.accumulate(summed.faces)
         if weight:
-            mass += weight * self.darcy.apply(pressure)
-        return result
-
-    def pore_stress(self, medium: Medium, pressure: Floats) -> Floats:
-        """α p I, (cells, 1, components * modes), of a pressure (cells, 1, modes)."""
-        return multiply(multiply(pressure, medium.biot), self._identity)
+            summed.pressure[:] += weight * self.darcy.apply(parts.pressure)
+        return sums[: space.size]
 
     def content(self, vector: Floats) -> Floats:
         """φ, (cells, modes)."""

@@ -70,11 +70,39 @@ class Elimination:
     """With the local matrix [[A, B], [C, D]], A being the cell displacement's block.
 
     inverse: A⁻¹; response: A⁻¹ B; reaction: C.
+
+    Its methods map rows (cells, count, block) to a list of results, as a sweep's functions do.
     """
 
     inverse: Floats
     response: Floats
     reaction: Floats
+
+    def eliminate(self, forces: Floats, block: int) -> list[Floats]:
+        """The displacement under a cell's forces alone, and its reactions on the faces and the pressure."""
+        inner = multiply(forces, self.inverse.swapaxes(1, 2))
+        reactions = multiply(inner, self.reaction.swapaxes(1, 2))
+        return [inner, reactions[..., :-block], reactions[..., -block:]]
+
+    def recover(self, inner: Floats, faces: Floats, pressure: Floats) -> list[Floats]:
+        """The cell's displacement, from the first result of `eliminate` and the kept unknowns."""
+        kept = np.concatenate([faces.reshape(len(faces), 1, -1), pressure], axis=2)
+        return [inner - multiply(kept, self.response.swapaxes(1, 2))]
+
+
+def face_forces(
+    elastic: ElasticOperators, stabilization: Floats, stiffness: Floats, response: Floats, faces: Floats
+) -> list[Floats]:
+    """The condensed face matrix times (cells, faces, face block), without forming it."""
+    flat = faces.reshape(len(faces), 1, -1)
+    # Zeros for the pressure, rather than a slice of `response`, which would be stored again.
+    pressure = flat[..., : response.shape[2] - flat.shape[2]]
+    pressure = pressure - pressure
+    inner = -multiply(np.concatenate([flat, pressure], axis=2), response.swapaxes(1, 2))
+    displacement = elastic.join(inner, faces)
+    strain = elastic.strain(displacement)
+    forces = elastic.forces(displacement, strain, multiply(strain, stiffness.swapaxes(1, 2)), stabilization)
+    return [elastic.split(forces, faces.shape[1])[1]]
 
 
 def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Integers:

@@ -53,6 +53,18 @@ class ElasticOperators:
         factors = (pick(factor, rows) for factor in (self.gradient, self.leading, self.traces))
         return ElasticOperators(self.dimension, *factors)
 
+    def join(self, cells: Floats, faces: Floats) -> Floats:
+        """One local displacement from (cells, 1, dimension * modes) and (cells, faces, face block)."""
+        count, dimension = len(cells), self.dimension
+        faces = faces.reshape(count, faces.shape[1], dimension, -1).swapaxes(1, 2)
+        parts = [cells.reshape(count, 1, dimension, -1), faces.reshape(count, 1, dimension, -1)]
+        return np.concatenate(parts, axis=3)
+
+    def split(self, local: Floats, faces: int) -> list[Floats]:
+        """The inverse of `join`, up to a reshape."""
+        of_faces = local[..., self.modes :].reshape(len(local), self.dimension, faces, -1)
+        return [local[..., : self.modes], of_faces.swapaxes(1, 2)]
+
     def full_gradient(self, displacement: Floats) -> Floats:
         """(cells, count, component * axis * modes)."""
         cells, count, _, unknowns = displacement.shape
@@ -108,18 +120,18 @@ class ElasticOperators:
         return np.concatenate([mean, linear, curved], axis=2).reshape(cells, count, dimension, -1)
 
     def strain_norm_squared(self, displacement: Floats, derivatives: Floats, face_weights: Floats) -> Floats:
-        """The cells' share of the paper's strain norm, (count,). `face_weights` is 1/h_F by face mode."""
+        """The paper's strain norm on each cell, (cells, count, 1). `face_weights` is 1/h_F by face mode."""
         cells, count, dimension, unknowns = displacement.shape
         modes = self.modes
         rows = displacement.reshape(cells, count * dimension, unknowns)
-        inside = np.ascontiguousarray(rows[..., :modes])
+        inside = rows[..., :modes]
         slopes = multiply(
             inside, derivatives[:, :, :modes].swapaxes(1, 2).reshape(len(derivatives), modes, -1)
         )
         strain = multiply(slopes.reshape(cells, count, -1), symmetrizer(dimension, modes))
         jumps = (multiply(inside, self.traces[:, :modes]) - rows[..., modes:]) * np.sqrt(face_weights)
-        jumps = jumps.reshape(cells, count, -1)
-        return np.einsum("cni,cni->n", strain, strain) + np.einsum("cni,cni->n", jumps, jumps)
+        terms = np.concatenate([strain, jumps.reshape(cells, count, -1)], axis=2)
+        return multiply(terms * terms, np.ones((1, terms.shape[2], 1)))
 
 
 def elastic_operators(shapes: CellShapes) -> ElasticOperators:

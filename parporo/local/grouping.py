@@ -47,6 +47,24 @@ def equal_rows(*columns: Integers) -> list[Integers]:
     return np.split(order, np.flatnonzero(changes) + 1)
 
 
+def equal_matrices(matrices: Floats) -> Iterator[tuple[Integers, bool]]:
+    """Sets of rows that make up (rows, a, b), and whether the matrices of a set agree to 1e-10."""
+    flat = matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2])
+    with np.errstate(all="ignore"):
+        keys = (flat @ np.random.default_rng(0).random(flat.shape[1])).astype(np.float32)
+        _, labels, counts = np.unique(keys, return_inverse=True, return_counts=True)
+        rare = counts[labels] < max(FEWEST_COPIES, len(flat) // 200)
+        common = np.flatnonzero(~rare)
+        for rows in (common[rows] for rows in equal_rows(labels[common])):
+            alike = abs(flat[rows] - flat[rows[0]]).max(axis=1) <= 1e-10 * abs(flat[rows[0]]).max()
+            rare[rows[~alike]] = True
+            if alike.any():
+                yield rows[alike], True
+    for rows in np.array_split(np.flatnonzero(rare), 1 + rare.sum() // 8192):
+        if len(rows):
+            yield rows, False
+
+
 def group_cells(
     mesh: Mesh, geometry: Geometry, faces: Ragged, materials: Integers, degree: int
 ) -> Iterator[CellGroup]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parporo.arrays import Floats, Integers
@@ -27,6 +29,11 @@ def multiply_components(values: Floats, matrices: Floats) -> Floats:
 def pick(array: Floats, rows: Integers | slice) -> Floats:
     """Rows of an array whose single row, if it has just one, stands for all."""
     return array if len(array) == 1 else array[rows]
+
+
+def join(pieces: Sequence[Floats]) -> Floats:
+    """Along the first axis, into a contiguous array."""
+    return np.concatenate(pieces) if len(pieces) > 1 else np.ascontiguousarray(pieces[0])
 
 
 def compress(values: Floats) -> Floats:

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.assembly.batch import Batch
 from parporo.assembly.data import Datum, TimeRule
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.space import Space
+from parporo.kernels.sweep import Sweep
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Exact
 from parporo.stepping.state import State
@@ -35,13 +39,25 @@ class Interpolant:
             )
 
 
-def strain_norm_squared(space: Space, vector: Floats) -> float:
-    """This rank's share of the square of the discrete strain norm. Collective."""
-    total = 0.0
-    for batch, displacement in zip(space.batches, space.localize(vector), strict=True):
-        weights = np.repeat(1 / batch.shapes.face_diameters, space.face_modes, axis=1)[:, None]
-        total += batch.elastic.strain_norm_squared(displacement, batch.shapes.derivatives, weights)[0]
-    return total
+class StrainNorm:
+    """The paper's discrete strain norm."""
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._sweep = Sweep([space.dimension * space.modes, space.face_block], [1], overwrite=True)
+        for batch in space.batches:
+            self._sweep.add(partial(self._on_cells, batch), batch.cells, batch.faces, batch.cells)
+
+    def _on_cells(self, batch: Batch, cells: Floats, faces: Floats) -> list[Floats]:
+        weights = np.repeat(1 / batch.shapes.face_diameters, self._space.face_modes, axis=1)[:, None]
+        displacement = batch.elastic.join(cells, faces)
+        return [batch.elastic.strain_norm_squared(displacement, batch.shapes.derivatives, weights)]
+
+    def squared(self, vector: Floats) -> float:
+        """This rank's share. Collective."""
+        parts, squares = self._space.split(self._space.ghosted(vector)), np.empty(self._space.cell_count)
+        self._sweep(parts.cells, parts.faces, squares)
+        return float(squares.sum())
 
 
 class ErrorNorms:
@@ -52,7 +68,7 @@ class ErrorNorms:
 
     def __init__(self, space: Space, exact: Exact, sealed: SealedBodies) -> None:
         self._space, self._sealed = space, sealed
-        self._interpolant = Interpolant(space, exact)
+        self._interpolant, self._strain_norm = Interpolant(space, exact), StrainNorm(space)
         self.sums = np.zeros(4)
 
     def add(self, state: State) -> None:
@@ -65,7 +81,7 @@ class ErrorNorms:
         squares = []
         for vector in (error, exact):
             pressure = vector[: space.pressure_size]
-            squares += [strain_norm_squared(space, vector), float(pressure @ pressure)]
+            squares += [self._strain_norm.squared(vector), float(pressure @ pressure)]
         self.sums = self.sums + state.last_step * space.sum(squares)
 
     def report(self) -> dict[str, float | None]:

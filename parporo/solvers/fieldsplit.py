@@ -34,6 +34,7 @@ CYCLE = {
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_ksp_type": "preonly",
 }
+INVERTED = {"mg_levels_pc_type": "mat"}
 # Exact solves on the linked faces: incomplete factorisations break down on skewed flat cells.
 COLUMNS = {"mg_levels_pc_type": "bjacobi", "mg_levels_sub_pc_type": "lu"}
 PATCHES = {"mg_levels_pc_type": "asm", "mg_levels_pc_asm_type": "basic", "mg_levels_sub_pc_type": "lu"}
@@ -48,6 +49,7 @@ INCOMPLETE = {
 SMALL = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
 ALGEBRAIC = {
     "pc_type": "gamg",
+    "pc_use_amat": "true",
     "pc_gamg_coarse_eq_limit": 400,
     "pc_gamg_reuse_interpolation": "true",
     "mg_levels_ksp_type": "chebyshev",
@@ -71,7 +73,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
     assert displacements and pressures and links
     options.set_defaults("", OUTER)
     patched = links.spread and not needs_entries(options)
-    smoother: Mapping[str, object] = COLUMNS if links.any else {}
+    smoother: Mapping[str, object] = COLUMNS if links.any else INVERTED if condensed.inverted else {}
     if patched:
         smoother = {**PATCHES, "mg_levels_pc_asm_overlap": int(links.unknowns <= OVERLAP_LIMIT)}
     _set_cycle_defaults(options, FIELDS[0], smoother, displacements)
@@ -82,7 +84,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
             options.set_defaults(f"fieldsplit_{field}_mg_coarse_", {"pc_gamg_aggressive_coarsening": 0})
     displacements.attach_rigid_motions()
     if needs_entries(options):
-        displacements.attach_rigid_motions(condensed.faces.mat)
+        displacements.attach_rigid_motions(condensed.faces)
 
     pc = ksp.getPC()
     pc.setFieldSplitIS(*zip(FIELDS, condensed.nest.getNestISs()[0], strict=True))
@@ -92,8 +94,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, condensed: CondensedSystem, options: Optio
     pc.setUp()
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
     if first.getType() == "mg":
-        relaxed = condensed.faces.mat if needs_entries(options) else condensed.smoother
-        _connect_cycle(first, displacements, condensed.faces.mat, relaxed)
+        relaxed = condensed.faces if needs_entries(options) else condensed.smoother
+        _connect_cycle(first, displacements, condensed.faces, relaxed)
         if patched:
             _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
     # Its own operator is the exact Schur complement, which a cycle must not apply.
@@ -123,7 +125,7 @@ def _set_cycle_defaults(options: Options, field: str, smoother: Mapping[str, obj
 def _connect_cycle(cycle: PETSc.PC, coarse: Coarse, matrix: PETSc.Mat, relaxed: PETSc.Mat) -> None:
     cycle.setMGInterpolation(1, coarse.prolongation)
     cycle.getMGSmoother(1).setOperators(matrix, relaxed)
-    cycle.getMGCoarseSolve().setOperators(coarse.mat)
+    cycle.getMGCoarseSolve().setOperators(coarse.operator, coarse.mat)
 
 
 def _set_patches(pc: PETSc.PC, links: Links, block: int) -> None:

@@ -15,6 +15,7 @@ from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
 from parporo.errors import InputError
+from parporo.kernels.library import library
 from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
@@ -113,6 +114,8 @@ class LinearSolver:
         if not self.split or needs_entries(self._options):
             return "aij"
         system = self._system
+        if not system.space.sum([library() is None])[0]:
+            return "cells"
         if not system.linear:
             return "baij"
         shared = lopsided = 0

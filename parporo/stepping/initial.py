@@ -61,7 +61,7 @@ def apply_initial_stress(system: System, pressure: Floats) -> list[Floats] | Non
     total = np.einsum("sij,cijm->csm", tensor_basis(space.dimension), _project(system, given, *given.shape))
     stresses = [
         total[medium.batch.cells].reshape(len(medium.batch), 1, -1)
-        + system.pore_stress(medium, pressure[medium.batch.cells, None])
+        + medium.pore_stress(pressure[medium.batch.cells, None])
         for medium in system.media
     ]
     forces = [

@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from parporo.assembly.data import TimeRule
-from parporo.results.norms import Interpolant, strain_norm_squared
+from parporo.results.norms import Interpolant, StrainNorm
 from scripts.verify_orders import manufactured
 from tests.local.paper import Cell, Polynomial
 from tests.scheme.runs import built, changed, free_unknowns
@@ -76,7 +76,7 @@ def test_the_interpolator_is_bounded_in_the_strain_norm(comm, shape):
         exact = {"displacement": [f"sin({cells // 2}*pi*x) * sin({cells // 2}*pi*y)", 0]}
         with built(comm, changed(held_block(2, 1, shape, cells), exact=exact)) as run:
             interpolate = Interpolant(run.system.space, run.problem.exact)(TimeRule.at(0))
-            ratios.append(strain_norm_squared(run.system.space, interpolate) / (cells // 2 * np.pi) ** 2 * 2)
+            ratios.append(StrainNorm(run.system.space).squared(interpolate) / (cells // 2 * np.pi) ** 2 * 2)
     assert max(ratios) < min(1.0, 1.1 * min(ratios))
 
 
@@ -115,7 +115,7 @@ def constants(system):
     space = system.space
     norm, energy, coupling = matrices(system)
     vector = np.random.default_rng(0).standard_normal(space.size)
-    assert vector @ norm @ vector == pytest.approx(strain_norm_squared(space, vector))
+    assert vector @ norm @ vector == pytest.approx(StrainNorm(space).squared(vector))
     free = free_unknowns(space)
     free[: space.pressure_size] = False
     in_cells, coupling = (np.arange(space.size) < space.face_start)[free], coupling[free]

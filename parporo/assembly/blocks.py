@@ -1,0 +1,165 @@
+"""The blocks of the condensed matrix that involve face displacements, assembled or applied cell by cell.
+
+They are scaled, and held directions are made identity rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.batch import Batch
+from parporo.assembly.medium import Medium
+from parporo.assembly.shell import Side, SweptMatrix
+from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
+from parporo.assembly.system import System
+from parporo.local.condensation import Elimination, face_forces
+from parporo.local.products import join, pick
+
+# A cell's face matrix is applied from its factors if they take less than this share of its memory.
+FACTORED_SHARE = 0.7
+
+
+def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
+    """Zero the held directions in the rows of (cells or 1, faces * face block, columns)."""
+    supports, dimension = system.supports, system.space.dimension
+    cells, places = np.nonzero(supports.rows[faces] >= 0)
+    if not len(cells):
+        return matrices
+    result = np.broadcast_to(matrices, (len(faces), *matrices.shape[1:])).copy()
+    by_face = result.reshape(*faces.shape, dimension, -1)
+    by_face[cells, places] = supports.free[supports.rows[faces[cells, places]]] @ by_face[cells, places]
+    return result
+
+
+def supported_blocks(
+    system: System, factors: Floats, faces: Integers, matrices: Floats
+) -> Iterator[tuple[Integers, Floats]]:
+    """Rows of cells and their matrices with the supports applied; the matrices of free cells stay shared."""
+    supports, space = system.supports, system.space
+    touched = (supports.rows[faces] >= 0).any(axis=1)
+    if not touched.all():
+        rows = np.flatnonzero(~touched)
+        yield rows, pick(matrices, rows) if touched.any() else matrices
+    step = max(1, CHUNK_ENTRIES // matrices[0].size)
+    for start in range(0, touched.sum(), step):
+        rows = np.flatnonzero(touched)[start : start + step]
+        blocks = free_rows(system, faces[rows], pick(matrices, rows).swapaxes(1, 2))
+        blocks = free_rows(system, faces[rows], blocks.swapaxes(1, 2))
+        cells, places = np.nonzero(supports.rows[faces[rows]] >= 0)
+        held_faces = faces[rows][cells, places]
+        held = (np.eye(space.dimension) - supports.free[supports.rows[held_faces]]) / factors[
+            held_faces, None, None
+        ] ** 2
+        by_face = blocks.reshape(
+            len(rows), faces.shape[1], space.face_block, faces.shape[1], space.face_block
+        )
+        by_face[cells, places, :, places] += np.kron(held, np.eye(space.face_modes))
+        yield rows, blocks
+
+
+class AssembledBlocks:
+    """`faces`, `upper` and `lower` with all their entries; the first as a PETSc matrix of the given kind.
+
+    A cell has `block` pressure unknowns. All is collective but the three methods that add.
+    """
+
+    def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
+        self._system, self._block = system, block
+        space, mesh = system.space, system.space.mesh
+        self._factors = np.repeat(factors[: mesh.faces.owned], space.face_block)
+        square = [(batch.faces, batch.faces) for batch in space.batches]
+        coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
+        self.faces = BlockMatrix(mesh.faces, mesh.faces, (space.face_block,) * 2, square, kind)
+        self.upper = BlockMatrix(mesh.faces, mesh.cells, (space.face_block, block), coupling)
+        self.lower = BlockMatrix(
+            mesh.cells, mesh.faces, (block, space.face_block), [pair[::-1] for pair in coupling]
+        )
+
+    def clear(self) -> None:
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.clear()
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """The supported, unscaled face matrices of some cells of a batch."""
+        self.faces.add(batch.faces[rows], batch.faces[rows], matrices)
+
+    def add_condensed(self, batch: Batch, part: slice, matrices: Floats) -> None:
+        """The whole condensed matrices of the next cells of a batch."""
+        faces, cells, split = batch.faces[part], batch.cells[part, None], -self._block
+        self.upper.add(faces, cells, free_rows(self._system, faces, matrices[:, :split, split:]))
+        lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
+        self.lower.add(cells, faces, lower.swapaxes(1, 2))
+
+    def add_batch(self, medium: Medium, stiffness: Floats, elimination: Elimination) -> None:
+        """Nothing is left to do once a batch's matrices are added."""
+
+    def finish(self) -> None:
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.mat.assemble()
+        scale_matrix(self.faces.mat, self._factors, self._factors)
+        scale_matrix(self.upper.mat, self._factors, None)
+        scale_matrix(self.lower.mat, None, self._factors)
+        self._pressure_factors: Floats | float = 1.0
+
+    def scale_pressure(self, factors: Floats) -> None:
+        change, self._pressure_factors = factors / self._pressure_factors, factors
+        scale_matrix(self.upper.mat, None, change)
+        scale_matrix(self.lower.mat, change, None)
+
+
+class SweptBlocks:
+    """The same, applied from the cells' matrices. Congruent cells share one, which then stays in cache."""
+
+    def __init__(self, system: System, factors: Floats, block: int) -> None:
+        space, mesh = system.space, system.space.mesh
+        factors = np.repeat(factors[: mesh.faces.owned], space.face_block)
+        faces = Side(mesh.faces, space.face_block, factors, system.supports)
+        self._space, self._pressure = space, Side(mesh.cells, block, ghosted=False)
+        self.faces = SweptMatrix(faces, faces)
+        self.upper, self.lower = SweptMatrix(faces, self._pressure), SweptMatrix(self._pressure, faces)
+
+    def clear(self) -> None:
+        self._pieces: list[list[Floats]] = [[], [], []]
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.clear()
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """The supports act on the vectors, so supported matrices are of no use."""
+
+    def add_condensed(self, batch: Batch, part: slice, matrices: Floats) -> None:
+        split = -self._pressure.block
+        self._pieces[0].append(matrices[:, :split, split:].copy())
+        self._pieces[1].append(matrices[:, split:, :split].copy())
+        if not self._factored(batch):
+            self._pieces[2].append(matrices[:, :split, :split])
+
+    def add_batch(self, medium: Medium, stiffness: Floats, elimination: Elimination) -> None:
+        """`stiffness` is the tangent that went into the batch's matrices."""
+        batch = medium.batch
+        (upper, lower, square), self._pieces = self._pieces, [[], [], []]
+        self.upper.add(batch.faces, batch.cells, join(upper))
+        self.lower.add(batch.cells, batch.faces, join(lower))
+        if square:
+            self.faces.add(batch.faces, batch.faces, join(square))
+        else:
+            forces = partial(
+                face_forces, batch.elastic, medium.stabilization, stiffness, elimination.response
+            )
+            self.faces.sweep.add(forces, batch.faces, batch.faces)
+
+    def _factored(self, batch: Batch) -> bool:
+        elastic, size = batch.elastic, batch.faces.shape[1] * self._space.face_block
+        factors = sum(factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces))
+        factors += size * elastic.dimension * elastic.modes
+        return len(elastic.gradient) > 1 and factors < FACTORED_SHARE * size**2 / 2
+
+    def finish(self) -> None:
+        # It tells PETSc that the values have changed.
+        self.faces.mat.assemble()
+
+    def scale_pressure(self, factors: Floats) -> None:
+        self._pressure.scale(factors)

@@ -1,0 +1,141 @@
+"""PETSc matrices that are applied from the blocks of cells or faces, and never assembled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.supports import Supports
+from parporo.kernels.sweep import Sweep
+from parporo.local.products import multiply
+from parporo.parallel.numbering import Numbering
+
+
+class Side:
+    """The rows or columns of a matrix: `block` unknowns for each entity.
+
+    factors: what scales the owned unknowns: a number, or one for each.
+    supports: those that hold some directions, if the entities are faces.
+    ghosted: whether the matrix's blocks reach entities of other ranks.
+    """
+
+    def __init__(
+        self,
+        numbering: Numbering,
+        block: int,
+        factors: Floats | float = 1.0,
+        supports: Supports | None = None,
+        ghosted: bool = True,
+    ) -> None:
+        self.numbering, self.block, self.supports, self._ghosted = numbering, block, supports, ghosted
+        self.sizes = numbering.owned * block, numbering.total * block
+        self.scale(factors)
+
+    def scale(self, factors: Floats | float) -> None:
+        values = np.ravel(factors)
+        uniform = len(values) and np.ptp(values) <= 1e-14 * abs(values[0])
+        self._factors = float(values[0]) if uniform else values
+
+    def room(self) -> Floats:
+        return np.zeros((self.numbering.count if self._ghosted else self.numbering.owned, self.block))
+
+    def spread(self, values: Floats, room: Floats) -> None:
+        """From a PETSc vector's array to what the blocks read. Collective."""
+        np.multiply(values, self._factors, out=room.reshape(-1)[: len(values)])
+        if self.supports:
+            self.supports.project(room)
+        if self._ghosted:
+            self.numbering.update(room)
+
+    def collect(self, room: Floats, values: Floats) -> None:
+        """The transpose of `spread`; it spoils `room`. Collective."""
+        if self._ghosted:
+            self.numbering.accumulate(room)
+        if self.supports:
+            self.supports.project(room)
+        np.multiply(room.reshape(-1)[: len(values)], self._factors, out=values)
+
+
+def add_blocks(sweep: Sweep, rows: Integers, columns: Integers, matrices: Floats) -> None:
+    """Have a sweep apply (items or 1, rows' unknowns, columns' unknowns)."""
+    sweep.add(partial(_times, matrices.swapaxes(1, 2)), columns, rows)
+
+
+def _times(matrices: Floats, values: Floats) -> list[Floats]:
+    return [multiply(values.reshape(len(values), 1, -1), matrices)]
+
+
+class _Shell:
+    """What PETSc calls. It holds no PETSc object, so it forms no cycle with its matrix."""
+
+    def __init__(self, size: int) -> None:
+        self.product: Callable[[Floats, Floats], None]
+        self.transposed_product: Callable[[Floats, Floats], None]
+        self._size = size
+
+    def mult(self, _: Any, argument: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.product(argument.array_r, result.array_w)
+
+    def multTranspose(self, _: Any, argument: PETSc.Vec, result: PETSc.Vec) -> None:
+        self.transposed_product(argument.array_r, result.array_w)
+
+    def multAdd(self, _: Any, argument: PETSc.Vec, start: PETSc.Vec, result: PETSc.Vec) -> None:
+        product = np.empty(self._size)
+        self.product(argument.array_r, product)
+        # The two vectors may be one, whose array cannot be had twice.
+        product += start.array_r
+        result.array_w[:] = product
+
+
+class SweptMatrix:
+    """`mat` applies `sweep`, from the columns' unknowns to the rows', and its transpose `transposed`.
+
+    With supports on both sides, the held directions get the rows of the identity. All is collective.
+    """
+
+    def __init__(self, rows: Side, columns: Side) -> None:
+        self._rows, self._columns = rows, columns
+        self._rooms = rows.room(), columns.room()
+        self.mat, self._shell = shell_matrix(rows, columns)
+        self.clear()
+
+    def clear(self) -> None:
+        rows, columns = self._rows, self._columns
+        self.sweep, self.transposed = (
+            Sweep([columns.block], [rows.block]),
+            Sweep([rows.block], [columns.block]),
+        )
+        self._shell.product = partial(_apply, self.sweep, rows, columns, *self._rooms)
+        self._shell.transposed_product = partial(_apply, self.transposed, columns, rows, *self._rooms[::-1])
+
+    def add(self, rows: Integers, columns: Integers, matrices: Floats) -> None:
+        """As `BlockMatrix.add`, but unscaled and unsupported. Not collective."""
+        add_blocks(self.sweep, rows, columns, matrices)
+
+
+def _apply(
+    sweep: Sweep, rows: Side, columns: Side, sums: Floats, spread: Floats, argument: Floats, result: Floats
+) -> None:
+    columns.spread(argument, spread)
+    sums.fill(0.0)
+    sweep(spread, sums)
+    rows.collect(sums, result)
+    if rows.supports and columns.supports:
+        rows.supports.add_held(argument, result)
+
+
+def shell_matrix(rows: Side, columns: Side) -> tuple[PETSc.Mat, _Shell]:
+    """The matrix, and the object whose `product(argument, result)` it calls on arrays. Collective."""
+    shell = _Shell(rows.sizes[0])
+    matrix = PETSc.Mat().create(rows.numbering.comm)
+    matrix.setSizes((rows.sizes, columns.sizes), (rows.block, columns.block))
+    matrix.setType("python")
+    matrix.setPythonContext(shell)
+    matrix.setUp()
+    matrix.assemble()
+    return matrix, shell

@@ -1,0 +1,149 @@
+/* Runs a recorded program on each item of a batch, LANES items at a time. tracing.py writes the programs.
+ *
+ * A register holds one number of each of those items, so every step is a whole vector operation
+ * however small an item's matrices are.
+ */
+#include <stdint.h>
+
+#if defined(__AVX512F__)
+#define WIDTH 8
+#elif defined(__AVX__)
+#define WIDTH 4
+#else
+#define WIDTH 2
+#endif
+#define LANES (2 * WIDTH)
+#define BUNDLE 4
+#define INLINE static inline __attribute__((always_inline))
+
+typedef double vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+typedef struct { vector low, high; } __attribute__((may_alias)) lanes;
+/* `stride` numbers for each group of items, or 0 if all items share the values. */
+typedef struct { const double *values; int64_t stride; } table;
+
+/* In the order of `Step` in tracing.py. */
+enum { END, READ, WRITE, ADD, MULTIPLY, SUM, DIFFERENCE, PRODUCT };
+
+const int32_t lane_count = LANES;
+
+/* Fetches the next group's values while this one's are used, which is in no order that hardware foresees. */
+typedef struct { const char *next, *end; const table *source; int64_t step, group; } fetcher;
+
+INLINE void keep_fetching(fetcher *ahead)
+{
+    while (ahead->next >= ahead->end && ahead->source->values) {
+        const table *source = ahead->source++;
+        ahead->next = (const char *)(source->values + ahead->group * source->stride);
+        ahead->end = ahead->next + 8 * source->stride;
+    }
+}
+
+/* `count` results that read the same registers: the number of terms, the results, and then the terms.
+ * A term is a register, followed by `count` slots unless the values are shared and so come in order. */
+INLINE const int32_t *bundle(const int32_t *code, lanes *work, const double **values, fetcher *ahead, int count)
+{
+    vector low[BUNDLE] = {{0}}, high[BUNDLE] = {{0}};
+    const int32_t *results = code + 1;
+    int32_t terms = code[0];
+    for (code += 1 + count; terms; terms--, code += ahead ? 1 + count : 1) {
+        const vector given_low = work[code[0]].low, given_high = work[code[0]].high;
+#pragma GCC unroll 4
+        for (int row = 0; row < count; row++) {
+            if (ahead) {
+                const lanes *own = (const lanes *)(*values + code[1 + row]);
+                low[row] += own->low * given_low;
+                high[row] += own->high * given_high;
+                __builtin_prefetch(ahead->next, 0, 2);
+                ahead->next += ahead->step;
+            } else {
+                const double shared = *(*values)++;
+                low[row] += shared * given_low;
+                high[row] += shared * given_high;
+            }
+        }
+    }
+#pragma GCC unroll 4
+    for (int row = 0; row < count; row++) work[results[row]] = (lanes){low[row], high[row]};
+    return code;
+}
+
+/* Bundles, each led by its count; a count of 0 ends them. */
+INLINE const int32_t *multiply(const int32_t *code, lanes *work, const double *values, fetcher *ahead)
+{
+    for (;;) {
+        if (ahead) keep_fetching(ahead);
+        switch (*code++) {
+        case 1: code = bundle(code, work, &values, ahead, 1); break;
+        case 2: code = bundle(code, work, &values, ahead, 2); break;
+        case 3: code = bundle(code, work, &values, ahead, 3); break;
+        case 4: code = bundle(code, work, &values, ahead, 4); break;
+        default: return code;
+        }
+    }
+}
+
+/* Between registers and rows of an array: the array, rows an item, numbers a row, then a register a number. */
+INLINE const int32_t *transfer(
+    const int32_t *code, lanes *work, double *const *arrays, const int32_t **rows, int items, int step)
+{
+    double *array = arrays[code[0]];
+    const int32_t count = code[1], block = code[2];
+    code += 3;
+    for (int32_t place = 0; place < count; place++, code += block, *rows += LANES) {
+        double *starts[LANES];
+        for (int lane = 0; lane < LANES; lane++) starts[lane] = array + (int64_t)(*rows)[lane] * block;
+        for (int32_t entry = 0; entry < block; entry++) {
+            double *held = (double *)(work + code[entry]);
+#pragma GCC unroll 16
+            for (int lane = 0; lane < items; lane++) {
+                if (step == READ) held[lane] = starts[lane][entry];
+                if (step == WRITE) starts[lane][entry] = held[lane];
+                if (step == ADD) starts[lane][entry] += held[lane];
+            }
+        }
+    }
+    return code;
+}
+
+/* A count, then so many (result, first operand, second operand). */
+INLINE const int32_t *combine(const int32_t *code, lanes *work, int step)
+{
+    int32_t count = *code++;
+    for (; count; count--, code += 3) {
+        const lanes *first = work + code[1], *second = work + code[2];
+        lanes *result = work + code[0];
+        if (step == SUM) *result = (lanes){first->low + second->low, first->high + second->high};
+        if (step == DIFFERENCE) *result = (lanes){first->low - second->low, first->high - second->high};
+        if (step == PRODUCT) *result = (lanes){first->low * second->low, first->high * second->high};
+    }
+    return code;
+}
+
+/* The last group is padded with copies of its last item, which are read but not written.
+ * `tables` are distinct and end with a null one. `pace` is the bytes to fetch for each value used. */
+void sweep(const int32_t *program, int64_t items, int64_t pace, const int32_t *rows, const table *tables,
+           lanes *work, double *const *arrays)
+{
+    for (int64_t group = 0; group * LANES < items; group++) {
+        const int64_t left = items - group * LANES;
+        const int32_t *code = program;
+        fetcher ahead = {0, 0, tables, pace, group + (left > LANES)};
+        for (int32_t step; (step = *code++) != END;) {
+            if (step == MULTIPLY) {
+                const table *used = tables + *code++;
+                code = used->stride ? multiply(code, work, used->values + group * used->stride, &ahead)
+                                    : multiply(code, work, used->values, 0);
+            }
+            if (step == READ) code = transfer(code, work, arrays, &rows, LANES, READ);
+            if (step == WRITE)
+                code = left < LANES ? transfer(code, work, arrays, &rows, (int)left, WRITE)
+                                    : transfer(code, work, arrays, &rows, LANES, WRITE);
+            if (step == ADD)
+                code = left < LANES ? transfer(code, work, arrays, &rows, (int)left, ADD)
+                                    : transfer(code, work, arrays, &rows, LANES, ADD);
+            if (step == SUM) code = combine(code, work, SUM);
+            if (step == DIFFERENCE) code = combine(code, work, DIFFERENCE);
+            if (step == PRODUCT) code = combine(code, work, PRODUCT);
+        }
+    }
+}

@@ -1,0 +1,108 @@
+"""A function of each cell or face, applied to whole arrays."""
+
+from __future__ import annotations
+
+import ctypes
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.kernels.library import Library, library
+from parporo.kernels.tables import aligned, by_lanes
+from parporo.kernels.tracing import Recording, Step
+
+Function = Callable[..., Sequence[Floats]]
+
+
+class Sweep:
+    """Reads rows of some arrays for each item, and adds or writes what a function makes of them to others.
+
+    `inputs` and `outputs` give the numbers in a row of each array. An array may be both an input and an
+    output if no two items have a row of it in common. Nothing here is collective.
+    """
+
+    def __init__(self, inputs: Sequence[int], outputs: Sequence[int], overwrite: bool = False) -> None:
+        self._blocks, self._inputs, self._overwrite = [*inputs, *outputs], len(inputs), overwrite
+        self._library = library()
+        self._sizes = [0] * len(self._blocks)
+        self._batches: list[tuple[Function, list[Integers]]] = []
+        self._programs: list[_Program] = []
+        self._work = aligned(0)
+        self._pointers = (ctypes.c_void_p * len(self._blocks))()
+
+    def add(self, function: Function, *rows: Integers) -> Sweep:
+        """A batch of items, with their rows in each array: (items,) or (items, count).
+
+        `function` maps the inputs, each (items, count, block), to the outputs, in any shape that starts
+        with the items. It may do only what a `Traced` can, and the arrays it uses must not change later.
+        """
+        if not len(rows[0]):
+            return self
+        tables = [np.reshape(array, (len(rows[0]), -1)) for array in rows]
+        if min(table.min() for table in tables) < 0:
+            raise IndexError("a sweep's rows must not be negative")
+        for number, (table, block) in enumerate(zip(tables, self._blocks, strict=True)):
+            self._sizes[number] = max(self._sizes[number], (int(table.max()) + 1) * block)
+        if self._library is None:
+            self._batches.append((function, tables))
+        else:
+            self._record(function, tables, self._library)
+        return self
+
+    def _record(self, function: Function, rows: list[Integers], library: Library) -> None:
+        recording = Recording(len(rows[0]), library.lanes)
+        ports = [(number, table.shape[1], self._blocks[number]) for number, table in enumerate(rows)]
+        results: Sequence[Any] = function(*(recording.read(*port) for port in ports[: self._inputs]))
+        for port, result in zip(ports[self._inputs :], results, strict=True):
+            recording.write(Step.WRITE if self._overwrite else Step.ADD, *port, result)
+        self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
+        if recording.registers > len(self._work):
+            self._work = aligned(recording.registers, library.lanes)
+            self._work[0], self._work_address = 0.0, self._work.ctypes.data
+
+    def __call__(self, *arrays: Floats) -> None:
+        """The inputs and then the outputs: contiguous doubles, in any shape."""
+        pointers = self._pointers
+        for number, (array, size) in enumerate(zip(arrays, self._sizes, strict=True)):
+            flags = array.flags
+            if array.size < size or array.dtype.char != "d" or not flags.c_contiguous:
+                raise ValueError(f"array {number} of a sweep must be {size} or more contiguous doubles")
+            if flags.writeable and size:
+                pointers[number] = ctypes.addressof(ctypes.c_char.from_buffer(array.data))
+            elif number < self._inputs or not size:
+                pointers[number] = array.ctypes.data
+            else:
+                raise ValueError(f"array {number} of a sweep is read-only")
+        if self._library is not None:
+            for program in self._programs:
+                self._library.sweep(*program.arguments, self._work_address, pointers)
+        for function, rows in self._batches:
+            self._run_in_numpy(function, rows, arrays)
+
+    def _run_in_numpy(self, function: Function, rows: list[Integers], arrays: Sequence[Floats]) -> None:
+        ports = [(array.reshape(-1, block), table) for array, block, table in zip(arrays, self._blocks, rows)]
+        results = function(*(array.take(table, axis=0) for array, table in ports[: self._inputs]))
+        for (array, table), result in zip(ports[self._inputs :], results, strict=True):
+            if self._overwrite:
+                array[table] = result.reshape(*table.shape, -1)
+            else:
+                places = table[..., None] * array.shape[1] + np.arange(array.shape[1])
+                np.add.at(array.reshape(-1), places.ravel(), result.ravel())
+
+
+class _Program:
+    """`arguments` are the first ones of the compiled function. This keeps alive what they point to."""
+
+    def __init__(self, recording: Recording, rows: Integers) -> None:
+        lanes, self._tables = recording.lanes, recording.tables
+        self._code = recording.code()
+        self._rows = by_lanes(rows, lanes, np.empty((-(-len(rows) // lanes), rows.shape[1], lanes), np.int32))
+        strides = [table[0].size if table.ndim > 1 else 0 for table in self._tables]
+        self._listing = np.array(
+            [*zip((table.ctypes.data for table in self._tables), strides), (0, 0)], np.int64
+        )
+        pace = -(-8 * sum(strides) // max(recording.own_uses, 1))
+        code, indices, listing = (array.ctypes.data for array in (self._code, self._rows, self._listing))
+        self.arguments = code, len(rows), pace, indices, listing

@@ -1,0 +1,85 @@
+"""Matrices in the layout that sweep.c reads."""
+
+from __future__ import annotations
+
+import weakref
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from parporo.arrays import Floats, Integers
+
+# Relative to the largest entries of its row and of its column, an entry this small is round-off.
+NEGLIGIBLE = 2e-14
+
+
+class Table(NamedTuple):
+    """values: (slots,) if all items share them, else (groups, slots, lanes).
+
+    slots: (inner, outer), where each entry is kept, or -1 if it is zero in every item.
+    """
+
+    values: Floats
+    slots: Integers
+
+
+_packed: dict[tuple[Any, ...], Table] = {}
+
+
+def table_of(matrices: Floats, lanes: int) -> Table:
+    """Of (items or 1, inner, outer), which must not change later. Its transpose and later users share it."""
+    if matrices.strides[1] < matrices.strides[2]:
+        values, slots = table_of(matrices.swapaxes(1, 2), lanes)
+        return Table(values, slots.T)
+    key = matrices.ctypes.data, matrices.shape, matrices.strides, lanes
+    if key not in _packed:
+        _packed[key] = _pack(matrices, lanes)
+        weakref.finalize(
+            matrices.base if isinstance(matrices.base, np.ndarray) else matrices, _packed.pop, key
+        )
+    return _packed[key]
+
+
+def aligned(*shape: int) -> Floats:
+    """An empty array that starts on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.empty(size + 7)
+    start = -memory.ctypes.data % 64 // 8
+    return memory[start : start + size].reshape(shape)
+
+
+def by_lanes(array: NDArray[Any], lanes: int, result: NDArray[Any]) -> NDArray[Any]:
+    """Fill (groups, columns, lanes) from (items, columns), repeating the last item."""
+    whole = len(array) // lanes
+    result[:whole] = array[: whole * lanes].reshape(whole, lanes, array.shape[1]).swapaxes(1, 2)
+    if whole < len(result):
+        result[-1] = array.take(np.arange(whole * lanes, (whole + 1) * lanes), axis=0, mode="clip").T
+    return result
+
+
+def _pack(matrices: Floats, lanes: int) -> Table:
+    items, inner, outer = matrices.shape
+    sizes = abs(matrices)
+    with np.errstate(all="ignore"):
+        # Each item is held against itself, since a batch may mix very large and very small cells.
+        inverses = 1 / np.maximum(sizes.max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
+        sizes *= inverses
+        sizes = sizes.max(axis=0)
+        floor = NEGLIGIBLE * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
+        # Written so that what is not finite stays, and reaches the result.
+        kept = ~(sizes <= floor)
+        mirrored = items > 1 and inner == outer and _symmetric(matrices, inverses, floor)
+    stored = np.triu(kept | kept.T) if mirrored else kept
+    slots = np.where(stored, stored.cumsum().reshape(inner, outer) - 1, -1)
+    values = matrices.reshape(items, -1).take(np.flatnonzero(stored), axis=1)
+    if items > 1:
+        values = by_lanes(values, lanes, aligned(-(-items // lanes), values.shape[1], lanes))
+    return Table(values if items > 1 else values[0], np.maximum(slots, slots.T) if mirrored else slots)
+
+
+def _symmetric(matrices: Floats, inverses: Floats, floor: Floats) -> bool:
+    defects = matrices - matrices.swapaxes(1, 2)
+    defects *= inverses
+    # Skew, so the largest is also the largest in size.
+    return bool((defects.max(axis=0) <= floor).all())

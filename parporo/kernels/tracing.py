@@ -1,0 +1,188 @@
+"""Stand-ins for arrays, which record what is done to them as a program for sweep.c."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from functools import lru_cache
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.kernels.tables import table_of
+
+# Results that one pass over their operands computes; their sums must fit in the processor's registers.
+BUNDLE = 4
+
+
+class Step(IntEnum):
+    END = 0
+    READ = 1
+    WRITE = 2
+    ADD = 3
+    MULTIPLY = 4
+    SUM = 5
+    DIFFERENCE = 6
+    PRODUCT = 7
+
+
+class Recording:
+    """A program for a batch of `items`. Each register is written once; register 0 is always zero.
+
+    own_uses: how many of its multiplications are by values that the items do not share.
+    """
+
+    def __init__(self, items: int, lanes: int) -> None:
+        self.items, self.lanes = items, lanes
+        self.registers, self.own_uses = 1, 0
+        self.tables: list[Floats] = []
+        self._code: list[Any] = []
+
+    def code(self) -> Integers:
+        return np.concatenate([*self._code, [Step.END]]).astype(np.int32)
+
+    def read(self, array: int, count: int, block: int) -> Traced:
+        """(1, count, block), from `count` rows an item of the sweep's argument of that number."""
+        registers = self._new(1, count, block)
+        self._code += [[Step.READ, array, count, block], registers.ravel()]
+        return Traced(self, registers)
+
+    def write(self, step: Step, array: int, count: int, block: int, values: Traced) -> None:
+        self._code += [[step, array, count, block], values.registers.reshape(count * block)]
+
+    def combine(self, step: Step, first: Integers, second: Integers) -> Traced:
+        first, second = np.broadcast_arrays(first, second)
+        results = self._new(*first.shape)
+        self._code += [[step, results.size], np.stack([results, first, second], axis=-1).ravel()]
+        return Traced(self, results)
+
+    def multiply(self, operands: Integers, values: Floats, slots: Integers) -> Integers:
+        """The results, (count, outer), of operands (count, inner) times a table."""
+        if values.ndim > 1 and len(values) != -(-self.items // self.lanes):
+            raise ValueError("the matrices are of another batch")
+        shared = values.ndim == 1
+        plan = _plan(slots.tobytes(), slots.shape, len(operands), 0 if shared else self.lanes)
+        results = np.where((slots >= 0).any(axis=0), self._new(len(operands), slots.shape[1]), 0)
+        if not len(plan.slots):
+            return results
+        code = plan.code.copy()
+        code[plan.operands] = operands.ravel()[code[plan.operands]]
+        code[plan.results] = results.ravel()[code[plan.results]]
+        number = next((number for number, table in enumerate(self.tables) if table is values), None)
+        if number is None:
+            number = len(self.tables)
+            self.tables.append(values[plan.slots] if shared else values)
+        self.own_uses += 0 if shared else len(plan.slots)
+        self._code += [[Step.MULTIPLY, number], code]
+        return results
+
+    def _new(self, *shape: int) -> Integers:
+        start, self.registers = self.registers, self.registers + prod(shape)
+        return np.arange(start, self.registers).reshape(shape)
+
+
+class _Plan(NamedTuple):
+    """A product's code with positions for registers; where those stand; and the slots in order of use."""
+
+    code: Integers
+    operands: Integers
+    results: Integers
+    slots: Integers
+
+
+@lru_cache(maxsize=128)
+def _plan(packed: bytes, shape: tuple[int, int], count: int, lanes: int) -> _Plan:
+    """`lanes` is 0 for shared values."""
+    slots = np.frombuffer(packed, dtype=np.int64).reshape(shape)
+    alike: dict[bytes, list[int]] = {}
+    for column, used in enumerate(slots.T >= 0):
+        if used.any():
+            alike.setdefault(used.tobytes(), []).append(column)
+    lists: list[list[int]] = [[] for _ in _Plan._fields]
+    code, operands, results, order = lists
+    for columns in alike.values():
+        terms = np.flatnonzero(slots[:, columns[0]] >= 0)
+        bundles = -(-len(columns) // BUNDLE)
+        for bundle in (columns[start::bundles] for start in range(bundles)):
+            read = slots[:, bundle][terms]
+            body = np.column_stack([terms, read * lanes]) if lanes else terms[:, None].copy()
+            order += read.ravel().tolist() * count
+            for row in range(count):
+                code += [len(bundle), len(terms)]
+                results += range(len(code), len(code) + len(bundle))
+                code += [row * shape[1] + column for column in bundle]
+                operands += range(len(code), len(code) + body.size, body.shape[1])
+                code += body.ravel().tolist()
+                body[:, 0] += shape[0]
+    code.append(0)
+    return _Plan(*(np.array(numbers, dtype=np.int32) for numbers in lists))
+
+
+class Traced:
+    """An array whose first axis, that of the items, has length 1.
+
+    It can be indexed, reshaped and concatenated; added to, subtracted from or multiplied by another; and
+    multiplied, with `*` or `@`, by NumPy arrays whose first axis is the items' or of length 1.
+    """
+
+    __array_ufunc__ = None
+
+    def __init__(self, recording: Recording, registers: Integers) -> None:
+        self._recording, self.registers = recording, registers
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.registers.shape
+
+    def __len__(self) -> int:
+        return len(self.registers)
+
+    def reshape(self, *shape: Any) -> Traced:
+        return Traced(self._recording, self.registers.reshape(*shape))
+
+    def swapaxes(self, first: int, second: int) -> Traced:
+        return Traced(self._recording, self.registers.swapaxes(first, second))
+
+    def __getitem__(self, index: Any) -> Traced:
+        return Traced(self._recording, self.registers[index])
+
+    def __setitem__(self, index: Any, values: Traced) -> None:
+        self.registers[index] = values.registers
+
+    def __array_function__(
+        self, function: Callable[..., Any], _: Any, arguments: Sequence[Any], options: dict[str, Any]
+    ) -> Any:
+        if function is not np.concatenate:
+            return NotImplemented
+        parts = [part.registers for part in arguments[0]]
+        return Traced(self._recording, np.concatenate(parts, *arguments[1:], **options))
+
+    def __add__(self, other: Traced) -> Traced:
+        return self._recording.combine(Step.SUM, self.registers, other.registers)
+
+    def __sub__(self, other: Traced) -> Traced:
+        return self._recording.combine(Step.DIFFERENCE, self.registers, other.registers)
+
+    def __neg__(self) -> Traced:
+        return self._recording.combine(Step.DIFFERENCE, np.zeros((), dtype=int), self.registers)
+
+    def __mul__(self, other: Traced | Floats) -> Traced:
+        """NumPy factors may vary along the last axis only."""
+        if isinstance(other, Traced):
+            return self._recording.combine(Step.PRODUCT, self.registers, other.registers)
+        # Each factor is the largest of its column, so none is taken for round-off.
+        values, slots = table_of(other.reshape(len(other), 1, self.shape[-1]), self._recording.lanes)
+        return self._times(values, np.where(np.eye(slots.size, dtype=bool), slots, -1))
+
+    def __matmul__(self, matrices: Floats) -> Traced:
+        return self._times(
+            *table_of(matrices if matrices.ndim == 3 else matrices[None], self._recording.lanes)
+        )
+
+    def _times(self, values: Floats, slots: Integers) -> Traced:
+        if self.shape[-1] != len(slots):
+            raise ValueError(f"cannot multiply {self.shape} by {slots.shape}")
+        results = self._recording.multiply(self.registers.reshape(-1, len(slots)), values, slots)
+        return Traced(self._recording, results.reshape(*self.shape[:-1], -1))
