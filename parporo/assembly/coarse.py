@@ -18,6 +18,7 @@ from parporo.assembly.shell import Side, SweptMatrix
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix, matrix_from_entries, scale_matrix
 from parporo.assembly.system import System
+from parporo.kernels.sweep import Sweep
 from parporo.local.products import join, multiply, pick
 
 # The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
@@ -59,13 +60,12 @@ class VertexDisplacements:
         # Both cells of a face give it the same fit.
         shares = (self._unit / factors / (mesh.local.face_cells >= 0).sum(axis=1))[: mesh.faces.owned]
         faces = Side(mesh.faces, space.face_block, np.repeat(shares, space.face_block), system.supports)
-        prolongation = SweptMatrix(faces, vertices)
+        prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
+        prolongation.transpose_with(restriction)
         for batch in space.batches:
             fits = self._fits(batch).reshape(len(batch.shapes.corner_fit), -1, batch.vertices.shape[1])
             prolongation.sweep.add(partial(_prolong, fits, space.face_modes), batch.vertices, batch.faces)
-            prolongation.transposed.add(
-                partial(_restrict, fits, space.dimension), batch.faces, batch.vertices
-            )
+            restriction.add(partial(_restrict, fits, space.dimension), batch.faces, batch.vertices)
         self.prolongation = prolongation.mat
 
     def _fits(self, batch: Batch) -> Floats:

@@ -28,6 +28,7 @@ class Darcy:
     hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
     hydrostatic_outside: (boundary faces, face modes), its trace.
     drained: the local boundary faces with a pressure or leakage condition.
+    contrasts: (cells,), the largest over the least mobility across each cell's faces, on either side.
     diagonal: (cells, modes, modes), the blocks of c_h within each cell.
 
     Building it is collective, as is every method but `boundary_*`.
@@ -62,6 +63,7 @@ class Darcy:
             mesh.faces.update(array)
         with collective(space.comm):
             self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
+        self.contrasts = _contrasts(space, scalars[..., 0])
         self._jumps, self._averages = operators[:, :, 0], operators[:, :, 1]
         self._averages *= self._weights[..., None, None]
         for batch in space.batches:
@@ -196,3 +198,12 @@ class Darcy:
         item: PETSc.Object
         for item in (self._matrix, *self._vectors):
             item.destroy()
+
+
+def _contrasts(space: Space, mobility: Floats) -> Floats:
+    """From (faces, 2), zero outside the mesh."""
+    result = np.empty(space.cell_count)
+    largest, least = mobility.max(axis=1), np.where(mobility > 0, mobility, np.inf).min(axis=1)
+    for batch in space.batches:
+        result[batch.cells] = largest[batch.faces].max(axis=1) / least[batch.faces].min(axis=1)
+    return result

@@ -31,6 +31,7 @@ class Links:
 
     faces: for each batch, (cells, faces), the faces of a cell that are linked with each other.
     any: whether there are links on any rank; spread: whether they form more than chains.
+    flat, hinged: whether flat cells, and hinges, are their cause.
     unknowns: the most face unknowns that any rank has in cells that link all their faces.
     """
 
@@ -42,8 +43,9 @@ class Links:
             linked | stiff[batch.cells, None] for batch, linked in zip(space.batches, flat, strict=True)
         ]
         whole = sum(int(linked[linked.all(axis=1)].size) for linked in self.faces)
-        some, most = space.sum([any(linked.any() for linked in self.faces), whole], MPI.MAX)
-        self.any, self.spread, self.unknowns = bool(some), bool(most), int(most) * space.face_block // 2
+        thin, hinged, most = space.sum([any(linked.any() for linked in flat), stiff.any(), whole], MPI.MAX)
+        self.flat, self.hinged, self.any = bool(thin), bool(hinged), bool(thin or hinged)
+        self.spread, self.unknowns = bool(most), int(most) * space.face_block // 2
 
     def patches(self) -> list[Integers]:
         """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""

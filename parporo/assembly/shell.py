@@ -75,14 +75,12 @@ class _Shell:
 
     def __init__(self, size: int) -> None:
         self.product: Callable[[Floats, Floats], None]
-        self.transposed_product: Callable[[Floats, Floats], None]
         self._size = size
+        # PETSc refuses the operation while this is None.
+        self.multTranspose: Callable[[Any, PETSc.Vec, PETSc.Vec], None] | None = None
 
     def mult(self, _: Any, argument: PETSc.Vec, result: PETSc.Vec) -> None:
         self.product(argument.array_r, result.array_w)
-
-    def multTranspose(self, _: Any, argument: PETSc.Vec, result: PETSc.Vec) -> None:
-        self.transposed_product(argument.array_r, result.array_w)
 
     def multAdd(self, _: Any, argument: PETSc.Vec, start: PETSc.Vec, result: PETSc.Vec) -> None:
         product = np.empty(self._size)
@@ -93,7 +91,7 @@ class _Shell:
 
 
 class SweptMatrix:
-    """`mat` applies `sweep`, from the columns' unknowns to the rows', and its transpose `transposed`.
+    """`mat` applies `sweep`, from the columns' unknowns to the rows'.
 
     With supports on both sides, the held directions get the rows of the identity. All is collective.
     """
@@ -105,13 +103,12 @@ class SweptMatrix:
         self.clear()
 
     def clear(self) -> None:
-        rows, columns = self._rows, self._columns
-        self.sweep, self.transposed = (
-            Sweep([columns.block], [rows.block]),
-            Sweep([rows.block], [columns.block]),
-        )
-        self._shell.product = partial(_apply, self.sweep, rows, columns, *self._rooms)
-        self._shell.transposed_product = partial(_apply, self.transposed, columns, rows, *self._rooms[::-1])
+        self.sweep = Sweep([self._columns.block], [self._rows.block])
+        self._shell.product = partial(_apply, self.sweep, self._rows, self._columns, *self._rooms)
+
+    def transpose_with(self, sweep: Sweep) -> None:
+        product = partial(_apply, sweep, self._columns, self._rows, *self._rooms[::-1])
+        self._shell.multTranspose = lambda _, argument, result: product(argument.array_r, result.array_w)
 
     def add(self, rows: Integers, columns: Integers, matrices: Floats) -> None:
         """As `BlockMatrix.add`, but unscaled and unsupported. Not collective."""

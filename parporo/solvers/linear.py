@@ -153,7 +153,7 @@ class LinearSolver:
             )
             self.ksp.setOperators(matrix)
             if self.split:
-                set_up_fieldsplit(self.ksp, condensed, self._options)
+                set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
             else:
                 self.ksp.setFromOptions()
                 # `-pc_type lu` may have had to become `redundant`.

@@ -21,6 +21,10 @@ HARD = [
     )
 ]
 LINKED = [
+    Variant(40, (64, 64), mobility_contrast=1e6, pattern="speckles"),
+    Variant(40, (64, 64), stiffness_contrast=1e3, pattern="speckles"),
+    Variant(60, (40, 40), "voronoi", flattening=32),
+    Variant(60, (14, 14, 14), flattening=32),
     Variant(40, SQUARE, stiffness_contrast=1e3, pattern="chequers"),
     Variant(40, CUBE, stiffness_contrast=1e3, pattern="speckles"),
     Variant(60, (16, 16), flattening=32),
@@ -41,7 +45,7 @@ def test_hard_cases_stay_under_their_limits(comm, variant):
 
 @pytest.mark.mpi(ranks=[1, 3])
 @named(LINKED)
-def test_linked_faces_keep_counts_low_on_any_partition(comm, variant):
+def test_the_dearer_cycles_keep_counts_low_on_any_partition(comm, variant):
     assert count_iterations(comm, variant) <= variant.limit
 
 

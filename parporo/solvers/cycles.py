@@ -1,0 +1,106 @@
+"""The default PETSc options of each field's two-level cycle, by what makes the problem hard."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from parporo.assembly.links import CONTRAST, Links
+from parporo.assembly.system import System
+
+Settings = dict[str, object]
+
+# Coarse problems up to this size are factorised on every rank, which is cheaper than coarsening them.
+SMALL_COARSE = 1500
+SMALL: Settings = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+# Overlap saves more time than it costs, but in 3D it trebles the patches' memory: a limit in unknowns a rank.
+OVERLAP_LIMIT = 100_000
+# The largest eigenvalues belong to the few faces in most patches. Estimates miss them, and many steps of
+# Chebyshev would then amplify them.
+PATCH_MARGIN = 1.4
+# The share of cells with a contrast in mobility from which the pressure gets a dearer cycle.
+ROUGH_SHARE = 0.005
+
+TWO_LEVELS: Settings = {
+    "pc_type": "mg",
+    "pc_mg_levels": 2,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
+    "mg_levels_esteig_ksp_type": "gmres",
+    "mg_levels_pc_type": "pbjacobi",
+    "mg_coarse_ksp_type": "preonly",
+}
+
+
+class Cycle(NamedTuple):
+    """Options of the smoother, and of the algebraic multigrid that solves a large coarse problem."""
+
+    smoother: Settings
+    algebraic: Settings
+
+
+def displacement_cycle(system: System, links: Links, patched: bool, inverted: bool) -> Cycle:
+    """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already."""
+    dimension = system.space.dimension
+    algebraic = _algebraic(dimension)
+    if not links.any:
+        return Cycle({"pc_type": "mat"} if inverted else {}, algebraic)
+    # Exact solves on the linked faces: incomplete factorisations break down on skewed flat cells.
+    smoother: Settings = {"pc_type": "bjacobi", "sub_pc_type": "lu"}
+    if patched:
+        overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT
+        smoother |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": int(overlap)}
+    # Twisting of flat cells, and turning about hinges, have little energy and are not in the coarse space.
+    smoother |= _chebyshev(4, 0.04, PATCH_MARGIN) if patched else _chebyshev(5, 0.015, 1.2)
+    if links.hinged:
+        algebraic["pc_gamg_threshold"] = 0.03
+    if links.flat:
+        algebraic |= on_levels(_incomplete(0, "natural") | _chebyshev(1, 0.6))
+    return Cycle(smoother, algebraic)
+
+
+def pressure_cycle(system: System, links: Links) -> Cycle:
+    """Collective."""
+    space = system.space
+    algebraic = _algebraic(space.dimension)
+    rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
+    if not rough and not links.flat:
+        return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
+    algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
+    if links.flat and links.spread and space.dimension == 2:
+        # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
+        return Cycle({"pc_type": "asm", "sub_pc_type": "lu", "ksp_max_it": 1}, algebraic)
+    # More fill reaches across small permeable pockets, but is unstable on flat cells and dear in 3D.
+    fill = 1 if links.flat or space.dimension == 3 else 2
+    return Cycle(_incomplete(fill) | {"ksp_max_it": 1}, algebraic)
+
+
+def _algebraic(dimension: int) -> Settings:
+    settings: Settings = {
+        "pc_type": "gamg",
+        "pc_use_amat": "true",
+        "pc_gamg_coarse_eq_limit": 400,
+        "pc_gamg_reuse_interpolation": "true",
+    }
+    if dimension == 2:
+        # Aggressive coarsening costs a third more iterations in 2D; in 3D, doing without costs more in fill.
+        settings["pc_gamg_aggressive_coarsening"] = 0
+    return settings | on_levels({"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"})
+
+
+def on_levels(smoother: Settings) -> Settings:
+    return {f"mg_levels_{name}": value for name, value in smoother.items()}
+
+
+def _chebyshev(steps: int, lowest: float, highest: float = 1.1) -> Settings:
+    """It damps the eigenvalues between those multiples of the estimated largest."""
+    return {"ksp_max_it": steps, "ksp_chebyshev_esteig": f"0,{lowest},0,{highest}"}
+
+
+def _incomplete(fill: int, ordering: str = "rcm") -> Settings:
+    return {
+        "pc_type": "bjacobi",
+        "sub_pc_type": "icc",
+        "sub_pc_factor_levels": fill,
+        "sub_pc_factor_mat_ordering_type": ordering,
+    }
