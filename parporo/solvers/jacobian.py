@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Booleans, Floats
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
@@ -30,6 +30,7 @@ class Jacobian:
         self._scaling = Scaling(system)
         self._sealed: dict[bool, SealedBodies] = {}
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
+        self._means: tuple[Booleans, Floats, Floats, Floats] | None = None
         self._linear: LinearSolver | None = None
         self.tangents: Sequence[Floats] | None = None
         self._solver_weight: float | None = None
@@ -65,20 +66,33 @@ class Jacobian:
         """Returns whether the scaling changed. Equal steps differ by round-off, which must not count."""
         changed = abs(weight - self.weight) > 1e-9 * weight
         if changed:
-            self.weight, self.factors = weight, self._scaling.factors(weight)
+            self.weight, self.factors, self._means = weight, self._scaling.factors(weight), None
         return changed
 
-    def mean_pressure_error(self, residual: Floats) -> tuple[float, float]:
-        """The scaled error in an undrained mesh's mean pressure, and the most that a unit residual can cause.
+    def mean_pressure_errors(self, residual: Floats) -> tuple[Floats, Floats]:
+        """For each undrained body, its mean pressure's scaled error, and the most that a unit residual causes.
 
         Flow does not resist that mode, so where flow dominates the scaling, the residual's norm hides it.
         """
+        if self._means is None:
+            self._means = self._mean_pressures()
+        undrained, mode, capacities, amplifications = self._means
+        if not undrained.any():
+            return np.zeros(0), np.zeros(0)
+        imbalances = self._by_body(mode * self._space.split(residual).pressure[:, 0])[undrained]
+        return abs(imbalances) / np.sqrt(capacities), amplifications
+
+    def _mean_pressures(self) -> tuple[Booleans, Floats, Floats, Floats]:
         space, system = self._space, self._system
-        roots = np.sqrt(space.mesh.geometry.cell_measures)
-        mode = roots / space.split(self.factors).pressure[:, 0]
-        sums = [mode @ space.split(residual).pressure[:, 0], mode @ mode, system.capacity @ roots**2]
-        imbalance, size, capacity, drained = space.sum([*sums, len(system.darcy.drained)])
-        return (0.0, 1.0) if drained else (abs(imbalance) / np.sqrt(capacity), np.sqrt(size / capacity))
+        measures, drained = space.mesh.geometry.cell_measures, np.zeros(space.cell_count)
+        drained[space.mesh.local.cells_beside(system.darcy.drained)] = 1.0
+        undrained = self._by_body(drained) == 0
+        mode = np.sqrt(measures) / space.split(self.factors).pressure[:, 0]
+        capacities = self._by_body(system.capacity * measures)[undrained]
+        return undrained, mode, capacities, np.sqrt(self._by_body(mode**2)[undrained] / capacities)
+
+    def _by_body(self, values: Floats) -> Floats:
+        return self._space.sum(np.bincount(self._system.bodies, values, self._system.body_count))
 
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""

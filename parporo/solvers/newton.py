@@ -31,6 +31,8 @@ FORCING = 1e-4
 WORST_NOISE = 1e-4
 # Below that, the solution is refined until a step changes it by less than this, or so many times.
 REFINED, MOST_REFINEMENTS = 1e-8, 6
+# The most that a refinement asks of the linear solver for the sake of the mean pressure.
+DEEPEST = 1e-7
 # PETSc's error codes for a zero pivot, a value that is not finite, and a solver told to raise on failure.
 NUMERICAL = (71, 72, 81, 82, 91)
 
@@ -89,16 +91,17 @@ class Newton:
         self._renew = False
         while True:
             self._error: BaseException | None = None
-            self._fresh = False
+            self._fresh = self._balanced = False
             self.norms: list[float] = []
             self._step: tuple[Floats, Floats] | None = None
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()
             reason = self.snes.getConvergedReason()
             if not self._error and self.norms:
-                if self.norms[-1] <= self._goal:
+                if self.norms[-1] <= self._goal and self._balanced:
                     return solution.array_r.copy(), residual.array_r.copy()
-                if self._is_noise(solution):
+                # A line search fails where the norm can fall no further, whatever the mean pressure's error.
+                if self.norms[-1] <= self._goal or self._is_noise(solution):
                     return self._refine(solution.array_r.copy())
             if self._error and not isinstance(self._error, SolverError):
                 raise self._error
@@ -203,11 +206,12 @@ class Newton:
         if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
             return int(Reason.CONVERGED_ITERATING)
         if norms[2] <= self._goal:
-            error, amplification = self._jacobian.mean_pressure_error(self._vectors[1].array_r)
-            allowed = max(self._goal, noise * amplification)
-            if error <= allowed or iteration >= most:
+            errors, amplifications = self._jacobian.mean_pressure_errors(self._vectors[1].array_r)
+            excess = (errors / np.maximum(self._goal, noise * amplifications)).max(initial=0.0)
+            self._balanced = excess <= 1 or iteration >= most
+            if self._balanced:
                 return int(Reason.CONVERGED_FNORM_ABS)
-            self._target = 0.1 * norms[2] * allowed / error
+            self._target = 0.1 * norms[2] / excess
         elif iteration > 0 and norms[2] > 0.3 * self.norms[-2] and self._is_noise(self._vectors[0]):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
@@ -231,6 +235,8 @@ class Newton:
         """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
         space, last = self._system.space, np.inf
         residual = self._residual(vector)
+        amplification = self._jacobian.mean_pressure_errors(residual)[1].max(initial=1.0)
+        self._target = max(self._goal / 2 / amplification, min(self._goal / 2, DEEPEST * self.norms[-1]))
         for _ in range(MOST_REFINEMENTS):
             step = self._invert(residual)
             size = space.norm(step)

@@ -18,4 +18,4 @@ def test_round_off_on_slivers_does_not_end_the_solve_early(comm):
     """Stopping where the residual stalls leaves errors of some per cent here."""
     mesh = generate(comm, "simplex", [4, 4], [1.0, 5e-4], perturbation=0.1)
     solver = {"linear": "fieldsplit", "tolerance": 1e-11}
-    assert relative_errors(solve(comm, mesh, PATCH[2], solver=solver)).max() < 1e-3
+    assert relative_errors(solve(comm, mesh, PATCH[2], solver=solver)).max() < 1e-5
