@@ -70,7 +70,7 @@ class Jacobian:
         return changed
 
     def mean_pressure_errors(self, residual: Floats) -> tuple[Floats, Floats]:
-        """For each undrained body, its mean pressure's scaled error, and the most that a unit residual causes.
+        """Each undrained body's scaled error in mean pressure, and the most that a unit residual causes.
 
         Flow does not resist that mode, so where flow dominates the scaling, the residual's norm hides it.
         """
