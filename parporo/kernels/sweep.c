@@ -4,6 +4,9 @@
  * however small an item's matrices are.
  */
 #include <stdint.h>
+#if defined(__AVX__)
+#include <immintrin.h>
+#endif
 
 #if defined(__AVX512F__)
 #define WIDTH 8
@@ -82,6 +85,49 @@ INLINE const int32_t *multiply(const int32_t *code, lanes *work, const double *v
     }
 }
 
+#if defined(__AVX__)
+/* Four numbers of each of four rows, as the four columns. */
+INLINE void transpose(__m256d square[4])
+{
+    const __m256d even_low = _mm256_unpacklo_pd(square[0], square[1]), odd_low = _mm256_unpackhi_pd(square[0], square[1]);
+    const __m256d even_high = _mm256_unpacklo_pd(square[2], square[3]), odd_high = _mm256_unpackhi_pd(square[2], square[3]);
+    square[0] = _mm256_permute2f128_pd(even_low, even_high, 0x20);
+    square[1] = _mm256_permute2f128_pd(odd_low, odd_high, 0x20);
+    square[2] = _mm256_permute2f128_pd(even_low, even_high, 0x31);
+    square[3] = _mm256_permute2f128_pd(odd_low, odd_high, 0x31);
+}
+
+/* `move` for four registers of a whole group. */
+INLINE void move_four(const int32_t *registers, lanes *work, double *array, const int64_t *starts, int step)
+{
+#pragma GCC unroll 4
+    for (int lane = 0; lane < LANES; lane += 4) {
+        __m256d square[4];
+#pragma GCC unroll 4
+        for (int i = 0; i < 4; i++)
+            square[i] = _mm256_loadu_pd(step == READ ? array + starts[lane + i] : (double *)(work + registers[i]) + lane);
+        transpose(square);
+#pragma GCC unroll 4
+        for (int i = 0; i < 4; i++) {
+            double *target = step == READ ? (double *)(work + registers[i]) + lane : array + starts[lane + i];
+            if (step == ADD) square[i] = _mm256_add_pd(square[i], _mm256_loadu_pd(target));
+            _mm256_storeu_pd(target, square[i]);
+        }
+    }
+}
+#endif
+
+/* Between one register and a number of each item. */
+INLINE void move(double *held, double *array, const int64_t *starts, int items, int step)
+{
+#pragma GCC unroll 16
+    for (int lane = 0; lane < items; lane++) {
+        if (step == READ) held[lane] = array[starts[lane]];
+        if (step == WRITE) array[starts[lane]] = held[lane];
+        if (step == ADD) array[starts[lane]] += held[lane];
+    }
+}
+
 /* Between registers and rows of an array: the array, rows an item, numbers a row, then a register a number. */
 INLINE const int32_t *transfer(
     const int32_t *code, lanes *work, double *const *arrays, const int32_t **rows, int items, int step)
@@ -90,17 +136,14 @@ INLINE const int32_t *transfer(
     const int32_t count = code[1], block = code[2];
     code += 3;
     for (int32_t place = 0; place < count; place++, code += block, *rows += LANES) {
-        double *starts[LANES];
-        for (int lane = 0; lane < LANES; lane++) starts[lane] = array + (int64_t)(*rows)[lane] * block;
-        for (int32_t entry = 0; entry < block; entry++) {
-            double *held = (double *)(work + code[entry]);
+        int64_t starts[LANES];
 #pragma GCC unroll 16
-            for (int lane = 0; lane < items; lane++) {
-                if (step == READ) held[lane] = starts[lane][entry];
-                if (step == WRITE) starts[lane][entry] = held[lane];
-                if (step == ADD) starts[lane][entry] += held[lane];
-            }
-        }
+        for (int lane = 0; lane < LANES; lane++) starts[lane] = (int64_t)(*rows)[lane] * block;
+        int32_t entry = 0;
+#if defined(__AVX__)
+        for (; items == LANES && entry + 4 <= block; entry += 4) move_four(code + entry, work, array + entry, starts, step);
+#endif
+        for (; entry < block; entry++) move((double *)(work + code[entry]), array + entry, starts, items, step);
     }
     return code;
 }
