@@ -205,9 +205,7 @@ class CondensedSystem:
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(
-            None, (self._blocks.upper, self._blocks.lower, self._flow, self._pressure, self._schur)
-        ):
+        for matrix in filter(None, (self._blocks.upper, self._blocks.lower, self._pressure, self._schur)):
             matrix.mat.destroy()
         self.faces.destroy()
         self.smoother.destroy()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from petsc4py import PETSc
@@ -68,8 +69,9 @@ class Darcy:
         self._averages *= self._weights[..., None, None]
         for batch in space.batches:
             self.diagonal[batch.cells] += self._blocks(batch.sides, batch.sides).sum(axis=1)
-        self._matrix = self.matrix(modes).mat
-        self._vectors = self._matrix.createVecs()
+        self._matrix = self._assemble(modes)
+        self._padded: dict[int, BlockMatrix] = {}
+        self._vectors = self._matrix.mat.createVecs()
         self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
         self._weight_of_fluid = self.apply(self.hydrostatic) if problem.gravity else 0.0
 
@@ -123,7 +125,12 @@ class Darcy:
         return inside, (inside[local.boundary_cells, None] @ self._jumps[local.boundary_faces, 0])[:, 0]
 
     def matrix(self, block: int) -> BlockMatrix:
-        """A new matrix of c_h, with each cell's block padded by zeros to the given size."""
+        """The matrix of c_h, with each cell's block padded by zeros to the given size. Do not change it."""
+        if block != self._space.modes and block not in self._padded:
+            self._padded[block] = self._assemble(block)
+        return self._padded.get(block, self._matrix)
+
+    def _assemble(self, block: int) -> BlockMatrix:
         mesh, modes = self._space.mesh, self._space.modes
         neighbours = mesh.local.face_cells.ravel()
         sides = mesh.local.cell_sides.values
@@ -143,7 +150,7 @@ class Darcy:
         """c_h(p, q) for each mode q; both are (cells, modes)."""
         argument, result = self._vectors
         argument.array[:] = pressure.ravel()
-        self._matrix.mult(argument, result)
+        self._matrix.mat.mult(argument, result)
         return result.array_r.reshape(pressure.shape).copy()
 
     def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
@@ -159,12 +166,20 @@ class Darcy:
 
     def boundary_outflow(self, pressure: Floats, outside: Floats, outflow: Floats) -> Floats:
         """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D)."""
+        cells = self._space.mesh.local.boundary_cells
+        excess = pressure.take(cells, axis=0) - self.hydrostatic.take(cells, axis=0)
+        given = np.concatenate([excess, outside - self.hydrostatic_outside, outflow[:, :1]], axis=1)
+        return np.einsum("fi,fi->f", self._outflow_weights, given)
+
+    @cached_property
+    def _outflow_weights(self) -> Floats:
+        """(boundary faces, the cell's modes + the outside pressure's + 1 for the prescribed flux)."""
         mesh = self._space.mesh
-        faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
-        excess = (pressure[cells] - self.hydrostatic[cells])[:, None]
-        jumps = excess @ self._jumps[faces, 0] - (outside - self.hydrostatic_outside)[:, None]
-        fluxes = jumps @ self._penalties[faces] - excess @ self._averages[faces, 0]
-        return (fluxes[:, 0, 0] + outflow[:, 0]) * np.sqrt(mesh.geometry.face_measures[faces])
+        faces = mesh.local.boundary_faces
+        penalties = self._penalties[faces, :, :1]
+        inside = self._jumps[faces, 0] @ penalties - self._averages[faces, 0, :, :1]
+        weights = np.column_stack([inside[..., 0], -penalties[..., 0], np.ones(len(faces))])
+        return weights * np.sqrt(mesh.geometry.face_measures[faces])[:, None]
 
     def fluxes(self, pressure: Floats, outside: Floats, outflow: Floats) -> tuple[Floats, Floats]:
         """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
@@ -196,7 +211,7 @@ class Darcy:
 
     def destroy(self) -> None:
         item: PETSc.Object
-        for item in (self._matrix, *self._vectors):
+        for item in (self._matrix.mat, *(matrix.mat for matrix in self._padded.values()), *self._vectors):
             item.destroy()
 
 

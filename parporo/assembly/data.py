@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,15 @@ class Datum:
 
     def __init__(self, *shape: int) -> None:
         self.shape = shape
-        self._terms: list[tuple[Integers, Callable[[float], float], Floats]] = []
+        self._terms: list[tuple[Integers, Sequence[Callable[[float], float]], Floats]] = []
         self._remainders: list[tuple[Integers, Callable[[float], Floats], Callable[[Floats], Floats]]] = []
 
     def add(self, rows: Integers, sampled: Sampled, project: Callable[[Floats], Floats]) -> None:
         """`project` is linear, and takes sampled values to the given distinct rows."""
-        self._terms += [(rows, factor, project(values)) for factor, values in sampled.terms if values.any()]
+        terms = [(factor, project(values)) for factor, values in sampled.terms if values.any()]
+        if terms:
+            factors, projections = zip(*terms, strict=True)
+            self._terms.append((rows, factors, np.array(np.broadcast_arrays(*projections), order="C")))
         if sampled.remainder is not None:
             self._remainders.append((rows, sampled.remainder, project))
 
@@ -69,8 +73,10 @@ class Datum:
 
     def __call__(self, rule: TimeRule) -> Floats:
         result = np.zeros(self.shape)
-        for rows, factor, projection in self._terms:
-            _add_rows(result, rows, rule.mean(factor) * projection)
+        for rows, factors, projections in self._terms:
+            means = [sum(map(mul, rule.weights, map(factor, rule.times))) for factor in factors]
+            values = np.dot(means, projections.reshape(len(means), -1))
+            _add_rows(result, rows, values.reshape(projections.shape[1:]))
         for rows, remainder, project in self._remainders:
             _add_rows(result, rows, project(rule.mean(remainder)))
         return result

@@ -43,7 +43,9 @@ class Links:
             linked | stiff[batch.cells, None] for batch, linked in zip(space.batches, flat, strict=True)
         ]
         whole = sum(int(linked[linked.all(axis=1)].size) for linked in self.faces)
-        thin, hinged, most = space.sum([any(linked.any() for linked in flat), stiff.any(), whole], MPI.MAX)
+        thin, hinged, most = space.sum(
+            [any(linked.any() for linked in flat), bool(stiff.any()), whole], MPI.MAX
+        )
         self.flat, self.hinged, self.any = bool(thin), bool(hinged), bool(thin or hinged)
         self.spread, self.unknowns = bool(most), int(most) * space.face_block // 2
 

@@ -17,11 +17,13 @@ from parporo.parallel.numbering import Numbering
 
 
 class Side:
-    """The rows or columns of a matrix: `block` unknowns for each entity.
+    """The rows or columns of some matrices: `block` unknowns for each entity.
 
     factors: what scales the owned unknowns: a number, or one for each.
     supports: those that hold some directions, if the entities are faces.
-    ghosted: whether the matrix's blocks reach entities of other ranks.
+    ghosted: whether the matrices' blocks reach entities of other ranks.
+
+    Products pass through its two buffers, (entities, block), so they cannot nest.
     """
 
     def __init__(
@@ -34,6 +36,8 @@ class Side:
     ) -> None:
         self.numbering, self.block, self.supports, self._ghosted = numbering, block, supports, ghosted
         self.sizes = numbering.owned * block, numbering.total * block
+        self._given, self._sums = np.zeros((2, numbering.count if ghosted else numbering.owned, block))
+        self._owned = [buffer.reshape(-1)[: self.sizes[0]] for buffer in (self._given, self._sums)]
         self.scale(factors)
 
     def scale(self, factors: Floats | float) -> None:
@@ -41,24 +45,27 @@ class Side:
         uniform = len(values) and np.ptp(values) <= 1e-14 * abs(values[0])
         self._factors = float(values[0]) if uniform else values
 
-    def room(self) -> Floats:
-        return np.zeros((self.numbering.count if self._ghosted else self.numbering.owned, self.block))
-
-    def spread(self, values: Floats, room: Floats) -> None:
+    def spread(self, values: Floats) -> Floats:
         """From a PETSc vector's array to what the blocks read. Collective."""
-        np.multiply(values, self._factors, out=room.reshape(-1)[: len(values)])
+        np.multiply(values, self._factors, out=self._owned[0])
         if self.supports:
-            self.supports.project(room)
+            self.supports.project(self._given)
         if self._ghosted:
-            self.numbering.update(room)
+            self.numbering.update(self._given)
+        return self._given
 
-    def collect(self, room: Floats, values: Floats) -> None:
-        """The transpose of `spread`; it spoils `room`. Collective."""
+    def zeros(self) -> Floats:
+        """For the blocks to add to."""
+        self._sums.fill(0.0)
+        return self._sums
+
+    def collect(self, values: Floats) -> None:
+        """The transpose of `spread`, from what was added to `zeros`. Collective."""
         if self._ghosted:
-            self.numbering.accumulate(room)
+            self.numbering.accumulate(self._sums)
         if self.supports:
-            self.supports.project(room)
-        np.multiply(room.reshape(-1)[: len(values)], self._factors, out=values)
+            self.supports.project(self._sums)
+        np.multiply(self._owned[1], self._factors, out=values)
 
 
 def add_blocks(sweep: Sweep, rows: Integers, columns: Integers, matrices: Floats) -> None:
@@ -75,7 +82,7 @@ class _Shell:
 
     def __init__(self, size: int) -> None:
         self.product: Callable[[Floats, Floats], None]
-        self._size = size
+        self._term = np.empty(size)
         # PETSc refuses the operation while this is None.
         self.multTranspose: Callable[[Any, PETSc.Vec, PETSc.Vec], None] | None = None
 
@@ -83,11 +90,8 @@ class _Shell:
         self.product(argument.array_r, result.array_w)
 
     def multAdd(self, _: Any, argument: PETSc.Vec, start: PETSc.Vec, result: PETSc.Vec) -> None:
-        product = np.empty(self._size)
-        self.product(argument.array_r, product)
-        # The two vectors may be one, whose array cannot be had twice.
-        product += start.array_r
-        result.array_w[:] = product
+        self.product(argument.array_r, self._term)
+        np.add(start.array_r, self._term, out=result.array_w)
 
 
 class SweptMatrix:
@@ -98,16 +102,15 @@ class SweptMatrix:
 
     def __init__(self, rows: Side, columns: Side) -> None:
         self._rows, self._columns = rows, columns
-        self._rooms = rows.room(), columns.room()
         self.mat, self._shell = shell_matrix(rows, columns)
         self.clear()
 
     def clear(self) -> None:
         self.sweep = Sweep([self._columns.block], [self._rows.block])
-        self._shell.product = partial(_apply, self.sweep, self._rows, self._columns, *self._rooms)
+        self._shell.product = partial(_apply, self.sweep, self._rows, self._columns)
 
     def transpose_with(self, sweep: Sweep) -> None:
-        product = partial(_apply, sweep, self._columns, self._rows, *self._rooms[::-1])
+        product = partial(_apply, sweep, self._columns, self._rows)
         self._shell.multTranspose = lambda _, argument, result: product(argument.array_r, result.array_w)
 
     def add(self, rows: Integers, columns: Integers, matrices: Floats) -> None:
@@ -115,13 +118,9 @@ class SweptMatrix:
         add_blocks(self.sweep, rows, columns, matrices)
 
 
-def _apply(
-    sweep: Sweep, rows: Side, columns: Side, sums: Floats, spread: Floats, argument: Floats, result: Floats
-) -> None:
-    columns.spread(argument, spread)
-    sums.fill(0.0)
-    sweep(spread, sums)
-    rows.collect(sums, result)
+def _apply(sweep: Sweep, rows: Side, columns: Side, argument: Floats, result: Floats) -> None:
+    sweep(columns.spread(argument), rows.zeros())
+    rows.collect(result)
     if rows.supports and columns.supports:
         rows.supports.add_held(argument, result)
 

@@ -21,17 +21,19 @@ class _OwnBlocks:
         self._space, self._factors = space, factors
 
     def clear(self) -> None:
-        self._sides = np.zeros((2 * self._space.mesh.faces.count, *(self._space.face_block,) * 2))
+        self._sums = np.zeros((self._space.mesh.faces.count, *(self._space.face_block,) * 2))
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """From the supported, unscaled face matrices of some cells of a batch."""
-        places = np.arange(batch.faces.shape[1])
-        self._sides[batch.sides[rows]] = _by_faces(matrices, len(places))[:, places, places]
+        sides, blocks = batch.sides[rows], _by_faces(matrices, batch.faces.shape[1])
+        # One side at a time, so that no face comes twice.
+        for side in range(2):
+            cells, places = np.nonzero(sides % 2 == side)
+            self._sums[sides[cells, places] // 2] += blocks[cells % len(blocks), places, places]
 
     def _scaled_blocks(self) -> Floats:
-        faces = self._space.mesh.faces
-        blocks = self._sides[::2] + self._sides[1::2]
-        del self._sides
+        faces, blocks = self._space.mesh.faces, self._sums
+        del self._sums
         faces.accumulate(blocks)
         blocks *= self._factors[:, None, None] ** 2
         return blocks[: faces.owned]

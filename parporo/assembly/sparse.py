@@ -133,16 +133,21 @@ def _owners(numbering: Numbering) -> Integers:
 def _count_blocks(
     rows: Numbering, columns: Numbering, pattern: Sequence[tuple[Integers, Integers]], upper: bool
 ) -> tuple[Integers, Integers]:
-    """Upper bounds on each owned row's blocks in its owner's columns, and in the others."""
-    row_owners, column_owners = _owners(rows), _owners(columns)
-    counts = np.zeros((rows.count, 2), dtype=np.int64)
-    for item_rows, item_columns in pattern:
-        near = row_owners[item_rows][:, :, None] == column_owners[item_columns][:, None]
-        stored = (
-            rows.indices[item_rows][:, :, None] <= columns.indices[item_columns][:, None] if upper else True
-        )
-        for column, chosen in enumerate((near, ~near)):
-            np.add.at(counts[:, column], item_rows.ravel(), (chosen & stored).sum(axis=2).ravel())
+    """Upper bounds on each owned row's blocks in its owner's columns, and in the others.
+
+    A block that several ranks add to is counted by each.
+    """
+    keys = [
+        (item_rows[:, :, None] * columns.count + item_columns[:, None]).ravel()
+        for item_rows, item_columns in pattern
+    ]
+    pairs = np.sort(np.concatenate([np.zeros(0, dtype=int), *keys]))
+    first, second = np.divmod(pairs[np.diff(pairs, prepend=-1) != 0], max(columns.count, 1))
+    if upper:
+        stored = rows.indices[first] <= columns.indices[second]
+        first, second = first[stored], second[stored]
+    far = _owners(rows)[first] != _owners(columns)[second]
+    counts = np.bincount(2 * first + far, minlength=2 * rows.count).reshape(-1, 2)
     rows.accumulate(counts)
     counts = np.minimum(counts[: rows.owned], [columns.owned, columns.total - columns.owned])
     return counts[:, 0], counts[:, 1]

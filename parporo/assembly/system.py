@@ -28,6 +28,7 @@ class System:
     checks the problem against the mesh. Everything here is collective.
 
     bodies: the number of the connected piece of the mesh that each cell is in.
+    symmetric: whether every law is linear, with a symmetric stiffness.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
 
@@ -49,6 +50,11 @@ class System:
         self.darcy = Darcy(space, problem, self.conditions)
         self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
         self.linear = all(material.law.linear for material in problem.materials)
+        lopsided = any(
+            abs(stiffness - stiffness.swapaxes(1, 2)).max() > 1e-13 * abs(stiffness).max()
+            for stiffness in (medium.stiffness for medium in self.media)
+        )
+        self.symmetric = self.linear and not space.sum([lopsided])[0]
         self.shear = self.per_cell([medium.shear for medium in self.media])
         self.confined = self.per_cell([medium.confined for medium in self.media])
         self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])

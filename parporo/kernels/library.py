@@ -97,7 +97,6 @@ def _from_cache(path: Path) -> Library:
 def _open(path: Path) -> Library:
     loaded = ctypes.CDLL(str(path))
     loaded.sweep.restype = None
-    loaded.sweep.argtypes = [ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, *[ctypes.c_void_p] * 4]
     return Library(loaded.sweep, ctypes.c_int32.in_dll(loaded, "lane_count").value, path)
 
 

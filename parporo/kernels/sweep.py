@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -31,6 +32,10 @@ class Sweep:
         self._programs: list[_Program] = []
         self._work = aligned(0)
         self._pointers = (ctypes.c_void_p * len(self._blocks))()
+        self._forget_arrays()
+
+    def _forget_arrays(self) -> None:
+        self._known: list[Callable[[], Floats | None]] = [lambda: None] * len(self._blocks)
 
     def add(self, function: Function, *rows: Integers) -> Sweep:
         """A batch of items, with their rows in each array: (items,) or (items, count).
@@ -45,6 +50,7 @@ class Sweep:
             raise IndexError("a sweep's rows must not be negative")
         for number, (table, block) in enumerate(zip(tables, self._blocks, strict=True)):
             self._sizes[number] = max(self._sizes[number], (int(table.max()) + 1) * block)
+        self._forget_arrays()
         if self._library is None:
             self._batches.append((function, tables))
         else:
@@ -60,26 +66,27 @@ class Sweep:
         self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
         if recording.registers > len(self._work):
             self._work = aligned(recording.registers, library.lanes)
-            self._work[0], self._work_address = 0.0, self._work.ctypes.data
+            self._work[0], self._work_address = 0.0, _address(self._work)
 
     def __call__(self, *arrays: Floats) -> None:
         """The inputs and then the outputs: contiguous doubles, in any shape."""
-        pointers = self._pointers
-        for number, (array, size) in enumerate(zip(arrays, self._sizes, strict=True)):
-            flags = array.flags
-            if array.size < size or array.dtype.char != "d" or not flags.c_contiguous:
-                raise ValueError(f"array {number} of a sweep must be {size} or more contiguous doubles")
-            if flags.writeable and size:
-                pointers[number] = ctypes.addressof(ctypes.c_char.from_buffer(array.data))
-            elif number < self._inputs or not size:
-                pointers[number] = array.ctypes.data
-            else:
-                raise ValueError(f"array {number} of a sweep is read-only")
+        # Solvers pass the same buffers again and again, and checking them takes as long as a small sweep.
+        for number, (array, known) in enumerate(zip(arrays, self._known, strict=True)):
+            if array is not known():
+                self._point_to(number, array)
         if self._library is not None:
             for program in self._programs:
-                self._library.sweep(*program.arguments, self._work_address, pointers)
+                self._library.sweep(*program.arguments, self._work_address, self._pointers)
         for function, rows in self._batches:
             self._run_in_numpy(function, rows, arrays)
+
+    def _point_to(self, number: int, array: Floats) -> None:
+        flags, size = array.flags, self._sizes[number]
+        if array.size < size or array.dtype.char != "d" or not flags.c_contiguous:
+            raise ValueError(f"array {number} of a sweep must be {size} or more contiguous doubles")
+        if number >= self._inputs and not flags.writeable:
+            raise ValueError(f"array {number} of a sweep is read-only")
+        self._pointers[number], self._known[number] = array.ctypes.data, weakref.ref(array)
 
     def _run_in_numpy(self, function: Function, rows: list[Integers], arrays: Sequence[Floats]) -> None:
         ports = [(array.reshape(-1, block), table) for array, block, table in zip(arrays, self._blocks, rows)]
@@ -104,5 +111,9 @@ class _Program:
             [*zip((table.ctypes.data for table in self._tables), strides), (0, 0)], np.int64
         )
         pace = -(-8 * sum(strides) // max(recording.own_uses, 1))
-        code, indices, listing = (array.ctypes.data for array in (self._code, self._rows, self._listing))
-        self.arguments = code, len(rows), pace, indices, listing
+        code, indices, listing = (_address(array) for array in (self._code, self._rows, self._listing))
+        self.arguments = code, ctypes.c_int64(len(rows)), ctypes.c_int64(pace), indices, listing
+
+
+def _address(array: Floats | Integers) -> ctypes.c_void_p:
+    return ctypes.c_void_p(array.ctypes.data)

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -88,20 +88,41 @@ class Route:
         outgoing, incoming = _spread(self._outgoing, leaving.offsets), _spread(self.incoming, offsets)
         return Ragged(offsets, self._transfer(leaving.values, outgoing, incoming, int(offsets[-1])))
 
+    def standing(self, here: NDArray[Any], there: NDArray[Any], back: bool) -> Callable[[], None]:
+        """A function that repeats `send`, or `reply` if `back`, between the same two contiguous arrays.
+
+        `here` has the leaving rows, sorted by destination, and `there` the `count` that arrive. No row
+        may stay on its rank.
+        """
+        sides = [(here, self._outgoing), (there, self.incoming)]
+        posts = self._posts(*sides[back], *sides[not back])
+
+        def exchange() -> None:
+            MPI.Request.Waitall([post() for post in posts])
+
+        return exchange
+
     def _transfer(self, rows: NDArray[Any], outgoing: Blocks, incoming: Blocks, count: int) -> NDArray[Any]:
         rows = np.ascontiguousarray(rows)
         arrived = np.empty((count, *rows.shape[1:]), dtype=rows.dtype)
-        link, here, requests = self._link, self._link.rank, []
-        for rank, block in incoming:
-            if rank != here:
-                requests += [link.Irecv(part, rank, _ROWS_TAG) for part in _messages(arrived[block])]
+        requests = [post() for post in self._posts(rows, outgoing, arrived, incoming)]
         for rank, block in outgoing:
-            if rank != here:
-                requests += [link.Isend(part, rank, _ROWS_TAG) for part in _messages(rows[block])]
-            else:
-                arrived[dict(incoming)[here]] = rows[block]
+            if rank == self._link.rank:
+                arrived[dict(incoming)[rank]] = rows[block]
         MPI.Request.Waitall(requests)
         return arrived
+
+    def _posts(
+        self, rows: NDArray[Any], outgoing: Blocks, arrived: NDArray[Any], incoming: Blocks
+    ) -> list[Callable[[], MPI.Request]]:
+        link, here = self._link, self._link.rank
+        return [
+            partial(post, part, rank, _ROWS_TAG)
+            for post, array, blocks in ((link.Irecv, arrived, incoming), (link.Isend, rows, outgoing))
+            for rank, block in blocks
+            if rank != here
+            for part in _messages(array[block])
+        ]
 
 
 def _messages(rows: NDArray[Any]) -> Iterator[list[Any]]:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -10,6 +11,16 @@ from numpy.typing import NDArray
 
 from parporo.arrays import Integers
 from parporo.parallel.exchange import Route
+
+
+class _Halo(NamedTuple):
+    """Buffers for the ghosts' rows and for their owners', and where the latter stand in a flattened array."""
+
+    ghosts: NDArray[Any]
+    owners: NDArray[Any]
+    places: Integers
+    send: Callable[[], None]
+    reply: Callable[[], None]
 
 
 class Numbering:
@@ -31,6 +42,10 @@ class Numbering:
         self._route = Route(comm, self.ghost_owners)
         self._shared = positions_in(self.ids[: self.owned], self._route.send(self.ids[self.owned :]))
         self._alone = len(self._shared) == 0 and self.owned == self.count
+        self._ghosts: slice | Integers = slice(self.owned, self.count)
+        if (np.diff(self.ghost_owners) < 0).any():
+            self._ghosts = self.owned + np.argsort(self.ghost_owners, kind="stable")
+        self._halos: dict[tuple[tuple[int, ...], np.dtype[Any]], _Halo] = {}
         self.indices = np.arange(self.start, self.start + self.count, dtype=np.int64)
         self.update(self.indices)
 
@@ -42,16 +57,35 @@ class Numbering:
     def update(self, array: NDArray[Any]) -> None:
         """Copy the owners' rows of a (count, ...) array into the ghosts. Collective among neighbours."""
         if not self._alone:
-            array[self.owned :] = self._route.reply(array[self._shared])
+            halo = self._halo(array)
+            array.take(self._shared, axis=0, out=halo.owners, mode="clip")
+            halo.reply()
+            array[self._ghosts] = halo.ghosts
 
     def accumulate(self, array: NDArray[Any], operation: np.ufunc = np.add) -> None:
         """Combine the ghosts' rows into their owners', leaving the ghosts. Collective among neighbours."""
         if self._alone:
             return
-        arrived = self._route.send(array[self.owned :])
-        for _, block in self._route.incoming:
-            rows = self._shared[block]
-            array[rows] = operation(array[rows], arrived[block])
+        halo = self._halo(array)
+        halo.ghosts[:] = array[self._ghosts]
+        halo.send()
+        if array.flags.c_contiguous:
+            operation.at(array.reshape(-1), halo.places, halo.owners.reshape(-1))
+        else:
+            operation.at(array, self._shared, halo.owners)
+
+    def _halo(self, array: NDArray[Any]) -> _Halo:
+        """Kept, since a solver makes the same few exchanges many times an iteration."""
+        key = array.shape[1:], array.dtype
+        if key not in self._halos:
+            ghosts, owners = (
+                np.empty((rows, *key[0]), key[1]) for rows in (len(self.ghost_owners), len(self._shared))
+            )
+            width = int(np.prod(key[0]))
+            places = (self._shared[:, None] * width + np.arange(width)).ravel()
+            send, reply = (self._route.standing(ghosts, owners, back) for back in (False, True))
+            self._halos[key] = _Halo(ghosts, owners, places, send, reply)
+        return self._halos[key]
 
 
 def positions_in(ids: Integers, wanted: Integers) -> Integers:

@@ -44,7 +44,9 @@ def displacement_cycle(system: System, links: Links, patched: bool, inverted: bo
     dimension = system.space.dimension
     algebraic = _algebraic(dimension)
     if not links.any:
-        return Cycle({"pc_type": "mat"} if inverted else {}, algebraic)
+        # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
+        estimator: Settings = {"esteig_ksp_type": "cg"} if system.symmetric else {}
+        return Cycle(estimator | ({"pc_type": "mat"} if inverted else {}), algebraic)
     # Exact solves on the linked faces: incomplete factorisations break down on skewed flat cells.
     smoother: Settings = {"pc_type": "bjacobi", "sub_pc_type": "lu"}
     if patched:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
-from itertools import pairwise
 
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.space import Space
+
+# Entries of each vector that are combined at a time, so that the result stays in cache.
+CACHED_ENTRIES = 8192
 
 
 class Extrapolation:
@@ -24,8 +26,10 @@ class Extrapolation:
 
     def __init__(self, space: Space) -> None:
         self._space = space
+        # Newest first: the times, and the rows of `_vectors` that hold their solutions.
         self._times: list[float] = []
-        self._differences: list[Floats] = []
+        self._rows: list[int] = []
+        self._vectors = np.zeros((self.POINTS, space.size))
 
     def record(self, time: float, vector: Floats, foreseen: bool = False) -> None:
         """A solution; `foreseen` if its guess was nearly within the tolerance."""
@@ -34,33 +38,39 @@ class Extrapolation:
             newest, before = self._times[:2]
             if newest - before < (self.SPACING - 0.5) * (time - newest):
                 self._forget_from(newest)
-        differences = [vector]
-        for earlier, difference in list(zip(self._times, self._differences, strict=True))[: self.POINTS - 1]:
-            differences.append((differences[-1] - difference) / (time - earlier))
-        self._times, self._differences = [time, *self._times][: self.POINTS], differences
+        kept = self._rows[: self.POINTS - 1]
+        row = min(set(range(self.POINTS)).difference(kept))
+        self._times, self._rows = [time, *self._times][: self.POINTS], [row, *kept]
+        self._vectors[row] = vector
 
     def _forget_from(self, time: float) -> None:
         """Drop the solutions of a rejected step, or of an earlier stage at the same time."""
         while self._times and self._times[0] >= time:
-            newest, *self._times = self._times
-            pairs = zip(self._times, pairwise(self._differences), strict=True)
-            self._differences = [lower - (newest - earlier) * higher for earlier, (lower, higher) in pairs]
+            del self._times[0], self._rows[0]
 
     def predict(self, time: float, factors: Floats) -> Floats | None:
         """An unscaled vector, or None. `factors` scale the norm. Collective."""
         if len(self._times) < 3 or time <= self._times[0]:
             return None
-        weights = np.cumprod([time - earlier for earlier in self._times[:-1]])
-        scaled = (difference / factors for difference in self._differences[1:])
-        sizes = weights * np.sqrt(self._space.sum([np.vdot(vector, vector) for vector in scaled]))
+        weights, squares = self._newton_terms(time), np.zeros(len(self._times) - 1)
+        for start in range(0, len(factors), CACHED_ENTRIES):
+            part = slice(start, start + CACHED_ENTRIES)
+            terms = weights[1:] @ self._vectors[:, part]
+            terms *= terms
+            squares += terms @ factors[part] ** -2
+        sizes = np.sqrt(self._space.sum(squares))
         # As with an asymptotic series, stop where the terms stop shrinking: the rest is noise or a kink.
         shrinking = int(np.cumprod(sizes[1:] < 0.6 * sizes[:-1]).sum())
-        guess = self._differences[0].copy()
-        for weight, difference in zip(
-            weights[: shrinking and shrinking + 1], self._differences[1:], strict=False
-        ):
-            guess += weight * difference
-        return guess
+        return weights[: shrinking + 2 if shrinking else 1].sum(axis=0) @ self._vectors
+
+    def _newton_terms(self, time: float) -> Floats:
+        """(terms, rows): each term of Newton's form of the polynomial, as a combination of the solutions."""
+        times = np.array(self._times)
+        gaps = np.cumprod(times[:, None] - times + np.eye(len(times)), axis=1).T
+        spans = np.cumprod([1.0, *(time - times[:-1])])
+        weights = np.zeros((len(times), self.POINTS))
+        weights[:, self._rows] = np.tril(spans[:, None] / gaps)
+        return weights
 
 
 class Projection:
@@ -72,43 +82,38 @@ class Projection:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._recent: deque[Floats] = deque(maxlen=self.KEPT)
-        self._vectors: list[Floats] = []
-        self._images: list[Floats] = []
+        # Orthonormal left-hand sides and their solutions. Rows take no memory until they are written.
+        self._vectors, self._images = (np.empty((self.LARGEST, space.size)) for _ in range(2))
+        self._count = 0
 
     def record(self, unscaled: Floats, vector: Floats, image: Floats) -> None:
         """A solution, also as the scaled vector and its left-hand side. Collective."""
         self._recent.append(unscaled)
-        self._add(vector, image)
+        if self._count < self.LARGEST:
+            self._add(vector, image)
 
     def forget(self) -> None:
         """The equations have changed."""
-        self._vectors, self._images = [], []
+        self._count = 0
 
     def predict(self, right: Floats, factors: Floats, apply: Callable[[Floats], Floats]) -> Floats | None:
         """A scaled vector, or None. Collective."""
-        if not self._vectors or len(self._vectors) >= self.LARGEST:
+        if self._count in (0, self.LARGEST):
             self.forget()
             for unscaled in reversed(self._recent):
                 self._add(unscaled / factors, apply(unscaled / factors))
-        if not self._vectors:
-            return None
-        guess = np.zeros_like(right)
-        for weight, vector in zip(self._components(right), self._vectors, strict=True):
-            guess += weight * vector
-        return guess
+        return self._components(right) @ self._vectors[: self._count] if self._count else None
 
     def _components(self, image: Floats) -> Floats:
-        return self._space.sum([np.vdot(image, other) for other in self._images])
+        return self._space.sum(self._images[: self._count] @ image)
 
     def _add(self, vector: Floats, image: Floats) -> None:
-        vector, image, size = vector.copy(), image.copy(), self._space.norm(image)
-        for _ in range(2):
-            for weight, other, other_image in zip(
-                self._components(image), self._vectors, self._images, strict=True
-            ):
-                vector -= weight * other
-                image -= weight * other_image
+        count, size = self._count, self._space.norm(image)
+        weights = np.zeros(count)
+        for _ in range(2 if count else 0):
+            components = self._components(image)
+            image, weights = image - components @ self._images[:count], weights + components
         left = self._space.norm(image)
         if left > 1e-9 * size:
-            self._vectors.append(vector / left)
-            self._images.append(image / left)
+            self._vectors[count] = (vector - weights @ self._vectors[:count]) / left
+            self._images[count], self._count = image / left, count + 1

@@ -104,12 +104,15 @@ class Jacobian:
         """`Q forces + (I - Q) values`, written into `forces`."""
         supports = self._system.supports
         parts = self._space.split(forces)
-        held = 0.0 if values is None else self._space.split(values).faces[supports.faces]
-        difference = parts.faces[supports.faces] - held
-        admissible = supports.free @ difference
+        given = None if values is None else self._space.split(values).faces
         if len(self._plates):
-            admissible[..., 0] += np.tensordot(self._along_plates(difference), self._plates, 1)
-        parts.faces[supports.faces] = held + admissible
+            held = 0.0 if given is None else given[supports.faces]
+            pushes = self._along_plates(parts.faces[supports.faces] - held)
+        supports.project(parts.faces)
+        if given is not None:
+            supports.add_held(given, parts.faces)
+        if len(self._plates):
+            parts.faces[supports.faces, :, 0] += np.tensordot(pushes, self._plates, 1)
         if not self._coupled:
             parts.pressure[:] = 0.0 if values is None else self._space.split(values).pressure
         return forces

@@ -114,17 +114,16 @@ class LinearSolver:
         if not self.split or needs_entries(self._options):
             return "aij"
         system = self._system
-        if not system.space.sum([library() is None])[0]:
+        shared = sum(
+            len(medium.batch)
+            for medium in system.media
+            if system.linear and len(medium.batch.elastic.gradient) == len(medium.stiffness) == 1
+        )
+        shared, uncompiled = system.space.sum([shared, library() is None])
+        # NumPy beats PETSc's sparse products only with matrices that most cells share.
+        if not uncompiled or 2 * shared > system.space.mesh.cells.total:
             return "cells"
-        if not system.linear:
-            return "baij"
-        shared = lopsided = 0
-        for medium in system.media:
-            stiffness = medium.stiffness
-            shared += len(medium.batch) * (len(medium.batch.elastic.gradient) == len(stiffness) == 1)
-            lopsided += abs(stiffness - stiffness.swapaxes(1, 2)).max() > 1e-13 * abs(stiffness).max()
-        shared, lopsided = system.space.sum([shared, lopsided])
-        return "cells" if 2 * shared > system.space.mesh.cells.total else "baij" if lopsided else "sbaij"
+        return "sbaij" if system.symmetric else "baij"
 
     def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
         """Take a new weight and, unless they are None, new tangents."""
