@@ -13,6 +13,8 @@ from parporo.assembly.sparse import BlockMatrix
 from parporo.kernels.sweep import Sweep
 from parporo.local.grouping import equal_matrices
 
+STRETCH = 6144
+
 
 class _OwnBlocks:
     """Sums each face's own block. Collective but for `add`."""
@@ -50,8 +52,11 @@ class FaceJacobi(_OwnBlocks):
     def finish(self) -> None:
         blocks, size = self._scaled_blocks(), self._space.face_block
         sweep = Sweep([size], [size], overwrite=True)
-        for faces, shared in equal_matrices(blocks):
-            add_blocks(sweep, faces, faces, _inverses(blocks[faces[:1] if shared else faces]))
+        # Sets of equal blocks are interleaved, so each stretch of faces is finished while it is in cache.
+        for start in range(0, len(blocks), STRETCH):
+            for rows, shared in equal_matrices(blocks[start : start + STRETCH]):
+                faces = start + rows
+                add_blocks(sweep, faces, faces, _inverses(blocks[faces[:1] if shared else faces]))
         self._shell.product = sweep
         self.mat.assemble()
 

@@ -130,7 +130,7 @@ INLINE void move(double *held, double *array, const int64_t *starts, int items, 
 
 /* Between registers and rows of an array: the array, rows an item, numbers a row, then a register a number. */
 INLINE const int32_t *transfer(
-    const int32_t *code, lanes *work, double *const *arrays, const int32_t **rows, int items, int step)
+    const int32_t *code, lanes *work, double *const *arrays, const int32_t **rows, int64_t skip, int items, int step)
 {
     double *array = arrays[code[0]];
     const int32_t count = code[1], block = code[2];
@@ -139,6 +139,10 @@ INLINE const int32_t *transfer(
         int64_t starts[LANES];
 #pragma GCC unroll 16
         for (int lane = 0; lane < LANES; lane++) starts[lane] = (int64_t)(*rows)[lane] * block;
+        for (int lane = 0; skip && block > 4 && lane < LANES; lane++) {
+            const double *coming = array + (int64_t)(*rows)[skip + lane] * block;
+            for (int32_t entry = 0; entry < block; entry += 8) __builtin_prefetch(coming + entry, 0, 2);
+        }
         int32_t entry = 0;
 #if defined(__AVX__)
         for (; items == LANES && entry + 4 <= block; entry += 4) move_four(code + entry, work, array + entry, starts, step);
@@ -163,12 +167,14 @@ INLINE const int32_t *combine(const int32_t *code, lanes *work, int step)
 }
 
 /* The last group is padded with copies of its last item, which are read but not written.
- * `tables` are distinct and end with a null one. `pace` is the bytes to fetch for each value used. */
-void sweep(const int32_t *program, int64_t items, int64_t pace, const int32_t *rows, const table *tables,
-           lanes *work, double *const *arrays)
+ * `tables` are distinct and end with a null one. `pace` is the bytes to fetch for each value used.
+ * A group has `width` entries of `rows`. If the arrays are `distant`, the next group's rows are fetched early. */
+void sweep(const int32_t *program, int64_t items, int64_t pace, int64_t width, const int32_t *rows, const table *tables,
+           lanes *work, double *const *arrays, int64_t distant)
 {
     for (int64_t group = 0; group * LANES < items; group++) {
         const int64_t left = items - group * LANES;
+        const int64_t skip = distant && left > LANES ? width : 0;
         const int32_t *code = program;
         fetcher ahead = {0, 0, tables, pace, group + (left > LANES)};
         for (int32_t step; (step = *code++) != END;) {
@@ -177,13 +183,13 @@ void sweep(const int32_t *program, int64_t items, int64_t pace, const int32_t *r
                 code = used->stride ? multiply(code, work, used->values + group * used->stride, &ahead)
                                     : multiply(code, work, used->values, 0);
             }
-            if (step == READ) code = transfer(code, work, arrays, &rows, LANES, READ);
+            if (step == READ) code = transfer(code, work, arrays, &rows, skip, LANES, READ);
             if (step == WRITE)
-                code = left < LANES ? transfer(code, work, arrays, &rows, (int)left, WRITE)
-                                    : transfer(code, work, arrays, &rows, LANES, WRITE);
+                code = left < LANES ? transfer(code, work, arrays, &rows, skip, (int)left, WRITE)
+                                    : transfer(code, work, arrays, &rows, skip, LANES, WRITE);
             if (step == ADD)
-                code = left < LANES ? transfer(code, work, arrays, &rows, (int)left, ADD)
-                                    : transfer(code, work, arrays, &rows, LANES, ADD);
+                code = left < LANES ? transfer(code, work, arrays, &rows, skip, (int)left, ADD)
+                                    : transfer(code, work, arrays, &rows, skip, LANES, ADD);
             if (step == SUM) code = combine(code, work, SUM);
             if (step == DIFFERENCE) code = combine(code, work, DIFFERENCE);
             if (step == PRODUCT) code = combine(code, work, PRODUCT);

@@ -14,6 +14,10 @@ from parporo.kernels.library import Library, library
 from parporo.kernels.tables import aligned, by_lanes
 from parporo.kernels.tracing import Recording, Step
 
+# Arrays with more numbers than this come from main memory. Fetching ahead then saves a quarter of a sweep's
+# time; for smaller ones it costs as much.
+CACHED_NUMBERS = 1_000_000
+
 Function = Callable[..., Sequence[Floats]]
 
 
@@ -63,6 +67,7 @@ class Sweep:
         results: Sequence[Any] = function(*(recording.read(*port) for port in ports[: self._inputs]))
         for port, result in zip(ports[self._inputs :], results, strict=True):
             recording.write(Step.WRITE if self._overwrite else Step.ADD, *port, result)
+        self._distant = ctypes.c_int64(sum(self._sizes) > CACHED_NUMBERS)
         self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
         if recording.registers > len(self._work):
             self._work = aligned(recording.registers, library.lanes)
@@ -76,7 +81,7 @@ class Sweep:
                 self._point_to(number, array)
         if self._library is not None:
             for program in self._programs:
-                self._library.sweep(*program.arguments, self._work_address, self._pointers)
+                self._library.sweep(*program.arguments, self._work_address, self._pointers, self._distant)
         for function, rows in self._batches:
             self._run_in_numpy(function, rows, arrays)
 
@@ -112,7 +117,14 @@ class _Program:
         )
         pace = -(-8 * sum(strides) // max(recording.own_uses, 1))
         code, indices, listing = (_address(array) for array in (self._code, self._rows, self._listing))
-        self.arguments = code, ctypes.c_int64(len(rows)), ctypes.c_int64(pace), indices, listing
+        self.arguments = (
+            code,
+            ctypes.c_int64(len(rows)),
+            ctypes.c_int64(pace),
+            ctypes.c_int64(rows.shape[1] * lanes),
+            indices,
+            listing,
+        )
 
 
 def _address(array: Floats | Integers) -> ctypes.c_void_p:

@@ -53,16 +53,15 @@ def equal_matrices(matrices: Floats) -> Iterator[tuple[Integers, bool]]:
     with np.errstate(all="ignore"):
         keys = (flat @ np.random.default_rng(0).random(flat.shape[1])).astype(np.float32)
         _, labels, counts = np.unique(keys, return_inverse=True, return_counts=True)
-        rare = counts[labels] < max(FEWEST_COPIES, len(flat) // 200)
+        rare = counts[labels] < FEWEST_COPIES
         common = np.flatnonzero(~rare)
         for rows in (common[rows] for rows in equal_rows(labels[common])):
             alike = abs(flat[rows] - flat[rows[0]]).max(axis=1) <= 1e-10 * abs(flat[rows[0]]).max()
             rare[rows[~alike]] = True
             if alike.any():
                 yield rows[alike], True
-    for rows in np.array_split(np.flatnonzero(rare), 1 + rare.sum() // 8192):
-        if len(rows):
-            yield rows, False
+    if rare.any():
+        yield np.flatnonzero(rare), False
 
 
 def group_cells(
