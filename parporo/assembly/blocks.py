@@ -6,7 +6,6 @@ They are scaled, and held directions are made identity rows.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
@@ -16,11 +15,12 @@ from parporo.assembly.medium import Medium
 from parporo.assembly.shell import Side, SweptMatrix
 from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
 from parporo.assembly.system import System
-from parporo.local.condensation import Elimination, face_forces
+from parporo.local.condensation import Elimination
+from parporo.local.factored import FactoredFaceMatrix, factor_size
 from parporo.local.products import join, pick
 
 # A cell's face matrix is applied from its factors if they take less than this share of its memory.
-FACTORED_SHARE = 0.7
+FACTORED_SHARE = 0.8
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
@@ -146,16 +146,12 @@ class SweptBlocks:
         if square:
             self.faces.add(batch.faces, batch.faces, join(square))
         else:
-            forces = partial(
-                face_forces, batch.elastic, medium.stabilization, stiffness, elimination.response
-            )
+            forces = FactoredFaceMatrix(batch.elastic, medium.stabilization, stiffness, elimination.inverse)
             self.faces.sweep.add(forces, batch.faces, batch.faces)
 
     def _factored(self, batch: Batch) -> bool:
         elastic, size = batch.elastic, batch.faces.shape[1] * self._space.face_block
-        factors = sum(factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces))
-        factors += size * elastic.dimension * elastic.modes
-        return len(elastic.gradient) > 1 and factors < FACTORED_SHARE * size**2 / 2
+        return len(elastic.gradient) > 1 and factor_size(elastic) < FACTORED_SHARE * size**2 / 2
 
     def finish(self) -> None:
         # It tells PETSc that the values have changed.

@@ -90,21 +90,6 @@ class Elimination:
         return [inner - multiply(kept, self.response.swapaxes(1, 2))]
 
 
-def face_forces(
-    elastic: ElasticOperators, stabilization: Floats, stiffness: Floats, response: Floats, faces: Floats
-) -> list[Floats]:
-    """The condensed face matrix times (cells, faces, face block), without forming it."""
-    flat = faces.reshape(len(faces), 1, -1)
-    # Zeros for the pressure, rather than a slice of `response`, which would be stored again.
-    pressure = flat[..., : response.shape[2] - flat.shape[2]]
-    pressure = pressure - pressure
-    inner = -multiply(np.concatenate([flat, pressure], axis=2), response.swapaxes(1, 2))
-    displacement = elastic.join(inner, faces)
-    strain = elastic.strain(displacement)
-    forces = elastic.forces(displacement, strain, multiply(strain, stiffness.swapaxes(1, 2)), stabilization)
-    return [elastic.split(forces, faces.shape[1])[1]]
-
-
 def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Integers:
     """Where the cell's unknowns, and then each face's, stand in a flattened local displacement."""
     places = np.arange(dimension * (modes + faces * face_modes)).reshape(dimension, -1)

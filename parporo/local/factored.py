@@ -1,0 +1,73 @@
+"""A cell's condensed face matrix, applied without forming it.
+
+The faces act on the cell only through a few moments: their share of the strain, and of the stabilisation's
+pull on each mode. With many faces, that takes a fraction of the matrix's memory and work.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.local.elasticity import ElasticOperators, symmetrizer
+from parporo.local.products import multiply
+
+
+def factor_size(elastic: ElasticOperators) -> int:
+    """About how many numbers of a cell a `FactoredFaceMatrix` reads."""
+    factors = sum(factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces))
+    return factors + ((elastic.dimension * elastic.modes) ** 2 + elastic.traces.shape[1] ** 2) // 2
+
+
+class FactoredFaceMatrix:
+    """`stabilization` and `stiffness` are as for `condense`, and `inverse` is that of its `Elimination`."""
+
+    def __init__(
+        self, elastic: ElasticOperators, stabilization: Floats, stiffness: Floats, inverse: Floats
+    ) -> None:
+        self._elastic, self._weights, self._stiffness, self._inverse = (
+            elastic,
+            stabilization,
+            stiffness,
+            inverse,
+        )
+        self._symmetrizer = symmetrizer(elastic.dimension, elastic.modes)
+        self._of_cell, self._of_faces = np.split(elastic.gradient, [elastic.modes], axis=1)
+        self._gram = (elastic.traces * stabilization) @ elastic.traces.swapaxes(1, 2)
+
+    def __call__(self, faces: Floats) -> list[Floats]:
+        """A sweep's function, from and to (cells, faces, face block)."""
+        elastic, cells, dimension = self._elastic, len(faces), self._elastic.dimension
+        by_face = faces.reshape(cells, faces.shape[1], dimension, -1).swapaxes(1, 2)
+        rows = by_face.reshape(cells, dimension, -1)
+        pull = multiply(rows * self._weights, elastic.traces.swapaxes(1, 2))
+        strain = self._strain(rows, self._of_faces)
+
+        # The forces on the cell while it is held say how it moves when it is let go.
+        _, lifted, stress = self._respond(
+            pull[..., : elastic.modes] - pull[..., : elastic.modes], strain, pull
+        )
+        held = multiply(stress, self._of_cell.swapaxes(1, 2)) + lifted[..., : elastic.modes]
+        inner = -multiply(held.reshape(cells, 1, -1), self._inverse.swapaxes(1, 2)).reshape(held.shape)
+        field, _, stress = self._respond(inner, strain + self._strain(inner, self._of_cell), pull)
+
+        defects = rows - multiply(field, elastic.traces)
+        forces = multiply(stress, self._of_faces.swapaxes(1, 2)) + defects * self._weights
+        return [forces.reshape(by_face.shape).swapaxes(1, 2)]
+
+    def _strain(self, rows: Floats, gradient: Floats) -> Floats:
+        return multiply(multiply(rows, gradient).reshape(len(rows), 1, -1), self._symmetrizer)
+
+    def _respond(self, inner: Floats, strain: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
+        """The field that the faces are compared with, the stabilisation's forces on it, and the whole stress.
+
+        All have a row for each component.
+        """
+        elastic, shape = self._elastic, (*inner.shape[:2], -1)
+        field = np.concatenate([inner, multiply(strain, elastic.leading).reshape(shape)], axis=2)
+        lifted = multiply(field, self._gram) - pull
+        leading = lifted[..., elastic.modes :].reshape(len(inner), 1, -1)
+        stress = multiply(strain, self._stiffness.swapaxes(1, 2)) + multiply(
+            leading, elastic.leading.swapaxes(1, 2)
+        )
+        return field, lifted, multiply(stress, self._symmetrizer.swapaxes(1, 2)).reshape(shape)
