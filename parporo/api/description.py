@@ -27,7 +27,8 @@ WORST_CELLS = 5
 LAW_SAMPLE_CELLS = 4
 # Fitted to the peak memory of runs on several kinds of mesh; good to a factor of two.
 BYTES_PER_RANK = 110e6
-BYTES_PER_CELL_ENTRY = {"fieldsplit": 20, "direct": 95}
+BYTES_PER_CELL_UNKNOWN = {"fieldsplit": 600, "direct": 0}
+BYTES_PER_CELL_ENTRY = {"fieldsplit": 6, "direct": 95}
 
 
 def describe_mesh(mesh: DistributedMesh, labels: Integers | None) -> str:
@@ -51,14 +52,14 @@ def describe_simulation(simulation: Simulation) -> str:
 
 
 def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
-    """Bytes over all ranks, from the entries of the cells' matrices. Collective."""
+    """Bytes over all ranks, from the sizes of the cells' matrices. Collective."""
     dimension = mesh.dimension
     cell_modes, face_modes = (mode_count(size, degree) for size in (dimension, dimension - 1))
     unknowns = dimension * face_modes * mesh.local.cell_sides.counts + (dimension + 1) * cell_modes
-    entries = mesh.comm.allreduce(float(np.square(unknowns, dtype=float).sum()))
     # In 3D a factorisation fills in by the cube root of the size.
     fill = (mesh.cells.total / 1000) ** (1 / 3) if (method, dimension) == ("direct", 3) else 1.0
-    return float(BYTES_PER_RANK * mesh.comm.size + BYTES_PER_CELL_ENTRY[method] * fill * entries)
+    cells = unknowns * (BYTES_PER_CELL_UNKNOWN[method] + BYTES_PER_CELL_ENTRY[method] * fill * unknowns)
+    return float(mesh.comm.allreduce(BYTES_PER_RANK + float(cells.sum())))
 
 
 def _mesh(mesh: DistributedMesh) -> Iterator[str]:

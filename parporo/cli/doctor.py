@@ -15,6 +15,7 @@ from pathlib import Path
 
 from parporo import stack
 from parporo.errors import InputError
+from parporo.kernels import library
 
 PROBE_SECONDS = 60
 MARK = "parporo-probe "
@@ -42,6 +43,7 @@ def doctor() -> int:
         else:
             rows[name] = "absent"
             problems.append(f"{name} is not installed: {sys.executable} -m pip install {name}")
+    rows["kernels"] = library.describe()
     rows["threads"] = f"OMP_NUM_THREADS={os.environ.get('OMP_NUM_THREADS', '1')}"
 
     width = max(map(len, rows))

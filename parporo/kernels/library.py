@@ -8,7 +8,6 @@ import hashlib
 import os
 import platform
 import re
-import shlex
 import shutil
 from collections.abc import Callable
 from contextlib import suppress
@@ -37,14 +36,21 @@ class _NotBuilt(Exception):
 
 
 def library() -> Library | None:
-    """None if NumPy must do the work; `describe` says why. Not collective."""
+    """None if NumPy must do the work; `obstacle` says why. Not collective."""
     found = _load()
     return None if isinstance(found, str) else found
 
 
-def describe() -> str:
+def obstacle() -> str:
+    """Why there is no library although one is wanted; empty otherwise."""
     found = _load()
-    return f"NumPy, since {found}" if isinstance(found, str) else f"compiled ({found.path})"
+    return found if isinstance(found, str) else ""
+
+
+def describe() -> str:
+    if found := library():
+        return f"compiled ({found.path})"
+    return f"NumPy, since {obstacle() or 'PARPORO_KERNELS asks for it'}"
 
 
 def cache_folder() -> Path:
@@ -56,7 +62,7 @@ def cache_folder() -> Path:
 @cache
 def _load() -> Library | str:
     if os.environ.get("PARPORO_KERNELS") == "numpy":
-        return "PARPORO_KERNELS asks for it"
+        return ""
     digest = hashlib.sha256(SOURCE.read_bytes() + repr((FLAGS, _processor())).encode()).hexdigest()
     name = f"sweep-{digest[:16]}.so"
     try:
@@ -84,6 +90,8 @@ def _from_cache(path: Path) -> Library:
     with suppress(OSError):
         return _open(path)
     path.parent.mkdir(parents=True, exist_ok=True)
+    if os.statvfs(path.parent).f_flag & getattr(os, "ST_NOEXEC", 0):
+        raise OSError(f"programs may not run from {path.parent}")
     with path.with_suffix(".lock").open("a") as lock:
         # Where there are no locks, several ranks compile, and each puts a whole file in place.
         with suppress(OSError):
@@ -103,7 +111,7 @@ def _open(path: Path) -> Library:
 def _compile(path: Path) -> None:
     import subprocess
 
-    named = [shlex.split(os.environ.get("CC", "")), *([name] for name in COMPILERS)]
+    named = [os.environ.get("CC", "").split(), *([name] for name in COMPILERS)]
     compilers = [words for words in named if words and shutil.which(words[0])]
     partial = path.with_suffix(f".{os.urandom(6).hex()}.partial")
     partial.touch()

@@ -27,6 +27,8 @@ typedef struct { const double *values; int64_t stride; } table;
 /* In the order of `Step` in tracing.py. */
 enum { END, READ, WRITE, ADD, MULTIPLY, SUM, DIFFERENCE, PRODUCT };
 
+_Static_assert(sizeof(void *) == sizeof(int64_t), "addresses and counts are passed alike");
+
 const int32_t lane_count = LANES;
 
 /* Fetches the next group's values while this one's are used, which is in no order that hardware foresees. */
@@ -43,7 +45,8 @@ INLINE void keep_fetching(fetcher *ahead)
 
 /* `count` results that read the same registers: the number of terms, the results, and then the terms.
  * A term is a register, followed by `count` slots unless the values are shared and so come in order. */
-INLINE const int32_t *bundle(const int32_t *code, lanes *work, const double **values, fetcher *ahead, int count)
+INLINE const int32_t *bundle(
+    const int32_t *code, lanes *work, const double **values, fetcher *ahead, int count)
 {
     vector low[BUNDLE] = {{0}}, high[BUNDLE] = {{0}};
     const int32_t *results = code + 1;
@@ -89,8 +92,10 @@ INLINE const int32_t *multiply(const int32_t *code, lanes *work, const double *v
 /* Four numbers of each of four rows, as the four columns. */
 INLINE void transpose(__m256d square[4])
 {
-    const __m256d even_low = _mm256_unpacklo_pd(square[0], square[1]), odd_low = _mm256_unpackhi_pd(square[0], square[1]);
-    const __m256d even_high = _mm256_unpacklo_pd(square[2], square[3]), odd_high = _mm256_unpackhi_pd(square[2], square[3]);
+    const __m256d even_low = _mm256_unpacklo_pd(square[0], square[1]);
+    const __m256d odd_low = _mm256_unpackhi_pd(square[0], square[1]);
+    const __m256d even_high = _mm256_unpacklo_pd(square[2], square[3]);
+    const __m256d odd_high = _mm256_unpackhi_pd(square[2], square[3]);
     square[0] = _mm256_permute2f128_pd(even_low, even_high, 0x20);
     square[1] = _mm256_permute2f128_pd(odd_low, odd_high, 0x20);
     square[2] = _mm256_permute2f128_pd(even_low, even_high, 0x31);
@@ -102,16 +107,19 @@ INLINE void move_four(const int32_t *registers, lanes *work, double *array, cons
 {
 #pragma GCC unroll 4
     for (int lane = 0; lane < LANES; lane += 4) {
+        double *held[4], *stored[4];
         __m256d square[4];
 #pragma GCC unroll 4
-        for (int i = 0; i < 4; i++)
-            square[i] = _mm256_loadu_pd(step == READ ? array + starts[lane + i] : (double *)(work + registers[i]) + lane);
+        for (int row = 0; row < 4; row++) {
+            held[row] = (double *)(work + registers[row]) + lane;
+            stored[row] = array + starts[lane + row];
+            square[row] = _mm256_loadu_pd(step == READ ? stored[row] : held[row]);
+        }
         transpose(square);
 #pragma GCC unroll 4
-        for (int i = 0; i < 4; i++) {
-            double *target = step == READ ? (double *)(work + registers[i]) + lane : array + starts[lane + i];
-            if (step == ADD) square[i] = _mm256_add_pd(square[i], _mm256_loadu_pd(target));
-            _mm256_storeu_pd(target, square[i]);
+        for (int row = 0; row < 4; row++) {
+            if (step == ADD) square[row] = _mm256_add_pd(square[row], _mm256_loadu_pd(stored[row]));
+            _mm256_storeu_pd(step == READ ? held[row] : stored[row], square[row]);
         }
     }
 }
@@ -128,26 +136,31 @@ INLINE void move(double *held, double *array, const int64_t *starts, int items, 
     }
 }
 
-/* Between registers and rows of an array: the array, rows an item, numbers a row, then a register a number. */
+/* A group's rows that are still to come, and how far on the next group's stand: 0 to leave those alone. */
+typedef struct { const int32_t *rows; int64_t skip; } cursor;
+
+/* Between registers and rows of an array: the array, rows an item, numbers a row, then the registers. */
 INLINE const int32_t *transfer(
-    const int32_t *code, lanes *work, double *const *arrays, const int32_t **rows, int64_t skip, int items, int step)
+    const int32_t *code, lanes *work, double *const *arrays, cursor *at, int items, int step)
 {
     double *array = arrays[code[0]];
     const int32_t count = code[1], block = code[2];
     code += 3;
-    for (int32_t place = 0; place < count; place++, code += block, *rows += LANES) {
+    for (int32_t place = 0; place < count; place++, code += block, at->rows += LANES) {
         int64_t starts[LANES];
 #pragma GCC unroll 16
-        for (int lane = 0; lane < LANES; lane++) starts[lane] = (int64_t)(*rows)[lane] * block;
-        for (int lane = 0; skip && block > 4 && lane < LANES; lane++) {
-            const double *coming = array + (int64_t)(*rows)[skip + lane] * block;
+        for (int lane = 0; lane < LANES; lane++) starts[lane] = (int64_t)at->rows[lane] * block;
+        for (int lane = 0; at->skip && block > 4 && lane < LANES; lane++) {
+            const double *coming = array + (int64_t)at->rows[at->skip + lane] * block;
             for (int32_t entry = 0; entry < block; entry += 8) __builtin_prefetch(coming + entry, 0, 2);
         }
         int32_t entry = 0;
 #if defined(__AVX__)
-        for (; items == LANES && entry + 4 <= block; entry += 4) move_four(code + entry, work, array + entry, starts, step);
+        for (; items == LANES && entry + 4 <= block; entry += 4)
+            move_four(code + entry, work, array + entry, starts, step);
 #endif
-        for (; entry < block; entry++) move((double *)(work + code[entry]), array + entry, starts, items, step);
+        for (; entry < block; entry++)
+            move((double *)(work + code[entry]), array + entry, starts, items, step);
     }
     return code;
 }
@@ -166,33 +179,47 @@ INLINE const int32_t *combine(const int32_t *code, lanes *work, int step)
     return code;
 }
 
-/* The last group is padded with copies of its last item, which are read but not written.
- * `tables` are distinct and end with a null one. `pace` is the bytes to fetch for each value used.
- * A group has `width` entries of `rows`. If the arrays are `distant`, the next group's rows are fetched early. */
-void sweep(const int32_t *program, int64_t items, int64_t pace, int64_t width, const int32_t *rows, const table *tables,
-           lanes *work, double *const *arrays, int64_t distant)
+/* `_Program` in sweep.py fills this in. */
+typedef struct {
+    const int32_t *code;
+    /* `width` for each group. The last is padded with its last item's, which are read but not written. */
+    const int32_t *rows;
+    /* Distinct, and ended by a null one. */
+    const table *tables;
+    int64_t items, width;
+    /* The bytes to fetch ahead for each value used. */
+    int64_t pace;
+} program;
+
+INLINE void run(const program *batch, lanes *work, double *const *arrays, int distant)
 {
-    for (int64_t group = 0; group * LANES < items; group++) {
-        const int64_t left = items - group * LANES;
-        const int64_t skip = distant && left > LANES ? width : 0;
-        const int32_t *code = program;
-        fetcher ahead = {0, 0, tables, pace, group + (left > LANES)};
+    for (int64_t group = 0; group * LANES < batch->items; group++) {
+        const int64_t left = batch->items - group * LANES;
+        const int32_t *code = batch->code;
+        cursor at = {batch->rows + group * batch->width, distant && left > LANES ? batch->width : 0};
+        fetcher ahead = {0, 0, batch->tables, batch->pace, group + (left > LANES)};
         for (int32_t step; (step = *code++) != END;) {
             if (step == MULTIPLY) {
-                const table *used = tables + *code++;
+                const table *used = batch->tables + *code++;
                 code = used->stride ? multiply(code, work, used->values + group * used->stride, &ahead)
                                     : multiply(code, work, used->values, 0);
             }
-            if (step == READ) code = transfer(code, work, arrays, &rows, skip, LANES, READ);
+            if (step == READ) code = transfer(code, work, arrays, &at, LANES, READ);
             if (step == WRITE)
-                code = left < LANES ? transfer(code, work, arrays, &rows, skip, (int)left, WRITE)
-                                    : transfer(code, work, arrays, &rows, skip, LANES, WRITE);
+                code = left < LANES ? transfer(code, work, arrays, &at, (int)left, WRITE)
+                                    : transfer(code, work, arrays, &at, LANES, WRITE);
             if (step == ADD)
-                code = left < LANES ? transfer(code, work, arrays, &rows, skip, (int)left, ADD)
-                                    : transfer(code, work, arrays, &rows, skip, LANES, ADD);
+                code = left < LANES ? transfer(code, work, arrays, &at, (int)left, ADD)
+                                    : transfer(code, work, arrays, &at, LANES, ADD);
             if (step == SUM) code = combine(code, work, SUM);
             if (step == DIFFERENCE) code = combine(code, work, DIFFERENCE);
             if (step == PRODUCT) code = combine(code, work, PRODUCT);
         }
     }
+}
+
+/* `batches` end with a null one. If the arrays are `distant`, each group fetches the next one's rows. */
+void sweep(const program *const *batches, lanes *work, double *const *arrays, int distant)
+{
+    for (; *batches; batches++) run(*batches, work, arrays, distant);
 }

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import weakref
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,11 +68,13 @@ class Sweep:
         results: Sequence[Any] = function(*(recording.read(*port) for port in ports[: self._inputs]))
         for port, result in zip(ports[self._inputs :], results, strict=True):
             recording.write(Step.WRITE if self._overwrite else Step.ADD, *port, result)
-        self._distant = ctypes.c_int64(sum(self._sizes) > CACHED_NUMBERS)
         self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
         if recording.registers > len(self._work):
             self._work = aligned(recording.registers, library.lanes)
-            self._work[0], self._work_address = 0.0, _address(self._work)
+            self._work[0] = 0.0
+        batches = (ctypes.c_void_p * (len(self._programs) + 1))(*(item.address for item in self._programs))
+        work, distant = ctypes.c_void_p(self._work.ctypes.data), sum(self._sizes) > CACHED_NUMBERS
+        self._compiled = partial(library.sweep, batches, work, self._pointers, int(distant))
 
     def __call__(self, *arrays: Floats) -> None:
         """The inputs and then the outputs: contiguous doubles, in any shape."""
@@ -79,9 +82,8 @@ class Sweep:
         for number, (array, known) in enumerate(zip(arrays, self._known, strict=True)):
             if array is not known():
                 self._point_to(number, array)
-        if self._library is not None:
-            for program in self._programs:
-                self._library.sweep(*program.arguments, self._work_address, self._pointers, self._distant)
+        if self._programs:
+            self._compiled()
         for function, rows in self._batches:
             self._run_in_numpy(function, rows, arrays)
 
@@ -105,27 +107,17 @@ class Sweep:
 
 
 class _Program:
-    """`arguments` are the first ones of the compiled function. This keeps alive what they point to."""
+    """`address` is that of a `program` of sweep.c. This keeps alive what it points to."""
 
     def __init__(self, recording: Recording, rows: Integers) -> None:
         lanes, self._tables = recording.lanes, recording.tables
-        self._code = recording.code()
-        self._rows = by_lanes(rows, lanes, np.empty((-(-len(rows) // lanes), rows.shape[1], lanes), np.int32))
         strides = [table[0].size if table.ndim > 1 else 0 for table in self._tables]
-        self._listing = np.array(
-            [*zip((table.ctypes.data for table in self._tables), strides), (0, 0)], np.int64
+        self._arrays = (
+            recording.code(),
+            by_lanes(rows, lanes, np.empty((-(-len(rows) // lanes), rows.shape[1], lanes), np.int32)),
+            np.array([*zip((table.ctypes.data for table in self._tables), strides), (0, 0)], np.intp),
         )
         pace = -(-8 * sum(strides) // max(recording.own_uses, 1))
-        code, indices, listing = (_address(array) for array in (self._code, self._rows, self._listing))
-        self.arguments = (
-            code,
-            ctypes.c_int64(len(rows)),
-            ctypes.c_int64(pace),
-            ctypes.c_int64(rows.shape[1] * lanes),
-            indices,
-            listing,
-        )
-
-
-def _address(array: Floats | Integers) -> ctypes.c_void_p:
-    return ctypes.c_void_p(array.ctypes.data)
+        addresses = [array.ctypes.data for array in self._arrays]
+        self._fields = np.array([*addresses, len(rows), rows.shape[1] * lanes, pace], np.intp)
+        self.address: int = self._fields.ctypes.data

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from parporo.arrays import Floats, Integers
 
-# Relative to the largest entries of its row and of its column, an entry this small is round-off.
+# Relative to the largest entries of its row and of its column, an entry this small is round-off. So rows or
+# columns may be in units of any size, but not both.
 NEGLIGIBLE = 2e-14
 
 

@@ -20,8 +20,9 @@ from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
-# Condensed unknowns, by dimension, up to which `auto` factorises: any problem, and one hard for multigrid.
-DIRECT_LIMITS = {2: (20_000, 500_000), 3: (5_000, 40_000)}
+# Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
+# incompressible one, and for one whose smoother would need patches.
+DIRECT_LIMITS = {2: (12_000, 500_000, 1_000_000), 3: (7_000, 18_000, 100_000)}
 # The same when every rank would have to factorise alone.
 REDUNDANT_LIMIT = 5_000
 # Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
@@ -48,10 +49,12 @@ def choose_method(system: System) -> str:
         return choice
     if not factorization_package(space.comm.size):
         return "direct" if space.condensed_total <= REDUNDANT_LIMIT else "fieldsplit"
-    small, large = DIRECT_LIMITS[space.dimension]
-    if not small < space.condensed_total <= large:
-        return "direct" if space.condensed_total <= small else "fieldsplit"
-    return "direct" if stiffness_ratio(system) > TOTAL_PRESSURE_RATIO or Links(system).any else "fieldsplit"
+    always, incompressible, patched = (
+        space.condensed_total <= limit for limit in DIRECT_LIMITS[space.dimension]
+    )
+    if always or (incompressible and stiffness_ratio(system) > TOTAL_PRESSURE_RATIO):
+        return "direct"
+    return "direct" if patched and Links(system).spread else "fieldsplit"
 
 
 def stiffness_ratio(system: System) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from parporo.arrays import Floats
 from parporo.assembly.supports import FLUID
 from parporo.assembly.system import System
+from parporo.kernels.library import obstacle
 from parporo.parallel.collective import collective
 from parporo.problem.field import Field, Site
 from parporo.problem.problem import Problem
@@ -16,16 +17,25 @@ from parporo.stepping.schedule import Schedule, same_time
 
 # An imbalance below this part of the forces is that of rounded input.
 BALANCED = 1e-4
+# With fewer unknowns than this, a run is hardly slower in NumPy.
+FEW_UNKNOWNS = 20_000
 
 
 def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
     system = solver.system
-    notes = [_missed_breakpoints(system), _late_output(system.problem)]
+    notes = [_missed_breakpoints(system), _late_output(system.problem), _slow_kernels(system)]
     if rest_pressure is not None:
         given = system.problem.initial.stress is not None
         notes.append(_imbalance(solver, rest_pressure) if given else _absorbed_loads(system))
     return [note for note in notes if note]
+
+
+def _slow_kernels(system: System) -> str | None:
+    reason = system.space.comm.allreduce(obstacle(), max)
+    if not reason or system.space.total < FEW_UNKNOWNS:
+        return None
+    return f"the cells' products run in NumPy, which takes two or three times as long, since {reason}"
 
 
 def _absorbed_loads(system: System) -> str | None:

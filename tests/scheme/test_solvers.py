@@ -4,10 +4,13 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from parporo.assembly import blocks
+from parporo.kernels import sweep
 from parporo.local import grouping
 from parporo.solvers import linear
+from scripts.solver_iterations import Variant
 from scripts.verify_orders import manufactured
-from tests.scheme.runs import assert_same, changed, solution, solved, unknowns
+from tests.scheme.runs import assert_same, built, changed, solution, solved, unknowns
 
 
 def with_solver(settings, name):
@@ -64,6 +67,61 @@ def test_congruent_cells_share_the_operators_they_would_have_alone(
             )
             results.append(unknowns(simulation))
     assert_same(*results, 1e-8)
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("kernels", ["compiled", "numpy"])
+@pytest.mark.parametrize("factored", [False, True])
+@pytest.mark.parametrize("total_pressure", [False, True])
+@pytest.mark.parametrize("case", [(2, 2, "voronoi", "damage", 0.0, 3), (3, 1, "voronoi", "linear", 0.5, 2)])
+def test_swept_blocks_are_the_assembled_ones(comm, monkeypatch, case, total_pressure, factored, kernels):
+    monkeypatch.setattr(linear, "TOTAL_PRESSURE_RATIO", 0.0 if total_pressure else np.inf)
+    monkeypatch.setattr(blocks, "FACTORED_SHARE", np.inf if factored else 0.0)
+    if kernels == "numpy":
+        monkeypatch.setattr(sweep, "library", lambda: None)
+    products = []
+    for storage in ("aij", "cells"):
+        monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _, storage=storage: storage)
+        with built(comm, with_solver(manufactured(*case), "fieldsplit")) as simulation:
+            random, system = np.random.default_rng(comm.rank), simulation.system
+            solver = simulation.solver.jacobian.linear
+            solver.condensed.assemble(system.tangents(0.01 * random.normal(size=system.space.size)))
+            solver.condensed.set_weight(0.3, np.zeros(system.space.cell_count, bool))
+            argument, result = solver.condensed.nest.createVecs()
+            argument.array[:] = random.normal(size=argument.getLocalSize())
+            solver.condensed.nest.mult(argument, result)
+            products.append(np.concatenate(comm.allgather(result.array)))
+    np.testing.assert_allclose(*products, rtol=0, atol=1e-12 * abs(products[0]).max())
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("case", [(2, 2, "voronoi", "linear", 0.0, 3), (3, 1, "simplex", "linear", 0.5, 1)])
+def test_restriction_is_the_transpose_of_prolongation(comm, case):
+    with built(comm, with_solver(manufactured(*case), "fieldsplit")) as simulation:
+        matrix = simulation.solver.jacobian.linear.condensed.vertex_displacements.prolongation
+        (vertices, faces), (restricted, prolonged) = matrix.createVecs(), matrix.createVecs()
+        for vector in (vertices, faces):
+            vector.array[:] = np.random.default_rng(comm.rank).random(vector.getLocalSize())
+        matrix.mult(vertices, prolonged)
+        matrix.multTranspose(faces, restricted)
+        assert abs(faces.dot(prolonged)) > 0.01
+        assert faces.dot(prolonged) == pytest.approx(vertices.dot(restricted), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("cells", "changes", "method"),
+    [
+        ((16, 16), {}, "direct"),
+        ((48, 48), {}, "fieldsplit"),
+        ((48, 48), {"flattening": 32}, "fieldsplit"),
+        ((48, 48), {"flattening": 32, "shape": "simplex"}, "direct"),
+        ((48, 48), {"poisson_ratio": 0.49}, "direct"),
+        ((9, 9, 9), {"poisson_ratio": 0.49}, "fieldsplit"),
+    ],
+)
+def test_auto_factorises_small_problems_and_those_hard_for_multigrid(comm, cells, changes, method):
+    with built(comm, with_solver(Variant(0, cells, **changes).settings(), "auto")) as simulation:
+        assert linear.choose_method(simulation.system) == method
 
 
 def transient(dimension, degree, shape, law, storage, cells):

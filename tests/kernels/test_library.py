@@ -1,0 +1,82 @@
+"""The kernels are compiled once for all ranks, and a machine that cannot compile them still solves."""
+
+import json
+import shutil
+
+import pytest
+
+from parporo.kernels import library
+
+DESCRIBE = "import os; from parporo.kernels.library import describe; os.write(1, f'{describe()}\\n'.encode())"
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
+
+
+@pytest.fixture
+def fresh(tmp_path, monkeypatch):
+    """The cache folder of a process that has loaded nothing yet."""
+    monkeypatch.setenv("PARPORO_CACHE", str(tmp_path / "cache"))
+    monkeypatch.delenv("PARPORO_KERNELS", raising=False)
+    monkeypatch.delenv("CC", raising=False)
+    library._load.cache_clear()
+    yield tmp_path / "cache"
+    library._load.cache_clear()
+
+
+def script(path, body):
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return str(path)
+
+
+@needs_compiler
+def test_ranks_that_start_together_compile_once(run_python, fresh, tmp_path):
+    counting = script(tmp_path / "counting", f'cc "$@" && echo >> {tmp_path}/calls')
+    for _ in range(2):
+        lines = run_python("-c", DESCRIBE, ranks=6, env={"CC": counting}).stdout.splitlines()
+        (built,) = fresh.glob("*.so")
+        assert lines == [f"compiled ({built})"] * 6
+    assert (tmp_path / "calls").read_text() == "\n"
+
+
+@needs_compiler
+def test_a_spoiled_library_is_replaced(run_python, fresh):
+    expected = run_python("-c", DESCRIBE, ranks=None).stdout
+    (built,) = fresh.glob("*.so")
+    built.write_bytes(b"")
+    assert run_python("-c", DESCRIBE, ranks=None).stdout == expected
+    assert built.stat().st_size
+
+
+@needs_compiler
+def test_unlike_processors_do_not_share_a_library(fresh, monkeypatch):
+    first = library.library().path
+    library._load.cache_clear()
+    monkeypatch.setattr(library, "_processor", lambda: ["another"])
+    assert sorted([first, library.library().path]) == sorted(fresh.glob("*.so"))
+
+
+@needs_compiler
+def test_a_cache_that_cannot_be_written_is_done_without(fresh):
+    fresh.write_text("a file in the folder's place")
+    assert library.library().lanes in (4, 8, 16)
+    assert fresh.read_text() == "a file in the folder's place"
+
+
+def test_a_failing_compiler_is_quoted_and_leaves_nothing(fresh, tmp_path, monkeypatch):
+    monkeypatch.setattr(library, "COMPILERS", [script(tmp_path / "broken", "echo no licence >&2; exit 1")])
+    assert library.library() is None
+    assert library.obstacle().endswith("broken failed: no licence")
+    assert {path.suffix for path in fresh.iterdir()} == {".lock"}
+
+
+def test_without_a_compiler_a_run_says_so_and_gives_the_same_errors(run_python, fresh, tmp_path):
+    program = "import sys; from parporo.kernels import library; library.COMPILERS = sys.argv.pop(1).split()\n"
+    program += "import parporo.__main__"
+    summaries = []
+    for number, compilers in enumerate(["absent", "cc"]):
+        settings = ["mesh.cells=[40,40]", "time.steps=2", "output.every=0"]
+        arguments = [word for setting in settings for word in ("--set", setting)]
+        run_python("-c", program, compilers, "--output", str(number), *arguments, ranks=3)
+        summaries.append(json.loads((tmp_path / str(number) / "summary.json").read_text()))
+    assert summaries[0]["notes"][-1].endswith("since no C compiler was found")
+    assert summaries[0]["errors"] == pytest.approx(summaries[1]["errors"], rel=1e-6)
