@@ -16,11 +16,8 @@ from parporo.assembly.shell import Side, SweptMatrix
 from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
 from parporo.assembly.system import System
 from parporo.local.condensation import Elimination
-from parporo.local.factored import FactoredFaceMatrix, factor_size
+from parporo.local.factored import FactoredFaceMatrix, factoring_pays
 from parporo.local.products import join, pick
-
-# A cell's face matrix is applied from its factors if they take less than this share of its memory.
-FACTORED_SHARE = 0.8
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
@@ -64,7 +61,7 @@ def supported_blocks(
 class AssembledBlocks:
     """`faces`, `upper` and `lower` with all their entries; the first as a PETSc matrix of the given kind.
 
-    A cell has `block` pressure unknowns. All is collective but the three methods that add.
+    A cell has `block` pressure unknowns. All is collective but what comes between `clear` and `finish`.
     """
 
     def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
@@ -83,19 +80,23 @@ class AssembledBlocks:
         for matrix in (self.faces, self.upper, self.lower):
             matrix.clear()
 
+    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
+        """`stiffness` is the tangent that goes into the batch's matrices."""
+        self._batch = medium.batch
+
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supported, unscaled face matrices of some cells of a batch."""
         self.faces.add(batch.faces[rows], batch.faces[rows], matrices)
 
-    def add_condensed(self, batch: Batch, part: slice, matrices: Floats) -> None:
-        """The whole condensed matrices of the next cells of a batch."""
-        faces, cells, split = batch.faces[part], batch.cells[part, None], -self._block
+    def add_condensed(self, part: slice, matrices: Floats) -> None:
+        """The whole condensed matrices of the next cells of the open batch."""
+        faces, cells, split = self._batch.faces[part], self._batch.cells[part, None], -self._block
         self.upper.add(faces, cells, free_rows(self._system, faces, matrices[:, :split, split:]))
         lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
         self.lower.add(cells, faces, lower.swapaxes(1, 2))
 
-    def add_batch(self, medium: Medium, stiffness: Floats, elimination: Elimination) -> None:
-        """Nothing is left to do once a batch's matrices are added."""
+    def close_batch(self, elimination: Elimination) -> None:
+        """Nothing is left to do."""
 
     def finish(self) -> None:
         for matrix in (self.faces, self.upper, self.lower):
@@ -118,40 +119,38 @@ class SweptBlocks:
         space, mesh = system.space, system.space.mesh
         factors = np.repeat(factors[: mesh.faces.owned], space.face_block)
         faces = Side(mesh.faces, space.face_block, factors, system.supports)
-        self._space, self._pressure = space, Side(mesh.cells, block, ghosted=False)
+        self._pressure = Side(mesh.cells, block, ghosted=False)
+        self._pieces: list[list[Floats]] = []
         self.faces = SweptMatrix(faces, faces)
         self.upper, self.lower = SweptMatrix(faces, self._pressure), SweptMatrix(self._pressure, faces)
 
     def clear(self) -> None:
-        self._pieces: list[list[Floats]] = [[], [], []]
         for matrix in (self.faces, self.upper, self.lower):
             matrix.clear()
+
+    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
+        self._medium, self._pieces = medium, []
+        self._factored_with = stiffness if factoring_pays(medium.batch.elastic, stiffness) else None
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supports act on the vectors, so supported matrices are of no use."""
 
-    def add_condensed(self, batch: Batch, part: slice, matrices: Floats) -> None:
+    def add_condensed(self, part: slice, matrices: Floats) -> None:
         split = -self._pressure.block
-        self._pieces[0].append(matrices[:, :split, split:].copy())
-        self._pieces[1].append(matrices[:, split:, :split].copy())
-        if not self._factored(batch):
-            self._pieces[2].append(matrices[:, :split, :split])
+        square = [matrices[:, :split, :split]] if self._factored_with is None else []
+        self._pieces.append([matrices[:, :split, split:].copy(), matrices[:, split:, :split].copy(), *square])
 
-    def add_batch(self, medium: Medium, stiffness: Floats, elimination: Elimination) -> None:
-        """`stiffness` is the tangent that went into the batch's matrices."""
-        batch = medium.batch
-        (upper, lower, square), self._pieces = self._pieces, [[], [], []]
-        self.upper.add(batch.faces, batch.cells, join(upper))
-        self.lower.add(batch.cells, batch.faces, join(lower))
-        if square:
-            self.faces.add(batch.faces, batch.faces, join(square))
+    def close_batch(self, elimination: Elimination) -> None:
+        medium, batch, stiffness = self._medium, self._medium.batch, self._factored_with
+        upper, lower, *square = (join(pieces) for pieces in zip(*self._pieces, strict=True))
+        self._pieces = []
+        self.upper.add(batch.faces, batch.cells, upper)
+        self.lower.add(batch.cells, batch.faces, lower)
+        if stiffness is None:
+            self.faces.add(batch.faces, batch.faces, *square)
         else:
             forces = FactoredFaceMatrix(batch.elastic, medium.stabilization, stiffness, elimination.inverse)
             self.faces.sweep.add(forces, batch.faces, batch.faces)
-
-    def _factored(self, batch: Batch) -> bool:
-        elastic, size = batch.elastic, batch.faces.shape[1] * self._space.face_block
-        return len(elastic.gradient) > 1 and factor_size(elastic) < FACTORED_SHARE * size**2 / 2
 
     def finish(self) -> None:
         # It tells PETSc that the values have changed.

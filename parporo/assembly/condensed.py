@@ -122,6 +122,7 @@ class CondensedSystem:
         shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // 2 // len(order) ** 2)
         split, pieces = -self.block, []
+        self._blocks.open_batch(medium, coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = Coupling(*(pick(array, part) for array in arrays))
@@ -129,7 +130,7 @@ class CondensedSystem:
                 batch.elastic.take(part), pick(medium.stabilization, part), local, order
             )
             pieces.append(elimination)
-            self._blocks.add_condensed(batch, part, matrices)
+            self._blocks.add_condensed(part, matrices)
             square = matrices[:, :split, :split]
             for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
                 for target in self._targets:
@@ -145,7 +146,7 @@ class CondensedSystem:
         elimination = Elimination(
             *(join([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
         )
-        self._blocks.add_batch(medium, coupling.stiffness, elimination)
+        self._blocks.close_batch(elimination)
         cells, faces = batch.cells, batch.faces
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
         self._recover.add(elimination.recover, cells, faces, cells, cells)

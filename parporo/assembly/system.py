@@ -15,6 +15,7 @@ from parporo.assembly.rigid import check_rigid_motion
 from parporo.assembly.selection import assign_materials, select_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports
+from parporo.local.products import is_symmetric
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
@@ -50,10 +51,7 @@ class System:
         self.darcy = Darcy(space, problem, self.conditions)
         self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
         self.linear = all(material.law.linear for material in problem.materials)
-        lopsided = any(
-            abs(stiffness - stiffness.swapaxes(1, 2)).max() > 1e-13 * abs(stiffness).max()
-            for stiffness in (medium.stiffness for medium in self.media)
-        )
+        lopsided = not all(is_symmetric(medium.stiffness) for medium in self.media)
         self.symmetric = self.linear and not space.sum([lopsided])[0]
         self.shear = self.per_cell([medium.shear for medium in self.media])
         self.confined = self.per_cell([medium.confined for medium in self.media])

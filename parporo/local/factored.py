@@ -10,13 +10,26 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.local.elasticity import ElasticOperators, symmetrizer
-from parporo.local.products import multiply
+from parporo.local.products import is_symmetric, multiply
+
+# The time of a multiplication in a sweep, over that of reading a number from main memory.
+PRODUCT_COST = 0.2
 
 
-def factor_size(elastic: ElasticOperators) -> int:
-    """About how many numbers of a cell a `FactoredFaceMatrix` reads."""
-    factors = sum(factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces))
-    return factors + ((elastic.dimension * elastic.modes) ** 2 + elastic.traces.shape[1] ** 2) // 2
+def factoring_pays(elastic: ElasticOperators, stiffness: Floats) -> bool:
+    """Whether a `FactoredFaceMatrix` is faster to apply than the matrix itself."""
+    dimension, size = elastic.dimension, elastic.dimension * elastic.traces.shape[2]
+    gradient, leading, traces = (
+        factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces)
+    )
+    gram, inverse, tangent = elastic.traces.shape[1] ** 2, (dimension * elastic.modes) ** 2, stiffness[0].size
+    own_shapes, own_tangents = len(elastic.gradient) > 1, len(stiffness) > 1
+    if not own_shapes and not own_tangents:
+        return False
+    stored = 0.5 if is_symmetric(stiffness) else 1.0
+    read = own_shapes * (gradient + leading + traces + gram / 2) + stored * (own_tangents * tangent + inverse)
+    products = 2 * dimension * (gradient + traces + gram) + 4 * leading + 2 * own_tangents * tangent + inverse
+    return read + PRODUCT_COST * products < (stored + PRODUCT_COST) * size**2
 
 
 class FactoredFaceMatrix:

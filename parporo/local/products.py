@@ -36,6 +36,11 @@ def join(pieces: Sequence[Floats]) -> Floats:
     return np.concatenate(pieces) if len(pieces) > 1 else np.ascontiguousarray(pieces[0])
 
 
+def is_symmetric(matrices: Floats) -> bool:
+    """To round-off, for all of (cells or 1, size, size)."""
+    return bool(abs(matrices - matrices.swapaxes(1, 2)).max() <= 1e-13 * abs(matrices).max())
+
+
 def compress(values: Floats) -> Floats:
     """Cut each of the last two axes, cells and points, to length 1 if nothing varies along it."""
     if (values == values[..., :1]).all():

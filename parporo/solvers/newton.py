@@ -23,8 +23,8 @@ Reason = PETSc.SNES.ConvergedReason
 
 # A kept Jacobian is replaced when an iteration gains less than this,
 POOR_CONTRACTION = 0.1
-# or when it has cost about as many extra iterations as a new one would: with and without a factorisation.
-PATIENCE = {True: 16, False: 3}
+# or when it has cost about as many extra iterations as a new one would.
+PATIENCE = 16
 # What an inexact Newton step asks of the linear solver.
 FORCING = 1e-4
 # A residual above this is a failure, even if it is all round-off.
@@ -169,10 +169,7 @@ class Newton:
         if len(self.norms) < 2:
             return True
         self._wasted += 1
-        return (
-            self.norms[-1] < POOR_CONTRACTION * self.norms[-2]
-            and self._wasted < PATIENCE[self._jacobian.linear.direct]
-        )
+        return self.norms[-1] < POOR_CONTRACTION * self.norms[-2] and self._wasted < PATIENCE
 
     def _invert(self, residual: Floats) -> Floats:
         target = min(self._target, 0.9 * self.norms[-1])

@@ -76,7 +76,7 @@ def test_congruent_cells_share_the_operators_they_would_have_alone(
 @pytest.mark.parametrize("case", [(2, 2, "voronoi", "damage", 0.0, 3), (3, 1, "voronoi", "linear", 0.5, 2)])
 def test_swept_blocks_are_the_assembled_ones(comm, monkeypatch, case, total_pressure, factored, kernels):
     monkeypatch.setattr(linear, "TOTAL_PRESSURE_RATIO", 0.0 if total_pressure else np.inf)
-    monkeypatch.setattr(blocks, "FACTORED_SHARE", np.inf if factored else 0.0)
+    monkeypatch.setattr(blocks, "factoring_pays", lambda *_: factored)
     if kernels == "numpy":
         monkeypatch.setattr(sweep, "library", lambda: None)
     products = []
