@@ -69,12 +69,16 @@ def pressure_cycle(system: System, links: Links) -> Cycle:
     if not rough and not links.flat:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
+    smoother: Settings
     if links.flat and links.spread and space.dimension == 2:
         # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
-        return Cycle({"pc_type": "asm", "sub_pc_type": "lu", "ksp_max_it": 1}, algebraic)
-    # More fill reaches across small permeable pockets, but is unstable on flat cells and dear in 3D.
-    fill = 1 if links.flat or space.dimension == 3 else 2
-    return Cycle(_incomplete(fill) | {"ksp_max_it": 1}, algebraic)
+        smoother = {"pc_type": "asm", "sub_pc_type": "lu"}
+    elif links.flat or space.dimension == 3:
+        smoother = _incomplete(1)
+    else:
+        # Fill and overlap reach across small permeable pockets, but fail on flat cells and are dear in 3D.
+        smoother = _incomplete(2) | {"pc_type": "asm", "pc_asm_overlap": 2}
+    return Cycle(smoother | {"ksp_max_it": 1}, algebraic)
 
 
 def _algebraic(dimension: int) -> Settings:
