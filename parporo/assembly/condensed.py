@@ -60,12 +60,12 @@ class CondensedSystem:
         self._total_pressure, self._coupled = total_pressure, coupled
         space, mesh = system.space, system.space.mesh
         self.block = space.modes * (2 if total_pressure else 1)
-        self._blocks: AssembledBlocks | SweptBlocks
+        self.blocks: AssembledBlocks | SweptBlocks
         if storage == "cells":
-            self._blocks = SweptBlocks(system, scaling.faces, self.block)
+            self.blocks = SweptBlocks(system, scaling.faces, self.block)
         else:
-            self._blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
-        self.faces = self._blocks.faces.mat
+            self.blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
+        self.faces = self.blocks.faces.mat
         self._flow = system.darcy.matrix(self.block)
         self._pressure = self._flow.duplicate()
         self._schur = self._flow.duplicate() if multilevel else None
@@ -83,7 +83,7 @@ class CondensedSystem:
             smoother.mat if smoother else self.faces,
             isinstance(smoother, FaceJacobi),
         )
-        self._targets = [part for part in (self._blocks, smoother, self.vertex_displacements) if part]
+        self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()
         self._face_factors = np.repeat(scaling.faces[: mesh.faces.owned], space.face_block)
         self._factors = np.ones((space.cell_count, self.block))
@@ -122,7 +122,7 @@ class CondensedSystem:
         shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // 2 // len(order) ** 2)
         split, pieces = -self.block, []
-        self._blocks.open_batch(medium, coupling.stiffness)
+        self.blocks.open_batch(medium, coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = Coupling(*(pick(array, part) for array in arrays))
@@ -130,7 +130,7 @@ class CondensedSystem:
                 batch.elastic.take(part), pick(medium.stabilization, part), local, order
             )
             pieces.append(elimination)
-            self._blocks.add_condensed(part, matrices)
+            self.blocks.add_condensed(part, matrices)
             square = matrices[:, :split, :split]
             for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
                 for target in self._targets:
@@ -146,7 +146,7 @@ class CondensedSystem:
         elimination = Elimination(
             *(join([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
         )
-        self._blocks.close_batch(elimination)
+        self.blocks.close_batch(elimination)
         cells, faces = batch.cells, batch.faces
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
         self._recover.add(elimination.recover, cells, faces, cells, cells)
@@ -157,7 +157,7 @@ class CondensedSystem:
         factors = np.ones_like(self._factors)
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
         self._factors = factors
-        self._blocks.scale_pressure(factors.ravel())
+        self.blocks.scale_pressure(factors.ravel())
         cells = np.arange(space.cell_count)[:, None]
         exact = self._cell_blocks[0].copy()
         exact[pinned, 0, 0] += factors[pinned, 0] ** -2
@@ -171,7 +171,7 @@ class CondensedSystem:
         if self.vertex_pressures:
             self.vertex_pressures.update(self.schur, factors[:, 0])
         if not self.nest:
-            blocks = [[self.faces, self._blocks.upper.mat], [self._blocks.lower.mat, self._pressure.mat]]
+            blocks = [[self.faces, self.blocks.upper.mat], [self.blocks.lower.mat, self._pressure.mat]]
             self.nest.createNest(blocks, comm=space.comm)
             self.nest.setVecType("standard")
             self.nest.assemble()
@@ -206,7 +206,7 @@ class CondensedSystem:
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(None, (self._blocks.upper, self._blocks.lower, self._pressure, self._schur)):
+        for matrix in filter(None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur)):
             matrix.mat.destroy()
         self.faces.destroy()
         self.smoother.destroy()

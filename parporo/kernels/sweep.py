@@ -18,6 +18,8 @@ from parporo.kernels.tracing import Recording, Step
 # Arrays with more numbers than this come from main memory. Fetching ahead then saves a quarter of a sweep's
 # time; for smaller ones it costs as much.
 CACHED_NUMBERS = 1_000_000
+# A batch that would leave most lanes empty is faster in NumPy if an item's rows hold more numbers than this.
+WIDE = 500
 
 Function = Callable[..., Sequence[Floats]]
 
@@ -27,6 +29,8 @@ class Sweep:
 
     `inputs` and `outputs` give the numbers in a row of each array. An array may be both an input and an
     output if no two items have a row of it in common. Nothing here is collective.
+
+    multiplications, table_bytes: what one call does, and reads besides its arrays, in compiled code.
     """
 
     def __init__(self, inputs: Sequence[int], outputs: Sequence[int], overwrite: bool = False) -> None:
@@ -36,6 +40,7 @@ class Sweep:
         self._batches: list[tuple[Function, list[Integers]]] = []
         self._programs: list[_Program] = []
         self._work = aligned(0)
+        self.multiplications = self.table_bytes = 0
         self._pointers = (ctypes.c_void_p * len(self._blocks))()
         self._forget_arrays()
 
@@ -56,7 +61,8 @@ class Sweep:
         for number, (table, block) in enumerate(zip(tables, self._blocks, strict=True)):
             self._sizes[number] = max(self._sizes[number], (int(table.max()) + 1) * block)
         self._forget_arrays()
-        if self._library is None:
+        width = sum(table.shape[1] * block for table, block in zip(tables, self._blocks, strict=True))
+        if self._library is None or (2 * len(tables[0]) < self._library.lanes and width > WIDE):
             self._batches.append((function, tables))
         else:
             self._record(function, tables, self._library)
@@ -69,6 +75,8 @@ class Sweep:
         for port, result in zip(ports[self._inputs :], results, strict=True):
             recording.write(Step.WRITE if self._overwrite else Step.ADD, *port, result)
         self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
+        self.multiplications += recording.items * recording.uses
+        self.table_bytes += sum(table.nbytes for table in recording.tables)
         if recording.registers > len(self._work):
             self._work = aligned(recording.registers, library.lanes)
             self._work[0] = 0.0

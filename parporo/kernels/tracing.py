@@ -31,12 +31,12 @@ class Step(IntEnum):
 class Recording:
     """A program for a batch of `items`. Each register is written once; register 0 is always zero.
 
-    own_uses: how many of its multiplications are by values that the items do not share.
+    uses: an item's multiplications by tables; own_uses: those by values that the items do not share.
     """
 
     def __init__(self, items: int, lanes: int) -> None:
         self.items, self.lanes = items, lanes
-        self.registers, self.own_uses = 1, 0
+        self.registers, self.uses, self.own_uses = 1, 0, 0
         self.tables: list[Floats] = []
         self._code: list[Any] = []
 
@@ -74,6 +74,7 @@ class Recording:
         if number is None:
             number = len(self.tables)
             self.tables.append(values[plan.slots] if shared else values)
+        self.uses += len(plan.slots)
         self.own_uses += 0 if shared else len(plan.slots)
         self._code += [[Step.MULTIPLY, number], code]
         return results
