@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,10 @@ class Extrapolation:
         # Newest first: the times, and the rows of `_vectors` that hold their solutions.
         self._times: list[float] = []
         self._rows: list[int] = []
-        self._vectors = np.zeros((self.POINTS, space.size))
+
+    @cached_property
+    def _vectors(self) -> Floats:
+        return np.zeros((self.POINTS, self._space.size))
 
     def record(self, time: float, vector: Floats, foreseen: bool = False) -> None:
         """A solution; `foreseen` if its guess was nearly within the tolerance."""
@@ -82,9 +86,17 @@ class Projection:
     def __init__(self, space: Space) -> None:
         self._space = space
         self._recent: deque[Floats] = deque(maxlen=self.KEPT)
-        # Orthonormal left-hand sides and their solutions. Rows take no memory until they are written.
-        self._vectors, self._images = (np.empty((self.LARGEST, space.size)) for _ in range(2))
         self._count = 0
+
+    @cached_property
+    def _images(self) -> Floats:
+        """Orthonormal left-hand sides. Made late, so that rows take no memory until they are written."""
+        return np.empty((self.LARGEST, self._space.size))
+
+    @cached_property
+    def _vectors(self) -> Floats:
+        """Their solutions."""
+        return np.empty_like(self._images)
 
     def record(self, unscaled: Floats, vector: Floats, image: Floats) -> None:
         """A solution, also as the scaled vector and its left-hand side. Collective."""
