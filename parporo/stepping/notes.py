@@ -35,7 +35,7 @@ def _slow_kernels(system: System) -> str | None:
     reason = system.space.comm.allreduce(obstacle(), max)
     if not reason or system.space.total < FEW_UNKNOWNS:
         return None
-    return f"the cells' products run in NumPy, which takes two or three times as long, since {reason}"
+    return f"the cells' products run in NumPy, which about doubles the time, since {reason}"
 
 
 def _absorbed_loads(system: System) -> str | None:
