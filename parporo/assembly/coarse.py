@@ -71,8 +71,6 @@ class VertexDisplacements:
     def _fits(self, batch: Batch) -> Floats:
         """(cells or 1, faces, face modes, vertices)."""
         space = self._system.space
-        if space.face_modes == space.dimension:
-            return batch.shapes.corner_fit
         return np.pad(
             batch.shapes.corner_fit, ((0, 0), (0, 0), (0, space.face_modes - space.dimension), (0, 0))
         )

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
-from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -74,7 +73,7 @@ class Datum:
     def __call__(self, rule: TimeRule) -> Floats:
         result = np.zeros(self.shape)
         for rows, factors, projections in self._terms:
-            means = [sum(map(mul, rule.weights, map(factor, rule.times))) for factor in factors]
+            means = [rule.mean(factor) for factor in factors]
             values = np.dot(means, projections.reshape(len(means), -1))
             _add_rows(result, rows, values.reshape(projections.shape[1:]))
         for rows, remainder, project in self._remainders:

@@ -48,17 +48,6 @@ class Space:
             self._canonical, turned = canonical_faces(mesh.local)
             groups = group_cells(mesh.local, mesh.geometry, self._canonical, materials, degree)
             self.batches = [Batch(mesh, group, turned, degree) for group in groups]
-        unknowns = [self._unknowns(batch) for batch in self.batches]
-        self._gather = np.concatenate([np.zeros(0, dtype=int), *(array.ravel() for array in unknowns)])
-        self._bounds = np.cumsum([0, *(array.size for array in unknowns)])
-
-    def _unknowns(self, batch: Batch) -> Integers:
-        components = np.arange(self.dimension)[:, None]
-        of_cells = (batch.cells[:, None, None] * self.dimension + components) * self.modes
-        of_cells = of_cells + np.arange(self.modes)
-        of_faces = (batch.faces[:, None] * self.dimension + components)[..., None] * self.face_modes
-        of_faces = (of_faces + np.arange(self.face_modes)).reshape(len(batch), self.dimension, -1)
-        return np.concatenate([self.pressure_size + of_cells, self.face_start + of_faces], axis=2)
 
     @property
     def condensed_total(self) -> int:
@@ -87,19 +76,21 @@ class Space:
 
     def localize(self, vector: Floats) -> list[Floats]:
         """Each batch's displacement, (cells, 1, dimension, scalar unknowns)."""
-        local = self.ghosted(vector).take(self._gather)
+        _, cells, faces = self.split(self.ghosted(vector))
         return [
-            local[start:stop].reshape(len(batch), 1, self.dimension, -1)
-            for batch, start, stop in zip(self.batches, self._bounds, self._bounds[1:], strict=False)
+            batch.elastic.join(cells.take(batch.cells, axis=0), faces.take(batch.faces, axis=0))
+            for batch in self.batches
         ]
 
     def assemble(self, forces: Sequence[Floats]) -> Floats:
         """The transpose of `localize`. The pressure part is zero."""
-        if not forces:
-            return self.zeros()
-        local = np.concatenate([array.ravel() for array in forces]) if len(forces) > 1 else forces[0].ravel()
-        ghosted = np.bincount(self._gather, local, self.ghosted_size)
-        self.mesh.faces.accumulate(self.split(ghosted).faces)
+        ghosted = np.zeros(self.ghosted_size)
+        _, cells, faces = self.split(ghosted)
+        for batch, local in zip(self.batches, forces, strict=True):
+            of_cells, of_faces = batch.elastic.split(local, batch.faces.shape[1])
+            cells[batch.cells] = of_cells[:, 0]
+            np.add.at(faces, batch.faces, of_faces)
+        self.mesh.faces.accumulate(faces)
         return ghosted[: self.size]
 
     def patches(self, faces: Integers) -> Iterator[Patch]:

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats
-from parporo.benchmarks import EXAMPLES as EXAMPLES
+from parporo.benchmarks import EXAMPLES
 from parporo.case import build_case, read_settings
 from parporo.results.fields import Fields
 from parporo.simulation import Simulation

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from parporo.benchmarks import EXAMPLES as EXAMPLES
+from parporo.benchmarks import EXAMPLES
 from parporo.errors import InputError
 
 DEFAULT_CASE = EXAMPLES / "hencky.toml"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import shlex
 from argparse import Namespace
 
-from parporo.cli.arguments import EXAMPLES
+from parporo.benchmarks import EXAMPLES
 from parporo.errors import InputError
 from parporo.output.files import writing
 from parporo.problem.spelling import nearest

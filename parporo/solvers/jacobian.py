@@ -30,7 +30,7 @@ class Jacobian:
         self._scaling = Scaling(system)
         self._sealed: dict[bool, SealedBodies] = {}
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
-        self._means: tuple[Booleans, Floats, Floats, Floats] | None = None
+        self._means: tuple[Booleans, Floats, Floats] | None = None
         self._linear: LinearSolver | None = None
         self.tangents: Sequence[Floats] | None = None
         self._solver_weight: float | None = None
@@ -76,23 +76,21 @@ class Jacobian:
         """
         if self._means is None:
             self._means = self._mean_pressures()
-        undrained, mode, capacities, amplifications = self._means
+        undrained, capacities, amplifications = self._means
         if not undrained.any():
             return np.zeros(0), np.zeros(0)
-        imbalances = self._by_body(mode * self._space.split(residual).pressure[:, 0])[undrained]
+        mass, factors = (self._space.split(vector).pressure[:, 0] for vector in (residual, self.factors))
+        imbalances = self.sealed(self.weight > 0).totals(mass / factors)[undrained]
         return abs(imbalances) / np.sqrt(capacities), amplifications
 
-    def _mean_pressures(self) -> tuple[Booleans, Floats, Floats, Floats]:
-        space, system = self._space, self._system
-        measures, drained = space.mesh.geometry.cell_measures, np.zeros(space.cell_count)
+    def _mean_pressures(self) -> tuple[Booleans, Floats, Floats]:
+        space, system, sealed = self._space, self._system, self.sealed(self.weight > 0)
+        drained = np.zeros(space.cell_count)
         drained[space.mesh.local.cells_beside(system.darcy.drained)] = 1.0
-        undrained = self._by_body(drained) == 0
-        mode = np.sqrt(measures) / space.split(self.factors).pressure[:, 0]
-        capacities = self._by_body(system.capacity * measures)[undrained]
-        return undrained, mode, capacities, np.sqrt(self._by_body(mode**2)[undrained] / capacities)
-
-    def _by_body(self, values: Floats) -> Floats:
-        return self._space.sum(np.bincount(self._system.bodies, values, self._system.body_count))
+        undrained = sealed.totals(drained) == 0
+        capacities = sealed.totals(system.capacity * sealed.roots)[undrained]
+        sizes = sealed.totals(sealed.roots / space.split(self.factors).pressure[:, 0] ** 2)[undrained]
+        return undrained, capacities, np.sqrt(sizes / capacities)
 
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""

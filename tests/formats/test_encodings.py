@@ -1,14 +1,14 @@
 import pytest
 
-from parporo.mesh.formats.source import decode, load
-from parporo.text import read_text
+from parporo.mesh.formats.source import load
+from parporo.text import decode_narrow, read_text
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "utf-16-le", "utf-16-be", "cp1252"])
 def test_meshes_and_other_files_are_decoded_alike(tmp_path, encoding):
     text, path = "** Température du sol\n*Node\n", tmp_path / "file"
     path.write_bytes(text.encode(encoding))
-    assert decode(load(path)) == read_text(path) == text
+    assert decode_narrow(load(path)) == read_text(path) == text
 
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
@@ -16,4 +16,4 @@ def test_meshes_and_other_files_are_decoded_alike(tmp_path, encoding):
 def test_unmarked_wide_text_that_is_not_all_ascii(tmp_path, text, encoding):
     path = tmp_path / "file"
     path.write_bytes(text.encode(encoding))
-    assert decode(load(path)) == read_text(path) == text
+    assert decode_narrow(load(path)) == read_text(path) == text

@@ -13,13 +13,13 @@ from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.source import (
     FormatError,
     companion,
-    decode,
     inside,
     integers,
     load_text,
     reals,
     table,
 )
+from parporo.text import decode_narrow
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")
 # A keyword line that ends in a comma goes on in the next, if that holds parameters.
@@ -62,7 +62,7 @@ class Card:
         return self.parameters[name]
 
     def lines(self) -> list[list[str]]:
-        return [fields for line in decode(self.data).splitlines() if (fields := split_fields(line))]
+        return [fields for line in decode_narrow(self.data).splitlines() if (fields := split_fields(line))]
 
     def labelled_rows(self, width: int) -> Floats:
         """One row a line, cut or filled with zeros to `width`; an empty field is zero."""
@@ -95,7 +95,7 @@ def cards(path: Path) -> Iterator[Card]:
     text = _expanded(path, path, ())
     matches = list(_KEYWORD.finditer(text))
     for match, end in zip(matches, [match.start() for match in matches[1:]] + [len(text)], strict=False):
-        line = " ".join(decode(match[1]).split())
+        line = " ".join(decode_narrow(match[1]).split())
         keyword, parameters = _parse(line)
         data = text[match.end() : end]
         if "input" in parameters and keyword in ("node", "element"):
@@ -120,7 +120,7 @@ def _expanded(path: Path, main: Path, parents: tuple[Path, ...]) -> bytes:
         raise FormatError("the file includes itself")
 
     def include(match: re.Match[bytes]) -> bytes:
-        name = _parse(decode(match[1]))[1].get("input", "")
+        name = _parse(decode_narrow(match[1]))[1].get("input", "")
         file = companion(main, name) if companion(main, name).is_file() else companion(path, name)
         with inside(f"*Include {name}"):
             return _expanded(file, main, (*parents, path.resolve()))

@@ -13,7 +13,6 @@ from parporo.arrays import Floats
 from parporo.mesh.formats.source import (
     FormatError,
     companion,
-    decode,
     expect_count,
     inside,
     load_text,
@@ -21,6 +20,7 @@ from parporo.mesh.formats.source import (
     reals,
     whole,
 )
+from parporo.text import decode_narrow
 
 # Keywords with no data, with one record, and with records up to an empty one.
 _FLAGS = re.compile(r"RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|(NO)?ECHO|ENDBOX|INIT|NONNC|FIELD|METRIC|LAB")
@@ -68,7 +68,7 @@ def keywords(path: Path, main: Path | None = None, parents: tuple[Path, ...] = (
         match = _NAME.match(text, position)
         if match is None:
             raise FormatError(f"expected a keyword but found {quote(text[position:].lstrip())}")
-        name, position = decode(match[1]).upper(), match.end()
+        name, position = decode_narrow(match[1]).upper(), match.end()
         if name in _STOPS:
             return
         with inside(name):
@@ -118,14 +118,14 @@ def _at_keyword(text: bytes, position: int) -> bool:
     if _END.match(text, position) or _LONE_NAME.match(text, position):
         return True
     match = _NAME.match(text, position)
-    name = decode(match[1]).upper() if match else ""
+    name = decode_narrow(match[1]).upper() if match else ""
     return any(kind.fullmatch(name) for kind in (_SINGLE, _LISTS, _FLAGS))
 
 
 def items(record: bytes, count: int) -> list[str | None]:
     """The first `count` items of a short record; `None` is a default."""
     found: list[str | None] = []
-    for match in _ITEM.finditer(decode(record)):
+    for match in _ITEM.finditer(decode_narrow(record)):
         if repeat := re.fullmatch(r"([0-9]{0,9})\*(.*)", match[3] or ""):
             found += [repeat[2] or None] * min(int(repeat[1] or 1), count)
         else:

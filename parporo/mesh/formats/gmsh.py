@@ -14,7 +14,6 @@ from parporo.mesh.formats.gmsh_elements import Elements, version_2_elements, ver
 from parporo.mesh.formats.matching import node_marks
 from parporo.mesh.formats.source import (
     FormatError,
-    decode,
     expect_count,
     inside,
     integer,
@@ -26,6 +25,7 @@ from parporo.mesh.formats.source import (
 )
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream, Stream, TextStream
 from parporo.mesh.raw import DIMENSIONS, RawMesh
+from parporo.text import decode_narrow
 
 _ENTITY_WORDS = ("point", "curve", "surface", "volume")
 _LINE = re.compile(rb"\s*+([^\n]*)\n")
@@ -113,7 +113,7 @@ class _File:
             if match is None:
                 raise FormatError(f"expected a dimension, a number and a name but found {quote(line)}")
             for dimension in [int(match[1])] if match[1] else range(4):  # version 2.0 gives no dimension
-                self.names[dimension, abs(int(match[2]))] = decode(match[3]).strip('"').strip()
+                self.names[dimension, abs(int(match[2]))] = decode_narrow(match[3]).strip('"').strip()
 
     def _entities(self, stream: Stream, partitioned: bool) -> None:
         early = self.version < 4.1
@@ -186,7 +186,7 @@ class _File:
         if len(tags[2]) < 3 or not 0 < integer(tags[2][1]) <= len(body):
             raise FormatError("the numbers of components and of elements are missing")
         stream = self._stream(body, position)
-        name = decode(tags[0][0]).strip('"') if tags[0] else ""
+        name = decode_narrow(tags[0][0]).strip('"') if tags[0] else ""
         self.data.append((name or "data", *stream.rows(integer(tags[2][2]), integer(tags[2][1]))))
         stream.finish()
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import re
 from xml.etree.ElementTree import Element, ParseError, fromstring
 
-from parporo.mesh.formats.source import FormatError, decode
+from parporo.mesh.formats.source import FormatError
+from parporo.text import decode_narrow
 
 
 def parse_xml(data: bytes) -> Element:
     """The tree, with tags and attribute names in lower case and without namespaces."""
     # The declared encoding is often wrong, and always after UTF-16 has been decoded.
-    text = re.sub(r"\A\s*<\?(?i:xml)[^>]*>", "", decode(data.rstrip(b"\x1a")), count=1)
+    text = re.sub(r"\A\s*<\?(?i:xml)[^>]*>", "", decode_narrow(data.rstrip(b"\x1a")), count=1)
     try:
         root = fromstring(text)
     except ParseError as error:

@@ -16,8 +16,9 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.mesh.formats.hdf5 import open_hdf5, read_dataset
-from parporo.mesh.formats.source import FormatError, decode, load
+from parporo.mesh.formats.source import FormatError, load
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream
+from parporo.text import decode_narrow
 
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), start=1))
 
@@ -48,7 +49,7 @@ def open_netcdf(path: Path) -> Iterator[Variables]:
 
 def text_of(characters: bytes) -> str:
     """A C string: what follows its first zero is left-over memory."""
-    return decode(characters.partition(b"\0")[0]).strip()
+    return decode_narrow(characters.partition(b"\0")[0]).strip()
 
 
 class _Classic:

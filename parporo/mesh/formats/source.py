@@ -69,13 +69,9 @@ def companion(path: Path, name: str) -> Path:
     return found
 
 
-def decode(text: bytes) -> str:
-    return decode_narrow(text)
-
-
 def quote(text: bytes | str) -> str:
     """A short printable excerpt, for messages."""
-    return repr((decode(text[:200]) if isinstance(text, bytes) else text).strip()[:40])
+    return repr((decode_narrow(text[:200]) if isinstance(text, bytes) else text).strip()[:40])
 
 
 def reals(text: bytes) -> Floats:

@@ -14,7 +14,6 @@ from parporo.mesh.formats.ghosts import GHOST_LEVELS, GHOST_TYPE, drop_ghosts, m
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
     FormatError,
-    decode,
     expect_count,
     inside,
     integer,
@@ -27,6 +26,7 @@ from parporo.mesh.formats.source import (
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream, counted_rows
 from parporo.mesh.formats.vtk_cells import cell_array, polydata_blocks, rows_from_ends, vtk_blocks
 from parporo.mesh.raw import RawMesh
+from parporo.text import decode_narrow
 
 _TYPES = {"float": "f4", "double": "f8", "char": "i1", "signed_char": "i1", "unsigned_char": "u1"}
 _TYPES |= {"short": "i2", "unsigned_short": "u2", "int": "i4", "unsigned_int": "u4", "vtkidtype": "i4"}
@@ -82,7 +82,7 @@ class _Cursor:
         found = self._match(_WORD)
         if not found and not optional:
             raise FormatError(CUT_SHORT)
-        return decode(found)
+        return decode_narrow(found)
 
     def peek(self) -> str:
         position = self.position

@@ -15,7 +15,6 @@ from parporo.mesh.formats.markup import child, content, parse_xml, word
 from parporo.mesh.formats.source import (
     FormatError,
     companion,
-    decode,
     expect_count,
     inside,
     integer,
@@ -26,6 +25,7 @@ from parporo.mesh.formats.source import (
     whole,
 )
 from parporo.mesh.formats.streams import BinaryStream
+from parporo.text import decode_narrow
 
 _LONGEST_CHAIN = 8
 
@@ -61,7 +61,7 @@ class Document:
             if "reference" not in element.attrib:
                 return element
             path = (
-                decode(content(element))
+                decode_narrow(content(element))
                 if word(element, "reference") == "xml"
                 else element.attrib["reference"]
             )
@@ -83,7 +83,7 @@ class Document:
         return self._plain(item)
 
     def _plain(self, item: Element) -> Floats:
-        text, storage = decode(content(item)).strip(), word(item, "format", "xml")
+        text, storage = decode_narrow(content(item)).strip(), word(item, "format", "xml")
         if storage == "hdf":
             location, _, slab = text.partition("|")
             name, _, dataset = location.rpartition(":")
