@@ -155,7 +155,7 @@ class Simulation:
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of the same mesh and degree, taken on any number of ranks."""
         scalars = snapshot.scalars
-        self._origin = snapshot.get_vector("origin_")
+        self._origin = snapshot.get_vector(self.system.space, "origin_")
         stepper = self._start_from(state_of(self.system, snapshot))
         stepper.proposal, stepper.peak = scalars["proposal"] or stepper.proposal, scalars["peak"]
         for name in COUNTS:

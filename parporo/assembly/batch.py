@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats
-from parporo.local.cells import cell_shapes
+from parporo.arrays import Floats, Integers
+from parporo.local.cells import CellShapes
 from parporo.local.elasticity import elastic_operators
 from parporo.local.grouping import CellGroup
 from parporo.local.products import compress, multiply, multiply_components
+from parporo.local.warped import WarpedGroup
 from parporo.mesh.distributed import DistributedMesh
 from parporo.problem.field import Site
 
@@ -18,25 +19,26 @@ from parporo.problem.field import Site
 class Batch:
     """Arrays with a leading axis of length 1 hold for every cell of the batch.
 
+    sides, faces: (cells, faces), `2 * face + side` and the face, of those that carry unknowns.
+    facet_sides: the same of the mesh's planar faces, in the order of `shapes.facets`.
+    vertices: (cells, vertices), in the numbering of the faces' vertices.
     origins: (cells, dimension), what positions in `shapes` are relative to.
     """
 
-    def __init__(self, mesh: DistributedMesh, group: CellGroup, turned: Booleans, degree: int) -> None:
+    def __init__(
+        self,
+        mesh: DistributedMesh,
+        group: CellGroup | WarpedGroup,
+        shapes: CellShapes,
+        vertices: Integers,
+        componentwise: bool,
+    ) -> None:
         self.material, self.cells = group.material, group.cells
-        self.sides, self.faces, self.vertices = group.sides, group.sides // 2, group.vertices
+        self.sides, self.faces, self.vertices = group.sides, group.sides // 2, vertices
+        self.facet_sides = group.facet_sides if isinstance(group, WarpedGroup) else group.sides
         self.origins = mesh.local.points[group.vertices[:, 0]]
         self._cell_data = mesh.local.cell_data
-        distinct = slice(1 if group.congruent else None)
-        self.shapes = cell_shapes(
-            mesh.local.points[group.vertices[distinct]],
-            group.slots,
-            np.where(turned[self.faces[distinct]] == self.sides[distinct] % 2, 1.0, -1.0),
-            mesh.geometry.cell_centres[self.cells[distinct]],
-            group.box,
-            degree,
-        )
-        self.elastic = elastic_operators(self.shapes)
-        self._degree = degree
+        self.shapes, self.elastic = shapes, elastic_operators(shapes, componentwise)
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -53,7 +55,7 @@ class Batch:
     @cached_property
     def values(self) -> Floats:
         """The P^k modes at the quadrature points, (cells or 1, modes, points)."""
-        return self.shapes.basis(self.shapes.points, self._degree)
+        return self.shapes.basis(self.shapes.points, self.shapes.basis.degree - 1)
 
     def evaluate(self, coefficients: Floats) -> Floats:
         """From (cells, components * modes) to (components, cells, points)."""

@@ -67,13 +67,13 @@ class AssembledBlocks:
     def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
         self._system, self._block = system, block
         space, mesh = system.space, system.space.mesh
-        self._factors = np.repeat(factors[: mesh.faces.owned], space.face_block)
+        self._factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
         square = [(batch.faces, batch.faces) for batch in space.batches]
         coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
-        self.faces = BlockMatrix(mesh.faces, mesh.faces, (space.face_block,) * 2, square, kind)
-        self.upper = BlockMatrix(mesh.faces, mesh.cells, (space.face_block, block), coupling)
+        self.faces = BlockMatrix(space.faces.numbering, space.faces.numbering, (space.face_block,) * 2, square, kind)
+        self.upper = BlockMatrix(space.faces.numbering, mesh.cells, (space.face_block, block), coupling)
         self.lower = BlockMatrix(
-            mesh.cells, mesh.faces, (block, space.face_block), [pair[::-1] for pair in coupling]
+            mesh.cells, space.faces.numbering, (block, space.face_block), [pair[::-1] for pair in coupling]
         )
 
     def clear(self) -> None:
@@ -117,8 +117,8 @@ class SweptBlocks:
 
     def __init__(self, system: System, factors: Floats, block: int) -> None:
         space, mesh = system.space, system.space.mesh
-        factors = np.repeat(factors[: mesh.faces.owned], space.face_block)
-        faces = Side(mesh.faces, space.face_block, factors, system.supports)
+        factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
+        faces = Side(space.faces.numbering, space.face_block, factors, system.supports)
         self._pressure = Side(mesh.cells, block, ghosted=False)
         self._pieces: list[list[Floats]] = []
         self.faces = SweptMatrix(faces, faces)

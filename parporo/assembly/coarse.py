@@ -27,7 +27,7 @@ HOURGLASS = 0.3
 
 def _vertex_matrix(space: Space, block: int) -> BlockMatrix:
     pattern = [(batch.vertices, batch.vertices) for batch in space.batches]
-    return BlockMatrix(space.mesh.points, space.mesh.points, (block, block), pattern)
+    return BlockMatrix(space.faces.vertices, space.faces.vertices, (block, block), pattern)
 
 
 def _join(entries: list[tuple[Integers, Integers, Floats]]) -> list[Floats]:
@@ -48,18 +48,18 @@ class VertexDisplacements:
 
     def __init__(self, system: System, factors: Floats, swept: bool) -> None:
         self._system = system
-        space, mesh = system.space, system.space.mesh
+        space = system.space
         self._matrix = _vertex_matrix(space, space.dimension)
         # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
-        sums = space.sum([(mesh.geometry.face_measures / factors**2)[: mesh.faces.owned].sum()])
-        self._unit = float(np.sqrt(mesh.faces.total / sums[0]))
-        vertices = Side(mesh.points, space.dimension)
+        sums = space.sum([(space.faces.measures / factors**2)[: space.faces.numbering.owned].sum()])
+        self._unit = float(np.sqrt(space.faces.numbering.total / sums[0]))
+        vertices = Side(space.faces.vertices, space.dimension)
         self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 else None
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
 
         # Both cells of a face give it the same fit.
-        shares = (self._unit / factors / (mesh.local.face_cells >= 0).sum(axis=1))[: mesh.faces.owned]
-        faces = Side(mesh.faces, space.face_block, np.repeat(shares, space.face_block), system.supports)
+        shares = (self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1))[: space.faces.numbering.owned]
+        faces = Side(space.faces.numbering, space.face_block, np.repeat(shares, space.face_block), system.supports)
         prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
         prolongation.transpose_with(restriction)
         for batch in space.batches:
@@ -70,10 +70,8 @@ class VertexDisplacements:
 
     def _fits(self, batch: Batch) -> Floats:
         """(cells or 1, faces, face modes, vertices)."""
-        space = self._system.space
-        return np.pad(
-            batch.shapes.corner_fit, ((0, 0), (0, 0), (0, space.face_modes - space.dimension), (0, 0))
-        )
+        fits = batch.shapes.corner_fit
+        return np.pad(fits, ((0, 0), (0, 0), (0, self._system.space.face_modes - fits.shape[2]), (0, 0)))
 
     def clear(self) -> None:
         self._matrix.clear()
@@ -82,10 +80,10 @@ class VertexDisplacements:
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """Add the Galerkin product of the supported, unscaled face matrices of some cells of a batch."""
         fits = pick(batch.shapes.corner_fit, rows)
-        count, faces, dimension, corners = fits.shape
+        (count, faces, modes, corners), dimension = fits.shape, self._system.space.dimension
         local = np.zeros((count, faces, dimension, self._system.space.face_modes, corners, dimension))
         for axis in range(dimension):
-            local[:, :, axis, :dimension, :, axis] = fits * self._unit
+            local[:, :, axis, :modes, :, axis] = fits * self._unit
         local = local.reshape(count, -1, corners * dimension)
         coarse = local.swapaxes(1, 2) @ (matrices @ local)
         typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
@@ -109,8 +107,8 @@ class VertexDisplacements:
     def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
         """Tell algebraic multigrid of them: on the vertices, or else on the given matrix of the faces."""
         space = self._system.space
-        points = space.mesh.local.points[: space.mesh.points.owned]
-        motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.mesh.points.total)
+        points = space.faces.points[: space.faces.vertices.owned]
+        motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.faces.vertices.total)
         vectors: list[PETSc.Vec] = []
         for values in motions.reshape(-1, motions.shape[2]).T:
             vector, on_faces = self.prolongation.createVecs()
@@ -155,17 +153,16 @@ class VertexPressures:
 
     def __init__(self, space: Space, block: int) -> None:
         self._space, self._block = space, block
-        mesh = space.mesh
         linear_modes = np.arange(space.dimension + 1)[:, None]
         entries = [
             (
                 batch.cells[:, None, None] * block + linear_modes,
-                mesh.points.indices[batch.vertices][:, None],
+                space.faces.vertices.indices[batch.vertices][:, None],
                 batch.shapes.vertex_fit,
             )
             for batch in space.batches
         ]
-        sizes = space.cell_count * block, mesh.points.owned
+        sizes = space.cell_count * block, space.faces.vertices.owned
         self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *_join(entries))
         self._cell_factors = np.ones(space.cell_count)
         self._hourglass = _vertex_matrix(space, 1)

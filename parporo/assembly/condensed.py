@@ -58,7 +58,7 @@ class CondensedSystem:
     ) -> None:
         self._system, self._scaling = system, scaling
         self._total_pressure, self._coupled = total_pressure, coupled
-        space, mesh = system.space, system.space.mesh
+        space = system.space
         self.block = space.modes * (2 if total_pressure else 1)
         self.blocks: AssembledBlocks | SweptBlocks
         if storage == "cells":
@@ -85,7 +85,7 @@ class CondensedSystem:
         )
         self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()
-        self._face_factors = np.repeat(scaling.faces[: mesh.faces.owned], space.face_block)
+        self._face_factors = np.repeat(scaling.faces[: space.faces.numbering.owned], space.face_block)
         self._factors = np.ones((space.cell_count, self.block))
         self._inner = np.empty((space.cell_count, space.dimension * space.modes))
 
@@ -178,29 +178,29 @@ class CondensedSystem:
 
     def condense(self, residual: Floats) -> Floats:
         """The scaled right-hand side of `nest`, from an unscaled vector."""
-        space, mesh = self._system.space, self._system.space.mesh
+        space = self._system.space
         given = space.split(residual)
-        kept, faces = np.zeros_like(self._factors), np.zeros((mesh.faces.count, space.face_block))
+        kept, faces = np.zeros_like(self._factors), np.zeros((space.faces.numbering.count, space.face_block))
         self._inner.fill(0.0)
         self._eliminate(given.cells, self._inner, faces, kept)
-        mesh.faces.accumulate(faces)
+        space.faces.numbering.accumulate(faces)
         kept[:, : space.modes] -= given.pressure
-        faces = given.faces.reshape(-1, space.face_block) - faces[: mesh.faces.owned]
+        faces = given.faces.reshape(-1, space.face_block) - faces[: space.faces.numbering.owned]
         self._system.supports.project(faces)
         return np.concatenate([faces.ravel() * self._face_factors, (kept * -self._factors).ravel()])
 
     def recover(self, solution: Floats) -> Floats:
         """The unscaled vector that solves the equations last condensed, from the solution of `nest`."""
-        space, mesh = self._system.space, self._system.space.mesh
+        space = self._system.space
         vector = np.empty(space.size)
         result = space.split(vector)
-        faces = np.empty((mesh.faces.count, space.dimension, space.face_modes))
+        faces = np.empty((space.faces.numbering.count, space.dimension, space.face_modes))
         split = len(self._face_factors)
-        faces[: mesh.faces.owned].reshape(-1)[:] = solution[:split] * self._face_factors
+        faces[: space.faces.numbering.owned].reshape(-1)[:] = solution[:split] * self._face_factors
         self._system.supports.project(faces)
-        mesh.faces.update(faces)
+        space.faces.numbering.update(faces)
         kept = solution[split:].reshape(self._factors.shape) * self._factors
-        result.faces[:], result.pressure[:] = faces[: mesh.faces.owned], kept[:, : space.modes]
+        result.faces[:], result.pressure[:] = faces[: space.faces.numbering.owned], kept[:, : space.modes]
         self._recover(self._inner, faces, kept, result.cells)
         return vector
 

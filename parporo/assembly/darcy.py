@@ -21,7 +21,7 @@ from parporo.problem.problem import Problem
 
 
 class Darcy:
-    """Every face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
+    """Every planar face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
 
     On the boundary the jump is to the outside pressure; a sealed face has neither term, and a
     leaking one only the first. Gravity enters by subtracting `hydrostatic` from the pressure.
@@ -37,9 +37,10 @@ class Darcy:
 
     def __init__(self, space: Space, problem: Problem, conditions: Sequence[Placed]) -> None:
         self._space = space
-        mesh, modes, face_modes = space.mesh, space.modes, space.face_modes
+        mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
-        operators = np.zeros((2 * mesh.faces.count, 2, modes, face_modes))
+        # The last row takes the repeats that pad a batch.
+        operators = np.zeros((2 * mesh.faces.count + 1, 2, modes, face_modes))
         scalars = np.zeros((2 * mesh.faces.count, 3))
         diameters = np.zeros(mesh.faces.count)
         self.diagonal = np.zeros((space.cell_count, modes, modes))
@@ -50,15 +51,16 @@ class Darcy:
                     problem.materials[batch.material].mobility.sample(batch.site)(0.0)
                 )
                 cell = darcy_operators(batch.shapes, mobility)
-                signs = (1 - 2 * (batch.sides % 2))[..., None, None]
-                operators[batch.sides, 0] = signs * batch.shapes.traces[:, :modes].swapaxes(1, 2)
-                operators[batch.sides, 1] = signs * cell.fluxes
-                scalars[batch.sides, 0], scalars[batch.sides, 1] = cell.normal_mobility, cell.penalty
-                scalars[batch.sides, 2] = cell.full_degree
-                diameters[batch.faces] = batch.shapes.face_diameters
+                facets, sides = batch.shapes.facets, batch.facet_sides
+                signs = (1 - 2 * (sides % 2))[..., None, None]
+                rows = np.where(facets.present, sides, -1)
+                operators[rows, 0], operators[rows, 1] = signs * facets.traces, signs * cell.fluxes
+                scalars[sides, 0], scalars[sides, 1] = cell.normal_mobility, cell.penalty
+                scalars[sides, 2] = cell.full_degree
+                diameters[sides // 2] = facets.diameters
                 self.diagonal[batch.cells] = cell.stiffness
                 self._mobility.append(mobility)
-        operators, scalars = operators.reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 3)
+        operators, scalars = operators[:-1].reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 3)
         for array in (operators, scalars):
             mesh.faces.accumulate(array)
             mesh.faces.update(array)
@@ -68,7 +70,8 @@ class Darcy:
         self._jumps, self._averages = operators[:, :, 0], operators[:, :, 1]
         self._averages *= self._weights[..., None, None]
         for batch in space.batches:
-            self.diagonal[batch.cells] += self._blocks(batch.sides, batch.sides).sum(axis=1)
+            blocks = self._blocks(batch.facet_sides, batch.facet_sides)
+            self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
         self._matrix = self._assemble(modes)
         self._padded: dict[int, BlockMatrix] = {}
         self._vectors = self._matrix.mat.createVecs()
@@ -92,7 +95,7 @@ class Darcy:
             if penalty is None
             else penalty * harmonic / diameters
         )
-        self._penalties = scalar[:, None, None] * np.eye(space.face_modes)
+        self._penalties = scalar[:, None, None] * np.eye(space.facet_modes)
         if penalty is None:
             top = mode_count(space.dimension - 1, space.degree - 1)
             self._penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
@@ -199,11 +202,11 @@ class Darcy:
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in zip(space.batches, self._mobility, strict=True):
-            sides = divmod(batch.sides, 2)
-            lifted = (jumps[batch.faces] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0]
-            lifted *= self._weights[sides][..., None]
+            sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
+            lifted = (jumps[sides[0]] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0]
+            lifted *= (self._weights[sides] * facets.present)[..., None]
             slopes = excess[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
-            gradient = slopes[:, :, 0] - batch.shapes.normals.swapaxes(1, 2) @ lifted
+            gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
             in_cells[batch.cells] = flux.reshape(gradient.shape)
@@ -220,5 +223,6 @@ def _contrasts(space: Space, mobility: Floats) -> Floats:
     result = np.empty(space.cell_count)
     largest, least = mobility.max(axis=1), np.where(mobility > 0, mobility, np.inf).min(axis=1)
     for batch in space.batches:
-        result[batch.cells] = largest[batch.faces].max(axis=1) / least[batch.faces].min(axis=1)
+        facets = batch.facet_sides // 2
+        result[batch.cells] = largest[facets].max(axis=1) / least[facets].min(axis=1)
     return result

@@ -51,10 +51,10 @@ class Links:
 
     def patches(self) -> list[Integers]:
         """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""
-        mesh = self._space.mesh
+        mesh, faces = self._space.mesh, self._space.faces
         groups = _bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned))
         return [
-            np.unique(mesh.faces.indices[mesh.local.cell_sides.take(cells).values // 2]) for cells in groups
+            np.unique(faces.numbering.indices[faces.topology.cell_sides.take(cells).values // 2]) for cells in groups
         ]
 
 
@@ -84,7 +84,7 @@ def _classify(space: Space, batch: Batch) -> tuple[Booleans, Booleans]:
     widths = shapes.basis.thickness(shapes.tangents.reshape(count, -1, dimension)).max(axis=1, keepdims=True)
     broad = np.broadcast_to(FLATNESS * shapes.thickness < widths, batch.faces.shape)
     upright = 3 * shapes.thickness > widths
-    neighbours = np.sort(np.where(broad, space.mesh.local.face_cells.ravel()[batch.sides ^ 1], -1), axis=1)
+    neighbours = np.sort(np.where(broad, space.faces.topology.face_cells.ravel()[batch.sides ^ 1], -1), axis=1)
     stacked = (np.diff(neighbours, axis=1, prepend=-1) != 0).sum(axis=1) <= 2
     return broad, stacked & (upright.sum(axis=1) >= dimension) & (upright | broad).all(axis=1)
 

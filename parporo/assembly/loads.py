@@ -28,7 +28,7 @@ class LoadCase:
     force: a vector with body forces and tractions, less the forces of the initial stress.
     held: (supported faces, dimension, face modes), the prescribed displacement.
     sources: (cells, modes), distributed sources and wells.
-    outside, outflow: (boundary faces, face modes), the prescribed pressure and flux.
+    outside, outflow: (boundary facets, facet modes), the prescribed pressure and flux.
     supply: (cells, modes), the whole right-hand side of the flow equation.
     """
 
@@ -51,9 +51,9 @@ class Loads:
         boundary = space.mesh.local.boundary_faces
         self._body = Datum(space.cell_count, space.dimension, space.modes)
         self._sources = Datum(space.cell_count, space.modes)
-        self._tractions = Datum(len(boundary), space.dimension, space.face_modes)
-        self._held = Datum(len(supports.faces), space.dimension, space.face_modes)
-        self._outside, self._outflow = (Datum(len(boundary), space.face_modes) for _ in range(2))
+        self._tractions = Datum(len(boundary), space.dimension, space.facet_modes)
+        self._held = Datum(len(supports.facets), space.dimension, space.facet_modes)
+        self._outside, self._outflow = (Datum(len(boundary), space.facet_modes) for _ in range(2))
         wells = [(well, *well_shares(space, well)) for well in problem.wells]
         with collective(space.comm):
             self._body.add_in_cells(space, problem.force)
@@ -99,13 +99,14 @@ class Loads:
                 elif kind in LOADING:
                     self._tractions.add(rows, sampled, partial(_along, patch.project, patch.normals / area))
                 else:
-                    rows = supports.rows[patch.faces]
-                    self._held.add(rows, sampled, partial(_held_value, kind, patch, supports.combine[rows]))
+                    combine = supports.combine[supports.rows[self._space.faces.of(patch.faces)]]
+                    rows = np.searchsorted(supports.facets, patch.faces)
+                    self._held.add(rows, sampled, partial(_held_value, kind, patch, combine))
 
     def _check_traction(self, condition: Condition, faces: Integers, end: float) -> None:
         """Refuse a traction that the supports would take whole. Collective."""
         space, supports = self._space, self._supports
-        rows = supports.rows[faces]
+        rows = supports.rows[space.faces.of(faces)]
         if space.sum([(rows < 0).sum()])[0]:
             return
         times = TimeRule.average(0.0, end, condition.value.breakpoints).times
@@ -116,7 +117,7 @@ class Loads:
                 parts = [values for _, values in sampled.terms]
                 parts += map(sampled.remainder, times) if sampled.remainder else []
                 for traction in map(patch.project, parts):
-                    free = supports.free[supports.rows[patch.faces]] @ traction
+                    free = supports.free[supports.rows[space.faces.of(patch.faces)]] @ traction
                     squares += np.vdot(traction, traction), np.vdot(free, free)
         whole, acting = space.sum(squares)
         if acting < 1e-20 * whole:
@@ -131,8 +132,9 @@ class Loads:
         parts = space.split(force)
         with collective(space.comm):
             parts.cells[:] = self._body(rule)
-            parts.faces[space.mesh.local.boundary_faces] = self._tractions(rule)
-            held, sources = self._held(rule), self._sources(rule)
+            facets, faces = space.mesh.local.boundary_faces, space.faces.topology.boundary_faces
+            parts.faces[faces] = space.faces.project(facets, self._tractions(rule), faces)
+            held, sources = self.held(rule), self._sources(rule)
             outside, outflow = self._outside(rule), self._outflow(rule)
         if self.initial_forces is not None:
             force -= self.initial_forces
@@ -148,7 +150,7 @@ class Loads:
     def held(self, rule: TimeRule) -> Floats:
         """The `held` of a load case alone."""
         with collective(self._space.comm):
-            return self._held(rule)
+            return self._space.faces.project(self._supports.facets, self._held(rule), self._supports.faces)
 
 
 def _along(project: Callable[[Floats], Floats], directions: Floats, values: Floats) -> Floats:

@@ -28,9 +28,9 @@ def rigid_motions(arms: Floats) -> Floats:
 def check_rigid_motion(space: Space, supports: Supports, bodies: Integers, body_count: int) -> None:
     """Refuse supports that leave a connected body free to move. Collective."""
     mesh, dimension = space.mesh, space.dimension
-    corners = mesh.local.faces.take(supports.faces)
-    rows, points = corners.rows, mesh.local.points[corners.values]
-    owners = bodies[mesh.local.face_cells[supports.faces, 0]][rows]
+    corners = mesh.local.faces.take(supports.facets)
+    rows, points = supports.rows[space.faces.of(supports.facets)][corners.rows], mesh.local.points[corners.values]
+    owners = bodies[space.faces.topology.cells_beside(supports.faces)][rows]
 
     def total(values: Floats) -> Floats:
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))

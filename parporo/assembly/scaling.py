@@ -23,15 +23,15 @@ class Scaling:
     def __init__(self, system: System) -> None:
         self._system = system
         space = system.space
-        on_faces = np.zeros(space.mesh.faces.count)
+        on_faces = np.zeros(space.faces.numbering.count)
         self._cells = np.empty(space.cell_count)
         for batch in space.batches:
             stiffness = DIAGONAL * system.shear[batch.cells, None] / batch.shapes.thickness
             np.maximum.at(on_faces, batch.faces, stiffness)
             in_cells = (stiffness / batch.shapes.thickness).mean(axis=1)
             self._cells[batch.cells] = in_cells**-0.5 / space.dimension
-        space.mesh.faces.accumulate(on_faces, np.maximum)
-        space.mesh.faces.update(on_faces)
+        space.faces.numbering.accumulate(on_faces, np.maximum)
+        space.faces.numbering.update(on_faces)
         self.faces = on_faces**-0.5
         self._conduction = abs(np.trace(system.darcy.diagonal, axis1=1, axis2=2)) / space.modes
 

@@ -24,12 +24,12 @@ class SealedBodies:
 
     def __init__(self, system: System, draining: bool) -> None:
         self._system, self._space = system, system.space
-        space, supports, face_cells = system.space, system.supports, system.space.mesh.local.face_cells
+        space, supports, face_cells = system.space, system.supports, system.space.faces.topology.face_cells
         self.roots = np.sqrt(space.mesh.geometry.cell_measures)
         self._measures = self.totals(self.roots)
         loose = system.storage > 0
         if draining:
-            loose[face_cells[system.darcy.drained, 0]] = True
+            loose[space.mesh.local.cells_beside(system.darcy.drained)] = True
         self.confined = self.totals(loose) == 0
         self.floating = self.confined.copy()
         if not self.confined.any():
@@ -48,13 +48,13 @@ class SealedBodies:
 
     def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
         """Whether the force of a unit pressure on each free unknown vanishes, against α over a face."""
-        space, mesh = self._space, self._space.mesh
+        space, topology, measures = self._space, self._space.faces.topology, self._space.faces.measures
         worst = abs(on_cells).max(axis=(1, 2)) * self.roots
-        faces = np.arange(mesh.faces.owned)
-        forces = abs(on_faces).max(axis=(1, 2)) * np.sqrt(mesh.geometry.face_measures[faces])
-        np.maximum.at(worst, mesh.local.cells_beside(faces), forces)
-        sides = mesh.local.cell_sides
-        surfaces = np.bincount(sides.rows, mesh.geometry.face_measures[sides.values // 2], space.cell_count)
+        faces = np.arange(len(on_faces))
+        forces = abs(on_faces).max(axis=(1, 2)) * np.sqrt(measures[faces])
+        np.maximum.at(worst, topology.cells_beside(faces), forces)
+        sides = topology.cell_sides
+        surfaces = np.bincount(sides.rows, measures[sides.values // 2], space.cell_count)
         return self.totals(worst > 1e-8 * surfaces) == 0
 
     def totals(self, coefficients: Floats) -> Floats:

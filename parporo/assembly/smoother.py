@@ -23,7 +23,7 @@ class _OwnBlocks:
         self._space, self._factors = space, factors
 
     def clear(self) -> None:
-        self._sums = np.zeros((self._space.mesh.faces.count, *(self._space.face_block,) * 2))
+        self._sums = np.zeros((self._space.faces.numbering.count, *(self._space.face_block,) * 2))
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """From the supported, unscaled face matrices of some cells of a batch."""
@@ -34,7 +34,7 @@ class _OwnBlocks:
             self._sums[sides[cells, places] // 2] += blocks[cells % len(blocks), places, places]
 
     def _scaled_blocks(self) -> Floats:
-        faces, blocks = self._space.mesh.faces, self._sums
+        faces, blocks = self._space.faces.numbering, self._sums
         del self._sums
         faces.accumulate(blocks)
         blocks *= self._factors[:, None, None] ** 2
@@ -46,7 +46,7 @@ class FaceJacobi(_OwnBlocks):
 
     def __init__(self, space: Space, factors: Floats) -> None:
         super().__init__(space, factors)
-        side = Side(space.mesh.faces, space.face_block)
+        side = Side(space.faces.numbering, space.face_block)
         self.mat, self._shell = shell_matrix(side, side)
 
     def finish(self) -> None:
@@ -70,7 +70,7 @@ class SmootherMatrix(_OwnBlocks):
     def __init__(self, space: Space, factors: Floats, links: Links) -> None:
         super().__init__(space, factors)
         self._links = dict(zip(space.batches, links.faces, strict=True))
-        faces = space.mesh.faces
+        faces = space.faces.numbering
         owned = np.arange(faces.owned)[:, None]
         pattern = [(owned, owned)]
         for batch, linked in self._links.items():
@@ -92,7 +92,7 @@ class SmootherMatrix(_OwnBlocks):
         self._matrix.add(tests, trials, blocks[cells % len(blocks), first, second] * factors)
 
     def finish(self) -> None:
-        owned = np.arange(self._space.mesh.faces.owned)[:, None]
+        owned = np.arange(self._space.faces.numbering.owned)[:, None]
         self._matrix.add(owned, owned, self._scaled_blocks())
         self.mat.assemble()
 

@@ -9,12 +9,15 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.assembly.batch import Batch
+from parporo.assembly.faces import Faces, WholeFaces, join_faces
 from parporo.assembly.patch import Patch
 from parporo.local.basis import mode_count
+from parporo.local.cells import CellShapes, cell_shapes
 from parporo.local.faces import canonical_faces
-from parporo.local.grouping import equal_rows, group_cells
+from parporo.local.grouping import CellGroup, equal_rows, group_cells
+from parporo.local.warped import WarpedGroup, group_warped_cells, warped_shapes
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 
@@ -30,28 +33,58 @@ class Parts(NamedTuple):
 class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
+    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper.
+    joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
+    `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
+
     Building a space, `ghosted`, `localize` and `assemble` are collective.
     """
 
-    def __init__(self, mesh: DistributedMesh, degree: int, materials: Integers) -> None:
+    def __init__(
+        self,
+        mesh: DistributedMesh,
+        degree: int,
+        materials: Integers,
+        componentwise: bool = False,
+        joining: tuple[Sequence[Integers], Integers] | None = None,
+    ) -> None:
         self.mesh, self.degree, self.materials = mesh, degree, materials
         self.comm, self.dimension = mesh.comm, mesh.dimension
+        with collective(self.comm):
+            self._canonical, turned = canonical_faces(mesh.local)
+        self.faces = join_faces(mesh, degree, self._canonical, *joining) if joining else Faces(mesh, degree)
         self.modes = mode_count(self.dimension, degree)
-        self.face_modes = mode_count(self.dimension - 1, degree)
+        self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
         self.face_block = self.dimension * self.face_modes
         self.cell_count = mesh.cells.owned
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
-        self.size = self.face_start + mesh.faces.owned * self.face_block
-        self.ghosted_size = self.face_start + mesh.faces.count * self.face_block
+        self.size = self.face_start + self.faces.numbering.owned * self.face_block
+        self.ghosted_size = self.face_start + self.faces.numbering.count * self.face_block
         with collective(self.comm):
-            self._canonical, turned = canonical_faces(mesh.local)
-            groups = group_cells(mesh.local, mesh.geometry, self._canonical, materials, degree)
-            self.batches = [Batch(mesh, group, turned, degree) for group in groups]
+            self.batches = [Batch(mesh, *parts, componentwise) for parts in self._shapes(turned)]
+
+    def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup | WarpedGroup, CellShapes, Integers]]:
+        """Each batch's cells, their shapes and their vertices."""
+        local, geometry, loops, faces = self.mesh.local, self.mesh.geometry, self._canonical, self.faces
+        if isinstance(faces, WholeFaces):
+            for cells in group_warped_cells(local, faces.joined, loops, self.materials, self.degree):
+                shapes = warped_shapes(
+                    local, geometry.cell_centres, faces.joined, loops, turned, cells, self.degree
+                )
+                yield cells, shapes, faces.vertex_numbers[cells.vertices]
+            return
+        for group in group_cells(local, geometry, loops, self.materials, self.degree):
+            distinct = slice(1 if group.congruent else None)
+            vertices, sides = local.points[group.vertices[distinct]], group.sides[distinct]
+            outward = np.where(turned[sides // 2] == sides % 2, 1.0, -1.0)
+            centres = geometry.cell_centres[group.cells[distinct]]
+            planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree)
+            yield group, planar, group.vertices
 
     @property
     def condensed_total(self) -> int:
-        return self.mesh.cells.total * self.modes + self.mesh.faces.total * self.face_block
+        return self.mesh.cells.total * self.modes + self.faces.numbering.total * self.face_block
 
     @property
     def total(self) -> int:
@@ -71,7 +104,7 @@ class Space:
         """A copy that goes on with the ghost faces, to `ghosted_size`."""
         ghosted = np.empty(self.ghosted_size)
         ghosted[: self.size] = vector
-        self.mesh.faces.update(self.split(ghosted).faces)
+        self.faces.numbering.update(self.split(ghosted).faces)
         return ghosted
 
     def localize(self, vector: Floats) -> list[Floats]:
@@ -90,11 +123,11 @@ class Space:
             of_cells, of_faces = batch.elastic.split(local, batch.faces.shape[1])
             cells[batch.cells] = of_cells[:, 0]
             np.add.at(faces, batch.faces, of_faces)
-        self.mesh.faces.accumulate(faces)
+        self.faces.numbering.accumulate(faces)
         return ghosted[: self.size]
 
     def patches(self, faces: Integers) -> Iterator[Patch]:
-        """The given local faces, in sets of one material and of like size."""
+        """The given planar faces of the mesh, in sets of one material and of like size."""
         cells = self.mesh.local.cells_beside(faces)
         materials = self.materials[cells]
         for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):

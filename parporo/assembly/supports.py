@@ -18,7 +18,8 @@ from parporo.problem.problem import Condition
 from parporo.problem.spelling import describe_point
 
 AXES = {"displacement_x": 0, "displacement_y": 1, "displacement_z": 2}
-HOLDING = ("displacement", "normal_displacement", "tangential_displacement", "plate_force", *AXES)
+ALONG_NORMAL = ("normal_displacement", "tangential_displacement", "plate_force")
+HOLDING = ("displacement", *ALONG_NORMAL, *AXES)
 LOADING = ("traction", "normal_stress", "plate_force")
 FLUID = ("pressure", "outflow", "leakage")
 
@@ -35,6 +36,13 @@ def held_directions(kind: str, normals: Floats) -> Floats:
     return identity - normal if kind == "tangential_displacement" else normal
 
 
+def face_distinctions(conditions: Sequence[Placed]) -> tuple[list[Integers], Integers]:
+    """The sets of facets that the solid's conditions tell apart, and those held along their own normal."""
+    sets = [facets for condition, facets in conditions if condition.kind not in FLUID]
+    apart = [facets for condition, facets in conditions if condition.kind in ALONG_NORMAL]
+    return sets, np.concatenate([np.zeros(0, dtype=int), *apart])
+
+
 @dataclass(frozen=True)
 class Plate:
     """Its local faces, and its outward normal and area."""
@@ -48,7 +56,7 @@ class Plate:
 class Supports:
     """Held unknowns stay in the vector and are removed by projection, so no face needs rotated axes.
 
-    faces: the local boundary faces with something held, all of them owned.
+    faces: the local boundary faces with something held, all of them owned; `facets` are the mesh's in them.
     rows: for each local face, its row in the arrays here, or -1.
     free: (faces, dimension, dimension), the projector on the directions left free.
     combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
@@ -58,11 +66,16 @@ class Supports:
 
     def __init__(self, space: Space, conditions: Sequence[Placed]) -> None:
         self._space = space
-        mesh, dimension = space.mesh, space.dimension
-        normals = mesh.geometry.face_normals
+        dimension, normals = space.dimension, space.faces.normals
+        # Any facets of one face may differ in the fluid's condition.
+        conditions = [
+            (condition, facets if condition.kind in FLUID else np.unique(space.faces.of(facets)))
+            for condition, facets in conditions
+        ]
         holding = [(condition, faces) for condition, faces in conditions if condition.kind in HOLDING]
         self.faces = np.unique(np.concatenate([np.zeros(0, dtype=int), *(faces for _, faces in holding)]))
-        self.rows = np.full(mesh.faces.count, -1)
+        self.rows = np.full(space.faces.numbering.count, -1)
+        self.facets = space.faces.facets(self.faces)
         self.rows[self.faces] = np.arange(len(self.faces))
         total = np.zeros((len(self.faces), dimension, dimension))
         for condition, faces in holding:
@@ -108,7 +121,7 @@ class Supports:
             if condition.kind not in LOADING:
                 continue
             held = faces[self.rows[faces] >= 0]
-            rows, normals = self.rows[held], self._space.mesh.geometry.face_normals[held]
+            rows, normals = self.rows[held], self._space.faces.normals[held]
             wrong: Booleans
             if condition.kind == "plate_force":
                 wrong = np.einsum("fi,fij,fj->f", normals, total[rows], normals) > 1 + 1e-10
@@ -123,12 +136,12 @@ class Supports:
     def _refuse(self, faces: Integers, conditions: Sequence[Placed], reason: str) -> None:
         if len(faces):
             keys = " and ".join(condition.value.key for condition, chosen in conditions if faces[0] in chosen)
-            centre = describe_point(self._space.mesh.geometry.face_centres[faces[0]])
+            space, fluid = self._space, conditions[0][0].kind in FLUID
+            centre = describe_point((space.mesh.geometry.face_centres if fluid else space.faces.centres)[faces[0]])
             raise InputError(f"{keys} conflict: they {reason} on the face at {centre}")
 
     def _plate(self, condition: Condition, faces: Integers) -> Plate:
-        geometry = self._space.mesh.geometry
-        measures, normals = geometry.face_measures[faces], geometry.face_normals[faces]
+        measures, normals = self._space.faces.measures[faces], self._space.faces.normals[faces]
         sums = self._space.sum([measures.sum(), *(measures @ normals)])
         normal = sums[1:] / sums[0]
         tilt = np.linalg.norm(normals - normal, axis=1) * np.sqrt(measures / sums[0])

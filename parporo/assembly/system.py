@@ -14,7 +14,7 @@ from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
 from parporo.assembly.selection import assign_materials, select_faces
 from parporo.assembly.space import Space
-from parporo.assembly.supports import Supports
+from parporo.assembly.supports import Supports, face_distinctions
 from parporo.local.products import is_symmetric
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
@@ -28,18 +28,21 @@ class System:
     φ = C0 p + α tr G u is the fluid content, and `weight` a time in seconds. Building the system
     checks the problem against the mesh. Everything here is collective.
 
+    as_paper: whether every planar face has its own unknowns and the stabilisation fits the strain. A number
+        for the stabilisation implies it.
     bodies: the number of the connected piece of the mesh that each cell is in.
     symmetric: whether every law is linear, with a symmetric stiffness.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
 
-    def __init__(self, problem: Problem, mesh: DistributedMesh) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, mesh: DistributedMesh, as_paper: bool = False) -> None:
+        self.problem, self.as_paper = problem, as_paper or problem.discretization.stabilization is not None
         materials = assign_materials(mesh, problem.materials)
         self.conditions = [
             (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
         ]
-        self.space = space = Space(mesh, problem.discretization.degree, materials)
+        joining = None if self.as_paper else face_distinctions(self.conditions)
+        self.space = space = Space(mesh, problem.discretization.degree, materials, not self.as_paper, joining)
         self.supports = Supports(space, self.conditions)
         self.bodies, self.body_count = connected_components(mesh)
         check_rigid_motion(space, self.supports, self.bodies, self.body_count)
@@ -89,7 +92,7 @@ class System:
         with collective(space.comm):
             for number, equations in enumerate(self._equations):
                 equations.add_to(summed, parts, None if tangents is None else tangents[number])
-        space.mesh.faces.accumulate(summed.faces)
+        space.faces.numbering.accumulate(summed.faces)
         if weight:
             summed.pressure[:] += weight * self.darcy.apply(parts.pressure)
         return sums[: space.size]

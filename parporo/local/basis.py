@@ -16,7 +16,7 @@ from math import comb
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.local.products import pick
+from parporo.local.products import inverse_factor, pick
 
 
 def mode_count(dimension: int, degree: int) -> int:
@@ -43,7 +43,8 @@ def _lowerings(dimension: int, degree: int) -> list[list[tuple[int, int, int]]]:
     ]
 
 
-def _monomials(coordinates: Floats, degree: int) -> Floats:
+def monomials(coordinates: Floats, degree: int) -> Floats:
+    """In the order of `exponents`, from (shapes, dimension, points) to (shapes, modes, points)."""
     shapes, dimension, points = coordinates.shape
     lowerings = _lowerings(dimension, degree)
     values = np.ones((shapes, len(lowerings), points))
@@ -63,15 +64,26 @@ class Basis:
     coefficients: Floats
 
     @classmethod
-    def build(cls, points: Floats, weights: Floats, degree: int) -> Basis:
-        """Orthonormal under the rule: points (shapes, dimension, points), weights (shapes, points)."""
+    def build(cls, points: Floats, weights: Floats, degree: int, exact: bool = True) -> Basis:
+        """Orthonormal under the rule: points (shapes, dimension, points), weights (shapes, points).
+
+        If the rule is not `exact` on the squares of the top degree, those modes are only made
+        orthogonal to the lower ones.
+        """
         shares = (weights / weights.sum(axis=1, keepdims=True))[:, None]
         centres = (points * shares).sum(axis=-1)
         arms = points - centres[..., None]
-        whitening = np.linalg.inv(np.linalg.cholesky((arms * shares) @ arms.swapaxes(1, 2)))
-        monomials = _monomials(whitening @ arms, degree)
-        gram = (monomials * weights[:, None]) @ monomials.swapaxes(1, 2)
-        return cls(degree, centres, whitening, np.linalg.inv(np.linalg.cholesky(gram)))
+        whitening = inverse_factor((arms * shares) @ arms.swapaxes(1, 2))
+        values = monomials(whitening @ arms, degree)
+        low = values.shape[1] if exact else mode_count(points.shape[1], degree - 1)
+        gram = values @ (values[:, :low] * weights[:, None]).swapaxes(1, 2)
+        inverse = inverse_factor(gram[:, :low])
+        if exact:
+            return cls(degree, centres, whitening, inverse)
+        coefficients = np.eye(values.shape[1]) * inverse[:, :1, :1]
+        coefficients[:, :low, :low] = inverse
+        coefficients[:, low:, :low] = -gram[:, low:] @ inverse.swapaxes(1, 2) @ inverse * inverse[:, :1, :1]
+        return cls(degree, centres, whitening, coefficients)
 
     def take(self, rows: Integers) -> Basis:
         return Basis(
@@ -81,9 +93,9 @@ class Basis:
     def __call__(self, points: Floats, degree: int | None = None) -> Floats:
         """The modes up to `degree` at (shapes, dimension, points), as (shapes, modes, points)."""
         coordinates = self.whitening @ (points - self.centres[..., None])
-        monomials = _monomials(coordinates, self.degree if degree is None else degree)
-        modes = monomials.shape[1]
-        return self.coefficients[:, :modes, :modes] @ monomials
+        values = monomials(coordinates, self.degree if degree is None else degree)
+        modes = values.shape[1]
+        return self.coefficients[:, :modes, :modes] @ values
 
     def derivatives(self) -> Floats:
         """(shapes, axis, modes, modes of one degree less): each mode's derivative, expanded in modes."""

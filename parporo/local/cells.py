@@ -7,13 +7,29 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers
-from parporo.local.basis import Basis, exponents, mode_count
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.local.basis import Basis, exponents
 from parporo.local.faces import FaceRule, face_rule, least_squares_fit, prominence
 from parporo.local.quadrature import box_rule, cone_rule
 
 # Below one, so that squares, cubes and cells near them keep one weight a face.
 FLAT_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Facets:
+    """The planar pieces of each cell's surface. A cell with fewer than the others repeats its last.
+
+    normals: (shapes, facets, dimension), outward.
+    traces: (shapes, facets, P^k modes, facet modes), zero on the repeats.
+    thickness, diameters: (shapes, facets); `present` is false on the repeats.
+    """
+
+    normals: Floats
+    traces: Floats
+    thickness: Floats
+    diameters: Floats
+    present: Booleans
 
 
 @dataclass(frozen=True)
@@ -25,9 +41,10 @@ class CellShapes:
     normals: (shapes, faces, dimension), outward; face_diameters: (shapes, faces).
     tangents: (shapes, faces, dimension - 1, dimension), the axes of the face modes.
     traces: (shapes, P^(k+1) modes, faces, face modes), the projection of each mode on each face.
+    gradient: (shapes, scalar unknowns, dimension * modes), the gradient reconstruction of one component.
     derivatives: (shapes, axis, P^(k+1) modes, modes).
     vertex_values: (shapes, P^1 modes, vertices).
-    corner_fit: (shapes, faces, P^1 face modes, vertices) gives the best fit to values at vertices.
+    corner_fit: (shapes, faces, the first face modes, vertices) gives the best fit to values at vertices.
     """
 
     basis: Basis
@@ -37,6 +54,7 @@ class CellShapes:
     tangents: Floats
     face_diameters: Floats
     traces: Floats
+    gradient: Floats
     derivatives: Floats
     vertex_values: Floats
     corner_fit: Floats
@@ -49,6 +67,11 @@ class CellShapes:
     def thickness(self) -> Floats:
         """(shapes, faces): the cell's extent across each face, however small or large the face is."""
         return self.basis.thickness(self.normals)
+
+    @property
+    def facets(self) -> Facets:
+        traces, present = self.traces[:, : self.modes].swapaxes(1, 2), np.ones(self.thickness.shape, bool)
+        return Facets(self.normals, traces, self.thickness, self.face_diameters, present)
 
     @property
     def stabilization_weights(self) -> Floats:
@@ -91,18 +114,16 @@ def cell_shapes(
     normals = rule.normals.reshape(count, faces, dimension) * outward[..., None]
     anchors, centres = corners[:, :, 0] - vertices[:, :1], centres - vertices[:, 0]
     vertices = vertices - vertices[:, :1]
-    surface = rule.points.reshape(count, faces, *rule.points.shape[1:]) + anchors[..., None, None]
     incidence = slots[..., None] == np.arange(vertices.shape[1])
     if box:
         points, weights = box_rule(_box_corners(vertices, incidence.any(axis=2)), degree + 2)
         weights *= np.sign(weights.sum(axis=1, keepdims=True))
     else:
-        points, weights = _cones(vertices, centres, anchors, normals, surface, rule, degree + 2)
+        points, weights = _cones(vertices, centres, anchors, normals, rule, degree + 2)
 
     basis = Basis.build(points, weights, degree + 1)
-    on_faces = basis(surface.swapaxes(1, 2).reshape(count, dimension, -1))
-    on_faces = on_faces.reshape(count, mode_count(dimension, degree + 1), faces, -1).swapaxes(1, 2)
-    traces = on_faces @ rule.tests.reshape(count, faces, *rule.tests.shape[1:]).swapaxes(2, 3)
+    traces, derivatives = traces_on(basis, rule, anchors), basis.derivatives()
+    low = traces[:, :, : derivatives.shape[3]].swapaxes(2, 3)
     return CellShapes(
         basis=basis,
         points=points,
@@ -111,10 +132,27 @@ def cell_shapes(
         tangents=rule.tangents.reshape(count, faces, dimension - 1, dimension),
         face_diameters=rule.diameters.reshape(count, faces),
         traces=np.ascontiguousarray(traces.swapaxes(1, 2)),
-        derivatives=basis.derivatives(),
+        gradient=gradient_reconstruction(derivatives, normals[:, :, None, :, None] * low[..., None, :]),
+        derivatives=derivatives,
         vertex_values=basis(vertices.swapaxes(1, 2), 1),
         corner_fit=rule.corner_fit.reshape(count, faces, dimension, width) @ incidence.astype(float),
     )
+
+
+def traces_on(basis: Basis, rule: FaceRule, anchors: Floats) -> Floats:
+    """(shapes, faces, modes, face modes), on planar faces whose first corners are (shapes, faces, axis)."""
+    count, faces, dimension = anchors.shape
+    surface = rule.points.reshape(count, faces, dimension, -1) + anchors[..., None]
+    values = basis(surface.swapaxes(1, 2).reshape(count, dimension, -1))
+    values = values.reshape(*values.shape[:2], faces, -1).swapaxes(1, 2)
+    return values @ rule.tests.reshape(count, faces, *rule.tests.shape[1:]).swapaxes(2, 3)
+
+
+def gradient_reconstruction(derivatives: Floats, moments: Floats) -> Floats:
+    """`moments` are the integrals of face mode * normal * mode: (shapes, faces, face modes, axis, modes)."""
+    count, dimension, _, modes = derivatives.shape
+    of_cell = -derivatives[:, :, :modes].transpose(0, 3, 1, 2).reshape(count, modes, -1)
+    return np.concatenate([of_cell, moments.reshape(count, -1, dimension * modes)], axis=1)
 
 
 def _box_corners(vertices: Floats, incidence: Floats) -> Floats:
@@ -126,15 +164,10 @@ def _box_corners(vertices: Floats, incidence: Floats) -> Floats:
 
 
 def _cones(
-    vertices: Floats,
-    centres: Floats,
-    anchors: Floats,
-    normals: Floats,
-    surface: Floats,
-    rule: FaceRule,
-    order: int,
+    vertices: Floats, centres: Floats, anchors: Floats, normals: Floats, rule: FaceRule, order: int
 ) -> tuple[Floats, Floats]:
     """Cones from a vertex, which are fewest; or from the centroid if one of those would leave the cell."""
+    surface = rule.points.reshape(*anchors.shape[:2], *rule.points.shape[1:]) + anchors[..., None, None]
     count, faces, dimension, pieces, _ = surface.shape
     weights = rule.weights.reshape(count, faces, pieces, -1)
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.local.cells import CellShapes
-from parporo.local.products import multiply, pick
+from parporo.local.products import left_inverse, multiply, pick
 from parporo.problem.law import tensor_basis
 
 
@@ -36,7 +36,9 @@ class ElasticOperators:
     """Each factor multiplies rows from the right, and has one matrix a shape.
 
     gradient: (scalar unknowns, dimension * modes), the gradient reconstruction of one component.
-    leading: (components * modes, dimension * modes of degree k+1), from G v to that part of r v.
+    leading: to the modes of degree k+1 of r v. In the paper's r, whose strain is closest to G v, it is
+        (components * modes, dimension * those modes). If r is `componentwise`, each component's whole
+        gradient is fitted instead, and it is (dimension * modes, those modes).
     traces: (P^(k+1) modes, faces * face modes).
     """
 
@@ -44,14 +46,15 @@ class ElasticOperators:
     gradient: Floats
     leading: Floats
     traces: Floats
+    componentwise: bool = False
 
     @property
     def modes(self) -> int:
         return int(self.gradient.shape[2]) // self.dimension
 
     def take(self, rows: Integers | slice) -> ElasticOperators:
-        factors = (pick(factor, rows) for factor in (self.gradient, self.leading, self.traces))
-        return ElasticOperators(self.dimension, *factors)
+        gradient, leading, traces = (pick(part, rows) for part in (self.gradient, self.leading, self.traces))
+        return ElasticOperators(self.dimension, gradient, leading, traces, self.componentwise)
 
     def join(self, cells: Floats, faces: Floats) -> Floats:
         """One local displacement from (cells, 1, dimension * modes) and (cells, faces, face block)."""
@@ -76,10 +79,33 @@ class ElasticOperators:
 
     def stress_forces(self, stress: Floats) -> Floats:
         """The integral of stress : G v for each unknown: the transpose of `strain`."""
+        return self._gradient_forces(self.full_stress(stress), stress.shape[1])
+
+    def _gradient_forces(self, stress: Floats, count: int) -> Floats:
+        return multiply(stress, self.gradient.swapaxes(1, 2)).reshape(len(stress), count, self.dimension, -1)
+
+    def full_stress(self, stress: Floats, top_forces: Floats | None = None) -> Floats:
+        """(cells, count * dimension, axis * modes): what works on the full gradient of each component.
+
+        `top_forces`, shaped like the result of `top_modes`, add the transpose of that.
+        """
         cells, count, _ = stress.shape
+        if top_forces is not None and not self.componentwise:
+            stress = stress + multiply(top_forces.reshape(cells, count, -1), self.leading.swapaxes(1, 2))
         full = multiply(stress, symmetrizer(self.dimension, self.modes).swapaxes(1, 2))
-        forces = multiply(full.reshape(cells, count * self.dimension, -1), self.gradient.swapaxes(1, 2))
-        return forces.reshape(cells, count, self.dimension, -1)
+        full = full.reshape(cells, count * self.dimension, -1)
+        if top_forces is not None and self.componentwise:
+            return full + multiply(top_forces, self.leading.swapaxes(1, 2))
+        return full
+
+    def top_modes(self, fitted: Floats) -> Floats:
+        """The modes of degree k+1 of r v, (cells, count * dimension, modes).
+
+        `fitted` is the full gradient if r is `componentwise`, and else the strain.
+        """
+        cells, count, _ = fitted.shape
+        rows = fitted.reshape(cells, -1, self.leading.shape[1])
+        return multiply(rows, self.leading).reshape(cells, count * self.dimension, -1)
 
     def face_residuals(self, displacement: Floats, strain: Floats) -> Floats:
         """The paper's Δ, (cells, count * dimension, faces * face modes).
@@ -88,8 +114,8 @@ class ElasticOperators:
         """
         cells, count, dimension, unknowns = displacement.shape
         rows = displacement.reshape(cells, count * dimension, unknowns)
-        leading = multiply(strain, self.leading).reshape(cells, count * dimension, -1)
-        residuals = multiply(np.concatenate([rows[..., : self.modes], leading], axis=2), self.traces)
+        top = self.top_modes(self.full_gradient(displacement) if self.componentwise else strain)
+        residuals = multiply(np.concatenate([rows[..., : self.modes], top], axis=2), self.traces)
         residuals -= rows[..., self.modes :]
         return residuals
 
@@ -99,17 +125,17 @@ class ElasticOperators:
         tractions = self.face_residuals(displacement, strain)
         tractions *= weights
         lifted = multiply(tractions, self.traces.swapaxes(1, 2))
-        leading = lifted[..., modes:].reshape(*stress.shape[:2], -1)
-        forces = self.stress_forces(stress + multiply(leading, self.leading.swapaxes(1, 2)))
+        forces = self._gradient_forces(self.full_stress(stress, lifted[..., modes:]), stress.shape[1])
         rows = forces.reshape(*tractions.shape[:2], -1)
         rows[..., :modes] += lifted[..., :modes]
         rows[..., modes:] -= tractions
         return forces
 
     def reconstruct(self, displacement: Floats, derivatives: Floats) -> Floats:
-        """r v, (cells, count, dimension, P^(k+1) modes), given the derivatives of the cells' bases."""
+        """The paper's r v, (cells, count, dimension, P^(k+1) modes), given the derivatives of the cells' bases."""
         cells, count, dimension, _ = displacement.shape
-        curved = _curved_part(derivatives).reshape(len(derivatives), self.leading.shape[1], -1)
+        curved = _curved_part(derivatives)
+        curved = curved.reshape(*curved.shape[:2], -1)
         curved = multiply(self.strain(displacement), curved).reshape(cells, count * dimension, -1)
         # The closure conditions and the mean strain together fix the mean of the whole gradient.
         mean_slopes = derivatives[..., 0].swapaxes(1, 2)
@@ -134,38 +160,42 @@ class ElasticOperators:
         return multiply(terms * terms, np.ones((1, terms.shape[2], 1)))
 
 
-def elastic_operators(shapes: CellShapes) -> ElasticOperators:
+def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> ElasticOperators:
     count, dimension, all_modes, modes = shapes.derivatives.shape
-    of_cell = -shapes.derivatives[:, :, :modes].transpose(0, 3, 1, 2)
-    of_faces = (
-        shapes.normals[:, :, None, :, None] * shapes.traces[:, :modes].transpose(0, 2, 3, 1)[..., None, :]
-    )
-    gradient = np.concatenate([of_cell, of_faces.reshape(count, -1, dimension, modes)], axis=1)
-    leading = _curved_part(shapes.derivatives)[..., modes - all_modes :]
+    fit = _curved_component if componentwise else _curved_part
+    leading = fit(shapes.derivatives)[..., modes - all_modes :]
     return ElasticOperators(
         dimension,
-        np.ascontiguousarray(gradient.reshape(count, -1, dimension * modes)),
+        shapes.gradient,
         np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1)),
         shapes.traces.reshape(count, all_modes, -1),
+        componentwise,
     )
+
+
+def _curved_component(derivatives: Floats) -> Floats:
+    """(shapes, dimension * modes, modes above degree 1): the scalar field whose gradient is closest.
+
+    On a flat cell that is curved or tapered this is well conditioned, where fitting a strain is not.
+    """
+    count, dimension, all_modes, modes = derivatives.shape
+    slopes = derivatives[:, :, dimension + 1 :, 1:].swapaxes(2, 3).reshape(count, dimension * (modes - 1), -1)
+    result = np.zeros((count, dimension, modes, all_modes - dimension - 1))
+    result[:, :, 1:] = left_inverse(slopes).swapaxes(1, 2).reshape(count, dimension, modes - 1, -1)
+    return result.reshape(count, dimension * modes, -1)
 
 
 def _curved_part(derivatives: Floats) -> Floats:
     """(shapes, components * modes, dimension, modes above degree 1): the field whose strain is closest.
 
-    Affine fields take up the mean strain, so the rest is fitted to the other modes alone. QR,
-    because the normal equations would square a condition number that flat cells make large.
+    Affine fields take up the mean strain, so the rest is fitted to the other modes alone.
     """
     count, dimension, all_modes, modes = derivatives.shape
     tensors = tensor_basis(dimension)
     curved = all_modes - dimension - 1
     strains = np.einsum("sij,njba->nsaib", tensors, derivatives[:, :, -curved:, 1:], optimize=True)
     strains = strains.reshape(count, len(tensors) * (modes - 1), dimension * curved)
-    if strains.shape[1] == strains.shape[2]:
-        solution = np.linalg.inv(strains)
-    else:
-        orthogonal, triangular = np.linalg.qr(strains)
-        solution = np.linalg.solve(triangular, orthogonal.swapaxes(1, 2))
+    solution = left_inverse(strains)
     result = np.zeros((count, len(tensors), modes, dimension, curved))
     result[:, :, 1:] = solution.swapaxes(1, 2).reshape(count, len(tensors), modes - 1, dimension, curved)
     return result.reshape(count, -1, dimension, curved)

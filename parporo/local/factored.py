@@ -28,7 +28,8 @@ def factoring_pays(elastic: ElasticOperators, stiffness: Floats) -> bool:
         return False
     stored = 0.5 if is_symmetric(stiffness) else 1.0
     read = own_shapes * (gradient + leading + traces + gram / 2) + stored * (own_tangents * tangent + inverse)
-    products = 2 * dimension * (gradient + traces + gram) + 4 * leading + 2 * own_tangents * tangent + inverse
+    fits = 4 * leading * (dimension if elastic.componentwise else 1)
+    products = 2 * dimension * (gradient + traces + gram) + fits + 2 * own_tangents * tangent + inverse
     return read + PRODUCT_COST * products < (stored + PRODUCT_COST) * size**2
 
 
@@ -54,33 +55,29 @@ class FactoredFaceMatrix:
         by_face = faces.reshape(cells, faces.shape[1], dimension, -1).swapaxes(1, 2)
         rows = by_face.reshape(cells, dimension, -1)
         pull = multiply(rows * self._weights, elastic.traces.swapaxes(1, 2))
-        strain = self._strain(rows, self._of_faces)
+        gradient = multiply(rows, self._of_faces)
 
         # The forces on the cell while it is held say how it moves when it is let go.
         _, lifted, stress = self._respond(
-            pull[..., : elastic.modes] - pull[..., : elastic.modes], strain, pull
+            pull[..., : elastic.modes] - pull[..., : elastic.modes], gradient, pull
         )
         held = multiply(stress, self._of_cell.swapaxes(1, 2)) + lifted[..., : elastic.modes]
         inner = -multiply(held.reshape(cells, 1, -1), self._inverse.swapaxes(1, 2)).reshape(held.shape)
-        field, _, stress = self._respond(inner, strain + self._strain(inner, self._of_cell), pull)
+        field, _, stress = self._respond(inner, gradient + multiply(inner, self._of_cell), pull)
 
         defects = rows - multiply(field, elastic.traces)
         forces = multiply(stress, self._of_faces.swapaxes(1, 2)) + defects * self._weights
         return [forces.reshape(by_face.shape).swapaxes(1, 2)]
 
-    def _strain(self, rows: Floats, gradient: Floats) -> Floats:
-        return multiply(multiply(rows, gradient).reshape(len(rows), 1, -1), self._symmetrizer)
-
-    def _respond(self, inner: Floats, strain: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
+    def _respond(self, inner: Floats, gradient: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
         """The field that the faces are compared with, the stabilisation's forces on it, and the whole stress.
 
         All have a row for each component.
         """
-        elastic, shape = self._elastic, (*inner.shape[:2], -1)
-        field = np.concatenate([inner, multiply(strain, elastic.leading).reshape(shape)], axis=2)
+        elastic, gradient = self._elastic, gradient.reshape(len(inner), 1, -1)
+        strain = multiply(gradient, self._symmetrizer)
+        top = elastic.top_modes(gradient if elastic.componentwise else strain)
+        field = np.concatenate([inner, top], axis=2)
         lifted = multiply(field, self._gram) - pull
-        leading = lifted[..., elastic.modes :].reshape(len(inner), 1, -1)
-        stress = multiply(strain, self._stiffness.swapaxes(1, 2)) + multiply(
-            leading, elastic.leading.swapaxes(1, 2)
-        )
-        return field, lifted, multiply(stress, self._symmetrizer.swapaxes(1, 2)).reshape(shape)
+        stress = multiply(strain, self._stiffness.swapaxes(1, 2))
+        return field, lifted, elastic.full_stress(stress, lifted[..., elastic.modes :])

@@ -46,3 +46,34 @@ def compress(values: Floats) -> Floats:
     if (values == values[..., :1]).all():
         values = values[..., :1]
     return values[..., :1, :] if (values == values[..., :1, :]).all() else values
+
+
+def left_inverse(matrices: Floats) -> Floats:
+    """The least-squares inverse of each of (count, rows, columns), which have full column rank.
+
+    By QR, because the normal equations would square a condition number that flat cells make large.
+    """
+    if matrices.shape[1] == matrices.shape[2]:
+        return np.linalg.inv(matrices)
+    orthogonal, triangular = np.linalg.qr(matrices)
+    _invert_lower(triangular.swapaxes(1, 2))
+    return triangular @ orthogonal.swapaxes(1, 2)
+
+
+def inverse_factor(matrices: Floats) -> Floats:
+    """The inverse of the Cholesky factor of each definite matrix of (count, size, size)."""
+    factors = np.linalg.cholesky(matrices)
+    _invert_lower(factors)
+    return factors
+
+
+def _invert_lower(matrices: Floats) -> None:
+    """In place and by halves, which takes a few products where LAPACK would take a call a matrix."""
+    half = matrices.shape[1] // 2
+    if not half:
+        np.reciprocal(matrices, out=matrices)
+        return
+    first, between, second = matrices[:, :half, :half], matrices[:, half:, :half], matrices[:, half:, half:]
+    _invert_lower(first)
+    _invert_lower(second)
+    between[:] = -second @ between @ first

@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Booleans, Floats, Integers
 
 
 @cache
@@ -81,12 +81,8 @@ def cone_rule(apexes: Floats, bases: Floats, fluxes: Floats, count: int) -> tupl
     Flat cones are dropped as far as the batch's common length allows.
     """
     shapes, _, dimension, _ = bases.shape
-    volumes = abs(fluxes.sum(axis=-1))
-    solid = volumes > 1e-14 * volumes.sum(axis=1, keepdims=True)
-    order = np.argsort(~solid, axis=1, kind="stable")[:, : solid.sum(axis=1).max()]
+    order, used = _solid_first(fluxes.sum(axis=-1))
     rows = np.arange(shapes)[:, None]
-    used = solid[rows, order]
-    order = np.where(used, order, order[:, :1])
     arms = bases[rows, order].transpose(0, 2, 1, 3) - apexes[..., None, None]
     radii, radial_weights = gauss(count, dimension - 1)
     points = apexes[..., None] + (radii[:, None] * arms.reshape(shapes, dimension, 1, -1)).reshape(
@@ -94,3 +90,42 @@ def cone_rule(apexes: Floats, bases: Floats, fluxes: Floats, count: int) -> tupl
     )
     weights = radial_weights[:, None] * (fluxes[rows, order] * used[..., None]).reshape(shapes, 1, -1)
     return points, weights.reshape(shapes, -1)
+
+
+@cache
+def simplex_rule(dimension: int, count: int) -> tuple[Floats, Floats]:
+    """Barycentric points (corners, points), and weights that sum to one; exact to degree 2 count - 1."""
+    points, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(dimension):
+        radii, radial_weights = gauss(count, power)
+        points = np.vstack([np.kron(radii, points), np.repeat(1 - radii, len(weights))])
+        weights = np.kron(radial_weights * (power + 1), weights)
+    return points, weights
+
+
+def tetrahedra_rule(apexes: Floats, triangles: Floats, count: int) -> tuple[Floats, Floats]:
+    """On the tetrahedra from each apex over its (shapes, triangles, 3 corners, 3), which turn outward.
+
+    Flat ones are dropped as far as the batch's common length allows.
+    """
+    arms = triangles - apexes[:, None, None]
+    volumes = cone_volumes(arms)
+    order, used = _solid_first(volumes)
+    rows = np.arange(len(apexes))[:, None]
+    nodes, weights = simplex_rule(3, count)
+    points = (arms[rows, order].transpose(0, 3, 1, 2).reshape(-1, 3) @ nodes[:3]).reshape(len(apexes), 3, -1)
+    weights = (volumes[rows, order] * used)[..., None] * weights
+    return points + apexes[..., None], weights.reshape(len(apexes), -1)
+
+
+def cone_volumes(arms: Floats) -> Floats:
+    """Signed, of the tetrahedra from the origin over the triangles (..., 3 corners, 3)."""
+    return (np.cross(arms[..., 0, :], arms[..., 1, :]) * arms[..., 2, :]).sum(axis=-1) / 6
+
+
+def _solid_first(volumes: Floats) -> tuple[Integers, Booleans]:
+    """The cones of each shape that are not flat, padded with its first; and which of those are no padding."""
+    solid = abs(volumes) > 1e-14 * abs(volumes).sum(axis=1, keepdims=True)
+    order = np.argsort(~solid, axis=1, kind="stable")[:, : solid.sum(axis=1).max()]
+    used = np.take_along_axis(solid, order, axis=1)
+    return np.where(used, order, order[:, :1]), used

@@ -22,9 +22,9 @@ class DarcyOperators:
 
     conduction: (axis, modes, modes), from the modes of q (rows) to those of κ ∇q.
     stiffness: (modes, modes), the integral of κ ∇q · ∇r.
-    fluxes: (faces, modes, face modes), κ ∇q · n outward.
-    normal_mobility: (faces,), the mean of n · κ n.
-    penalty: (faces,), a penalty that is safe if the cell carries the whole average on every face.
+    fluxes: (facets, modes, facet modes), κ ∇q · n outward.
+    normal_mobility: (facets,), the mean of n · κ n.
+    penalty: (facets,), a penalty that is safe if the cell carries the whole average on every face.
     full_degree: (1,), whether κ varies within the cell, so that fluxes reach degree k.
     """
 
@@ -41,20 +41,20 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
 
     Where κ varies within a cell, κ ∇q is projected on P^k before its trace is taken.
     """
-    modes = shapes.modes
+    modes, facets = shapes.modes, shapes.facets
     derivatives = shapes.derivatives[:, :, :modes]
     conduction = (derivatives[:, None] @ mobility).sum(axis=2)
     count, dimension = conduction.shape[:2]
     stiffness = (conduction @ derivatives.swapaxes(2, 3)).sum(axis=1)
-    along_normals = (shapes.normals @ conduction.reshape(count, dimension, -1)).reshape(
+    along_normals = (facets.normals @ conduction.reshape(count, dimension, -1)).reshape(
         count, -1, modes, modes
     )
-    fluxes = along_normals @ shapes.traces[:, :modes].swapaxes(1, 2)
-    normal_mobility = ((shapes.normals @ mobility[..., 0, 0]) * shapes.normals).sum(axis=-1)
+    fluxes = along_normals @ facets.traces
+    normal_mobility = ((facets.normals @ mobility[..., 0, 0]) * facets.normals).sum(axis=-1)
 
     # The cell's own trace inequality, as an eigenvalue: the sum of |flux|² / weight is at most
     # `constant` times the energy. That holds for flat cells, tiny faces and any anisotropy alike.
-    weights = normal_mobility / shapes.thickness
+    weights = normal_mobility / facets.thickness
     weighted = (
         (fluxes[:, :, 1:] / np.sqrt(weights)[..., None, None]).swapaxes(1, 2).reshape(count, modes - 1, -1)
     )

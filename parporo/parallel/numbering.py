@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.arrays import Integers
+from parporo.arrays import Booleans, Integers
 from parporo.parallel.exchange import Route
 
 
@@ -26,7 +26,7 @@ class _Halo(NamedTuple):
 class Numbering:
     """The entities a rank holds: `owned` of its own, then ghosts, `count` in all. Building it is collective.
 
-    ids: (count,) global numbers in 0..total-1, the same for every partition.
+    ids: (count,) global numbers, the same for every partition; in 0..total-1, unless this is a subset.
     indices: (count,) the solver's numbers: a rank's own entities are `start:start + owned`.
     ghost_owners: (count - owned,) the rank that owns each ghost.
     """
@@ -53,6 +53,10 @@ class Numbering:
     def neighbours(self) -> Integers:
         """The ranks that this one exchanges rows with."""
         return np.union1d(self.ghost_owners, self._route.sources)
+
+    def subset(self, chosen: Booleans) -> Numbering:
+        """Of the entities chosen alike on every rank, in their order and with their ids. Collective."""
+        return Numbering(self.comm, self.ids[chosen], self.ghost_owners[chosen[self.owned :]])
 
     def update(self, array: NDArray[Any]) -> None:
         """Copy the owners' rows of a (count, ...) array into the ghosts. Collective among neighbours."""

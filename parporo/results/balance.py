@@ -59,11 +59,11 @@ class Balances:
         roots = np.sqrt(space.mesh.geometry.face_measures[faces])[:, None]
 
         def resultants(vector: Floats) -> Floats:
-            return space.split(vector).faces[faces, :, 0] * roots
+            return space.faces.restrict(space.split(vector).faces, faces)[..., 0] * roots
 
         forces = resultants(state.sides)
         reactions = forces - resultants(state.loads.force)
-        reactions[system.supports.rows[faces] < 0] = 0.0
+        reactions[system.supports.rows[space.faces.of(faces)] < 0] = 0.0
         if system.loads.initial_forces is not None:
             forces += resultants(system.loads.initial_forces)
         pressure = space.split(state.vector).pressure

@@ -12,6 +12,7 @@ from parporo.assembly.points import by_batch, locate, modes_at
 from parporo.assembly.system import System
 from parporo.local.basis import mode_count
 from parporo.local.products import multiply
+from parporo.local.reported import displacement_map
 from parporo.parallel.collective import collective
 from parporo.problem.law import tensor_basis
 from parporo.stepping.state import State
@@ -25,7 +26,7 @@ PAIRS_AT_ONCE = 2048
 class Fields:
     """In SI units. Vectors have the mesh's dimension; tensors are 3x3, with the plane-strain σ_zz in 2D.
 
-    Displacement is the degree k+1 reconstruction, the others have degree k. Displacement,
+    Displacement has degree k+1, the others degree k. Displacement,
     strain and fluid content count from `origin`, the initial equilibrium, if there is one.
 
     Everything is collective, and must be asked for in the same order on all ranks.
@@ -112,7 +113,7 @@ class Fields:
     def _displacement(self) -> Floats:
         space = self._space
         values = [
-            batch.elastic.reconstruct(local, batch.shapes.derivatives)[:, 0]
+            multiply(local[:, 0], displacement_map(batch.shapes))
             for batch, local in zip(space.batches, space.localize(self._moved), strict=True)
         ]
         all_modes = mode_count(space.dimension, space.degree + 1)

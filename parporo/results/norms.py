@@ -22,21 +22,22 @@ class Interpolant:
 
     def __init__(self, space: Space, exact: Exact) -> None:
         self._space = space
-        owned_faces = space.mesh.faces.owned
+        self._owned = np.arange(space.faces.numbering.owned)
+        self._facets = space.faces.facets(self._owned)
         with collective(space.comm):
             self._pressure = Datum(space.cell_count, space.modes).add_in_cells(space, exact.pressure)
             self._cells = Datum(space.cell_count, space.dimension, space.modes).add_in_cells(
                 space, exact.displacement
             )
-            self._faces = Datum(owned_faces, space.dimension, space.face_modes)
-            for patch in space.patches(np.arange(owned_faces)):
-                self._faces.add(patch.faces, exact.displacement.sample(patch.site), patch.project)
+            self._faces = Datum(len(self._facets), space.dimension, space.facet_modes)
+            for patch in space.patches(self._facets):
+                rows = np.searchsorted(self._facets, patch.faces)
+                self._faces.add(rows, exact.displacement.sample(patch.site), patch.project)
 
     def __call__(self, rule: TimeRule) -> Floats:
         with collective(self._space.comm):
-            return np.concatenate(
-                [datum(rule).ravel() for datum in (self._pressure, self._cells, self._faces)]
-            )
+            faces = self._space.faces.project(self._facets, self._faces(rule), self._owned)
+            return np.concatenate([part.ravel() for part in (self._pressure(rule), self._cells(rule), faces)])
 
 
 class StrainNorm:

@@ -7,7 +7,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.assembly.points import by_batch, locate, modes_at
 from parporo.assembly.space import Space
-from parporo.local.products import pick
+from parporo.local.reported import displacement_map
 
 
 class PointSampler:
@@ -24,13 +24,7 @@ class PointSampler:
         for number, places, rows in by_batch(space, located.cells):
             batch, which = space.batches[number], located.points[places]
             modes = modes_at(batch, rows, points[which, :, None]) / located.counts[which, None, None]
-            elastic = batch.elastic.take(rows)
-            size = space.dimension * elastic.gradient.shape[1]
-            units = np.tile(
-                np.eye(size).reshape(1, size, space.dimension, -1), (len(elastic.gradient), 1, 1, 1)
-            )
-            reconstruction = elastic.reconstruct(units, pick(batch.shapes.derivatives, rows))
-            of_displacement = (reconstruction @ modes[:, None])[..., 0]
+            of_displacement = displacement_map(batch.shapes, rows) @ modes
             self._functionals.append((number, rows, which, of_displacement, modes[:, : space.modes, 0]))
 
     def __call__(self, displacement: Floats, pressure: Floats) -> Floats:
@@ -41,7 +35,7 @@ class PointSampler:
             return values
         local = space.localize(displacement)
         for number, rows, which, of_displacement, of_pressure in self._functionals:
-            moved = (local[number][rows].reshape(len(rows), 1, -1) @ of_displacement)[:, 0]
+            moved = (local[number][rows, 0] @ of_displacement)[..., 0]
             pressed = (pressure[space.batches[number].cells[rows]] * of_pressure).sum(axis=1)
             np.add.at(values, which, np.column_stack([moved, pressed]))
         return np.where(self.inside[:, None], space.sum(values), np.nan)

@@ -27,18 +27,21 @@ class Snapshot:
     scalars: dict[str, Any]
 
     def put_vector(self, space: Space, prefix: str, vector: Floats) -> None:
-        parts = space.split(vector)
+        """Collective. A whole face is stored facet by facet, which does not depend on how they are joined."""
+        parts = space.split(space.ghosted(vector))
         self.cells[prefix + "pressure"], self.cells[prefix + "displacement"] = parts.pressure, parts.cells
-        self.faces[prefix + "displacement"] = parts.faces
+        self.faces[prefix + "displacement"] = space.faces.restrict(parts.faces, np.arange(space.mesh.faces.owned))
 
-    def get_vector(self, prefix: str) -> Floats | None:
+    def get_vector(self, space: Space, prefix: str) -> Floats | None:
+        """Collective."""
         if prefix + "pressure" not in self.cells:
             return None
-        parts = (
-            self.cells[prefix + "pressure"],
-            self.cells[prefix + "displacement"],
-            self.faces[prefix + "displacement"],
-        )
+        facets, faces = space.mesh.faces, space.faces
+        values = np.empty((facets.count, space.dimension, space.facet_modes))
+        values[: facets.owned] = self.faces[prefix + "displacement"]
+        facets.update(values)
+        values = faces.project(np.arange(facets.count), values, np.arange(faces.numbering.count))
+        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values[: faces.numbering.owned]
         return np.concatenate([part.ravel() for part in parts])
 
 
@@ -58,7 +61,7 @@ def snapshot_of(space: Space, state: State) -> Snapshot:
 
 def state_of(system: System, snapshot: Snapshot) -> State:
     """Collective."""
-    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("")
+    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector(system.space, "")
     assert vector is not None
     rule = TimeRule(tuple(scalars["data_times"]), tuple(scalars["data_weights"]))
     return State(

@@ -40,7 +40,7 @@ class Jacobian:
         )
         for motion, plate in zip(self._plates, system.supports.plates, strict=True):
             lengths = (
-                np.sqrt(self._space.mesh.geometry.face_measures[plate.faces])
+                np.sqrt(self._space.faces.measures[plate.faces])
                 / self._scaling.faces[plate.faces]
             )
             motion[system.supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / self._space.norm(
