@@ -77,6 +77,7 @@ class RawMesh:
     cell_data: arrays with a row for each place, or for each top-dimensional cell in order of place.
     file_cells, file_cell_count: if the reader left cells out (inactive ones), the row of each
         top-dimensional cell in a one-value-a-cell list of the whole file, and that list's length.
+    free_sides: (sides, 2), as in `side_groups`: those that face a void, and so touch no other side.
     notes: what the reader changed or ignored, a sentence each.
     """
 
@@ -90,6 +91,7 @@ class RawMesh:
     cell_data: dict[str, Floats] = field(default_factory=dict)
     file_cells: Integers | None = None
     file_cell_count: int | None = None
+    free_sides: Integers | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

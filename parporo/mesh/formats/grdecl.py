@@ -57,6 +57,7 @@ def read(path: Path) -> RawMesh:
         )
     if not active.all():
         raw.notes.append(f"Left out {(~active).sum()} inactive cells of {active.size}.")
+    raw.free_sides = _beside_voids(depths, active)
     _add_data(raw, properties, active)
     _add_sides(raw, deck, properties, active)
     if properties.not_applied:
@@ -149,6 +150,22 @@ def _corners(pillars: Floats, depths: Floats, active: Booleans) -> tuple[Floats,
     return np.column_stack([across, depth]), (np.cumsum(used) - 1)[nodes]
 
 
+def _beside_voids(depths: Floats, active: Booleans) -> Integers:
+    """The tops and bottoms that face inactive cells of some thickness, as (sides, 2).
+
+    Between slanted pillars such a void looks like the gap between two meshes of one curved surface.
+    """
+    nk, nj, ni = active.shape
+    tops, bottoms = depths.reshape(nk, 2, nj, 2, ni, 2).mean(axis=(3, 5)).transpose(1, 0, 2, 3)
+    j, i, k = np.nonzero(active.transpose(1, 2, 0))
+    places, thicknesses = (np.cumsum(active).reshape(active.shape) - 1)[k, j, i], (bottoms - tops)[k, j, i]
+    gaps = tops[k, j, i][1:] - bottoms[k, j, i][:-1]
+    wide = gaps > 0.05 * np.maximum(thicknesses[1:], thicknesses[:-1])
+    upper = np.flatnonzero((np.diff(j) == 0) & (np.diff(i) == 0) & (np.diff(k) > 1) & wide)
+    sides = np.repeat([_SIDES["K"], _SIDES["K-"]], len(upper))
+    return np.column_stack([np.append(places[upper], places[upper + 1]), sides])
+
+
 def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     data = raw.cell_data = {name: values[active] for name, values in properties.arrays.items()}
     permeabilities: list[str] = [
@@ -163,6 +180,7 @@ def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     for name, values in data.items():
         if name.endswith("NUM") and np.isin(values, np.arange(MOST_GROUPS)).all():
             raw.groups |= {f"{name}_{value}": places for value, places in by_value(values.astype(np.int64))}
+    data |= {name: indices + 1 for name, indices in zip("KJI", np.nonzero(active), strict=True)}
     raw.groups |= {f"layer_{k + 1}": places for k, places in by_value(np.nonzero(active)[0])}
 
 

@@ -10,6 +10,7 @@ from parporo.arrays import Floats, Integers, Ragged, look_up
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.repair.cells import Sizes, renumbered, without_collapsed
 from parporo.mesh.repair.contact import Contacts, Surface, find_contacts
+from parporo.mesh.repair.groups import numbered_sides
 from parporo.mesh.repair.imprint import (
     add_crossings,
     add_hanging_nodes,
@@ -64,7 +65,10 @@ class Joints:
     def _contacts(self) -> tuple[Surface, Contacts]:
         lone = np.flatnonzero(self.partners == OUTSIDE)
         surface = Surface(self.points, self.sides, lone, self.sizes, self.noise)
-        return surface, find_contacts(self.points, surface)
+        free = np.zeros(len(surface.rows), dtype=bool)
+        if (listed := self.listing.raw.free_sides) is not None:
+            free = np.isin(self.sides.origins[surface.rows], numbered_sides(listed, "", self.listing))
+        return surface, find_contacts(self.points, surface, free)
 
     def _replace(self, sides: Sides) -> None:
         self.sides = without_collapsed(sides, self.points.shape[1])
