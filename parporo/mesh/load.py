@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -17,13 +18,17 @@ from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.glue import Joints
 from parporo.mesh.repair.groups import carry_over
+from parporo.mesh.repair.layers import Stack, stacked
+from parporo.mesh.repair.loops import edge_ends
 from parporo.mesh.repair.overlap import find_overlap
 from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
-from parporo.mesh.repair.shapes import Shapes, dot
+from parporo.mesh.repair.shapes import Shapes, dot, length, round_off
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.problem.spelling import counted, describe_point
+
+SLIVER = 0.1  # the share of a cell's side by which two ways of gluing it may differ and both be right
 
 
 @dataclass
@@ -54,10 +59,49 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
         raise InputError(f"mesh.scale must be a positive number, not {scale}")
     if raw.dimension < 2:
         raise InputError(f"{raw.source} holds no 2D or 3D cells")
-    listing, notes = Listing.of(raw), list(raw.notes)
+    listing = Listing.of(raw)
     if not len(listing.sides.loops.values):
         listing.refuse(np.arange(listing.cell_count), "has no corners")
-    _note_other_cells(raw, notes)
+    mesh = _corner_point(listing) if raw.pillars and glue else _finish(_join_by_position(listing, glue))
+    mesh.points *= scale
+    return mesh
+
+
+@dataclass(frozen=True)
+class _Joined:
+    """`unglued` are the sides before gluing, and `slit_cells` those beside a slit that was left open."""
+
+    joints: Joints
+    unglued: Sides
+    notes: list[str]
+    slit_cells: Integers = field(default_factory=lambda: np.empty(0, dtype=np.int64))
+    stack: Stack | None = None
+
+
+def _corner_point(listing: Listing) -> FileMesh:
+    """The pillars tell exactly which cells touch, where gluing by position must guess.
+
+    Yet checkpoints know a mesh by its points and faces, and older ones hold grids glued by position.
+    So that mesh is kept wherever it joins the same cells.
+    """
+    try:
+        exact = _join_along_pillars(listing)
+    except InputError as error:
+        # Cells that are sound but out of order in their columns need no pillars.
+        with suppress(InputError):
+            return _finish(_join_by_position(listing, glue=True))
+        raise error
+    with suppress(InputError):
+        guessed = _join_by_position(listing, glue=True)
+        if _same_contacts(guessed.joints, exact.joints):
+            guessed.notes.extend(exact.stack.gaps if exact.stack else ())
+            return _finish(guessed)
+    return _finish(exact)
+
+
+def _join_by_position(listing: Listing, glue: bool) -> _Joined:
+    notes = list(listing.raw.notes)
+    _note_other_cells(listing.raw, notes)
     points, noise = checked_points(listing, notes)
     used = used_points(listing.sides.loops, len(points))
     renumbering = coincident(points, listing.sides, across_cells=glue)
@@ -69,25 +113,52 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
 
     sides, sizes = sound_cells(points, renumbering, listing, noise, notes)
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
-    slit_cells = np.empty(0, dtype=np.int64)
-    if glue:
-        joints.glue(notes)
-    else:
-        slit_cells = joints.leave_open(notes)
+    if not glue:
+        return _Joined(joints, sides, notes, joints.leave_open(notes))
+    joints.glue(notes)
+    return _Joined(joints, sides, notes)
 
-    mesh, kept, origins = _with_planar_faces(joints, sides, notes)
+
+def _join_along_pillars(listing: Listing) -> _Joined:
+    checked_points(listing, [])
+    stack = stacked(listing)
+    listing, points, notes = Listing.of(stack.raw), stack.raw.points, stack.raw.notes + stack.gaps
+    renumbering, noise = np.arange(len(points)), round_off(points)
+    sides, sizes = sound_cells(points, renumbering, listing, noise, notes, untangled=True)
+    joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
+    joints.glue_along_pillars(stack.owners, notes)
+    return _Joined(joints, sides, notes, stack=stack)
+
+
+def _same_contacts(one: Joints, other: Joints) -> bool:
+    """Whether both keep the same cells and join them over the same areas, give or take slivers."""
+    count, thicknesses = other.listing.cell_count, other.sizes.thicknesses
+    if not np.array_equal(*(np.bincount(part.sides.cells, minlength=count) > 0 for part in (one, other))):
+        return False
+    (mine, areas), (theirs, other_areas) = one.contact_areas(), other.contact_areas()
+    pairs, inverse = np.unique(np.append(mine, theirs), return_inverse=True)
+    differences = np.abs(np.bincount(inverse, np.append(areas, -other_areas)))
+    first, second = edge_ends(pairs)
+    widths = length(other.sizes.centres[:, first] - other.sizes.centres[:, second])
+    slivers = SLIVER * np.minimum(thicknesses[first], thicknesses[second]) * widths
+    return bool(np.all(differences <= slivers + SLIVER / 2 * np.bincount(inverse, np.append(areas, other_areas))))
+
+
+def _finish(joined: _Joined) -> FileMesh:
+    joints, listing, sizes = joined.joints, joined.joints.listing, joined.joints.sizes
+    mesh, kept, origins = _with_planar_faces(joints, joined.unglued, joined.notes)
     _refuse_crushed(mesh, sizes.centres[:, kept], kept, listing)
     depths = np.clip(
         2 * joints.noise, 10 * TOUCHING * sizes.thicknesses[kept], NARROW * sizes.thicknesses[kept]
     )
-    if overlap := find_overlap(mesh, depths, np.searchsorted(kept, slit_cells)):
+    columns = listing.raw.pillars.indices[kept, :2] if joined.stack and listing.raw.pillars else None
+    if overlap := find_overlap(mesh, depths, np.searchsorted(kept, joined.slit_cells), columns):
         cells, place = kept[overlap[0]], describe_point(overlap[1])
         listing.refuse(cells[:1], f"overlaps {listing.name(cells[1])}: both hold the point {place}")
 
     carry_over(mesh, listing, kept, origins, joints.renumbering)
     mesh.boundaries = box_sides(mesh) | mesh.boundaries
     _remember_file(mesh, listing, kept)
-    mesh.points *= scale
     return mesh
 
 

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged
 
 # The corners of each side of a standard cell, anticlockwise from outside. In a prism or pyramid the
 # base comes first, anticlockwise from above, then the top, corner over corner. A mirrored
@@ -62,6 +63,37 @@ class Block:
         return DIMENSIONS[self.shape]
 
 
+@dataclass(frozen=True)
+class Pillars:
+    """What makes one block of hexahedra a corner-point grid. A cell's first four corners are on its K+ side.
+
+    feet, slopes: (pillars, 2), x and y where z is 0, and their change with z.
+    owners: (points,), the pillar of each point.
+    indices: (cells, 3), I, J and K, from 1.
+    voids: (cells,), how many inactive cells that are not pinched out come before each in its column.
+    pinch: layers that are no further apart than this are joined.
+    """
+
+    feet: Floats
+    slopes: Floats
+    owners: Integers
+    indices: Integers
+    voids: Integers
+    pinch: float = 0.0
+
+    @cached_property
+    def columns(self) -> Integers:
+        return self.indices[:, 0] + self.indices[:, 0].max() * self.indices[:, 1]
+
+    def at(self, pillars: Integers, heights: Floats) -> Floats:
+        """x and y, along a last axis."""
+        return self.feet[pillars] + self.slopes[pillars] * heights[..., None]
+
+    def by_column(self, chosen: Booleans) -> Integers:
+        """The chosen cells, column after column, with K rising in each."""
+        return np.flatnonzero(chosen)[np.argsort(self.columns[chosen], kind="stable")]
+
+
 @dataclass
 class RawMesh:
     """Cells are named by their places (see `Block`), which together run from 0 to `place_count` - 1.
@@ -77,7 +109,7 @@ class RawMesh:
     cell_data: arrays with a row for each place, or for each top-dimensional cell in order of place.
     file_cells, file_cell_count: if the reader left cells out (inactive ones), the row of each
         top-dimensional cell in a one-value-a-cell list of the whole file, and that list's length.
-    free_sides: (sides, 2), as in `side_groups`: those that face a void, and so touch no other side.
+    pillars: of a corner-point grid.
     notes: what the reader changed or ignored, a sentence each.
     """
 
@@ -91,7 +123,7 @@ class RawMesh:
     cell_data: dict[str, Floats] = field(default_factory=dict)
     file_cells: Integers | None = None
     file_cell_count: int | None = None
-    free_sides: Integers | None = None
+    pillars: Pillars | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -12,7 +12,7 @@ from parporo.mesh.formats.cells import MOST_GROUPS, by_value, extend, lattice_po
 from parporo.mesh.formats.eclipse_deck import Keyword, array, items, keywords
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
 from parporo.mesh.formats.source import FormatError, expect_room, inside, integer
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import Block, Pillars, RawMesh
 
 _MILLIDARCY = 1e-10 / 101325  # in m², from 1 cP cm² / (s atm) for the darcy
 _METRES = {
@@ -45,7 +45,7 @@ def read(path: Path) -> RawMesh:
     if not active.any():
         raise FormatError("ACTNUM leaves no active cell")
 
-    points, nodes = _corners(pillars, depths, active)
+    points, owners, nodes = _corners(pillars, depths, active)
     unit = _unit(last)
     raw = RawMesh(points * _METRES[unit] * [1, 1, -1] + 0.0, [Block("hexahedron", nodes)])
     raw.file_cells, raw.file_cell_count = np.flatnonzero(active), active.size
@@ -57,7 +57,7 @@ def read(path: Path) -> RawMesh:
         )
     if not active.all():
         raw.notes.append(f"Left out {(~active).sum()} inactive cells of {active.size}.")
-    raw.free_sides = _beside_voids(depths, active)
+    raw.pillars = _pillars(pillars * _METRES[unit], depths * _METRES[unit], owners, active, 0.0)
     _add_data(raw, properties, active)
     _add_sides(raw, deck, properties, active)
     if properties.not_applied:
@@ -147,23 +147,17 @@ def _corners(pillars: Floats, depths: Floats, active: Booleans) -> tuple[Floats,
     tops, spans = pillars[:, 0], pillars[:, 1] - pillars[:, 0]
     slopes = spans[:, :2] / np.where(spans[:, 2:] == 0, np.inf, spans[:, 2:])  # no length means vertical
     across = tops[owners, :2] + slopes[owners] * (depth - tops[owners, 2])[:, None]
-    return np.column_stack([across, depth]), (np.cumsum(used) - 1)[nodes]
+    return np.column_stack([across, depth]), owners, (np.cumsum(used) - 1)[nodes]
 
 
-def _beside_voids(depths: Floats, active: Booleans) -> Integers:
-    """The tops and bottoms that face inactive cells of some thickness, as (sides, 2).
-
-    Between slanted pillars such a void looks like the gap between two meshes of one curved surface.
-    """
+def _pillars(pillars: Floats, depths: Floats, owners: Integers, active: Booleans, pinch: float) -> Pillars:
     nk, nj, ni = active.shape
-    tops, bottoms = depths.reshape(nk, 2, nj, 2, ni, 2).mean(axis=(3, 5)).transpose(1, 0, 2, 3)
-    j, i, k = np.nonzero(active.transpose(1, 2, 0))
-    places, thicknesses = (np.cumsum(active).reshape(active.shape) - 1)[k, j, i], (bottoms - tops)[k, j, i]
-    gaps = tops[k, j, i][1:] - bottoms[k, j, i][:-1]
-    wide = gaps > 0.05 * np.maximum(thicknesses[1:], thicknesses[:-1])
-    upper = np.flatnonzero((np.diff(j) == 0) & (np.diff(i) == 0) & (np.diff(k) > 1) & wide)
-    sides = np.repeat([_SIDES["K"], _SIDES["K-"]], len(upper))
-    return np.column_stack([np.append(places[upper], places[upper + 1]), sides])
+    tops, spans = pillars[:, 0], pillars[:, 1] - pillars[:, 0]
+    slopes = spans[:, :2] / np.where(spans[:, 2:] == 0, np.inf, spans[:, 2:])
+    upper, lower = depths.reshape(nk, 2, nj, 2, ni, 2).mean(axis=(3, 5)).transpose(1, 0, 2, 3)
+    pinched = (np.abs(lower - upper) <= pinch) & (upper != 0)
+    voids = np.cumsum(~active & ~pinched, axis=0)[active]
+    return Pillars(tops[:, :2] - slopes * tops[:, 2:], -slopes, owners, np.argwhere(active)[:, ::-1] + 1, voids, pinch)
 
 
 def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:

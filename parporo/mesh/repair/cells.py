@@ -31,12 +31,15 @@ class Sizes:
 
 
 def sound_cells(
-    points: Floats, renumbering: Integers, listing: Listing, noise: float, notes: list[str]
+    points: Floats, renumbering: Integers, listing: Listing, noise: float, notes: list[str], untangled: bool = False
 ) -> tuple[Sides, Sizes]:
-    """The outward sides of the cells that have an inside, with their nodes renumbered."""
+    """The outward sides of the cells that have an inside, with their nodes renumbered.
+
+    `untangled` cells are known not to cross themselves.
+    """
     dimension, count = points.shape[1], listing.cell_count
     listed = listing.sides.with_loops(renumbered(listing.sides.loops, renumbering))
-    if len(tangled := twisted_cells(points, listed, noise)):
+    if not untangled and len(tangled := twisted_cells(points, listed, noise)):
         listing.refuse(tangled, "is twisted or partly inverted: two of its edges cross")
 
     sides = without_collapsed(listed, dimension)
@@ -53,7 +56,7 @@ def sound_cells(
     sizes = Sizes(sum_by(sides.cells, shapes.centres.T, count).T / counts, thicknesses)
 
     inverted = (measures < 0) & ~flat
-    if dimension == 3:
+    if dimension == 3 and not untangled:
         signs = np.where(flat, 0.0, np.sign(measures))
         if len(folded := folded_cells(points, sides, shapes, sizes.centres, signs)):
             listing.refuse(folded, "is partly inverted: its faces pass through each other")

@@ -137,10 +137,8 @@ class Contacts:
     intrusion: float
 
 
-def find_contacts(points: Floats, surface: Surface, free: Booleans) -> Contacts:
-    """`free` marks the surface's sides that are known to face a void."""
+def find_contacts(points: Floats, surface: Surface) -> Contacts:
     pairs = _candidates(points, surface)
-    pairs = pairs[~free[pairs].any(axis=1)]
     gaps, excesses, intrusions = np.zeros((3, len(pairs)))
     facing = np.zeros(len(pairs), dtype=bool)
     for batch, one, other in surface.outlines(points, surface.loops, pairs):

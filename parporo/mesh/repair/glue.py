@@ -10,7 +10,6 @@ from parporo.arrays import Floats, Integers, Ragged, look_up
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.repair.cells import Sizes, renumbered, without_collapsed
 from parporo.mesh.repair.contact import Contacts, Surface, find_contacts
-from parporo.mesh.repair.groups import numbered_sides
 from parporo.mesh.repair.imprint import (
     add_crossings,
     add_hanging_nodes,
@@ -18,8 +17,10 @@ from parporo.mesh.repair.imprint import (
     merge_nodes,
     split_segments,
 )
-from parporo.mesh.repair.loops import signatures
+from parporo.mesh.repair.loops import edge_keys, signatures
 from parporo.mesh.repair.overlay import overlay
+from parporo.mesh.repair.seams import cut_seams
+from parporo.mesh.repair.shapes import Shapes
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.problem.spelling import counted, describe_point
 
@@ -47,6 +48,24 @@ class Joints:
             where = _describe(surface, contacts)
             notes.append(f"Could not glue {where}: they stay a sealed, traction-free crack.")
 
+    def glue_along_pillars(self, owners: Integers, notes: list[str]) -> None:
+        """For a `Stack`, whose `owners` give the pillar of each point."""
+        lone = np.flatnonzero(self.partners == OUTSIDE)
+        former = self.sides.origins[lone]
+        self.points, sides = cut_seams(
+            self.points, owners, self.sides, lone, self.listing
+        )
+        if sides is not self.sides:
+            self._replace(sides)
+            self._note_glued(former, "", notes)
+
+    def contact_areas(self) -> tuple[Integers, Floats]:
+        """The pairs of cells that share faces, as `edge_keys`, and the area that each pair shares."""
+        rows = np.flatnonzero(self.partners > np.arange(len(self.partners)))
+        keys = edge_keys(self.sides.cells[rows], self.sides.cells[self.partners[rows]])
+        pairs, inverse = np.unique(keys, return_inverse=True)
+        return pairs, np.bincount(inverse, Shapes.of(self.points, self.sides.loops.take(rows)).measures)
+
     def leave_open(self, notes: list[str]) -> Integers:
         """Only say where gluing would have acted. Gives the cells along those slits."""
         surface, contacts = self._first_contacts()
@@ -65,10 +84,7 @@ class Joints:
     def _contacts(self) -> tuple[Surface, Contacts]:
         lone = np.flatnonzero(self.partners == OUTSIDE)
         surface = Surface(self.points, self.sides, lone, self.sizes, self.noise)
-        free = np.zeros(len(surface.rows), dtype=bool)
-        if (listed := self.listing.raw.free_sides) is not None:
-            free = np.isin(self.sides.origins[surface.rows], numbered_sides(listed, "", self.listing))
-        return surface, find_contacts(self.points, surface, free)
+        return surface, find_contacts(self.points, surface)
 
     def _replace(self, sides: Sides) -> None:
         self.sides = without_collapsed(sides, self.points.shape[1])
@@ -117,15 +133,17 @@ class Joints:
                 sides = sides.with_loops(loops).cut(*overlay(self.points, loops, surface, pairs, views))
         self._replace(sides)
         if pending.any():
-            glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
-            if glued.any():
-                count = len(np.unique(self.sides.origins[glued]))
-                across = f", across gaps and overlaps of up to {gap:.2g}" if gap > 4 * surface.floor else ""
-                made = counted(glued.sum() // 2, "interior face")
-                notes.append(
-                    f"Glued {count} non-matching faces into {made}{across}; "
-                    "set mesh.glue = false if a slit was meant."
-                )
+            across = f", across gaps and overlaps of up to {gap:.2g}" if gap > 4 * surface.floor else ""
+            self._note_glued(former, across, notes)
+
+    def _note_glued(self, former: Integers, across: str, notes: list[str]) -> None:
+        glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
+        if glued.any():
+            count, made = len(np.unique(self.sides.origins[glued])), counted(glued.sum() // 2, "interior face")
+            notes.append(
+                f"Glued {count} non-matching faces into {made}{across}; "
+                "set mesh.glue = false if a slit was meant."
+            )
 
 
 def _describe(surface: Surface, contacts: Contacts) -> str:

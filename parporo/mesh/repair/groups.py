@@ -35,7 +35,7 @@ def carry_over(
     loops = renumbered(listing.sides.loops, renumbering)
     named = _sides_under_facets(listing, loops, renumbering, mesh.notes)
     for name, pairs in raw.side_groups.items():
-        named[name] = np.append(named.get(name, np.empty(0, np.int64)), numbered_sides(pairs, name, listing))
+        named[name] = np.append(named.get(name, np.empty(0, np.int64)), _numbered_sides(pairs, name, listing))
     for name, sides in named.items():
         members = np.zeros(len(loops) + 1, dtype=bool)  # the spare last entry answers for OUTSIDE
         members[sides] = True
@@ -72,7 +72,7 @@ def _by_cell(values: Floats, name: str, listing: Listing) -> Floats:
     )
 
 
-def numbered_sides(pairs: Integers, name: str, listing: Listing) -> Integers:
+def _numbered_sides(pairs: Integers, name: str, listing: Listing) -> Integers:
     places, local = np.asarray(pairs, dtype=np.int64).reshape(-1, 2).T
     cells = look_up(listing.places, places)
     cells, local = cells[cells >= 0], local[cells >= 0]

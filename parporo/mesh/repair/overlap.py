@@ -18,10 +18,12 @@ from parporo.mesh.repair.shapes import Shapes, dot, windings
 CONFIRMATIONS = 8
 
 
-def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers) -> tuple[Integers, Floats] | None:
+def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers, columns: Integers | None = None) -> tuple[Integers, Floats] | None:
     """Cells that overlap and a point they share, if any do by more than about `depths` (one a cell).
 
-    The search does not start from the `exempt` cells.
+    The search does not start from the `exempt` cells. `columns`, (cells, 2), are the I and J of cells
+    stacked on pillars: those in the same or the next column are known to be apart, though a warped face
+    of one may graze the other.
     """
     faces, cells = mesh.faces.take(mesh.boundary_faces), mesh.face_cells[mesh.boundary_faces, 0]
     shapes = Shapes.of(mesh.points, faces)
@@ -40,8 +42,12 @@ def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers) -> tuple[Integers
         ahead = high[-1, face] >= places[-1, ray]
         ray, face = ray[ahead], face[ahead]
         np.add.at(covers, ray, _piercings(mesh.points, faces.take(face), places[:, ray]))
-    for place in places.T[covers > 1][:CONFIRMATIONS]:
-        if len(holders := _cells_at(mesh, place)) > 1:
+    suspects = places.T[covers > 1]
+    if columns is not None:  # grazing is local, and must not use up the trials
+        suspects = suspects[:: len(suspects) // CONFIRMATIONS + 1]
+    for place in suspects[:CONFIRMATIONS]:
+        holders = _cells_at(mesh, place)
+        if len(holders) > 1 and (columns is None or np.ptp(columns[holders], axis=0).max() > 1):
             return holders, place
     return None
 

@@ -81,6 +81,8 @@ class Listing:
         ]
         corners = corners[(np.abs(corners) < LARGEST_COORDINATE).all(axis=1)]
         where = f" at {describe_point(corners.mean(axis=0))}" if len(corners) else ""
+        if self.raw.pillars is not None:
+            where = " (I {}, J {}, K {})".format(*self.raw.pillars.indices[cell]) + where
         return f"cell {self.labels[cell]}{where}"
 
     def refuse(self, cells: Integers, fault: str) -> NoReturn:
