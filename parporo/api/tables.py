@@ -52,6 +52,11 @@ class Time(TypedDict, total=False):
     scheme: Literal["euler", "bdf2", "sdirk3"]
 
 
+class Bedding(TypedDict, total=False):
+    dip: Required[Value]
+    azimuth: Value
+
+
 class Material(TypedDict, total=False):
     """A `[[material]]` table, as a dictionary. `law` may be a function from the strain to the stress."""
 
@@ -69,6 +74,8 @@ class Material(TypedDict, total=False):
     storage: Value
     mobility: Value
     permeability: Value
+    axes: Literal["xyz", "grid"] | Bedding
+    net_to_gross: Value
     density: Value
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,6 +18,7 @@ from parporo.case.sections import Section
 from parporo.case.tables import TIME_HEADING, NumberTable, read_table
 from parporo.case.units import split_quantity, to_si
 from parporo.errors import InputError
+from parporo.mesh.repair.axes import is_corner_point
 from parporo.parallel.collective import on_root
 from parporo.problem.expression.functions import COORDINATES, TIME
 from parporo.problem.expression.graph import ZERO, Node
@@ -36,6 +38,8 @@ FORMS = {
 # Starts the name of each array that the case adds to the mesh's own; the key follows.
 ADDED_ARRAY = "case:"
 
+GRID_PERMEABILITY = re.compile(r"PERM([XYZ]|XY|YZ|ZX)?")
+
 _RANKS = {"scalar": 0, "vector": 1, "tensor": 2, "stiffness": 2}
 
 Nested = Node | list[Any]
@@ -50,6 +54,7 @@ class _Context:
     symbolic: bool
     count: int | None = None
     has_unit: bool = False
+    scale: float = 1.0
 
 
 class DataReader:
@@ -59,8 +64,13 @@ class DataReader:
     """
 
     def __init__(self, source: MeshSource, symbolic: bool) -> None:
-        self._source, self._symbolic = source, symbolic
+        self.source, self._symbolic = source, symbolic
         self.dimension = source.dimension
+        self._from_the_grid: set[str] = set()
+
+    def took_grid_permeability(self, key: str) -> bool:
+        """Whether the value that was read for this key holds a corner-point grid's PERMX or the like."""
+        return any(f"{part}.".startswith(f"{key}.") for part in self._from_the_grid)
 
     def field(self, section: Section, name: str) -> Formula:
         kind = section.table.keys[name].kind
@@ -127,7 +137,7 @@ class DataReader:
             raise InputError(f"{key}: its unit is given twice")
         [form] = forms
         scale = to_si(f"{key}.unit", given["unit"], context.unit) if "unit" in given else 1.0
-        context = replace(context, has_unit=context.has_unit or "unit" in given)
+        context = replace(context, has_unit=context.has_unit or "unit" in given, scale=context.scale * scale)
         if form == "value":
             return _scaled(self._read(f"{key}.value", given[form], context), scale)
         if ("t" if form == "table" else "x") not in context.names:
@@ -139,7 +149,7 @@ class DataReader:
         if isinstance(rows, str | os.PathLike):
             path = FilePath().read(f"{key}.table", rows)
             with blamed_on(key):
-                table = on_root(self._source.comm, lambda: read_table(path, 2))
+                table = on_root(self.source.comm, lambda: read_table(path, 2))
         else:
             table = _inline_table(key, rows, "time_unit" in given, context)
         width, count = table.values.shape[1], context.count or 1
@@ -168,12 +178,16 @@ class DataReader:
         return nodes if context.count else nodes[0]
 
     def _cells(self, key: str, form: str, given: Mapping[str, Any], context: _Context) -> Nested:
-        arrays = self._source.mesh.local.cell_data
+        arrays = self.source.mesh.local.cell_data
         name, headings = ADDED_ARRAY + key, None
         if form == "cell_data":
             name = str(given[form])
             if name not in arrays:
                 raise InputError(f"{key}: the mesh has no cell array {name!r}{nearest(name, arrays)}")
+            if GRID_PERMEABILITY.fullmatch(name) and is_corner_point(self.source.mesh.local):
+                if context.scale != 1:
+                    raise InputError(f"{key}: {name} is already converted to m², so give it no `unit`")
+                self._from_the_grid.add(key)
         else:
             path = FilePath().read(f"{key}.file", given[form]) if form == "file" else None
 
@@ -184,8 +198,8 @@ class DataReader:
                 return table.values
 
             with blamed_on(key):
-                self._source.add_cell_array(name, read, str(path or "cell_values"))
-            headings = self._source.comm.bcast(headings)
+                self.source.add_cell_array(name, read, str(path or "cell_values"))
+            headings = self.source.comm.bcast(headings)
         width = int(np.prod(arrays[name].shape[1:]))
         table = headings or NumberTable(np.empty((0, width)), [""] * width, [None] * width)
         columns = [table.column(f"{key}.column", given["column"])] if "column" in given else range(width)

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from parporo.case.axes import read_axes, read_net_to_gross, thinned
 from parporo.case.data import DataReader, rows_of
 from parporo.case.sections import Section
 from parporo.errors import InputError
+from parporo.problem.axes import from_axes
 from parporo.problem.elasticity import MODULI, Elasticity, anisotropic, isotropic
-from parporo.problem.expression.graph import Node
+from parporo.problem.expression.graph import ZERO, Node
 from parporo.problem.formula import Formula
-from parporo.problem.laws import FormulaLaw, damage_law, elastic_law, invariants, user_law
+from parporo.problem.laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
 from parporo.problem.problem import Material, Selection
-from parporo.problem.sampling import definite, non_negative
+from parporo.problem.sampling import definite, non_negative, positive
 
 
 def read_material(section: Section, fluid: Section, data: DataReader) -> Material:
@@ -31,14 +33,17 @@ def non_negative_field(section: Section, name: str, data: DataReader) -> Formula
 
 def read_law(section: Section, data: DataReader) -> FormulaLaw:
     law, dimension = section["law"], data.dimension
+    axes = read_axes(section, data) if callable(law) or "stiffness" in section else None
     if "damage" in section and law != "damage":
         raise section.error("damage", 'needs law = "damage"')
     if callable(law):
         for name in (*MODULI, "stiffness"):
             if name in section:
                 raise section.error(name, "is not used when the law is a Python function")
-        return user_law(f"{section.key}.law", dimension, law)
+        return user_law(f"{section.key}.law", dimension, law, axes)
     elasticity = _elasticity(section, data)
+    if axes:
+        elasticity = turned(elasticity, axes)
     if law != "damage":
         return elastic_law(section.key, dimension, elasticity)
     [damage] = data.nodes(section, "damage", invariants(dimension, elasticity))
@@ -71,5 +76,19 @@ def _mobility(section: Section, fluid: Section, data: DataReader) -> Formula:
     if name == "permeability" and "viscosity" not in fluid:
         raise fluid.error("viscosity", f"is missing, and {section.key}.permeability needs it")
     key, given = f"{section.key}.{name}", data.nodes(section, name)
-    nodes = [node / fluid["viscosity"] for node in given] if name == "permeability" else given
-    return Formula(key, nodes, (data.dimension,) * 2, definite(key, rows_of(given)))
+    from_the_grid = data.took_grid_permeability(key)
+    share = read_net_to_gross(section, data, from_the_grid)
+    tensor = thinned(rows_of(given), share)
+    # Turning an isotropic tensor would only round it, and make it differ from cell to cell.
+    spherical = all(
+        entry is (tensor[0][0] if i == j else ZERO)
+        for i, row in enumerate(tensor)
+        for j, entry in enumerate(row)
+    )
+    axes = read_axes(section, data, "grid" if from_the_grid and not spherical else "xyz")
+    nodes = [node for row in (from_axes(tensor, axes) if axes and not spherical else tensor) for node in row]
+    if name == "permeability":
+        nodes = [node / fluid["viscosity"] for node in nodes]
+    origin = "must be positive" if "net_to_gross" in section else "is the grid's NTG, which must be positive"
+    requirements = [*definite(key, rows_of(given)), positive(f"{section.key}.net_to_gross", share, origin)]
+    return Formula(key, nodes, (data.dimension,) * 2, requirements)

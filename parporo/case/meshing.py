@@ -19,7 +19,9 @@ from parporo.errors import InputError
 from parporo.mesh.distribute import distribute
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import Mesh
+from parporo.mesh.repair.axes import AXES, is_corner_point, recovered_axes
 from parporo.parallel.collective import collective, on_root
+from parporo.problem.spelling import counted
 
 
 @contextmanager
@@ -87,6 +89,21 @@ class MeshSource:
                     )
                 parts = [np.asarray(values[part], dtype=float) for part in ids]
         mesh.local.cell_data[name] = self.comm.scatter(parts)
+
+    def find_grid_axes(self) -> bool:
+        """Whether the mesh is a corner-point grid. If so, it now has the cell array `AXES`."""
+        mesh = self.mesh
+        if AXES in mesh.local.cell_data or not is_corner_point(mesh.local):
+            return AXES in mesh.local.cell_data
+        axes, found = recovered_axes(mesh.local, mesh.points.ids, mesh.geometry.cell_measures)
+        lost = self.comm.allreduce(int((~found).sum()))
+        rest = f", but for {counted(lost, 'cell')} that took x, y and z" if lost else ""
+        note = (
+            "This grid was converted without the directions of I, J and K, so they were worked out from its "
+            f"points{rest}. Convert the original again to have them stored, and its keywords checked."
+        )
+        mesh.local.cell_data[AXES], mesh.local.notes = axes, [*mesh.local.notes, note]
+        return True
 
     def _read(self, path: Path) -> DistributedMesh:
         from parporo.mesh.load import load_mesh

@@ -52,13 +52,13 @@ class Table:
 
 
 class Inline(Kind):
-    """A table as the value of a key."""
+    """A table as the value of a key, or else one of `words`."""
 
-    def __init__(self, table: Table) -> None:
-        self.table = table
+    def __init__(self, table: Table, words: Choice | None = None) -> None:
+        self.table, self.words = table, words
 
     def describe(self) -> str:
-        return "a table"
+        return f"{self.words.describe()}, or a table" if self.words else "a table"
 
 
 _GENERATED = ("shape", "cells", "size", "seed", "perturbation")
@@ -107,6 +107,10 @@ _TIME = {
     "tolerance": Key(Number("", "positive", 1), "The relative error that adaptive steps aim for."),
     "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "`euler` averages the data over each step.", "euler"),
 }
+_BEDDING = {
+    "dip": Key(Datum("rad", varies=("x",)), "Of the beds, below the horizontal.", required=True),
+    "azimuth": Key(Datum("rad", varies=("x",)), "Of the way they dip, clockwise from y. In 3D only."),
+}
 _MATERIAL = {
     "region": Key(_NAMES, "Regions of the mesh."),
     "where": Key(_WHERE, "A condition on the cell's centre."),
@@ -131,6 +135,17 @@ _MATERIAL = {
         Datum("m^2/(Pa*s)", "tensor", ("x",)), "κ, positive definite.", excludes=("permeability",)
     ),
     "permeability": Key(Datum("m^2", "tensor", ("x",)), "Gives κ when divided by `fluid.viscosity`."),
+    "axes": Key(
+        Inline(Table(_BEDDING), Choice("xyz", "grid")),
+        "Those of the material's tensors and law. `grid` is each cell's own I, J and K. If absent, "
+        "a permeability made of a corner-point grid's `PERMX`, `PERMY` and `PERMZ` takes `grid`, and all "
+        "else `xyz`.",
+    ),
+    "net_to_gross": Key(
+        Datum("", varies=("x",)),
+        "Multiplies the permeability or mobility along the first two axes. If absent, it is the grid's "
+        "`NTG` with `PERMX`, `PERMY` and `PERMZ`, and otherwise 1.",
+    ),
     "density": Key(Datum("kg/m^3", varies=("x",)), "Of the saturated rock. Needed with gravity."),
 }
 _FLUID = {

@@ -25,6 +25,8 @@ class Section:
         self._values: dict[str, Any] = {}
         for name, value in given.items():
             kind = table.keys[name].kind
+            if isinstance(kind, Inline) and kind.words and isinstance(value, str):
+                kind = kind.words
             inline = isinstance(kind, Inline) and Section(f"{key}.{name}", kind.table, value)
             self._values[name] = inline or kind.read(f"{key}.{name}", value)
         for name in given:

@@ -79,7 +79,8 @@ def _assign_in(given: Any, table: Table, prefix: str, path: list[str], value: An
         raise InputError(f"{prefix}: expected a table, not {shortened(given)}")
     kind, key = table.keys[name].kind, f"{prefix}.{name}"
     if rest and isinstance(kind, Inline):
-        value = _assign_in(given.get(name, {}), kind.table, key, rest, value)
+        worded = kind.words and isinstance(given.get(name), str)
+        value = _assign_in({} if worded else given.get(name, {}), kind.table, key, rest, value)
     elif rest:
         value = _assign_within(given.get(name, {}), key, rest, value)
     return {other: old for other, old in given.items() if other not in table.rivals(name)} | {name: value}

@@ -14,6 +14,7 @@ from parporo.errors import InputError
 from parporo.mesh.connect import box_sides, by_side, face_sides
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.mesh.raw import RawMesh
+from parporo.mesh.repair.axes import AXES, cell_axes
 from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.glue import Joints
@@ -141,7 +142,9 @@ def _same_contacts(one: Joints, other: Joints) -> bool:
     first, second = edge_ends(pairs)
     widths = length(other.sizes.centres[:, first] - other.sizes.centres[:, second])
     slivers = SLIVER * np.minimum(thicknesses[first], thicknesses[second]) * widths
-    return bool(np.all(differences <= slivers + SLIVER / 2 * np.bincount(inverse, np.append(areas, other_areas))))
+    return bool(
+        np.all(differences <= slivers + SLIVER / 2 * np.bincount(inverse, np.append(areas, other_areas)))
+    )
 
 
 def _finish(joined: _Joined) -> FileMesh:
@@ -244,3 +247,6 @@ def _remember_file(mesh: FileMesh, listing: Listing, kept: Integers) -> None:
         rows = mesh.listings[raw.file_cell_count] = np.asarray(raw.file_cells)[kept]
     if max(mesh.listings) > mesh.cell_count:
         mesh.cell_data["file_cell"] = rows
+    if raw.pillars is not None:
+        mesh.cell_data |= dict(zip("IJK", raw.pillars.indices[kept].T.copy(), strict=True))
+        mesh.cell_data[AXES] = cell_axes(raw.points, np.asarray(raw.blocks[0].nodes)[kept])

@@ -138,8 +138,6 @@ class RawMesh:
         """The places of each block's cells."""
         ends = np.cumsum([len(block) for block in self.blocks])
         return [
-            np.arange(end - len(block), end)
-            if block.places is None
-            else np.asarray(block.places)
+            np.arange(end - len(block), end) if block.places is None else np.asarray(block.places)
             for block, end in zip(self.blocks, ends, strict=True)
         ]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.problem.axes import Axes, from_axes, to_axes
 from parporo.problem.elasticity import Elasticity
 from parporo.problem.expression.calculus import differentiate, substitute
 from parporo.problem.expression.graph import ZERO, Node, constant, total, variable
@@ -137,6 +138,17 @@ class _Sampled(SampledLaw):
         return dict(zip(self._names, values, strict=True))
 
 
+def turned(elasticity: Elasticity, axes: Axes) -> Elasticity:
+    """The elasticity in x, y and z of one that is given along `axes`."""
+    dimension = len(axes)
+
+    def stress(strain: Sequence[Node]) -> tuple[list[Node], Node | None]:
+        own, lateral = elasticity.stress(to_components(to_axes(to_tensor(strain, dimension), axes)))
+        return to_components(from_axes(to_tensor(own, dimension), axes)), lateral
+
+    return replace(elasticity, stress=stress)
+
+
 def elastic_law(key: str, dimension: int, elasticity: Elasticity) -> FormulaLaw:
     """Hooke's law, or Hencky-Mises' where the moduli depend on the strain."""
     stress, lateral = elasticity.stress(strain_variables(dimension))
@@ -154,8 +166,13 @@ def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -
     return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements, [intact])
 
 
-def user_law(key: str, dimension: int, function: Callable[[Any], Any]) -> FormulaLaw:
-    """`function` maps one (dimension, dimension) strain to the stress with NumPy. It is called once."""
+def user_law(
+    key: str, dimension: int, function: Callable[[Any], Any], axes: Axes | None = None
+) -> FormulaLaw:
+    """`function` maps one (dimension, dimension) strain to the stress with NumPy, both along `axes`.
+
+    It is called once.
+    """
     from parporo.problem.expression.tracing import trace
 
     strain = to_tensor(strain_variables(dimension), dimension)
@@ -166,6 +183,9 @@ def user_law(key: str, dimension: int, function: Callable[[Any], Any]) -> Formul
     probed = [substitute(row, trial) for row in rows]
     if all(np.isfinite(node.detail) for row in probed for node in row):
         replace(symmetric(key, probed), demand="must return a symmetric stress").enforce(None)
+    if axes:
+        own = dict(zip(strain_variables(dimension), to_components(to_axes(strain, axes)), strict=True))
+        rows = from_axes([substitute(row, own) for row in rows], axes)
     return FormulaLaw(key, dimension, to_components(rows), {})
 
 

@@ -16,6 +16,7 @@ from parporo.mesh.raw import RawMesh
 
 # Tried in order on the start of the file, in lower case.
 _BY_CONTENT = (
+    (rb"\A(\0\0\0\x10|\s*')(filehead|gridhead|intehead)", "grdecl.read_binary"),
     (rb"\Acdf[\1\2\5]", "exodus.read"),
     (rb"\A\s*#\s*vtk\s+datafile", "vtk_legacy.read"),
     (rb"<vtkfile\b", "vtk_xml.read"),
@@ -34,6 +35,7 @@ _SUFFIXES = {
     "exodus.read": ".e .exo .ex2 .exii .g .gen",
     "abaqus.read": ".inp",
     "grdecl.read": ".grdecl .data",
+    "grdecl.read_binary": ".egrid .fegrid",
     "fvca.read_fvca5": ".typ1 .typ2",
     "node_ele.read": ".ele .node",
     "through_meshio.read": ".med .mesh .meshb .f3grid .bdf .nas .su2 .vol .ugrid .mdpa .avs .xml .off .obj",

@@ -1,38 +1,35 @@
-"""The keywords and records of an Eclipse deck, such as a GRDECL file."""
+"""The keywords of an Eclipse deck, such as a GRDECL file, with the files that it names in their place."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
-from parporo.arrays import Floats
-from parporo.mesh.formats.source import (
-    FormatError,
-    companion,
-    expect_count,
-    inside,
-    load_text,
-    quote,
-    reals,
-    whole,
-)
+from parporo.mesh.formats.eclipse_binary import grid_keywords, imported_keywords
+from parporo.mesh.formats.eclipse_records import Keyword, items
+from parporo.mesh.formats.source import FormatError, companion, inside, load_text, quote
 from parporo.text import decode_narrow
 
+MOST_INCLUSIONS = 1000  # of one file; a few short files that include one another can ask for billions
+SECTIONS = ("RUNSPEC", "GRID", "EDIT", "PROPS", "REGIONS", "SOLUTION", "SUMMARY", "SCHEDULE")
 # Keywords with no data, with one record, and with records up to an empty one.
-_FLAGS = re.compile(r"RUNSPEC|GRID|EDIT|PROPS|REGIONS|SOLUTION|(NO)?ECHO|ENDBOX|INIT|NONNC|FIELD|METRIC|LAB")
+_FLAGS = re.compile("|".join(SECTIONS) + r"|(NO)?ECHO|END(BOX|INC)?|INIT|NONNC|FIELD|METRIC|LAB")
 _SINGLE = re.compile(
-    r"SPECGRID|DIMENS|COORD|ZCORN|ACTNUM|GRIDUNIT|MAPUNITS|MAPAXES|BOX|INCLUDE|PINCH|GDORIENT|"
-    r"PERM[XYZ]|PORO|NTG|D[XYZ]V?|TOPS|RPT(GRIDL?|INIT|PROPS|REGS|SOL|RST)"
+    r"SPECGRID|DIMENS|COORD|ZCORN|ACTNUM|GRIDUNIT|MAPUNITS|MAPAXES|BOX|INCLUDE|GDFILE|IMPORT|PINCH|GDORIENT|"
+    r"GRIDOPTS|PERM[XYZ]|PORO|NTG|D[XYZ]V?|TOPS|RPT(GRIDL?|INIT|PROPS|REGS|SOL|RST)"
 )
 _LISTS = re.compile(
     r"EQUALS|COPY|MULTIPLY|ADD|M(IN|AX)VALUE|FAULTS|MULTFLT|OPERATER?|COPYBOX|(EQUAL|MULTI|ADD|COPY)REG|PATHS"
 )
 _STOPS = ("END", "SUMMARY", "SCHEDULE")
-_SKIPPED = {"SKIP": "ENDSKIP", "CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "REFINE": "ENDFIN"}
+_FILES = ("INCLUDE", "GDFILE", "IMPORT")
+_SKIPPED = {"CARFIN": "ENDFIN", "RADFIN": "ENDFIN", "RADFIN4": "ENDFIN", "REFINE": "ENDFIN"}
+# SKIP300 hides its lines from Eclipse 300 alone, and so not from OPM.
+_SKIP = re.compile(
+    rb"(?ims)^[ \t]*(?:SKIP(?:100)?[ \t]*$.*?(?:^[ \t]*ENDSKIP\b[^\n]*|\Z)|(?:SKIP300|ENDSKIP)[ \t]*$)"
+)
 _COMMENT = re.compile(rb"--[^\n]*")
 _QUOTED_OR_COMMENT = re.compile(rb"('[^'\n]*')|--[^\n]*")
 _NAME = re.compile(rb"\s*+([A-Za-z][^\s/]*)")
@@ -40,23 +37,57 @@ _LONE_NAME = re.compile(rb"\s*+[A-Za-z][^\s/]*[ \t]*\n")
 # What follows a record's slash on its line is a comment.
 _RECORD = re.compile(rb"""((?:[^/'"]++|'[^'\n]*'|"[^"\n]*")*+)/[^\n]*""")
 _BARE_PATH = re.compile(rb"""\s*+([^\s'"]+?)\s*/(?!\S)[^\n]*""")
-_ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(\S+)""")
 _END = re.compile(rb"\s*+\Z")
 
 
-@dataclass(frozen=True)
-class Keyword:
-    """`place` names it, and the included file that holds it, for messages."""
+def keywords(path: Path) -> Iterator[Keyword]:
+    """In order, up to and with the first END, SUMMARY or SCHEDULE, in whichever file."""
+    for keyword in _Deck(path).expanded(path, ()):
+        yield keyword
+        if keyword.name in _STOPS:
+            return
 
-    name: str
-    records: list[bytes]
-    place: str
+
+class _Deck:
+    def __init__(self, main: Path) -> None:
+        self._main = main
+        self._aliases: dict[str, str] = {}
+        self._inclusions: Counter[Path] = Counter()
+
+    def expanded(self, path: Path, parents: tuple[Path, ...]) -> Iterator[Keyword]:
+        own = path.resolve()
+        if own in parents:
+            raise FormatError("the file includes itself")
+        self._inclusions[own] += 1
+        if self._inclusions[own] > MOST_INCLUSIONS:
+            raise FormatError(f"the file is included more than {MOST_INCLUSIONS} times")
+        for name, records in _parsed(path):
+            if name == "PATHS":
+                pairs = (items(record, 2) for record in records)
+                self._aliases |= {
+                    alias.strip(): folder.strip() for alias, folder in pairs if alias and folder
+                }
+            elif name in _FILES:
+                target = (items(records[0], 1)[0] or "").strip()
+                with inside(f"{name} {target}"):
+                    yield from self._from_file(name, target, path, (*parents, own))
+            else:
+                yield Keyword(name, records, f"{name} in {path.name}" if parents else name)
+
+    def _from_file(self, name: str, target: str, path: Path, parents: tuple[Path, ...]) -> Iterator[Keyword]:
+        target = re.sub(r"\$([\w-]+)", lambda match: self._aliases.get(match[1], match[0]), target)
+        endings = ("", ".EGRID", ".FEGRID") if name == "GDFILE" else ("",)
+        files = [companion(beside, target + ending) for beside in (self._main, path) for ending in endings]
+        file = next((file for file in files if file.is_file()), files[0])
+        if "$" in target and not file.is_file():
+            raise FormatError("no such file, and no PATHS before it gives the name after $")
+        if name == "INCLUDE":
+            return self.expanded(file, parents)
+        return (grid_keywords if name == "GDFILE" else imported_keywords)(file, f" in {file.name}")
 
 
-def keywords(path: Path, main: Path | None = None, parents: tuple[Path, ...] = ()) -> Iterator[Keyword]:
-    """In order, with included files in their place."""
-    if path.resolve() in parents:
-        raise FormatError("the file includes itself")
+def _parsed(path: Path) -> Iterator[tuple[str, list[bytes]]]:
+    """The names and records in one file, up to any ENDINC."""
     text, position = load_text(path), 0
     # Two dashes within quotes are rare, and minding them is slow.
     text = (
@@ -64,26 +95,18 @@ def keywords(path: Path, main: Path | None = None, parents: tuple[Path, ...] = (
         if re.search(rb"'[^'\s]*--[^'\s]*'", text)
         else _COMMENT.sub(b"", text)
     )
+    if b"skip" in text.lower():
+        text = _SKIP.sub(b"", text) + b"\n"
     while not _END.match(text, position):
         match = _NAME.match(text, position)
         if match is None:
             raise FormatError(f"expected a keyword but found {quote(text[position:].lstrip())}")
         name, position = decode_narrow(match[1]).upper(), match.end()
-        if name in _STOPS:
+        if name == "ENDINC":
             return
         with inside(name):
-            records, position = _records(name, text, position)
-        if name == "INCLUDE":
-            target = (items(records[0], 1)[0] or "").strip()
-            file = companion(main or path, target)
-            with inside(f"INCLUDE {target}"):
-                yield from keywords(
-                    file if file.is_file() else companion(path, target),
-                    main or path,
-                    (*parents, path.resolve()),
-                )
-        else:
-            yield Keyword(name, records, f"{name} in {path.name}" if parents else name)
+            records, position = ([], position) if name in _STOPS else _records(name, text, position)
+        yield name, records
 
 
 def _records(name: str, text: bytes, position: int) -> tuple[list[bytes], int]:
@@ -91,7 +114,7 @@ def _records(name: str, text: bytes, position: int) -> tuple[list[bytes], int]:
         end = rb"\n[^\n]*" if name == "TITLE" else rb"(?i)\n[ \t]*" + _SKIPPED[name].encode() + rb"\b|\Z"
         match = re.compile(end).search(text, position)
         return [], match.end() if match else len(text)
-    if name == "INCLUDE" and (match := _BARE_PATH.match(text, position)):
+    if name in _FILES and (match := _BARE_PATH.match(text, position)):
         return [match[1]], match.end()
     records: list[bytes] = []
     single, listed = _SINGLE.fullmatch(name), _LISTS.fullmatch(name)
@@ -120,48 +143,3 @@ def _at_keyword(text: bytes, position: int) -> bool:
     match = _NAME.match(text, position)
     name = decode_narrow(match[1]).upper() if match else ""
     return any(kind.fullmatch(name) for kind in (_SINGLE, _LISTS, _FLAGS))
-
-
-def items(record: bytes, count: int) -> list[str | None]:
-    """The first `count` items of a short record; `None` is a default."""
-    found: list[str | None] = []
-    for match in _ITEM.finditer(decode_narrow(record)):
-        if repeat := re.fullmatch(r"([0-9]{0,9})\*(.*)", match[3] or ""):
-            found += [repeat[2] or None] * min(int(repeat[1] or 1), count)
-        else:
-            found.append(match[match.lastindex or 0])
-        if len(found) >= count:
-            break
-    return (found + [None] * count)[:count]
-
-
-def runs(record: bytes) -> tuple[Floats, Floats | None]:
-    """The values, and the count of each if any is written as `count*value`. A default, `count*`, is NaN."""
-    record = record.replace(b",", b" ") if re.search(rb",\s", record) else record
-    if b"*" not in record:
-        return reals(record), None
-    # Infinity stands in for each star, so that all is parsed at once.
-    values = reals(re.sub(rb"\*(?!\S)", b"*nan", record).replace(b"*", b" inf "))
-    stars = np.flatnonzero(np.isinf(values))
-    if (
-        len(stars) != record.count(b"*")
-        or stars[0] == 0
-        or (np.diff(stars) < 3).any()
-        or re.search(rb"\*(?<=\s\*)", record)
-    ):
-        raise FormatError("a repeat count is malformed")
-    counts = np.ones(len(values))
-    counts[stars + 1] = whole(values[stars - 1])
-    if (counts < 1).any():
-        raise FormatError("a repeat count is not positive")
-    counts[stars] = counts[stars - 1] = 0
-    return values[counts > 0], counts[counts > 0]
-
-
-def array(record: bytes, *sizes: int) -> Floats:
-    """The values written out, after checking that their number is one of `sizes`."""
-    values, counts = runs(record)
-    total = len(values) if counts is None else int(counts.sum())
-    if total not in sizes:
-        expect_count(total, sizes[0], "values")
-    return values if counts is None else np.repeat(values, counts.astype(np.int64))

@@ -9,10 +9,14 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.mesh.formats.cells import MOST_GROUPS, by_value, extend, lattice_points
-from parporo.mesh.formats.eclipse_deck import Keyword, array, items, keywords
+from parporo.mesh.formats.corner_point import corner_point_cells
+from parporo.mesh.formats.eclipse_binary import grid_keywords, initial_keywords
+from parporo.mesh.formats.eclipse_deck import keywords
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
-from parporo.mesh.formats.source import FormatError, expect_room, inside, integer
-from parporo.mesh.raw import Block, Pillars, RawMesh
+from parporo.mesh.formats.eclipse_records import Keyword, items, number
+from parporo.mesh.formats.source import FormatError, companion, expect_room, inside, integer
+from parporo.mesh.raw import RawMesh
+from parporo.mesh.repair.axes import UPWARD_NOTE
 
 _MILLIDARCY = 1e-10 / 101325  # in m², from 1 cP cm² / (s atm) for the darcy
 _METRES = {
@@ -24,14 +28,30 @@ _METRES = {
     "CM": 0.01,
     "LAB": 0.01,
 }
-# A cell's corners as steps in (k, j, i), from the deeper face up, and so its rows of `SIDES`.
-_CORNERS = [(k, j, i) for k in (1, 0) for j, i in ((0, 0), (0, 1), (1, 1), (1, 0))]
+# The rows of `SIDES` that face each way.
 _SIDES = {"J-": 0, "I": 1, "J": 2, "I-": 3, "K": 4, "K-": 5}
 _BYTES_PER_CELL = 1000
 
 
 def read(path: Path) -> RawMesh:
-    deck = list(keywords(path))
+    return _mesh(list(keywords(path)), [])
+
+
+def read_binary(path: Path) -> RawMesh:
+    """An EGRID file, with the cell arrays of the INIT file beside it."""
+    deck = list(grid_keywords(path))
+    names = [companion(path, path.stem + suffix) for suffix in (".INIT", ".FINIT")]
+    if (initial := next((name for name in names if name.is_file()), None)) is None:
+        return _mesh(deck, [f"Found no {names[0].name} beside the grid, so it has no cell arrays."])
+    last = {keyword.name: keyword for keyword in deck}
+    shape = _shape(last)
+    active = _values(last, "ACTNUM", *shape) if "ACTNUM" in last else np.ones(shape)
+    with inside(initial.name):
+        deck += initial_keywords(initial, shape, active.ravel())
+    return _mesh(deck, [])
+
+
+def _mesh(deck: list[Keyword], notes: list[str]) -> RawMesh:
     last = {keyword.name: keyword for keyword in deck}
     shape = _shape(last)
     # The geometry comes first: it confirms the shape before any array of that shape is made.
@@ -41,28 +61,58 @@ def read(path: Path) -> RawMesh:
         with inside(keyword.place):
             properties.apply(keyword)
     pillars, depths = geometry or _block_centred(last, properties)
-    active = properties.arrays.pop("ACTNUM", np.ones(shape)) > 0
-    if not active.any():
-        raise FormatError("ACTNUM leaves no active cell")
 
-    points, owners, nodes = _corners(pillars, depths, active)
-    unit = _unit(last)
-    raw = RawMesh(points * _METRES[unit] * [1, 1, -1] + 0.0, [Block("hexahedron", nodes)])
-    raw.file_cells, raw.file_cell_count = np.flatnonzero(active), active.size
-    raw.labels = raw.file_cells + 1
-    raw.notes.append("Turned depth into height: z is the negative of the file's depth.")
-    if _METRES[unit] != 1:
-        raw.notes.append(
-            f"Converted lengths from {'feet' if _METRES[unit] > 0.1 else 'centimetres'} to metres."
-        )
-    if not active.all():
-        raw.notes.append(f"Left out {(~active).sum()} inactive cells of {active.size}.")
-    raw.pillars = _pillars(pillars * _METRES[unit], depths * _METRES[unit], owners, active, 0.0)
+    notes.append(UPWARD_NOTE)
+    metres = _METRES[_unit(last)]
+    if metres != 1:
+        notes.append(f"Converted lengths from {'feet' if metres > 0.1 else 'centimetres'} to metres.")
+    active = _active(properties, notes)
+    raw = corner_point_cells(pillars, depths, active, metres, _pinch(last, notes))
+    raw.notes = notes
     _add_data(raw, properties, active)
-    _add_sides(raw, deck, properties, active)
+    _add_sides(raw, deck, active)
+    if properties.passed_over:
+        notes.append(
+            f"Passed over {', '.join(properties.passed_over)}, but for any cell arrays before SUMMARY: "
+            "the fluid, the initial state and the wells are the case's."
+        )
     if properties.not_applied:
-        raw.notes.append(f"Did not apply {', '.join(properties.not_applied)}.")
+        notes.append(f"Did not apply {', '.join(properties.not_applied)}.")
     return raw
+
+
+def _active(properties: Properties, notes: list[str]) -> Booleans:
+    listed = properties.arrays.pop("ACTNUM", np.ones(properties.shape)) > 0
+    if not listed.any():
+        raise FormatError("ACTNUM leaves no active cell")
+    active, causes = listed.copy(), []
+    stated = properties.arrays.get("PORV", np.nan) > 0
+    for name in ("PORO", "NTG", "MULTPV", "PORV"):
+        values = properties.arrays.get(name, np.ones(1))
+        if np.any(
+            empty := active & np.logical_not(stated) & ((values == 0) | (np.isnan(values) & (name == "PORO")))
+        ):
+            active, causes = active & ~empty, [*causes, name]
+    cause = f"{' or '.join(causes)} gives no pore volume"
+    if not active.any():
+        raise FormatError(f"no cell is active, since {cause}")
+    if not active.all():
+        empty_ones = f", {(listed & ~active).sum()} of them because {cause}" if causes else ""
+        notes.append(f"Left out {(~active).sum()} inactive cells of {active.size}{empty_ones}.")
+    return active
+
+
+def _pinch(last: dict[str, Keyword], notes: list[str]) -> float:
+    if "PINCH" not in last:
+        return 0.0
+    with inside(last["PINCH"].place):
+        threshold = number(items(last["PINCH"].records[0], 1)[0] or "0.001")
+        if not 0 <= threshold < np.inf:
+            raise FormatError("the threshold must be a thickness")
+    notes.append(
+        f"Of PINCH, applied only the threshold of {threshold:g}, up to a quarter of a cell's thickness."
+    )
+    return threshold
 
 
 def _shape(last: dict[str, Keyword]) -> tuple[int, ...]:
@@ -75,7 +125,11 @@ def _shape(last: dict[str, Keyword]) -> tuple[int, ...]:
         shape = tuple(integer(size or "") for size in sizes[::-1])
         if min(shape) < 1:
             raise FormatError("the sizes must be positive")
-        if (radial or "F").upper().startswith("T") or "RADIAL" in last or integer(reservoirs or "1") > 1:
+        if (
+            (radial or "F").upper().startswith("T")
+            or last.keys() & {"RADIAL", "SPIDER"}
+            or integer(reservoirs or "1") > 1
+        ):
             raise FormatError("radial grids and several reservoirs are not supported")
         expect_room(_BYTES_PER_CELL * math.prod(shape), "the grid")
     return shape
@@ -94,7 +148,7 @@ def _values(last: dict[str, Keyword], name: str, *shape: int) -> Floats:
     if name not in last:
         raise FormatError(f"{name} is missing; is the file cut short?")
     with inside(last[name].place):
-        return array(last[name].records[0], math.prod(shape)).reshape(shape)
+        return last[name].array(math.prod(shape)).reshape(shape)
 
 
 def _corner_point(last: dict[str, Keyword], shape: tuple[int, ...]) -> tuple[Floats, Floats]:
@@ -126,40 +180,6 @@ def _block_centred(last: dict[str, Keyword], properties: Properties) -> tuple[Fl
     return np.stack([feet, feet], axis=1), depths.repeat(2, axis=1).repeat(2, axis=2)
 
 
-def _corners(pillars: Floats, depths: Floats, active: Booleans) -> tuple[Floats, Integers]:
-    """Points, still with depth, and the active cells' corners. Equal depths on a pillar are one point."""
-    nk, nj, ni = active.shape
-    # Gather the depths round each pillar, so that they are sorted in short rows.
-    around = np.pad(depths, ((0, 0), (1, 1), (1, 1)), mode="edge").reshape(2 * nk, nj + 1, 2, ni + 1, 2)
-    around = around.transpose(1, 3, 0, 2, 4).reshape(len(pillars), 8 * nk)
-    order = np.argsort(around, axis=1, kind="stable")
-    around = np.take_along_axis(around, order, axis=1)
-    new = np.ones(around.shape, dtype=bool)
-    new[:, 1:] = around[:, 1:] != around[:, :-1]
-    numbers = np.empty(around.shape, dtype=np.int64)
-    np.put_along_axis(numbers, order, np.cumsum(new).reshape(new.shape) - 1, axis=1)
-    numbers = numbers.reshape(nj + 1, ni + 1, 2 * nk, 2, 2).transpose(2, 0, 3, 1, 4)
-    numbers = numbers.reshape(2 * nk, 2 * nj + 2, 2 * ni + 2)[:, 1:-1, 1:-1]
-    nodes = np.column_stack([numbers[k::2, j::2, i::2][active] for k, j, i in _CORNERS])
-
-    used = np.bincount(nodes.ravel(), minlength=new.sum()) > 0
-    owners, depth = np.nonzero(new)[0][used], around[new][used]
-    tops, spans = pillars[:, 0], pillars[:, 1] - pillars[:, 0]
-    slopes = spans[:, :2] / np.where(spans[:, 2:] == 0, np.inf, spans[:, 2:])  # no length means vertical
-    across = tops[owners, :2] + slopes[owners] * (depth - tops[owners, 2])[:, None]
-    return np.column_stack([across, depth]), owners, (np.cumsum(used) - 1)[nodes]
-
-
-def _pillars(pillars: Floats, depths: Floats, owners: Integers, active: Booleans, pinch: float) -> Pillars:
-    nk, nj, ni = active.shape
-    tops, spans = pillars[:, 0], pillars[:, 1] - pillars[:, 0]
-    slopes = spans[:, :2] / np.where(spans[:, 2:] == 0, np.inf, spans[:, 2:])
-    upper, lower = depths.reshape(nk, 2, nj, 2, ni, 2).mean(axis=(3, 5)).transpose(1, 0, 2, 3)
-    pinched = (np.abs(lower - upper) <= pinch) & (upper != 0)
-    voids = np.cumsum(~active & ~pinched, axis=0)[active]
-    return Pillars(tops[:, :2] - slopes * tops[:, 2:], -slopes, owners, np.argwhere(active)[:, ::-1] + 1, voids, pinch)
-
-
 def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     data = raw.cell_data = {name: values[active] for name, values in properties.arrays.items()}
     permeabilities: list[str] = [
@@ -174,11 +194,10 @@ def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     for name, values in data.items():
         if name.endswith("NUM") and np.isin(values, np.arange(MOST_GROUPS)).all():
             raw.groups |= {f"{name}_{value}": places for value, places in by_value(values.astype(np.int64))}
-    data |= {name: indices + 1 for name, indices in zip("KJI", np.nonzero(active), strict=True)}
     raw.groups |= {f"layer_{k + 1}": places for k, places in by_value(np.nonzero(active)[0])}
 
 
-def _add_sides(raw: RawMesh, deck: list[Keyword], properties: Properties, active: Booleans) -> None:
+def _add_sides(raw: RawMesh, deck: list[Keyword], active: Booleans) -> None:
     """The six logical sides of the grid, and the faults that the deck names."""
     places = np.where(active, np.cumsum(active).reshape(active.shape) - 1, -1)
 
@@ -203,4 +222,4 @@ def _add_sides(raw: RawMesh, deck: list[Keyword], properties: Properties, active
                 side = (face or "").strip().upper().rstrip("+").translate(str.maketrans("XYZ", "IJK"))
                 if not name or side not in _SIDES:
                     raise FormatError("a record must have a name, six indices and a face such as X or Y-")
-                add(name.strip(), solid[index_box(limits, properties.whole, active.shape)], side)
+                add(name.strip(), solid[index_box(limits, active.shape)], side)

@@ -31,7 +31,12 @@ class Sizes:
 
 
 def sound_cells(
-    points: Floats, renumbering: Integers, listing: Listing, noise: float, notes: list[str], untangled: bool = False
+    points: Floats,
+    renumbering: Integers,
+    listing: Listing,
+    noise: float,
+    notes: list[str],
+    untangled: bool = False,
 ) -> tuple[Sides, Sizes]:
     """The outward sides of the cells that have an inside, with their nodes renumbered.
 

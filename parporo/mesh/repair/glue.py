@@ -52,9 +52,7 @@ class Joints:
         """For a `Stack`, whose `owners` give the pillar of each point."""
         lone = np.flatnonzero(self.partners == OUTSIDE)
         former = self.sides.origins[lone]
-        self.points, sides = cut_seams(
-            self.points, owners, self.sides, lone, self.listing
-        )
+        self.points, sides = cut_seams(self.points, owners, self.sides, lone, self.listing)
         if sides is not self.sides:
             self._replace(sides)
             self._note_glued(former, "", notes)
@@ -139,7 +137,10 @@ class Joints:
     def _note_glued(self, former: Integers, across: str, notes: list[str]) -> None:
         glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
         if glued.any():
-            count, made = len(np.unique(self.sides.origins[glued])), counted(glued.sum() // 2, "interior face")
+            count, made = (
+                len(np.unique(self.sides.origins[glued])),
+                counted(glued.sum() // 2, "interior face"),
+            )
             notes.append(
                 f"Glued {count} non-matching faces into {made}{across}; "
                 "set mesh.glue = false if a slit was meant."

@@ -15,7 +15,7 @@ from parporo.mesh.repair.sides import Listing
 from parporo.problem.spelling import counted
 
 # Each as a share of the thickness of a cell or of the grid's typical cell, in the mean over four corners.
-INVERSION = 0.25  # the most by which a cell may be inside out
+INVERSION = 0.25  # the most by which a cell may be inside out, or be stretched across a PINCH
 THROW = 0.02  # corners on a pillar are one if they are closer than this share of their cells' edges
 COINCIDENT = 1e-4  # pillars are one if they are closer than this share of the usual spacing
 _TOP, _BOTTOM = 5, 4  # rows of `SIDES`
@@ -51,14 +51,18 @@ def stacked(listing: Listing) -> Stack:
     # Flat cells stay listed, so that the others keep their numbers.
     nodes = np.zeros_like(nodes)
     nodes[solid] = corners
-    overlaid = np.flatnonzero(solid)[_inside_out(points, owners, corners, np.flatnonzero(solid), listing, notes)]
+    overlaid = np.flatnonzero(solid)[
+        _inside_out(points, owners, corners, np.flatnonzero(solid), listing, notes)
+    ]
     nodes[overlaid], solid[overlaid] = 0, False
     groups = {name: _off_flat_cells(sides, solid, pillars) for name, sides in raw.side_groups.items()}
     blocks = [Block("hexahedron", nodes)]
     return Stack(replace(raw, points=points, blocks=blocks, side_groups=groups, notes=notes), owners, gaps)
 
 
-def _in_order(depths: Floats, pillars: Pillars, listing: Listing, notes: list[str], open_: list[str]) -> Floats:
+def _in_order(
+    depths: Floats, pillars: Pillars, listing: Listing, notes: list[str], open_: list[str]
+) -> Floats:
     """The corners' depths, (cells, 8), once no bottom is above its top, nor a top above the cell before."""
     bottoms, tops = depths[:, :4], depths[:, 4:]
     cells = pillars.by_column((bottoms != tops).any(axis=1))
@@ -69,13 +73,17 @@ def _in_order(depths: Floats, pillars: Pillars, listing: Listing, notes: list[st
         listing.refuse(cells[wrong], "is twisted or partly inverted: its bottom lies above its top")
 
     follows = np.diff(columns, prepend=-1) == 0
-    sizes, gaps = np.maximum(sizes, np.roll(sizes, 1)), follows[:, None] * (tops - np.roll(bottoms, 1, axis=0))
+    sizes, gaps = (
+        np.maximum(sizes, np.roll(sizes, 1)),
+        follows[:, None] * (tops - np.roll(bottoms, 1, axis=0)),
+    )
     if len(wrong := np.flatnonzero(np.maximum(-gaps, 0).mean(axis=1) > NARROW * sizes)):
         above, depth = listing.name(cells[wrong[0] - 1]), -gaps[wrong[0]].min()
         listing.refuse(cells[wrong], f"overlaps {above} by up to {depth:.3g}")
     widths = np.abs(gaps).mean(axis=1)
     adjoining = follows & (np.diff(pillars.voids[cells], prepend=0) == 0)
-    joined = follows & (widths <= np.where(adjoining, NARROW, 3 * TOUCHING) * sizes + pillars.pinch)
+    bridged = np.minimum(pillars.pinch, INVERSION * sizes)
+    joined = follows & (widths <= np.where(adjoining, NARROW, 3 * TOUCHING) * sizes + bridged)
     if len(apart := np.flatnonzero(adjoining & ~joined)):
         widest = apart[widths[apart].argmax()]
         open_.append(

@@ -16,9 +16,12 @@ from parporo.mesh.repair.loops import successors
 from parporo.mesh.repair.shapes import Shapes, dot, windings
 
 CONFIRMATIONS = 8
+STACKED_TRIALS = 3000  # faces; cells on pillars overlap by whole columns, which a sample finds
 
 
-def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers, columns: Integers | None = None) -> tuple[Integers, Floats] | None:
+def find_overlap(
+    mesh: Mesh, depths: Floats, exempt: Integers, columns: Integers | None = None
+) -> tuple[Integers, Floats] | None:
     """Cells that overlap and a point they share, if any do by more than about `depths` (one a cell).
 
     The search does not start from the `exempt` cells. `columns`, (cells, 2), are the I and J of cells
@@ -30,6 +33,8 @@ def find_overlap(mesh: Mesh, depths: Floats, exempt: Integers, columns: Integers
     # An overlap shows on faces inside the bounding box unless it fills the box, so few others are tried.
     outer = on_the_bounding_box(mesh.points, faces)
     tried = ~outer | (np.cumsum(outer) % (outer.sum() // 64 + 1) == 0)
+    if columns is not None:
+        tried &= np.cumsum(tried) % (tried.sum() // STACKED_TRIALS + 1) == 0
     rows, places = _samples(mesh.points, faces, shapes, np.flatnonzero(tried & ~np.isin(cells, exempt)))
     if not len(rows):
         return None

@@ -78,7 +78,9 @@ def _hands(loops: Ragged, lone: Integers, owners: Integers) -> tuple[_Bands, _Ba
     seams = np.unique(edge_keys(*owners[lower].T), return_inverse=True)[1]
     shared = np.isin(seams, np.intersect1d(seams[anticlockwise], seams[~anticlockwise]))
     bands, order = _Bands(seams, lone[upright], lower, upper), np.lexsort((*upper.T, *lower.T, seams))
-    return bands.take(order[(shared & anticlockwise)[order]]), bands.take(order[(shared & ~anticlockwise)[order]])
+    return bands.take(order[(shared & anticlockwise)[order]]), bands.take(
+        order[(shared & ~anticlockwise)[order]]
+    )
 
 
 def _with_voids(bands: _Bands, count: int, sides: Sides, listing: Listing) -> _Bands:
