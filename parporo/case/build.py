@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -12,6 +12,7 @@ from mpi4py import MPI
 from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
 from parporo.case.data import DataReader, rows_of
+from parporo.case.islands import hold_islands
 from parporo.case.materials import read_material
 from parporo.case.meshing import MeshSource
 from parporo.case.schema import MAXIMUM_STEPS
@@ -81,7 +82,9 @@ def build_case(
         solver=problem.Solver(**_given(sections["solver"])),
         output=output,
     )
-    return Case(described, source.mesh, settings, source.cell_labels)
+    mesh, holding = hold_islands(source.mesh, described.conditions)
+    described = replace(described, conditions=(*described.conditions, *holding))
+    return Case(described, mesh, settings, source.cell_labels)
 
 
 def _given(section: Section, **changes: Any) -> dict[str, Any]:

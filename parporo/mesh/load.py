@@ -14,22 +14,21 @@ from parporo.errors import InputError
 from parporo.mesh.connect import box_sides, by_side, face_sides
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.mesh.raw import RawMesh
+from parporo.mesh.repair.agreement import has_deceptive_void, same_contacts
 from parporo.mesh.repair.axes import AXES, cell_axes
 from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.glue import Joints
 from parporo.mesh.repair.groups import carry_over
 from parporo.mesh.repair.layers import Stack, stacked
-from parporo.mesh.repair.loops import edge_ends
 from parporo.mesh.repair.overlap import find_overlap
 from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
-from parporo.mesh.repair.shapes import Shapes, dot, length, round_off
+from parporo.mesh.repair.shapes import Shapes, dot, round_off
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.problem.spelling import counted, describe_point
 
-SLIVER = 0.1  # the share of a cell's side by which two ways of gluing it may differ and both be right
 
 
 @dataclass
@@ -92,9 +91,11 @@ def _corner_point(listing: Listing) -> FileMesh:
         with suppress(InputError):
             return _finish(_join_by_position(listing, glue=True))
         raise error
+    if has_deceptive_void(exact.joints, exact.unglued):
+        return _finish(exact)
     with suppress(InputError):
         guessed = _join_by_position(listing, glue=True)
-        if _same_contacts(guessed.joints, exact.joints):
+        if same_contacts(guessed.joints, exact.joints):
             guessed.notes.extend(exact.stack.gaps if exact.stack else ())
             return _finish(guessed)
     return _finish(exact)
@@ -129,22 +130,6 @@ def _join_along_pillars(listing: Listing) -> _Joined:
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
     joints.glue_along_pillars(stack.owners, notes)
     return _Joined(joints, sides, notes, stack=stack)
-
-
-def _same_contacts(one: Joints, other: Joints) -> bool:
-    """Whether both keep the same cells and join them over the same areas, give or take slivers."""
-    count, thicknesses = other.listing.cell_count, other.sizes.thicknesses
-    if not np.array_equal(*(np.bincount(part.sides.cells, minlength=count) > 0 for part in (one, other))):
-        return False
-    (mine, areas), (theirs, other_areas) = one.contact_areas(), other.contact_areas()
-    pairs, inverse = np.unique(np.append(mine, theirs), return_inverse=True)
-    differences = np.abs(np.bincount(inverse, np.append(areas, -other_areas)))
-    first, second = edge_ends(pairs)
-    widths = length(other.sizes.centres[:, first] - other.sizes.centres[:, second])
-    slivers = SLIVER * np.minimum(thicknesses[first], thicknesses[second]) * widths
-    return bool(
-        np.all(differences <= slivers + SLIVER / 2 * np.bincount(inverse, np.append(areas, other_areas)))
-    )
 
 
 def _finish(joined: _Joined) -> FileMesh:

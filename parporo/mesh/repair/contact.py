@@ -137,8 +137,9 @@ class Contacts:
     intrusion: float
 
 
-def find_contacts(points: Floats, surface: Surface) -> Contacts:
-    pairs = _candidates(points, surface)
+def find_contacts(points: Floats, surface: Surface, pairs: Integers | None = None) -> Contacts:
+    """Among the given pairs of the surface's sides, or else among all."""
+    pairs = _candidates(points, surface) if pairs is None else pairs
     gaps, excesses, intrusions = np.zeros((3, len(pairs)))
     facing = np.zeros(len(pairs), dtype=bool)
     for batch, one, other in surface.outlines(points, surface.loops, pairs):

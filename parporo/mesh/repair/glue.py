@@ -17,10 +17,9 @@ from parporo.mesh.repair.imprint import (
     merge_nodes,
     split_segments,
 )
-from parporo.mesh.repair.loops import edge_keys, signatures
+from parporo.mesh.repair.loops import signatures
 from parporo.mesh.repair.overlay import overlay
 from parporo.mesh.repair.seams import cut_seams
-from parporo.mesh.repair.shapes import Shapes
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.problem.spelling import counted, describe_point
 
@@ -56,13 +55,6 @@ class Joints:
         if sides is not self.sides:
             self._replace(sides)
             self._note_glued(former, "", notes)
-
-    def contact_areas(self) -> tuple[Integers, Floats]:
-        """The pairs of cells that share faces, as `edge_keys`, and the area that each pair shares."""
-        rows = np.flatnonzero(self.partners > np.arange(len(self.partners)))
-        keys = edge_keys(self.sides.cells[rows], self.sides.cells[self.partners[rows]])
-        pairs, inverse = np.unique(keys, return_inverse=True)
-        return pairs, np.bincount(inverse, Shapes.of(self.points, self.sides.loops.take(rows)).measures)
 
     def leave_open(self, notes: list[str]) -> Integers:
         """Only say where gluing would have acted. Gives the cells along those slits."""

@@ -18,7 +18,7 @@ from parporo.problem.spelling import counted
 INVERSION = 0.25  # the most by which a cell may be inside out, or be stretched across a PINCH
 THROW = 0.02  # corners on a pillar are one if they are closer than this share of their cells' edges
 COINCIDENT = 1e-4  # pillars are one if they are closer than this share of the usual spacing
-_TOP, _BOTTOM = 5, 4  # rows of `SIDES`
+TOP, BOTTOM = 5, 4  # rows of `SIDES`
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def _in_order(
     widths = np.abs(gaps).mean(axis=1)
     adjoining = follows & (np.diff(pillars.voids[cells], prepend=0) == 0)
     bridged = np.minimum(pillars.pinch, INVERSION * sizes)
-    joined = follows & (widths <= np.where(adjoining, NARROW, 3 * TOUCHING) * sizes + bridged)
+    joined = follows & (widths <= np.where(adjoining, NARROW, TOUCHING) * sizes + bridged)
     if len(apart := np.flatnonzero(adjoining & ~joined)):
         widest = apart[widths[apart].argmax()]
         open_.append(
@@ -188,12 +188,12 @@ def _inside_out(
 
 def _off_flat_cells(sides: Integers, solid: Booleans, pillars: Pillars) -> Integers:
     """Hand the named top or bottom, (sides, 2), of a cell that has become flat to the next in its column."""
-    moved = np.flatnonzero(~solid[sides[:, 0]] & np.isin(sides[:, 1], (_TOP, _BOTTOM)))
+    moved = np.flatnonzero(~solid[sides[:, 0]] & np.isin(sides[:, 1], (TOP, BOTTOM)))
     if not len(moved):
         return sides
     cells, (flat, faces) = pillars.by_column(solid), sides[moved].T
     keys = pillars.columns * len(solid) + np.arange(len(solid))
-    heirs = cells[np.clip(np.searchsorted(keys[cells], keys[flat]) - (faces == _BOTTOM), 0, len(cells) - 1)]
+    heirs = cells[np.clip(np.searchsorted(keys[cells], keys[flat]) - (faces == BOTTOM), 0, len(cells) - 1)]
     sides = sides.copy()
     sides[moved, 0] = np.where(pillars.columns[heirs] == pillars.columns[flat], heirs, flat)
     return sides
