@@ -19,6 +19,7 @@ from parporo.mesh.repair.imprint import (
 )
 from parporo.mesh.repair.loops import signatures
 from parporo.mesh.repair.overlay import overlay
+from parporo.mesh.repair.seams import cut_seams
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.problem.spelling import counted, describe_point
 
@@ -45,6 +46,15 @@ class Joints:
         if contacts.facing.any():
             where = _describe(surface, contacts)
             notes.append(f"Could not glue {where}: they stay a sealed, traction-free crack.")
+
+    def glue_along_pillars(self, owners: Integers, notes: list[str]) -> None:
+        """For a `Stack`, whose `owners` give the pillar of each point."""
+        lone = np.flatnonzero(self.partners == OUTSIDE)
+        former = self.sides.origins[lone]
+        self.points, sides = cut_seams(self.points, owners, self.sides, lone, self.listing)
+        if sides is not self.sides:
+            self._replace(sides)
+            self._note_glued(former, "", notes)
 
     def leave_open(self, notes: list[str]) -> Integers:
         """Only say where gluing would have acted. Gives the cells along those slits."""
@@ -113,15 +123,20 @@ class Joints:
                 sides = sides.with_loops(loops).cut(*overlay(self.points, loops, surface, pairs, views))
         self._replace(sides)
         if pending.any():
-            glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
-            if glued.any():
-                count = len(np.unique(self.sides.origins[glued]))
-                across = f", across gaps and overlaps of up to {gap:.2g}" if gap > 4 * surface.floor else ""
-                made = counted(glued.sum() // 2, "interior face")
-                notes.append(
-                    f"Glued {count} non-matching faces into {made}{across}; "
-                    "set mesh.glue = false if a slit was meant."
-                )
+            across = f", across gaps and overlaps of up to {gap:.2g}" if gap > 4 * surface.floor else ""
+            self._note_glued(former, across, notes)
+
+    def _note_glued(self, former: Integers, across: str, notes: list[str]) -> None:
+        glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
+        if glued.any():
+            count, made = (
+                len(np.unique(self.sides.origins[glued])),
+                counted(glued.sum() // 2, "interior face"),
+            )
+            notes.append(
+                f"Glued {count} non-matching faces into {made}{across}; "
+                "set mesh.glue = false if a slit was meant."
+            )
 
 
 def _describe(surface: Surface, contacts: Contacts) -> str:
