@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from parporo.activity import activity
 from parporo.api.tables import FilePath, Number, Numbers
 from parporo.api.team import Team, team_of
 from parporo.api.values import require_same, taken
@@ -84,12 +85,12 @@ class Mesh:
 
     def cell_centres(self, comm: MPI.Comm | None = None) -> NDArray[np.float64]:
         """(cells, dimension), in the order of `cell_values` and of `Solution.cell_means`."""
-        mesh = self._source(team_of(comm)).mesh
+        mesh = self._loaded(comm).mesh
         return by_cell_number(mesh, mesh.geometry.cell_centres)
 
     def summary(self, comm: MPI.Comm | None = None) -> dict[str, Any]:
         """The `mesh` entry of summary.json, with the names of the `regions` and `boundaries`."""
-        mesh = self._source(team_of(comm)).mesh
+        mesh = self._loaded(comm).mesh
         names = {"regions": sorted(mesh.local.regions), "boundaries": sorted(mesh.local.boundaries)}
         return mesh_totals(mesh) | names
 
@@ -97,8 +98,9 @@ class Mesh:
         """What `parporo check` prints of a mesh: its size, groups, repairs and worst cells."""
         from parporo.api.description import describe_mesh
 
-        source = self._source(team_of(comm))
-        return describe_mesh(source.mesh, source.cell_labels)
+        source = self._loaded(comm)
+        with activity("Checking the mesh"):
+            return describe_mesh(source.mesh, source.cell_labels)
 
     def __repr__(self) -> str:
         if self._whole:
@@ -122,6 +124,13 @@ class Mesh:
         self._table, self._whole, self._section = table, whole, Sections({"mesh": table})["mesh"]
         self._digest = whole and _digest_of(whole)
         self._sources: WeakKeyDictionary[Team, MeshSource] = WeakKeyDictionary()
+
+    def _loaded(self, comm: MPI.Comm | None) -> MeshSource:
+        """With its mesh made. Collective."""
+        source = self._source(team_of(comm))
+        with activity("Loading the mesh"):
+            _ = source.mesh
+        return source
 
     def _source(self, team: Team) -> MeshSource:
         """Collective."""

@@ -13,13 +13,15 @@ from typing import Any
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from parporo.activity import activity, warn
 from parporo.api.case import Case
 from parporo.api.recording import Recording, settings_to_save
 from parporo.api.solution import Solution
 from parporo.api.tables import FilePath
 from parporo.api.team import team_of
 from parporo.errors import InputError, ParporoError
-from parporo.output.recorder import Recorder
+from parporo.output.display import open_display
+from parporo.output.recorder import Recorder, take_step
 from parporo.output.stopping import Stop
 from parporo.simulation import Simulation as Engine
 
@@ -61,7 +63,15 @@ class Simulation:
         self._case, self._petsc_options = case, list(words)
         self._team = team_of(MPI.COMM_WORLD if comm is None else comm)
         self._team.sweep()
-        self._parts = _Parts(Engine(*case._build(self._team), self._petsc_options, started))
+        with activity("Loading the case and its mesh"):
+            problem, mesh = case._build(self._team)
+        # PETSc's monitors would print into a bar or a status.
+        self._petsc_may_print = bool(self._petsc_options or problem.solver.options)
+        if self._petsc_may_print and (display := open_display()):
+            display.keep_to_lines()
+        with activity("Setting up the equations"):
+            engine = Engine(problem, mesh, self._petsc_options, started)
+        self._parts, self._first_notes = _Parts(engine), len(engine.notes)
         self._team.hold(self, self._parts.release)
         self._solution: Solution | None = None
         self._finished = self._closed = False
@@ -126,8 +136,7 @@ class Simulation:
             overwrite=overwrite,
             stop=stop,
             progress=progress,
-            # PETSc's monitors would print into a bar.
-            bar=False if self._petsc_options or engine.problem.solver.options else None,
+            bar=False if self._petsc_may_print else None,
         )
         self._parts.recording = Recording(recorder, self._case)
         self._finished = engine.stepper.finished
@@ -139,13 +148,15 @@ class Simulation:
         engine, recording = self._engine, self._parts.recording
         if recording and recording.recorder.status in ("finished", "stopped"):
             return dict(recording.recorder.summary)
-        return engine.summary()
+        with activity("Summing up"):
+            return engine.summary()
 
     def check(self) -> str:
         """Make the first step's tests, and describe the materials, laws, unknowns and memory needed."""
         from parporo.api.description import describe_simulation
 
-        return describe_simulation(self._engine)
+        with activity("Checking the data and the laws"):
+            return describe_simulation(self._engine)
 
     @property
     def snes(self) -> PETSc.SNES:
@@ -192,7 +203,11 @@ class Simulation:
         if self._finished:
             return False
         if recording is None:
-            state = next(engine.steps(), None)
+            try:
+                state = take_step(engine)
+            finally:
+                for note in engine.notes[self._first_notes :]:
+                    warn(note)
         elif recording.is_open:
             with recording.guard():
                 state = next(recording.recorder.steps(), None)

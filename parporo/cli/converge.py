@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.api import Case, Simulation
 from parporo.case.build import read_time
 from parporo.case.sections import Sections
@@ -52,7 +53,10 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> None:
             # The error in time then falls as fast as the error in space.
             factor = (rows[0]["h"] / size) ** ((degree + 1) / TIME_ORDERS[time.scheme])
         case = case.replace({"time": asdict(refined(time, factor))})
-        with Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation:
+        with (
+            activity(f"Level {level + 1}"),
+            Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation,
+        ):
             with collective(comm), writing(path):
                 path.parent.mkdir(parents=True, exist_ok=True)
             simulation.run()

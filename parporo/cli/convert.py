@@ -6,6 +6,7 @@ from argparse import Namespace
 
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
 from parporo.mesh.load import load_mesh
@@ -28,8 +29,11 @@ def _convert(arguments: Namespace) -> None:
     if not target.parent.is_dir():
         raise InputError(f"cannot write {target}: there is no directory {target.parent}")
     scale = SCHEMA["mesh"].keys["scale"].kind.read("--scale", arguments.scale)
-    mesh = load_mesh(source, scale=scale, glue=not arguments.no_glue, boundary_files=arguments.boundary_files)
-    write_mesh(target, mesh)
+    with activity("Loading the mesh"):
+        glue = not arguments.no_glue
+        mesh = load_mesh(source, scale=scale, glue=glue, boundary_files=arguments.boundary_files)
+    with activity(f"Writing {target.name}"):
+        write_mesh(target, mesh)
     for note in mesh.notes:
         print(note)
     print(f"wrote {target}: {mesh.cell_count:,} cells and {mesh.face_count:,} faces, in {mesh.dimension}D")

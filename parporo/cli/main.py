@@ -7,12 +7,14 @@ import os
 import sys
 import time
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import ExitStack, closing, redirect_stdout
 from io import StringIO, TextIOWrapper
 
 from parporo import stack
+from parporo.activity import activity
 from parporo.cli.arguments import parse_arguments
 from parporo.errors import ParporoError
+from parporo.output.display import Display, is_terminal
 from parporo.output.stopping import Stop
 
 
@@ -20,13 +22,14 @@ def main(words: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status, the same on every rank."""
     stop = Stop()
     try:
-        return _dispatch(sys.argv[1:] if words is None else words, stop)
+        with ExitStack() as showing:
+            return _dispatch(sys.argv[1:] if words is None else words, stop, showing)
     finally:
         # A signal that comes while the process is ending must not change its status.
         stop.close(ignore=words is None)
 
 
-def _dispatch(words: Sequence[str], stop: Stop) -> int:
+def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
     stack.prepare()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):
@@ -46,7 +49,15 @@ def _dispatch(words: Sequence[str], stop: Stop) -> int:
             return example(arguments) if first else 0
         if arguments.command == "run":
             stop.max_walltime, arguments.stop = arguments.max_walltime, stop.listen()
-        comm = stack.start(arguments.petsc_options)
+        if first:
+            # What the other commands print is their result, which a file or a pipe should get alone.
+            stream = sys.stdout if arguments.command == "run" or is_terminal(sys.stdout) else sys.stderr
+            display = showing.enter_context(closing(Display(stream)))
+            if arguments.petsc_options:
+                display.keep_to_lines()
+            showing.enter_context(display.listening())
+        with activity("Starting MPI and PETSc"):
+            comm = stack.start(arguments.petsc_options)
     except ParporoError as error:
         if first:
             print(f"parporo: {error}", file=sys.stderr)
@@ -54,9 +65,12 @@ def _dispatch(words: Sequence[str], stop: Stop) -> int:
             time.sleep(1)  # The launcher kills every process once one has failed, and rank 0 may be late.
         return error.status
 
-    from parporo.api.team import team_of
-    from parporo.cli.failure import Failures
+    with activity("Loading the libraries"):
+        from parporo.api.team import team_of
+        from parporo.cli.failure import Failures
 
+    if comm.rank:
+        showing.close()  # Under a launcher that is not known, each process took itself for the first.
     # The API's own duplicate, so that `Failures` knows which errors all ranks have raised on it.
     comm = team_of(comm).comm
     failures = Failures(comm)
@@ -64,6 +78,7 @@ def _dispatch(words: Sequence[str], stop: Stop) -> int:
         module = importlib.import_module(f"parporo.cli.{arguments.command}")
         return getattr(module, arguments.command)(comm, arguments) or 0
     except (Exception, KeyboardInterrupt) as error:
+        showing.close()
         if isinstance(error, BrokenPipeError):  # Python would complain of the closed pipe again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return failures.report(error)

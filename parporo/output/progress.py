@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import sys
+from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext
 from time import perf_counter
 from typing import Any, TextIO
 
+from parporo.output.display import Display, can_redraw, open_display
 from parporo.output.files import writing
+from parporo.output.watcher import CLEAR, span
 from parporo.problem.spelling import counted
 from parporo.simulation import Simulation
 from parporo.solvers.statistics import Statistics
@@ -17,29 +20,31 @@ BAR_WIDTH = 24
 REDRAW_SECONDS = 0.1
 
 
-def is_terminal(stream: TextIO) -> bool:
-    """Open MPI gives every rank a pseudo-terminal, so under it the launcher's own output decides."""
-    if not stream.isatty() or os.environ.get("TERM") == "dumb":
-        return False
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
-        return True
-    try:
-        theirs = os.readlink(f"/proc/{os.getppid()}/fd/1")
-        return theirs.startswith(("/dev/pts/", "/dev/tty")) and theirs != os.ttyname(stream.fileno())
-    except OSError:
-        return False
-
-
 class Progress:
-    """Prints to `stream`, or nothing if that is None. Warnings go to stderr, if it `warns`."""
+    """Prints to `stream`, or nothing if that is None. Warnings go to stderr, if it `warns`.
+
+    Long waits are explained by the command's display, or else by one of its own, which `close` ends.
+    """
 
     def __init__(self, stream: TextIO | None, bar: bool | None = None, warns: bool = True) -> None:
         self._stream, self._warns = stream, warns
-        self._bar = stream is not None and (is_terminal(stream) if bar is None else bar)
+        self._bar = stream is not None and (can_redraw(stream) if bar is None else bar)
         self._shown, self._drawn = "", 0.0
+        shared = open_display()
+        self._display, self._is_shared = shared or Display(stream), shared is not None
+        if not self._bar:
+            self._display.keep_to_lines()
+
+    def listening(self) -> AbstractContextManager[None]:
+        """Only the run's own work goes in the block, so that what a script does between steps is quiet."""
+        return self._display.listening() if self._warns else nullcontext()
+
+    def close(self) -> None:
+        if not self._is_shared:
+            self._display.close()
 
     def say(self, message: str) -> None:
-        self._write(f"\r\x1b[K{message}\n{self._shown}" if self._shown else f"{message}\n")
+        self._write(f"{CLEAR}{message}\n{self._shown}" if self._shown else f"{message}\n")
 
     def warn(self, message: str) -> None:
         if self._warns:
@@ -52,8 +57,15 @@ class Progress:
             f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
             f"{counted(space.total, 'unknown')}, {counted(space.comm.size, 'rank')}"
         )
-        for note in dict.fromkeys([*space.mesh.local.notes, *simulation.notes]):
-            self.say(f"note: {note}")
+        for note in [*space.mesh.local.notes, *simulation.notes]:
+            if note not in self._display.said:
+                self._display.said.add(note)
+                self.say(f"note: {note}")
+
+    def warn_of(self, notes: Iterable[str]) -> None:
+        """Those that have not been printed yet."""
+        for note in notes if self._warns else ():
+            self._display.warn(note)
 
     def begin(self, state: State, end: float, statistics: Statistics) -> None:
         self._start, self._end, self._statistics = state.time, end, statistics
@@ -75,16 +87,16 @@ class Progress:
             share = state.time / self._end
             left = (now - self._began) * (self._end - state.time) / (state.time - self._start)
             bar = ("#" * round(BAR_WIDTH * share)).ljust(BAR_WIDTH, "-")
-            self._shown = f"[{bar}] {share:4.0%}  step {state.step}  t = {state.time:.4g}  {_span(left)} left"
+            self._shown = f"[{bar}] {share:4.0%}  step {state.step}  t = {state.time:.4g}  {span(left)} left"
             self._drawn = now
-            self._write(f"\r\x1b[K{self._shown}")
+            self._write(f"{CLEAR}{self._shown}")
         self._clock, self._counts = now, counts
 
     def end(self) -> None:
         """Take the bar away."""
         if self._shown:
             self._shown = ""
-            self._write("\r\x1b[K")
+            self._write(CLEAR)
 
     def results(self, summary: dict[str, Any]) -> None:
         for name, error in summary.get("errors", {}).items():
@@ -101,12 +113,4 @@ class Progress:
     def _write(self, text: str) -> None:
         if self._stream is not None:
             with writing("the progress"):
-                self._stream.write(text)
-                self._stream.flush()
-
-
-def _span(seconds: float) -> str:
-    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{seconds / length:.0f} {unit}" if seconds < 1000 * 86400 else "years"
-    return f"{seconds:.0f} s"
+                self._display.write(self._stream, text)

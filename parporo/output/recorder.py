@@ -13,6 +13,7 @@ from typing import Any, TextIO
 
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.errors import ParporoError
 from parporo.output.folder import SUMMARY
 from parporo.output.histories import Histories
@@ -30,6 +31,14 @@ CHECKPOINT_SECONDS = 600.0
 # How long a rank that has failed waits to learn that the others have too.
 PATIENCE_SECONDS = 2.0
 _LATE = -1
+
+
+def take_step(simulation: Simulation) -> State | None:
+    """The next state, or None at the end, with the step as a named activity. Collective."""
+    with activity("Finding the initial state"):
+        number = simulation.state.step + 1
+    with activity(f"Step {number}"):
+        return next(simulation.steps(), None)
 
 
 class Recorder:
@@ -75,7 +84,7 @@ class Recorder:
         self.status = "new"
         self.summary: dict[str, Any] = {}
         self._launch = Launch(self.directory, settings, resume, overwrite)
-        self._stop = stop or Stop()
+        self._stop, self._resumes = stop or Stop(), resume
         stream, first = sys.stdout if progress is True else progress or None, self._comm.rank == 0
         self._progress = Progress(stream if first else None, bar, warns=first)
         self._histories = Histories(simulation)
@@ -95,8 +104,11 @@ class Recorder:
 
     def steps(self) -> Iterator[State]:
         """`Simulation.steps`, ending early if asked to."""
-        steps = self.simulation.steps()
-        while not self._request and (state := next(steps, None)) is not None:
+        while not self._request:
+            with self._progress.listening():
+                state = take_step(self.simulation)
+            if state is None:
+                return
             yield state
 
     def __enter__(self) -> Recorder:
@@ -104,13 +116,18 @@ class Recorder:
             raise RuntimeError("a Recorder serves once; inside its block, use `steps` rather than `run`")
         self.status, self._private = "running", self._comm.Dup()
         try:
-            with self.simulation.statistics.timer("output"):
+            with (
+                self._progress.listening(),
+                activity("Reading the checkpoint" if self._resumes else "Preparing the directory"),
+                self.simulation.statistics.timer("output"),
+            ):
                 saved = self._launch.prepare(self.simulation, self._checkpoints, self._progress)
         except BaseException as error:
             self._release(is_shared(self._comm, error))
             raise
         try:
-            self._begin(saved)
+            with self._progress.listening():
+                self._begin(saved)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -119,24 +136,26 @@ class Recorder:
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         together = True
         try:
-            if error is None or isinstance(error, GeneratorExit):
-                try:
-                    self._finish()
-                except BaseException as late:
-                    together = self._fail(late)
-                    raise
-            else:
-                together = self._fail(error)
+            with self._progress.listening():
+                if error is None or isinstance(error, GeneratorExit):
+                    try:
+                        self._finish()
+                    except BaseException as late:
+                        together = self._fail(late)
+                        raise
+                else:
+                    together = self._fail(error)
         finally:
             self._release(together)
 
     def _begin(self, saved: Saved | None) -> None:
         simulation = self.simulation
-        with simulation.statistics.timer("setup"):
+        with activity("Finding the initial state"), simulation.statistics.timer("setup"):
             if saved:
                 self._checkpoints.retire(saved.damaged)
                 simulation.restore(saved.snapshot)
             state = simulation.state
+        self._progress.warn_of(simulation.notes)
         self._progress.begin(state, simulation.problem.time.end, simulation.statistics)
         self._step_clock = self._checkpoint_clock = perf_counter()
         with simulation.statistics.timer("output"):
@@ -167,10 +186,12 @@ class Recorder:
             if waited >= CHECKPOINT_SECONDS if every is None else every and state.step % every == 0:
                 self._save(state)
             with collective(self._comm):
+                self._progress.warn_of(simulation.notes)
                 self._progress.step(state)
 
     def _write(self, state: State) -> None:
-        rows = self._histories.measure(state)
+        with activity("Measuring the probes and balances"):
+            rows = self._histories.measure(state)
         with collective(self._comm):
             self._histories.append(state, rows)
         self._write_fields(state)
@@ -184,10 +205,11 @@ class Recorder:
         if self._checkpoint and self._checkpoint[0] == state.step:
             return
         start = perf_counter()
-        with collective(self._comm):
-            self._histories.sync()
-            self._fields.sync()
-        self._checkpoint = state.step, self._checkpoints.write({"seconds": self._summarize()["seconds"]})
+        with activity("Writing a checkpoint"):
+            with collective(self._comm):
+                self._histories.sync()
+                self._fields.sync()
+            self._checkpoint = state.step, self._checkpoints.write({"seconds": self._summarize()["seconds"]})
         self._checkpoint_clock = perf_counter()
         self._saving_seconds = self._checkpoint_clock - start
 
@@ -200,6 +222,7 @@ class Recorder:
         self._conclude("finished" if finished else "stopped")
         with collective(self._comm):
             progress.end()
+            progress.warn_of(simulation.notes)
             if finished:
                 progress.results(self.summary)
                 progress.say(
@@ -220,6 +243,7 @@ class Recorder:
         self.summary |= {"steps": state.step if state else 0, "time": state.time if state else 0.0}
         with suppress(Exception):
             self._progress.end()
+            self._progress.warn_of(self.simulation.notes)
         if not self._have_all_failed(error):
             # Rank 0 may be waiting for this one, and is about to be killed.
             with suppress(Exception):
@@ -253,7 +277,8 @@ class Recorder:
 
     def _summarize(self) -> dict[str, Any]:
         """Like the counts, the seconds are those of all launches that led to this state."""
-        summary, earlier = self.simulation.summary(), self._earlier_seconds
+        with activity("Summing up"):
+            summary, earlier = self.simulation.summary(), self._earlier_seconds
         summary["seconds"] = {
             name: spent + earlier.get(name, 0.0) for name, spent in summary["seconds"].items()
         }
@@ -262,6 +287,7 @@ class Recorder:
     def _release(self, together: bool) -> None:
         if self._record in self.simulation.monitors:
             self.simulation.monitors.remove(self._record)
+        self._progress.close()
         self._histories.close()
         self._launch.release()
         if together:

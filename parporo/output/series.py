@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from parporo.activity import activity
 from parporo.parallel.collective import collective, on_root
 from parporo.simulation import Simulation
 from parporo.stepping.schedule import same_time
@@ -55,11 +56,12 @@ class FieldSeries:
         from parporo.output.grid import coefficients_of
 
         simulation = self._simulation
-        coefficients = coefficients_of(simulation.fields(state))
-        grid, writer = self._open = self._open or self._begin()
-        with collective(simulation.comm):
-            values = grid.values(coefficients)
-        writer.write(state, values)
+        with activity("Writing the fields"):
+            coefficients = coefficients_of(simulation.fields(state))
+            grid, writer = self._open = self._open or self._begin()
+            with collective(simulation.comm):
+                values = grid.values(coefficients)
+            writer.write(state, values)
         self._last_step = state.step
 
     def sync(self) -> None:
