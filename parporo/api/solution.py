@@ -5,12 +5,13 @@ from __future__ import annotations
 import warnings
 import zlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
+from parporo.activity import activity
 from parporo.api.case import Case
 from parporo.api.mesh import by_cell_number
 from parporo.api.recording import saved_case
@@ -20,6 +21,7 @@ from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.output.restart import Checkpoints, list_checkpoints
 from parporo.parallel.collective import collective, on_root
+from parporo.problem.problem import Well
 from parporo.problem.spelling import nearest
 from parporo.results.fields import NAMES, Fields
 from parporo.simulation import Simulation as Engine
@@ -40,6 +42,7 @@ class Solution:
     _mesh: DistributedMesh
     _state: State
     _fields: Fields
+    _wells: tuple[Well, ...]
 
     def __init__(self) -> None:
         raise TypeError("a Solution comes from a Simulation, or from Solution.read")
@@ -56,13 +59,17 @@ class Solution:
                 f"{folder} holds no checkpoint; a run ends with one unless output.checkpoint_every is 0"
             )
         team.sweep()
-        engine = Engine(*(case or saved_case(folder, team.comm))._build(team))
+        with activity("Loading the case and its mesh"):
+            problem, mesh = (case or saved_case(folder, team.comm))._build(team)
+        with activity("Setting up the equations"):
+            engine = Engine(problem, mesh)
         team.hold(engine, engine.close)
         team.drop(engine.close)
-        saved = Checkpoints(engine, folder).newest(lambda text: warnings.warn(text, stacklevel=4))
-        if saved is None:
-            raise InputError(f"the checkpoints in {folder} were removed while it was being opened")
-        engine.restore(saved.snapshot)
+        with activity("Reading the checkpoint"):
+            saved = Checkpoints(engine, folder).newest(lambda text: warnings.warn(text, stacklevel=4))
+            if saved is None:
+                raise InputError(f"the checkpoints in {folder} were removed while it was being opened")
+            engine.restore(saved.snapshot)
         solution = cls._of(team, engine)
         team.sweep()
         return solution
@@ -104,15 +111,44 @@ class Solution:
         self._require_field(field)
         return by_cell_number(self._mesh, self._fields.means(field))
 
-    def plot(self, *fields: str, slice: str | None = None) -> Figure:
+    def plot(
+        self,
+        *fields: str,
+        slice: str | None = None,
+        layer: int | None = None,
+        section: str | None = None,
+        exaggeration: float | None = None,
+    ) -> Figure:
         """A matplotlib figure of the named fields, by default the pressure and the displacement.
 
-        A suffix picks a component, as in `displacement_z` or `total_stress_xx`. A 3D mesh is cut along a
-        plane such as `"y=0.5"`, by default the middle one of constant y.
+        A suffix picks a component, as in `displacement_z` or `total_stress_xx`. A flat grid, such as a
+        reservoir, is shown as a map and a vertical section, and so is any 3D mesh that is given one of the
+        last three arguments. Another 3D mesh is cut along a plane.
+
+        slice: that plane, such as `"y=0.5"`, for any 3D mesh; by default the middle one of constant y.
+        layer: of a corner-point grid, from 1, to map in place of the top.
+        section: `"x=5000"`, `"y=5000"`, `"I=12"`, `"J=30"`, or wells and points in turn, such as
+            `"well.0 5200,8300"`. By default it runs through the wells.
+        exaggeration: of the section's vertical scale; by default a round number that suits it.
         """
         from parporo.plotting.fields import draw_fields
+        from parporo.plotting.plan import Plan
+        from parporo.plotting.reservoir import draw_reservoir
 
         self._team.require_alive()
+        view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
+        given = next((name for name, value in view.items() if value is not None), None)
+        if given and self._mesh.dimension == 2:
+            raise InputError(f"{given}: the mesh is 2D, so it has no map or section")
+        if given and slice is not None:
+            raise InputError(
+                f"{given}: it is for a map and a section, and slice draws one plane in their place; "
+                "choose the cut with section"
+            )
+        if self._mesh.dimension == 3 and slice is None:
+            plan = Plan(self._mesh)
+            if given or plan.is_reservoir:
+                return draw_reservoir(self._fields, plan, self._wells, self.time, fields, **view)
         return draw_fields(self._fields, self._mesh, self.time, fields, slice)
 
     def __repr__(self) -> str:
@@ -125,7 +161,7 @@ class Solution:
                 "there are no fields at t = 0 unless the case has initial.solve or initial.state"
             )
         solution = cls.__new__(cls)
-        solution._team, solution._mesh = team, engine.mesh
+        solution._team, solution._mesh, solution._wells = team, engine.mesh, engine.problem.wells
         solution._state, solution._fields = engine.state, engine.fields()
         return solution
 

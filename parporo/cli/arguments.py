@@ -97,7 +97,14 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
             help="the results of a run, of converge or of a scaling study",
         )
         add("--fields", nargs="+", default=[], metavar="NAME", help="such as pressure total_stress_xx damage")
-        add("--slice", metavar="PLANE", help="where to cut a 3D mesh: z=-1120 (the middle of y)")
+        add("--slice", metavar="PLANE", help="draw one plane of a 3D mesh: z=-1120 (the middle of y)")
+        add("--layer", type=int, metavar="K", help="the layer of a reservoir grid to map, from 1 (the top)")
+        add(
+            "--section",
+            metavar="LINE",
+            help="where to cut a reservoir: x=5000, I=12, or 'well.0 5200,8300' (through the wells)",
+        )
+        add("--exaggeration", type=float, metavar="N", help="of the section's vertical scale (to suit)")
         add("--output", type=Path, metavar="DIR", help="where to write the pictures (DIR/plots)")
         add("--format", choices=("png", "svg", "pdf"), default="png", help="of the pictures (png)")
         add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")

@@ -6,10 +6,11 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.api import Case, Solution
 from parporo.errors import InputError
 from parporo.output.files import writing
@@ -39,12 +40,13 @@ def _plot(arguments: Namespace) -> None:
         raise InputError(f"{directory} holds no checkpoint, probes.csv, convergence.csv or scaling.json")
     for name, draw in pictures.items():
         try:
-            figure = draw()
+            with activity(f"Drawing {name}"):
+                figure = draw()
         except InputError as error:
             failures.append(str(error))
             continue
         path = (arguments.output or directory / "plots") / f"{name}.{arguments.format}"
-        with writing(path):
+        with activity(f"Writing {path.name}"), writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             save(figure, path)
         print(f"wrote {path}")
@@ -56,7 +58,8 @@ def _plot(arguments: Namespace) -> None:
 
 def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]]:
     directory = arguments.directory
-    if arguments.fields or arguments.slice or list_checkpoints(directory):
+    chosen = any(value is not None for value in _view(arguments).values())
+    if arguments.fields or chosen or list_checkpoints(directory):
         yield "fields", partial(_draw_fields, arguments)
     for path in [directory / "probes.csv", *sorted(directory.glob("line-*.csv"))]:
         if is_history(path):
@@ -68,4 +71,8 @@ def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]
 
 def _draw_fields(arguments: Namespace) -> Figure:
     solution = Solution.read(arguments.directory, arguments.case and Case.read(arguments.case))
-    return solution.plot(*arguments.fields, slice=arguments.slice)
+    return solution.plot(*arguments.fields, **_view(arguments))
+
+
+def _view(arguments: Namespace) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in ("slice", "layer", "section", "exaggeration")}

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
@@ -33,9 +34,31 @@ def draw_fields(
     fields: Fields, mesh: DistributedMesh, time: float, wanted: Sequence[str], plane: str | None
 ) -> Figure:
     """`wanted` are fields, shown by their norm, or components such as `strain_xy`. Collective."""
+    chosen = choose_fields(fields, mesh, wanted)
+    section = Section(mesh, plane)
+    width, height = section.high - section.low
+    shape = float(np.clip(height / width, FLATTEST, TALLEST))
+    columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
+    names = list(dict.fromkeys(field for _, field, _ in chosen))
+    sampled = fields.each_at(names, section.pixels(columns, rows))
+
+    figure, panels = _layout(len(chosen), shape)
+    for axes, (name, field, component) in zip(panels, chosen, strict=True):
+        label, values = scalars_of(name, field, sampled[field][:, *component])
+        _draw(axes, section, values.reshape(rows, columns), shape)
+        axes.set_title(label, fontsize="medium")
+    figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
+    return figure
+
+
+def choose_fields(
+    fields: Fields, mesh: DistributedMesh, wanted: Sequence[str]
+) -> list[tuple[str, str, tuple[int, ...]]]:
+    """Each wanted name, or else each default, with its field and component. Collective."""
     with collective(mesh.comm):
         require_matplotlib()
-    choices = _choices(fields)
+    with activity("Evaluating the fields"):
+        choices = _choices(fields)
     wanted = wanted or _default(fields.names, mesh.dimension)
     for name in wanted:
         if name not in choices:
@@ -43,25 +66,29 @@ def draw_fields(
             raise InputError(
                 f"there is no field {name!r}{hint if 'mean' in hint else nearest(str(name), fields.names)}"
             )
-    section = Section(mesh, plane)
-    width, height = section.high - section.low
-    shape = float(np.clip(height / width, FLATTEST, TALLEST))
-    columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
-    sampled = fields.each_at(
-        list(dict.fromkeys(choices[name][0] for name in wanted)), section.pixels(columns, rows)
-    )
+    return [(name, *choices[name]) for name in wanted]
 
-    figure, panels = _layout(len(wanted), shape)
-    for axes, name in zip(panels, wanted, strict=True):
-        field, component = choices[name]
-        values = sampled[field][:, *component]
-        if values.ndim > 1:
-            name, values = f"|{name}|", np.linalg.norm(values.reshape(len(values), -1), axis=1)
-        scale, unit = unit_for(field, values)
-        _draw(axes, section, values.reshape(rows, columns) / scale, shape)
-        axes.set_title(name + unit, fontsize="medium")
-    figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
-    return figure
+
+def scalars_of(name: str, field: str, values: Floats) -> tuple[str, Floats]:
+    """A label with a unit, and (points,) in that unit: `values`, or the norms of (points, *shape)."""
+    if values.ndim > 1:
+        name, values = f"|{name}|", np.linalg.norm(values.reshape(len(values), -1), axis=1)
+    scale, unit = unit_for(field, values)
+    return name + unit, values / scale
+
+
+def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
+    """matplotlib's `cmap` and `norm` for the values, and the part of the scale that they use."""
+    from matplotlib import colormaps
+    from matplotlib.colors import Normalize
+
+    low, high = _range(values)
+    size = max(-low, high)
+    # Pale is the value nearest zero, whatever the sign.
+    signed = min(-low, high) > 0.1 * size
+    colours = "RdBu_r" if signed else "YlGnBu" if high >= -low else "YlGnBu_r"
+    norm = Normalize(-size, size) if signed else Normalize(low, high)
+    return {"cmap": colormaps[colours].resampled(BANDS), "norm": norm}, (low, high)
 
 
 def _choices(fields: Fields) -> dict[str, tuple[str, tuple[int, ...]]]:
@@ -92,20 +119,13 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
 
 
 def _draw(axes: Axes, section: Section, values: Floats, shape: float) -> None:
-    from matplotlib import colormaps
     from matplotlib.collections import LineCollection
 
     (left, bottom), (right, top) = section.low, section.high
-    low, high = _range(values)
-    size = max(-low, high)
-    # Pale is the value nearest zero, whatever the sign.
-    signed = min(-low, high) > 0.1 * size
-    colours = "RdBu_r" if signed else "YlGnBu" if high >= -low else "YlGnBu_r"
+    colours, limits = colour_scale(values)
     image = axes.imshow(
         values,
-        cmap=colormaps[colours].resampled(BANDS),
-        vmin=-size if signed else low,
-        vmax=size if signed else high,
+        **colours,
         origin="lower",
         extent=(left, right, bottom, top),
         aspect=shape * (right - left) / (top - bottom),
@@ -118,7 +138,7 @@ def _draw(axes: Axes, section: Section, values: Floats, shape: float) -> None:
     axes.set(xlabel=f"{'xyz'[section.axes[0]]} (m)", ylabel=f"{'xyz'[section.axes[1]]} (m)")
     axes.set(xlim=(left, right), ylim=(bottom, top), facecolor="0.85")
     axes.label_outer()
-    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02).ax.set_ylim(low, high)
+    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02).ax.set_ylim(*limits)
 
 
 def _range(values: Floats) -> tuple[float, float]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Floats, Integers, Ragged
 from parporo.case.kinds import Number
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
@@ -62,15 +62,24 @@ class Section:
         if not low - nudge <= self.level <= high + nudge:
             raise InputError(f"slice: {self.title} misses the mesh, which runs from {low:.6g} to {high:.6g}")
         heights = heights - np.clip(self.level + nudge, low + nudge, high - nudge)
-        following = successors(loops)
-        crossing = np.flatnonzero((heights[loops.values] > 0) != (heights[loops.values[following]] > 0))
-        starts, ends, faces = loops.values[crossing], loops.values[following[crossing]], loops.rows[crossing]
-        flat = mesh.local.points[:, self.axes]
-        shares = heights[starts] / (heights[starts] - heights[ends])
-        points = flat[starts] + shares[:, None] * (flat[ends] - flat[starts])
-        across = mesh.geometry.face_normals[faces][:, self.axes]
-        order = np.lexsort([points[:, 0] * across[:, 1] - points[:, 1] * across[:, 0], faces])
-        return faces[order][::2], points[order].reshape(-1, 2, 2)
+        flat, across = mesh.local.points[:, self.axes], mesh.geometry.face_normals[:, self.axes]
+        return crossings(loops, heights, flat, across)
+
+
+def crossings(loops: Ragged, heights: Floats, flat: Floats, across: Floats) -> tuple[Integers, Floats]:
+    """The loops that a plane crosses, and their segments (segments, 2, 2) in it. Not collective.
+
+    heights: (points,), above the plane. flat: (points, 2), and across: (loops, 2), the points' places and
+    the loops' normals within the plane.
+    """
+    starts, ends = loops.values, loops.values[successors(loops)]
+    crossing = np.flatnonzero((heights[starts] > 0) != (heights[ends] > 0))
+    # Taken one way round, an edge is crossed at exactly the same point in each of its faces.
+    starts, ends = np.sort([starts[crossing], ends[crossing]], axis=0)
+    rows, shares = loops.rows[crossing], heights[starts] / (heights[starts] - heights[ends])
+    points = flat[starts] + shares[:, None] * (flat[ends] - flat[starts])
+    order = np.lexsort([points[:, 0] * across[rows, 1] - points[:, 1] * across[rows, 0], rows])
+    return rows[order][::2], points[order].reshape(-1, 2, 2)
 
 
 def _read_plane(plane: str | None) -> tuple[int, float | None]:

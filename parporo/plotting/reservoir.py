@@ -1,0 +1,177 @@
+"""Fields on a flat grid, as a map and a stretched vertical section. Each cell has the colour of its mean."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from parporo.activity import activity
+from parporo.arrays import Floats
+from parporo.errors import InputError
+from parporo.plotting.curtain import Curtain
+from parporo.plotting.fields import choose_fields, colour_scale, scalars_of
+from parporo.plotting.figures import describe_time, new_figure
+from parporo.plotting.plan import Plan, gathered
+from parporo.plotting.route import Route, route_for
+from parporo.plotting.surface import Surface
+from parporo.plotting.wells import WellMark, draw_well, well_marks
+from parporo.problem.problem import Well
+from parporo.results.fields import Fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# In inches: the section's width, and the most that a map takes either way.
+SECTION_WIDTH, MAP_SIZE = 7.5, 4.6
+# Height over width of a section, at most, with the default exaggeration.
+SECTION_SHAPE = 0.5
+_ROUND_NUMBERS = (1, 2, 3, 5)
+_MARGIN = 0.06
+
+
+def draw_reservoir(
+    fields: Fields,
+    plan: Plan,
+    wells: Sequence[Well],
+    time: float,
+    wanted: Sequence[str],
+    *,
+    layer: int | None,
+    section: str | None,
+    exaggeration: float | None,
+) -> Figure:
+    """A row for each of the `wanted` fields. The last three arguments are `Solution.plot`'s. Collective."""
+    mesh = plan.mesh
+    chosen = choose_fields(fields, mesh, wanted)
+    with activity("Cutting the grid"):
+        marks = well_marks(mesh, wells, time)
+        surface, route = Surface(plan, layer), route_for(plan, marks, section)
+        curtain = Curtain(plan, route)
+    stretch = _exaggeration(curtain, exaggeration)
+    figure, panels = _layout(len(chosen), surface, curtain, stretch)
+    for (above, beside), (name, field, component) in zip(panels, chosen, strict=True):
+        means = fields.means(field)[:, *component]
+        shown = np.concatenate([gathered(mesh, means[view.cells]) for view in (surface, curtain)])
+        label, values = scalars_of(name, field, shown)
+        colours, limits = colour_scale(values)
+        _draw_map(above, surface, values[: len(surface.polygons)], colours)
+        _draw_route(above, route.between(curtain.start, curtain.start + curtain.high[0]))
+        for well in marks:
+            draw_well(above, well, well.path[:, :2], well.head[:2])
+        filled = _draw_section(beside, curtain, values[len(surface.polygons) :], colours, stretch)
+        _mark_section(beside, plan, route, curtain, marks)
+        above.set_title(f"{name}, {surface.title}", fontsize="medium")
+        beside.set_title(f"section {route.title}, vertical exaggeration {stretch:g}×", fontsize="medium")
+        figure.colorbar(filled, ax=beside, label=label, pad=0.02).ax.set_ylim(*limits)
+    lines, roles = panels[0][0].get_legend_handles_labels()
+    if keys := dict(sorted(dict(zip(roles, lines, strict=True)).items())):
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
+    figure.suptitle(describe_time(time))
+    return figure
+
+
+def _exaggeration(curtain: Curtain, given: float | None) -> float:
+    """By default the largest round number that leaves the section twice as wide as high."""
+    width, height = curtain.high - curtain.low
+    if given is None:
+        most = max(SECTION_SHAPE * width / height, 1.0)
+        power = 10 ** math.floor(math.log10(most))
+        return max(number * power for number in _ROUND_NUMBERS if number * power <= most)
+    if not isinstance(given, Real) or not 0 < given < math.inf:
+        raise InputError(f"exaggeration: expected a positive number, not {given!r}")
+    return float(given)
+
+
+def _layout(count: int, surface: Surface, curtain: Curtain, stretch: float) -> tuple[Figure, Any]:
+    """The figure, and its axes as (count, 2)."""
+    sizes = np.ptp(surface.polygons, axis=(0, 1))
+    map_width, map_height = np.maximum(MAP_SIZE * sizes / sizes.max(), 1.5)
+    width, height = curtain.high - curtain.low
+    shape = stretch * (1 + 4 * _MARGIN) * height / width
+    section_width = max(SECTION_WIDTH / max(shape, 1), SECTION_WIDTH / 3)
+    row = max(map_height, min(section_width * shape, SECTION_WIDTH))
+    figure = new_figure(map_width + section_width + 3, count * (row + 0.9) + 0.7)
+    return figure, figure.subplots(count, 2, squeeze=False, width_ratios=[map_width, section_width])
+
+
+def _fill(axes: Axes, polygons: Floats, values: Floats, colours: dict[str, Any], order: float) -> Any:
+    """Edges of the polygons' own colour hide the seams between them."""
+    from matplotlib.collections import PolyCollection
+
+    filled = PolyCollection(
+        list(polygons), array=values, edgecolors="face", linewidths=0.3, zorder=order, **colours
+    )
+    return axes.add_collection(filled, autolim=False)
+
+
+def _rule(axes: Axes, segments: Floats, order: float, **style: Any) -> None:
+    """As one line with gaps, which is drawn far faster than a collection."""
+    broken = np.pad(segments, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    axes.plot(*broken.T, color="black", zorder=order, solid_capstyle="butt", **style)
+
+
+def _faintness(cells: float) -> float:
+    """The opacity of the cells' edges, where so many cells lie side by side that edges could hide them."""
+    return 0.3 * min(1.0, 40 / cells)
+
+
+def _draw_map(axes: Axes, surface: Surface, values: Floats, colours: dict[str, Any]) -> None:
+    faint = _faintness(math.sqrt(len(surface.edges) / 4))
+    layers = np.unique(surface.polygon_layers)[::-1]
+    for layer, order in zip(layers, np.linspace(1, 1.9, len(layers)), strict=True):
+        rows = np.flatnonzero(surface.polygon_layers == layer)
+        rows = rows[np.argsort(surface.heights[rows], kind="stable")]
+        _fill(axes, surface.polygons[rows], values[rows], colours, order)
+        own = surface.edge_layers == layer
+        _rule(axes, surface.edges[own & ~surface.breaks], order, linewidth=0.3, alpha=faint)
+        _rule(axes, surface.edges[own & surface.breaks], order, linewidth=0.7)
+    low, high = surface.polygons.min(axis=(0, 1)), surface.polygons.max(axis=(0, 1))
+    margin = _MARGIN * (high - low).max()
+    (left, bottom), (right, top) = low - margin, high + margin
+    axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x (m)", ylabel="y (m)")
+    axes.set(aspect="equal", facecolor="0.85")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    axes.locator_params(axis="x", nbins=max(2, round(5 * (right - left) / max(right - left, top - bottom))))
+
+
+def _draw_route(axes: Axes, corners: Floats) -> None:
+    axes.plot(*corners.T, color="black", linewidth=1, linestyle="--")
+    for name, (end, inner) in (("A", corners[:2]), ("B", corners[:-3:-1])):
+        away = 8 * (end - inner) / np.linalg.norm(end - inner)
+        axes.annotate(name, end, away, textcoords="offset points", ha="center", va="center", weight="bold")
+
+
+def _draw_section(axes: Axes, curtain: Curtain, values: Floats, colours: dict[str, Any], stretch: float) -> Any:
+    filled = _fill(axes, curtain.polygons, values, colours, 1)
+    _rule(axes, curtain.edges, 1, linewidth=0.3, alpha=_faintness(math.sqrt(len(curtain.polygons) / 4)))
+    _rule(axes, curtain.outline, 1, linewidth=0.7)
+    (_, bottom), (length, top) = curtain.low, curtain.high
+    margin = _MARGIN * (top - bottom)
+    axes.set(xlim=(0, length), ylim=(bottom - margin, top + 3 * margin), aspect=stretch, facecolor="0.85")
+    axes.set(xlabel="distance from A (m)", ylabel="z (m)")
+    axes.ticklabel_format(useOffset=False, style="plain")
+    for name, place, side in (("A", 0.008, "left"), ("B", 0.992, "right")):
+        axes.text(place, 0.985, name, transform=axes.transAxes, ha=side, va="top", weight="bold")
+    return filled
+
+
+def _mark_section(axes: Axes, plan: Plan, route: Route, curtain: Curtain, wells: Sequence[WellMark]) -> None:
+    """The wells that come within a cell's width of the section, projected on it."""
+    level = curtain.high[1] + _MARGIN * (curtain.high[1] - curtain.low[1])
+    for well in wells:
+        # A long well may cross the section between two of its own points.
+        dense = np.linspace(well.path[:-1], well.path[1:], 33, axis=1).reshape(-1, 3)
+        dense = dense if len(dense) else well.path
+        distances, offsets = route.project(dense[:, :2])
+        distances -= curtain.start
+        near = (offsets <= plan.cell_width) & (abs(distances - distances.clip(0, curtain.high[0])) <= 1e-3)
+        if near.any():
+            track = np.where(near[:, None], np.column_stack([distances, dense[:, 2]]), np.nan)
+            place, height = track[np.nanargmax(track[:, 1])]
+            axes.plot([place, place], [height, level], color="black", linewidth=0.7)
+            draw_well(axes, well, track, np.array([place, level]))

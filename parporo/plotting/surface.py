@@ -1,0 +1,93 @@
+"""The top of a grid, or of one of its layers, as polygons and lines in plan."""
+
+from __future__ import annotations
+
+from numbers import Integral
+
+import numpy as np
+
+from parporo.arrays import Booleans, Integers, Ragged
+from parporo.errors import InputError
+from parporo.mesh.geometry import sum_by
+from parporo.mesh.mesh import OUTSIDE
+from parporo.mesh.repair.loops import successors
+from parporo.plotting.plan import Plan, gathered
+
+# Cosines. A face is a cell's top if it is nearly level, or near the mean of the cell's upward faces.
+_LEVEL, _NEAR_MEAN = 0.9, 0.82
+# A face that is steeper than this covers nothing on a map.
+_UPWARD = 1e-3
+
+
+class Surface:
+    """Building it is collective, and gives every rank the whole.
+
+    cells: the owned cell under each of this rank's polygons.
+    polygons: (polygons, corners, 2), of all ranks in turn. Short ones repeat their last corner.
+    edges: (segments, 2, 2), round each cell; breaks: (segments,), whether the surface ends or steps there.
+    polygon_layers, edge_layers: the layer of each, or 0. Lower numbers hide higher ones.
+    heights: (polygons,), in metres, to tell what hides what within a layer.
+    """
+
+    def __init__(self, plan: Plan, layer: int | None) -> None:
+        mesh, local = plan.mesh, plan.mesh.local
+        self.title = "top" if layer is None else f"layer {layer}"
+        layers = plan.indices.get("K", np.zeros(local.cell_count, dtype=np.int64))
+        if layer is not None:
+            _check_layer(plan, layer)
+        sides, cells = local.cell_sides.values, local.cell_sides.rows
+        faces = sides // 2
+        upward, caps = _upward_and_caps(plan)
+        shown = local.face_cells[faces, 1] == OUTSIDE if layer is None else layers[cells] == layer
+        caps &= shown
+        # A cell that shows only its side, in the scarp of a fault, is left out, so a fault is a gap.
+        shown &= upward & (np.bincount(cells[caps], minlength=local.cell_count) > 0)[cells]
+
+        self.cells, loops = cells[shown], local.faces.take(faces[shown])
+        width = mesh.comm.allreduce(int(loops.counts.max(initial=1)), max)
+        corners = loops.padded(np.arange(len(loops)))
+        corners = np.pad(corners, ((0, 0), (0, width - corners.shape[1])), mode="edge")
+        self.polygons = gathered(mesh, local.points[corners, :2])
+        self.polygon_layers = gathered(mesh, layers[self.cells])
+        self.heights = gathered(mesh, mesh.geometry.face_centres[faces[shown], 2])
+        self._find_edges(plan, local.faces.take(faces[caps]), cells[caps], layers)
+
+    def _find_edges(self, plan: Plan, loops: Ragged, cells: Integers, layers: Integers) -> None:
+        mesh, cells = plan.mesh, cells[loops.rows]
+        ends = np.column_stack([loops.values, loops.values[successors(loops)]])
+        pairs = np.sort(mesh.points.ids[ends], axis=1)
+        outer = _alone(np.column_stack([cells, pairs]))
+        self.edges = gathered(mesh, mesh.local.points[ends[outer], :2])
+        self.edge_layers = gathered(mesh, layers[cells[outer]])
+        self.breaks = _alone(gathered(mesh, pairs[outer]))
+
+
+def _alone(rows: Integers) -> Booleans:
+    """Whether no other row equals each."""
+    _, inverse, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    return counts[inverse.ravel()] == 1
+
+
+def _upward_and_caps(plan: Plan) -> tuple[Booleans, Booleans]:
+    """For each of `cell_sides`: whether it faces up, and whether it is the top rather than a leaning side."""
+    geometry, sides = plan.mesh.geometry, plan.mesh.local.cell_sides
+    faces, cells = sides.values // 2, sides.rows
+    normals = geometry.face_normals[faces] * (1 - 2 * (sides.values % 2))[:, None]
+    upward = normals[:, 2] > _UPWARD
+    if "K" not in plan.indices:
+        return upward, upward.copy()
+    means = sum_by(cells, normals * (geometry.face_measures[faces] * upward)[:, None], len(sides))[cells]
+    near = np.einsum("ij,ij->i", normals, means) > _NEAR_MEAN * np.linalg.norm(means, axis=1)
+    return upward, upward & (near | (normals[:, 2] > _LEVEL))
+
+
+def _check_layer(plan: Plan, layer: int) -> None:
+    if "K" not in plan.indices:
+        raise InputError("layer: this mesh has no layers; a corner-point grid has them")
+    if not isinstance(layer, Integral):
+        raise InputError(f"layer: expected a whole number, not {layer!r}")
+    present = plan.values_of("K")
+    if layer not in present:
+        raise InputError(
+            f"layer: no active cell is in layer {layer}; the layers run from {present[0]} to {present[-1]}"
+        )
