@@ -61,6 +61,7 @@ class FieldSeries:
             grid, writer = self._open = self._open or self._begin()
             with collective(simulation.comm):
                 values = grid.values(coefficients)
+            del coefficients
             writer.write(state, values)
         self._last_step = state.step
 

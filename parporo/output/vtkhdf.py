@@ -89,10 +89,13 @@ class VtkhdfSeries:
         self._begun = False
 
     def write(self, state: State, values: Arrays) -> None:
-        """The file counts a time only once all its rows are on the disk."""
+        """The file counts a time only once all its rows are on the disk.
+
+        It empties `values`, so that each array is freed as soon as its reordered copy is made.
+        """
         comm, path, rows = self._comm, self._path, self._points.total
         # VTK takes neither of these signs in an array's name.
-        values = {f"VTKHDF/PointData/{re.sub('[/.]', '_', name)}": array for name, array in values.items()}
+        values = {f"VTKHDF/PointData/{re.sub('[/.]', '_', name)}": values.pop(name) for name in list(values)}
         if not self._begun:
             contents = json.dumps([rows, sorted(values)]).encode()
             if not on_root(comm, lambda: self._continues(contents)):
@@ -107,7 +110,7 @@ class VtkhdfSeries:
                         root[name].resize(max(len(root[name]), (count + 1) * rows), axis=0)
                         layouts[name] = hdf5.layout_of(root[name], count * rows)
         count = comm.bcast(count)
-        slices = {name: self._points(array) for name, array in values.items()}
+        slices = {name: self._points(values.pop(name)) for name in list(values)}
         hdf5.write_rows(
             comm,
             path,
