@@ -11,7 +11,7 @@ from parporo.arrays import Floats, Integers
 from parporo.mesh.distributed import DistributedMesh
 
 # Mean thickness over length, up to which a corner-point grid is flat; and over breadth, for other meshes.
-FLAT_LAYERS, FLAT_MESH = 0.25, 0.1
+FLAT_LAYERS, FLAT_MESH = 1 / 3, 0.1
 # In metres. A narrower mesh without layers is a plate or a sample, and no reservoir.
 NARROWEST = 200.0
 

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 SECTION_WIDTH, MAP_SIZE = 7.5, 4.6
 # Height over width of a section, at most, with the default exaggeration.
 SECTION_SHAPE = 0.5
-_ROUND_NUMBERS = (1, 2, 3, 5)
+_ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 8)
 _MARGIN = 0.06
 
 
@@ -53,14 +53,16 @@ def draw_reservoir(
         surface, route = Surface(plan, layer), route_for(plan, marks, section)
         curtain = Curtain(plan, route)
     stretch = _exaggeration(curtain, exaggeration)
-    figure, panels = _layout(len(chosen), surface, curtain, stretch)
+    line = route.between(curtain.start, curtain.start + curtain.high[0])
+    frame = _frame([surface.polygons.reshape(-1, 2), line, *(well.path[:, :2] for well in marks)])
+    figure, panels = _layout(len(chosen), frame, curtain, stretch)
     for (above, beside), (name, field, component) in zip(panels, chosen, strict=True):
         means = fields.means(field)[:, *component]
         shown = np.concatenate([gathered(mesh, means[view.cells]) for view in (surface, curtain)])
         label, values = scalars_of(name, field, shown)
         colours, limits = colour_scale(values)
-        _draw_map(above, surface, values[: len(surface.polygons)], colours)
-        _draw_route(above, route.between(curtain.start, curtain.start + curtain.high[0]))
+        _draw_map(above, surface, values[: len(surface.polygons)], colours, frame)
+        _draw_route(above, line)
         for well in marks:
             draw_well(above, well, well.path[:, :2], well.head[:2])
         filled = _draw_section(beside, curtain, values[len(surface.polygons) :], colours, stretch)
@@ -87,9 +89,16 @@ def _exaggeration(curtain: Curtain, given: float | None) -> float:
     return float(given)
 
 
-def _layout(count: int, surface: Surface, curtain: Curtain, stretch: float) -> tuple[Figure, Any]:
+def _frame(parts: Sequence[Floats]) -> Floats:
+    """The map's lower left and upper right corners, (2, 2), round arrays of (points, 2)."""
+    points = np.concatenate(parts)
+    margin = _MARGIN * np.ptp(points, axis=0).max()
+    return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
+
+
+def _layout(count: int, frame: Floats, curtain: Curtain, stretch: float) -> tuple[Figure, Any]:
     """The figure, and its axes as (count, 2)."""
-    sizes = np.ptp(surface.polygons, axis=(0, 1))
+    sizes = frame[1] - frame[0]
     map_width, map_height = np.maximum(MAP_SIZE * sizes / sizes.max(), 1.5)
     width, height = curtain.high - curtain.low
     shape = stretch * (1 + 4 * _MARGIN) * height / width
@@ -104,7 +113,7 @@ def _fill(axes: Axes, polygons: Floats, values: Floats, colours: dict[str, Any],
     from matplotlib.collections import PolyCollection
 
     filled = PolyCollection(
-        list(polygons), array=values, edgecolors="face", linewidths=0.3, zorder=order, **colours
+        list(polygons), array=values, edgecolors="face", linewidths=0.3, snap=False, zorder=order, **colours
     )
     return axes.add_collection(filled, autolim=False)
 
@@ -120,7 +129,7 @@ def _faintness(cells: float) -> float:
     return 0.3 * min(1.0, 40 / cells)
 
 
-def _draw_map(axes: Axes, surface: Surface, values: Floats, colours: dict[str, Any]) -> None:
+def _draw_map(axes: Axes, surface: Surface, values: Floats, colours: dict[str, Any], frame: Floats) -> None:
     faint = _faintness(math.sqrt(len(surface.edges) / 4))
     layers = np.unique(surface.polygon_layers)[::-1]
     for layer, order in zip(layers, np.linspace(1, 1.9, len(layers)), strict=True):
@@ -130,9 +139,7 @@ def _draw_map(axes: Axes, surface: Surface, values: Floats, colours: dict[str, A
         own = surface.edge_layers == layer
         _rule(axes, surface.edges[own & ~surface.breaks], order, linewidth=0.3, alpha=faint)
         _rule(axes, surface.edges[own & surface.breaks], order, linewidth=0.7)
-    low, high = surface.polygons.min(axis=(0, 1)), surface.polygons.max(axis=(0, 1))
-    margin = _MARGIN * (high - low).max()
-    (left, bottom), (right, top) = low - margin, high + margin
+    (left, bottom), (right, top) = frame
     axes.set(xlim=(left, right), ylim=(bottom, top), xlabel="x (m)", ylabel="y (m)")
     axes.set(aspect="equal", facecolor="0.85")
     axes.ticklabel_format(useOffset=False, style="plain")
@@ -146,7 +153,9 @@ def _draw_route(axes: Axes, corners: Floats) -> None:
         axes.annotate(name, end, away, textcoords="offset points", ha="center", va="center", weight="bold")
 
 
-def _draw_section(axes: Axes, curtain: Curtain, values: Floats, colours: dict[str, Any], stretch: float) -> Any:
+def _draw_section(
+    axes: Axes, curtain: Curtain, values: Floats, colours: dict[str, Any], stretch: float
+) -> Any:
     filled = _fill(axes, curtain.polygons, values, colours, 1)
     _rule(axes, curtain.edges, 1, linewidth=0.3, alpha=_faintness(math.sqrt(len(curtain.polygons) / 4)))
     _rule(axes, curtain.outline, 1, linewidth=0.7)

@@ -18,6 +18,8 @@ from parporo.problem.spelling import nearest
 
 # A section that wound through more wells than this could not be read.
 MOST_WELLS = 8
+# Sections run from west to east, as a map is read, or else from south to north.
+_ONWARD = np.array([1.0, 0.2])
 _FORMS = "x=5000, y=5000, I=12, J=30, or wells and points such as 'well.0 5200,8300'"
 
 
@@ -117,9 +119,8 @@ def _in_order(plan: Plan, wells: Sequence[WellMark]) -> list[WellMark]:
         while left := [well for well in kept if well not in walk]:
             walk.append(left[gaps[walk[-1], left].argmin()])
     best = min(walks, key=lambda walk: gaps[walk[:-1], walk[1:]].sum())
-    # From west to east, or from south to north, as a map is read.
-    way = heads[best[-1]] - heads[best[0]]
-    return [wells[number] for number in (best if way[abs(way).argmax()] >= 0 else best[::-1])]
+    onward = (heads[best[-1]] - heads[best[0]]) @ _ONWARD >= 0
+    return [wells[number] for number in (best if onward else best[::-1])]
 
 
 def _through(plan: Plan, stops: Sequence[Floats]) -> Floats:
@@ -144,7 +145,7 @@ def _extended(
     """Run on by `reach` at both ends, by default past the mesh. A single point's line runs `along`."""
     _, longest, sizes = plan.rectangle
     if len(points) == 1:
-        along = longest * np.sign(longest[abs(longest).argmax()]) if along is None else along
+        along = longest * np.copysign(1, longest @ _ONWARD) if along is None else along
         ways = np.array([-along, along])
     else:
         ways = points[[0, -1]] - points[[1, -2]]

@@ -13,10 +13,11 @@ from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.repair.loops import successors
 from parporo.plotting.plan import Plan, gathered
 
-# Cosines. A face is a cell's top if it is nearly level, or near the mean of the cell's upward faces.
-_LEVEL, _NEAR_MEAN = 0.9, 0.82
-# A face that is steeper than this covers nothing on a map.
+# A face that is steeper than this, as the cosine of its slope, covers nothing on a map.
 _UPWARD = 1e-3
+# A cell's top is told from a leaning side by its angle to the mean normal, as seen from above. The side of
+# a thin cell may lean far, but it is narrow, so a face that covers a share of the cell may stray further.
+_NARROW_COSINE, _WIDE_COSINE, _WIDE_SHARE = np.cos(np.radians(10)), np.cos(np.radians(35)), 0.12
 
 
 class Surface:
@@ -37,12 +38,8 @@ class Surface:
             _check_layer(plan, layer)
         sides, cells = local.cell_sides.values, local.cell_sides.rows
         faces = sides // 2
-        upward, caps = _upward_and_caps(plan)
         shown = local.face_cells[faces, 1] == OUTSIDE if layer is None else layers[cells] == layer
-        caps &= shown
-        # A cell that shows only its side, in the scarp of a fault, is left out, so a fault is a gap.
-        shown &= upward & (np.bincount(cells[caps], minlength=local.cell_count) > 0)[cells]
-
+        shown &= _tops(plan)
         self.cells, loops = cells[shown], local.faces.take(faces[shown])
         width = mesh.comm.allreduce(int(loops.counts.max(initial=1)), max)
         corners = loops.padded(np.arange(len(loops)))
@@ -50,10 +47,10 @@ class Surface:
         self.polygons = gathered(mesh, local.points[corners, :2])
         self.polygon_layers = gathered(mesh, layers[self.cells])
         self.heights = gathered(mesh, mesh.geometry.face_centres[faces[shown], 2])
-        self._find_edges(plan, local.faces.take(faces[caps]), cells[caps], layers)
+        self._find_edges(plan, loops, layers)
 
-    def _find_edges(self, plan: Plan, loops: Ragged, cells: Integers, layers: Integers) -> None:
-        mesh, cells = plan.mesh, cells[loops.rows]
+    def _find_edges(self, plan: Plan, loops: Ragged, layers: Integers) -> None:
+        mesh, cells = plan.mesh, self.cells[loops.rows]
         ends = np.column_stack([loops.values, loops.values[successors(loops)]])
         pairs = np.sort(mesh.points.ids[ends], axis=1)
         outer = _alone(np.column_stack([cells, pairs]))
@@ -68,17 +65,20 @@ def _alone(rows: Integers) -> Booleans:
     return counts[inverse.ravel()] == 1
 
 
-def _upward_and_caps(plan: Plan) -> tuple[Booleans, Booleans]:
-    """For each of `cell_sides`: whether it faces up, and whether it is the top rather than a leaning side."""
+def _tops(plan: Plan) -> Booleans:
+    """Which of `cell_sides` face up. In layers the leaning sides are left out, so a fault is a gap."""
     geometry, sides = plan.mesh.geometry, plan.mesh.local.cell_sides
     faces, cells = sides.values // 2, sides.rows
     normals = geometry.face_normals[faces] * (1 - 2 * (sides.values % 2))[:, None]
     upward = normals[:, 2] > _UPWARD
     if "K" not in plan.indices:
-        return upward, upward.copy()
-    means = sum_by(cells, normals * (geometry.face_measures[faces] * upward)[:, None], len(sides))[cells]
-    near = np.einsum("ij,ij->i", normals, means) > _NEAR_MEAN * np.linalg.norm(means, axis=1)
-    return upward, upward & (near | (normals[:, 2] > _LEVEL))
+        return upward
+    shadows = geometry.face_measures[faces] * normals[:, 2] * upward
+    count = plan.mesh.cells.owned
+    means = sum_by(cells, normals * (shadows * normals[:, 2])[:, None], count)[cells]
+    wide = shadows > _WIDE_SHARE * np.bincount(cells, shadows, count)[cells]
+    least = np.where(wide, _WIDE_COSINE, _NARROW_COSINE)
+    return upward & (np.einsum("ij,ij->i", normals, means) > least * np.linalg.norm(means, axis=1))
 
 
 def _check_layer(plan: Plan, layer: int) -> None:

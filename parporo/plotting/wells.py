@@ -79,10 +79,11 @@ def draw_well(axes: Axes, well: WellMark, track: Floats, head: Floats) -> None:
         clip_on=False,
         zorder=4,
     )
+    # The name stands clear of the track.
     axes.annotate(
         well.name,
         tuple(head),
-        (6, 4),
+        (6, -13 if np.nanmean(track[:, 1]) > head[1] else 4),
         textcoords="offset points",
         fontsize="small",
         path_effects=[withStroke(linewidth=2.5, foreground="white")],
