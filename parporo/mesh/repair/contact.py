@@ -137,10 +137,9 @@ class Contacts:
     intrusion: float
 
 
-def find_contacts(points: Floats, surface: Surface, free: Booleans) -> Contacts:
-    """`free` marks the surface's sides that are known to face a void."""
-    pairs = _candidates(points, surface)
-    pairs = pairs[~free[pairs].any(axis=1)]
+def find_contacts(points: Floats, surface: Surface, pairs: Integers | None = None) -> Contacts:
+    """Among the given pairs of the surface's sides, or else among all."""
+    pairs = _candidates(points, surface) if pairs is None else pairs
     gaps, excesses, intrusions = np.zeros((3, len(pairs)))
     facing = np.zeros(len(pairs), dtype=bool)
     for batch, one, other in surface.outlines(points, surface.loops, pairs):
