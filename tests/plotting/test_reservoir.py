@@ -78,7 +78,7 @@ def test_maps_show_the_top_or_a_layer_without_the_inactive_cells(comm, shared_pa
         Surface(plan, 3)
 
 
-@pytest.mark.parametrize(("thickness", "slant", "warp"), [(3, 2.0, 0), (100, 0.3, 1)])
+@pytest.mark.parametrize(("thickness", "slant", "warp"), [(3, 2.0, 0), (3, 2.0, 1), (100, 0.3, 1)])
 def test_a_map_has_the_cells_tops_and_not_their_leaning_sides(comm, tmp_path, thickness, slant, warp):
     traits = {"slant": slant, "dip": 3, "faults": 1, "warp": warp}
     grid = FieldGrid(**SMOOTH | traits, cells=(4, 3, 1), thickness=thickness, throw=thickness / 2)
