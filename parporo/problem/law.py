@@ -38,6 +38,10 @@ class SampledLaw(ABC):
         Finite at zero strain, which may be passed as (components, 1, 1).
         """
 
+    @property
+    @abstractmethod
+    def has_outputs(self) -> bool: ...
+
     @abstractmethod
     def outputs(self, strain: Floats) -> dict[str, Floats]:
         """Scalars for results, each (rows, points): `stress_zz` in plane strain, `damage`."""

@@ -133,6 +133,10 @@ class _Sampled(SampledLaw):
     def tangent(self, strain: Floats) -> Floats:
         return stack(self._tangent(*strain), strain.shape[:1] * 2)
 
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self._names)
+
     def outputs(self, strain: Floats) -> dict[str, Floats]:
         values = stack(self._outputs(*strain), (len(self._names),), strain.shape[1:])
         return dict(zip(self._names, values, strict=True))

@@ -132,7 +132,9 @@ class Fields:
                     self._initial_stress[number] if self._initial_stress else 0.0
                 )
                 effective = self._tensors(stress)
-                for name, values in medium.law.outputs(batch.evaluate(strain)).items():
+                # Evaluating keeps the modes at every quadrature point, which is large on general cells.
+                outputs = medium.law.outputs(batch.evaluate(strain)) if medium.law.has_outputs else {}
+                for name, values in outputs.items():
                     if name == "stress_zz":
                         effective[:, 2, 2] = batch.project(values)
                     else:

@@ -34,7 +34,7 @@ PUBLIC = {
     "Solution.evaluate": "field points",
     "Solution.cell_means": "field",
     "Solution.field_names": "",
-    "Solution.plot": "fields * slice",
+    "Solution.plot": "fields * slice layer section exaggeration",
     "Solution.time": None,
     "Solution.step": None,
     "Stop": "max_walltime",
