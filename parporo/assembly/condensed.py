@@ -12,6 +12,9 @@ from petsc4py import PETSc
 from parporo.arrays import Booleans, Floats
 from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_blocks
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
+from parporo.assembly.column_solver import ColumnSolver
+from parporo.assembly.columns import find_columns
+import os
 from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.scaling import Scaling
@@ -74,14 +77,17 @@ class CondensedSystem:
         )
         self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
         self.links = Links(system) if multilevel else None
-        smoother: SmootherMatrix | FaceJacobi | None = None
-        if self.links and self.links.any:
+        smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
+        if self.links and self.links.any and not os.environ.get("OLD"):
+            smoother = ColumnSolver(space, scaling.faces, find_columns(space))
+            self.links.spread = False
+        elif self.links and self.links.any:
             smoother = SmootherMatrix(space, scaling.faces, self.links)
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother, self.inverted = (
             smoother.mat if smoother else self.faces,
-            isinstance(smoother, FaceJacobi),
+            isinstance(smoother, (FaceJacobi, ColumnSolver)),
         )
         self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()

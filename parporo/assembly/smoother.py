@@ -16,7 +16,7 @@ from parporo.local.grouping import equal_matrices
 STRETCH = 6144
 
 
-class _OwnBlocks:
+class OwnBlocks:
     """Sums each face's own block. Collective but for `add`."""
 
     def __init__(self, space: Space, factors: Floats) -> None:
@@ -27,21 +27,24 @@ class _OwnBlocks:
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """From the supported, unscaled face matrices of some cells of a batch."""
-        sides, blocks = batch.sides[rows], _by_faces(matrices, batch.faces.shape[1])
+        sides, blocks = batch.sides[rows], by_faces(matrices, batch.faces.shape[1])
         # One side at a time, so that no face comes twice.
         for side in range(2):
             cells, places = np.nonzero(sides % 2 == side)
             self._sums[sides[cells, places] // 2] += blocks[cells % len(blocks), places, places]
 
-    def _scaled_blocks(self) -> Floats:
+    def _scaled_blocks(self, ghosts: bool = False) -> Floats:
         faces, blocks = self._space.faces.numbering, self._sums
         del self._sums
         faces.accumulate(blocks)
         blocks *= self._factors[:, None, None] ** 2
-        return blocks[: faces.owned]
+        if not ghosts:
+            return blocks[: faces.owned]
+        faces.update(blocks)
+        return blocks
 
 
-class FaceJacobi(_OwnBlocks):
+class FaceJacobi(OwnBlocks):
     """`mat` applies the inverse of each face's own block."""
 
     def __init__(self, space: Space, factors: Floats) -> None:
@@ -61,7 +64,7 @@ class FaceJacobi(_OwnBlocks):
         self.mat.assemble()
 
 
-class SmootherMatrix(_OwnBlocks):
+class SmootherMatrix(OwnBlocks):
     """`mat` has each face's own block, and the blocks between faces that a cell links.
 
     Every cell contributes diagonal blocks of its matrix, so the sum is definite.
@@ -85,7 +88,7 @@ class SmootherMatrix(_OwnBlocks):
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         super().add(batch, rows, matrices)
-        faces, blocks = batch.faces[rows], _by_faces(matrices, batch.faces.shape[1])
+        faces, blocks = batch.faces[rows], by_faces(matrices, batch.faces.shape[1])
         cells, first, second = _pairs(self._links[batch][rows])
         tests, trials = faces[cells, first, None], faces[cells, second, None]
         factors = (self._factors[tests] * self._factors[trials])[..., None]
@@ -97,7 +100,7 @@ class SmootherMatrix(_OwnBlocks):
         self.mat.assemble()
 
 
-def _by_faces(matrices: Floats, faces: int) -> Floats:
+def by_faces(matrices: Floats, faces: int) -> Floats:
     """(cells or 1, faces, faces, block, block)."""
     block = matrices.shape[1] // faces
     return matrices.reshape(len(matrices), faces, block, faces, block).swapaxes(2, 3)

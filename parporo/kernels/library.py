@@ -1,4 +1,4 @@
-"""Compile sweep.c for this processor, once, into a cache that any number of ranks and nodes can share."""
+"""Compile the C files here for this processor, once, into a cache that any number of ranks and nodes can share."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 SOURCE = Path(__file__).with_name("sweep.c")
+FRONTS_SOURCE = SOURCE.with_name("fronts.c")
 FLAGS = ("-O2", "-ffp-contract=fast", "-fno-tree-vectorize", "-shared", "-fPIC")
 # Compilers and architectures differ in how they name the processor they run on.
 TARGETS = (("-march=native",), ("-mcpu=native",), ())
@@ -24,11 +25,12 @@ COMPILE_SECONDS = 120
 
 
 class Library(NamedTuple):
-    """`sweep` is the function of sweep.c, which takes `lanes` items at a time."""
+    """`sweep` is the function of sweep.c, which takes `lanes` items at a time; `solve_chains` is fronts.c's."""
 
     sweep: Callable[..., None]
     lanes: int
     path: Path
+    solve_chains: Callable[..., None]
 
 
 class _NotBuilt(Exception):
@@ -63,7 +65,8 @@ def cache_folder() -> Path:
 def _load() -> Library | str:
     if os.environ.get("PARPORO_KERNELS") == "numpy":
         return ""
-    digest = hashlib.sha256(SOURCE.read_bytes() + repr((FLAGS, _processor())).encode()).hexdigest()
+    sources = SOURCE.read_bytes() + FRONTS_SOURCE.read_bytes()
+    digest = hashlib.sha256(sources + repr((FLAGS, _processor())).encode()).hexdigest()
     name = f"sweep-{digest[:16]}.so"
     try:
         # A cache may be read-only, full, or on a disk that does not let programs run.
@@ -104,8 +107,8 @@ def _from_cache(path: Path) -> Library:
 
 def _open(path: Path) -> Library:
     loaded = ctypes.CDLL(str(path))
-    loaded.sweep.restype = None
-    return Library(loaded.sweep, ctypes.c_int32.in_dll(loaded, "lane_count").value, path)
+    loaded.sweep.restype = loaded.solve_chains.restype = None
+    return Library(loaded.sweep, ctypes.c_int32.in_dll(loaded, "lane_count").value, path, loaded.solve_chains)
 
 
 def _compile(path: Path) -> None:
@@ -119,7 +122,7 @@ def _compile(path: Path) -> None:
     try:
         for command in ([*words, *FLAGS, *target] for words in compilers for target in TARGETS):
             try:
-                command += ["-o", str(partial), str(SOURCE)]
+                command += ["-o", str(partial), str(SOURCE), str(FRONTS_SOURCE)]
                 subprocess.run(
                     command,
                     stdin=subprocess.DEVNULL,

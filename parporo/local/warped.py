@@ -17,6 +17,10 @@ from parporo.local.joining import WholeModes
 from parporo.local.quadrature import cone_volumes, tetrahedra_rule
 from parporo.mesh.mesh import Mesh
 
+# A flat cell bends almost freely against the layers above and below it, and a warp drives that motion.
+# Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 10.
+NARROW_WEIGHT = 0.01
+
 
 @dataclass(frozen=True)
 class Joined:
@@ -66,7 +70,9 @@ class WarpedShapes(CellShapes):
 
     @property
     def stabilization_weights(self) -> Floats:
-        in_plane = super().stabilization_weights
+        flatness = self.thickness / self.thickness.min(axis=1, keepdims=True)
+        narrow = (NARROW_WEIGHT * flatness**2 / self.thickness)[..., None]
+        in_plane = np.maximum(super().stabilization_weights, narrow)
         added = self.traces.shape[3] - in_plane.shape[2]
         twists = (self.twist_shares / self.thickness)[..., None]
         return np.concatenate([in_plane, np.repeat(twists, added, axis=2)], axis=2)

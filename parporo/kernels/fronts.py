@@ -1,0 +1,81 @@
+"""Solves with the Cholesky factors of many small chains of dense fronts."""
+
+from __future__ import annotations
+
+import ctypes
+from functools import cache, partial
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.kernels.library import library
+
+# As in fronts.c.
+TILE = 8
+
+
+class Fronts:
+    """A front eliminates its first rows, the pivots, and passes the others to a later front of its chain.
+
+    rows: each front's rows of the vectors, which hold `block` numbers a row. Chains may share pivots, and
+        their solutions then add up; a row that is passed on belongs to one chain.
+    chains: (fronts,), rising: the chain of each.
+
+    Factors are kept in single precision, which halves what a solve reads; it still is symmetric and
+    definite. Nothing here is collective.
+    """
+
+    def __init__(self, rows: Ragged, chains: Integers, block: int) -> None:
+        self._rows, self._block, self._library = rows, block, library()
+        self._sets: list[tuple[Integers, Floats]] = []
+        self._table = np.zeros((len(rows), 4), dtype=np.int64)
+        self._table[:, 1], self._table[:, 3] = rows.offsets[:-1], rows.counts
+        ends = np.append(np.flatnonzero(np.diff(chains, prepend=-1)), len(chains))
+        halves = np.zeros(np.diff(rows.offsets[ends]).max(initial=0) * block + TILE)
+        work = np.zeros(rows.counts.max(initial=0) * block * TILE)
+        self._arrays = self._table, rows.values.astype(np.int32), ends.astype(np.int64), halves, work
+        if self._library:
+            table, numbers, bounds, *room = (ctypes.c_void_p(array.ctypes.data) for array in self._arrays)
+            counts = ctypes.c_int64(len(ends) - 1), ctypes.c_int64(block)
+            self._compiled = partial(self._library.solve_chains, table, numbers, bounds, *counts, *room)
+
+    def set(self, fronts: Integers, factors: Floats) -> None:
+        """Give fronts their factors, after those that pass rows to them.
+
+        With the matrix [[L Lᵀ, Bᵀ], [B, ·]], a factor is [L⁻¹; -B L⁻ᵀ L⁻¹]: (fronts, unknowns, pivots' unknowns).
+        """
+        count, size, pivots = factors.shape
+        if self._library is None:
+            self._sets.append((self._rows.padded(fronts), factors.astype(np.float32)))
+            return
+        padded = np.zeros((count, -(-size // TILE) * TILE, pivots), dtype=np.float32)
+        padded[:, :size] = factors
+        values = padded.reshape(count, -1).take(_tiled(size, pivots), axis=1)
+        self._sets.append((fronts, values))
+        self._table[fronts, 0] = values.ctypes.data + values.strides[0] * np.arange(count)
+        self._table[fronts, 2] = pivots // self._block
+
+    def __call__(self, given: Floats, sums: Floats) -> None:
+        """Add the solutions to zeroed `sums`, and spoil `given`. Both are contiguous (rows, block)."""
+        if self._library:
+            self._compiled(ctypes.c_void_p(given.ctypes.data), ctypes.c_void_p(sums.ctypes.data))
+            return
+        halves = []
+        for rows, factors in self._sets:
+            pivots, passed = np.split(rows, [factors.shape[2] // self._block], axis=1)
+            half = (factors @ given[pivots].reshape(len(rows), -1, 1)).reshape(*rows.shape, -1)
+            given[passed] += half[:, pivots.shape[1] :]
+            halves.append((pivots, passed, half))
+        for (_, factors), (pivots, passed, half) in zip(self._sets[::-1], halves[::-1], strict=True):
+            half[:, pivots.shape[1] :] = sums[passed]
+            np.add.at(sums, pivots, (half.reshape(len(half), 1, -1) @ factors).reshape(*pivots.shape, -1))
+
+
+@cache
+def _tiled(size: int, pivots: int) -> Integers:
+    """Where the entries that fronts.c reads stand in a factor."""
+    tiles = [
+        (np.arange(start, start + TILE) * pivots + np.arange(min(start + TILE, pivots))[:, None]).ravel()
+        for start in range(0, size, TILE)
+    ]
+    return np.concatenate(tiles)
