@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 import sys
-from itertools import groupby, pairwise
+from dataclasses import asdict
+from functools import cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+
+sys.path.append(str(Path(__file__).resolve().parent))  # for when it is run from elsewhere, as by runpy
+from studies.field_grids import FieldGrid
 
 EXAMPLES = Path(__file__).resolve().parent.parent / "parporo" / "examples"
 
@@ -37,29 +42,66 @@ def ball_octant(divisions: int = 6, radii: tuple[float, ...] = (0.35, 0.6, 0.8, 
     return "\n".join([*lines, "$EndElements", ""])
 
 
+class Buried(FieldGrid):
+    """A rough sand between two layers of cap rock and two of base, which fill a box from 1000 to 1260 m down."""
+
+    @cached_property
+    def sand(self) -> FieldGrid:
+        return FieldGrid(**asdict(self) | {"cells": (*self.cells[:2], self.cells[2] - 4)})
+
+    @cached_property
+    def pillars(self) -> np.ndarray:
+        top, bottom = self.sand.pillars.transpose(2, 0, 1, 3)
+        slopes = (bottom - top) / (bottom - top)[..., 2:]
+        ends = np.stack([top + slopes * (depth - top[..., 2:]) for depth in (1000, 1260)], axis=2)
+        ends[:, 0, :, 0], ends[:, -1, :, 0], ends[0, :, :, 1], ends[-1, :, :, 1] = 0, 1000, 0, 400
+        return ends.round(self.digits)
+
+    @cached_property
+    def depths(self) -> np.ndarray:
+        sand = self.sand.depths
+        top, bottom, level = sand[0], sand[-1], np.ones_like(sand[0])
+        cap, base = [1000 * level, top - 12, top - 12, top], [bottom, bottom + 12, bottom + 12, 1260 * level]
+        return np.concatenate([cap, sand, base]).round(self.digits)
+
+    @cached_property
+    def arrays(self) -> dict[str, np.ndarray]:
+        ni, nj, nk = self.cells
+        thicknesses = (self.depths[1::2] - self.depths[::2]).reshape(nk, nj, 2, ni, 2).max(axis=(2, 4))
+        zones = np.repeat([1, 2, 3], [2, nk - 4, 2])[:, None, None] * np.ones((nj, ni))
+        shale = {"PERMX": 1e-3, "PERMY": 1e-3, "PERMZ": 1e-3, "NTG": 1}
+        return {"ACTNUM": 1.0 * (thicknesses > 0), "ROCKNUM": zones} | {
+            name: np.pad(self.sand.arrays[name], ((2, 2), (0, 0), (0, 0)), constant_values=value)
+            for name, value in shale.items()
+        }
+
+
+RESERVOIR = Buried(
+    cells=(10, 3, 9),
+    seed=178,
+    spacing=(100, 400 / 3),
+    thickness=9,
+    depth=1095,
+    dip=1.5,
+    relief=5,
+    contrast=0.5,
+    taper=0.25,
+    pinched=0.2,
+    erosion=0.3,
+    slant=0.35,
+    skew=0.1,
+    faults=2,
+    throw=22,
+    zigzag=1,
+    permeability=30,
+    spread=0.8,
+    shale=0.3,
+    digits=1,
+)
+
+
 def faulted_reservoir() -> str:
-    """A corner-point grid of cap rock, sand and base, cut by a dipping normal fault with a throw of 25 m."""
-    xs = np.array([0, 140, 260, 340, 420, 500, 600, 760, 1000.0])
-    ys = np.array([0, 80, 200, 400.0])
-    upper = np.array([1000, 1060, 1090, 1100, 1120, 1140, 1150, 1180, 1260.0])
-    lower = upper + np.array([0, *[25] * 7, 0])
-    fault, zones = 5, (1, 1, 1, 2, 2, 3, 3, 3)
-    columns, rows = len(xs) - 1, len(ys) - 1
-    leans = 65 * np.interp(xs, [xs[0], xs[fault], xs[-1]], [0, 1, 0])
-    pillars = [(x - lean, y, upper[0], x + lean, y, upper[-1]) for y in ys for x, lean in zip(xs, leans)]
-    horizons = np.where(np.arange(2 * columns) < 2 * fault, upper[:, None], lower[:, None])
-    depths = np.tile(horizons.repeat(2, axis=0)[1:-1], 2 * rows)
-    lines = ["-- Written by scripts/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base."]
-    lines += ["SPECGRID", f"{columns} {rows} {len(zones)} 1 F /", "COORD"]
-    lines += [" ".join(f"{value:.12g}" for value in pillar) for pillar in pillars]
-    lines += ["/", "ZCORN", *map(_runs, depths), "/"]
-    lines += ["ROCKNUM", _runs(np.repeat(zones, columns * rows)), "/"]
-    lines += ["FAULTS", f"'fault' {fault} {fault} 1 {rows} 1 {len(zones)} X /", "/", ""]
-    return "\n".join(lines)
-
-
-def _runs(values: np.ndarray) -> str:
-    return " ".join(f"{len(list(run))}*{value:g}" for value, run in groupby(values))
+    return "-- Written by scripts/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base.\n" + RESERVOIR.deck()
 
 
 if __name__ == "__main__":
