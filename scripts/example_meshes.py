@@ -43,7 +43,7 @@ def ball_octant(divisions: int = 6, radii: tuple[float, ...] = (0.35, 0.6, 0.8, 
 
 
 class Buried(FieldGrid):
-    """A rough sand between two layers of cap rock and two of base, which fill a box from 1000 to 1260 m down."""
+    """A rough sand between two layers of cap rock and two of base, in a box from 1000 to 1260 m down."""
 
     @cached_property
     def sand(self) -> FieldGrid:
@@ -101,7 +101,9 @@ RESERVOIR = Buried(
 
 
 def faulted_reservoir() -> str:
-    return "-- Written by scripts/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base.\n" + RESERVOIR.deck()
+    return (
+        "-- Written by scripts/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base.\n" + RESERVOIR.deck()
+    )
 
 
 if __name__ == "__main__":

@@ -25,10 +25,12 @@ HELD = "held_islands"
 _FLUID_KINDS = ("pressure", "outflow", "leakage")
 
 
-def hold_islands(mesh: DistributedMesh, conditions: Sequence[Condition]) -> tuple[DistributedMesh, list[Condition]]:
+def hold_islands(
+    mesh: DistributedMesh, conditions: Sequence[Condition]
+) -> tuple[DistributedMesh, list[Condition]]:
     """A condition that fixes the free faces of small bodies that could slide away, if any. Collective.
 
-    The mesh that comes with it names those faces `HELD`, and has a note. The given one is left for other cases.
+    With it comes a copy of the mesh, which names those faces `HELD` and has a note.
     """
     local, comm = mesh.local, mesh.comm
     if not is_corner_point(local):

@@ -14,7 +14,7 @@ from parporo.errors import InputError
 from parporo.mesh.connect import box_sides, by_side, face_sides
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.mesh.raw import RawMesh
-from parporo.mesh.repair.agreement import has_deceptive_void, same_contacts
+from parporo.mesh.repair.agreement import has_deceptive_void, keeps_volumes, same_contacts
 from parporo.mesh.repair.axes import AXES, cell_axes
 from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
@@ -28,7 +28,6 @@ from parporo.mesh.repair.shapes import Shapes, dot, round_off
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.problem.spelling import counted, describe_point
-
 
 
 @dataclass
@@ -82,7 +81,7 @@ def _corner_point(listing: Listing) -> FileMesh:
     """The pillars tell exactly which cells touch, where gluing by position must guess.
 
     Yet checkpoints know a mesh by its points and faces, and older ones hold grids glued by position.
-    So that mesh is kept wherever it joins the same cells.
+    So that mesh is kept wherever it joins the same cells and leaves them their volumes.
     """
     try:
         exact = _join_along_pillars(listing)
@@ -97,7 +96,9 @@ def _corner_point(listing: Listing) -> FileMesh:
         guessed = _join_by_position(listing, glue=True)
         if same_contacts(guessed.joints, exact.joints):
             guessed.notes.extend(exact.stack.gaps if exact.stack else ())
-            return _finish(guessed)
+            mesh = _finish(guessed)
+            if keeps_volumes(mesh, mesh.listings[listing.cell_count], exact.joints, exact.unglued):
+                return mesh
     return _finish(exact)
 
 

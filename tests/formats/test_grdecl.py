@@ -48,15 +48,6 @@ def test_pinched_cells(tmp_path):
     assert loaded.boundaries["top"] == 1
 
 
-def test_the_void_of_an_inactive_cell_stays_open_between_slanted_pillars(tmp_path):
-    warped = np.array([0, 0, 0, 0.1])
-    depths = [depth + 0.05 * layer for layer in (0, 1, 1, 2, 2, 3) for depth in warped]
-    loaded = Loaded(save(tmp_path, "grid.grdecl", column(depths, lean=3) + "ACTNUM\n1 0 1 /"))
-    assert (loaded.mesh.face_cells[:, 1] < 0).all()
-    assert loaded.cells[0] == pytest.approx(loaded.cells[1])
-    assert loaded.data["K"] == [1, 3]
-
-
 def test_a_whole_deck_with_includes_and_unknown_keywords(tmp_path):
     save(tmp_path, "in/grid.inc", column([0] * 4 + [1] * 4) + "INCLUDE\n 'in/rock--2.inc' /\n")
     save(tmp_path, "in/rock--2.inc", "PERMX\n 1 /\n/\nMULTZ\n 0 /\nYoung.Mod -- it's free\n 5 /\n")

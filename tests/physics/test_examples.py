@@ -7,6 +7,8 @@ import pytest
 
 from parporo.benchmarks.examples import compare, reservoir
 from parporo.benchmarks.record import EXAMPLES, recorded
+from parporo.mesh.geometry import measure
+from parporo.mesh.load import load_mesh
 from tests.launch import ROOT
 from tests.physics.helpers import close, totals
 
@@ -74,12 +76,25 @@ def test_injection_into_the_faulted_reservoir(comm):
     assert worst(comparison) < 1e-6
     assert comparison.figures["largest cell-by-cell mass defect"] < 1e-8
     assert 0.1 < comparison.figures["largest damage"] < 0.4
-    # Glued, the fault is no boundary, and passes the pressure to the sand beyond it.
+    # Glued, the faults are no boundary, and pass the pressure to the sand beyond them.
     assert run.summary["mesh"]["boundary_measure"] == pytest.approx(2 * (1000 * 400 + 1400 * 260))
     rise = run.probes["beyond"][5, 3] - 9810 * 1145
     assert 0.1e6 < rise < run.probes["near"][5, 3] - 9810 * 1120
     assert run.probes["top"][5, 2] > 1e-3
     assert sides["bottom"].reaction[2] == pytest.approx(2300 * 9.81 * 1260 * 1000 * 400, rel=1e-7)
+
+
+def test_the_reservoir_is_as_rough_as_a_real_grid():
+    mesh = load_mesh(EXAMPLES / "reservoir.grdecl")
+    notes, volumes = " ".join(mesh.notes), measure(mesh).cell_measures
+    assert all(
+        trait in notes for trait in ("inactive cells", "pinched cells", "non-matching", "warped faces")
+    )
+    assert volumes.sum() == pytest.approx(1000 * 400 * 260)
+    sand = mesh.regions["ROCKNUM_2"]
+    assert volumes[sand].max() > 100 * volumes[sand].min()
+    assert mesh.cell_data["PERMX"][sand].max() > 20 * mesh.cell_data["PERMX"][sand].min()
+    assert {"F1", "F2"} <= mesh.boundaries.keys()
 
 
 def test_the_shipped_meshes_are_what_their_script_writes():

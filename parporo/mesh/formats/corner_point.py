@@ -7,7 +7,6 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.mesh.raw import Block, Pillars, RawMesh
 
-PINCHED = 1e-3  # in metres: an inactive cell no thicker parts no layers, as by default with PINCH
 # A cell's corners as steps in (k, j, i), from the deeper face up.
 _CORNERS = [(k, j, i) for k in (1, 0) for j, i in ((0, 0), (0, 1), (1, 1), (1, 0))]
 
@@ -27,13 +26,13 @@ def corner_point_cells(
     raw.file_cells, raw.file_cell_count = np.flatnonzero(active), active.size
     raw.labels = raw.file_cells + 1
     feet, indices = (tops[:, :2] - slopes * tops[:, 2:]) * metres, np.argwhere(active)[:, ::-1] + 1
-    voids = _voids(depths, active, max(pinch, PINCHED / metres))
+    voids = _voids(depths, active, pinch)
     raw.pillars = Pillars(feet, -slopes, owners, indices, voids, pinch * metres)
     return raw
 
 
 def _corners(depths: Floats, active: Booleans) -> tuple[Integers, Floats, Integers]:
-    """Each point's pillar and depth, and the active cells' corners. Equal depths on a pillar are one point."""
+    """Each point's pillar and depth, and the active cells' corners. Equal depths on a pillar are one."""
     nk, nj, ni = active.shape
     # Gather the depths round each pillar, so that they are sorted in short rows.
     around = np.pad(depths, ((0, 0), (1, 1), (1, 1)), mode="edge").reshape(2 * nk, nj + 1, 2, ni + 1, 2)

@@ -54,7 +54,7 @@ _NOT_APPLIED = re.compile(
     r"(ADD|EQL)ZCORN|DUALP(ORO|ERM)|THPRES"
 )
 # So do these, which a case may still use as cell arrays.
-_ARRAYS_NOT_APPLIED = re.compile(r"TRAN([XYZR]|THT)|MINPVV|MULTPV|PORV|DZNET|PERM(XY|YZ|ZX|R|THT)")
+_ARRAYS_NOT_APPLIED = re.compile(r"TRAN([XYZR]|THT)|MINPVV|MULTPV|PORV|DZNET|PERM([XYZ]{2}|R|THT)")
 
 
 def index_box(words: list[str | None], shape: tuple[int, ...]) -> Box:
@@ -115,7 +115,7 @@ class Properties:
     def _target(self, name: str) -> Floats:
         if name not in self.arrays:
             self.arrays[name] = np.full(self.shape, 1.0 if _ONE_BY_DEFAULT.fullmatch(name) else np.nan)
-        if _ARRAYS_NOT_APPLIED.fullmatch(name):
+        if _ARRAYS_NOT_APPLIED.fullmatch(name) or (name, self._section) == ("DEPTH", "EDIT"):
             self.not_applied[name] = None
         return self.arrays[name]
 

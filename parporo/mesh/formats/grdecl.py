@@ -85,7 +85,7 @@ def _active(properties: Properties, notes: list[str]) -> Booleans:
     listed = properties.arrays.pop("ACTNUM", np.ones(properties.shape)) > 0
     if not listed.any():
         raise FormatError("ACTNUM leaves no active cell")
-    active, causes = listed.copy(), []
+    active, causes = listed, list[str]()
     stated = properties.arrays.get("PORV", np.nan) > 0
     for name in ("PORO", "NTG", "MULTPV", "PORV"):
         values = properties.arrays.get(name, np.ones(1))

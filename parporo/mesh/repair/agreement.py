@@ -5,11 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats, Integers, look_up
-from parporo.mesh.mesh import OUTSIDE
+from parporo.mesh.geometry import measure
+from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.mesh.repair.contact import Surface, find_contacts
 from parporo.mesh.repair.glue import Joints
-from parporo.mesh.repair.layers import BOTTOM, TOP
+from parporo.mesh.repair.layers import BOTTOM, THROW, TOP
 from parporo.mesh.repair.loops import edge_ends, edge_keys
+from parporo.mesh.repair.orient import cell_measures
 from parporo.mesh.repair.shapes import Shapes, length
 from parporo.mesh.repair.sides import Sides, match
 
@@ -34,18 +36,29 @@ def has_deceptive_void(exact: Joints, unglued: Sides) -> bool:
 
 def same_contacts(one: Joints, other: Joints) -> bool:
     """Whether both keep the same cells and join them over the same areas, give or take slivers."""
-    count, thicknesses = other.listing.cell_count, other.sizes.thicknesses
-    if not np.array_equal(*(np.bincount(part.sides.cells, minlength=count) > 0 for part in (one, other))):
+    thicknesses, pillars = other.sizes.thicknesses, other.listing.raw.pillars
+    assert pillars is not None
+    if not np.array_equal(np.unique(one.sides.cells), np.unique(other.sides.cells)):
         return False
     (mine, areas), (theirs, other_areas) = _contact_areas(one), _contact_areas(other)
     pairs, inverse = np.unique(np.append(mine, theirs), return_inverse=True)
     differences = np.abs(np.bincount(inverse, np.append(areas, -other_areas)))
     first, second = edge_ends(pairs)
+    steps = np.abs(pillars.indices[first] - pillars.indices[second])[:, :2].sum(axis=1)
+    if not np.isin(pairs[steps > 1], theirs).all():  # columns that meet at a pillar alone
+        return False
     widths = length(other.sizes.centres[:, first] - other.sizes.centres[:, second])
-    slivers = SLIVER * np.minimum(thicknesses[first], thicknesses[second]) * widths
+    closed = 2 * THROW * np.median(thicknesses[thicknesses > 0])  # a throw that `stacked` takes for rounding
+    slivers = (SLIVER * np.minimum(thicknesses[first], thicknesses[second]) + closed) * widths
     return bool(
         np.all(differences <= slivers + SLIVER / 2 * np.bincount(inverse, np.append(areas, other_areas)))
     )
+
+
+def keeps_volumes(mesh: Mesh, kept: Integers, exact: Joints, unglued: Sides) -> bool:
+    """Whether the mesh's cells, the listed ones in `kept`, have about the volumes that their corners give."""
+    volumes = cell_measures(unglued, Shapes.of(exact.points, unglued.loops), exact.listing.cell_count)[kept]
+    return np.allclose(measure(mesh).cell_measures, volumes, rtol=SLIVER, atol=THROW * volumes.mean())
 
 
 def _contact_areas(joints: Joints) -> tuple[Integers, Floats]:

@@ -23,7 +23,7 @@ def is_corner_point(mesh: Mesh) -> bool:
 def cell_axes(points: Floats, corners: Integers) -> Floats:
     """See `AXES`. The first follows I, the second lies in the layer, and the third is normal to it.
 
-    Pillars may lean far from that normal, and axes that leant with them would make isotropic rock anisotropic.
+    Pillars may lean far from that normal, and axes that did so would make isotropic rock anisotropic.
     """
     along_i, along_j, along_k = _edges(points, corners)
     first, normal = unit(along_i), unit(cross(along_i, along_j))
@@ -35,7 +35,7 @@ def recovered_axes(mesh: Mesh, point_ids: Integers, volumes: Floats) -> tuple[Fl
     """`cell_axes` of a mesh that was stored without them, and which cells they were found for.
 
     The reader numbers points down one pillar after another, before any that repair adds. So a cell's points
-    start with four downward runs, which end at its corners. A cell's volume shows if those are the right ones.
+    start with four downward runs, which end at its corners. Its volume shows if those are the right ones.
     """
     if not mesh.cell_count:
         return np.empty((0, 9)), np.empty(0, dtype=bool)

@@ -83,7 +83,13 @@ def _in_order(
     widths = np.abs(gaps).mean(axis=1)
     adjoining = follows & (np.diff(pillars.voids[cells], prepend=0) == 0)
     bridged = np.minimum(pillars.pinch, INVERSION * sizes)
-    joined = follows & (widths <= np.where(adjoining, NARROW, TOUCHING) * sizes + bridged)
+    narrow, touching = widths <= NARROW * sizes + bridged, np.abs(gaps).max(axis=1) <= TOUCHING * sizes
+    joined = follows & ((adjoining & narrow) | touching | (widths <= bridged))
+    if cracks := np.count_nonzero(follows & narrow & ~joined):
+        notes.append(
+            f"Left {counted(cracks, 'thin void')} of inactive cells open, "
+            "each a sealed, traction-free crack; PINCH closes those under its threshold."
+        )
     if len(apart := np.flatnonzero(adjoining & ~joined)):
         widest = apart[widths[apart].argmax()]
         open_.append(

@@ -11,7 +11,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.mesh import Mesh
 from parporo.mesh.repair.boxes import BoxTree, bounds
-from parporo.mesh.repair.contact import on_the_bounding_box
+from parporo.mesh.repair.contact import NARROW, on_the_bounding_box
 from parporo.mesh.repair.loops import successors
 from parporo.mesh.repair.shapes import Shapes, dot, windings
 
@@ -52,9 +52,21 @@ def find_overlap(
         suspects = suspects[:: len(suspects) // CONFIRMATIONS + 1]
     for place in suspects[:CONFIRMATIONS]:
         holders = _cells_at(mesh, place)
-        if len(holders) > 1 and (columns is None or np.ptp(columns[holders], axis=0).max() > 1):
+        if len(holders) > 1 and (columns is None or _between_columns(mesh, columns, holders, place)):
             return holders, place
     return None
+
+
+def _between_columns(mesh: Mesh, columns: Integers, holders: Integers, place: Floats) -> bool:
+    """Whether cells of columns that are no neighbours overlap at the place, and still do some way in."""
+    if np.ptp(columns[holders], axis=0).max() <= 1:
+        return False
+    for cell in holders:
+        corners = mesh.faces.take(np.flatnonzero((mesh.face_cells == cell).any(axis=1))).values
+        inner = _cells_at(mesh, place + 2 * NARROW * (mesh.points[corners].mean(axis=0) - place))
+        if len(inner) < 2 or np.ptp(columns[inner], axis=0).max() <= 1:
+            return False
+    return True
 
 
 def _samples(points: Floats, faces: Ragged, shapes: Shapes, rows: Integers) -> tuple[Integers, Floats]:

@@ -104,9 +104,13 @@ def _overlapping(left: _Bands, right: _Bands, count: int) -> tuple[_Bands, _Band
     Two bands overlap if each reaches above the other's lower edge on one pillar or the other.
     """
     mine, theirs = ((count + 2) * hand.seams[:, None] for hand in (left, right))
-    lower, upper = (mine + left.lower).T, (mine + left.upper).T
-    starts = np.minimum(*map(np.searchsorted, (theirs + right.upper).T, lower, ("right", "right")))
-    counts = np.maximum(*map(np.searchsorted, (theirs + right.lower).T, upper)) - starts
+
+    def ranks(among: Integers, edges: Integers) -> Integers:
+        """On each pillar, how many of the right hand's edges are lower."""
+        return np.array([np.searchsorted((theirs + among)[:, end], (mine + edges)[:, end]) for end in (0, 1)])
+
+    starts = ranks(right.upper, left.lower + 1).min(axis=0)
+    counts = ranks(right.lower, left.upper).max(axis=0) - starts
     first, second = np.repeat(np.arange(len(counts)), counts), _ranges(starts, counts)
     real = (left.sides[first] != OUTSIDE) | (right.sides[second] != OUTSIDE)
     return left.take(first[real]), right.take(second[real])
