@@ -18,8 +18,8 @@ from parporo.local.quadrature import cone_volumes, tetrahedra_rule
 from parporo.mesh.mesh import Mesh
 
 # A flat cell bends almost freely against the layers above and below it, and a warp drives that motion.
-# Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 10.
-NARROW_WEIGHT = 0.01
+# Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 6.
+NARROW_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,7 @@ def displacement_cycle(system: System, links: Links, patched: bool, inverted: bo
     # Twisting of flat cells, and turning about hinges, have little energy and are not in the coarse space.
     smoother |= _chebyshev(4, 0.04, PATCH_MARGIN) if patched else _chebyshev(5, 0.015, 1.2)
     if inverted:
-        smoother = {"pc_type": "mat", "esteig_ksp_type": "cg"} | _chebyshev(3, 0.1, 1.1)
+        smoother = {"pc_type": "mat", "esteig_ksp_type": "cg"} | _chebyshev(4, 0.03, 1.1)
     if links.hinged:
         algebraic["pc_gamg_threshold"] = 0.03
     if links.flat:
