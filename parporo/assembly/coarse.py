@@ -13,10 +13,11 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.assembly.batch import Batch
+from parporo.assembly.pillars import Pillars
 from parporo.assembly.rigid import rigid_motions
 from parporo.assembly.shell import Side, SweptMatrix
 from parporo.assembly.space import Space
-from parporo.assembly.sparse import BlockMatrix, matrix_from_entries, scale_matrix
+from parporo.assembly.sparse import BlockMatrix, galerkin, matrix_from_entries, scale_matrix
 from parporo.assembly.system import System
 from parporo.kernels.sweep import Sweep
 from parporo.local.products import join, multiply, pick
@@ -44,10 +45,11 @@ class VertexDisplacements:
     """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it.
 
     `operator` is that matrix too, but applied cell by cell if it is `swept` and that is faster.
+    `pillars` are the level below, if there is one.
     """
 
-    def __init__(self, system: System, factors: Floats, swept: bool) -> None:
-        self._system = system
+    def __init__(self, system: System, factors: Floats, swept: bool, pillars: Pillars | None = None) -> None:
+        self._system, self.pillars = system, pillars
         space = system.space
         self._matrix = _vertex_matrix(space, space.dimension)
         # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
@@ -103,15 +105,18 @@ class VertexDisplacements:
                     self._swept.add(vertices, vertices, matrices)
             self.operator.assemble()
         self.mat.assemble()
+        if self.pillars:
+            self.pillars.update(self.mat)
 
     def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
-        """Tell algebraic multigrid of them: on the vertices, or else on the given matrix of the faces."""
-        space = self._system.space
+        """Tell algebraic multigrid of them: on the coarsest level, or else on the given matrix of the faces."""
+        space, pillars = self._system.space, None if face_matrix else self.pillars
         points = space.faces.points[: space.faces.vertices.owned]
         motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.faces.vertices.total)
+        coarse = pillars or self
         vectors: list[PETSc.Vec] = []
-        for values in motions.reshape(-1, motions.shape[2]).T:
-            vector, on_faces = self.prolongation.createVecs()
+        for values in (motions[pillars.nodes] if pillars else motions).reshape(-1, motions.shape[2]).T:
+            vector, on_faces = coarse.prolongation.createVecs()
             vector.array[:] = values
             if face_matrix:
                 self.prolongation.mult(vector, on_faces)
@@ -122,13 +127,15 @@ class VertexDisplacements:
             vector.normalize()
             vectors.append(vector)
         null_space = PETSc.NullSpace().create(vectors=vectors, comm=space.comm)
-        (face_matrix or self.mat).setNearNullSpace(null_space)
+        (face_matrix or coarse.mat).setNearNullSpace(null_space)
         for item in (null_space, *vectors):
             item.destroy()
 
     def release(self) -> None:
         for matrix in (self.mat, self.operator, self.prolongation):
             matrix.destroy()
+        if self.pillars:
+            self.pillars.release()
 
 
 def _prolong(fits: Floats, face_modes: int, vertices: Floats) -> list[Floats]:
@@ -151,8 +158,8 @@ def _merged(pieces: list[tuple[Integers, Floats]]) -> list[tuple[Integers, Float
 class VertexPressures:
     """`prolongation` leads to the scaled pressure unknowns, of which each cell has `block`."""
 
-    def __init__(self, space: Space, block: int) -> None:
-        self._space, self._block = space, block
+    def __init__(self, space: Space, block: int, pillars: Pillars | None = None) -> None:
+        self._space, self._block, self.pillars = space, block, pillars
         linear_modes = np.arange(space.dimension + 1)[:, None]
         entries = [
             (
@@ -181,14 +188,12 @@ class VertexPressures:
             typical = unit_squared * energies[batch.cells, None, None] / batch.vertices.shape[1] ** 2
             self._hourglass.add(batch.vertices, batch.vertices, HOURGLASS * typical * batch.shapes.hourglass)
         self._hourglass.mat.assemble()
-        product = matrix.ptap(self.prolongation)
-        product.axpy(1.0, self._hourglass.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-        if self.mat:
-            product.copy(self.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-            product.destroy()
-        else:
-            self.mat = self.operator = product
+        self.mat = self.operator = galerkin(matrix, self.prolongation, self.mat, self._hourglass.mat)
+        if self.pillars:
+            self.pillars.update(self.mat)
 
     def release(self) -> None:
         for item in (self.mat, self.prolongation, self._hourglass.mat):
             item.destroy()
+        if self.pillars:
+            self.pillars.release()

@@ -13,6 +13,8 @@ from parporo.assembly.space import Space
 STACKED_ASPECT = 2.5
 # A neighbour that holds a cell this much less than its strongest does is beside it, not on it.
 WEAKEST_LINK = 0.1
+# A cell stacks if its third neighbour holds it at most this much as its strongest does.
+STRONGEST_THIRD = 0.5
 
 
 @dataclass(frozen=True)
@@ -29,20 +31,28 @@ class Columns:
     levels: Integers
 
 
-def aspects(space: Space) -> Floats:
-    """(cells,): the longest principal axis of each over its shortest."""
-    result = np.empty(space.cell_count)
+def extents(space: Space) -> Floats:
+    """(cells, dimension), rising: the sides of a box with each cell's inertia."""
+    result = np.empty((space.cell_count, space.dimension))
     for batch in space.batches:
-        spreads = np.linalg.svd(batch.shapes.basis.whitening, compute_uv=False)
-        result[batch.cells] = spreads[:, 0] / spreads[:, -1]
+        whitening = batch.shapes.basis.whitening
+        squares = np.linalg.eigvalsh(whitening @ whitening.swapaxes(1, 2))[:, ::-1]
+        result[batch.cells] = np.sqrt(12 / np.maximum(squares, 1e-15 * squares[:, :1]))
     return result
+
+
+def stacking(space: Space) -> Booleans:
+    """(cells,): whether two neighbours hold a cell much more stiffly than any other does."""
+    cells, _, places, shares = _neighbours(space)
+    return np.bincount(cells, (places == 2) & (shares > STRONGEST_THIRD), space.cell_count) == 0
 
 
 def find_columns(space: Space) -> Columns:
     """Two flat cells are linked if each is one of the two that hold the other most stiffly. Not collective."""
-    count, members = space.cell_count, aspects(space) > STACKED_ASPECT
-    first, second = _strongest_neighbours(space)
-    inside = (second >= 0) & (second < count)
+    count, sizes = space.cell_count, extents(space)
+    members = sizes[:, -1] > STACKED_ASPECT * sizes[:, 0]
+    first, second, places, shares = _neighbours(space)
+    inside = (second >= 0) & (second < count) & (places < 2) & (shares > WEAKEST_LINK)
     first, second = first[inside], second[inside]
     mutual = np.isin(first * count + second, second * count + first)
     linked = mutual & (first < second) & members[first] & members[second]
@@ -55,8 +65,11 @@ def find_columns(space: Space) -> Columns:
     return Columns(members, labels, *_peel(count, np.delete(first, openings), np.delete(second, openings)))
 
 
-def _strongest_neighbours(space: Space) -> tuple[Integers, Integers]:
-    """Pairs of a cell and a neighbour, at most two a cell. Each boundary face counts as a negative one."""
+def _neighbours(space: Space) -> tuple[Integers, Integers, Integers, Floats]:
+    """Pairs of a cell and a neighbour; the neighbour's place by stiffness, and its share of the first's.
+
+    Each boundary face counts as a neighbour, with a negative number.
+    """
     topology = space.faces.topology
     sides, by_side = topology.cell_sides, np.zeros(2 * topology.face_count)
     for batch in space.batches:
@@ -69,8 +82,7 @@ def _strongest_neighbours(space: Space) -> tuple[Integers, Integers]:
     order = np.lexsort([-strengths, pairs // max(width, 1)])
     (cells, others), strengths = np.divmod(pairs[order], max(width, 1)), strengths[order]
     starts = np.searchsorted(cells, cells)
-    strong = (np.arange(len(cells)) - starts < 2) & (strengths > WEAKEST_LINK * strengths[starts])
-    return cells[strong], others[strong] - topology.face_count
+    return cells, others - topology.face_count, np.arange(len(cells)) - starts, strengths / strengths[starts]
 
 
 def _peel(count: int, first: Integers, second: Integers) -> tuple[Integers, Integers]:

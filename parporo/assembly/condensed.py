@@ -14,12 +14,12 @@ from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_bloc
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.column_solver import ColumnSolver
 from parporo.assembly.columns import find_columns
-import os
 from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
+from parporo.assembly.pillars import Pillars
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.smoother import FaceJacobi, SmootherMatrix
-from parporo.assembly.sparse import CHUNK_ENTRIES, Kind, scale_matrix
+from parporo.assembly.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
 from parporo.assembly.system import System
 from parporo.kernels.sweep import Sweep
 from parporo.local.condensation import (
@@ -43,9 +43,10 @@ class CondensedSystem:
     multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
     total_pressure: give each cell the second pressure of `total_pressure_coupling`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
+    strong: prepare for the dearest cycle, because a cheaper one has stalled.
 
     `faces` is the displacement block, and `smoother` the matrix that its smoother reads: an inverse
-    already, if `inverted`.
+    already, if `inverted`. `pressure_columns`, if cells stack, is the part of `schur` within each column.
 
     Every method is collective.
     """
@@ -58,6 +59,7 @@ class CondensedSystem:
         multilevel: bool,
         total_pressure: bool,
         coupled: bool,
+        strong: bool = False,
     ) -> None:
         self._system, self._scaling = system, scaling
         self._total_pressure, self._coupled = total_pressure, coupled
@@ -72,17 +74,19 @@ class CondensedSystem:
         self._flow = system.darcy.matrix(self.block)
         self._pressure = self._flow.duplicate()
         self._schur = self._flow.duplicate() if multilevel else None
+        self.links = links = Links(system, strong) if multilevel else None
+        columns = find_columns(space) if links and links.stacked else None
+        solid, fluid = _pillars(system) if links and links.stacked and not strong else (None, None)
         self.vertex_displacements = (
-            VertexDisplacements(system, scaling.faces, storage == "cells") if multilevel else None
+            VertexDisplacements(system, scaling.faces, storage == "cells", solid) if multilevel else None
         )
-        self.vertex_pressures = VertexPressures(space, self.block) if multilevel else None
-        self.links = Links(system) if multilevel else None
+        self.vertex_pressures = VertexPressures(space, self.block, fluid) if multilevel else None
+        self.pressure_columns = columns and DiagonalBlocks(np.repeat(columns.labels, self.block))
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
-        if self.links and self.links.any and not os.environ.get("OLD"):
-            smoother = ColumnSolver(space, scaling.faces, find_columns(space))
-            self.links.spread = False
-        elif self.links and self.links.any:
-            smoother = SmootherMatrix(space, scaling.faces, self.links)
+        if columns:
+            smoother = ColumnSolver(space, scaling.faces, columns)
+        elif links and links.spread:
+            smoother = SmootherMatrix(space, scaling.faces, links)
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother, self.inverted = (
@@ -176,6 +180,8 @@ class CondensedSystem:
                 scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
         if self.vertex_pressures:
             self.vertex_pressures.update(self.schur, factors[:, 0])
+        if self.pressure_columns:
+            self.pressure_columns.update(self.schur)
         if not self.nest:
             blocks = [[self.faces, self.blocks.upper.mat], [self.blocks.lower.mat, self._pressure.mat]]
             self.nest.createNest(blocks, comm=space.comm)
@@ -212,10 +218,22 @@ class CondensedSystem:
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur)):
+        for matrix in filter(None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur, self.pressure_columns)):
             matrix.mat.destroy()
         self.faces.destroy()
         self.smoother.destroy()
         for part in (self.vertex_displacements, self.vertex_pressures):
             if part:
                 part.release()
+
+
+def _pillars(system: System) -> tuple[Pillars | None, Pillars | None]:
+    """Of the displacement and of the pressure, each only if it halves the vertices. Collective."""
+    space, found = system.space, []
+    for block, coefficients in ((space.dimension, (system.shear,) * 2), (1, system.darcy.mobility_range())):
+        pillars = Pillars(space, block, *coefficients)
+        vertices, nodes = pillars.prolongation.getSize()
+        if 2 * nodes > vertices:
+            pillars.release()
+        found.append(pillars if 2 * nodes <= vertices else None)
+    return found[0], found[1]

@@ -127,6 +127,13 @@ class Darcy:
                 inside[batch.cells] = batch.project(values)
         return inside, (inside[local.boundary_cells, None] @ self._jumps[local.boundary_faces, 0])[:, 0]
 
+    def mobility_range(self) -> tuple[Floats, Floats]:
+        """The least and the largest principal value of each cell's mean mobility. Not collective."""
+        values = np.empty((self._space.cell_count, self._space.dimension))
+        for batch, mobility in zip(self._space.batches, self._mobility, strict=True):
+            values[batch.cells] = np.linalg.eigvalsh(mobility[..., 0, 0])
+        return np.maximum(values[:, 0], 1e-15 * values[:, -1]), values[:, -1]
+
     def matrix(self, block: int) -> BlockMatrix:
         """The matrix of c_h, with each cell's block padded by zeros to the given size. Do not change it."""
         if block != self._space.modes and block not in self._padded:

@@ -44,6 +44,10 @@ class Faces:
         """The face of each facet."""
         return facets
 
+    def vertices_at(self, points: Integers) -> Integers:
+        """The vertex that each point of the mesh is, or -1."""
+        return points
+
     def facets(self, faces: Integers) -> Integers:
         """The facets of some rising faces, rising."""
         return faces
@@ -60,7 +64,7 @@ class Faces:
 class WholeFaces(Faces):
     """`leaders` gives each facet's largest fellow, `loops` its corners in canonical order.
 
-    joined: how the facets make up the faces. vertex_numbers: (points,), where a point is among `vertices`.
+    joined: how the facets make up the faces.
     """
 
     def __init__(self, mesh: DistributedMesh, degree: int, loops: Ragged, leaders: Integers) -> None:
@@ -96,10 +100,13 @@ class WholeFaces(Faces):
         mesh.points.accumulate(corners)
         mesh.points.update(corners)
         self.vertices, self.points = mesh.points.subset(corners > 0), local.points[corners > 0]
-        self.vertex_numbers = np.cumsum(corners > 0) - 1
+        self._vertex_numbers = np.where(corners > 0, np.cumsum(corners > 0) - 1, -1)
 
     def of(self, facets: Integers) -> Integers:
         return self.joined.of_facets[facets]
+
+    def vertices_at(self, points: Integers) -> Integers:
+        return self._vertex_numbers[points]
 
     def facets(self, faces: Integers) -> Integers:
         return np.flatnonzero(np.isin(self.joined.of_facets, faces))

@@ -1,9 +1,9 @@
 """Which faces the smoother must relax together, because neither it nor the vertex space can do so apart.
 
-- A prism that is flat links its broad faces, which chains the faces of a column.
-- Any other flat cell links all its faces, and so do the prisms if such cells are common.
+- Flat cells that stack are relaxed column by column.
+- Other flat cells link all their faces, and are relaxed in overlapping patches.
 - Stiff bodies that touch only at a vertex or an edge can turn about it, while the vertex space welds
-  them. Where that happens, stiff cells link all their faces.
+  them. Where that happens, stiff cells link all their faces too.
 """
 
 from __future__ import annotations
@@ -12,8 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.assembly.batch import Batch
-from parporo.assembly.space import Space
+from parporo.assembly.columns import extents, stacking
 from parporo.assembly.system import System
 
 # A cell is flat if it is this many times wider than thick, and stiff if this many times stiffer than another.
@@ -22,32 +21,33 @@ CONTRAST = 50.0
 # Each hinge costs a few iterations, so a handful are not worth a dearer smoother.
 FEWEST_HINGES = 4
 PATCH_CELLS = 128
-# The share of flat cells that are not prisms from which columns no longer help.
+# The share of flat cells that do not stack from which columns no longer help.
 COMMON = 0.2
 
 
 class Links:
-    """Building it is collective.
+    """Building it is collective. With `strong`, a solve has stalled, and no cheap smoother is chosen.
 
-    faces: for each batch, (cells, faces), the faces of a cell that are linked with each other.
-    any: whether there are links on any rank; spread: whether they form more than chains.
-    flat, hinged: whether flat cells, and hinges, are their cause.
-    unknowns: the most face unknowns that any rank has in cells that link all their faces.
+    flat, hinged: whether any rank has flat cells, and hinges.
+    stacked: whether the smoother works on columns; spread: whether on patches; any: whether on either.
+    cells: (cells,), those that link all their faces within a patch.
+    unknowns: the most face unknowns that any rank has in such cells.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, strong: bool = False) -> None:
         self._space = space = system.space
-        stiff = _hinged_cells(system)
-        flat = _across_flat_cells(space)
-        self.faces = [
-            linked | stiff[batch.cells, None] for batch, linked in zip(space.batches, flat, strict=True)
-        ]
-        whole = sum(int(linked[linked.all(axis=1)].size) for linked in self.faces)
-        thin, hinged, most = space.sum(
-            [any(linked.any() for linked in flat), bool(stiff.any()), whole], MPI.MAX
-        )
-        self.flat, self.hinged, self.any = bool(thin), bool(hinged), bool(thin or hinged)
-        self.spread, self.unknowns = bool(most), int(most) * space.face_block // 2
+        self.strong = strong
+        sizes, stiff = extents(space), _hinged_cells(system)
+        flat = sizes[:, -1] > FLATNESS * sizes[:, 0]
+        flats, stiffs = space.sum([flat.sum(), stiff.sum()])
+        self.flat, self.hinged = bool(flats), bool(stiffs)
+        self.stacked = self.flat and space.sum([(flat & ~stacking(space)).sum()])[0] <= COMMON * flats
+        # Patches everywhere would cost a field grid several times the memory.
+        self.stacked &= not self.hinged or 2 * flats > space.mesh.cells.total
+        self.spread = not self.stacked and (self.flat or self.hinged or strong)
+        self.any, self.cells = self.stacked or self.spread, flat | stiff | strong
+        sides = space.faces.topology.cell_sides.counts[self.cells].sum() if self.spread else 0
+        self.unknowns = int(space.sum([sides], MPI.MAX)[0]) * space.face_block // 2
 
     def patches(self) -> list[Integers]:
         """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""
@@ -63,30 +63,6 @@ def _bisect(centres: Floats, cells: Integers) -> list[Integers]:
         return [cells]
     order = np.argsort(centres[cells, np.ptp(centres[cells], axis=0).argmax()], kind="stable")
     return [group for half in np.array_split(cells[order], 2) for group in _bisect(centres, half)]
-
-
-def _across_flat_cells(space: Space) -> list[Booleans]:
-    kinds = [_classify(space, batch) for batch in space.batches]
-    flat = sum(int(broad.any(axis=1).sum()) for broad, _ in kinds)
-    prisms = sum(int((broad.any(axis=1) & prism).sum()) for broad, prism in kinds)
-    flat, prisms = space.sum([flat, prisms])
-    columns = flat - prisms <= COMMON * flat
-    return [
-        np.where((prism & columns)[:, None], broad, broad.any(axis=1, keepdims=True))
-        for broad, prism in kinds
-    ]
-
-
-def _classify(space: Space, batch: Batch) -> tuple[Booleans, Booleans]:
-    """The faces across which each cell is thin, and whether it is an upright prism in a column."""
-    shapes = batch.shapes
-    count, _, _, dimension = shapes.tangents.shape
-    widths = shapes.basis.thickness(shapes.tangents.reshape(count, -1, dimension)).max(axis=1, keepdims=True)
-    broad = np.broadcast_to(FLATNESS * shapes.thickness < widths, batch.faces.shape)
-    upright = 3 * shapes.thickness > widths
-    neighbours = np.sort(np.where(broad, space.faces.topology.face_cells.ravel()[batch.sides ^ 1], -1), axis=1)
-    stacked = (np.diff(neighbours, axis=1, prepend=-1) != 0).sum(axis=1) <= 2
-    return broad, stacked & (upright.sum(axis=1) >= dimension) & (upright | broad).all(axis=1)
 
 
 def _hinged_cells(system: System) -> Booleans:

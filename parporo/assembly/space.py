@@ -72,7 +72,7 @@ class Space:
                 shapes = warped_shapes(
                     local, geometry.cell_centres, faces.joined, loops, turned, cells, self.degree
                 )
-                yield cells, shapes, faces.vertex_numbers[cells.vertices]
+                yield cells, shapes, faces.vertices_at(cells.vertices)
             return
         for group in group_cells(local, geometry, loops, self.materials, self.degree):
             distinct = slice(1 if group.congruent else None)

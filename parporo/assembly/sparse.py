@@ -82,6 +82,42 @@ class BlockMatrix:
             self.mat.zeroEntries()
 
 
+class DiagonalBlocks:
+    """`mat` has the entries of an AIJ matrix between this rank's unknowns of equal label."""
+
+    def __init__(self, labels: Integers) -> None:
+        self._labels, self.mat = labels, PETSc.Mat()
+
+    def update(self, matrix: PETSc.Mat) -> None:
+        """For new values in one pattern. Collective."""
+        offsets, columns, values = matrix.getValuesCSR()
+        count, places = len(self._labels), columns - matrix.getOwnershipRange()[0]
+        own = np.append(self._labels, -1)[np.where((places >= 0) & (places < count), places, count)]
+        kept = np.flatnonzero(own == np.repeat(self._labels, np.diff(offsets)))
+        entries = _indices(np.searchsorted(kept, offsets)), columns[kept], values[kept]
+        if not self.mat:
+            self.mat.create(matrix.comm).setType("aij")
+            self.mat.setSizes(matrix.getSizes())
+            self.mat.setPreallocationCSR(entries)
+        else:
+            self.mat.setValuesCSR(*entries)
+        self.mat.assemble()
+
+
+def galerkin(
+    matrix: PETSc.Mat, prolongation: PETSc.Mat, result: PETSc.Mat, added: PETSc.Mat | None = None
+) -> PETSc.Mat:
+    """Pᵀ A P plus `added`, in `result` if that is one made by an earlier call. Collective."""
+    product = matrix.ptap(prolongation)
+    if added:
+        product.axpy(1.0, added, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    if not result:
+        return product
+    product.copy(result, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    product.destroy()
+    return result
+
+
 def check_index_range(largest: int) -> None:
     if largest > np.iinfo(PETSc.IntType).max:
         raise InputError(

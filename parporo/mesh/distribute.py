@@ -161,10 +161,14 @@ def _look_up_cells(
 def _look_up_points(
     comm: MPI.Intracomm, slab: Slab, wanted: Integers, bounds: Integers
 ) -> tuple[Floats, Integers, Integers]:
-    """Coordinates, ids and owners; the ranks that ask for a point draw lots for it."""
+    """Coordinates, ids and owners; the ranks that ask for a point draw lots for it.
+
+    Points with the same askers go to the same one, so that the smoothers' lines of vertices stay whole.
+    """
     slices = Slices(comm, wanted, int(bounds[-1]), bounds)
     askers = slices.route.sources
-    lots = (uniform(slab.point_ids[slices.places] * comm.size + askers) * 2**20).astype(np.int64)
+    meetings = np.bincount(slices.places, (askers + 1.0) ** 2).astype(np.int64)
+    lots = (uniform(meetings[slices.places] * comm.size + askers) * 2**20).astype(np.int64)
     winners = np.zeros(len(slab.points), dtype=np.int64)
     np.maximum.at(winners, slices.places, lots * comm.size + askers)
     return (

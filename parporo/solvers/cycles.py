@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from petsc4py import PETSc
+
 from parporo.assembly.links import CONTRAST, Links
 from parporo.assembly.system import System
 
@@ -12,6 +14,16 @@ Settings = dict[str, object]
 # Coarse problems up to this size are factorised on every rank, which is cheaper than coarsening them.
 SMALL_COARSE = 1500
 SMALL: Settings = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+# Under columns, and after a stall, larger ones are factorised too. They are mostly thin, so that is cheap.
+FLAT_COARSE, STRONG_COARSE = 60_000, 250_000
+# Exact solves with a matrix that holds only columns or pillars.
+ALONG_LINES: Settings = {
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_mat_ordering_type": "rcm",
+    "sub_pc_factor_shift_type": "nonzero",
+    "esteig_ksp_type": "cg",
+}
 # Overlap saves more time than it costs, but in 3D it trebles the patches' memory: a limit in unknowns a rank.
 OVERLAP_LIMIT = 100_000
 # The largest eigenvalues belong to the few faces in most patches. Estimates miss them, and many steps of
@@ -33,46 +45,60 @@ TWO_LEVELS: Settings = {
 
 
 class Cycle(NamedTuple):
-    """Options of the smoother, and of the algebraic multigrid that solves a large coarse problem."""
+    """Options of the smoother, and of the algebraic multigrid that solves a large coarse problem.
+
+    factorized: the size up to which that problem is factorised instead, if PETSc can do so in parallel.
+    """
 
     smoother: Settings
     algebraic: Settings
+    factorized: int = 0
+
+
+def factorization_package(ranks: int) -> str | None:
+    """The best sparse direct solver that this PETSc has for so many ranks."""
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return package
+    return "petsc" if ranks == 1 else None
 
 
 def displacement_cycle(system: System, links: Links, patched: bool, inverted: bool) -> Cycle:
     """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already."""
     dimension = system.space.dimension
-    algebraic = _algebraic(dimension)
-    if not links.any:
-        # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
-        estimator: Settings = {"esteig_ksp_type": "cg"} if system.symmetric else {}
-        return Cycle(estimator | ({"pc_type": "mat"} if inverted else {}), algebraic)
-    # Exact solves on the linked faces: incomplete factorisations break down on skewed flat cells.
-    smoother: Settings = {"pc_type": "bjacobi", "sub_pc_type": "lu"}
-    if patched:
+    algebraic, factorized = _algebraic(dimension), _factorized(links)
+    # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
+    smoother: Settings = {"esteig_ksp_type": "cg"} if system.symmetric else {}
+    smoother |= {"pc_type": "mat"} if inverted else {}
+    # Bending and twisting of flat cells, and turning about hinges, have little energy and are not in the
+    # coarse space. So these smoothers reach far down the spectrum.
+    if links.stacked:
+        smoother |= _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
+    elif patched:
+        # Exact solves: incomplete factorisations break down on skewed flat cells.
         overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT
-        smoother |= {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": int(overlap)}
-    # Twisting of flat cells, and turning about hinges, have little energy and are not in the coarse space.
-    smoother |= _chebyshev(4, 0.04, PATCH_MARGIN) if patched else _chebyshev(5, 0.015, 1.2)
-    if inverted:
-        smoother = {"pc_type": "mat", "esteig_ksp_type": "cg"} | _chebyshev(4, 0.03, 1.1)
+        smoother = {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": int(overlap), "sub_pc_type": "lu"}
+        smoother |= _chebyshev(8, 0.01, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
     if links.hinged:
         algebraic["pc_gamg_threshold"] = 0.03
     if links.flat:
         algebraic |= on_levels(_incomplete(0, "natural") | _chebyshev(1, 0.6))
-    return Cycle(smoother, algebraic)
+    return Cycle(smoother, algebraic, factorized)
 
 
 def pressure_cycle(system: System, links: Links) -> Cycle:
     """Collective."""
     space = system.space
-    algebraic = _algebraic(space.dimension)
+    algebraic, factorized = _algebraic(space.dimension), _factorized(links)
     rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
-    if not rough and not links.flat:
+    if not rough and not links.flat and not links.strong:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
     smoother: Settings
-    if links.flat and links.spread and space.dimension == 2:
+    if links.stacked:
+        steps = _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
+        return Cycle(ALONG_LINES | steps, algebraic, factorized)
+    if links.strong or (links.flat and space.dimension == 2):
         # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
         smoother = {"pc_type": "asm", "sub_pc_type": "lu"}
     elif links.flat or space.dimension == 3:
@@ -80,7 +106,16 @@ def pressure_cycle(system: System, links: Links) -> Cycle:
     else:
         # Fill and overlap reach across small permeable pockets, but fail on flat cells and are dear in 3D.
         smoother = _incomplete(2) | {"pc_type": "asm", "pc_asm_overlap": 2}
-    return Cycle(smoother | {"ksp_max_it": 1}, algebraic)
+    return Cycle(smoother | {"ksp_max_it": 1}, algebraic, factorized)
+
+
+def pillar_smoother() -> Settings:
+    """On the vertices, when the pillars are the level below them."""
+    return ALONG_LINES | _chebyshev(2, 0.1)
+
+
+def _factorized(links: Links) -> int:
+    return STRONG_COARSE if links.strong else FLAT_COARSE if links.stacked else 0
 
 
 def _algebraic(dimension: int) -> Settings:

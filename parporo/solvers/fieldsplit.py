@@ -7,14 +7,18 @@ from petsc4py import PETSc
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.condensed import CondensedSystem
 from parporo.assembly.links import Links
+from parporo.assembly.pillars import Pillars
 from parporo.assembly.system import System
 from parporo.solvers.cycles import (
     SMALL,
     SMALL_COARSE,
     TWO_LEVELS,
     Cycle,
+    Settings,
     displacement_cycle,
+    factorization_package,
     on_levels,
+    pillar_smoother,
     pressure_cycle,
 )
 from parporo.solvers.options import Options
@@ -48,8 +52,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
     patched = links.spread and not chosen
     cycle = displacement_cycle(system, links, patched, condensed.inverted)
-    _set_cycle_defaults(options, FIELDS[0], cycle, displacements)
-    _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures)
+    _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system.symmetric)
+    _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures, True)
     displacements.attach_rigid_motions()
     if needs_entries(options):
         displacements.attach_rigid_motions(condensed.faces)
@@ -63,36 +67,69 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
     if first.getType() == "mg":
         relaxed = condensed.faces if chosen else condensed.smoother
-        _connect_cycle(first, displacements, condensed.faces, relaxed)
+        _connect_cycle(first, displacements, condensed.faces, relaxed, options)
         if patched:
             _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
     # Its own operator is the exact Schur complement, which a cycle must not apply.
     second.setUseAmat(False)
     if second.getType() == "mg":
-        _connect_cycle(second, pressures, condensed.schur, condensed.schur)
+        columns = None if options.chosen("fieldsplit_pressure_mg_levels_pc_type") else condensed.pressure_columns
+        _connect_cycle(second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options)
 
 
-def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse) -> None:
+def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, symmetric: bool) -> None:
     prefix = f"fieldsplit_{field}_"
     fine_size, coarse_size = coarse.prolongation.getSize()
-    algebraic = SMALL if coarse_size <= SMALL_COARSE else cycle.algebraic
     options.set_defaults(prefix, {"ksp_type": "preonly"})
     if options.chosen(prefix + "pc_type") not in (None, "mg"):
         return
     if fine_size == coarse_size:
         # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
-        options.set_defaults(prefix, {**algebraic, "pc_use_amat": "false"})
+        options.set_defaults(prefix, {**_coarsest(cycle, coarse.mat, symmetric), "pc_use_amat": "false"})
         return
     smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
     options.set_defaults(prefix, TWO_LEVELS | on_levels(smoother))
-    if options.chosen(prefix + "mg_coarse_pc_type") is None:
-        options.set_defaults(prefix + "mg_coarse_", algebraic)
+    prefix += "mg_coarse_"
+    if pillars := _pillars_below(coarse, prefix, options):
+        options.set_defaults(prefix, TWO_LEVELS | on_levels(pillar_smoother()))
+        prefix += "mg_coarse_"
+    if options.chosen(prefix + "pc_type") is None:
+        options.set_defaults(prefix, _coarsest(cycle, (pillars or coarse).mat, symmetric))
 
 
-def _connect_cycle(cycle: PETSc.PC, coarse: Coarse, matrix: PETSc.Mat, relaxed: PETSc.Mat) -> None:
+def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | None:
+    """The level under the vertices, whose solver has that prefix, unless they need none."""
+    large = coarse.mat.getSize()[0] > SMALL_COARSE
+    return coarse.pillars if large and options.chosen(prefix + "pc_type") is None else None
+
+
+def _coarsest(cycle: Cycle, matrix: PETSc.Mat, symmetric: bool) -> Settings:
+    size, package = matrix.getSize()[0], factorization_package(matrix.comm.size)
+    parallel = package not in (None, "petsc")
+    if size <= SMALL_COARSE or (not parallel and size <= cycle.factorized // 2):
+        return SMALL
+    if not parallel or size > cycle.factorized:
+        return cycle.algebraic
+    return {
+        "pc_type": "cholesky" if symmetric and package == "mumps" else "lu",
+        "pc_factor_mat_solver_type": package,
+    } | ({"mat_mumps_icntl_14": 60} if package == "mumps" else {})
+
+
+def _connect_cycle(
+    cycle: PETSc.PC, coarse: Coarse, matrix: PETSc.Mat, relaxed: PETSc.Mat, options: Options
+) -> None:
     cycle.setMGInterpolation(1, coarse.prolongation)
     cycle.getMGSmoother(1).setOperators(matrix, relaxed)
-    cycle.getMGCoarseSolve().setOperators(coarse.operator, coarse.mat)
+    below = cycle.getMGCoarseSolve()
+    below.setOperators(coarse.operator, coarse.mat)
+    if pillars := _pillars_below(coarse, below.getOptionsPrefix(), options):
+        cycle = below.getPC()
+        cycle.setType("mg")
+        cycle.setMGLevels(2)
+        cycle.setMGInterpolation(1, pillars.prolongation)
+        cycle.getMGSmoother(1).setOperators(coarse.operator, pillars.relaxed.mat)
+        cycle.getMGCoarseSolve().setOperators(pillars.mat)
 
 
 def _set_patches(pc: PETSc.PC, links: Links, block: int) -> None:

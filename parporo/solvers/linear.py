@@ -16,6 +16,7 @@ from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
 from parporo.errors import InputError
 from parporo.kernels.library import library
+from parporo.solvers.cycles import factorization_package
 from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
@@ -32,14 +33,6 @@ KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
 MOST_ITERATIONS = 1000
 # Solves end on an absolute target. Any other relative tolerance is the user's, and then holds instead.
 UNREACHED_RTOL = 1.01e-13
-
-
-def factorization_package(ranks: int) -> str | None:
-    """The best sparse direct solver that this PETSc has for so many ranks."""
-    for package in ("mumps", "superlu_dist"):
-        if PETSc.Sys.hasExternalPackage(package):
-            return package
-    return "petsc" if ranks == 1 else None
 
 
 def choose_method(system: System) -> str:
