@@ -47,7 +47,7 @@ class ColumnSolver(OwnBlocks):
         lone = np.flatnonzero(covered[: numbering.owned] == 0)
         self._faces = Ragged.from_counts(np.append(sides.counts, np.ones_like(lone)), np.append(faces, lone))
         self._chains = np.append(columns.labels[cells], space.cell_count + np.arange(len(lone)))
-        self._sizes = sides.counts
+        self._sizes, self._pivots = sides.counts, np.append(sides.counts - self._passed, np.ones_like(lone))
         self._rows = np.empty(len(cells), dtype=np.int64)
         for fronts in equal_rows(self._sizes):
             self._rows[fronts] = np.arange(len(fronts))
@@ -75,7 +75,7 @@ class ColumnSolver(OwnBlocks):
 
     def finish(self) -> None:
         block, own = self._space.face_block, self._scaled_blocks(ghosts=True)
-        solver = Fronts(self._faces, self._chains, block)
+        solver = Fronts(self._faces, self._pivots, self._chains, block)
         try:
             self._factorize(solver, own)
             self._shell.product = partial(_apply, solver, self._side)

@@ -30,7 +30,7 @@ from parporo.local.condensation import (
     plain_coupling,
     total_pressure_coupling,
 )
-from parporo.local.products import join, pick
+from parporo.local.products import pick
 from parporo.parallel.collective import collective
 
 Storage = Kind | Literal["cells"]
@@ -130,14 +130,14 @@ class CondensedSystem:
         order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
         arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
         shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
-        step = len(batch) if shared else max(4, CHUNK_ENTRIES // 2 // len(order) ** 2)
+        step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
         self.blocks.open_batch(medium, coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = Coupling(*(pick(array, part) for array in arrays))
             matrices, elimination = condense(
-                batch.elastic.take(part), pick(medium.stabilization, part), local, order
+                batch.elastic.take(part), pick(medium.stabilization, part), local, order, system.symmetric
             )
             pieces.append(elimination)
             self.blocks.add_condensed(part, matrices)
@@ -153,9 +153,7 @@ class CondensedSystem:
             else system.capacity[batch.cells, None, None] * np.eye(space.modes)
         )
         self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
-        elimination = Elimination(
-            *(join([vars(piece)[name] for piece in pieces]) for name in vars(pieces[0]))
-        )
+        elimination = Elimination.joined(pieces)
         self.blocks.close_batch(elimination)
         cells, faces = batch.cells, batch.faces
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)

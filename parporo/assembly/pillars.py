@@ -32,8 +32,7 @@ class Pillars:
     """
 
     def __init__(self, space: Space, block: int, across: Floats, along: Floats) -> None:
-        widths = _at_vertices(space, extents(space)[:, 1], np.minimum)
-        across, along = _at_vertices(space, across, np.minimum), _at_vertices(space, along, np.maximum)
+        widths, across, along = _at_vertices(space, extents(space)[:, 1], across, along)
         points = space.faces.points[: len(widths)]
         labels, heights, inner = _find_pillars(points, _edges(space), widths)
         order = np.lexsort([heights, labels])
@@ -67,14 +66,14 @@ class Pillars:
             matrix.destroy()
 
 
-def _at_vertices(space: Space, values: Floats, operation: np.ufunc) -> Floats:
-    """The least or largest of positive values on the cells around each owned vertex."""
-    vertices = space.faces.vertices
-    result = np.full(vertices.count, np.inf if operation is np.minimum else 0.0)
+def _at_vertices(space: Space, *values: Floats) -> Floats:
+    """(values, owned vertices): the geometric means of positive values on the cells around each."""
+    vertices, logarithms = space.faces.vertices, np.log([np.full(space.cell_count, np.e), *values]).T
+    sums = np.zeros((vertices.count, 1 + len(values)))
     for batch in space.batches:
-        operation.at(result, batch.vertices.ravel(), np.repeat(values[batch.cells], batch.vertices.shape[1]))
-    vertices.accumulate(result, operation)
-    return result[: vertices.owned]
+        np.add.at(sums, batch.vertices, logarithms[batch.cells, None])
+    vertices.accumulate(sums)
+    return np.exp(sums[: vertices.owned, 1:] / sums[: vertices.owned, :1]).T
 
 
 def _edges(space: Space) -> Integers:

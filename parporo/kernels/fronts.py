@@ -6,6 +6,7 @@ import ctypes
 from functools import cache, partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.kernels.library import library
@@ -19,20 +20,24 @@ class Fronts:
 
     rows: each front's rows of the vectors, which hold `block` numbers a row. Chains may share pivots, and
         their solutions then add up; a row that is passed on belongs to one chain.
+    pivots: (fronts,), how many each has.
     chains: (fronts,), rising: the chain of each.
 
-    Factors are kept in single precision, which halves what a solve reads; it still is symmetric and
-    definite. Nothing here is collective.
+    It works in single precision, which halves what a solve reads and is enough for a smoother.
+    Nothing here is collective.
     """
 
-    def __init__(self, rows: Ragged, chains: Integers, block: int) -> None:
+    def __init__(self, rows: Ragged, pivots: Integers, chains: Integers, block: int) -> None:
         self._rows, self._block, self._library = rows, block, library()
         self._sets: list[tuple[Integers, Floats]] = []
-        self._table = np.zeros((len(rows), 4), dtype=np.int64)
-        self._table[:, 1], self._table[:, 3] = rows.offsets[:-1], rows.counts
+        kinds, which = np.unique(np.stack([rows.counts, pivots]) * block, axis=1, return_inverse=True)
+        lengths = np.array([len(_tiled(*kind)) for kind in kinds.T.tolist()], dtype=np.int64)[which.ravel()]
+        self._starts = np.cumsum(lengths) - lengths
+        self._values = np.empty(lengths.sum() if self._library else 0, dtype=np.float32)
+        self._table = np.stack([self._values.ctypes.data + 4 * self._starts, rows.offsets[:-1], pivots, rows.counts], axis=1)
         ends = np.append(np.flatnonzero(np.diff(chains, prepend=-1)), len(chains))
-        halves = np.zeros(np.diff(rows.offsets[ends]).max(initial=0) * block + TILE)
-        work = np.zeros(rows.counts.max(initial=0) * block * TILE)
+        halves = np.zeros(np.diff(rows.offsets[ends]).max(initial=0) * block + TILE, dtype=np.float32)
+        work = np.zeros(rows.counts.max(initial=0) * block * TILE, dtype=np.float32)
         self._arrays = self._table, rows.values.astype(np.int32), ends.astype(np.int64), halves, work
         if self._library:
             table, numbers, bounds, *room = (ctypes.c_void_p(array.ctypes.data) for array in self._arrays)
@@ -51,9 +56,7 @@ class Fronts:
         padded = np.zeros((count, -(-size // TILE) * TILE, pivots), dtype=np.float32)
         padded[:, :size] = factors
         values = padded.reshape(count, -1).take(_tiled(size, pivots), axis=1)
-        self._sets.append((fronts, values))
-        self._table[fronts, 0] = values.ctypes.data + values.strides[0] * np.arange(count)
-        self._table[fronts, 2] = pivots // self._block
+        sliding_window_view(self._values, values.shape[1], writeable=True)[self._starts[fronts]] = values
 
     def __call__(self, given: Floats, sums: Floats) -> None:
         """Add the solutions to zeroed `sums`, and spoil `given`. Both are contiguous (rows, block)."""

@@ -6,13 +6,14 @@ Matrices have a leading axis of length cells or 1.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.local.elasticity import ElasticOperators, identity_tensor
-from parporo.local.products import multiply
+from parporo.local.elasticity import ElasticOperators, identity_tensor, symmetrizer
+from parporo.local.products import inverse_factor, join, multiply
 
 
 @dataclass(frozen=True)
@@ -51,15 +52,15 @@ def total_pressure_coupling(tangent: Floats, biot: Floats, shear: Floats, dimens
     rest = shear[:, None, None]
     whole = rest + moved
 
-    def join(pore: Floats, second: Floats) -> Floats:
+    def mix(pore: Floats, second: Floats) -> Floats:
         return np.concatenate(np.broadcast_arrays(pore * biot, second * np.eye(modes)), axis=2)
 
-    strain = join(-np.sqrt(moved) / whole, np.sqrt(rest / whole))
+    strain = mix(-np.sqrt(moved) / whole, np.sqrt(rest / whole))
     schur = np.zeros((len(strain), 2 * modes, 2 * modes))
     schur[:, :modes, :modes], schur[:, modes:, modes:] = biot @ biot / whole, np.eye(modes)
     return Coupling(
         tangent - moved * (identity.swapaxes(1, 2) @ identity),
-        join(rest / whole, np.sqrt(rest * moved / whole)),
+        mix(rest / whole, np.sqrt(rest * moved / whole)),
         strain.swapaxes(1, 2) @ strain,
         schur,
     )
@@ -69,18 +70,28 @@ def total_pressure_coupling(tangent: Floats, biot: Floats, shear: Floats, dimens
 class Elimination:
     """With the local matrix [[A, B], [C, D]], A being the cell displacement's block.
 
-    inverse: A⁻¹; response: A⁻¹ B; reaction: C.
+    inverse: A⁻¹; response: A⁻¹ B; reaction: C, or None if the law is symmetric. C is then Bᵀ, but for
+    the sign of the pressure's rows.
 
     Its methods map rows (cells, count, block) to a list of results, as a sweep's functions do.
     """
 
     inverse: Floats
     response: Floats
-    reaction: Floats
+    reaction: Floats | None
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Elimination]) -> Elimination:
+        reactions = [piece.reaction for piece in pieces if piece.reaction is not None]
+        inverse, response = join([piece.inverse for piece in pieces]), join([piece.response for piece in pieces])
+        return cls(inverse, response, join(reactions) if reactions else None)
 
     def eliminate(self, forces: Floats, block: int) -> list[Floats]:
         """The displacement under a cell's forces alone, and its reactions on the faces and the pressure."""
         inner = multiply(forces, self.inverse.swapaxes(1, 2))
+        if self.reaction is None:
+            reactions = multiply(forces, self.response)
+            return [inner, reactions[..., :-block], -reactions[..., -block:]]
         reactions = multiply(inner, self.reaction.swapaxes(1, 2))
         return [inner, reactions[..., :-block], reactions[..., -block:]]
 
@@ -98,29 +109,52 @@ def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Inte
 
 
 def condense(
-    elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers
+    elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers, symmetric: bool = False
 ) -> tuple[Floats, Elimination]:
-    """The matrix on the kept unknowns, D - C A⁻¹ B, and what it takes to recover the others."""
-    arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
-    count, size, inner = max(map(len, arrays)), len(order), elastic.dimension * elastic.modes
-    units = np.eye(size)[order].reshape(1, size, elastic.dimension, -1)
-    strains = elastic.strain(np.broadcast_to(units, (len(elastic.gradient), *units.shape[1:])))
-    units, strains = (np.broadcast_to(array, (count, *array.shape[1:])) for array in (units, strains))
-    stiffness = elastic.forces(units, strains, multiply(strains, coupling.stiffness), stabilization)
-    work = multiply(
-        strains, identity_tensor(elastic.dimension, elastic.modes).swapaxes(1, 2) @ coupling.weights
-    )
+    """The matrix on the kept unknowns, D - C A⁻¹ B, and what it takes to recover the others.
 
+    `symmetric` says that the stiffness is symmetric and definite.
+    """
+    matrix = _local_matrix(elastic, stabilization, coupling, order)
+    inner, block = elastic.dimension * elastic.modes, coupling.weights.shape[2]
+    own, upper, kept = matrix[:, :inner, :inner], matrix[:, :inner, inner:], matrix[:, inner:, inner:]
+    # Factors or a solve, not a product with the inverse, whose error a large λ would multiply twice.
+    if symmetric:
+        factor = inverse_factor(own)
+        half = factor @ upper
+        signed = half.swapaxes(1, 2).copy()
+        signed[:, :-block] *= -1
+        condensed = signed @ half
+        condensed += kept
+        return condensed, Elimination(factor.swapaxes(1, 2) @ factor, factor.swapaxes(1, 2) @ half, None)
+    solution = np.linalg.solve(own, np.concatenate([np.broadcast_to(np.eye(inner), own.shape), upper], 2))
+    reaction = matrix[:, inner:, :inner].copy()
+    return kept - reaction @ solution[..., inner:], Elimination(*np.split(solution, [inner], axis=2), reaction)
+
+
+def _local_matrix(elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers) -> Floats:
+    """On the displacement's unknowns in `order`, and then the pressure's."""
+    arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
+    count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
+    by_component = symmetrizer(dimension, modes).reshape(dimension, dimension * modes, -1)
+    strains = (elastic.gradient[:, None] @ by_component).reshape(len(elastic.gradient), size, -1)[:, order]
+    work = multiply(strains, identity_tensor(dimension, modes).swapaxes(1, 2) @ coupling.weights)
     matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
-    matrix[:, :size, :size] = stiffness.reshape(count, size, size).take(order, axis=2)
+    stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
+    np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])
     matrix[:, :size, size:], matrix[:, size:, :size] = -work, work.swapaxes(1, 2)
     matrix[:, size:, size:] = coupling.compliance
-    # A solve, not a product with the inverse, whose error a large λ would multiply twice.
-    targets = np.concatenate(
-        [np.broadcast_to(np.eye(inner), (count, inner, inner)), matrix[:, :inner, inner:]], 2
-    )
-    solution = np.linalg.solve(matrix[:, :inner, :inner], targets)
-    elimination = Elimination(
-        solution[:, :, :inner], solution[:, :, inner:], matrix[:, inner:, :inner].copy()
-    )
-    return matrix[:, inner:, inner:] - elimination.reaction @ elimination.response, elimination
+
+    if elastic.componentwise:
+        residuals = elastic.component_residuals()
+        energies = (residuals * stabilization) @ residuals.swapaxes(1, 2)
+        places = np.argsort(order).reshape(dimension, -1)
+        entries = (places[:, :, None] * matrix.shape[2] + places[:, None]).reshape(dimension, -1)
+        flat = entries + matrix[0].size * np.arange(count)[:, None, None]
+        matrix.reshape(-1)[flat] += energies.reshape(len(energies), 1, -1)
+        return matrix
+    units = np.broadcast_to(np.eye(size)[order].reshape(size, dimension, -1), (len(strains), size, dimension, size // dimension))
+    residuals = elastic.face_residuals(units, strains)
+    weighted = (residuals * stabilization).reshape(-1, size, dimension * residuals.shape[2])
+    matrix[:, :size, :size] += weighted @ residuals.reshape(len(strains), size, -1).swapaxes(1, 2)
+    return matrix

@@ -119,6 +119,14 @@ class ElasticOperators:
         residuals -= rows[..., self.modes :]
         return residuals
 
+    def component_residuals(self) -> Floats:
+        """If r is `componentwise`: `face_residuals` as a matrix, (shapes, scalar unknowns, faces * face modes)."""
+        modes = self.modes
+        residuals = self.gradient @ self.leading @ self.traces[:, modes:]
+        residuals[:, :modes] += self.traces[:, :modes]
+        residuals[:, modes:] -= np.eye(residuals.shape[2])
+        return residuals
+
     def forces(self, displacement: Floats, strain: Floats, stress: Floats, weights: Floats) -> Floats:
         """a_T(u, v) for each unknown v. `weights` is γ/h, (cells or 1, 1, faces * face modes)."""
         modes = self.modes

@@ -46,7 +46,7 @@ class FaceRule:
     tests: (faces, modes, pieces * points), the modes times the weights.
     normals: (faces, dimension), by the order of the corners.
     tangents: (faces, dimension - 1, dimension), the axes of the modes.
-    corner_fit: (faces, dimension, corners) gives the P^1 modes that best fit values at the corners.
+    corner_values: (faces, dimension, corners), the P^1 modes at the corners, and zero on repeated ones.
     """
 
     points: Floats
@@ -55,7 +55,12 @@ class FaceRule:
     normals: Floats
     tangents: Floats
     diameters: Floats
-    corner_fit: Floats
+    corner_values: Floats
+
+    @property
+    def corner_fit(self) -> Floats:
+        """(faces, dimension, corners): gives the P^1 modes that best fit values at the corners."""
+        return least_squares_fit(self.corner_values)
 
 
 def face_rule(corners: Floats, degree: int) -> FaceRule:
@@ -83,7 +88,7 @@ def face_rule(corners: Floats, degree: int) -> FaceRule:
         normals=normals,
         tangents=frames,
         diameters=np.sqrt(np.einsum("fabi,fabi->fab", spans, spans).max(axis=(1, 2))),
-        corner_fit=least_squares_fit(basis(plane_corners.swapaxes(1, 2), 1) * real.swapaxes(1, 2)),
+        corner_values=basis(plane_corners.swapaxes(1, 2), 1) * real.swapaxes(1, 2),
     )
 
 

@@ -8,6 +8,9 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 
+# Many matrices up to this size are factorised faster side by side than one by one.
+SMALL = 6
+
 
 def multiply(rows: Floats, matrices: Floats) -> Floats:
     """(cells, count, inner) times (cells or 1, inner, outer); a shared matrix makes it one large product."""
@@ -62,9 +65,22 @@ def left_inverse(matrices: Floats) -> Floats:
 
 def inverse_factor(matrices: Floats) -> Floats:
     """The inverse of the Cholesky factor of each definite matrix of (count, size, size)."""
-    factors = np.linalg.cholesky(matrices)
-    _invert_lower(factors)
-    return factors
+    size = matrices.shape[1]
+    if size > SMALL or len(matrices) < 8 * size**2:
+        factors = np.linalg.cholesky(matrices)
+        _invert_lower(factors)
+        return factors
+    # Entry by entry over all the matrices, as a call to LAPACK costs more than such a one does.
+    rest, inverse = matrices.transpose(1, 2, 0).copy(), np.repeat(np.eye(size)[..., None], len(matrices), axis=2)
+    for pivot in range(size):
+        if not (rest[pivot, pivot] > 0).all():
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
+        for row in range(pivot + 1, size):
+            multiples = rest[row, pivot] / rest[pivot, pivot]
+            rest[row, pivot + 1 : row + 1] -= multiples * rest[pivot + 1 : row + 1, pivot]
+            inverse[row, : pivot + 1] -= multiples * inverse[pivot, : pivot + 1]
+        inverse[pivot, : pivot + 1] /= np.sqrt(rest[pivot, pivot])
+    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
 
 
 def _invert_lower(matrices: Floats) -> None:
