@@ -17,3 +17,7 @@ class SolverError(ParporoError):
     """A nonlinear or linear solve failed."""
 
     status = 3
+
+
+class StalledSolver(SolverError):
+    """A linear solve made too little progress, even with the strongest solver that fits."""

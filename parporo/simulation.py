@@ -70,7 +70,8 @@ class Simulation:
         )
         self._origin: Floats | None = None
         self._stepper: Stepper | None = None
-        self.notes = set_up_notes(self.solver, self._rest_pressure)
+        self.notes = self.statistics.notes
+        self.notes += set_up_notes(self.solver, self._rest_pressure)
         self.statistics.seconds["setup"] = perf_counter() - self._started
 
     def count_from(self, started: float) -> None:

@@ -118,6 +118,25 @@ def galerkin(
     return result
 
 
+def smallest_cut(matrix: PETSc.Mat, points: Floats) -> int:
+    """The fewest unknowns that a plane through their middle meets, of those square to their principal axes.
+
+    `points` are where the owned blocks of unknowns stand. Collective.
+    """
+    comm = matrix.comm.tompi4py()
+    arms = points - comm.allreduce(points.sum(axis=0)) / comm.allreduce(len(points))
+    (given, result), block = matrix.createVecs(), matrix.getSize()[0] // comm.allreduce(len(points))
+    cuts = []
+    for axis in np.linalg.eigh(comm.bcast(comm.allreduce(arms.T @ arms)))[1].T:
+        beyond = np.repeat(arms @ axis > 0, block)
+        given.array[:] = beyond * np.random.default_rng(0).uniform(1, 2, len(beyond))
+        matrix.mult(given, result)
+        cuts.append(comm.allreduce(np.count_nonzero(result.array_r[~beyond])))
+    given.destroy()
+    result.destroy()
+    return int(min(cuts))
+
+
 def check_index_range(largest: int) -> None:
     if largest > np.iinfo(PETSc.IntType).max:
         raise InputError(

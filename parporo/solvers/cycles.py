@@ -14,8 +14,9 @@ Settings = dict[str, object]
 # Coarse problems up to this size are factorised on every rank, which is cheaper than coarsening them.
 SMALL_COARSE = 1500
 SMALL: Settings = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
-# Under columns, and after a stall, larger ones are factorised too. They are mostly thin, so that is cheap.
-FLAT_COARSE, STRONG_COARSE = 60_000, 250_000
+# Under columns, and after a stall, larger ones are factorised too, if they are so thin that a cut through
+# them meets at most this many unknowns. The work goes as the cube of that.
+FLAT_CUT, STRONG_CUT = 1500, 3000
 # Exact solves with a matrix that holds only columns or pillars.
 ALONG_LINES: Settings = {
     "pc_type": "bjacobi",
@@ -47,7 +48,7 @@ TWO_LEVELS: Settings = {
 class Cycle(NamedTuple):
     """Options of the smoother, and of the algebraic multigrid that solves a large coarse problem.
 
-    factorized: the size up to which that problem is factorised instead, if PETSc can do so in parallel.
+    factorized: the largest cut through that problem for which it is factorised instead.
     """
 
     smoother: Settings
@@ -115,7 +116,7 @@ def pillar_smoother() -> Settings:
 
 
 def _factorized(links: Links) -> int:
-    return STRONG_COARSE if links.strong else FLAT_COARSE if links.stacked else 0
+    return STRONG_CUT if links.strong else FLAT_CUT if links.stacked else 0
 
 
 def _algebraic(dimension: int) -> Settings:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from petsc4py import PETSc
 
+from parporo.arrays import Floats
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.condensed import CondensedSystem
 from parporo.assembly.links import Links
 from parporo.assembly.pillars import Pillars
+from parporo.assembly.sparse import smallest_cut
 from parporo.assembly.system import System
 from parporo.solvers.cycles import (
     SMALL,
@@ -52,8 +54,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
     patched = links.spread and not chosen
     cycle = displacement_cycle(system, links, patched, condensed.inverted)
-    _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system.symmetric)
-    _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures, True)
+    _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
+    _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures, system)
     displacements.attach_rigid_motions()
     if needs_entries(options):
         displacements.attach_rigid_motions(condensed.faces)
@@ -77,7 +79,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
         _connect_cycle(second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options)
 
 
-def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, symmetric: bool) -> None:
+def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, system: System) -> None:
+    points = system.space.faces.points[: system.space.faces.vertices.owned]
+    symmetric = system.symmetric or isinstance(coarse, VertexPressures)
     prefix = f"fieldsplit_{field}_"
     fine_size, coarse_size = coarse.prolongation.getSize()
     options.set_defaults(prefix, {"ksp_type": "preonly"})
@@ -85,7 +89,7 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         return
     if fine_size == coarse_size:
         # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
-        options.set_defaults(prefix, {**_coarsest(cycle, coarse.mat, symmetric), "pc_use_amat": "false"})
+        options.set_defaults(prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"})
         return
     smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
     options.set_defaults(prefix, TWO_LEVELS | on_levels(smoother))
@@ -94,7 +98,8 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         options.set_defaults(prefix, TWO_LEVELS | on_levels(pillar_smoother()))
         prefix += "mg_coarse_"
     if options.chosen(prefix + "pc_type") is None:
-        options.set_defaults(prefix, _coarsest(cycle, (pillars or coarse).mat, symmetric))
+        matrix, points = (pillars.mat, points[pillars.nodes]) if pillars else (coarse.mat, points)
+        options.set_defaults(prefix, _coarsest(cycle, matrix, points, symmetric))
 
 
 def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | None:
@@ -103,13 +108,16 @@ def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | N
     return coarse.pillars if large and options.chosen(prefix + "pc_type") is None else None
 
 
-def _coarsest(cycle: Cycle, matrix: PETSc.Mat, symmetric: bool) -> Settings:
-    size, package = matrix.getSize()[0], factorization_package(matrix.comm.size)
-    parallel = package not in (None, "petsc")
-    if size <= SMALL_COARSE or (not parallel and size <= cycle.factorized // 2):
+def _coarsest(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
+    """For a matrix whose owned unknowns stand at `points`. Collective."""
+    if matrix.getSize()[0] <= SMALL_COARSE:
         return SMALL
-    if not parallel or size > cycle.factorized:
+    package = factorization_package(matrix.comm.size)
+    parallel = package not in (None, "petsc")
+    if not cycle.factorized or smallest_cut(matrix, points) > cycle.factorized // (1 if parallel else 2):
         return cycle.algebraic
+    if not parallel:
+        return SMALL
     return {
         "pc_type": "cholesky" if symmetric and package == "mumps" else "lu",
         "pc_factor_mat_solver_type": package,

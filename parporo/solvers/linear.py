@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from parporo.activity import activity, warn
 from parporo.arrays import Floats
 from parporo.assembly.condensed import CondensedSystem, Storage
 from parporo.assembly.links import Links
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
-from parporo.errors import InputError
+from parporo.errors import InputError, StalledSolver
 from parporo.kernels.library import library
 from parporo.solvers.cycles import factorization_package
 from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
+from parporo.solvers.stalls import Watch, locate_trouble
 from parporo.solvers.statistics import Statistics
 
 # Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
@@ -31,6 +34,10 @@ TOTAL_PRESSURE_RATIO = 4.0
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
 MOST_ITERATIONS = 1000
+# A solve that would take more iterations than this gives way to a stronger solver, if there is one.
+BUDGET = 200
+# Condensed unknowns, by dimension, that a parallel package factorises in a minute or two; others a tenth.
+FALLBACK_LIMITS = {2: 1_500_000, 3: 200_000}
 # Solves end on an absolute target. Any other relative tolerance is the user's, and then holds instead.
 UNREACHED_RTOL = 1.01e-13
 
@@ -50,6 +57,12 @@ def choose_method(system: System) -> str:
     return "direct" if patched and Links(system).spread else "fieldsplit"
 
 
+def _may_factorize(system: System) -> bool:
+    space = system.space
+    parallel = factorization_package(space.comm.size) not in (None, "petsc")
+    return space.condensed_total <= FALLBACK_LIMITS[space.dimension] // (1 if parallel else 10)
+
+
 def stiffness_ratio(system: System) -> float:
     """The largest (λ + 2μ) / 2μ. Collective."""
     return float(system.space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0])
@@ -58,6 +71,9 @@ def stiffness_ratio(system: System) -> float:
 class LinearSolver:
     """Solves with the Jacobian, rigid plates being held. `ksp` takes PETSc's unprefixed options.
 
+    If the default fieldsplit stalls, a stronger one takes its place, and after that a factorisation if the
+    system is small enough. Each makes a new `ksp`, and adds a note to the statistics.
+
     Every method is collective.
     """
 
@@ -65,28 +81,35 @@ class LinearSolver:
         self, system: System, scaling: Scaling, options: Options, statistics: Statistics, coupled: bool
     ) -> None:
         self._system, self._options, self._statistics = system, options, statistics
-        space = system.space
-        preconditioner = options.chosen("pc_type") or (
-            "lu" if choose_method(system) == "direct" else "fieldsplit"
-        )
+        self._scaling, self._coupled = scaling, coupled
+        self.stiffness_ratio = stiffness_ratio(system)
+        chosen = options.chosen("pc_type")
+        self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
+        self._watched = self.split and not options.chosen_with("_pc_type") and not options.chosen("ksp_max_it")
+        self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
+
+    def _create(self, preconditioner: str, strong: bool = False) -> None:
+        space, options = self._system.space, self._options
         package = options.chosen("pc_factor_mat_solver_type") or factorization_package(space.comm.size)
         if preconditioner == "lu" and not package:
             preconditioner = "redundant"
         self.split = preconditioner == "fieldsplit"
         self.direct = preconditioner in ("lu", "cholesky", "redundant")
-        self.ksp = PETSc.KSP().create(space.comm)
+        self.ksp, self._watch = PETSc.KSP().create(space.comm), Watch()
         self.ksp.getPC().setType(preconditioner)
         # Set here rather than as options, so that what a user sets on `ksp` before the first solve holds.
         defaults = self._defaults(preconditioner)
         self.ksp.setType(defaults.pop("ksp_type"))
         self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
+        if not self.direct:
+            self.ksp.setMonitor(self._watch)
         self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
         options.set_defaults("", defaults)
-        self.stiffness_ratio = stiffness_ratio(system)
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
-        self.condensed = CondensedSystem(
-            system, scaling, self._storage(), self.split, self._total_pressure, coupled
-        )
+        with activity("Laying out the matrices"):
+            self.condensed = CondensedSystem(
+                self._system, self._scaling, self._storage(), self.split, self._total_pressure, self._coupled, strong
+            )
         self._matrix = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
@@ -123,14 +146,15 @@ class LinearSolver:
 
     def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
         """Take a new weight and, unless they are None, new tangents."""
-        condensed = self.condensed
+        condensed, self._stage = self.condensed, (weight, sealed)
         if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
             raise InputError(
                 f"the matrices are laid out for -pc_type {self._preconditioner}; "
                 f'to use another, give "-pc_type {kind}" in solver.options'
             )
-        with self._statistics.timer("assembly"):
+        with self._statistics.timer("assembly"), activity("Assembling the matrices"):
             if tangents is not None:
+                self._tangents = tangents
                 condensed.assemble(tangents)
             # A Krylov method minds neither a singular matrix nor which of its solutions it finds.
             pinned = (
@@ -163,19 +187,57 @@ class LinearSolver:
             self._matrix = merged
 
     def solve(self, residual: Floats, target: float) -> Floats | None:
-        """The unscaled correction whose scaled defect is under `target`, or None if the solver fails."""
+        """The unscaled correction whose scaled defect is under `target`, or None if the solver fails.
+
+        Raises StalledSolver if it was given up.
+        """
+        while not self._converges(residual, target):
+            finite = np.isfinite(self._vectors[1].norm())
+            if not (self._watch.budget < inf and finite):
+                return None
+            self._fall_back()
+        return self.condensed.recover(self._vectors[0].array_r)
+
+    def _converges(self, residual: Floats, target: float) -> bool:
         solution, right = self._vectors
         right.array[:] = self.condensed.condense(residual)
-        relative, absolute = self.ksp.getTolerances()[:2]
+        relative, absolute, _, most = self.ksp.getTolerances()
         if absolute == self._atol:
             # The second pressure's defect returns to the momentum equation multiplied by λ/μ.
             slack = self.stiffness_ratio if self._total_pressure else 1.0
             self._atol = target / slack if relative == UNREACHED_RTOL else 0.0
             self.ksp.setTolerances(atol=self._atol)
-        self.ksp.solve(right, solution)
+        watched = self._watched and self.split and most == MOST_ITERATIONS
+        self._watch.budget = (BUDGET if self._fallbacks else most) if watched else inf
+        with activity("Factorising and solving" if self.direct else "Solving the linear system"):
+            self.ksp.solve(right, solution)
+        self.ksp.setTolerances(max_it=most)
         self._statistics.linear_solves += 1
         self._statistics.linear_iterations += self.ksp.getIterationNumber()
-        return self.condensed.recover(solution.array_r) if self.ksp.getConvergedReason() > 0 else None
+        return bool(self.ksp.getConvergedReason() > 0)
+
+    def _fall_back(self) -> None:
+        solution, right = self._vectors
+        left = right.duplicate()
+        self.condensed.nest.mult(solution, left)
+        left.aypx(-1.0, right)
+        trouble = locate_trouble(self._system.space, left.array_r)
+        left.destroy()
+        stalled = f"stalled after {self.ksp.getIterationNumber()} iterations"
+        if not self._fallbacks:
+            raise StalledSolver(
+                f"the linear solver {stalled}, with its strongest cycle. {trouble}. Mend the mesh or the "
+                'coefficients there, or set solver.linear = "direct" if there is memory for it'
+            )
+        preconditioner = self._fallbacks.pop(0)
+        remedy = "a direct solver" if preconditioner == "lu" else "a stronger and slower cycle"
+        self._statistics.notes.append(f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}.")
+        warn(self._statistics.notes[-1])
+        self.release()
+        del self.condensed
+        self._options.forget_defaults("fieldsplit_", "pc_fieldsplit_")
+        self._create(preconditioner, strong=True)
+        self.update(self._tangents, *self._stage)
 
     def release(self) -> None:
         for item in (self.ksp, self._matrix, *self._vectors):

@@ -39,6 +39,18 @@ class Options:
             return self._chosen.get(name)
         return str(self._database.getString(name, ""))
 
+    def chosen_with(self, ending: str) -> bool:
+        """Whether the user set any option whose name ends so."""
+        return any(name.endswith(ending) and self.chosen(name) is not None for name in (*self._chosen, *self._database.getAll()))
+
+    def forget_defaults(self, *prefixes: str) -> None:
+        """Make room for other defaults of the options that start so."""
+        for name in [name for name in self._defaults if name.startswith(prefixes)]:
+            del self._defaults[name]
+            if self._inserted and name in self._inserted and name not in self._chosen:
+                self._inserted.remove(name)
+                self._database.delValue(name)
+
     def set_defaults(self, prefix: str, defaults: Mapping[str, object]) -> None:
         values = {prefix + name: str(value) for name, value in defaults.items()}
         self._defaults |= values

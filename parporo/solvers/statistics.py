@@ -10,7 +10,10 @@ from time import perf_counter
 
 @dataclass
 class Statistics:
-    """Totals so far. `seconds` are this rank's; a phase inside another is taken out of the outer one."""
+    """Totals so far. `seconds` are this rank's; a phase inside another is taken out of the outer one.
+
+    notes: what the user should know of the run, a sentence each.
+    """
 
     newton_iterations: int = 0
     linear_solves: int = 0
@@ -20,6 +23,7 @@ class Statistics:
     seconds: dict[str, float] = field(
         default_factory=lambda: dict.fromkeys(("setup", "assembly", "solve", "output"), 0.0)
     )
+    notes: list[str] = field(default_factory=list)
 
     @contextmanager
     def timer(self, phase: str) -> Iterator[None]:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from parporo.arrays import Floats
-from parporo.errors import SolverError
+from parporo.errors import SolverError, StalledSolver
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
 from parporo.stepping.control import pressure_norm, step_error, step_factor
@@ -47,7 +47,7 @@ class Stepper:
 
     def advance(self) -> State:
         """Take one step. If that raises SolverError, `state` is still the last good one."""
-        state, cuts, proposal = self.state, 0, self.proposal
+        state, cuts, stalls, proposal = self.state, 0, 0, self.proposal
         if self._schedule.breakpoint_at(state.time) is not None:
             state = replace(state, rate=None)
         for _ in range(MOST_REJECTIONS):
@@ -57,6 +57,10 @@ class Stepper:
             try:
                 attempt = self._scheme(self.solver, state, end)
             except SolverError as error:
+                # A shorter step leaves a linear solid's matrix as it is, and each stall takes long.
+                stalls += isinstance(error, StalledSolver)
+                if stalls > (0 if self.solver.system.linear else 1):
+                    raise
                 cuts, proposal, reason = cuts + 1, step / 4, str(error)
             else:
                 accepted, proposal = self._judge(attempt, step, proposal)
