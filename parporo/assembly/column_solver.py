@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.assembly.batch import Batch
 from parporo.assembly.columns import Columns
+from parporo.assembly.flaps import FlapSolver
 from parporo.assembly.shell import Side, shell_matrix
 from parporo.assembly.smoother import OwnBlocks, by_faces
 from parporo.assembly.space import Space
@@ -24,15 +26,16 @@ class ColumnSolver(OwnBlocks):
 
     A column's matrix has each face's whole own block, and the blocks between faces that its cells give.
     So it does not depend on the ranks around it. A face of no column is solved alone. Each cell is a
-    front, which passes on the faces that it shares with its parent.
+    front, which passes on the faces that it shares with its parent. `flaps` are as `find_flaps` gives them.
     """
 
-    def __init__(self, space: Space, factors: Floats, columns: Columns) -> None:
+    def __init__(self, space: Space, factors: Floats, columns: Columns, flaps: Integers) -> None:
         super().__init__(space, factors)
         numbering, topology = space.faces.numbering, space.faces.topology
         self._side = Side(numbering, space.face_block)
         self.mat, self._shell = shell_matrix(self._side, self._side)
-        cells = np.flatnonzero(columns.members)
+        self._flaps = FlapSolver(space, factors, flaps)
+        cells = np.flatnonzero(columns.members & (flaps < 0))
         cells = cells[np.lexsort([columns.levels[cells], columns.labels[cells]])]
         self._fronts = np.full(space.cell_count + 1, -1)
         self._fronts[cells] = np.arange(len(cells))
@@ -42,7 +45,7 @@ class ColumnSolver(OwnBlocks):
         passed = (topology.face_cells.ravel()[sides.values ^ 1] == parents[sides.rows]) & (parents >= 0)[sides.rows]
         faces = sides.values[np.lexsort([passed, sides.rows])] // 2
         self._passed = np.bincount(sides.rows[passed], minlength=len(cells))
-        covered = np.bincount(faces, minlength=numbering.count)
+        covered = np.bincount(np.append(faces, self._flaps.faces), minlength=numbering.count)
         numbering.accumulate(covered)
         lone = np.flatnonzero(covered[: numbering.owned] == 0)
         self._faces = Ragged.from_counts(np.append(sides.counts, np.ones_like(lone)), np.append(faces, lone))
@@ -54,7 +57,8 @@ class ColumnSolver(OwnBlocks):
 
     def clear(self) -> None:
         super().clear()
-        self._shell.product = _nothing
+        self._flaps.clear()
+        self._shell.product = partial(_apply, [_fail], self._side)
         block, counts = self._space.face_block, np.bincount(self._sizes)
         # By the number of faces: each front's blocks below its diagonal.
         self._between = {
@@ -63,6 +67,7 @@ class ColumnSolver(OwnBlocks):
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         super().add(batch, rows, matrices)
+        self._flaps.add(batch, rows, matrices)
         fronts, size = self._fronts[batch.cells[rows]], batch.faces.shape[1]
         members = np.flatnonzero(fronts >= 0)
         if len(members):
@@ -76,11 +81,11 @@ class ColumnSolver(OwnBlocks):
     def finish(self) -> None:
         block, own = self._space.face_block, self._scaled_blocks(ghosts=True)
         solver = Fronts(self._faces, self._pivots, self._chains, block)
-        try:
+        with suppress(np.linalg.LinAlgError):
             self._factorize(solver, own)
-            self._shell.product = partial(_apply, solver, self._side)
-        except np.linalg.LinAlgError:
-            self._shell.product = partial(_apply, _fail, self._side)
+            self._between = {}
+            self._flaps.factorize(own)
+            self._shell.product = partial(_apply, [solver, self._flaps], self._side)
         self._between = {}
         self.mat.assemble()
 
@@ -139,13 +144,11 @@ def _places(wanted: Integers, table: Integers) -> Integers:
     return (wanted[:, :, None] == table[:, None]).argmax(axis=2)
 
 
-def _apply(solver: Callable[[Floats, Floats], None], side: Side, argument: Floats, result: Floats) -> None:
-    solver(side.spread(argument), side.zeros())
+def _apply(solvers: list[Callable[[Floats, Floats], None]], side: Side, argument: Floats, result: Floats) -> None:
+    given, sums = side.spread(argument), side.zeros()
+    for solver in solvers:
+        solver(given, sums)
     side.collect(result)
-
-
-def _nothing(argument: Floats, result: Floats) -> None:
-    """Stands in while the old factors are freed."""
 
 
 def _fail(given: Floats, sums: Floats) -> None:

@@ -14,6 +14,7 @@ from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_bloc
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.column_solver import ColumnSolver
 from parporo.assembly.columns import find_columns
+from parporo.assembly.flaps import find_flaps
 from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.pillars import Pillars
@@ -84,7 +85,7 @@ class CondensedSystem:
         self.pressure_columns = columns and DiagonalBlocks(np.repeat(columns.labels, self.block))
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if columns:
-            smoother = ColumnSolver(space, scaling.faces, columns)
+            smoother = ColumnSolver(space, scaling.faces, columns, find_flaps(space, system.supports, columns))
         elif links and links.spread:
             smoother = SmootherMatrix(space, scaling.faces, links)
         elif storage in ("cells", "sbaij"):

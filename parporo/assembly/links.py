@@ -52,17 +52,18 @@ class Links:
     def patches(self) -> list[Integers]:
         """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""
         mesh, faces = self._space.mesh, self._space.faces
-        groups = _bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned))
+        groups = bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned), PATCH_CELLS)
         return [
             np.unique(faces.numbering.indices[faces.topology.cell_sides.take(cells).values // 2]) for cells in groups
         ]
 
 
-def _bisect(centres: Floats, cells: Integers) -> list[Integers]:
-    if len(cells) <= PATCH_CELLS:
+def bisect(centres: Floats, cells: Integers, most: int) -> list[Integers]:
+    """Compact groups of at most so many of the cells."""
+    if len(cells) <= most:
         return [cells]
     order = np.argsort(centres[cells, np.ptp(centres[cells], axis=0).argmax()], kind="stable")
-    return [group for half in np.array_split(cells[order], 2) for group in _bisect(centres, half)]
+    return [group for half in np.array_split(cells[order], 2) for group in bisect(centres, half, most)]
 
 
 def _hinged_cells(system: System) -> Booleans:

@@ -64,8 +64,11 @@ def factorization_package(ranks: int) -> str | None:
     return "petsc" if ranks == 1 else None
 
 
-def displacement_cycle(system: System, links: Links, patched: bool, inverted: bool) -> Cycle:
-    """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already."""
+def displacement_cycle(system: System, links: Links, patched: bool, inverted: bool, top: float = 0.0) -> Cycle:
+    """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already.
+
+    `top` is the largest eigenvalue under it, if it works on columns.
+    """
     dimension = system.space.dimension
     algebraic, factorized = _algebraic(dimension), _factorized(links)
     # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
@@ -73,8 +76,10 @@ def displacement_cycle(system: System, links: Links, patched: bool, inverted: bo
     smoother |= {"pc_type": "mat"} if inverted else {}
     # Bending and twisting of flat cells, and turning about hinges, have little energy and are not in the
     # coarse space. So these smoothers reach far down the spectrum.
-    if links.stacked:
-        smoother |= _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
+    if top:
+        steps, lowest, highest = (8, 0.008, PATCH_MARGIN) if links.strong else (4, 0.03, 1.1)
+        bounds = f"{lowest * top},{highest * top}"
+        smoother = {"pc_type": "mat", "ksp_max_it": steps, "ksp_chebyshev_eigenvalues": bounds}
     elif patched:
         # Exact solves: incomplete factorisations break down on skewed flat cells.
         overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT

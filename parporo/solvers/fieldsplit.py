@@ -24,6 +24,7 @@ from parporo.solvers.cycles import (
     pressure_cycle,
 )
 from parporo.solvers.options import Options
+from parporo.solvers.spectrum import largest_eigenvalue
 
 # petsc4py renamed this after 3.18.
 SchurPreType = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType
@@ -53,7 +54,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     options.set_defaults("", OUTER)
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
     patched = links.spread and not chosen
-    cycle = displacement_cycle(system, links, patched, condensed.inverted)
+    top = largest_eigenvalue(condensed.faces, condensed.smoother) if links.stacked and not chosen else 0.0
+    cycle = displacement_cycle(system, links, patched, condensed.inverted, top)
     _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
     _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures, system)
     displacements.attach_rigid_motions()
@@ -92,7 +94,10 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         options.set_defaults(prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"})
         return
     smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
-    options.set_defaults(prefix, TWO_LEVELS | on_levels(smoother))
+    settings = TWO_LEVELS | on_levels(smoother)
+    if "ksp_chebyshev_eigenvalues" in smoother:
+        del settings["mg_levels_ksp_chebyshev_esteig"]
+    options.set_defaults(prefix, settings)
     prefix += "mg_coarse_"
     if pillars := _pillars_below(coarse, prefix, options):
         options.set_defaults(prefix, TWO_LEVELS | on_levels(pillar_smoother()))
