@@ -19,7 +19,8 @@ from parporo.local.grouping import equal_rows
 
 # A column that no support holds on a broad face is a flap if it is this many times wider than high.
 FLAP_ASPECT = 6.0
-FLAP_CELLS = 64
+# Bending is of fourth order, so a cut through a flap costs many iterations. This bounds the factors.
+FLAP_CELLS = 512
 # A flap can be so thin that round-off decides the sign of its bending stiffness. This keeps it positive.
 SHIFT = 1e-12
 

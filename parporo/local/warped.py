@@ -19,6 +19,7 @@ from parporo.mesh.mesh import Mesh
 
 # A flat cell bends almost freely against the layers above and below it, and a warp drives that motion.
 # Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 6.
+# The modes that a warp adds get no smaller a share, or layers would twist as freely.
 NARROW_WEIGHT = 0.03
 
 
@@ -159,7 +160,7 @@ def warped_shapes(
             present,
         ),
         # At full weight they would tie a flat cell's broad faces to its narrow ones, as the rock does not.
-        twist_shares=np.minimum(1.0, twists / joined.measures[faces]),
+        twist_shares=np.clip(twists / joined.measures[faces], NARROW_WEIGHT, 1.0),
     )
 
 
