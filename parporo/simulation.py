@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.assembly.system import System
 from parporo.errors import InputError
@@ -20,6 +21,13 @@ from parporo.mesh.statistics import mesh_totals
 from parporo.problem.problem import Problem
 from parporo.problem.spelling import describe_point
 from parporo.results.balance import Balances
+from parporo.results.continuity import (
+    FIRST_RELEASE_NOTE,
+    RECORD,
+    check_continuity,
+    is_of_first_release,
+    record_of,
+)
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
@@ -40,6 +48,8 @@ class Simulation:
 
     monitors: called with each accepted state.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
+    first_release: whether to discretise as the runs of version 1 checkpoints did. A snapshot decides that for
+        itself, so this only saves `restore` from building the equations again.
     """
 
     def __init__(
@@ -48,30 +58,43 @@ class Simulation:
         mesh: DistributedMesh,
         petsc_options: Sequence[str] = (),
         started: float | None = None,
+        first_release: bool = False,
     ) -> None:
         self._started = perf_counter() if started is None else started
         self.problem, self.mesh, self.comm = problem, mesh, mesh.comm
         self.statistics = Statistics()
         self.monitors: list[Callable[[State], None]] = []
-        self._options = Options(problem.solver.options, petsc_options)
-        self.system = system = System(problem, mesh)
-        self.solver = StageSolver(system, self._options, self.statistics)
+        self.notes: list[str] = []
+        self._petsc_options, self._first_release = petsc_options, first_release
+        self._build()
+        self.statistics.seconds["setup"] = perf_counter() - self._started
+
+    def _build(self) -> None:
+        """All that depends on the discretisation."""
+        problem = self.problem
+        self._options = Options(problem.solver.options, self._petsc_options)
+        self.system = system = System(problem, self.mesh, as_paper=self._first_release)
+        with activity("Preparing the solver"):
+            self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
-        self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
+        with activity("Placing the probes"):
+            self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
         for probe, inside in zip(problem.probes, self._probes.inside, strict=True):
             if not inside:
                 raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
-        self._errors = problem.exact and ErrorNorms(
-            system.space, problem.exact, self.solver.jacobian.sealed(True)
-        )
-        self._rest_pressure = rest_pressure(system) if problem.initial.equilibrium else None
-        self._initial_stress = (
-            None if self._rest_pressure is None else apply_initial_stress(system, self._rest_pressure)
-        )
+        with activity("Sampling the exact solution"):
+            self._errors = problem.exact and ErrorNorms(
+                system.space, problem.exact, self.solver.jacobian.sealed(True)
+            )
+        with activity("Setting the initial pressure and stress"):
+            self._rest_pressure = rest_pressure(system) if problem.initial.equilibrium else None
+            self._initial_stress = (
+                None if self._rest_pressure is None else apply_initial_stress(system, self._rest_pressure)
+            )
         self._origin: Floats | None = None
         self._stepper: Stepper | None = None
-        self.notes = set_up_notes(self.solver, self._rest_pressure)
-        self.statistics.seconds["setup"] = perf_counter() - self._started
+        with activity("Checking the loads"):
+            self.notes[:] = set_up_notes(self.solver, self._rest_pressure)
 
     def count_from(self, started: float) -> None:
         """Count the time since an earlier `perf_counter` reading as set-up."""
@@ -130,6 +153,7 @@ class Simulation:
     def sample(self, sampler: PointSampler) -> Floats:
         """The current displacement and pressure, (points, dimension + 1), on every rank."""
         vector = self.state.vector
+        sampler.follow(self.system.space)
         return sampler(
             vector if self._origin is None else vector - self._origin,
             self.system.space.split(vector).pressure,
@@ -144,6 +168,7 @@ class Simulation:
         snapshot = snapshot_of(space, stepper.state)
         if self._origin is not None:
             snapshot.put_vector(space, "origin_", self._origin)
+        snapshot.scalars[RECORD] = record_of(self.system, self._first_release)
         snapshot.scalars.update(
             proposal=stepper.proposal,
             peak=stepper.peak,
@@ -152,10 +177,29 @@ class Simulation:
         )
         return snapshot
 
+    def adopt(self, snapshot: Snapshot) -> None:
+        """Take on a snapshot's discretisation, or refuse a case that cannot go on from it.
+
+        This may replace `system`, `solver` and `balances`. Samplers stay valid.
+        """
+        first_release = is_of_first_release(snapshot.scalars)
+        # A number for the stabilisation means what it always did.
+        matters = self.problem.discretization.stabilization is None
+        differs, self._first_release = first_release != self._first_release, first_release
+        if differs and matters:
+            with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):
+                self._release()
+                self._build()
+        note = check_continuity(self.system, record_of(self.system, first_release), snapshot)
+        for sentence in (FIRST_RELEASE_NOTE if first_release and matters else None, note):
+            if sentence and sentence not in self.notes:
+                self.notes.append(sentence)
+
     def restore(self, snapshot: Snapshot) -> None:
-        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks."""
+        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks. See `adopt`."""
+        self.adopt(snapshot)
         scalars = snapshot.scalars
-        self._origin = snapshot.get_vector(self.system.space, "origin_")
+        self._origin = snapshot.get_vector("origin_", self.system.space)
         stepper = self._start_from(state_of(self.system, snapshot))
         stepper.proposal, stepper.peak = scalars["proposal"] or stepper.proposal, scalars["peak"]
         for name in COUNTS:
@@ -196,9 +240,12 @@ class Simulation:
 
     def close(self) -> None:
         """Free PETSc's objects now; the garbage collector cannot, as that is collective."""
+        self._release()
+        self.monitors.clear()
+
+    def _release(self) -> None:
         self.solver.release()
         self.system.destroy()
         # Monitors lead back here, and a cycle would keep the arrays until a full collection.
-        self.monitors.clear()
         if self._stepper is not None:
             self._stepper.monitors.clear()

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 OLDEST_PETSC = (3, 18)
 DEBIAN_PETSC = Path("/usr/lib/petscdir")
-LIBRARIES = ("parporo", "numpy", "scipy", "h5py", "meshio", "pint", "pymetis", "tomli_w")
+LIBRARIES = ("parporo", "numpy", "scipy", "h5py", "meshio", "pint", "pymetis", "resfo", "tomli_w")
 
 # The variables in which each launcher gives a process its rank and the job's size. An mpiexec inside a Slurm
 # job inherits Slurm's, so those come last.

@@ -1,7 +1,8 @@
 #!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
 """Check the solver on the public meshes in $PARPORO_MESHES. It may be run under mpiexec.
 
-patch: each mesh has the manifest's measure and the true outer boundary, and passes the patch test.
+patch: each mesh has the manifest's measure and the true outer boundary, and passes the patch test of
+    degree k + 1, for which its warped faces are split.
 orders: the errors fall with order k + 1 on each family, and across glued interfaces.
 Prints a Markdown table, and ends with status 1 if a check fails.
 """
@@ -25,7 +26,7 @@ def patch(comm, chosen):
     for row in (row for row in manifest() if chosen(row["file"], int(row["cell_count"]))):
         try:
             mesh = load_mesh(FOLDER / row["file"])
-            summary = solve(comm, mesh, PATCH[mesh.dimension])
+            summary = solve(comm, mesh, PATCH[mesh.dimension], discretization={"warped_faces": "split"})
         except ParporoError as error:
             yield (row["file"], row["cell_count"], "", "", "", error), False
             continue

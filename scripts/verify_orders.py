@@ -16,6 +16,9 @@ from parporo import stack
 
 FIELDS = ("displacement", "pressure")
 SHAPES = ("cartesian", "simplex", "voronoi")
+# Boxes with their inner vertices moved, by the `discretization.warped_faces` that they take. Only in 3D.
+PERTURBED = {"perturbed-whole": "whole", "perturbed-split": "split"}
+PERTURBATION = 0.2
 STORAGES = (0.0, 0.5)
 # How far under k + 1 an order between two such coarse meshes may be.
 SHORTFALL = 0.25
@@ -32,6 +35,11 @@ SIZES = {
 }
 # These reach their order late.
 LARGER_SIZES = {(3, 1, "cartesian"): (9, 12), (3, 1, "voronoi"): (5, 8)}
+LARGER_SIZES |= {
+    (3, degree, shape): sizes
+    for degree, sizes in {1: (8, 12), 2: (4, 8), 3: (3, 6)}.items()
+    for shape in PERTURBED
+}
 
 # Voigt's matrix of a triclinic solid: every strain gives every stress.
 STIFFNESS = [
@@ -81,9 +89,14 @@ def manufactured(dimension, degree, shape, law, storage, cells, height=1.0):
     """A case. Without storage it has the paper's boundary, which leaves the mean pressure free."""
     mobility = [row[:dimension] for row in MOBILITY[:dimension]]
     material = {"law": law, **LAWS[law], "biot_coefficient": 0.8, "storage": storage, "mobility": mobility}
+    mesh = {"shape": shape, "cells": [cells] * dimension, "size": [1.0, 1.0, height][-dimension:]}
+    discretization = {"degree": degree}
+    if shape in PERTURBED:
+        mesh |= {"shape": "cartesian", "perturbation": PERTURBATION}
+        discretization["warped_faces"] = PERTURBED[shape]
     return {
-        "mesh": {"shape": shape, "cells": [cells] * dimension, "size": [1.0, 1.0, height][-dimension:]},
-        "discretization": {"degree": degree},
+        "mesh": mesh,
+        "discretization": discretization,
         "time": {"end": 1.0, "steps": 1},
         "material": [material],
         "boundary": mixed_boundary(dimension) if storage else [],
@@ -117,7 +130,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dimensions", nargs="+", type=int, choices=(2, 3), default=(2, 3))
     parser.add_argument("--degrees", nargs="+", type=int, choices=(1, 2, 3, 4), default=(1, 2, 3, 4))
-    parser.add_argument("--shapes", nargs="+", choices=SHAPES, default=SHAPES)
+    parser.add_argument("--shapes", nargs="+", choices=(*SHAPES, *PERTURBED), default=(*SHAPES, *PERTURBED))
     parser.add_argument("--laws", nargs="+", choices=list(LAWS), default=list(LAWS))
     parser.add_argument(
         "--sizes", nargs=2, type=int, metavar="N", help="boxes along an axis, coarse and fine"
@@ -139,7 +152,7 @@ def main():
     for dimension, degree, shape in itertools.product(
         arguments.dimensions, arguments.degrees, arguments.shapes
     ):
-        if (dimension, degree) not in SIZES:
+        if (dimension, degree) not in SIZES or (shape in PERTURBED and dimension == 2):
             continue
         sizes = arguments.sizes or LARGER_SIZES.get((dimension, degree, shape), SIZES[dimension, degree])
         entries = []

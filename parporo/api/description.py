@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Integers
+from parporo.assembly.faces import Faces
 from parporo.assembly.selection import assign_materials
 from parporo.case.data import ADDED_ARRAY
 from parporo.local.basis import mode_count
@@ -41,9 +42,10 @@ def describe_simulation(simulation: Simulation) -> str:
     time, method = problem.time, choose_method(simulation.system)
     first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
     simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end))
-    gigabytes = memory_estimate(mesh, space.degree, method) / 1e9
+    gigabytes = memory_estimate(mesh, space.degree, method, space.faces) / 1e9
     lines = [
         *_materials(mesh, problem.materials),
+        *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
         f"memory: roughly {gigabytes:.2g} GB in all, on {mesh.comm.size} rank(s) with the {method} solver",
         *(f"note: {note}" for note in simulation.notes),
@@ -51,11 +53,14 @@ def describe_simulation(simulation: Simulation) -> str:
     return str(mesh.comm.bcast("\n".join(lines)))
 
 
-def memory_estimate(mesh: DistributedMesh, degree: int, method: str) -> float:
-    """Bytes over all ranks, from the sizes of the cells' matrices. Collective."""
-    dimension = mesh.dimension
-    cell_modes, face_modes = (mode_count(size, degree) for size in (dimension, dimension - 1))
-    unknowns = dimension * face_modes * mesh.local.cell_sides.counts + (dimension + 1) * cell_modes
+def memory_estimate(mesh: DistributedMesh, degree: int, method: str, faces: Faces | None = None) -> float:
+    """Bytes over all ranks, from the sizes of the cells' matrices. Collective.
+
+    `faces` are those that carry unknowns; by default the mesh's planar ones.
+    """
+    dimension, faces = mesh.dimension, faces or Faces(mesh, degree)
+    unknowns = dimension * faces.modes * faces.topology.cell_sides.counts
+    unknowns += (dimension + 1) * mode_count(dimension, degree)
     # In 3D a factorisation fills in by the cube root of the size.
     fill = (mesh.cells.total / 1000) ** (1 / 3) if (method, dimension) == ("direct", 3) else 1.0
     cells = unknowns * (BYTES_PER_CELL_UNKNOWN[method] + BYTES_PER_CELL_ENTRY[method] * fill * unknowns)

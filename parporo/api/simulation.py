@@ -22,6 +22,7 @@ from parporo.api.team import team_of
 from parporo.errors import InputError, ParporoError
 from parporo.output.display import open_display
 from parporo.output.recorder import Recorder, take_step
+from parporo.output.restart import holds_first_release
 from parporo.output.stopping import Stop
 from parporo.simulation import Simulation as Engine
 
@@ -53,6 +54,20 @@ class Simulation:
     def __init__(
         self, case: Case, comm: MPI.Comm | None = None, *, petsc_options: str | Sequence[str] = ()
     ) -> None:
+        self._set_up(case, comm, petsc_options, resumes=False)
+
+    @classmethod
+    def _to_record(
+        cls, case: Case, comm: MPI.Comm, petsc_options: Sequence[str], resumes: bool
+    ) -> Simulation:
+        """One that `resumes` in the case's directory is built once, as the checkpoint there needs."""
+        simulation = cls.__new__(cls)
+        simulation._set_up(case, comm, petsc_options, resumes)
+        return simulation
+
+    def _set_up(
+        self, case: Case, comm: MPI.Comm | None, petsc_options: str | Sequence[str], resumes: bool
+    ) -> None:
         started = perf_counter()
         if not isinstance(case, Case):
             raise InputError(f"expected a Case, not a {type(case).__name__}; Case.read reads a case file")
@@ -70,7 +85,8 @@ class Simulation:
         if self._petsc_may_print and (display := open_display()):
             display.keep_to_lines()
         with activity("Setting up the equations"):
-            engine = Engine(problem, mesh, self._petsc_options, started)
+            first_release = resumes and holds_first_release(mesh.comm, Path(problem.output.directory))
+            engine = Engine(problem, mesh, self._petsc_options, started, first_release)
         self._parts, self._first_notes = _Parts(engine), len(engine.notes)
         self._team.hold(self, self._parts.release)
         self._solution: Solution | None = None

@@ -19,7 +19,7 @@ from parporo.api.tables import FilePath
 from parporo.api.team import Team, team_of
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
-from parporo.output.restart import Checkpoints, list_checkpoints
+from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.problem.problem import Well
 from parporo.problem.spelling import nearest
@@ -62,7 +62,7 @@ class Solution:
         with activity("Loading the case and its mesh"):
             problem, mesh = (case or saved_case(folder, team.comm))._build(team)
         with activity("Setting up the equations"):
-            engine = Engine(problem, mesh)
+            engine = Engine(problem, mesh, first_release=holds_first_release(team.comm, folder))
         team.hold(engine, engine.close)
         team.drop(engine.close)
         with activity("Reading the checkpoint"):

@@ -41,6 +41,7 @@ class Discretization(TypedDict, total=False):
     degree: int
     stabilization: Number
     penalty: Number
+    warped_faces: Literal["whole", "split"]
 
 
 class Time(TypedDict, total=False):

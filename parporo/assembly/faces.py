@@ -1,4 +1,4 @@
-"""The faces that carry displacement unknowns: the mesh's planar facets, with those of a warped face joined."""
+"""The faces that carry displacement unknowns: the mesh's planar facets, those of a warped face joined."""
 
 from __future__ import annotations
 
@@ -16,7 +16,6 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.mesh import OUTSIDE, Mesh
 from parporo.parallel.collective import collective
-from parporo.parallel.numbering import Numbering
 
 # Every face gets as many modes as the most warped one. Where few are warped that adds unknowns, and past
 # this factor the facets stay apart.
@@ -72,7 +71,9 @@ class WholeFaces(Faces):
         flipped = local.face_cells[:, 0] != local.face_cells[leaders, 0]
         areas = geometry.face_measures[:, None]
         self.measures = np.bincount(of_facets, geometry.face_measures, len(first))
-        vectors = sum_by(of_facets, geometry.face_normals * np.where(flipped[:, None], -areas, areas), len(first))
+        vectors = sum_by(
+            of_facets, geometry.face_normals * np.where(flipped[:, None], -areas, areas), len(first)
+        )
         self.normals = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
         self.centres = sum_by(of_facets, geometry.face_centres * areas, len(first)) / self.measures[:, None]
         members = Ragged.from_counts(np.bincount(of_facets), np.lexsort([facets.ids, of_facets]))

@@ -29,7 +29,10 @@ def check_rigid_motion(space: Space, supports: Supports, bodies: Integers, body_
     """Refuse supports that leave a connected body free to move. Collective."""
     mesh, dimension = space.mesh, space.dimension
     corners = mesh.local.faces.take(supports.facets)
-    rows, points = supports.rows[space.faces.of(supports.facets)][corners.rows], mesh.local.points[corners.values]
+    rows, points = (
+        supports.rows[space.faces.of(supports.facets)][corners.rows],
+        mesh.local.points[corners.values],
+    )
     owners = bodies[space.faces.topology.cells_beside(supports.faces)][rows]
 
     def total(values: Floats) -> Floats:

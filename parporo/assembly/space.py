@@ -9,6 +9,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
+from parporo.activity import activity, detail
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.assembly.batch import Batch
 from parporo.assembly.faces import Faces, WholeFaces, join_faces
@@ -50,9 +51,12 @@ class Space:
     ) -> None:
         self.mesh, self.degree, self.materials = mesh, degree, materials
         self.comm, self.dimension = mesh.comm, mesh.dimension
-        with collective(self.comm):
-            self._canonical, turned = canonical_faces(mesh.local)
-        self.faces = join_faces(mesh, degree, self._canonical, *joining) if joining else Faces(mesh, degree)
+        with activity("Setting up the faces"):
+            with collective(self.comm):
+                self._canonical, turned = canonical_faces(mesh.local)
+            self.faces = (
+                join_faces(mesh, degree, self._canonical, *joining) if joining else Faces(mesh, degree)
+            )
         self.modes = mode_count(self.dimension, degree)
         self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
         self.face_block = self.dimension * self.face_modes
@@ -61,8 +65,13 @@ class Space:
         self.face_start = self.pressure_size * (1 + self.dimension)
         self.size = self.face_start + self.faces.numbering.owned * self.face_block
         self.ghosted_size = self.face_start + self.faces.numbering.count * self.face_block
-        with collective(self.comm):
-            self.batches = [Batch(mesh, *parts, componentwise) for parts in self._shapes(turned)]
+        self.batches: list[Batch] = []
+        with activity("Building the cells' operators"), collective(self.comm):
+            done = 0
+            for parts in self._shapes(turned):
+                self.batches.append(Batch(mesh, *parts, componentwise))
+                done += len(self.batches[-1])
+                detail(f"{done / self.cell_count:.0%}")
 
     def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup | WarpedGroup, CellShapes, Integers]]:
         """Each batch's cells, their shapes and their vertices."""
@@ -81,6 +90,17 @@ class Space:
             centres = geometry.cell_centres[group.cells[distinct]]
             planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree)
             yield group, planar, group.vertices
+
+    @property
+    def joining_summary(self) -> str | None:
+        """A sentence on the faces, if some are joined."""
+        faces, facets = self.faces.numbering.total, self.mesh.faces.total
+        if faces == facets:
+            return None
+        return (
+            f"warped faces are kept whole: the displacement has {faces:,} faces, "
+            f"made of the mesh's {facets:,} planar ones"
+        )
 
     @property
     def condensed_total(self) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.assembly.darcy import Darcy
 from parporo.assembly.equations import Equations
@@ -37,22 +38,27 @@ class System:
 
     def __init__(self, problem: Problem, mesh: DistributedMesh, as_paper: bool = False) -> None:
         self.problem, self.as_paper = problem, as_paper or problem.discretization.stabilization is not None
-        materials = assign_materials(mesh, problem.materials)
-        self.conditions = [
-            (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
-        ]
-        joining = None if self.as_paper else face_distinctions(self.conditions)
+        with activity("Placing the materials and conditions"):
+            materials = assign_materials(mesh, problem.materials)
+            self.conditions = [
+                (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
+            ]
+        split = self.as_paper or problem.discretization.warped_faces == "split"
+        joining = None if split else face_distinctions(self.conditions)
         self.space = space = Space(mesh, problem.discretization.degree, materials, not self.as_paper, joining)
-        self.supports = Supports(space, self.conditions)
-        self.bodies, self.body_count = connected_components(mesh)
-        check_rigid_motion(space, self.supports, self.bodies, self.body_count)
-        with collective(space.comm):
+        with activity("Checking the supports"):
+            self.supports = Supports(space, self.conditions)
+            self.bodies, self.body_count = connected_components(mesh)
+            check_rigid_motion(space, self.supports, self.bodies, self.body_count)
+        with activity("Sampling the materials"), collective(space.comm):
             stabilization = problem.discretization.stabilization
             self.media = [
                 Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
             ]
-        self.darcy = Darcy(space, problem, self.conditions)
-        self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
+        with activity("Building the flow terms"):
+            self.darcy = Darcy(space, problem, self.conditions)
+        with activity("Placing the loads and wells"):
+            self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
         self.linear = all(material.law.linear for material in problem.materials)
         lopsided = not all(is_symmetric(medium.stiffness) for medium in self.media)
         self.symmetric = self.linear and not space.sum([lopsided])[0]

@@ -9,6 +9,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
 from parporo.case.data import DataReader, rows_of
@@ -49,6 +50,7 @@ def build_case(
     """
     sections = Sections(settings)
     time, output = read_time(sections["time"]), _output(sections["output"])
+    discretization = _discretization(sections["discretization"])
     if not sections.all("material"):
         raise InputError("material: the case needs at least one [[material]]")
     source = mesh if isinstance(mesh, MeshSource) else MeshSource(comm, sections["mesh"], mesh)
@@ -78,17 +80,31 @@ def build_case(
             for section in _uniquely_named(sections.all("probe"))
         ),
         lines=tuple(_line(section, data) for section in _uniquely_named(sections.all("line"))),
-        discretization=problem.Discretization(**_given(sections["discretization"])),
+        discretization=discretization,
         solver=problem.Solver(**_given(sections["solver"])),
         output=output,
     )
-    mesh, holding = hold_islands(source.mesh, described.conditions)
+    mesh = source.mesh
+    with activity("Looking for loose cells"):
+        mesh, holding = hold_islands(mesh, described.conditions)
     described = replace(described, conditions=(*described.conditions, *holding))
     return Case(described, mesh, settings, source.cell_labels)
 
 
 def _given(section: Section, **changes: Any) -> dict[str, Any]:
     return {name: section[name] for name in section.table.keys if section[name] is not None} | changes
+
+
+def _discretization(section: Section) -> problem.Discretization:
+    if "stabilization" not in section:
+        return problem.Discretization(**_given(section))
+    if "warped_faces" in section and section["warped_faces"] == "whole":
+        raise section.error(
+            "warped_faces",
+            '"whole" cannot be given beside discretization.stabilization, which is for planar faces; '
+            "leave out one of the two",
+        )
+    return problem.Discretization(**_given(section, warped_faces="split"))
 
 
 def _rising(section: Section) -> tuple[float, ...]:

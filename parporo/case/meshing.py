@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.arrays import Floats, Integers
 from parporo.case.schema import MAXIMUM_CELLS_PER_RANK
 from parporo.case.sections import Section
@@ -63,9 +64,15 @@ class MeshSource:
             from parporo.mesh.generate import generate
 
             size = section["size"] or (1.0,) * self.dimension
-            return generate(
-                self.comm, section["shape"], section["cells"], size, section["seed"], section["perturbation"]
-            )
+            with activity("Generating the mesh"):
+                return generate(
+                    self.comm,
+                    section["shape"],
+                    section["cells"],
+                    size,
+                    section["seed"],
+                    section["perturbation"],
+                )
         if self._given:
             return self._distribute(self._ready if self.comm.rank == 0 else None)
         with blamed_on("mesh.file"):
@@ -78,7 +85,7 @@ class MeshSource:
         mesh = self.mesh
         ids = self.comm.gather(mesh.cells.ids[: mesh.cells.owned])
         parts = []
-        with collective(self.comm):
+        with activity(f"Reading {source}"), collective(self.comm):
             if ids is not None:
                 values = read()
                 if self._whole is not None:
@@ -95,7 +102,8 @@ class MeshSource:
         mesh = self.mesh
         if AXES in mesh.local.cell_data or not is_corner_point(mesh.local):
             return AXES in mesh.local.cell_data
-        axes, found = recovered_axes(mesh.local, mesh.points.ids, mesh.geometry.cell_measures)
+        with activity("Finding the axes of the cells"):
+            axes, found = recovered_axes(mesh.local, mesh.points.ids, mesh.geometry.cell_measures)
         lost = self.comm.allreduce(int((~found).sum()))
         rest = f", but for {counted(lost, 'cell')} that took x, y and z" if lost else ""
         note = (
@@ -116,7 +124,8 @@ class MeshSource:
                     raise InputError(
                         f"{path} is already converted; give mesh.{name} to `parporo convert` instead"
                     )
-            return read_stored(self.comm, path)
+            with activity(f"Reading {Path(path).name}"):
+                return read_stored(self.comm, path)
         whole = None
         with collective(self.comm):
             if self.comm.rank == 0:
@@ -132,7 +141,8 @@ class MeshSource:
             self._whole = replace(
                 whole, points=points, faces=faces, face_cells=cells, regions={}, boundaries={}, cell_data={}
             )
-        return distribute(self.comm, whole)
+        with activity("Partitioning the mesh"):
+            return distribute(self.comm, whole)
 
     def _check_box(self) -> None:
         section = self._section

@@ -92,6 +92,13 @@ _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The polynomial degree k.", 1),
     "stabilization": Key(Number("Pa", "positive"), "The paper's γ. If absent, it is chosen face by face."),
     "penalty": Key(Number("", "positive"), "The paper's ς. If absent, it is chosen face by face."),
+    "warped_faces": Key(
+        Choice("whole", "split"),
+        "`whole` gives a warped face one set of displacement unknowns, if enough faces are warped for that "
+        "to pay. `split` gives each of its triangles a set: it costs more, and is exact for displacements of "
+        "degree k + 1 as well as k. A number for `stabilization` implies `split`.",
+        "whole",
+    ),
 }
 _TIME = {
     "end": Key(

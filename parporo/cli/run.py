@@ -14,7 +14,7 @@ STOPPED = 75  # EX_TEMPFAIL: run it again
 
 def run(comm: MPI.Intracomm, arguments: Namespace) -> int:
     case = Case.read(arguments.case, overrides(arguments), comm=comm)
-    with Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation:
+    with Simulation._to_record(case, comm, arguments.petsc_options, arguments.resume) as simulation:
         simulation.record(
             resume=arguments.resume, overwrite=arguments.overwrite, progress=True, stop=arguments.stop
         )

@@ -24,10 +24,12 @@ def displacement_map(shapes: CellShapes, rows: Integers | slice = slice(None)) -
     """
     traces, thickness = pick(shapes.traces, rows), pick(shapes.thickness, rows)[..., None]
     (count, all_modes, _, face_modes), modes = traces.shape, shapes.modes
-    # With these weights, stretching a cell changes nothing. The modes of a warp are too loosely held to count.
+    # With these weights, stretching a cell changes nothing. A warp's modes are too loosely held to count.
     in_plane = np.arange(face_modes) < mode_count(shapes.normals.shape[2] - 1, shapes.basis.degree - 1)
     weights = thickness * in_plane
-    trusted = weights * np.minimum(1.0, TRUSTED_ASPECT * thickness.min(axis=1, keepdims=True) / thickness) ** 2
+    trusted = (
+        weights * np.minimum(1.0, TRUSTED_ASPECT * thickness.min(axis=1, keepdims=True) / thickness) ** 2
+    )
     traces = traces.reshape(count, all_modes, -1)
     top = traces[:, modes:]
     top_of = inverse_factor((top * weights.reshape(count, 1, -1)) @ top.swapaxes(1, 2))

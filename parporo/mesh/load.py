@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from parporo.activity import activity
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.mesh.connect import box_sides, by_side, face_sides
@@ -48,7 +49,8 @@ def load_mesh(
     """`scale` turns the file's lengths into metres. Without `glue`, only shared nodes join cells."""
     from parporo.mesh.formats import read_raw
 
-    raw = read_raw(Path(path), boundary_files=tuple(Path(name) for name in boundary_files))
+    with activity(f"Reading {Path(path).name}"):
+        raw = read_raw(Path(path), boundary_files=tuple(Path(name) for name in boundary_files))
     return repair_mesh(raw, scale=scale, glue=glue)
 
 
@@ -102,6 +104,7 @@ def _corner_point(listing: Listing) -> FileMesh:
     return _finish(exact)
 
 
+@activity("Joining the cells")
 def _join_by_position(listing: Listing, glue: bool) -> _Joined:
     notes = list(listing.raw.notes)
     _note_other_cells(listing.raw, notes)
@@ -122,6 +125,7 @@ def _join_by_position(listing: Listing, glue: bool) -> _Joined:
     return _Joined(joints, sides, notes)
 
 
+@activity("Joining the cells along the pillars")
 def _join_along_pillars(listing: Listing) -> _Joined:
     checked_points(listing, [])
     stack = stacked(listing)
@@ -133,6 +137,7 @@ def _join_along_pillars(listing: Listing) -> _Joined:
     return _Joined(joints, sides, notes, stack=stack)
 
 
+@activity("Checking the cells")
 def _finish(joined: _Joined) -> FileMesh:
     joints, listing, sizes = joined.joints, joined.joints.listing, joined.joints.sizes
     mesh, kept, origins = _with_planar_faces(joints, joined.unglued, joined.notes)
@@ -189,7 +194,7 @@ def _with_planar_faces(
     )
     if warped:
         count = np.count_nonzero(np.bincount(parents)[parents] > 1)
-        notes.append(f"Split {counted(warped, 'warped face')} into {count} triangles.")
+        notes.append(f"Traced the surface of {counted(warped, 'warped face')} with {count} triangles.")
     present, used = np.bincount(cells[parents].ravel() + 1)[1:] > 0, used_points(faces, len(points))
     numbers = np.zeros(len(points), dtype=np.int64)
     numbers[used] = np.arange(len(used))

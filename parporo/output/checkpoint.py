@@ -21,7 +21,7 @@ from parporo.parallel.exchange import Slices
 from parporo.parallel.hashing import uniform
 from parporo.results.snapshot import Snapshot
 
-VERSION = 1
+VERSION = 2
 # Of the coordinates' size: well above round-off, whatever the machine and the order of the sums.
 SAME_MESH = 1e-11
 
@@ -34,7 +34,9 @@ class CheckpointFormat:
     """Writes and reads the snapshots of one mesh and degree. Everything is collective."""
 
     def __init__(self, space: Space) -> None:
-        self._space, self._comm, mesh = space, space.comm, space.mesh
+        # The space itself is not kept: restoring a snapshot may replace it.
+        mesh = space.mesh
+        self._mesh, self._degree, self._comm = mesh, space.degree, space.comm
         self._numberings = {"cells": mesh.cells, "faces": mesh.faces}
 
     @cached_property
@@ -53,7 +55,7 @@ class CheckpointFormat:
         }
         header = {
             "version": VERSION,
-            "degree": self._space.degree,
+            "degree": self._degree,
             "mesh": self._signature,
             "scalars": snapshot.scalars,
             "checksums": self._checksums(slices),
@@ -102,7 +104,7 @@ class CheckpointFormat:
     @cached_property
     def _signature(self) -> dict[str, Any]:
         """Counts, and randomly weighted sums of centres, which change if anything moves or is renumbered."""
-        mesh, moments = self._space.mesh, []
+        mesh, moments = self._mesh, []
         for numbering, centres in (
             (mesh.cells, mesh.geometry.cell_centres),
             (mesh.faces, mesh.geometry.face_centres),
@@ -115,11 +117,11 @@ class CheckpointFormat:
             "cells": mesh.cells.total,
             "faces": mesh.faces.total,
             "extent": self._comm.allreduce(float(abs(mesh.local.points).max(initial=0.0)), max),
-            "moments": self._space.sum(moments).tolist(),
+            "moments": self._comm.allreduce(np.array(moments)).tolist(),
         }
 
     def _checked(self, path: Path, header: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
-        theirs, degree = header["mesh"], self._space.degree
+        theirs, degree = header["mesh"], self._degree
         counts = [
             f"{mesh['cells']} cells and {mesh['faces']} faces in {mesh['dimension']}D"
             for mesh in (theirs, ours)

@@ -38,6 +38,9 @@ class Launch:
             reached, end = saved.snapshot.scalars["time"] if saved else 0.0, simulation.problem.time.end
             if saved and reached > end and not same_time(reached, end):
                 raise InputError(f"time.end: {end:g} s is before {saved.path}, which is at {reached:g} s")
+        if saved:
+            simulation.adopt(saved.snapshot)
+        with collective(comm):
             if self._folder:
                 progress.introduce(simulation)
                 self._make_room(self._folder, saved, progress.say)

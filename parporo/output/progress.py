@@ -57,6 +57,8 @@ class Progress:
             f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
             f"{counted(space.total, 'unknown')}, {counted(space.comm.size, 'rank')}"
         )
+        if joining := space.joining_summary:
+            self.say(joining)
         for note in [*space.mesh.local.notes, *simulation.notes]:
             if note not in self._display.said:
                 self._display.said.add(note)

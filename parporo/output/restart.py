@@ -3,15 +3,23 @@
 from __future__ import annotations
 
 import re
+import tomllib
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI
+
+from parporo.case.schema import SCHEMA
+from parporo.case.sections import Section
 from parporo.errors import InputError
-from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint
+from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint, read_header
 from parporo.output.files import set_aside, writing
+from parporo.output.folder import CASE
 from parporo.parallel.collective import collective, on_root
+from parporo.results.continuity import RECORD, is_of_first_release
 from parporo.results.snapshot import Snapshot
 from parporo.simulation import Simulation
 
@@ -34,6 +42,28 @@ def list_checkpoints(directory: Path) -> list[Path]:
     return [directory / name for _, name in sorted(((int(m[1]), m[0]) for m in named if m), reverse=True)]
 
 
+def holds_first_release(comm: MPI.Intracomm, directory: Path) -> bool:
+    """`Simulation`'s `first_release`, from the newest header. Faults are left for the reading. Collective."""
+
+    def look() -> bool:
+        with suppress(OSError):
+            for path in list_checkpoints(directory):
+                with suppress(InputError):
+                    return is_of_first_release(read_header(path)["scalars"])
+        return False
+
+    return on_root(comm, look)
+
+
+def _first_record(directory: Path) -> dict[str, Any]:
+    """A version 1 checkpoint does not record its stabilisation, but the case saved beside it may."""
+    record: dict[str, Any] = {"first_release": True}
+    with suppress(OSError, ValueError, InputError):
+        table = tomllib.loads((directory / CASE).read_text(encoding="utf-8")).get("discretization", {})
+        record["stabilization"] = Section("discretization", SCHEMA["discretization"], table)["stabilization"]
+    return record
+
+
 class Checkpoints:
     """Everything is collective."""
 
@@ -53,6 +83,8 @@ class Checkpoints:
             with collective(self._comm):
                 for message in damaged.values():
                     warn(f"warning: {message}; falling back to {path.name}")
+            if RECORD not in snapshot.scalars:
+                snapshot.scalars[RECORD] = on_root(self._comm, lambda: _first_record(self._directory))
             return Saved(path, snapshot, extras, tuple(damaged))
         with collective(self._comm):
             if damaged:

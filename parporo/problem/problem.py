@@ -111,11 +111,15 @@ class Line:
 
 @dataclass(frozen=True)
 class Discretization:
-    """A number for `stabilization` or `penalty` gives the paper's form; None chooses per face."""
+    """A number for `stabilization` or `penalty` gives the paper's form; None chooses per face.
+
+    warped_faces: "whole" or "split". The paper's stabilisation is for planar faces, so it implies "split".
+    """
 
     degree: int = 1
     stabilization: float | None = None
     penalty: float | None = None
+    warped_faces: str = "whole"
 
 
 @dataclass(frozen=True)

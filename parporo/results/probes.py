@@ -17,7 +17,17 @@ class PointSampler:
     """
 
     def __init__(self, space: Space, points: Floats) -> None:
-        self._space, self.points = space, points
+        self.points = points
+        self._place(space)
+
+    def follow(self, space: Space) -> None:
+        """Sample the vectors of `space` from now on, which is on the same mesh."""
+        if space is not self._space:
+            self._place(space)
+
+    def _place(self, space: Space) -> None:
+        self._space: Space = space
+        points = self.points
         located = locate(space, points)
         self.inside = located.counts > 0
         self._functionals = []

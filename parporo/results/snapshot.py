@@ -30,19 +30,29 @@ class Snapshot:
         """Collective. A whole face is stored facet by facet, which does not depend on how they are joined."""
         parts = space.split(space.ghosted(vector))
         self.cells[prefix + "pressure"], self.cells[prefix + "displacement"] = parts.pressure, parts.cells
-        self.faces[prefix + "displacement"] = space.faces.restrict(parts.faces, np.arange(space.mesh.faces.owned))
+        self.faces[prefix + "displacement"] = space.faces.restrict(
+            parts.faces, np.arange(space.mesh.faces.owned)
+        )
 
-    def get_vector(self, space: Space, prefix: str) -> Floats | None:
-        """Collective."""
+    def get_vector(self, prefix: str, space: Space | None = None) -> Floats | None:
+        """A vector of `space`, which is collective. Without one, each planar facet is a face."""
         if prefix + "pressure" not in self.cells:
             return None
-        facets, faces = space.mesh.faces, space.faces
-        values = np.empty((facets.count, space.dimension, space.facet_modes))
-        values[: facets.owned] = self.faces[prefix + "displacement"]
-        facets.update(values)
-        values = faces.project(np.arange(facets.count), values, np.arange(faces.numbering.count))
-        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values[: faces.numbering.owned]
+        values = self.faces[prefix + "displacement"]
+        if space is not None:
+            values = _on_faces(space, values)
+        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values
         return np.concatenate([part.ravel() for part in parts])
+
+
+def _on_faces(space: Space, stored: Floats) -> Floats:
+    """From the owned facets to the owned faces, both (rows, dimension, modes). Collective."""
+    facets, faces = space.mesh.faces, space.faces
+    values = np.empty((facets.count, space.dimension, space.facet_modes))
+    values[: facets.owned] = stored
+    facets.update(values)
+    values = faces.project(np.arange(facets.count), values, np.arange(faces.numbering.count))
+    return values[: faces.numbering.owned]
 
 
 def snapshot_of(space: Space, state: State) -> Snapshot:
@@ -61,7 +71,7 @@ def snapshot_of(space: Space, state: State) -> Snapshot:
 
 def state_of(system: System, snapshot: Snapshot) -> State:
     """Collective."""
-    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector(system.space, "")
+    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("", system.space)
     assert vector is not None
     rule = TimeRule(tuple(scalars["data_times"]), tuple(scalars["data_weights"]))
     return State(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.assembly.data import Datum, TimeRule
 from parporo.assembly.system import System
@@ -83,14 +84,16 @@ def initial_state(
         solver.jacobian.sealed(not initial.solve).check_start(content)
         space.split(sides).pressure[:] = content
         if initial.solve:
-            result = solver.solve(vector, 0.0, loads, 0.0, content)
+            with activity("Solving for the fields at t = 0"):
+                result = solver.solve(vector, 0.0, loads, 0.0, content)
             vector, sides = result.vector, result.sides
     else:
         space.split(vector).pressure[:] = pressure
         if initial.stress is None:
             drained = StageSolver(system, options, statistics, coupled=False)
             try:
-                vector = drained.solve(vector, 0.0, loads, 0.0, pressure).vector
+                with activity("Solving for the initial equilibrium"):
+                    vector = drained.solve(vector, 0.0, loads, 0.0, pressure).vector
             except SolverError as error:
                 raise SolverError(f"found no initial equilibrium under the loads at t = 0: {error}") from None
             finally:

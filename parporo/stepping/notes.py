@@ -24,7 +24,12 @@ FEW_UNKNOWNS = 20_000
 def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
     system = solver.system
-    notes = [_missed_breakpoints(system), _late_output(system.problem), _slow_kernels(system)]
+    notes = [
+        _missed_breakpoints(system),
+        _late_output(system.problem),
+        _slow_kernels(system),
+        _inexact_faces(system),
+    ]
     if rest_pressure is not None:
         given = system.problem.initial.stress is not None
         notes.append(_imbalance(solver, rest_pressure) if given else _absorbed_loads(system))
@@ -36,6 +41,16 @@ def _slow_kernels(system: System) -> str | None:
     if not reason or system.space.total < FEW_UNKNOWNS:
         return None
     return f"the cells' products run in NumPy, which about doubles the time, since {reason}"
+
+
+def _inexact_faces(system: System) -> str | None:
+    space = system.space
+    if system.problem.exact is None or not space.joining_summary:
+        return None
+    return (
+        f"On whole warped faces a displacement of degree {space.degree} is reproduced exactly, but one of "
+        f'degree {space.degree + 1} is not. For that, set discretization.warped_faces = "split".'
+    )
 
 
 def _absorbed_loads(system: System) -> str | None:

@@ -164,8 +164,8 @@ def test_with_no_sound_checkpoint_the_run_does_not_start_over(comm, tmp_path):
 def test_a_later_version_is_refused(comm, tmp_path):
     record(comm, QUIET, tmp_path, 3)
     with hdf5.editing(tmp_path / "checkpoint-000003.h5") as root:
-        root.attrs["version"] = 2
-    with pytest.raises(InputError, match="000003.h5 has format version 2"):
+        root.attrs["version"] = 3
+    with pytest.raises(InputError, match="000003.h5 has format version 3"):
         record(comm, QUIET, tmp_path, resume=True)
 
 
@@ -187,7 +187,7 @@ def test_the_layout_is_the_documented_one(comm, tmp_path):
     record(comm, QUIET, tmp_path, 1)
     with hdf5.reading(tmp_path / "checkpoint-000001.h5") as root:
         text = root["header"][()]
-        assert (root.attrs["version"], root.attrs["header_crc32"]) == (1, zlib.crc32(text))
+        assert (root.attrs["version"], root.attrs["header_crc32"]) == (2, zlib.crc32(text))
         header = json.loads(text)
         assert root["faces/displacement"].shape == (header["mesh"]["faces"], 2, 2)
         for name, checksum in header["checksums"].items():

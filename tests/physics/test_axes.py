@@ -184,3 +184,13 @@ def test_the_python_api_and_set_take_the_keys(comm, tmp_path):
 def test_refusals(comm, tmp_path, changes, mesh, message):
     with pytest.raises(InputError, match=f"material.0.*{message}"):
         sampled(FROM_THE_GRID | changes, mesh or {"file": write_grid(comm, tmp_path / "grid.grdecl")})
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize(("name", "ends"), [("PERMX", ("imin", "imax")), ("PERMZ", ("top", "bottom"))])
+def test_a_permeability_of_zero_seals(solve, comm, shared_path, name, ends):
+    path = write_grid(comm, shared_path / "grid.grdecl", f"EQUALS\n {name} 0 /\n/\n")
+    notes = [note for note in load_mesh(path).notes if "permeabilities of 0" in note]
+    assert len(notes) == 1 and notes[0].endswith(f"{name} in 2 cells.")
+    assert abs(apparent_permeability(solve, path, FROM_THE_GRID, ends)) < 1e-7
+    assert apparent_permeability(solve, path, FROM_THE_GRID, ("jmin", "jmax")) == pytest.approx(20)

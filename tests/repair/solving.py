@@ -13,10 +13,15 @@ MATERIAL = {
     "storage": 0.1,
     "mobility": 1.0,
 }
-# Degree 1 reproduces these to round-off on any sound mesh.
+# Degree 1 reproduces these to round-off on any sound mesh, if its warped faces are split.
 PATCH = {
     2: {"displacement": ["x*x + x*y", "y*y - 2*x*y"], "pressure": "x - 2*y"},
     3: {"displacement": ["x*x + y*z", "y*y - 2*x*z", "z*z + x*y"], "pressure": "x - 2*y + 3*z"},
+}
+# And these if they are kept whole.
+LINEAR_PATCH = {
+    2: PATCH[2] | {"displacement": ["x + 2*y", "3*y - x"]},
+    3: PATCH[3] | {"displacement": ["x + 2*y - z", "3*y - x + z", "2*z + x - 2*y"]},
 }
 SMOOTH = {
     2: {"displacement": ["sin(2*x + y)", "cos(x - 2*y)"], "pressure": "sin(1 + 2*x - 1.3*y)"},
@@ -46,6 +51,13 @@ def solve(comm, mesh, exact, **tables):
 
 def relative_errors(summary):
     return np.array([summary["errors"][f"{name}_relative"] for name in FIELDS])
+
+
+def patch_error(comm, mesh, warped_faces, **tables):
+    """The larger relative error for the highest degree that those faces hold exactly."""
+    exact = {"split": PATCH, "whole": LINEAR_PATCH}[warped_faces][mesh.dimension]
+    summary = solve(comm, mesh, exact, discretization={"warped_faces": warped_faces}, **tables)
+    return relative_errors(summary).max()
 
 
 def convergence(comm, meshes, degree):

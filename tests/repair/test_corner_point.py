@@ -12,7 +12,7 @@ from parporo.mesh.geometry import measure
 from parporo.mesh.load import load_mesh
 from parporo.mesh.stored import read_stored
 from scripts.studies.field_grids import FLAWED, SMOOTH, FieldGrid
-from tests.repair.solving import PATCH, relative_errors, solve
+from tests.repair.solving import patch_error
 
 RELEASED = Path(__file__).parent / "released"
 ROUGH = {"cells": (8, 7, 6), "faults": 6, "slant": 1.5, "pinched": 0.5, "scattered": 0.15, "clustered": 0.2}
@@ -192,11 +192,12 @@ def test_a_faulted_box_has_no_crack_inside(load):
 
 
 @pytest.mark.mpi(ranks=[1, 3])
-def test_a_mended_grid_passes_the_patch_test(comm, tmp_path):
+@pytest.mark.parametrize("warped_faces", ["split", "whole"])
+def test_a_mended_grid_passes_the_patch_test(comm, tmp_path, warped_faces):
     grid = FieldGrid(cells=(3, 3, 3), seed=2, slant=1.5, pinched=0.4, throw=4, mismatch=0.01, collapsed=0.2)
     mesh = load_mesh(grid.write(tmp_path / "grid.grdecl"))
     assert all(noted(mesh, words) for words in ("Closed gaps", "pillars that coincide", "Glued"))
-    assert relative_errors(solve(comm, mesh, PATCH[3], solver={"linear": "direct"})).max() < 1e-7
+    assert patch_error(comm, mesh, warped_faces, solver={"linear": "direct"}) < 1e-7
 
 
 def test_junk_in_inactive_cells_changes_nothing(load):

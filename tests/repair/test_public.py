@@ -5,7 +5,7 @@ import pytest
 from parporo.mesh.load import load_mesh
 from tests.repair.builders import measures, noted
 from tests.repair.public import FAMILIES, FOLDER, discrepancies, hidden_faces, manifest
-from tests.repair.solving import PATCH, convergence, relative_errors, solve
+from tests.repair.solving import convergence, patch_error
 
 pytestmark = pytest.mark.skipif(not manifest(), reason="PARPORO_MESHES does not name the public meshes")
 
@@ -33,9 +33,10 @@ def test_an_unglued_fault_would_be_seen(file):
 
 @pytest.mark.mpi(ranks=[1, 3])
 @pytest.mark.parametrize("file", SMALL)
-def test_the_patch_test(comm, file):
+@pytest.mark.parametrize("warped_faces", ["split", "whole"])
+def test_the_patch_test(comm, file, warped_faces):
     mesh = load_mesh(FOLDER / file)
-    assert relative_errors(solve(comm, mesh, PATCH[mesh.dimension])).max() < 1e-8
+    assert patch_error(comm, mesh, warped_faces) < 1e-8
 
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name.startswith("FVCA5")])

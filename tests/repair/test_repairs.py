@@ -159,7 +159,7 @@ def test_warped_faces_keep_the_measure_of_their_fans(seed, cut, flattening):
 def test_slightly_warped_interior_faces_are_only_halved():
     mesh = repair_mesh(shaken(grid((2, 1, 1)), 0.01, 0))
     assert (mesh.face_count, len(mesh.boundary_faces)) == (42, 40)
-    assert noted(mesh, "Split 11 warped faces into 42 triangles")
+    assert noted(mesh, "Traced the surface of 11 warped faces with 42 triangles")
 
 
 def test_a_warped_face_that_no_fan_covers():

@@ -24,7 +24,7 @@ from tests.repair.builders import (
     together,
     two_blocks,
 )
-from tests.repair.solving import PATCH, SMOOTH, convergence, relative_errors, solve
+from tests.repair.solving import SMOOTH, convergence, patch_error, relative_errors, solve
 
 
 def chevrons(count):
@@ -92,9 +92,10 @@ AWKWARD = {
 
 @pytest.mark.mpi(ranks=[1, 3])
 @pytest.mark.parametrize("name", AWKWARD)
-def test_the_patch_test(comm, name):
+@pytest.mark.parametrize("warped_faces", ["split", "whole"])
+def test_the_patch_test(comm, name, warped_faces):
     mesh = repair_mesh(AWKWARD[name]())
-    assert relative_errors(solve(comm, mesh, PATCH[mesh.dimension])).max() < 1e-6
+    assert patch_error(comm, mesh, warped_faces) < 1e-6
 
 
 @pytest.mark.parametrize(

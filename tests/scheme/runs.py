@@ -52,7 +52,7 @@ def unknowns(simulation):
     """The pressure, cell displacement and face displacement of all ranks, by the mesh's own numbers."""
     mesh, parts = simulation.mesh, simulation.system.space.split(simulation.state.vector)
     whole = []
-    for part, numbering in zip(parts, (mesh.cells, mesh.cells, mesh.faces)):
+    for part, numbering in zip(parts, (mesh.cells, mesh.cells, simulation.system.space.faces.numbering)):
         ids, rows = zip(*mesh.comm.allgather((numbering.ids[: numbering.owned], part)))
         whole.append(np.concatenate(rows)[np.argsort(np.concatenate(ids))])
     return whole
@@ -75,5 +75,5 @@ def matrix_of(function, size):
 def free_unknowns(space):
     """A mask of the vector that leaves out the boundary faces."""
     mask = np.ones(space.size, dtype=bool)
-    space.split(mask).faces[space.mesh.local.boundary_faces] = False
+    space.split(mask).faces[space.faces.topology.boundary_faces] = False
     return mask

@@ -84,11 +84,12 @@ def assert_exact(result, tolerance=1e-8):
 @pytest.mark.parametrize("shape", ["cartesian", "simplex", "voronoi"])
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 2), (2, 3), (2, 4), (3, 1), (3, 2), (3, 3)])
 def test_polynomials_are_exact_under_mixed_conditions(comm, dimension, degree, shape):
+    """test_whole_faces.py has the same for warped faces that are kept whole, at one degree less."""
     mobility = [row[:dimension] for row in MOBILITY[:dimension]]
     cells = [3, 3] if dimension == 2 else [2, 2, 1 if degree > 1 else 2]
     settings = {
         "mesh": {"shape": shape, "cells": cells, "size": [1.0, 0.7, 1.2][:dimension], "perturbation": 0.15},
-        "discretization": {"degree": degree},
+        "discretization": {"degree": degree, "warped_faces": "split"},
         "time": {"end": 0.3, "steps": 2},
         "material": [{"stiffness": STIFFNESS, "biot_coefficient": 0.6, "mobility": mobility}],
         "boundary": mixed_boundary(dimension),
