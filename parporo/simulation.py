@@ -25,6 +25,7 @@ from parporo.results.continuity import (
     FIRST_RELEASE_NOTE,
     RECORD,
     check_continuity,
+    has_changed_since_first_release,
     is_of_first_release,
     record_of,
 )
@@ -183,8 +184,7 @@ class Simulation:
         This may replace `system`, `solver` and `balances`. Samplers stay valid.
         """
         first_release = is_of_first_release(snapshot.scalars)
-        # A number for the stabilisation means what it always did.
-        matters = self.problem.discretization.stabilization is None
+        matters = has_changed_since_first_release(self.system)
         differs, self._first_release = first_release != self._first_release, first_release
         if differs and matters:
             with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):

@@ -34,7 +34,8 @@ class Parts(NamedTuple):
 class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
-    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper.
+    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
+        always fit the strain: on triangles the full gradient doubles the error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
     `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
 
@@ -68,8 +69,9 @@ class Space:
         self.batches: list[Batch] = []
         with activity("Building the cells' operators"), collective(self.comm):
             done = 0
-            for parts in self._shapes(turned):
-                self.batches.append(Batch(mesh, *parts, componentwise))
+            for group, shapes, vertices in self._shapes(turned):
+                simplex = isinstance(group, CellGroup) and group.sides.shape[1] == self.dimension + 1
+                self.batches.append(Batch(mesh, group, shapes, vertices, componentwise and not simplex))
                 done += len(self.batches[-1])
                 detail(f"{done / self.cell_count:.0%}")
 

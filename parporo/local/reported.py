@@ -13,6 +13,8 @@ from parporo.local.products import inverse_factor, pick
 TRUSTED_ASPECT = 3.0
 # A mode is fitted in full if the faces that see it count for this share. So all are, up to an aspect of 6.
 LEAST_SHARE = 0.25
+# Past that aspect all of them fade, since a warp passes a flat cell's bending on to its broad faces too.
+ROUND_ASPECT = 6.0
 
 
 def displacement_map(shapes: CellShapes, rows: Integers | slice = slice(None)) -> Floats:
@@ -20,7 +22,7 @@ def displacement_map(shapes: CellShapes, rows: Integers | slice = slice(None)) -
 
     That is the cell's unknown, plus the modes of degree k+1 that bring it closest to the faces' unknowns.
     It is exact on P^(k+1), except on flat cells. These bend almost freely against the layers above and
-    below, so their narrow faces say little, and modes that only those faces see are damped.
+    below, so their faces say little of those modes, which fade as the cell flattens.
     """
     traces, thickness = pick(shapes.traces, rows), pick(shapes.thickness, rows)[..., None]
     (count, all_modes, _, face_modes), modes = traces.shape, shapes.modes
@@ -37,7 +39,8 @@ def displacement_map(shapes: CellShapes, rows: Integers | slice = slice(None)) -
     tests = top * trusted.reshape(count, 1, -1)
     shares, vectors = np.linalg.eigh(tests @ top.swapaxes(1, 2))
     fit = tests.swapaxes(1, 2) @ (vectors / np.maximum(shares, LEAST_SHARE)[:, None]) @ vectors.swapaxes(1, 2)
-    fit = fit @ top_of
+    aspects = thickness.max(axis=1, keepdims=True) / thickness.min(axis=1, keepdims=True)
+    fit = fit @ top_of * np.minimum(1.0, ROUND_ASPECT / aspects) ** 2
     result = np.zeros((count, modes + fit.shape[1], all_modes))
     result[:, :modes, :modes] = np.eye(modes)
     result[:, :modes, modes:], result[:, modes:, modes:] = -traces[:, :modes] @ fit, fit

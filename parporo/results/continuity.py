@@ -42,6 +42,13 @@ def is_of_first_release(scalars: Mapping[str, Any]) -> bool:
     return RECORD not in scalars or bool(scalars[RECORD]["first_release"])
 
 
+def has_changed_since_first_release(system: System) -> bool:
+    """Whether the case's discretisation has. It has not on simplices, or with a number for γ. Collective."""
+    space = system.space
+    others = space.sum([np.count_nonzero(space.mesh.local.cell_sides.counts > space.dimension + 1)])[0]
+    return system.problem.discretization.stabilization is None and bool(others or space.joining_summary)
+
+
 def check_continuity(system: System, record: Mapping[str, Any], snapshot: Snapshot) -> str | None:
     """A note if the faces are joined otherwise than in the snapshot. `record` is the system's. Collective.
 

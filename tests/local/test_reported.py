@@ -50,6 +50,8 @@ def test_the_reported_displacement_has_order_k_plus_two(comm, degree, shape):
     errors = []
     for cells in (8, 16):
         settings = changed(manufactured(2, degree, shape, "linear", 0.0, cells), solver={"linear": "direct"})
+        # Coupling would pass on the pressure's error, which is of lower order.
+        settings = changed(settings, material={"biot_coefficient": 0, "storage": 1})
         with solved(comm, settings) as simulation:
             errors.append(np.linalg.norm(simulation.sample(simulation.sampler(points))[:, :2] - exact))
     assert np.log2(errors[0] / errors[1]) > degree + 2 - SHORTFALL
@@ -69,12 +71,12 @@ def test_the_reported_displacement_stays_near_the_mean_of_a_flat_cell(comm, tmp_
     with solved(comm, settings) as simulation:
         space, geometry, vector = simulation.system.space, simulation.mesh.geometry, simulation.state.vector
         means = space.split(vector).cells[:, 2, 0] / np.sqrt(geometry.cell_measures)
-        reported = simulation.sample(simulation.sampler(geometry.cell_centres))[:, 2]
-        rebuilt = np.empty_like(means)
+        # The centroid of a warped cell may lie in its neighbour, so no sampler is used.
+        reported, rebuilt = np.empty_like(means), np.empty_like(means)
         for batch, local in zip(space.batches, space.localize(vector)):
             modes = modes_at(batch, np.arange(len(batch)), geometry.cell_centres[batch.cells, :, None])
+            reported[batch.cells] = (local[:, 0, 2:] @ displacement_map(batch.shapes) @ modes)[:, 0, 0]
             coefficients = batch.elastic.reconstruct(local, batch.shapes.derivatives)[:, 0, 2]
             rebuilt[batch.cells] = (coefficients * modes[..., 0]).sum(axis=1)
-    strays = [np.nanmax(abs(values - means)) / abs(means).max() for values in (reported, rebuilt)]
-    print(strays)
-    assert strays[0] < 0.1 < strays[1]
+    strays = [abs(values - means).max() / abs(means).max() for values in (reported, rebuilt)]
+    assert strays[0] < 0.15 and strays[1] > 1

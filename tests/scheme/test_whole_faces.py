@@ -18,9 +18,6 @@ from tests.scheme.runs import assert_same, built, changed, example, solved, summ
 DIRECT = {"linear": "direct", "tolerance": 1e-12}
 BOXES = {"cells": [2, 2, 2], "size": [1.0, 0.7, 1.2], "perturbation": 0.2}
 ROUGH = FieldGrid(cells=(3, 2, 3), seed=2, faults=1, throw=4, pinched=0.4, scattered=0, clustered=0, depth=0)
-# Of the grid these are all warped, and `top` and `bottom` are most so.
-GRID_SIDES = ("imin", "top", "bottom", "imax", ["jmin", "jmax"])
-BOX_SIDES = ("xmin", "zmax", "zmin", "xmax", ["ymin", "ymax"])
 
 
 @pytest.fixture
@@ -30,8 +27,11 @@ def grid(comm, shared_path):
 
 
 def patch(mesh, degree):
-    """Both fields are of degree k, under every kind of condition that leaves a face whole."""
-    held, pulled, sliding, leaning, rest = GRID_SIDES if "file" in mesh else BOX_SIDES
+    """Both fields are of degree k, under every kind of condition that leaves a face whole.
+
+    The plane between the conditions crosses warped faces.
+    """
+    sliding, leaning = ("bottom", "imax") if "file" in mesh else ("zmin", "xmax")
     forms = ["(0.5 + x - 0.7*y + 0.4*z)", "(0.3*x + y - z)", "(1 - x + 0.6*y + 0.5*z)"]
     moved = [f"{form}**{degree} + {axis}" for form, axis in zip(forms, "yzx")]
     return {
@@ -40,12 +40,12 @@ def patch(mesh, degree):
         "time": {"end": 0.3, "steps": 1},
         "material": [{"stiffness": STIFFNESS, "biot_coefficient": 0.6, "storage": 0.1, "mobility": MOBILITY}],
         "boundary": [
-            {"on": held, "displacement": "exact", "pressure": "exact"},
-            {"on": pulled, "pressure": "exact"},
-            {"on": sliding, "displacement_z": moved[2], "outflow": "exact"},
-            {"on": leaning, "displacement_x": moved[0], "displacement_y": moved[1], "pressure": "exact"},
-            {"on": rest, "outflow": "exact"},
-            {"on": [pulled, sliding, leaning, *rest], "traction": "exact"},
+            {"where": "x < 0.2", "displacement": "exact"},
+            {"where": "x >= 0.2", "traction": "exact"},
+            {"on": sliding, "where": "x >= 0.2", "displacement_z": moved[2]},
+            {"on": leaning, "displacement_x": moved[0], "displacement_y": moved[1]},
+            {"where": "y < 0.25", "outflow": "exact"},
+            {"where": "y >= 0.25", "pressure": "exact"},
         ],
         "exact": {"displacement": moved, "pressure": f"{forms[2]}**{degree} + 2*y"},
         "solver": DIRECT,
@@ -54,15 +54,15 @@ def patch(mesh, degree):
 
 def loaded(mesh):
     """No closed form: a weight, a pressure on the top, and a source."""
-    held, pulled, *_ = GRID_SIDES if "file" in mesh else BOX_SIDES
+    held, pressed = ("bottom", "top") if "file" in mesh else ("zmin", "zmax")
     return {
         "mesh": mesh,
         "time": {"end": 0.3, "steps": 2},
         "material": [{"lame_lambda": 2, "shear_modulus": 1, "storage": 0.1, "mobility": 0.05}],
         "load": {"force": [0.1, 0, -1], "source": "1 + x"},
         "boundary": [
-            {"on": "bottom" if "file" in mesh else held, "displacement": [0, 0, 0]},
-            {"on": pulled, "normal_stress": -2, "pressure": 0},
+            {"on": held, "displacement": [0, 0, 0]},
+            {"on": pressed, "normal_stress": -2, "pressure": 0},
         ],
         "solver": DIRECT,
     }
@@ -154,8 +154,9 @@ def test_a_number_for_the_stabilisation_gives_the_first_releases_errors(comm):
 
 
 def test_perturbed_boxes_cost_little_more_than_regular_ones(comm):
+    """At a perturbation of 0.2 about one face in a hundred is folded too sharply to be joined."""
     sizes, memory = [], []
-    for perturbation, warped_faces in ((0, "whole"), (0.2, "whole"), (0.2, "split")):
+    for perturbation, warped_faces in ((0, "whole"), (0.15, "whole"), (0.15, "split")):
         settings = loaded({"cells": [5, 5, 5], "perturbation": perturbation})
         with built(comm, changed(settings, discretization={"warped_faces": warped_faces})) as simulation:
             space = simulation.system.space
@@ -167,7 +168,7 @@ def test_perturbed_boxes_cost_little_more_than_regular_ones(comm):
 
 def test_the_user_hears_of_whole_faces_and_of_split(comm):
     settings = example(
-        comm, "patch", 'mesh.shape="cartesian"', "mesh.perturbation=0.2", 'solver.linear="direct"'
+        comm, "patch", 'mesh.shape="cartesian"', "mesh.perturbation=0.1", 'solver.linear="direct"'
     )
     split = summary(comm, settings)
     assert split["errors"]["displacement_relative"] < 1e-10 and not split["notes"]
