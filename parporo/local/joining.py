@@ -70,7 +70,7 @@ def whole_modes(
         np.zeros((len(loops), count, facet_modes)), np.zeros((len(members), 2, 3)), np.zeros(len(members))
     )
     corner_fits = np.zeros((len(loops.values), 3))
-    widest = np.maximum.reduceat(loops.counts[members.values], members.offsets[:-1]) if len(members) else []
+    widest = np.maximum.reduceat(loops.counts[members.values], members.offsets[:-1])
     for rows in equal_rows(members.counts, np.searchsorted([4, 12], widest)):
         size = members.counts[rows[0]] * (widest[rows].max() - 2) * (degree + 2) ** 2 * count
         for faces in np.array_split(rows, min(len(rows), 1 + len(rows) * size // CHUNK_NUMBERS)):
