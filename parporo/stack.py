@@ -1,5 +1,6 @@
 """Find, start and check MPI and PETSc. Nothing heavy is imported until a function needs it."""
 
+import ctypes
 import importlib
 import importlib.machinery
 import importlib.util
@@ -220,3 +221,9 @@ def _import_failure(package: str, error: Exception) -> InputError:
     if "numpy" in reason.lower() and not isinstance(error, ModuleNotFoundError):
         fix = "It was built for another NumPy. Debian 12's needs `pip install 'numpy<2'`."
     return InputError(f"{package} does not import: {reason.rstrip('.')}. {fix}")
+
+
+def return_free_memory() -> None:
+    """Hand back what set-up has freed. The GNU C library keeps it, in pieces too small for a solver's vectors."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)

@@ -6,6 +6,7 @@ They are scaled, and held directions are made identity rows.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from parporo.assembly.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matr
 from parporo.assembly.system import System
 from parporo.local.condensation import Elimination
 from parporo.local.factored import FactoredFaceMatrix, factoring_pays
-from parporo.local.products import join, pick
+from parporo.local.products import join, multiply, pick
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
@@ -121,6 +122,7 @@ class SweptBlocks:
         faces = Side(space.faces.numbering, space.face_block, factors, system.supports)
         self._pressure = Side(mesh.cells, block, ghosted=False)
         self._pieces: list[list[Floats]] = []
+        self._symmetric = system.symmetric
         self.faces = SweptMatrix(faces, faces)
         self.upper, self.lower = SweptMatrix(faces, self._pressure), SweptMatrix(self._pressure, faces)
 
@@ -138,14 +140,18 @@ class SweptBlocks:
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         split = -self._pressure.block
         square = [matrices[:, :split, :split]] if self._factored_with is None else []
-        self._pieces.append([matrices[:, :split, split:].copy(), matrices[:, split:, :split].copy(), *square])
+        lower = matrices[:, split:, : 0 if self._symmetric else split]
+        self._pieces.append([matrices[:, :split, split:].copy(), lower.copy(), *square])
 
     def close_batch(self, elimination: Elimination) -> None:
         medium, batch, stiffness = self._medium, self._medium.batch, self._factored_with
         upper, lower, *square = (join(pieces) for pieces in zip(*self._pieces, strict=True))
         self._pieces = []
         self.upper.add(batch.faces, batch.cells, upper)
-        self.lower.add(batch.cells, batch.faces, lower)
+        if self._symmetric:
+            self.lower.sweep.add(partial(_negated_product, upper), batch.faces, batch.cells)
+        else:
+            self.lower.add(batch.cells, batch.faces, lower)
         if stiffness is None:
             self.faces.add(batch.faces, batch.faces, *square)
         else:
@@ -158,3 +164,8 @@ class SweptBlocks:
 
     def scale_pressure(self, factors: Floats) -> None:
         self._pressure.scale(factors)
+
+
+def _negated_product(upper: Floats, faces: Floats) -> list[Floats]:
+    """With a symmetric law the lower block is -upperᵀ, and shares its table."""
+    return [-multiply(faces.reshape(len(faces), 1, -1), upper)]

@@ -23,6 +23,7 @@ from parporo.solvers.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.solvers.options import Options
 from parporo.solvers.stalls import Watch, locate_trouble
 from parporo.solvers.statistics import Statistics
+from parporo.stack import return_free_memory
 
 # Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
 # incompressible one, and for one whose smoother would need patches.
@@ -177,6 +178,7 @@ class LinearSolver:
                 self.ksp.setFromOptions()
                 # `-pc_type lu` may have had to become `redundant`.
                 self.ksp.getPC().setType(self._preconditioner)
+            return_free_memory()
 
     def _merge_blocks(self) -> None:
         merged = self.condensed.nest.convert("aij", PETSc.Mat())
