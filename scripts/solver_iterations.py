@@ -108,11 +108,15 @@ def variants(square: int, cube: int) -> list[Variant]:
 
 
 def count_iterations(comm: Any, variant: Variant, options: Sequence[str] = ()) -> int:
-    """Of the first linear solve. Collective."""
+    return first_solve(comm, variant.settings(), options)
+
+
+def first_solve(comm: Any, settings: dict[str, Any], options: Sequence[str] = ()) -> int:
+    """The iterations of a case of one step. Collective."""
     from parporo.case import build_case
     from parporo.simulation import Simulation
 
-    case = build_case(comm, variant.settings())
+    case = build_case(comm, settings)
     # The solve that is counted is the only one needed, so Newton's method may stop after it.
     simulation = Simulation(
         case.problem, case.mesh, ["-ksp_rtol", "1e-8", "-snes_atol", "0.5", "-ksp_max_it", "400", *options]

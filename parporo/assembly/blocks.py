@@ -71,7 +71,9 @@ class AssembledBlocks:
         self._factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
         square = [(batch.faces, batch.faces) for batch in space.batches]
         coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
-        self.faces = BlockMatrix(space.faces.numbering, space.faces.numbering, (space.face_block,) * 2, square, kind)
+        self.faces = BlockMatrix(
+            space.faces.numbering, space.faces.numbering, (space.face_block,) * 2, square, kind
+        )
         self.upper = BlockMatrix(space.faces.numbering, mesh.cells, (space.face_block, block), coupling)
         self.lower = BlockMatrix(
             mesh.cells, space.faces.numbering, (block, space.face_block), [pair[::-1] for pair in coupling]

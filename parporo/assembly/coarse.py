@@ -60,8 +60,12 @@ class VertexDisplacements:
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
 
         # Both cells of a face give it the same fit.
-        shares = (self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1))[: space.faces.numbering.owned]
-        faces = Side(space.faces.numbering, space.face_block, np.repeat(shares, space.face_block), system.supports)
+        shares = (self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1))[
+            : space.faces.numbering.owned
+        ]
+        faces = Side(
+            space.faces.numbering, space.face_block, np.repeat(shares, space.face_block), system.supports
+        )
         prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
         prolongation.transpose_with(restriction)
         for batch in space.batches:

@@ -42,7 +42,9 @@ class ColumnSolver(OwnBlocks):
         self._parents, self._levels = self._fronts[columns.parents[cells]], columns.levels[cells]
 
         sides, parents = topology.cell_sides.take(cells), columns.parents[cells]
-        passed = (topology.face_cells.ravel()[sides.values ^ 1] == parents[sides.rows]) & (parents >= 0)[sides.rows]
+        passed = (topology.face_cells.ravel()[sides.values ^ 1] == parents[sides.rows]) & (parents >= 0)[
+            sides.rows
+        ]
         faces = sides.values[np.lexsort([passed, sides.rows])] // 2
         self._passed = np.bincount(sides.rows[passed], minlength=len(cells))
         covered = np.bincount(np.append(faces, self._flaps.faces), minlength=numbering.count)
@@ -62,7 +64,8 @@ class ColumnSolver(OwnBlocks):
         block, counts = self._space.face_block, np.bincount(self._sizes)
         # By the number of faces: each front's blocks below its diagonal.
         self._between = {
-            size: np.empty((counts[size], size * (size - 1) // 2, block, block)) for size in np.flatnonzero(counts)
+            size: np.empty((counts[size], size * (size - 1) // 2, block, block))
+            for size in np.flatnonzero(counts)
         }
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
@@ -74,7 +77,9 @@ class ColumnSolver(OwnBlocks):
             faces = self._faces.padded(fronts[members])
             places = _places(faces, batch.faces[rows[members]])
             first, second = np.tril_indices(size, -1)
-            blocks = by_faces(matrices, size)[members[:, None] % len(matrices), places[:, first], places[:, second]]
+            blocks = by_faces(matrices, size)[
+                members[:, None] % len(matrices), places[:, first], places[:, second]
+            ]
             blocks *= (self._factors[faces[:, first]] * self._factors[faces[:, second]])[..., None, None]
             self._between[size][self._rows[fronts[members]]] = blocks
 
@@ -119,12 +124,18 @@ class ColumnSolver(OwnBlocks):
             rows = np.minimum(np.searchsorted(fronts, parents), count - 1)
             ours = np.flatnonzero(fronts[rows] == parents)
             places = _places(shared[ours], faces[rows[ours]])
-            blocks[rows[ours, None, None], places[..., None], places[:, None]] += by_faces(updates, shared.shape[1])[ours]
+            blocks[rows[ours, None, None], places[..., None], places[:, None]] += by_faces(
+                updates, shared.shape[1]
+            )[ours]
         split = kept * block
         inverse = inverse_factor(matrices[:, :split, :split])
         reduced, rest = matrices[:, split:, :split] @ inverse.swapaxes(1, 2), matrices[:, split:, split:]
         solver.set(fronts, np.concatenate([inverse, -reduced @ inverse], axis=1))
-        return self._parents[fronts], faces[:, kept:], rest + rest.swapaxes(1, 2) - reduced @ reduced.swapaxes(1, 2)
+        return (
+            self._parents[fronts],
+            faces[:, kept:],
+            rest + rest.swapaxes(1, 2) - reduced @ reduced.swapaxes(1, 2),
+        )
 
 
 def _merged(
@@ -144,7 +155,9 @@ def _places(wanted: Integers, table: Integers) -> Integers:
     return (wanted[:, :, None] == table[:, None]).argmax(axis=2)
 
 
-def _apply(solvers: list[Callable[[Floats, Floats], None]], side: Side, argument: Floats, result: Floats) -> None:
+def _apply(
+    solvers: list[Callable[[Floats, Floats], None]], side: Side, argument: Floats, result: Floats
+) -> None:
     given, sums = side.spread(argument), side.zeros()
     for solver in solvers:
         solver(given, sums)

@@ -85,7 +85,9 @@ class CondensedSystem:
         self.pressure_columns = columns and DiagonalBlocks(np.repeat(columns.labels, self.block))
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if columns:
-            smoother = ColumnSolver(space, scaling.faces, columns, find_flaps(space, system.supports, columns))
+            smoother = ColumnSolver(
+                space, scaling.faces, columns, find_flaps(space, system.supports, columns)
+            )
         elif links and links.spread:
             smoother = SmootherMatrix(space, scaling.faces, links)
         elif storage in ("cells", "sbaij"):
@@ -217,7 +219,9 @@ class CondensedSystem:
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur, self.pressure_columns)):
+        for matrix in filter(
+            None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur, self.pressure_columns)
+        ):
             matrix.mat.destroy()
         self.faces.destroy()
         self.smoother.destroy()

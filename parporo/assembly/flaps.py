@@ -69,7 +69,9 @@ class FlapSolver:
             places = np.searchsorted(self._keys, labels[members, None] * self._count + faces)
             blocks = by_faces(matrices, size)[members[:, None] % len(matrices), first, second]
             blocks *= (self._factors[faces[:, first]] * self._factors[faces[:, second]])[..., None, None]
-            self._entries.append((places[:, first].ravel(), places[:, second].ravel(), np.concatenate(blocks)))
+            self._entries.append(
+                (places[:, first].ravel(), places[:, second].ravel(), np.concatenate(blocks))
+            )
 
     def factorize(self, own: Floats) -> None:
         """With each local face's whole, scaled block. Raises LinAlgError."""
@@ -82,7 +84,9 @@ class FlapSolver:
         rows, columns, blocks = map(np.concatenate, zip(*self._entries, (diagonal, diagonal, shifted)))
         self.clear()
         order = np.argsort(rows, kind="stable")
-        matrix = bsr_matrix((blocks[order], columns[order], np.append(0, np.cumsum(np.bincount(rows))))).tocsc()
+        matrix = bsr_matrix(
+            (blocks[order], columns[order], np.append(0, np.cumsum(np.bincount(rows))))
+        ).tocsc()
         try:
             self._factors_of_patches = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:

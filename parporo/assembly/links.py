@@ -28,7 +28,7 @@ COMMON = 0.2
 class Links:
     """Building it is collective. With `strong`, a solve has stalled, and no cheap smoother is chosen.
 
-    flat, hinged: whether any rank has flat cells, and hinges.
+    flat, hinged: whether any rank has flat cells, and hinges. slender: whether most of them are needles.
     stacked: whether the smoother works on columns; spread: whether on patches; any: whether on either.
     cells: (cells,), those that link all their faces within a patch.
     unknowns: the most face unknowns that any rank has in such cells.
@@ -39,8 +39,10 @@ class Links:
         self.strong = strong
         sizes, stiff = extents(space), _hinged_cells(system)
         flat = sizes[:, -1] > FLATNESS * sizes[:, 0]
-        flats, stiffs = space.sum([flat.sum(), stiff.sum()])
-        self.flat, self.hinged = bool(flats), bool(stiffs)
+        flats, stiffs, needles = space.sum(
+            [flat.sum(), stiff.sum(), (sizes[:, -1] > FLATNESS * sizes[:, 1]).sum()]
+        )
+        self.flat, self.hinged, self.slender = bool(flats), bool(stiffs), bool(2 * needles > flats)
         self.stacked = self.flat and space.sum([(flat & ~stacking(space)).sum()])[0] <= COMMON * flats
         # Patches everywhere would cost a field grid several times the memory.
         self.stacked &= not self.hinged or 2 * flats > space.mesh.cells.total
@@ -54,7 +56,8 @@ class Links:
         mesh, faces = self._space.mesh, self._space.faces
         groups = bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned), PATCH_CELLS)
         return [
-            np.unique(faces.numbering.indices[faces.topology.cell_sides.take(cells).values // 2]) for cells in groups
+            np.unique(faces.numbering.indices[faces.topology.cell_sides.take(cells).values // 2])
+            for cells in groups
         ]
 
 

@@ -36,7 +36,9 @@ class Pillars:
         points = space.faces.points[: len(widths)]
         labels, heights, inner = _find_pillars(points, _edges(space), widths)
         order = np.lexsort([heights, labels])
-        stretches = np.sqrt(np.bincount(labels, along)[labels] / np.bincount(labels)[labels] / across) / widths
+        stretches = (
+            np.sqrt(np.bincount(labels, along)[labels] / np.bincount(labels)[labels] / across) / widths
+        )
         # A tight layer touches both ends of its edge, and keeps them as nodes.
         gaps = np.diff(heights[order]) * np.minimum(stretches[order][1:], stretches[order][:-1]) / SPACING
         kept = ~inner[order] | _spaced(gaps, labels[order])
@@ -100,7 +102,9 @@ def _find_pillars(points: Floats, edges: Integers, widths: Floats) -> tuple[Inte
     directions, pulls = np.zeros((2, *points.shape))
     directions[labels[edges[:, 0]]] = units
     np.add.at(pulls, edges, np.stack([units, -units], axis=1))
-    inner = (np.bincount(edges.ravel(), minlength=len(points)) == 2) & ((pulls**2).sum(axis=1) < 2 - 2 * STRAIGHT)
+    inner = (np.bincount(edges.ravel(), minlength=len(points)) == 2) & (
+        (pulls**2).sum(axis=1) < 2 - 2 * STRAIGHT
+    )
     return labels, ((points - points[labels]) * directions[labels]).sum(axis=1), inner
 
 

@@ -73,7 +73,8 @@ class SmootherMatrix(OwnBlocks):
     def __init__(self, space: Space, factors: Floats, links: Links) -> None:
         super().__init__(space, factors)
         self._links = {
-            batch: np.broadcast_to(links.cells[batch.cells, None], batch.faces.shape) for batch in space.batches
+            batch: np.broadcast_to(links.cells[batch.cells, None], batch.faces.shape)
+            for batch in space.batches
         }
         faces = space.faces.numbering
         owned = np.arange(faces.owned)[:, None]

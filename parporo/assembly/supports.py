@@ -137,7 +137,9 @@ class Supports:
         if len(faces):
             keys = " and ".join(condition.value.key for condition, chosen in conditions if faces[0] in chosen)
             space, fluid = self._space, conditions[0][0].kind in FLUID
-            centre = describe_point((space.mesh.geometry.face_centres if fluid else space.faces.centres)[faces[0]])
+            centre = describe_point(
+                (space.mesh.geometry.face_centres if fluid else space.faces.centres)[faces[0]]
+            )
             raise InputError(f"{keys} conflict: they {reason} on the face at {centre}")
 
     def _plate(self, condition: Condition, faces: Integers) -> Plate:

@@ -34,7 +34,9 @@ class Fronts:
         lengths = np.array([len(_tiled(*kind)) for kind in kinds.T.tolist()], dtype=np.int64)[which.ravel()]
         self._starts = np.cumsum(lengths) - lengths
         self._values = np.empty(lengths.sum() if self._library else 0, dtype=np.float32)
-        self._table = np.stack([self._values.ctypes.data + 4 * self._starts, rows.offsets[:-1], pivots, rows.counts], axis=1)
+        self._table = np.stack(
+            [self._values.ctypes.data + 4 * self._starts, rows.offsets[:-1], pivots, rows.counts], axis=1
+        )
         ends = np.append(np.flatnonzero(np.diff(chains, prepend=-1)), len(chains))
         halves = np.zeros(np.diff(rows.offsets[ends]).max(initial=0) * block + TILE, dtype=np.float32)
         work = np.zeros(rows.counts.max(initial=0) * block * TILE, dtype=np.float32)

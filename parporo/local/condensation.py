@@ -83,7 +83,10 @@ class Elimination:
     @classmethod
     def joined(cls, pieces: Sequence[Elimination]) -> Elimination:
         reactions = [piece.reaction for piece in pieces if piece.reaction is not None]
-        inverse, response = join([piece.inverse for piece in pieces]), join([piece.response for piece in pieces])
+        inverse, response = (
+            join([piece.inverse for piece in pieces]),
+            join([piece.response for piece in pieces]),
+        )
         return cls(inverse, response, join(reactions) if reactions else None)
 
     def eliminate(self, forces: Floats, block: int) -> list[Floats]:
@@ -109,7 +112,11 @@ def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Inte
 
 
 def condense(
-    elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers, symmetric: bool = False
+    elastic: ElasticOperators,
+    stabilization: Floats,
+    coupling: Coupling,
+    order: Integers,
+    symmetric: bool = False,
 ) -> tuple[Floats, Elimination]:
     """The matrix on the kept unknowns, D - C A⁻¹ B, and what it takes to recover the others.
 
@@ -129,10 +136,14 @@ def condense(
         return condensed, Elimination(factor.swapaxes(1, 2) @ factor, factor.swapaxes(1, 2) @ half, None)
     solution = np.linalg.solve(own, np.concatenate([np.broadcast_to(np.eye(inner), own.shape), upper], 2))
     reaction = matrix[:, inner:, :inner].copy()
-    return kept - reaction @ solution[..., inner:], Elimination(*np.split(solution, [inner], axis=2), reaction)
+    return kept - reaction @ solution[..., inner:], Elimination(
+        *np.split(solution, [inner], axis=2), reaction
+    )
 
 
-def _local_matrix(elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers) -> Floats:
+def _local_matrix(
+    elastic: ElasticOperators, stabilization: Floats, coupling: Coupling, order: Integers
+) -> Floats:
     """On the displacement's unknowns in `order`, and then the pressure's."""
     arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
     count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
@@ -153,7 +164,9 @@ def _local_matrix(elastic: ElasticOperators, stabilization: Floats, coupling: Co
         flat = entries + matrix[0].size * np.arange(count)[:, None, None]
         matrix.reshape(-1)[flat] += energies.reshape(len(energies), 1, -1)
         return matrix
-    units = np.broadcast_to(np.eye(size)[order].reshape(size, dimension, -1), (len(strains), size, dimension, size // dimension))
+    units = np.broadcast_to(
+        np.eye(size)[order].reshape(size, dimension, -1), (len(strains), size, dimension, size // dimension)
+    )
     residuals = elastic.face_residuals(units, strains)
     weighted = (residuals * stabilization).reshape(-1, size, dimension * residuals.shape[2])
     matrix[:, :size, :size] += weighted @ residuals.reshape(len(strains), size, -1).swapaxes(1, 2)

@@ -64,7 +64,9 @@ def factorization_package(ranks: int) -> str | None:
     return "petsc" if ranks == 1 else None
 
 
-def displacement_cycle(system: System, links: Links, patched: bool, inverted: bool, top: float = 0.0) -> Cycle:
+def displacement_cycle(
+    system: System, links: Links, patched: bool, inverted: bool, top: float = 0.0
+) -> Cycle:
     """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already.
 
     `top` is the largest eigenvalue under it, if it works on columns.
@@ -77,13 +79,20 @@ def displacement_cycle(system: System, links: Links, patched: bool, inverted: bo
     # Bending and twisting of flat cells, and turning about hinges, have little energy and are not in the
     # coarse space. So these smoothers reach far down the spectrum.
     if top:
-        steps, lowest, highest = (8, 0.008, PATCH_MARGIN) if links.strong else (4, 0.03, 1.1)
+        # A layer of needles moves almost freely against the next, while the vertex space welds their ends.
+        steps, lowest = (8, 0.008) if links.strong or links.slender else (4, 0.03)
+        highest = PATCH_MARGIN if links.strong else 1.1
         bounds = f"{lowest * top},{highest * top}"
         smoother = {"pc_type": "mat", "ksp_max_it": steps, "ksp_chebyshev_eigenvalues": bounds}
     elif patched:
         # Exact solves: incomplete factorisations break down on skewed flat cells.
         overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT
-        smoother = {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": int(overlap), "sub_pc_type": "lu"}
+        smoother = {
+            "pc_type": "asm",
+            "pc_asm_type": "basic",
+            "pc_asm_overlap": int(overlap),
+            "sub_pc_type": "lu",
+        }
         smoother |= _chebyshev(8, 0.01, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
     if links.hinged:
         algebraic["pc_gamg_threshold"] = 0.03

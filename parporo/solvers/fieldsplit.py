@@ -77,8 +77,12 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     # Its own operator is the exact Schur complement, which a cycle must not apply.
     second.setUseAmat(False)
     if second.getType() == "mg":
-        columns = None if options.chosen("fieldsplit_pressure_mg_levels_pc_type") else condensed.pressure_columns
-        _connect_cycle(second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options)
+        columns = (
+            None if options.chosen("fieldsplit_pressure_mg_levels_pc_type") else condensed.pressure_columns
+        )
+        _connect_cycle(
+            second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options
+        )
 
 
 def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, system: System) -> None:
@@ -91,7 +95,9 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         return
     if fine_size == coarse_size:
         # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
-        options.set_defaults(prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"})
+        options.set_defaults(
+            prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"}
+        )
         return
     smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
     settings = TWO_LEVELS | on_levels(smoother)

@@ -39,10 +39,7 @@ class Jacobian:
             (len(system.supports.plates), len(system.supports.faces), system.space.dimension)
         )
         for motion, plate in zip(self._plates, system.supports.plates, strict=True):
-            lengths = (
-                np.sqrt(self._space.faces.measures[plate.faces])
-                / self._scaling.faces[plate.faces]
-            )
+            lengths = np.sqrt(self._space.faces.measures[plate.faces]) / self._scaling.faces[plate.faces]
             motion[system.supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / self._space.norm(
                 lengths
             )

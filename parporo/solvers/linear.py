@@ -86,7 +86,9 @@ class LinearSolver:
         self.stiffness_ratio = stiffness_ratio(system)
         chosen = options.chosen("pc_type")
         self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
-        self._watched = self.split and not options.chosen_with("_pc_type") and not options.chosen("ksp_max_it")
+        self._watched = (
+            self.split and not options.chosen_with("_pc_type") and not options.chosen("ksp_max_it")
+        )
         self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
 
     def _create(self, preconditioner: str, strong: bool = False) -> None:
@@ -109,7 +111,13 @@ class LinearSolver:
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
         with activity("Laying out the matrices"):
             self.condensed = CondensedSystem(
-                self._system, self._scaling, self._storage(), self.split, self._total_pressure, self._coupled, strong
+                self._system,
+                self._scaling,
+                self._storage(),
+                self.split,
+                self._total_pressure,
+                self._coupled,
+                strong,
             )
         self._matrix = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
@@ -233,7 +241,9 @@ class LinearSolver:
             )
         preconditioner = self._fallbacks.pop(0)
         remedy = "a direct solver" if preconditioner == "lu" else "a stronger and slower cycle"
-        self._statistics.notes.append(f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}.")
+        self._statistics.notes.append(
+            f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}."
+        )
         warn(self._statistics.notes[-1])
         self.release()
         del self.condensed

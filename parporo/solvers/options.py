@@ -41,7 +41,10 @@ class Options:
 
     def chosen_with(self, ending: str) -> bool:
         """Whether the user set any option whose name ends so."""
-        return any(name.endswith(ending) and self.chosen(name) is not None for name in (*self._chosen, *self._database.getAll()))
+        return any(
+            name.endswith(ending) and self.chosen(name) is not None
+            for name in (*self._chosen, *self._database.getAll())
+        )
 
     def forget_defaults(self, *prefixes: str) -> None:
         """Make room for other defaults of the options that start so."""

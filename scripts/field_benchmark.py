@@ -1,0 +1,92 @@
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+"""Measure the default solver on cases with field grids, which you supply.
+
+iterations  of one linear solve over the whole time, to 1e-8 from a zero guess, on each number of ranks.
+cost        the whole process's time and summed peak memory, and the time over that of the footing example
+            with as many cells. The two run in turn, with their usual output.
+probes      how far the probes are from the direct solver's, and from those at degree 2, over the largest.
+
+Run it on an idle machine.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+from statistics import median
+
+import numpy as np
+from studies.runs import EXAMPLES, machine, positive, read_summary, run_parporo, table
+
+
+def run(case, ranks, *arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        seconds = run_parporo(ranks, [case, "--output", folder, *arguments])
+        return read_summary(folder) | {"process_seconds": seconds}
+
+
+def changes(*settings):
+    return [word for setting in settings for word in ("--set", setting)]
+
+
+def iterations(case, arguments):
+    words = changes("time.steps=1", "solver.linear=fieldsplit", "output.every=0", "output.checkpoint_every=0")
+    words += ["-ksp_rtol", "1e-8", "-snes_atol", "0.5"]
+    return {f"{ranks} ranks": run(case, ranks, *words)["linear_iterations"] for ranks in arguments.ranks}
+
+
+def cost(case, arguments):
+    ours, theirs = [], []
+    for _ in range(arguments.repeats):
+        ours.append(run(case, arguments.ranks[0]))
+        side = round(ours[0]["mesh"]["cells"] ** (1 / 3))
+        theirs.append(
+            run(EXAMPLES / "footing.toml", arguments.ranks[0], *changes(f"mesh.cells={[side] * 3}"))
+        )
+    times = [[summary["process_seconds"] for summary in runs] for runs in (ours, theirs)]
+    ratios = np.divide(*times)
+    return {
+        "unknowns": f"{ours[0]['unknowns']['condensed']:,}",
+        "iterations": ours[0]["linear_iterations"],
+        "seconds": f"{median(times[0]):.1f}",
+        "footing": f"{median(times[1]):.1f} at {side}³",
+        "ratio": f"{median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})",
+        "peak MiB": f"{max(sum(summary['peak_memory_mb']) for summary in ours):.0f}",
+    }
+
+
+def probes(case, arguments):
+    def values(*settings):
+        found = run(case, arguments.ranks[0], *changes(*settings))["probes"].values()
+        return {field: np.array([probe[field] for probe in found]) for field in ("displacement", "pressure")}
+
+    ours = values()
+    others = {"direct": values("solver.linear=direct"), "degree 2": values("discretization.degree=2")}
+    return {
+        f"{field}, {name}": f"{abs(ours[field] - other[field]).max() / abs(other[field]).max():.2g}"
+        for name, other in others.items()
+        for field in ours
+    }
+
+
+def main():
+    studies = {study.__name__: study for study in (iterations, cost, probes)}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("cases", nargs="+", type=Path, help="case files that give time.steps")
+    parser.add_argument(
+        "-n", "--ranks", nargs="+", type=positive, default=[2], help="several only for iterations"
+    )
+    parser.add_argument("--repeats", type=positive, default=1, help="pairs of runs for the cost (1)")
+    arguments = parser.parse_args()
+    if len(arguments.ranks) > 1 and arguments.study != "iterations":
+        parser.error(f"{arguments.study} takes one number of ranks")
+    print(
+        table([{"case": case.stem, **studies[arguments.study](case, arguments)} for case in arguments.cases])
+    )
+    print(machine())
+
+
+if __name__ == "__main__":
+    main()
