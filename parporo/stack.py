@@ -224,6 +224,6 @@ def _import_failure(package: str, error: Exception) -> InputError:
 
 
 def return_free_memory() -> None:
-    """Hand back what set-up has freed. The GNU C library keeps it, in pieces too small for a solver's vectors."""
+    """Hand back what set-up has freed. The GNU C library keeps it, in pieces too small for vectors."""
     if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
         trim(0)

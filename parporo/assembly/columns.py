@@ -48,7 +48,7 @@ def stacking(space: Space) -> Booleans:
 
 
 def find_columns(space: Space) -> Columns:
-    """Two flat cells are linked if each is one of the two that hold the other most stiffly. Not collective."""
+    """Flat cells are linked if each is one of the two that hold the other most stiffly. Not collective."""
     count, sizes = space.cell_count, extents(space)
     members = sizes[:, -1] > STACKED_ASPECT * sizes[:, 0]
     first, second, places, shares = _neighbours(space)

@@ -82,7 +82,7 @@ class CondensedSystem:
             VertexDisplacements(system, scaling.faces, storage == "cells", solid) if multilevel else None
         )
         self.vertex_pressures = VertexPressures(space, self.block, fluid) if multilevel else None
-        self.pressure_columns = columns and DiagonalBlocks(np.repeat(columns.labels, self.block))
+        self.pressure_columns = DiagonalBlocks(np.repeat(columns.labels, self.block)) if columns else None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if columns:
             smoother = ColumnSolver(

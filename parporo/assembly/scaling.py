@@ -27,7 +27,9 @@ class Scaling:
         self._cells = np.empty(space.cell_count)
         for batch in space.batches:
             stiffness = DIAGONAL * system.shear[batch.cells, None] / batch.shapes.thickness
-            np.maximum.at(on_faces, batch.faces, stiffness)
+            # The narrow faces of flat, warped cells are held far more stiffly than their thickness says.
+            weights = batch.shapes.stabilization_weights[..., 0]
+            np.maximum.at(on_faces, batch.faces, DIAGONAL * system.shear[batch.cells, None] * weights)
             in_cells = (stiffness / batch.shapes.thickness).mean(axis=1)
             self._cells[batch.cells] = in_cells**-0.5 / space.dimension
         space.faces.numbering.accumulate(on_faces, np.maximum)

@@ -49,7 +49,8 @@ class Fronts:
     def set(self, fronts: Integers, factors: Floats) -> None:
         """Give fronts their factors, after those that pass rows to them.
 
-        With the matrix [[L Lᵀ, Bᵀ], [B, ·]], a factor is [L⁻¹; -B L⁻ᵀ L⁻¹]: (fronts, unknowns, pivots' unknowns).
+        `factors` is (fronts, unknowns, pivots' unknowns): [L⁻¹; -B L⁻ᵀ L⁻¹] for the matrix
+        [[L Lᵀ, Bᵀ], [B, ·]].
         """
         count, size, pivots = factors.shape
         if self._library is None:

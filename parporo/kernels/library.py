@@ -1,4 +1,4 @@
-"""Compile the C files here for this processor, once, into a cache that any number of ranks and nodes can share."""
+"""Compile the C files for this processor, once, into a cache that any number of ranks and nodes share."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ COMPILE_SECONDS = 120
 
 
 class Library(NamedTuple):
-    """`sweep` is the function of sweep.c, which takes `lanes` items at a time; `solve_chains` is fronts.c's."""
+    """`sweep`, of sweep.c, takes `lanes` items at a time; `solve_chains` is the function of fronts.c."""
 
     sweep: Callable[..., None]
     lanes: int

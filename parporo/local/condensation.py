@@ -136,9 +136,8 @@ def condense(
         return condensed, Elimination(factor.swapaxes(1, 2) @ factor, factor.swapaxes(1, 2) @ half, None)
     solution = np.linalg.solve(own, np.concatenate([np.broadcast_to(np.eye(inner), own.shape), upper], 2))
     reaction = matrix[:, inner:, :inner].copy()
-    return kept - reaction @ solution[..., inner:], Elimination(
-        *np.split(solution, [inner], axis=2), reaction
-    )
+    inverse, response = solution[..., :inner], solution[..., inner:]
+    return kept - reaction @ response, Elimination(inverse, response, reaction)
 
 
 def _local_matrix(

@@ -120,7 +120,7 @@ class ElasticOperators:
         return residuals
 
     def component_residuals(self) -> Floats:
-        """If r is `componentwise`: `face_residuals` as a matrix, (shapes, scalar unknowns, faces * face modes)."""
+        """`face_residuals` of a `componentwise` r, as (shapes, scalar unknowns, faces * face modes)."""
         modes = self.modes
         residuals = self.gradient @ self.leading @ self.traces[:, modes:]
         residuals[:, :modes] += self.traces[:, :modes]
@@ -140,7 +140,7 @@ class ElasticOperators:
         return forces
 
     def reconstruct(self, displacement: Floats, derivatives: Floats) -> Floats:
-        """The paper's r v, (cells, count, dimension, P^(k+1) modes), given the derivatives of the cells' bases."""
+        """The paper's r v, (cells, count, dimension, P^(k+1) modes), given the bases' derivatives."""
         cells, count, dimension, _ = displacement.shape
         curved = _curved_part(derivatives)
         curved = curved.reshape(*curved.shape[:2], -1)

@@ -18,6 +18,8 @@ _FEWEST_FOR_K_WAY = 64
 FEWEST_A_PART = 4
 _COLUMN_FACE, _HEAVIEST_FACE = 8, 1000
 _LONGEST_COLUMN = 1024
+# A column of so few cells unbalances the work by less than cutting it would add in iterations.
+_SHORT_COLUMN = 32
 _FAIR_IMBALANCE = 1.03
 _CLUSTER_CELLS = 16
 _CLUSTER_COUNTS = (2**11, 2**17)
@@ -71,7 +73,9 @@ def cell_work(mesh: Mesh) -> Integers:
 
 def partition(graph: Graph, parts: int) -> Integers:
     """The part of each cell: even work, few cut faces and whole columns, the same on every call."""
-    columns = _columns(graph, graph.work.sum() / (FEWEST_A_PART * parts))
+    share = graph.work.sum() / parts
+    short = _SHORT_COLUMN * graph.work.sum() / max(len(graph.work), 1)
+    columns = _columns(graph, max(share / FEWEST_A_PART, min(share, short)))
     if columns.max(initial=-1) + 1 < len(columns):
         graph = quotient(graph, columns)
     return _metis(graph, parts, recursive=len(graph.work) < _FEWEST_FOR_K_WAY * parts, ufactor=10)[columns]
