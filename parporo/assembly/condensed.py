@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from petsc4py import PETSc
 
+from parporo.activity import detail
 from parporo.arrays import Booleans, Floats
 from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_blocks
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
@@ -115,9 +116,13 @@ class CondensedSystem:
         inner, kept = self._inner.shape[1], [space.face_block, self.block]
         self._eliminate, self._recover = Sweep([inner], [inner, *kept]), Sweep([inner, *kept], [inner], True)
         self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
+        done = 0
         with collective(space.comm):
             for medium, tangent in zip(system.media, tangents, strict=True):
+                detail(f"{done / space.cell_count:.0%} of the cells")
                 self._add_batch(medium, self._coupling(medium, tangent))
+                done += len(medium.batch)
+        detail("the smoother and the coarse levels")
         for part in self._targets:
             part.finish()
 

@@ -181,7 +181,8 @@ class LinearSolver:
             )
             self.ksp.setOperators(matrix)
             if self.split:
-                set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
+                with activity("Setting up the preconditioner"):
+                    set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
             else:
                 self.ksp.setFromOptions()
                 # `-pc_type lu` may have had to become `redundant`.
