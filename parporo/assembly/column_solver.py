@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.assembly.batch import Batch
 from parporo.assembly.columns import Columns
 from parporo.assembly.flaps import FlapSolver
@@ -42,9 +42,8 @@ class ColumnSolver(OwnBlocks):
         self._parents, self._levels = self._fronts[columns.parents[cells]], columns.levels[cells]
 
         sides, parents = topology.cell_sides.take(cells), columns.parents[cells]
-        passed = (topology.face_cells.ravel()[sides.values ^ 1] == parents[sides.rows]) & (parents >= 0)[
-            sides.rows
-        ]
+        beyond = topology.face_cells.ravel()[sides.values ^ 1]
+        passed = (beyond >= 0) & (beyond == parents[sides.rows])
         faces = sides.values[np.lexsort([passed, sides.rows])] // 2
         self._passed = np.bincount(sides.rows[passed], minlength=len(cells))
         covered = np.bincount(np.append(faces, self._flaps.faces), minlength=numbering.count)
@@ -96,8 +95,9 @@ class ColumnSolver(OwnBlocks):
 
     def _factorize(self, solver: Fronts, own: Floats) -> None:
         block, count = self._space.face_block, len(self._sizes)
-        for start in range(count, len(self._faces), CHUNK_ENTRIES // block**2 + 1):
-            lone = np.arange(start, min(start + CHUNK_ENTRIES // block**2 + 1, len(self._faces)))
+        step = CHUNK_ENTRIES // block**2 + 1
+        for start in range(count, len(self._faces), step):
+            lone = np.arange(start, min(start + step, len(self._faces)))
             solver.set(lone, inverse_factor(own[self._faces.padded(lone)[:, 0]]))
         # What the fronts solved so far leave to those still to come: (their parents, faces, matrices).
         pending: list[tuple[Integers, Integers, Floats]] = []
@@ -107,8 +107,7 @@ class ColumnSolver(OwnBlocks):
                 entries = len(alike) * (self._sizes[level[alike[0]]] * block) ** 2
                 for fronts in np.array_split(level[alike], min(len(alike), 1 + entries // CHUNK_ENTRIES)):
                     left.append(self._eliminate(solver, fronts, own, pending))
-            later = self._levels[level[0]]
-            pending = _merged([*pending, *left], self._levels > later)
+            pending = _merged([*pending, *left], self._levels > self._levels[level[0]])
 
     def _eliminate(
         self, solver: Fronts, fronts: Integers, own: Floats, pending: list[tuple[Integers, Integers, Floats]]
@@ -139,7 +138,7 @@ class ColumnSolver(OwnBlocks):
 
 
 def _merged(
-    pending: list[tuple[Integers, Integers, Floats]], waiting: Integers
+    pending: list[tuple[Integers, Integers, Floats]], waiting: Booleans
 ) -> list[tuple[Integers, Integers, Floats]]:
     """One entry for each number of faces, with only what goes to a `waiting` front."""
     merged = []

@@ -21,6 +21,8 @@ CONTRAST = 50.0
 # Each hinge costs a few iterations, so a handful are not worth a dearer smoother.
 FEWEST_HINGES = 4
 PATCH_CELLS = 128
+# Unknowns a rank up to which a stall puts every cell in a patch, at some 5 kB each.
+MOST_PATCHED = 500_000
 # The share of flat cells that do not stack from which columns no longer help.
 COMMON = 0.2
 
@@ -46,7 +48,8 @@ class Links:
         self.stacked = self.flat and space.sum([(flat & ~stacking(space)).sum()])[0] <= COMMON * flats
         # Patches everywhere would cost a field grid several times the memory.
         self.stacked &= not self.hinged or 2 * flats > space.mesh.cells.total
-        self.spread = not self.stacked and (self.flat or self.hinged or strong)
+        affordable = space.condensed_total <= MOST_PATCHED * space.comm.size
+        self.spread = not self.stacked and (self.flat or self.hinged or (strong and affordable))
         self.any, self.cells = self.stacked or self.spread, flat | stiff | strong
         sides = space.faces.topology.cell_sides.counts[self.cells].sum() if self.spread else 0
         self.unknowns = int(space.sum([sides], MPI.MAX)[0]) * space.face_block // 2

@@ -94,6 +94,8 @@ def displacement_cycle(
             "sub_pc_type": "lu",
         }
         smoother |= _chebyshev(8, 0.01, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
+    elif links.strong:
+        smoother |= _chebyshev(8, 0.01, PATCH_MARGIN)
     if links.hinged:
         algebraic["pc_gamg_threshold"] = 0.03
     if links.flat:
@@ -113,7 +115,10 @@ def pressure_cycle(system: System, links: Links) -> Cycle:
     if links.stacked:
         steps = _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
         return Cycle(ALONG_LINES | steps, algebraic, factorized)
-    if links.strong or (links.flat and space.dimension == 2):
+    if links.strong and space.dimension == 3:
+        # Slower than an incomplete factorisation, but it cannot break down.
+        return Cycle({"pc_type": "sor"} | _chebyshev(8, 0.01, PATCH_MARGIN), algebraic, factorized)
+    if space.dimension == 2 and (links.strong or links.flat):
         # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
         smoother = {"pc_type": "asm", "sub_pc_type": "lu"}
     elif links.flat or space.dimension == 3:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
+from parporo.assembly import condensed, links
 from parporo.assembly.columns import find_columns
 from parporo.errors import StalledSolver
 from parporo.kernels import fronts
@@ -136,6 +137,16 @@ def test_with_nothing_stronger_the_run_ends_and_names_a_cell(comm, tmp_path, mon
         ):
             simulation.run()
         assert simulation.statistics.linear_solves == 2
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("most_patched", [0, 10**6])
+@pytest.mark.parametrize("cells", [(24, 24), (6, 6, 6)])
+def test_the_stronger_cycle_is_stronger(comm, monkeypatch, cells, most_patched):
+    usual = count_iterations(comm, Variant(0, cells, "simplex"))
+    monkeypatch.setattr(links, "MOST_PATCHED", most_patched)
+    monkeypatch.setattr(condensed, "Links", lambda system, _: links.Links(system, strong=True))
+    assert count_iterations(comm, Variant(0, cells, "simplex")) < usual
 
 
 def test_a_solver_that_the_user_chose_is_left_alone(comm, monkeypatch):
