@@ -135,6 +135,7 @@ def main() -> int:
     refined = [Variant(25, (side,) * 2) for side in (16, 256)] + [
         Variant(25, (side,) * 3) for side in (16, 32)
     ]
+    refined.append(Variant(60, (14,) * 3, flattening=32, perturbation=0.15))
     over = False
     if comm.rank == 0:
         print("| case | iterations | limit |\n|---|---|---|")

@@ -15,7 +15,7 @@ from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_bloc
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.column_solver import ColumnSolver
 from parporo.assembly.columns import find_columns
-from parporo.assembly.flaps import find_flaps
+from parporo.assembly.flaps import find_flaps, pressure_groups
 from parporo.assembly.links import Links
 from parporo.assembly.medium import Medium
 from parporo.assembly.pillars import Pillars
@@ -83,11 +83,13 @@ class CondensedSystem:
             VertexDisplacements(system, scaling.faces, storage == "cells", solid) if multilevel else None
         )
         self.vertex_pressures = VertexPressures(space, self.block, fluid) if multilevel else None
-        self.pressure_columns = DiagonalBlocks(np.repeat(columns.labels, self.block)) if columns else None
+        self.pressure_columns: DiagonalBlocks | None = None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if columns:
-            smoother = ColumnSolver(
-                space, scaling.faces, columns, find_flaps(space, system.supports, columns)
+            flaps = find_flaps(space, system.supports, columns, strong)
+            smoother = ColumnSolver(space, scaling.faces, columns, flaps)
+            self.pressure_columns = DiagonalBlocks(
+                np.repeat(pressure_groups(system, columns, flaps), self.block)
             )
         elif links and links.spread:
             smoother = SmootherMatrix(space, scaling.faces, links)

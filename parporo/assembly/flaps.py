@@ -15,18 +15,22 @@ from parporo.assembly.links import bisect
 from parporo.assembly.smoother import by_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports
+from parporo.assembly.system import System
 from parporo.local.grouping import equal_rows
 
 # A column that no support holds on a broad face is a flap if it is this many times wider than high.
 FLAP_ASPECT = 6.0
 # Bending is of fourth order, so a cut through a flap costs many iterations. This bounds the factors.
-FLAP_CELLS = 512
+FLAP_CELLS, STRONG_FLAP_CELLS = 512, 3000
 # A flap can be so thin that round-off decides the sign of its bending stiffness. This keeps it positive.
 SHIFT = 1e-12
 
 
-def find_flaps(space: Space, supports: Supports, columns: Columns) -> Integers:
-    """(cells,): a label for each patch of flaps, and -1 elsewhere. Not collective."""
+def find_flaps(space: Space, supports: Supports, columns: Columns, strong: bool = False) -> Integers:
+    """(cells,): a label for each patch of flaps, and -1 elsewhere. Not collective.
+
+    With `strong`, a patch also holds the columns that its flaps hang from, which give way as those turn.
+    """
     count, sizes, geometry = space.cell_count, extents(space), space.mesh.geometry
     heights = geometry.cell_measures / sizes[:, 1:].prod(axis=1) / sizes[:, 1]
     for batch in space.batches:
@@ -35,12 +39,28 @@ def find_flaps(space: Space, supports: Supports, columns: Columns) -> Integers:
     thin = columns.members & (FLAP_ASPECT * np.bincount(columns.labels, heights, count)[columns.labels] < 1)
     pairs = space.faces.topology.face_cells
     pairs = pairs[((pairs >= 0) & (pairs < count)).all(axis=1)]
+    most = STRONG_FLAP_CELLS if strong else FLAP_CELLS
+    if strong:
+        thin |= np.isin(columns.labels, columns.labels[pairs[thin[pairs].any(axis=1)]])
     labels = np.where(thin, lowest_connected(count, *pairs[thin[pairs].all(axis=1)].T), -1)
-    large = np.flatnonzero(thin & (np.bincount(labels + 1)[labels + 1] > FLAP_CELLS))
+    large = np.flatnonzero(thin & (np.bincount(labels + 1)[labels + 1] > most))
     for rows in equal_rows(labels[large]):
-        for cells in bisect(geometry.cell_centres[columns.labels], large[rows], FLAP_CELLS):
+        for cells in bisect(geometry.cell_centres[columns.labels], large[rows], most):
             labels[cells] = cells.min()
     return labels
+
+
+def pressure_groups(system: System, columns: Columns, flaps: Integers) -> Integers:
+    """(cells,): labels of the cells whose pressures the smoother solves together. Collective.
+
+    Those are columns, patches of flaps, and small separate bodies. The last two may fill or drain on their
+    own while they share vertices with the rest, which the vertex space cannot follow.
+    """
+    space, bodies = system.space, system.bodies
+    sizes = space.sum(np.bincount(bodies, minlength=system.body_count))
+    islands = (sizes <= FLAP_CELLS) & (sizes < sizes.max())
+    labels = np.where(flaps < 0, columns.labels, space.cell_count + flaps)
+    return np.where(islands[bodies], 2 * space.cell_count + bodies, labels)
 
 
 class FlapSolver:

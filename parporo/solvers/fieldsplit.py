@@ -57,7 +57,11 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     top = largest_eigenvalue(condensed.faces, condensed.smoother) if links.stacked and not chosen else 0.0
     cycle = displacement_cycle(system, links, patched, condensed.inverted, top)
     _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
-    _set_cycle_defaults(options, FIELDS[1], pressure_cycle(system, links), pressures, system)
+    cycle, centres = pressure_cycle(system, links), system.space.mesh.geometry.cell_centres
+    if links.strong and (direct := _factorization(cycle, condensed.schur, centres, True)):
+        options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
+    else:
+        _set_cycle_defaults(options, FIELDS[1], cycle, pressures, system)
     displacements.attach_rigid_motions()
     if needs_entries(options):
         displacements.attach_rigid_motions(condensed.faces)
@@ -123,10 +127,15 @@ def _coarsest(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) 
     """For a matrix whose owned unknowns stand at `points`. Collective."""
     if matrix.getSize()[0] <= SMALL_COARSE:
         return SMALL
+    return _factorization(cycle, matrix, points, symmetric) or cycle.algebraic
+
+
+def _factorization(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
+    """As `_coarsest`, but empty unless the matrix is thin enough to factorise."""
     package = factorization_package(matrix.comm.size)
     parallel = package not in (None, "petsc")
     if not cycle.factorized or smallest_cut(matrix, points) > cycle.factorized // (1 if parallel else 2):
-        return cycle.algebraic
+        return {}
     if not parallel:
         return SMALL
     return {
