@@ -171,8 +171,7 @@ class Simulation:
             snapshot.put_vector(space, "origin_", self._origin)
         snapshot.scalars[RECORD] = record_of(self.system, self._first_release)
         snapshot.scalars.update(
-            proposal=stepper.proposal,
-            peak=stepper.peak,
+            stepper.memory(),
             counts={name: getattr(self.statistics, name) for name in COUNTS},
             error_sums=self._errors.sums.tolist() if self._errors else None,
         )
@@ -200,8 +199,7 @@ class Simulation:
         self.adopt(snapshot)
         scalars = snapshot.scalars
         self._origin = snapshot.get_vector("origin_", self.system.space)
-        stepper = self._start_from(state_of(self.system, snapshot))
-        stepper.proposal, stepper.peak = scalars["proposal"] or stepper.proposal, scalars["peak"]
+        self._start_from(state_of(self.system, snapshot)).recall(scalars)
         for name in COUNTS:
             setattr(self.statistics, name, scalars["counts"][name])
         if self._errors and scalars["error_sums"]:

@@ -50,6 +50,7 @@ class Time(TypedDict, total=False):
     step: Number
     times: Number | Numbers
     tolerance: float
+    max_step: Number
     scheme: Literal["euler", "bdf2", "sdirk3"]
 
 
@@ -94,6 +95,7 @@ class Load(TypedDict, total=False):
 class Well(TypedDict, total=False):
     at: Numbers
     path: Sequence[Numbers] | NDArray[Any]
+    share: Literal["length", "permeability"]
     rate: Required[Value]
 
 

@@ -31,6 +31,7 @@ class System:
 
     as_paper: whether every planar face has its own unknowns and the stabilisation fits the strain. A number
         for the stabilisation implies it.
+    notes: sentences on input that is ignored or poorly resolved, the same on every rank.
     bodies: the number of the connected piece of the mesh that each cell is in.
     symmetric: whether every law is linear, with a symmetric stiffness.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
@@ -38,6 +39,7 @@ class System:
 
     def __init__(self, problem: Problem, mesh: DistributedMesh, as_paper: bool = False) -> None:
         self.problem, self.as_paper = problem, as_paper or problem.discretization.stabilization is not None
+        self.notes: list[str] = []
         with activity("Placing the materials and conditions"):
             materials = assign_materials(mesh, problem.materials)
             self.conditions = [

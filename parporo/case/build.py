@@ -126,6 +126,10 @@ def read_time(section: Section) -> problem.Time:
         raise section.error(
             "step", f"gives {end / section['step']:.3g} steps; the limit is {MAXIMUM_STEPS:,}"
         )
+    if "max_step" in section and end / section["max_step"] > MAXIMUM_STEPS:
+        raise section.error(
+            "max_step", f"gives {end / section['max_step']:.3g} steps; the limit is {MAXIMUM_STEPS:,}"
+        )
     # Units can round a listed time and an equal end differently.
     kept = (*(time for time in times if 0 < time < end * (1 - 1e-12)), end) if times else None
     return problem.Time(**_given(section, end=end, times=kept))
@@ -147,6 +151,8 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
 
 def _well(section: Section, data: DataReader) -> problem.Well:
     if "at" in section:
+        if "share" in section:
+            raise section.error("share", "divides the rate along a `path`, but this well is a point")
         return problem.Well(section.key, (data.point(section, "at"),), data.field(section, "rate"))
     if "path" not in section:
         raise InputError(f"{section.key}: needs `at` or `path`")
@@ -155,7 +161,7 @@ def _well(section: Section, data: DataReader) -> problem.Well:
     )
     if len(set(path)) < 2:
         raise section.error("path", "needs two different points or more; a point well has `at`")
-    return problem.Well(section.key, path, data.field(section, "rate"))
+    return problem.Well(section.key, path, data.field(section, "rate"), section["share"])
 
 
 def _initial(section: Section, data: DataReader, derived: Manufactured | None) -> problem.Initial:

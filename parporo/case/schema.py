@@ -112,6 +112,7 @@ _TIME = {
     ),
     "times": Key(_TIMES, "The ends of the steps, cut at or continued to `end`.", excludes=("tolerance",)),
     "tolerance": Key(Number("", "positive", 1), "The relative error that adaptive steps aim for."),
+    "max_step": Key(Number("s", "positive"), "The longest adaptive step."),
     "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "`euler` averages the data over each step.", "euler"),
 }
 _BEDDING = {
@@ -166,7 +167,12 @@ _LOAD = {
 }
 _WELL = {
     "at": Key(_POINT, "A point well.", excludes=("path",)),
-    "path": Key(ListOf(_POINT, "a list of points"), "A line well; the rate is spread by length."),
+    "path": Key(ListOf(_POINT, "a list of points"), "A line well."),
+    "share": Key(
+        Choice("length", "permeability"),
+        "How a path spreads its rate: by length, or by length times the mobility across the path.",
+        "length",
+    ),
     "rate": Key(Datum("m^3/s", varies=("t",), plane_unit="m^2/s"), "Positive injects.", required=True),
 }
 _LEAKAGE = {

@@ -67,11 +67,12 @@ class Condition:
 
 @dataclass(frozen=True)
 class Well:
-    """A point, or a polyline with the rate spread by length. `rate` is in m³/s (m²/s in 2D)."""
+    """A point, or a polyline with the rate spread by `share`. `rate` is in m³/s (m²/s in 2D)."""
 
     key: str
     path: tuple[Point, ...]
     rate: Field
+    share: Literal["length", "permeability"] = "length"
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,7 @@ class Time:
     step: float | None = None
     times: tuple[float, ...] | None = None
     tolerance: float | None = None
+    max_step: float | None = None
 
 
 @dataclass(frozen=True)

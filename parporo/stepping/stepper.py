@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from parporo.arrays import Floats
 from parporo.errors import SolverError, StalledSolver
@@ -44,6 +45,13 @@ class Stepper:
     @property
     def finished(self) -> bool:
         return self.state.time >= self._time.end * (1 - SAME_TIME)
+
+    def memory(self) -> dict[str, Any]:
+        """What the control has learnt, for a checkpoint."""
+        return {"proposal": self.proposal, "peak": self.peak}
+
+    def recall(self, memory: Mapping[str, Any]) -> None:
+        self.proposal, self.peak = memory["proposal"] or self.proposal, memory["peak"]
 
     def advance(self) -> State:
         """Take one step. If that raises SolverError, `state` is still the last good one."""
