@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from parporo.activity import detail
-from parporo.arrays import Booleans, Floats
+from parporo.arrays import Floats
 from parporo.assembly.blocks import AssembledBlocks, SweptBlocks, supported_blocks
 from parporo.assembly.coarse import VertexDisplacements, VertexPressures
 from parporo.assembly.column_solver import ColumnSolver
@@ -169,17 +169,17 @@ class CondensedSystem:
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
         self._recover.add(elimination.recover, cells, faces, cells, cells)
 
-    def set_weight(self, weight: float, pinned: Booleans) -> None:
-        """Bring the pressure blocks up to date. The `pinned` cells get a spring on their mean pressure."""
+    def set_weight(self, weight: float, springs: Floats) -> None:
+        """Bring the pressure blocks up to date. `springs`, (cells,), are added storage for the mean pressure."""
         space = self._system.space
         factors = np.ones_like(self._factors)
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
         self._factors = factors
         self.blocks.scale_pressure(factors.ravel())
         cells = np.arange(space.cell_count)[:, None]
-        exact = self._cell_blocks[0].copy()
-        exact[pinned, 0, 0] += factors[pinned, 0] ** -2
-        for matrix, blocks in ((self._pressure, exact), (self._schur, self._cell_blocks[1])):
+        cell_blocks = self._cell_blocks.copy()
+        cell_blocks[:, :, 0, 0] += springs
+        for matrix, blocks in zip((self._pressure, self._schur), cell_blocks, strict=True):
             if matrix:
                 self._flow.mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
                 matrix.mat.scale(weight)

@@ -1,31 +1,42 @@
-"""The symmetric weighted interior penalty form c_h and its numerical flux."""
+"""The symmetric weighted interior penalty form c_h."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
+from parporo.assembly.leakage import AS_DRAIN, leak_terms
 from parporo.assembly.space import Space
 from parporo.assembly.sparse import BlockMatrix
 from parporo.assembly.supports import Placed
 from parporo.errors import InputError
 from parporo.local.basis import mode_count
-from parporo.local.products import multiply
 from parporo.local.swip import TOP_DEGREE_PENALTY, darcy_operators
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
+
+
+class Leaks(NamedTuple):
+    """Leaking faces. On them, `jump @ lifted_jump + the cell's pressure @ lifted` stands for the jump."""
+
+    faces: Integers
+    lifted_jump: Floats
+    lifted: Floats
 
 
 class Darcy:
     """Every planar face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
 
     On the boundary the jump is to the outside pressure; a sealed face has neither term, and a
-    leaking one only the first. Gravity enters by subtracting `hydrostatic` from the pressure.
+    leaking one those of `leak_terms`. Gravity enters by subtracting `hydrostatic` from the pressure.
 
+    jumps, averages: (local faces, 2, modes, face modes), what each side's pressure adds to the two.
+    penalties: (local faces, face modes, face modes). weights: (local faces, 2), those of the average.
+    mobilities: each batch's, as `darcy_operators` takes it.
     hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
     hydrostatic_outside: (boundary faces, face modes), its trace.
     drained: the local boundary faces with a pressure or leakage condition.
@@ -44,7 +55,7 @@ class Darcy:
         scalars = np.zeros((2 * mesh.faces.count, 3))
         diameters = np.zeros(mesh.faces.count)
         self.diagonal = np.zeros((space.cell_count, modes, modes))
-        self._mobility = []
+        self.mobilities = []
         with collective(space.comm):
             for batch in space.batches:
                 mobility = batch.mass_matrices(
@@ -59,16 +70,19 @@ class Darcy:
                 scalars[sides, 2] = cell.full_degree
                 diameters[sides // 2] = facets.diameters
                 self.diagonal[batch.cells] = cell.stiffness
-                self._mobility.append(mobility)
+                self.mobilities.append(mobility)
         operators, scalars = operators[:-1].reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 3)
         for array in (operators, scalars):
             mesh.faces.accumulate(array)
             mesh.faces.update(array)
-        with collective(space.comm):
-            self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
+        self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
         self.contrasts = _contrasts(space, scalars[..., 0])
-        self._jumps, self._averages = operators[:, :, 0], operators[:, :, 1]
-        self._averages *= self._weights[..., None, None]
+        self.jumps, self.averages = operators[:, :, 0], operators[:, :, 1]
+        self.averages *= self.weights[..., None, None]
+        with collective(space.comm):
+            self._leak(conditions)
+        boundary = mesh.local.boundary_faces
+        self.drained = boundary[self.penalties[boundary, 0, 0] > 0]
         for batch in space.batches:
             blocks = self._blocks(batch.facet_sides, batch.facet_sides)
             self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
@@ -84,37 +98,51 @@ class Darcy:
         space = self._space
         mobility, safe_penalty = scalars[..., 0], scalars[..., 1]
         roots = np.sqrt(mobility)
-        self._weights = roots[:, ::-1] / roots.sum(axis=1, keepdims=True)
+        self.weights = roots[:, ::-1] / roots.sum(axis=1, keepdims=True)
         harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / mobility.sum(axis=1))
-        self._weights[space.mesh.local.boundary_faces] = 0.0
+        self.weights[space.mesh.local.boundary_faces] = 0.0
         for condition, faces in conditions:
-            if condition.kind == "pressure":
-                self._weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
+            if condition.kind in ("pressure", "leakage"):
+                self.weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
         scalar = (
-            (self._weights**2 * safe_penalty).sum(axis=1)
+            (self.weights**2 * safe_penalty).sum(axis=1)
             if penalty is None
             else penalty * harmonic / diameters
         )
-        self._penalties = scalar[:, None, None] * np.eye(space.facet_modes)
+        self.penalties = scalar[:, None, None] * np.eye(space.facet_modes)
         if penalty is None:
             top = mode_count(space.dimension - 1, space.degree - 1)
-            self._penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
+            self.penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
+
+    def _leak(self, conditions: Sequence[Placed]) -> None:
+        """Turn the drained faces' terms into those of a conductance, where one is given."""
+        space = self._space
+        shape = 0, space.facet_modes, space.facet_modes
+        pieces = [(np.zeros(0, dtype=int), np.zeros(shape), np.zeros((0, space.modes, space.facet_modes)))]
         for condition, faces in conditions:
-            if condition.conductance is not None:
-                for patch in space.patches(faces):
-                    conductance = condition.conductance.sample(patch.site)(0.0)
-                    if (conductance < 0).any():
-                        raise InputError(f"{condition.conductance.key} must not be negative")
-                    self._penalties[patch.faces] = patch.mass_matrices(conductance)
-        boundary = space.mesh.local.boundary_faces
-        self.drained = boundary[self._penalties[boundary, 0, 0] > 0]
+            if condition.conductance is None:
+                continue
+            for patch in space.patches(faces):
+                conductance = condition.conductance.sample(patch.site)(0.0)
+                if (conductance < 0).any():
+                    raise InputError(f"{condition.conductance.key} must not be negative")
+                penalties = np.diagonal(self.penalties[patch.faces], axis1=1, axis2=2)
+                conductance = np.minimum(conductance, AS_DRAIN * penalties[:, :1])
+                terms = leak_terms(patch.mass_matrices(conductance), penalties)
+                averages = self.averages[patch.faces, 0]
+                lifted = averages @ terms.slack
+                cells = space.mesh.local.cells_beside(patch.faces)
+                np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
+                self.penalties[patch.faces], self.averages[patch.faces, 0] = terms.penalty, averages @ terms.share
+                pieces.append((patch.faces, terms.share.swapaxes(1, 2), lifted))
+        self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
     def _blocks(self, tests: Integers, trials: Integers) -> Floats:
         """The face terms between two sides, `2 * face + side`, of the same faces."""
         test, trial = divmod(tests, 2), divmod(trials, 2)
-        trial_jumps = self._jumps[trial].swapaxes(-1, -2)
-        fluxes = self._penalties[test[0]] @ trial_jumps - self._averages[trial].swapaxes(-1, -2)
-        return self._jumps[test] @ fluxes - self._averages[test] @ trial_jumps
+        trial_jumps = self.jumps[trial].swapaxes(-1, -2)
+        fluxes = self.penalties[test[0]] @ trial_jumps - self.averages[trial].swapaxes(-1, -2)
+        return self.jumps[test] @ fluxes - self.averages[test] @ trial_jumps
 
     def _fluid_at_rest(self, problem: Problem) -> tuple[Floats, Floats]:
         space, local = self._space, self._space.mesh.local
@@ -125,12 +153,12 @@ class Darcy:
             for batch in space.batches:
                 values = weight @ batch.shapes.points + (batch.origins @ weight - top)[:, None]
                 inside[batch.cells] = batch.project(values)
-        return inside, (inside[local.boundary_cells, None] @ self._jumps[local.boundary_faces, 0])[:, 0]
+        return inside, (inside[local.boundary_cells, None] @ self.jumps[local.boundary_faces, 0])[:, 0]
 
     def mobility_range(self) -> tuple[Floats, Floats]:
         """The least and the largest principal value of each cell's mean mobility. Not collective."""
         values = np.empty((self._space.cell_count, self._space.dimension))
-        for batch, mobility in zip(self._space.batches, self._mobility, strict=True):
+        for batch, mobility in zip(self._space.batches, self.mobilities, strict=True):
             values[batch.cells] = np.linalg.eigvalsh(mobility[..., 0, 0])
         return np.maximum(values[:, 0], 1e-15 * values[:, -1]), values[:, -1]
 
@@ -165,59 +193,17 @@ class Darcy:
 
     def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
         """What gravity and the boundary data, each (boundary faces, face modes), add to the sources."""
+        return self.boundary_inflow(outside - self.hydrostatic_outside, outflow) + self._weight_of_fluid
+
+    def boundary_inflow(self, excess: Floats, outflow: Floats) -> Floats:
+        """The same without gravity, for an outside pressure above that of fluid at rest."""
         space = self._space
         faces = space.mesh.local.boundary_faces
         supply = np.zeros((space.cell_count, space.modes))
-        excess = (outside - self.hydrostatic_outside)[..., None]
-        inflow = self._penalties[faces] @ excess - outflow[..., None]
-        terms = self._jumps[faces, 0] @ inflow - self._averages[faces, 0] @ excess
+        inflow = self.penalties[faces] @ excess[..., None] - outflow[..., None]
+        terms = self.jumps[faces, 0] @ inflow - self.averages[faces, 0] @ excess[..., None]
         np.add.at(supply, space.mesh.local.boundary_cells, terms[..., 0])
-        return supply + self._weight_of_fluid
-
-    def boundary_outflow(self, pressure: Floats, outside: Floats, outflow: Floats) -> Floats:
-        """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D)."""
-        cells = self._space.mesh.local.boundary_cells
-        excess = pressure.take(cells, axis=0) - self.hydrostatic.take(cells, axis=0)
-        given = np.concatenate([excess, outside - self.hydrostatic_outside, outflow[:, :1]], axis=1)
-        return np.einsum("fi,fi->f", self._outflow_weights, given)
-
-    @cached_property
-    def _outflow_weights(self) -> Floats:
-        """(boundary faces, the cell's modes + the outside pressure's + 1 for the prescribed flux)."""
-        mesh = self._space.mesh
-        faces = mesh.local.boundary_faces
-        penalties = self._penalties[faces, :, :1]
-        inside = self._jumps[faces, 0] @ penalties - self._averages[faces, 0, :, :1]
-        weights = np.column_stack([inside[..., 0], -penalties[..., 0], np.ones(len(faces))])
-        return weights * np.sqrt(mesh.geometry.face_measures[faces])[:, None]
-
-    def fluxes(self, pressure: Floats, outside: Floats, outflow: Floats) -> tuple[Floats, Floats]:
-        """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
-
-        The two belong together: with them the scheme's mass equation holds cell by cell for every mode.
-        """
-        space, mesh = self._space, self._space.mesh
-        boundary = mesh.local.boundary_faces
-        excess = np.zeros((mesh.cells.count + 1, space.modes))
-        excess[: space.cell_count] = pressure - self.hydrostatic
-        mesh.cells.update(excess[:-1])
-        either_side = excess[mesh.local.face_cells][:, :, None]
-        jumps = (either_side @ self._jumps).sum(axis=1)
-        jumps[boundary, 0] -= outside - self.hydrostatic_outside
-        on_faces = (jumps @ self._penalties - (either_side @ self._averages).sum(axis=1))[:, 0]
-        on_faces[boundary] += outflow
-
-        in_cells = np.empty((space.cell_count, space.dimension, space.modes))
-        for batch, mobility in zip(space.batches, self._mobility, strict=True):
-            sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
-            lifted = (jumps[sides[0]] @ self._jumps[sides].swapaxes(2, 3))[:, :, 0]
-            lifted *= (self._weights[sides] * facets.present)[..., None]
-            slopes = excess[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
-            gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
-            matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
-            flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
-            in_cells[batch.cells] = flux.reshape(gradient.shape)
-        return in_cells, on_faces
+        return supply
 
     def destroy(self) -> None:
         item: PETSc.Object

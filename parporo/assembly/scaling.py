@@ -17,7 +17,7 @@ class Scaling:
     The factors stand for the inverse roots of the diagonal of a_h without λ, and of the pressure's
     Schur complement. They are constant on a face or cell, so they commute with the supports.
 
-    faces: (local faces,). Building it is collective.
+    faces: (local faces,). conduction: (cells,), the mean of the diagonal of c_h. Building it is collective.
     """
 
     def __init__(self, system: System) -> None:
@@ -35,11 +35,11 @@ class Scaling:
         space.faces.numbering.accumulate(on_faces, np.maximum)
         space.faces.numbering.update(on_faces)
         self.faces = on_faces**-0.5
-        self._conduction = abs(np.trace(system.darcy.diagonal, axis1=1, axis2=2)) / space.modes
+        self.conduction = abs(np.trace(system.darcy.diagonal, axis1=1, axis2=2)) / space.modes
 
     def pressure(self, weight: float) -> Floats:
         """(cells,)."""
-        return (self._system.capacity + weight * self._conduction) ** -0.5
+        return (self._system.capacity + weight * self.conduction) ** -0.5
 
     def factors(self, weight: float) -> Floats:
         vector = self._system.space.zeros()

@@ -10,6 +10,7 @@ from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.assembly.darcy import Darcy
 from parporo.assembly.equations import Equations
+from parporo.assembly.flux import Flux
 from parporo.assembly.loads import Loads
 from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
@@ -59,6 +60,7 @@ class System:
             ]
         with activity("Building the flow terms"):
             self.darcy = Darcy(space, problem, self.conditions)
+            self.flux = Flux(space, self.darcy)
         with activity("Placing the loads and wells"):
             self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
         self.linear = all(material.law.linear for material in problem.materials)

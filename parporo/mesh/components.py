@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Integers, lowest_connected
+from parporo.arrays import Booleans, Integers, lowest_connected
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
 
@@ -14,8 +14,19 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
 
     Cells are joined by faces, not by edges or points. Bodies are numbered by their lowest cell id.
     """
+    return _groups(mesh, np.ones(mesh.faces.count, dtype=bool), np.ones(mesh.cells.owned, dtype=bool))
+
+
+def linked_groups(mesh: DistributedMesh, joining: Booleans) -> tuple[Integers, int]:
+    """The same if only some local faces join, and with -1 for the cells that none does. Collective."""
+    joining = joining & (mesh.local.face_cells[:, 1] != OUTSIDE)
+    joined = np.bincount(mesh.local.face_cells[joining].ravel(), minlength=mesh.cells.count) > 0
+    return _groups(mesh, joining, joined[: mesh.cells.owned])
+
+
+def _groups(mesh: DistributedMesh, joining: Booleans, counted: Booleans) -> tuple[Integers, int]:
     cells, comm = mesh.cells, mesh.comm
-    links = mesh.local.face_cells[mesh.local.face_cells[:, 1] != OUTSIDE]
+    links = mesh.local.face_cells[joining & (mesh.local.face_cells[:, 1] != OUTSIDE)]
     cut = (links >= cells.owned).any(axis=1)
     roots = lowest_connected(cells.count, *links[~cut].T)
     names = cells.ids.copy()
@@ -24,7 +35,7 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
     cells.update(names)
 
     # The root sees only the graph of the ranks' fragments, each named by its lowest cell id.
-    fragments, fragment_of = np.unique(names[: cells.owned], return_inverse=True)
+    fragments, fragment_of = np.unique(names[: cells.owned][counted], return_inverse=True)
     gathered = comm.gather((fragments, np.unique(names[links[cut]], axis=0)))
     answers = []
     if gathered is not None:
@@ -34,4 +45,6 @@ def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:
         bodies, labels = np.unique(lowest, return_inverse=True)
         answers = [(labels[np.searchsorted(known, asked)], len(bodies)) for asked, _ in gathered]
     labels, count = comm.scatter(answers)
-    return labels[fragment_of], count
+    groups = np.full(cells.owned, -1)
+    groups[counted] = labels[fragment_of]
+    return groups, count

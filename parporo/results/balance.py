@@ -67,7 +67,7 @@ class Balances:
         if system.loads.initial_forces is not None:
             forces += resultants(system.loads.initial_forces)
         pressure = space.split(state.vector).pressure
-        outflow = system.darcy.boundary_outflow(pressure, state.loads.outside, state.loads.outflow)
+        outflow = system.flux.outflow(pressure, state.loads, state.remainder)
         table = np.column_stack([forces, reactions, outflow])
         sums = space.sum(np.array([table[rows].sum(axis=0) for rows in self._groups.values()])).tolist()
         return {

@@ -100,8 +100,9 @@ class Fields:
 
     @cached_property
     def fluxes(self) -> tuple[Floats, Floats]:
-        """The conservative flux in the cells and through the local faces; see `Darcy.fluxes`."""
-        return self._system.darcy.fluxes(self._pressure, self._state.loads.outside, self._state.loads.outflow)
+        """The conservative flux in the cells and through the local faces; see `Flux.reconstruct`."""
+        flux, state = self._system.flux, self._state
+        return flux.reconstruct(flux.differences(self._pressure, state.loads, state.remainder))
 
     @cached_property
     def _content(self) -> Floats:

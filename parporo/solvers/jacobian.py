@@ -6,10 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats
+from parporo.arrays import Floats
 from parporo.assembly.scaling import Scaling
 from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
+from parporo.solvers.levels import Levels
 from parporo.solvers.linear import LinearSolver
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
@@ -30,7 +31,7 @@ class Jacobian:
         self._scaling = Scaling(system)
         self._sealed: dict[bool, SealedBodies] = {}
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
-        self._means: tuple[Booleans, Floats, Floats] | None = None
+        self.levels = Levels(system, self._scaling.conduction)
         self._linear: LinearSolver | None = None
         self.tangents: Sequence[Floats] | None = None
         self._solver_weight: float | None = None
@@ -63,31 +64,12 @@ class Jacobian:
         """Returns whether the scaling changed. Equal steps differ by round-off, which must not count."""
         changed = abs(weight - self.weight) > 1e-9 * weight
         if changed:
-            self.weight, self.factors, self._means = weight, self._scaling.factors(weight), None
+            self.weight, self.factors = weight, self._scaling.factors(weight)
+            self.levels.set_weight(weight, self.sealed(weight > 0).confined)
         return changed
 
     def mean_pressure_errors(self, residual: Floats) -> tuple[Floats, Floats]:
-        """Each undrained body's scaled error in mean pressure, and the most that a unit residual causes.
-
-        Flow does not resist that mode, so where flow dominates the scaling, the residual's norm hides it.
-        """
-        if self._means is None:
-            self._means = self._mean_pressures()
-        undrained, capacities, amplifications = self._means
-        if not undrained.any():
-            return np.zeros(0), np.zeros(0)
-        mass, factors = (self._space.split(vector).pressure[:, 0] for vector in (residual, self.factors))
-        imbalances = self.sealed(self.weight > 0).totals(mass / factors)[undrained]
-        return abs(imbalances) / np.sqrt(capacities), amplifications
-
-    def _mean_pressures(self) -> tuple[Booleans, Floats, Floats]:
-        space, system, sealed = self._space, self._system, self.sealed(self.weight > 0)
-        drained = np.zeros(space.cell_count)
-        drained[space.mesh.local.cells_beside(system.darcy.drained)] = 1.0
-        undrained = sealed.totals(drained) == 0
-        capacities = sealed.totals(system.capacity * sealed.roots)[undrained]
-        sizes = sealed.totals(sealed.roots / space.split(self.factors).pressure[:, 0] ** 2)[undrained]
-        return undrained, capacities, np.sqrt(sizes / capacities)
+        return np.zeros(0), np.zeros(0)
 
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""
@@ -141,6 +123,21 @@ class Jacobian:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
         if (self._pending or self._solver_weight != self.weight) and not self._update():
             return None
+        if self.levels.lost is None:
+            return self._solve_with_matrix(residual, target)
+        return self.levels.solve(residual, target, self.factors, self._solve_with_matrix, self._apply_apart)
+
+    def _apply_apart(self, vector: Floats, levels: Floats) -> Floats:
+        """`apply` to a vector plus (cells,) constant pressures in Pa, with the flow from differences."""
+        system, split = self._system, self._space.split
+        unscaled = self.factors * vector
+        inflow = system.flux.inflow(system.flux.change(split(unscaled).pressure, levels))
+        split(unscaled).pressure[:, 0] += levels * self.sealed(True).roots
+        forces = system.evaluate(unscaled, 0.0, self.tangents)
+        split(forces).pressure[:] -= self.weight * inflow
+        return self.combine(self.factors * forces, vector)
+
+    def _solve_with_matrix(self, residual: Floats, target: float) -> Floats | None:
         lift = self.combine(self._space.zeros(), residual)
         residual = residual - lift
         if self._space.norm(lift) > 0.01 * target:
@@ -175,7 +172,7 @@ class Jacobian:
 
     def _update(self) -> bool:
         sealed = self.sealed(self.weight > 0) if self._coupled else None
-        self.linear.update(self.tangents if self._pending else None, self.weight, sealed)
+        self.linear.update(self.tangents if self._pending else None, self.weight, sealed, self.levels.springs())
         self._pending, self._solver_weight = False, None
         if len(self._plates) and not self._build_border(sealed):
             return False

@@ -153,9 +153,11 @@ class LinearSolver:
             return "cells"
         return "sbaij" if system.symmetric else "baij"
 
-    def update(self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None) -> None:
-        """Take a new weight and, unless they are None, new tangents."""
-        condensed, self._stage = self.condensed, (weight, sealed)
+    def update(
+        self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None, springs: Floats
+    ) -> None:
+        """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
+        condensed, self._stage = self.condensed, (weight, sealed, springs)
         if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
             raise InputError(
                 f"the matrices are laid out for -pc_type {self._preconditioner}; "
@@ -166,12 +168,9 @@ class LinearSolver:
                 self._tangents = tangents
                 condensed.assemble(tangents)
             # A Krylov method minds neither a singular matrix nor which of its solutions it finds.
-            pinned = (
-                sealed.first_cells()
-                if sealed and self.direct
-                else np.zeros(self._system.space.cell_count, bool)
-            )
-            condensed.set_weight(weight, pinned)
+            if sealed and self.direct:
+                springs = springs + sealed.first_cells() / self._scaling.pressure(weight) ** 2
+            condensed.set_weight(weight, springs)
             if not self.split:
                 self._merge_blocks()
         if not self._vectors:

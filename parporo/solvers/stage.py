@@ -2,38 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.loads import LoadCase
 from parporo.assembly.system import System
+from parporo.solvers.conservation import FLOW_DOMINATES, SMALLEST_CHANGE, Stage, StageResult, balance_fluid
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.newton import Newton
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
-# From an equilibrium, the tolerance follows the change down to this share of the whole state.
-SMALLEST_CHANGE = 1e-4
 # A guess within so many tolerances is off by no more than the amplified noise of earlier solves.
 FORESEEN = 50.0
-
-
-@dataclass(frozen=True)
-class StageResult:
-    """A solved stage.
-
-    sides: `System.evaluate` of `vector` at weight zero: the internal forces and the fluid content.
-    rate: (cells, modes), the rate of change of the content that the flow equation gives.
-    reference: what the solver's tolerance is relative to: the norm of the scaled data, or of their change.
-    """
-
-    vector: Floats
-    sides: Floats
-    rate: Floats
-    reference: float
 
 
 class StageSolver:
@@ -64,21 +46,26 @@ class StageSolver:
         with self._options.active(), self._statistics.timer("solve"):
             if self.jacobian.set_weight(weight):
                 self._projection.forget()
+            system, split = self.system, self.system.space.split
             right, imbalance = self._right_side(start, loads, weight, known)
             reference = self._reference(right, weight)
+            stage = Stage(loads, weight, known, imbalance)
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
-                self._sides = self.system.evaluate(vector, weight)
+                self._sides = system.evaluate(vector, weight)
             else:
-                vector = self._iterate(start, time, right / reference, weight, reference)
-            split = self.system.space.split
-            flow = self.system.darcy.apply(split(vector).pressure)
-            split(self._sides).pressure[:] -= weight * flow
-            rate = loads.supply - flow
+                vector = self._iterate(start, time, right / reference, stage, reference)
+            if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
+                origin = None if self._origin is None else self._origin[0]
+                result = balance_fluid(system, self.jacobian, stage, vector, origin, reference)
+            else:
+                flow = system.darcy.apply(split(vector).pressure)
+                split(self._sides).pressure[:] -= weight * flow
+                result = StageResult(vector, self._sides, loads.supply - flow, reference)
             if weight:
-                rate[:, 0] -= imbalance / weight
-            return StageResult(vector, self._sides, rate, reference)
+                result.rate[:, 0] -= imbalance / weight
+            return result
 
     def measure_from(self, origin: Floats) -> None:
         """Make the tolerance relative to the change from a state, which may be far smaller than the state."""
@@ -117,14 +104,17 @@ class StageSolver:
         space.split(values).faces[self.system.supports.faces] = loads.held
         return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), imbalance
 
-    def _iterate(self, start: Floats, time: float, right: Floats, weight: float, reference: float) -> Floats:
+    def _iterate(self, start: Floats, time: float, right: Floats, stage: Stage, reference: float) -> Floats:
         system, jacobian = self.system, self.jacobian
         unit, inverse_unit = jacobian.factors * reference, jacobian.factors / reference
 
         def equations(vector: Floats) -> Floats:
             # SNES's last evaluation is at the solution.
-            self._sides = system.evaluate(unit * vector, weight)
+            self._sides = system.evaluate(unit * vector, stage.weight)
             return jacobian.combine(self._sides * inverse_unit, vector)
+
+        def by_differences(vector: Floats) -> Floats:
+            return jacobian.combine(stage.defect(system, unit * vector).forces * inverse_unit, vector)
 
         project = system.linear and not jacobian.linear.direct
         if project:
@@ -138,7 +128,11 @@ class StageSolver:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
-        solution, residual = self.newton.solve(equations, right, guess / unit, unit, polish)
+        if jacobian.levels.lost is None:
+            solution, residual = self.newton.solve(equations, right, guess / unit, unit, polish)
+        else:
+            held = jacobian.combine(system.space.zeros(), right)
+            solution, residual = self.newton.solve(by_differences, held, guess / unit, unit, polish)
         vector = solution * unit
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():

@@ -70,9 +70,7 @@ def _stage(
     mesh = system.space.mesh
     loads = system.loads(rule)
     result = solver.solve(state.vector, time, loads, weight, known[:, :-LEDGER])
-    outflow = system.darcy.boundary_outflow(
-        system.space.split(result.vector).pressure, loads.outside, loads.outflow
-    )
+    outflow = system.flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
     injected = loads.sources[:, 0] * np.sqrt(mesh.geometry.cell_measures)
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
@@ -81,7 +79,7 @@ def _stage(
     state = replace(
         state, vector=result.vector, sides=result.sides, fluid=fluid, rule=rule, loads=loads, rate=rate
     )
-    return state, rate, result.reference
+    return replace(state, remainder=result.remainder), rate, result.reference
 
 
 def _just_before(solver: StageSolver, time: float) -> TimeRule:

@@ -25,6 +25,7 @@ class State:
     rule, loads: when the data of `vector` were taken, and what they were.
     rate: the time derivative of `fluid`; None at the start and after a breakpoint.
     earlier, last_step: `fluid` one step ago, and the length of that step in seconds.
+    remainder: the pressure's further digits, where flow outweighs storage enough to need them. See `Flux`.
     """
 
     time: float
@@ -38,3 +39,4 @@ class State:
     rate: Floats | None = None
     earlier: Floats | None = None
     last_step: float = 0.0
+    remainder: Floats | None = None

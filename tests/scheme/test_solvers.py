@@ -86,7 +86,7 @@ def test_swept_blocks_are_the_assembled_ones(comm, monkeypatch, case, total_pres
             random, system = np.random.default_rng(comm.rank), simulation.system
             solver = simulation.solver.jacobian.linear
             solver.condensed.assemble(system.tangents(0.01 * random.normal(size=system.space.size)))
-            solver.condensed.set_weight(0.3, np.zeros(system.space.cell_count, bool))
+            solver.condensed.set_weight(0.3, np.zeros(system.space.cell_count))
             argument, result = solver.condensed.nest.createVecs()
             argument.array[:] = random.normal(size=argument.getLocalSize())
             solver.condensed.nest.mult(argument, result)

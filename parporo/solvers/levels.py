@@ -1,0 +1,111 @@
+"""The pressure levels of pockets, which the residual's norm hides and the matrix may have lost."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Booleans, Floats
+from parporo.assembly.pockets import Pockets
+from parporo.assembly.system import System
+
+# A pocket whose inner flow is this many times what resists its level has too few digits left in the matrix.
+LOST = 1e11
+# The matrix gives such a pocket this share of its inner flow as storage, which outweighs the round-off.
+SPRING = 1e-13
+# What each step of the outer iteration asks of the linear solver, and the most that the iteration gains.
+INNER_GAIN, OUTER_GAIN = 1e-4, 1e-10
+MOST_DIRECTIONS = 40
+
+
+class Levels:
+    """For stages of one weight at a time. Every method is collective.
+
+    dominance: the most, in any cell, that flow outweighs storage.
+    lost: the pockets whose level the matrix cannot give, or None if there are none.
+    """
+
+    def __init__(self, system: System, conduction: Floats) -> None:
+        self._system, self._space = system, system.space
+        self._rate = self._space.sum([(conduction / system.capacity).max(initial=0.0)], MPI.MAX)[0]
+        self._weight = self.dominance = 0.0
+        self.lost: Booleans | None = None
+
+    @cached_property
+    def _pockets(self) -> Pockets:
+        return Pockets(self._system)
+
+    def set_weight(self, weight: float, confined: Booleans) -> None:
+        """The `confined` bodies have no level to find."""
+        self._weight, self._confined, self.dominance, self.lost = weight, confined, weight * self._rate, None
+        if self.dominance > LOST:
+            pockets = self._pockets
+            lost = self._free() & (weight * pockets.conductions > LOST * pockets.resistances(weight))
+            self.lost = lost if lost.any() else None
+
+    def _free(self) -> Booleans:
+        return ~np.append(self._confined, False)[self._pockets.whole_bodies]
+
+    def springs(self) -> Floats:
+        """(cells,), the storage that keeps the matrix regular."""
+        if self.lost is None:
+            return np.zeros(self._space.cell_count)
+        return SPRING * self._weight * self._system.darcy.diagonal[:, 0, 0] * self._pockets.cells_of(self.lost)
+
+    def errors(self, content: Floats) -> Floats:
+        """What an unscaled defect in the content, (cells, modes), does to each level, as a scaled error."""
+        return self._free() * self._pockets.imbalances(content) / np.sqrt(self._pockets.resistances(self._weight))
+
+    def solve(
+        self,
+        residual: Floats,
+        target: float,
+        factors: Floats,
+        inverse: Callable[[Floats, float], Floats | None],
+        image: Callable[[Floats, Floats], Floats],
+    ) -> Floats | None:
+        """Solve with lost pockets, by conjugate residuals in a norm that sees their levels.
+
+        Vectors are scaled by `factors`. `inverse` solves with the springs in place, and `image` is the true
+        Jacobian's product with a vector and with (cells,) levels in Pa. The two stay apart until the end,
+        since their sum would round away the differences that drive the flow.
+        """
+        space, pockets, lost = self._space, self._pockets, self.lost
+        roots = np.sqrt(pockets.resistances(self._weight))
+        scales = space.split(factors).pressure
+
+        def measured(vector: Floats) -> Floats:
+            """With the errors of the levels at its end, on one rank."""
+            errors = self.errors(space.split(vector).pressure / scales) * lost
+            return np.append(vector, errors * (space.comm.rank == 0))
+
+        left, nothing = measured(residual), np.zeros(space.cell_count)
+        size = space.norm(left)
+        target = max(target, OUTER_GAIN * size)
+        # Each direction is a vector followed by its levels.
+        solution, images, directions = np.zeros(space.size + space.cell_count), [], []
+        while size > target and len(images) < MOST_DIRECTIONS:
+            levels = pockets.spread(space.sum(left[space.size :]) / roots)
+            product = image(space.zeros(), levels)
+            step = inverse(left[: space.size] - product, max(0.5 * target, INNER_GAIN * size))
+            if step is None:
+                return None
+            product, direction = measured(product + image(step, nothing)), np.append(step, levels)
+            for earlier, earlier_direction in zip(images, directions, strict=True):
+                part = space.sum([earlier @ product])[0]
+                product, direction = product - part * earlier, direction - part * earlier_direction
+            length = space.norm(product)
+            if not length > 0:
+                break
+            images.append(product / length)
+            directions.append(direction / length)
+            part = space.sum([images[-1] @ left])[0]
+            solution += part * directions[-1]
+            left -= part * images[-1]
+            size = space.norm(left)
+        step, levels = solution[: space.size], solution[space.size :]
+        space.split(step).pressure[:, 0] += levels * np.sqrt(space.mesh.geometry.cell_measures) / scales[:, 0]
+        return step
