@@ -20,6 +20,7 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.statistics import mesh_totals
 from parporo.problem.problem import Problem
 from parporo.problem.spelling import describe_point
+from parporo.results.audit import Audit
 from parporo.results.balance import Balances
 from parporo.results.continuity import (
     FIRST_RELEASE_NOTE,
@@ -78,6 +79,7 @@ class Simulation:
         with activity("Preparing the solver"):
             self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
+        self._audit = Audit(self.balances, problem.solver.tolerance, self.notes)
         with activity("Placing the probes"):
             self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
         for probe, inside in zip(problem.probes, self._probes.inside, strict=True):
@@ -121,6 +123,7 @@ class Simulation:
         return stepper
 
     def _observe(self, state: State) -> None:
+        self._audit(state)
         if self._errors:
             with self.statistics.timer("output"):
                 self._errors.add(state)

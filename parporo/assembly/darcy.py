@@ -46,8 +46,9 @@ class Darcy:
     Building it is collective, as is every method but `boundary_*`.
     """
 
-    def __init__(self, space: Space, problem: Problem, conditions: Sequence[Placed]) -> None:
-        self._space = space
+    def __init__(self, space: Space, problem: Problem, conditions: Sequence[Placed], as_paper: bool) -> None:
+        """`as_paper` weighs the averages as the paper does, which a given penalty implies."""
+        self._space, self._as_paper = space, as_paper or problem.discretization.penalty is not None
         mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
         # The last row takes the repeats that pad a batch.
@@ -97,8 +98,10 @@ class Darcy:
     ) -> None:
         space = self._space
         mobility, safe_penalty = scalars[..., 0], scalars[..., 1]
-        roots = np.sqrt(mobility)
-        self.weights = roots[:, ::-1] / roots.sum(axis=1, keepdims=True)
+        # With the paper's roots, a jump on the wall of a lens drives eddies in it that grow as the root of
+        # the contrast.
+        shares = np.sqrt(mobility) if self._as_paper else mobility
+        self.weights = shares[:, ::-1] / shares.sum(axis=1, keepdims=True)
         harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / mobility.sum(axis=1))
         self.weights[space.mesh.local.boundary_faces] = 0.0
         for condition, faces in conditions:
@@ -133,7 +136,10 @@ class Darcy:
                 lifted = averages @ terms.slack
                 cells = space.mesh.local.cells_beside(patch.faces)
                 np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
-                self.penalties[patch.faces], self.averages[patch.faces, 0] = terms.penalty, averages @ terms.share
+                self.penalties[patch.faces], self.averages[patch.faces, 0] = (
+                    terms.penalty,
+                    averages @ terms.share,
+                )
                 pieces.append((patch.faces, terms.share.swapaxes(1, 2), lifted))
         self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 

@@ -107,7 +107,9 @@ class Flux:
         for batch in self._space.batches:
             sides = divmod(batch.facet_sides, 2)
             pushes = darcy.jumps[sides] @ darcy.penalties[sides[0], :, :1] - darcy.averages[sides][..., :1]
-            terms.append(pushes[..., 0] * (self._face_roots[sides[0]] * batch.shapes.facets.present)[..., None])
+            terms.append(
+                pushes[..., 0] * (self._face_roots[sides[0]] * batch.shapes.facets.present)[..., None]
+            )
         return terms
 
     def inflow(self, differences: Differences) -> Floats:
@@ -157,14 +159,18 @@ class Flux:
         on_faces = (jumps @ darcy.penalties - (either_side @ darcy.averages).sum(axis=1))[:, 0]
         on_faces[boundary] += differences.outflow
         leaks = darcy.leaks
-        jumps[leaks.faces] = jumps[leaks.faces] @ leaks.lifted_jump + either_side[leaks.faces, 0] @ leaks.lifted
+        jumps[leaks.faces] = (
+            jumps[leaks.faces] @ leaks.lifted_jump + either_side[leaks.faces, 0] @ leaks.lifted
+        )
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in zip(space.batches, darcy.mobilities, strict=True):
             sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
             lifted = (jumps[sides[0]] @ darcy.jumps[sides].swapaxes(2, 3))[:, :, 0]
             lifted *= (darcy.weights[sides] * facets.present)[..., None]
-            slopes = differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            slopes = (
+                differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            )
             gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)

@@ -7,7 +7,7 @@ from math import ceil, log
 import numpy as np
 from mpi4py import MPI
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Floats, Integers
 from parporo.assembly.system import System
 from parporo.mesh.components import linked_groups
 
@@ -79,10 +79,6 @@ class Pockets:
     def spread(self, values: Floats) -> Floats:
         """For each cell, the sum of the values of the pockets that it is in. Not collective."""
         return np.bincount(self._cells, values[self._pockets], self._space.cell_count).astype(float)
-
-    def cells_of(self, chosen: Booleans) -> Booleans:
-        """Not collective."""
-        return self.spread(chosen.astype(float)) > 0
 
 
 def _sums(labels: Integers, values: Floats, count: int) -> Floats:

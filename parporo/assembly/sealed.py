@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats
 from parporo.assembly.data import TimeRule
+from parporo.assembly.loads import LoadCase
 from parporo.assembly.system import System
 from parporo.errors import InputError
 
@@ -16,6 +17,7 @@ class SealedBodies:
 
     With `draining` false, drained faces do not count, as in a solve that lets no time pass.
 
+    undrained: (bodies,), those with no drainage, whatever their storage.
     confined: (bodies,), those bodies, with every rigid plate taken as held.
     floating: those among them that no plate presses on. Their mean pressure stays what it was.
 
@@ -27,10 +29,10 @@ class SealedBodies:
         space, supports, face_cells = system.space, system.supports, system.space.faces.topology.face_cells
         self.roots = np.sqrt(space.mesh.geometry.cell_measures)
         self._measures = self.totals(self.roots)
-        loose = system.storage > 0
-        if draining:
-            loose[space.mesh.local.cells_beside(system.darcy.drained)] = True
-        self.confined = self.totals(loose) == 0
+        drained = np.zeros(space.cell_count)
+        drained[space.mesh.local.cells_beside(system.darcy.drained)] = draining
+        self.undrained = self.totals(drained) == 0
+        self.confined = self.undrained & (self.totals(system.storage > 0) == 0)
         self.floating = self.confined.copy()
         if not self.confined.any():
             return
@@ -75,6 +77,25 @@ class SealedBodies:
         system = self._system
         return self._space.sum(np.bincount(system.bodies[self._dilation_cells], volumes, system.body_count))
 
+    def _supplied(self, sources: Floats, outflow: Floats) -> tuple[Floats, Floats]:
+        """The rate at which a load case's data fill each body, and the same without signs."""
+        mesh = self._space.mesh
+        faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
+        shares = np.sqrt(mesh.geometry.face_measures[faces]) / self.roots[cells]
+        net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
+        gross = abs(sources).sum(axis=1) + np.bincount(cells, abs(outflow).sum(axis=1) * shares, len(sources))
+        return self.totals(net), self.totals(gross)
+
+    def conserve(self, rate: Floats, loads: LoadCase) -> None:
+        """Take from a rate of content, (cells, modes), the round-off that would fill an undrained body.
+
+        Over a long enough step, that of wells which balance outgrows the storage.
+        """
+        if self.undrained.any():
+            net, gross = self._supplied(loads.sources, loads.outflow)
+            net[abs(net) < 64 * np.finfo(float).eps * gross] = 0.0
+            rate[:, 0] -= self.uniform(self.totals(rate[:, 0]) - net, self.undrained)
+
     def first_cells(self) -> Booleans:
         """One cell of each confined body, the same for every partition."""
         system, ids = self._system, self._space.mesh.cells.ids[: self._space.cell_count]
@@ -101,15 +122,11 @@ class SealedBodies:
         """Refuse data that change the fluid in a floating body by more than its volume changes."""
         if not self._needs_check:
             return
-        mesh, loads = self._space.mesh, self._system.loads
-        sources, outflow = loads.fluid_data(TimeRule.average(start, end, loads.breakpoints))
-        faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
-        shares = np.sqrt(mesh.geometry.face_measures[faces]) / self.roots[cells]
-        net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
-        gross = abs(sources).sum(axis=1) + np.bincount(cells, abs(outflow).sum(axis=1) * shares, len(sources))
+        loads = self._system.loads
+        net, gross = self._supplied(*loads.fluid_data(TimeRule.average(start, end, loads.breakpoints)))
         before, after = loads.held(TimeRule.at(start)), loads.held(TimeRule.at(end))
-        size = (end - start) * self.totals(gross) + self.displaced(after - before, absolute=True)
-        excess = (end - start) * self.totals(net) - self.displaced(after - before)
+        size = (end - start) * gross + self.displaced(after - before, absolute=True)
+        excess = (end - start) * net - self.displaced(after - before)
         self._check(excess, size, "load.source, well and boundary", f"from t = {start:.6g} to {end:.6g}")
 
     def _check(self, excess: Floats, size: Floats, keys: str, when: str) -> None:

@@ -59,7 +59,7 @@ class System:
                 Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
             ]
         with activity("Building the flow terms"):
-            self.darcy = Darcy(space, problem, self.conditions)
+            self.darcy = Darcy(space, problem, self.conditions, as_paper)
             self.flux = Flux(space, self.darcy)
         with activity("Placing the loads and wells"):
             self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)

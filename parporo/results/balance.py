@@ -42,6 +42,10 @@ class Balances:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._latest: tuple[State, MassBalance] | None = None
+        self._extent = system.space.sum([system.space.mesh.geometry.cell_measures.sum()])[0] ** (
+            1 / system.space.dimension
+        )
         local = system.space.mesh.local
         self._faces = faces = local.boundary_faces
         groups = {
@@ -75,8 +79,33 @@ class Balances:
             for name, row in zip(self._groups, sums, strict=True)
         }
 
+    def force_defect(self, state: State) -> float:
+        """The resultant of the loads and the reactions, over the size of the forces at play."""
+        system, space = self._system, self._system.space
+        geometry, faces = space.mesh.geometry, space.faces.topology.boundary_faces
+        cells, areas = space.faces.topology.face_cells[faces, 0], space.faces.measures[faces]
+        sides, loads, fields = (space.split(part) for part in (state.sides, state.loads.force, state.vector))
+        roots, held = np.sqrt(geometry.cell_measures), system.supports.faces
+        applied = np.concatenate(
+            [loads.cells[..., 0] * roots[:, None], loads.faces[faces, :, 0] * np.sqrt(areas)[:, None]]
+        )
+        reactions = (sides.faces[held, :, 0] - loads.faces[held, :, 0]) * np.sqrt(
+            space.faces.measures[held, None]
+        )
+        # A body that only swells, or moves rigidly, has no force on it but round-off.
+        strains = abs(fields.faces[faces, :, 0]).sum(axis=1) / np.sqrt(areas) / self._extent
+        latent = (abs(fields.pressure[cells, 0]) / roots[cells] + system.shear[cells] * strains) @ areas
+        size = abs(applied).sum() + abs(reactions).sum() + latent
+        *resultant, size = space.sum([*(applied.sum(axis=0) + reactions.sum(axis=0)), size])
+        return float(np.linalg.norm(resultant) / size) if size else 0.0
+
     def mass(self, state: State) -> MassBalance:
         """The stored volume is that of the solution itself, so the defect shows what the solver left."""
+        if self._latest is None or self._latest[0] is not state:
+            self._latest = state, self._mass(state)
+        return self._latest[1]
+
+    def _mass(self, state: State) -> MassBalance:
         system = self._system
         space, roots = system.space, np.sqrt(system.space.mesh.geometry.cell_measures)
         stored = space.split(state.sides).pressure[:, 0] * roots - state.fluid[:, INITIAL]

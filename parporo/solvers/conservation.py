@@ -14,21 +14,24 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.loads import LoadCase
+from parporo.assembly.sealed import SealedBodies
 from parporo.assembly.system import System
 from parporo.errors import SolverError
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.statistics import Statistics
 
-# From an equilibrium, the tolerance follows the change down to this share of the whole state.
-SMALLEST_CHANGE = 1e-4
+# A body at rest or in rigid motion has no energy to measure errors by, so this share of its unknowns does.
+SMALLEST_SIZE = 1e-5
 # Errors of up to so many tolerances are let pass. The norm hides no more than that while flow outweighs
 # storage by less than its square.
 SLACK = 30.0
 FLOW_DOMINATES = SLACK**2
 # A cell's own defect only passes to its neighbours in the next step, so it may be this many times larger.
-CELL_SLACK = 1e4
+CELL_SLACK = 30.0
 # The most that one correction asks of the linear solver.
 DEEPEST = 1e-7
-MOST_CORRECTIONS = 25
+# The corrections that a stage may take, and how many in a row may gain nothing.
+MOST_CORRECTIONS, MOST_FAILURES = 25, 3
 # An error that no correction lessens is round-off, and below this share of the solution no failure.
 WORST_ERROR = 1e-3
 
@@ -65,81 +68,112 @@ class Stage(NamedTuple):
     weight: float
     known: Floats
     imbalance: Floats
+    sealed: SealedBodies
 
     def defect(self, system: System, vector: Floats, remainder: Floats | None = None) -> Defect:
         """With the flow from differences of pressure. Collective."""
         split, flux = system.space.split, system.flux
         sides = system.evaluate(vector, 0.0)
-        rate = self.loads.sources + flux.inflow(flux.differences(split(vector).pressure, self.loads, remainder))
+        rate = self.loads.sources + flux.inflow(
+            flux.differences(split(vector).pressure, self.loads, remainder)
+        )
+        self.sealed.conserve(rate, self.loads)
         forces = sides - self.loads.force
         split(forces).pressure[:] -= self.known + self.weight * rate
         split(forces).pressure[:, 0] += self.imbalance
         return Defect(forces, sides, rate)
 
 
-def balance_fluid(
-    system: System, jacobian: Jacobian, stage: Stage, vector: Floats, origin: Floats | None, reference: float
-) -> StageResult:
-    """Correct Newton's solution until no hidden error is above the tolerance. Collective."""
-    space, flux, factors = system.space, system.flux, jacobian.factors
-    tolerance = system.problem.solver.tolerance
-    remainder, best, failures = np.zeros_like(stage.known), np.inf, 0
-    for count in range(MOST_CORRECTIONS):
-        with np.errstate(all="ignore"):
-            defect = stage.defect(system, vector, remainder)
-        values = vector.copy()
-        space.split(values).faces[system.supports.faces] -= stage.loads.held
-        residual = jacobian.combine(defect.forces * factors, values / factors)
-        size = min(reference, _size(system, factors, vector, origin)) or reference
-        error = _error(system, jacobian, stage, residual, vector, remainder, size)
-        if not np.isfinite(error):
-            raise SolverError("the stress-strain law gave a value that is not finite")
-        slow = error > 0.3 * best
-        failures, best = failures + 1 if error > 0.9 * best else 0, min(best, error)
-        if error <= SLACK * tolerance or (slow and error < WORST_ERROR and (system.linear or failures > 1)):
-            return StageResult(vector, defect.sides, defect.rate, min(reference, SLACK * size), remainder)
-        if failures > 3:
-            break
-        if jacobian.tangents is None or (slow and not system.linear):
-            jacobian.linearize(vector)
-        step = jacobian.solve(residual, space.norm(residual) * max(DEEPEST, tolerance / error))
-        if step is None:
-            break
-        step *= factors
-        before, vector = flux.excess(space.split(vector).pressure), vector - step
-        # What the subtraction rounded away.
-        remainder += before - flux.excess(space.split(vector).pressure) - flux.with_means(space.split(step).pressure)
-    raise SolverError(
-        f"the fluid's mass balance does not close: {count} corrections left an error of {best:.2g} of the "
-        f"solution. Flow outweighs storage by up to {jacobian.levels.dominance:.0e} in this step"
-    )
+class FluidBalance:
+    """Corrects Newton's solution until no hidden error is above the tolerance. Every method is collective.
 
+    origin: the vector and sides of the state from which the solution counts.
+    """
 
-def _size(system: System, factors: Floats, vector: Floats, origin: Floats | None) -> float:
-    """The root of the solution's energy, or of its change's, with the flow left out."""
-    space, weights = system.space, 1 / factors
-    space.split(weights).pressure[:] = np.sqrt(system.capacity)[:, None]
-    whole = space.norm(weights * vector)
-    return whole if origin is None else max(space.norm(weights * (vector - origin)), SMALLEST_CHANGE * whole)
+    def __init__(self, system: System, jacobian: Jacobian, statistics: Statistics) -> None:
+        self._system, self._jacobian, self._statistics = system, jacobian, statistics
+        self.origin: tuple[Floats | float, Floats | float] = 0.0, 0.0
+        self._warned = False
 
+    def close(self, stage: Stage, vector: Floats, reference: float) -> StageResult:
+        """Raises SolverError."""
+        system, jacobian = self._system, self._jacobian
+        space, factors, tolerance = system.space, jacobian.factors, system.problem.solver.tolerance
+        remainder, best, failures = np.zeros_like(stage.known), np.inf, 0
+        for _ in range(MOST_CORRECTIONS):
+            with np.errstate(all="ignore"):
+                defect = stage.defect(system, vector, remainder)
+            values = vector.copy()
+            space.split(values).faces[system.supports.faces] -= stage.loads.held
+            residual = jacobian.combine(defect.forces * factors, values / factors)
+            size = min(reference, self._size(vector, defect.sides)) or reference
+            error = self._error(stage, residual, vector, remainder, size)
+            if not np.isfinite(error):
+                raise SolverError("the stress-strain law gave a value that is not finite")
+            slow = error > 0.3 * best
+            failures, best = failures + 1 if error > 0.9 * best else 0, min(best, error)
+            stalled = slow if system.linear else failures > 1
+            if error <= SLACK * tolerance or (stalled and error < WORST_ERROR):
+                self._check_throughput(stage, size)
+                return StageResult(vector, defect.sides, defect.rate, min(reference, SLACK * size), remainder)
+            if failures > MOST_FAILURES:
+                break
+            if jacobian.tangents is None or (slow and not system.linear):
+                jacobian.linearize(vector)
+            step = jacobian.solve(residual, space.norm(residual) * max(DEEPEST, tolerance / error))
+            if step is None:
+                break
+            vector = self._subtract(vector, step * factors, remainder)
+        raise SolverError(
+            f"the fluid's mass balance does not close, and leaves a relative error of {best:.2g}. Flow "
+            f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
+        )
 
-def _error(
-    system: System,
-    jacobian: Jacobian,
-    stage: Stage,
-    residual: Floats,
-    vector: Floats,
-    remainder: Floats,
-    size: float,
-) -> float:
-    """The largest relative error that a scaled residual means: in energy, and in the volumes of fluid."""
-    space, roots = system.space, jacobian.sealed(True).roots
-    content = space.split(residual).pressure / space.split(jacobian.factors).pressure
-    # A cell far more permeable than its neighbours is a pocket of its own.
-    means = content[:, 0] / np.sqrt(system.capacity + stage.weight * system.darcy.diagonal[:, 0, 0])
-    energy = max(space.norm(residual), space.norm(means), np.linalg.norm(jacobian.levels.errors(content)))
-    pressure = space.split(vector).pressure
-    moved = abs(system.flux.outflow(pressure, stage.loads, remainder)).sum() + abs(stage.loads.sources[:, 0]) @ roots
-    held = (system.capacity * np.linalg.norm(pressure, axis=1) + np.linalg.norm(stage.known, axis=1)) @ roots
-    net, gross, volume = space.sum([content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * moved + held])
-    return float(max(energy / size, max(abs(net), gross / CELL_SLACK) / volume if volume else 0.0))
+    def _subtract(self, vector: Floats, step: Floats, remainder: Floats) -> Floats:
+        """What that rounds off the pressure is added to `remainder`."""
+        flux, split, result = self._system.flux, self._system.space.split, vector - step
+        moved = flux.excess(split(vector).pressure) - flux.excess(split(result).pressure)
+        remainder += moved - flux.with_means(split(step).pressure)
+        return result
+
+    def _size(self, vector: Floats, sides: Floats) -> float:
+        """The root of the energy of the solution, or of its change, with the flow left out."""
+        space, capacity = self._system.space, self._system.capacity[:, None]
+        weights = 1 / self._jacobian.factors
+        space.split(weights).pressure[:] = np.sqrt(capacity)
+        whole = space.norm(weights * vector)
+        change, forces = vector - self.origin[0], sides - self.origin[1]
+        space.split(forces).pressure[:] = 0.0
+        work, stored = space.sum([change @ forces, (capacity * space.split(change).pressure ** 2).sum()])
+        return max(float(np.sqrt(abs(work) + stored)), SMALLEST_SIZE * whole)
+
+    def _error(self, stage: Stage, residual: Floats, vector: Floats, remainder: Floats, size: float) -> float:
+        """The largest relative error that a scaled residual means: in energy, and in volumes of fluid."""
+        system, jacobian, roots = self._system, self._jacobian, stage.sealed.roots
+        space, pressure = system.space, system.space.split(vector).pressure
+        content = space.split(residual).pressure / space.split(jacobian.factors).pressure
+        # A cell far more permeable than its neighbours is a pocket of its own.
+        means = content[:, 0] / np.sqrt(system.capacity + stage.weight * system.darcy.diagonal[:, 0, 0])
+        energy = max(space.norm(residual), space.norm(means), *abs(jacobian.levels.errors(content)))
+        rates = abs(system.flux.outflow(pressure, stage.loads, remainder)).sum()
+        rates += abs(stage.loads.sources[:, 0]) @ roots
+        stored = system.capacity * np.linalg.norm(pressure, axis=1) + np.linalg.norm(stage.known, axis=1)
+        net, gross, volume = space.sum(
+            [content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * rates + stored @ roots]
+        )
+        return float(max(energy / size, max(abs(net), gross / CELL_SLACK) / volume if volume else 0.0))
+
+    def _check_throughput(self, stage: Stage, size: float) -> None:
+        """The last digits of wells that balance within a lens may outweigh all that it leaks."""
+        levels = self._jacobian.levels
+        if self._warned or not levels.lost:
+            return
+        noise = SLACK * np.finfo(float).eps * stage.weight * abs(stage.loads.sources)
+        doubt = abs(levels.errors(noise, stage.sealed.undrained)).max(initial=0.0) / size
+        if doubt > WORST_ERROR:
+            self._warned = True
+            self._statistics.notes.append(
+                "So much more fluid is pumped through a permeable pocket than it stores or leaks that "
+                f"round-off in its mass balance may change the pressure by {100 * doubt:.2g}%. Give the rock "
+                "around it a larger mobility, or take a shorter time."
+            )

@@ -123,9 +123,14 @@ class Jacobian:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
         if (self._pending or self._solver_weight != self.weight) and not self._update():
             return None
-        if self.levels.lost is None:
+        if not self.levels.lost:
             return self._solve_with_matrix(residual, target)
-        return self.levels.solve(residual, target, self.factors, self._solve_with_matrix, self._apply_apart)
+        step = self.levels.solve(residual, target, self.factors, self._solve_with_matrix, self._apply_apart)
+        if step is not None:
+            sealed, scales = self.sealed(True), self._space.split(self.factors).pressure[:, 0]
+            means = self._space.split(step).pressure[:, 0]
+            means -= sealed.uniform(sealed.totals(means * scales), sealed.floating) / scales
+        return step
 
     def _apply_apart(self, vector: Floats, levels: Floats) -> Floats:
         """`apply` to a vector plus (cells,) constant pressures in Pa, with the flow from differences."""
@@ -158,7 +163,11 @@ class Jacobian:
         residual = residual / self.factors
         if sealed and sealed.confined.any():
             mass = self._space.split(residual).pressure[:, 0]
-            mass -= sealed.uniform(sealed.totals(mass), sealed.confined)
+            # Spread evenly, the round-off of a permeable part would swamp the tight ones.
+            shares = sealed.roots / self._space.split(self.factors).pressure[:, 0] ** 2
+            mass -= (sealed.confined * sealed.totals(mass) / sealed.totals(shares))[
+                self._system.bodies
+            ] * shares
         correction = self.linear.solve(residual, target)
         if correction is None:
             return None
@@ -172,7 +181,7 @@ class Jacobian:
 
     def _update(self) -> bool:
         sealed = self.sealed(self.weight > 0) if self._coupled else None
-        self.linear.update(self.tangents if self._pending else None, self.weight, sealed, self.levels.springs())
+        self.linear.update(self.tangents if self._pending else None, self.weight, sealed, self.levels.springs)
         self._pending, self._solver_weight = False, None
         if len(self._plates) and not self._build_border(sealed):
             return False
@@ -186,9 +195,9 @@ class Jacobian:
         self._motions = np.zeros((count + len(pressed), space.size))
         for motion, body in zip(self._motions[count:], pressed, strict=True):
             assert sealed is not None
-            space.split(motion).pressure[:, 0] = sealed.roots * (self._system.bodies == body)
+            level = sealed.roots * (self._system.bodies == body)
+            space.split(motion).pressure[:, 0] = level / space.norm(level * np.sqrt(self._system.capacity))
             motion /= self.factors
-            motion /= space.norm(motion)
         self._border = np.zeros((len(self._motions),) * 2)
         for column, motion in enumerate(self._motions):
             if column < count:

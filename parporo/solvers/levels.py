@@ -17,7 +17,7 @@ LOST = 1e11
 # The matrix gives such a pocket this share of its inner flow as storage, which outweighs the round-off.
 SPRING = 1e-13
 # What each step of the outer iteration asks of the linear solver, and the most that the iteration gains.
-INNER_GAIN, OUTER_GAIN = 1e-4, 1e-10
+INNER_GAIN, OUTER_GAIN = 1e-4, 1e-8
 MOST_DIRECTIONS = 40
 
 
@@ -25,39 +25,44 @@ class Levels:
     """For stages of one weight at a time. Every method is collective.
 
     dominance: the most, in any cell, that flow outweighs storage.
-    lost: the pockets whose level the matrix cannot give, or None if there are none.
+    lost: whether there are pockets whose level the matrix cannot give.
+    springs: (cells,), the storage that keeps the matrix regular in those.
     """
 
     def __init__(self, system: System, conduction: Floats) -> None:
+        """`conduction` is that of `Scaling`."""
         self._system, self._space = system, system.space
         self._rate = self._space.sum([(conduction / system.capacity).max(initial=0.0)], MPI.MAX)[0]
-        self._weight = self.dominance = 0.0
-        self.lost: Booleans | None = None
+        self.set_weight(0.0, np.zeros(system.body_count, dtype=bool))
 
     @cached_property
     def _pockets(self) -> Pockets:
         return Pockets(self._system)
 
     def set_weight(self, weight: float, confined: Booleans) -> None:
-        """The `confined` bodies have no level to find."""
-        self._weight, self._confined, self.dominance, self.lost = weight, confined, weight * self._rate, None
+        """The `confined` bodies, as a whole, have no level to find."""
+        self._weight, self._confined, self.dominance = weight, confined, weight * self._rate
+        self.lost, self.springs = False, np.zeros(self._space.cell_count)
         if self.dominance > LOST:
             pockets = self._pockets
-            lost = self._free() & (weight * pockets.conductions > LOST * pockets.resistances(weight))
-            self.lost = lost if lost.any() else None
+            lost = self._other_than(confined) & (
+                weight * pockets.conductions > LOST * pockets.resistances(weight)
+            )
+            self.lost = bool(lost.any())
+            self.springs = (
+                SPRING * weight * self._system.darcy.diagonal[:, 0, 0] * (pockets.spread(1.0 * lost) > 0)
+            )
 
-    def _free(self) -> Booleans:
-        return ~np.append(self._confined, False)[self._pockets.whole_bodies]
+    def _other_than(self, bodies: Booleans) -> Booleans:
+        return ~np.append(bodies, False)[self._pockets.whole_bodies]
 
-    def springs(self) -> Floats:
-        """(cells,), the storage that keeps the matrix regular."""
-        if self.lost is None:
-            return np.zeros(self._space.cell_count)
-        return SPRING * self._weight * self._system.darcy.diagonal[:, 0, 0] * self._pockets.cells_of(self.lost)
+    def errors(self, content: Floats, ignored: Booleans | None = None) -> Floats:
+        """What an unscaled defect in the content, (cells, modes), does to each level, as a scaled error.
 
-    def errors(self, content: Floats) -> Floats:
-        """What an unscaled defect in the content, (cells, modes), does to each level, as a scaled error."""
-        return self._free() * self._pockets.imbalances(content) / np.sqrt(self._pockets.resistances(self._weight))
+        Pockets that are the whole of a confined body, or of an `ignored` one, get zero.
+        """
+        errors = self._pockets.imbalances(content) / np.sqrt(self._pockets.resistances(self._weight))
+        return errors * self._other_than(self._confined if ignored is None else ignored)
 
     def solve(
         self,
@@ -73,13 +78,13 @@ class Levels:
         Jacobian's product with a vector and with (cells,) levels in Pa. The two stay apart until the end,
         since their sum would round away the differences that drive the flow.
         """
-        space, pockets, lost = self._space, self._pockets, self.lost
+        space, pockets = self._space, self._pockets
         roots = np.sqrt(pockets.resistances(self._weight))
         scales = space.split(factors).pressure
 
         def measured(vector: Floats) -> Floats:
             """With the errors of the levels at its end, on one rank."""
-            errors = self.errors(space.split(vector).pressure / scales) * lost
+            errors = self.errors(space.split(vector).pressure / scales)
             return np.append(vector, errors * (space.comm.rank == 0))
 
         left, nothing = measured(residual), np.zeros(space.cell_count)
@@ -94,11 +99,13 @@ class Levels:
             if step is None:
                 return None
             product, direction = measured(product + image(step, nothing)), np.append(step, levels)
+            whole = space.norm(product)
             for earlier, earlier_direction in zip(images, directions, strict=True):
                 part = space.sum([earlier @ product])[0]
                 product, direction = product - part * earlier, direction - part * earlier_direction
             length = space.norm(product)
-            if not length > 0:
+            # What is left of a direction that repeats the earlier ones is mostly round-off.
+            if not length > INNER_GAIN * whole:
                 break
             images.append(product / length)
             directions.append(direction / length)

@@ -7,13 +7,15 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.assembly.loads import LoadCase
 from parporo.assembly.system import System
-from parporo.solvers.conservation import FLOW_DOMINATES, SMALLEST_CHANGE, Stage, StageResult, balance_fluid
+from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.newton import Newton
 from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
+# From an equilibrium, the tolerance follows the change down to this share of the whole state.
+SMALLEST_CHANGE = 1e-4
 # A guess within so many tolerances is off by no more than the amplified noise of earlier solves.
 FORESEEN = 50.0
 
@@ -31,6 +33,7 @@ class StageSolver:
         self.system, self._options, self._statistics, self._coupled = system, options, statistics, coupled
         self.jacobian = Jacobian(system, options, statistics, coupled)
         self._newton: Newton | None = None
+        self._balance = FluidBalance(system, self.jacobian, statistics)
         self._origin: tuple[Floats, Floats, Floats] | None = None
         self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
 
@@ -49,7 +52,7 @@ class StageSolver:
             system, split = self.system, self.system.space.split
             right, imbalance = self._right_side(start, loads, weight, known)
             reference = self._reference(right, weight)
-            stage = Stage(loads, weight, known, imbalance)
+            stage = Stage(loads, weight, known, imbalance, self.jacobian.sealed(weight > 0))
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
@@ -57,8 +60,7 @@ class StageSolver:
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
-                origin = None if self._origin is None else self._origin[0]
-                result = balance_fluid(system, self.jacobian, stage, vector, origin, reference)
+                result = self._balance.close(stage, vector, reference)
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
@@ -71,6 +73,7 @@ class StageSolver:
         """Make the tolerance relative to the change from a state, which may be far smaller than the state."""
         flow = self.system.darcy.apply(self.system.space.split(origin).pressure)
         self._origin = origin, self.system.evaluate(origin, 0.0), flow
+        self._balance.origin = self._origin[:2]
 
     def _reference(self, right: Floats, weight: float) -> float:
         space, jacobian = self.system.space, self.jacobian
@@ -128,7 +131,7 @@ class StageSolver:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
-        if jacobian.levels.lost is None:
+        if not jacobian.levels.lost:
             solution, residual = self.newton.solve(equations, right, guess / unit, unit, polish)
         else:
             held = jacobian.combine(system.space.zeros(), right)
