@@ -170,7 +170,7 @@ class CondensedSystem:
         self._recover.add(elimination.recover, cells, faces, cells, cells)
 
     def set_weight(self, weight: float, springs: Floats) -> None:
-        """Bring the pressure blocks up to date. `springs`, (cells,), are added storage for the mean pressure."""
+        """Bring the pressure blocks up to date. `springs`, (cells,), add to the mean's storage."""
         space = self._system.space
         factors = np.ones_like(self._factors)
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]

@@ -33,6 +33,6 @@ class Audit:
             self._reported.add(balance)
             self._notes.append(
                 f"The {balance} does not close: at t = {state.time:.6g} its relative defect is {defect:.2g}, "
-                f"with solver.tolerance = {self._tolerance:g}. The results may be as far off. Tighten that and "
-                "any PETSc tolerances; if it stays, lessen the largest contrast or anisotropy in the materials."
+                f"with solver.tolerance = {self._tolerance:g}. The results may be as far off. Tighten that "
+                "and any PETSc tolerances; if it stays, lessen the largest contrast or anisotropy."
             )

@@ -8,6 +8,7 @@ pocket, a wrong drained volume, or wrong fields in the tight rock beside them.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -32,8 +33,9 @@ CELL_SLACK = 30.0
 DEEPEST = 1e-7
 # The corrections that a stage may take, and how many in a row may gain nothing.
 MOST_CORRECTIONS, MOST_FAILURES = 25, 3
-# An error that no correction lessens is round-off, and below this share of the solution no failure.
-WORST_ERROR = 1e-3
+# An error that no correction lessens is round-off. Above the first share of the solution it is reported, and
+# above the second the stage fails.
+HARMLESS, WORST = 1e-3, 0.1
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class StageResult:
 
 
 class Defect(NamedTuple):
-    """`forces` are the left sides less the right, unscaled, whatever is held. See `StageResult` for the rest."""
+    """`forces` are the left sides less the right, unscaled, whatever is held."""
 
     forces: Floats
     sides: Floats
@@ -93,14 +95,14 @@ class FluidBalance:
     def __init__(self, system: System, jacobian: Jacobian, statistics: Statistics) -> None:
         self._system, self._jacobian, self._statistics = system, jacobian, statistics
         self.origin: tuple[Floats | float, Floats | float] = 0.0, 0.0
-        self._warned = False
+        self._reported = False
 
-    def close(self, stage: Stage, vector: Floats, reference: float) -> StageResult:
-        """Raises SolverError."""
+    def close(self, stage: Stage, vector: Floats, reference: float, tolerance: float) -> StageResult:
+        """`tolerance` is Newton's, relative to `reference`. Raises SolverError."""
         system, jacobian = self._system, self._jacobian
-        space, factors, tolerance = system.space, jacobian.factors, system.problem.solver.tolerance
+        space, factors = system.space, jacobian.factors
         remainder, best, failures = np.zeros_like(stage.known), np.inf, 0
-        for _ in range(MOST_CORRECTIONS):
+        for corrections in count():
             with np.errstate(all="ignore"):
                 defect = stage.defect(system, vector, remainder)
             values = vector.copy()
@@ -108,15 +110,11 @@ class FluidBalance:
             residual = jacobian.combine(defect.forces * factors, values / factors)
             size = min(reference, self._size(vector, defect.sides)) or reference
             error = self._error(stage, residual, vector, remainder, size)
-            if not np.isfinite(error):
-                raise SolverError("the stress-strain law gave a value that is not finite")
             slow = error > 0.3 * best
-            failures, best = failures + 1 if error > 0.9 * best else 0, min(best, error)
-            stalled = slow if system.linear else failures > 1
-            if error <= SLACK * tolerance or (stalled and error < WORST_ERROR):
-                self._check_throughput(stage, size)
-                return StageResult(vector, defect.sides, defect.rate, min(reference, SLACK * size), remainder)
-            if failures > MOST_FAILURES:
+            failures, best = 0 if error < 0.9 * best else failures + 1, min(best, error)
+            stalled = (slow if system.linear else failures > 1) and error < HARMLESS
+            spent = failures > MOST_FAILURES or corrections == MOST_CORRECTIONS or not np.isfinite(error)
+            if error <= SLACK * tolerance or stalled or spent:
                 break
             if jacobian.tangents is None or (slow and not system.linear):
                 jacobian.linearize(vector)
@@ -124,10 +122,13 @@ class FluidBalance:
             if step is None:
                 break
             vector = self._subtract(vector, step * factors, remainder)
-        raise SolverError(
-            f"the fluid's mass balance does not close, and leaves a relative error of {best:.2g}. Flow "
-            f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
-        )
+        if not error <= max(SLACK * tolerance, WORST if system.linear else HARMLESS):
+            raise SolverError(
+                f"the fluid's mass balance does not close, and leaves a relative error of {best:.2g}. Flow "
+                f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
+            )
+        self._report(max(error * (error > SLACK * tolerance), self._throughput_error(stage) / size))
+        return StageResult(vector, defect.sides, defect.rate, min(reference, SLACK * size), remainder)
 
     def _subtract(self, vector: Floats, step: Floats, remainder: Floats) -> Floats:
         """What that rounds off the pressure is added to `remainder`."""
@@ -163,17 +164,19 @@ class FluidBalance:
         )
         return float(max(energy / size, max(abs(net), gross / CELL_SLACK) / volume if volume else 0.0))
 
-    def _check_throughput(self, stage: Stage, size: float) -> None:
+    def _throughput_error(self, stage: Stage) -> float:
         """The last digits of wells that balance within a lens may outweigh all that it leaks."""
         levels = self._jacobian.levels
-        if self._warned or not levels.lost:
-            return
+        if not levels.lost:
+            return 0.0
         noise = SLACK * np.finfo(float).eps * stage.weight * abs(stage.loads.sources)
-        doubt = abs(levels.errors(noise, stage.sealed.undrained)).max(initial=0.0) / size
-        if doubt > WORST_ERROR:
-            self._warned = True
+        return float(abs(levels.errors(noise, stage.sealed.undrained)).max())
+
+    def _report(self, error: float) -> None:
+        if error > HARMLESS and not self._reported:
+            self._reported = True
             self._statistics.notes.append(
-                "So much more fluid is pumped through a permeable pocket than it stores or leaks that "
-                f"round-off in its mass balance may change the pressure by {100 * doubt:.2g}%. Give the rock "
-                "around it a larger mobility, or take a shorter time."
+                f"Round-off in the fluid's mass balance may change the results by {100 * error:.2g}%, since "
+                f"flow outweighs storage by up to {self._jacobian.levels.dominance:.0e}. Lessen the largest "
+                "contrast or anisotropy in mobility, or take shorter steps."
             )

@@ -60,7 +60,9 @@ class StageSolver:
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
-                result = self._balance.close(stage, vector, reference)
+                result = self._balance.close(
+                    stage, vector, reference, max(self.newton.snes.getTolerances()[:2])
+                )
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
