@@ -53,6 +53,42 @@ def test_side_numbers(tmp_path, kind, nodes, sides):
         assert loaded.centre(str(number)) == pytest.approx(centre[: loaded.mesh.dimension])
 
 
+@pytest.mark.parametrize(
+    ("kind", "nodes"),
+    [
+        (kind, [0, 1, 4, 3, 2, 5, 2, 5, 2][: int(kind[5:] or 4)])
+        for kind in ("SHELL", "SHELL4", "SHELL8", "SHELL9")
+    ]
+    + [("TRISHELL", [0, 1, 3]), ("TRISHELL3", [0, 1, 3]), ("TRISHELL6", [0, 1, 3, 2, 4, 5])],
+)
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_a_shell_numbers_its_edges_from_three(tmp_path, kind, nodes, dimension):
+    for side, centre in ((3, [0.5, 0]), (4, [0.5, 0.5] if "TRI" in kind else [1, 0.5])):
+        assert (
+            Loaded(exodus(tmp_path, kind, [nodes], [side], POINTS[:6, :dimension])).centre(str(side))
+            == centre
+        )
+
+
+def test_side_three_of_a_triangle_in_space_is_the_one_outside(tmp_path):
+    for first, centre in (([1, 3, 0], [0.5, 0]), ([3, 0, 1], [0, 0.5])):
+        assert Loaded(exodus(tmp_path, "TRI3", [first, [1, 4, 3]], [3])).centre("3") == centre
+    loaded = Loaded(exodus(tmp_path, "TRI3", [[0, 1, 3]], [3]))
+    assert any("side 3 of a TRI" in note for note in loaded.mesh.notes)
+
+
+def test_blocks_of_a_kind_are_numbered_alike(tmp_path):
+    more = {"eb_prop1": [1, 2], "connect2": [[2, 5, 4]], "ss_prop1": [3, 4], "elem_ss2": [2], "side_ss2": [4]}
+    path = exodus(tmp_path, "TRI3", [[0, 1, 3]], [3], **more)
+    with h5py.File(path, "a") as file:
+        file["connect2"].attrs["elem_type"] = np.bytes_("TRI3")
+    assert (Loaded(path).centre("3"), Loaded(path).centre("4")) == ([0.5, 0], [0.5, 1])
+
+
+def test_a_side_set_of_shell_faces_is_a_region(tmp_path):
+    assert Loaded(exodus(tmp_path, "SHELL4", [[0, 1, 4, 3], [1, 2, 5, 4]], [2])).regions == {"1": 3, "2": 1}
+
+
 def test_polygons_and_polyhedra(tmp_path):
     polygons = exodus(tmp_path, "nsided", [0, 1, 4, 3, 1, 2, 4], [4], POINTS[:6, :2], ebepecnt1=[4, 3])
     assert (Loaded(polygons).cells, Loaded(polygons).centre("4")) == ([1, 1], [0, 0.5])

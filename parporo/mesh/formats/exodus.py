@@ -16,6 +16,7 @@ from parporo.mesh.formats.cells import (
     polyhedron_block,
     standard_block,
 )
+from parporo.mesh.formats.matching import node_marks, side_keys
 from parporo.mesh.formats.netcdf import Variables, open_netcdf, text_of
 from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
 from parporo.mesh.raw import SIDES, Block, RawMesh
@@ -25,6 +26,7 @@ _SHAPES = {"hex": "hexahedron", "tet": "tetrahedron", "wed": "wedge", "pyr": "py
 _SHAPES |= {"qua": "quadrilateral", "she": "quadrilateral"}
 _SHAPES |= dict.fromkeys(("bar", "bea", "tru", "edg", "rod", "lin"), "line")
 _SHAPES |= dict.fromkeys(("sph", "cir", "poi", "nod", "par"), "vertex")
+_SHELL_FACES = 2  # its two faces are a shell's first sides
 
 
 def read(path: Path) -> RawMesh:
@@ -92,7 +94,7 @@ def _rows(file: Variables, counts: str, values: str, limit: int, what: str) -> R
 def _only_shells(file: Variables) -> bool:
     """In the plane a shell is a line, unless there is nothing else to make a mesh of."""
     names = [f"connect{index}" for index, _ in _entities(file, "eb")]
-    return all(file.attribute(name, "elem_type").lower().startswith("she") for name in names if name in file)
+    return all("shell" in file.attribute(name, "elem_type").lower() for name in names if name in file)
 
 
 def _block(file: Variables, index: int, node_count: int, shells_are_lines: bool) -> tuple[Block, str]:
@@ -136,22 +138,51 @@ def _add_side_sets(file: Variables, raw: RawMesh, kinds: list[str]) -> None:
             sets.append((names, places, sides))
     if not sets:
         return
-    highest = np.zeros(raw.place_count, dtype=np.int64)
-    for _, places, sides in sets:
-        np.maximum.at(highest, places, sides)
+    used = np.concatenate([np.column_stack([places, sides]) for _, places, sides in sets])
     counts, skipped, dimensions = (np.zeros(raw.place_count, dtype=np.int64) for _ in range(3))
+    # One writer numbers all blocks of a kind alike, so they are judged together.
+    alike: dict[tuple[str, bool], list[Integers]] = {}
     for block, kind, places in zip(raw.blocks, kinds, raw.block_places(), strict=True):
         counts[places], dimensions[places] = _side_counts(block), block.dimension
-        # A shell's first two sides are its faces. Some writers number a TRI in space so, and some do not.
-        if block.dimension == 2 and ("shell" in kind or (highest[places] >= counts[places]).any()):
-            skipped[places] = 2 * (raw.points.shape[1] == 3)
+        if block.shape in ("triangle", "quadrilateral"):
+            alike.setdefault((block.shape, "shell" in kind), []).append(places)
+    for (shape, is_shell), parts in alike.items():
+        places = concatenate(parts)
+        skipped[places] = _SHELL_FACES * _faces_come_first(
+            raw, shape, is_shell, used[np.isin(used[:, 0], places)]
+        )
     for names, places, sides in sets:
         sides, top = sides - skipped[places], dimensions[places] == raw.dimension
         if (top & ((sides < -skipped[places]) | (sides >= counts[places]))).any():
             raise FormatError(f"side set {names[0]}: an element has no side of the number given")
         for name in names:
             extend(raw.side_groups, name, np.column_stack([places, sides])[top & (sides >= 0)])
-            extend(raw.groups, name, places[~top & (sides < 0)])
+            extend(raw.groups, name, places[sides < 0])
+
+
+def _faces_come_first(raw: RawMesh, shape: str, is_shell: bool, used: Integers) -> bool:
+    """Whether edges are numbered from 3, as a shell's are. `used` is (sides, 2): a place and a side from 0.
+
+    Cubit numbers shells so even in the plane. Exodus takes a TRI in space for a shell; some writers do not.
+    """
+    sides, in_space = used[:, 1], raw.points.shape[1] == 3
+    if not len(sides) or raw.dimension == 3 or sides.max() >= len(SIDES[shape]):
+        return in_space or is_shell
+    if sides.min() < _SHELL_FACES:
+        return in_space and is_shell
+    if is_shell or not (in_space and shape == "triangle"):
+        return is_shell
+    # Only side 3 is used, which both numberings have. Side sets mostly lie on the outside.
+    keys, every = side_keys(raw, node_marks(len(raw.points)))
+    _, firsts, copies = np.unique(keys, return_index=True, return_counts=True)
+    outer = every[firsts[copies == 1]]
+    as_shell, as_plane = (np.isin(used[:, 0], outer[outer[:, 1] == side, 0]).sum() for side in (0, 2))
+    if as_shell == as_plane:
+        raw.notes.append(
+            "Took side 3 of a TRI for its third edge, but some writers mean the first. "
+            "If the side sets are misplaced, export the mesh with two coordinates."
+        )
+    return bool(as_shell > as_plane)
 
 
 def _side_counts(block: Block) -> Integers | int:
