@@ -30,6 +30,8 @@ from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.problem.spelling import counted, describe_point
 
+_SAME_UNIT = 0.02  # a foot may be typed as 0.3
+
 
 @dataclass
 class FileMesh(Mesh):
@@ -51,7 +53,23 @@ def load_mesh(
 
     with activity(f"Reading {Path(path).name}"):
         raw = read_raw(Path(path), boundary_files=tuple(Path(name) for name in boundary_files))
+    if scale != 1:
+        _check_scale(raw, scale)
     return repair_mesh(raw, scale=scale, glue=glue)
+
+
+def _check_scale(raw: RawMesh, scale: float) -> None:
+    """A file that states its unit has been converted to metres already."""
+    from parporo.mesh.formats.source import CONVERSION_NOTES
+
+    for metres, note in CONVERSION_NOTES.items():
+        if note in raw.notes:
+            if abs(scale / metres - 1) < _SAME_UNIT:
+                raise InputError(
+                    f"{raw.source} states its unit of length and is already converted to metres, so give it "
+                    "no scale (mesh.scale or --scale)"
+                )
+            raw.notes.append(f"Applied the scale {scale:g} as well, to the lengths in metres.")
 
 
 def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileMesh:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -29,6 +30,7 @@ VERSION = 1
 # In HDF5's user block, so that even a truncated file is known for what it is.
 SIGNATURE = b"parporo mesh\n"
 _CHUNK_BYTES = 2**17
+_BEST_COMPRESSION = 1100  # deflate stops at about 1030 to 1
 
 
 def is_stored(path: str | Path) -> bool:
@@ -161,6 +163,7 @@ def _opened(path: str | Path) -> Iterator[Any]:
 def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
     """Runs of stored cells, as their bounds, and the rank that each run goes to."""
     with _opened(path) as file:
+        _require(_claimed_bytes(file) <= _BEST_COMPRESSION * os.path.getsize(path), "the file's size")
         total, count = len(file["cells/ids"]), len(file["clusters/cells"])
         every = slice(0, count)
         sizes, work = (_numbers(file, f"clusters/{name}", every, 1) for name in ("cells", "work"))
@@ -172,6 +175,12 @@ def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
         )
         _require(sizes.sum() == total, "clusters/cells")
     return np.concatenate([[0], np.cumsum(sizes)]), partition_clusters(graph, ranks)
+
+
+def _claimed_bytes(item: Any) -> int:
+    if hasattr(item, "values"):
+        return sum(map(_claimed_bytes, item.values()))
+    return int(max(item.nbytes, math.prod(item.chunks or (0,)) * item.dtype.itemsize))
 
 
 def _read_slab(file: Any, rank: int, ranks: int) -> tuple[Slab, slice]:

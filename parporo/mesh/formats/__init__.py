@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.errors import InputError
-from parporo.mesh.formats.source import FormatError, load
+from parporo.mesh.formats.source import FormatError, limited_expansion, load
 from parporo.mesh.raw import RawMesh
 
 # Tried in order on the start of the file, in lower case.
@@ -43,6 +43,7 @@ _SUFFIXES = {
 _HEAD_BYTES = 2**16
 
 
+@limited_expansion()
 def read_raw(path: Path, boundary_files: Sequence[Path] = ()) -> RawMesh:
     """Read a mesh as its file states it. Not collective; any fault is an `InputError` naming the file.
 
@@ -109,5 +110,7 @@ def _naming(path: Path) -> Iterator[None]:
             yield
     except FormatError as error:
         raise InputError(f"{path}: {error}") from error
-    except (ValueError, LookupError, ArithmeticError, OSError, MemoryError, RecursionError) as error:
+    except MemoryError as error:
+        raise InputError(f"{path}: there is not enough memory to read it, or it is damaged") from error
+    except (ValueError, LookupError, ArithmeticError, OSError, RecursionError) as error:
         raise InputError(f"{path}: the file is damaged ({type(error).__name__}: {error})") from error

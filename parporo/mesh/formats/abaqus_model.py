@@ -11,10 +11,19 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.abaqus_deck import Card, element_shape
-from parporo.mesh.formats.source import FormatError, inside, integers, whole
+from parporo.mesh.formats.source import (
+    BYTES_PER_CELL,
+    FormatError,
+    expect_room,
+    inside,
+    integers,
+    spend,
+    whole,
+)
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _CLOSED = ("part", "instance", "assembly")
+_BYTES_PER_MEMBER = 2**10  # as long to parse as one entry of a set takes to look up
 
 # Labels, or a range of them, in the instance of this name in lower case; "" is the set's own scope.
 Members = list[tuple[str, Integers | range]]
@@ -33,6 +42,12 @@ class Scope:
     placement: Floats = field(default_factory=lambda: np.zeros((0, 7)))
 
 
+def _repeated(members: Members) -> Members:
+    """Sets that each name the one before twice would double without end."""
+    spend(sum(_BYTES_PER_MEMBER + getattr(labels, "nbytes", 0) for _, labels in members))
+    return list(members)
+
+
 class Model:
     def __init__(self, cards: Iterable[Card]) -> None:
         self.root = self.scope = Scope()
@@ -41,6 +56,7 @@ class Model:
         self.spellings: dict[str, str] = {}
         self.ignored: dict[str, None] = {}
         self.axisymmetric = False
+        self._copied_cells = 0
         self._origin, self._axes = np.zeros(3), np.eye(3)
         unclosed: list[str] = []
         waiting: list[Card] = []
@@ -99,7 +115,10 @@ class Model:
             return
         if card.parameter("part").lower() not in self.parts:
             raise FormatError("the part is not defined")
-        self.scope = self.instances[name.lower()] = deepcopy(self.parts[card.parameter("part").lower()])
+        part = self.parts[card.parameter("part").lower()]
+        self._copied_cells += sum(len(labels) for _, labels, _ in part.elements)
+        expect_room(BYTES_PER_CELL * self._copied_cells, "the instances")
+        self.scope = self.instances[name.lower()] = deepcopy(part)
         self.scope.name, self.scope.placement = name, card.labelled_rows(7)
 
     def _system(self, card: Card) -> None:
@@ -164,14 +183,14 @@ class Model:
         """A label or a set, perhaps with its instance and a dot before it."""
         name = name.lower()
         if not instance and (kind, name) in self.scope.sets:
-            return list(self.scope.sets[kind, name])
+            return _repeated(self.scope.sets[kind, name])
         prefix, _, rest = name.removeprefix("assembly.").partition(".")
         if rest and prefix in self.instances:
             instance, name = prefix, rest
         if re.fullmatch(r"[0-9]{1,15}", name):
             return [(instance, np.array([int(name)]))]
         if instance and (kind, name) in self.instances[instance].sets:
-            return [(instance, labels) for _, labels in self.instances[instance].sets[kind, name]]
+            return [(instance, labels) for _, labels in _repeated(self.instances[instance].sets[kind, name])]
         if required:
             raise FormatError(f"the set {name!r} is not defined")
         return []

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
-from parporo.mesh.formats.source import FormatError, expect_room
+from parporo.mesh.formats.source import BYTES_PER_CELL, FormatError, expect_room
 from parporo.mesh.raw import Block, RawMesh
 
 # A tag that takes more values than this numbers the cells rather than grouping them.
@@ -104,7 +104,7 @@ def lattice_block(counts: Sequence[int]) -> Block:
     sizes = [int(count) for count in counts if count != 1]
     if len(sizes) not in (2, 3) or min(sizes) < 1:
         raise FormatError(f"a grid of {' x '.join(map(str, counts))} points has no 2D or 3D cells")
-    expect_room(500 * int(np.prod(sizes, dtype=object)), "the grid")
+    expect_room(BYTES_PER_CELL * int(np.prod(sizes, dtype=object)), "the grid")
     first = np.arange(np.prod(sizes)).reshape(sizes[::-1])[(slice(-1),) * len(sizes)].reshape(-1, 1)
     base = np.array([0, 1, sizes[0] + 1, sizes[0]])
     if len(sizes) == 2:

@@ -14,7 +14,15 @@ from parporo.mesh.formats.eclipse_binary import grid_keywords, initial_keywords
 from parporo.mesh.formats.eclipse_deck import keywords
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
 from parporo.mesh.formats.eclipse_records import Keyword, items, number
-from parporo.mesh.formats.source import FormatError, companion, expect_room, inside, integer
+from parporo.mesh.formats.source import (
+    BYTES_PER_CELL,
+    CONVERSION_NOTES,
+    FormatError,
+    companion,
+    expect_room,
+    inside,
+    integer,
+)
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.axes import UPWARD_NOTE
 from parporo.problem.spelling import counted
@@ -31,7 +39,6 @@ _METRES = {
 }
 # The rows of `SIDES` that face each way.
 _SIDES = {"J-": 0, "I": 1, "J": 2, "I-": 3, "K": 4, "K-": 5}
-_BYTES_PER_CELL = 1000
 
 
 def read(path: Path) -> RawMesh:
@@ -66,7 +73,7 @@ def _mesh(deck: list[Keyword], notes: list[str]) -> RawMesh:
     notes.append(UPWARD_NOTE)
     metres = _METRES[_unit(last)]
     if metres != 1:
-        notes.append(f"Converted lengths from {'feet' if metres > 0.1 else 'centimetres'} to metres.")
+        notes.append(CONVERSION_NOTES[metres])
     active = _active(properties, notes)
     raw = corner_point_cells(pillars, depths, active, metres, _pinch(last, notes))
     raw.notes = notes
@@ -132,7 +139,7 @@ def _shape(last: dict[str, Keyword]) -> tuple[int, ...]:
             or integer(reservoirs or "1") > 1
         ):
             raise FormatError("radial grids and several reservoirs are not supported")
-        expect_room(_BYTES_PER_CELL * math.prod(shape), "the grid")
+        expect_room(BYTES_PER_CELL * math.prod(shape), "the grid")
     return shape
 
 

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.mesh.formats.source import FormatError, load
+from parporo.mesh.formats.source import FormatError, inside, load, spend
 
-_BEST_COMPRESSION = 2000  # deflate stops at about 1030 to 1
-_UNWRITTEN_BYTES = 2**24  # a small dataset that holds only its fill value takes no room
+_ORDINARY_CHUNK_BYTES = 2**24  # netCDF's largest by default
 
 
 @contextmanager
@@ -34,7 +34,14 @@ def read_dataset(file: Any, name: str, last: bool = False) -> Floats:
     if getattr(dataset, "shape", None) is None or dataset.dtype.kind not in "iufS":
         raise FormatError(f"there is no dataset {name!r} of numbers")
     size = dataset.nbytes // (len(dataset) if last else 1)
-    if not dataset.is_virtual and size > _BEST_COMPRESSION * file.id.get_filesize() + _UNWRITTEN_BYTES:
-        raise FormatError(f"the dataset {name!r} claims more data than the file holds")
+    if dataset.is_virtual:
+        for name_of_part in {part.file_name for part in dataset.virtual_sources()}:
+            with suppress(FormatError):
+                load(Path(dataset.file.filename).parent / name_of_part, 0)  # for its share of the allowance
+    load(Path(dataset.file.filename), 0)  # which a link may have made another file
+    # A chunk is inflated whole, however little of it is wanted.
+    chunk = math.prod(dataset.chunks or (0,)) * dataset.dtype.itemsize
+    with inside(f"the dataset {name!r} claims more data than the file holds"):
+        spend(max(size, chunk - _ORDINARY_CHUNK_BYTES))
     values = np.asarray(dataset[len(dataset) - 1] if last else dataset[()])
     return values.astype(values.dtype.newbyteorder("="), copy=False)

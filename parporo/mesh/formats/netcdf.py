@@ -16,7 +16,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.mesh.formats.hdf5 import open_hdf5, read_dataset
-from parporo.mesh.formats.source import FormatError, load
+from parporo.mesh.formats.source import FormatError, load, spend
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream
 from parporo.text import decode_narrow
 
@@ -102,6 +102,7 @@ class _Classic:
 
     def read(self, name: str) -> Floats:
         shape, kind, start, _ = self.variables[name]
+        spend(math.prod(shape) * np.dtype(kind).itemsize)  # variables may overlap
         return BinaryStream(self.data, ">", start).take(math.prod(shape), kind).reshape(shape)
 
     def read_last(self, name: str) -> Floats | None:

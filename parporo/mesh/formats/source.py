@@ -8,9 +8,12 @@ from __future__ import annotations
 import codecs
 import os
 import re
+import resource
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +27,18 @@ _BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[+-]\d{3}(?!\S))")  # Fortran drops 
 _NUMBER = re.compile(rb"[+-]?((\d++\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan|inf|infinity)", re.IGNORECASE)
 _PIECE = re.compile(rb".{1,100000}\S*", re.DOTALL)
 _LARGEST_INTEGER = 2**53
+
+# By its length in metres, the note of a reader that has converted a file's own unit.
+CONVERSION_NOTES = {
+    metres: f"Converted lengths from {name} to metres."
+    for metres, name in ((0.3048, "feet"), (0.01, "centimetres"))
+}
+
+# What compression, includes and references may make of a mesh's files: so many times their size, and then
+# some. The points and cells of a regular grid shrink by up to about 200 to 1, and zeros by 1,000 to 1.
+MOST_EXPANSION, SPARE_BYTES = 400, 2**26
+BYTES_PER_CELL = 1000  # the least that reading and joining a cell takes
+_BYTES_PER_OPENING = 2**14  # as long to parse as a file takes to find and open
 
 
 class FormatError(Exception):
@@ -39,12 +54,51 @@ def inside(place: object) -> Iterator[None]:
         raise FormatError(f"{place}: {error}") from error
 
 
+@dataclass
+class _Allowance:
+    left: int
+    files: set[tuple[int, int]] = field(default_factory=set)
+
+
+_allowance: ContextVar[_Allowance] = ContextVar("allowance")
+
+
+@contextmanager
+def limited_expansion() -> Iterator[None]:
+    """Within this, each file adds to an allowance when first loaded, and `spend` draws on it."""
+    token = _allowance.set(_Allowance(SPARE_BYTES))
+    try:
+        yield
+    finally:
+        _allowance.reset(token)
+
+
+def spend(size: int) -> None:
+    """Call before making `size` bytes by inflating or repeating. A negative size adds to the allowance."""
+    allowance = _allowance.get(_Allowance(size))
+    if size > allowance.left:
+        raise FormatError(
+            f"compression, includes or references make it more than {MOST_EXPANSION} times the size of its "
+            "files, which is the limit. If it is sound, save it as one file without compression"
+        )
+    allowance.left -= size
+
+
+def _count_opening(status: os.stat_result, size: int) -> None:
+    files, identity = _allowance.get(_Allowance(0)).files, (status.st_dev, status.st_ino)
+    if identity not in files:
+        files.add(identity)
+        spend(-MOST_EXPANSION * status.st_size - _BYTES_PER_OPENING)
+    spend(_BYTES_PER_OPENING + (status.st_size if size < 0 else min(size, status.st_size)))
+
+
 def load(path: Path, limit: int = -1) -> bytes:
     """The file, or its first `limit` bytes, with no byte-order mark and with UTF-16 turned into UTF-8."""
     if not path.is_file():
         raise FormatError("not a file" if path.exists() else "no such file")
     try:
         with path.open("rb") as stream:
+            _count_opening(os.fstat(stream.fileno()), limit)
             data = stream.read(limit)
     except OSError as error:
         raise FormatError(f"cannot be read ({error.strerror})") from error
@@ -134,8 +188,10 @@ def expect_count(found: int, expected: int, what: str) -> None:
 
 def expect_room(size: int, what: str) -> None:
     """Refuse a size, in bytes, that a few characters can ask for and this machine cannot hold."""
-    if size > os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"):
-        raise FormatError(f"{what} would need {size / 2**30:.3g} GiB, more than this machine's memory")
+    caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    room = min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(cap for cap in caps if cap > 0)])
+    if size > room:
+        raise FormatError(f"{what} would need {size / 2**30:.3g} GiB, more than this machine's memory allows")
 
 
 def _parse(text: bytes, kind: Any) -> Floats | None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.mesh.formats.markup import content, parse_xml, word
-from parporo.mesh.formats.source import FormatError, inside, integer, integers, reals
+from parporo.mesh.formats.source import FormatError, inside, integer, integers, reals, spend
 from parporo.mesh.formats.streams import BinaryStream
 
 NUMBER_TYPES = (
@@ -30,6 +30,7 @@ NUMBER_TYPES = (
     "float64",
 )
 _LZ4_RATIO = 256  # no block of LZ4 expands further
+_SPARE_BYTES = 2**20  # an array that is only a little too long gets the reader's exact message
 
 
 class Document:
@@ -51,8 +52,8 @@ class Document:
         bounds = [*sorted(set(offsets)), len(self.appended)]
         self.ends = dict(pairwise(bounds))
 
-    def values(self, array: Element) -> Floats:
-        """Flat, in the machine's byte order."""
+    def values(self, array: Element, most: int | None = None) -> Floats:
+        """Flat, in the machine's byte order. It is not inflated far beyond `most` values."""
         with inside(f"array {array.get('name', 'of points')!r}"):
             kind, layout = word(array, "type"), word(array, "format", "ascii")
             if kind not in NUMBER_TYPES:
@@ -67,18 +68,25 @@ class Document:
                 packed = packed if self.raw else _from_base64(packed.partition(b"<")[0])
             else:
                 raise FormatError(f"the format {layout!r} is not supported")
-            data = self._unpack(packed)
+            data = self._unpack(packed, None if most is None else most * np.dtype(kind).itemsize)
             return BinaryStream(data, self.order).take(len(data) // np.dtype(kind).itemsize, kind)
 
-    def _unpack(self, packed: bytes) -> bytes:
+    def _unpack(self, packed: bytes, most: int | None) -> bytes:
         if not packed:
             return b""
+        spend(len(packed))  # arrays may share their data
         stream = BinaryStream(packed, self.order)
         if not self.compressor:
             return stream.take(stream.count(self.header), "u1").tobytes()
         count, size, last = stream.integers(3, self.header).tolist()
         blocks = [stream.take(length, "u1").tobytes() for length in stream.integers(count, self.header)]
         sizes = [size] * (count - 1) + [last or size]
+        total = sum(sizes[:count])
+        if min(size, last) < 0:
+            raise FormatError("the compressed data are damaged")
+        if most is not None and total > most + _SPARE_BYTES:
+            raise FormatError(f"it would inflate to {total:,} bytes, but the file's counts allow {most:,}")
+        spend(total)
         return b"".join(map(self._expand, blocks, sizes))
 
     def _expand(self, block: bytes, size: int) -> bytes:

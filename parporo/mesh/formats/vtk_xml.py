@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -13,14 +14,17 @@ from parporo.mesh.formats.ghosts import GHOST_TYPE, drop_ghosts, mark_blanked
 from parporo.mesh.formats.markup import child, word
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
+    BYTES_PER_CELL,
     FormatError,
     companion,
     expect_count,
+    expect_room,
     inside,
     integer,
     integers,
     load,
     reals,
+    spend,
     whole,
 )
 from parporo.mesh.formats.streams import face_streams
@@ -41,10 +45,7 @@ _DATASETS = ("unstructuredgrid", "polydata", "structuredgrid", "rectilineargrid"
 def read(path: Path) -> RawMesh:
     document = Document(load(path))
     if word(document.root, "type") in [f"p{kind}" for kind in _DATASETS]:
-        pieces = []
-        for piece in document.root.findall("*/piece"):
-            with inside(piece.get("source")):
-                pieces += _pieces(Document(load(companion(path, piece.get("source", "")))))
+        pieces = list(_within_memory(_listed_pieces(path, document)))
     else:
         pieces = _pieces(document)
     raw = join([piece for piece in pieces if piece.place_count])
@@ -53,11 +54,33 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
+def _listed_pieces(path: Path, document: Document) -> Iterator[RawMesh]:
+    seen = set()
+    for piece in document.root.findall("*/piece"):
+        file = companion(path, piece.get("source", ""))
+        with inside(piece.get("source")):
+            if file.resolve() in seen:
+                raise FormatError("the piece is listed twice")
+            seen.add(file.resolve())
+            yield from _pieces(Document(load(file)))
+
+
+def _within_memory(pieces: Iterable[RawMesh]) -> Iterator[RawMesh]:
+    cells = 0
+    for piece in pieces:
+        cells += piece.place_count
+        expect_room(BYTES_PER_CELL * cells, "the pieces")
+        yield piece
+
+
 def read_with_bulk_nodes(path: Path) -> tuple[RawMesh, Integers] | None:
     """An OpenGeoSys sub-mesh and the number of each of its points in the main mesh, if it is one."""
     document = Document(load(path))
     arrays = document.root.findall("*/piece/pointdata/dataarray[@name='bulk_node_ids']")
-    return (_pieces(document)[0], whole(document.values(arrays[0]))) if len(arrays) == 1 else None
+    if len(arrays) != 1:
+        return None
+    part = _pieces(document)[0]
+    return part, whole(document.values(arrays[0], len(part.points)))
 
 
 def _pieces(document: Document) -> list[RawMesh]:
@@ -65,7 +88,7 @@ def _pieces(document: Document) -> list[RawMesh]:
     if kind not in _DATASETS:
         raise FormatError(f"VTK files of type {kind!r} are not supported; save the mesh as one .vtu file")
     dataset = child(document.root, kind)
-    return [_piece(document, dataset, piece) for piece in dataset.findall("piece")]
+    return list(_within_memory(_piece(document, dataset, piece) for piece in dataset.findall("piece")))
 
 
 def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
@@ -77,19 +100,22 @@ def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
         raw = RawMesh(_points(document, piece, count), cells(document, piece))
     else:
         raw = _structured(document, dataset, piece)
+        # The file need not list these cells, so its size says nothing of how large their arrays are.
+        spend(-BYTES_PER_CELL * raw.place_count)
     for array in piece.findall("celldata/dataarray"):
         if word(array, "type") in NUMBER_TYPES:
             name, components = array.get("name", "data"), integer(array.get("numberofcomponents") or "1")
-            raw.cell_data[name] = cell_array(document.values(array), raw.place_count, components, name)
+            values = document.values(array, raw.place_count * components)
+            raw.cell_data[name] = cell_array(values, raw.place_count, components, name)
     flags = piece.find(f"pointdata/dataarray[@name='{GHOST_TYPE}']")
     if flags is not None and dataset.tag not in ("unstructuredgrid", "polydata"):
-        mark_blanked(raw, document.values(flags))
+        mark_blanked(raw, document.values(flags, len(raw.points)))
     return raw
 
 
 def _points(document: Document, piece: Element, count: int) -> Floats:
     array = child(piece, "points/dataarray")
-    values, width = document.values(array), 2 if word(array, "numberofcomponents") == "2" else 3
+    values, width = document.values(array, 3 * count), 2 if word(array, "numberofcomponents") == "2" else 3
     expect_count(len(values), count * width, "coordinates")
     return (values if values.dtype.kind == "f" else values.astype(float)).reshape(count, width)
 
@@ -101,18 +127,18 @@ class _Lists:
         self.document = document
         self.arrays = {word(array, "name"): array for array in parent.findall("dataarray")}
 
-    def __getitem__(self, name: str) -> Integers:
+    def read(self, name: str, most: int | None = None) -> Integers:
         if name not in self.arrays:
             raise FormatError(f"the cells have no array {name!r}")
-        return whole(self.document.values(self.arrays[name]))
+        return whole(self.document.values(self.arrays[name], most))
 
     def rows(self, ends: str, values: str, count: int | None = None) -> Ragged:
-        offsets = self[ends]
+        offsets = self.read(ends, count)
         if count is not None:
             if len(offsets) == count + 1 and offsets[0] == 0:
                 offsets = offsets[1:]
             expect_count(len(offsets), count, ends)
-        return rows_from_ends(offsets, self[values], values)
+        return rows_from_ends(offsets, self.read(values, int(offsets.max(initial=0))), values)
 
 
 def _unstructured(document: Document, piece: Element) -> list[Block]:
@@ -120,7 +146,7 @@ def _unstructured(document: Document, piece: Element) -> list[Block]:
     if not count:
         return []
     lists = _Lists(document, child(piece, "cells"))
-    cells, types = lists.rows("offsets", "connectivity", count), lists["types"]
+    cells, types = lists.rows("offsets", "connectivity", count), lists.read("types", count)
     expect_count(len(types), count, "cell types")
     polyhedra = np.flatnonzero(types == POLYHEDRON)
     if not len(polyhedra):
@@ -131,11 +157,12 @@ def _unstructured(document: Document, piece: Element) -> list[Block]:
         if ((members.values < 0) | (members.values >= len(faces))).any():
             raise FormatError("a polyhedron refers to a face that does not exist")
         return vtk_blocks(types, cells, (faces.take(members.values), members.counts))
-    ends = lists["faceoffsets"]
+    ends = lists.read("faceoffsets", count)
     if len(ends) != len(polyhedra):
         expect_count(len(ends), count, "faceoffsets")
         ends = ends[polyhedra]
-    return vtk_blocks(types, cells, face_streams(rows_from_ends(ends, lists["faces"], "faces")))
+    streams = rows_from_ends(ends, lists.read("faces", int(ends.max())), "faces")
+    return vtk_blocks(types, cells, face_streams(streams))
 
 
 def _polygons(document: Document, piece: Element) -> list[Block]:
@@ -157,7 +184,7 @@ def _structured(document: Document, dataset: Element, piece: Element) -> RawMesh
         points = _points(document, piece, counts[0] * counts[1] * counts[2])
         return RawMesh(points, [lattice_block(counts)])
     if dataset.tag == "rectilineargrid":
-        axes = [document.values(array) for array in piece.findall("coordinates/dataarray")]
+        axes = [document.values(array, max(counts)) for array in piece.findall("coordinates/dataarray")]
         if [len(axis) for axis in axes] != counts:
             raise FormatError("the coordinates do not fit the extent")
         block = lattice_block(counts)

@@ -22,12 +22,15 @@ from parporo.mesh.formats.source import (
     load,
     quote,
     reals,
+    spend,
     whole,
 )
 from parporo.mesh.formats.streams import BinaryStream
 from parporo.text import decode_narrow
 
 _LONGEST_CHAIN = 8
+# Includes and references can multiply the visits to an element. A visit counts as this many bytes.
+_BYTES_PER_VISIT = 2**11
 
 
 class Document:
@@ -37,6 +40,7 @@ class Document:
     def children(self, parent: Element, tag: str) -> list[Element]:
         """Its own and its included children of one kind, with references followed."""
         found = []
+        spend(_BYTES_PER_VISIT * (1 + len(parent)))
         for element in parent:
             found += self._included(element) if element.tag == "include" else [element]
         return [self._referred(element) for element in found if element.tag == tag]
@@ -84,6 +88,7 @@ class Document:
 
     def _plain(self, item: Element) -> Floats:
         text, storage = decode_narrow(content(item)).strip(), word(item, "format", "xml")
+        spend(len(text))
         if storage == "hdf":
             location, _, slab = text.partition("|")
             name, _, dataset = location.rpartition(":")
@@ -109,8 +114,13 @@ class Document:
                     {"big": ">", "little": "<"}.get(word(item, "endian"), "="),
                     item.get("seek", "0"),
                 )
-                stream = BinaryStream(self._file(text).read_bytes(), order, integer(start))
-                values = stream.take(math.prod(shape), f"{kind[0].replace('c', 'i')}{size}")
+                with self._file(text).open("rb") as file:
+                    file.seek(integer(start))
+                    data = file.read(min(max(math.prod(shape), 0) * size, self._file(text).stat().st_size))
+                spend(len(data))
+                values = BinaryStream(data, order).take(
+                    math.prod(shape), f"{kind[0].replace('c', 'i')}{size}"
+                )
         else:
             raise FormatError(f"the data format {storage!r} is not supported")
         expect_count(values.size, math.prod(shape or [values.size]), "values of a data item")
