@@ -97,6 +97,6 @@ def test_a_rare_format_goes_through_meshio_silently(tmp_path, capfd):
 
 def test_meshio_is_not_waited_for_without_end(tmp_path, monkeypatch):
     monkeypatch.setattr(through_meshio, "_SECONDS", 0.1)
-    monkeypatch.setattr(through_meshio, "_PROGRAM", "import time; time.sleep(60)")
+    monkeypatch.setattr(through_meshio, "_PROGRAM", save(tmp_path, "sleep.py", "import time; time.sleep(60)"))
     with pytest.raises(InputError, match="does not finish"):
         read_raw(save(tmp_path, "a.mesh", "MeshVersionFormatted 2\n"))

@@ -15,45 +15,52 @@ from typing import Any
 
 import numpy as np
 
-from parporo.arrays import Integers, Ragged
-from parporo.mesh.formats.cells import concatenate, extend, polygon_block, standard_block
-from parporo.mesh.formats.regions import add_array_groups
-from parporo.mesh.formats.source import FormatError, whole
+from parporo.arrays import Floats, Ragged
+from parporo.mesh.formats.cells import polygon_block, standard_block
+from parporo.mesh.formats.dialects import DIALECTS, Dialect
+from parporo.mesh.formats.source import MOST_EXPANSION, SPARE_BYTES, FormatError, whole
 from parporo.mesh.raw import RawMesh
 
 _SHAPES = {"vertex": "vertex", "line": "line", "triangle": "triangle", "quad": "quadrilateral"}
 _SHAPES |= {"tetra": "tetrahedron", "pyramid": "pyramid", "wedge": "wedge", "hexahedron": "hexahedron"}
 _SECONDS, _BYTES_PER_SECOND = 30.0, 2e5  # many times slower than meshio's slowest reader
-_PROGRAM = """
-import pickle, sys
-sys.path[:] = sys.argv[3:]
-import meshio
-path = sys.argv[1]
-mesh = meshio.read(path, "avsucd" if path.lower().endswith(".inp") else None)
-with open(sys.argv[2], "wb") as stream:
-    pickle.dump(mesh, stream)
-"""
+_PROGRAM = Path(__file__).with_name("meshio_child.py")
+_CURE = "Export the mesh as VTU, Gmsh, Exodus or Abaqus"
 
 
 def read(path: Path) -> RawMesh:
+    dialect = DIALECTS[path.suffix.lower()](path)
     with tempfile.TemporaryDirectory() as folder:
-        result = Path(folder, "mesh")
-        try:
-            run = subprocess.run(
-                [sys.executable, "-I", "-c", _PROGRAM, path, result, *sys.path],
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.STDOUT,
-                text=True,
-                errors="replace",
-                timeout=_SECONDS + path.stat().st_size / _BYTES_PER_SECOND,
+        mesh = _run(dialect, dialect.prepared(Path(folder, path.name)), Path(folder, "result"))
+    raw = _convert(mesh)
+    dialect.finish(raw, mesh)
+    return raw
+
+
+def _run(dialect: Dialect, file: Path, result: Path) -> Any:
+    size = file.stat().st_size
+    room = SPARE_BYTES + MOST_EXPANSION * size
+    try:
+        run = subprocess.run(
+            [sys.executable, "-I", "-X", "utf8", _PROGRAM, file, dialect.name, result, str(room), *sys.path],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            timeout=_SECONDS + size / _BYTES_PER_SECOND,
+        )
+    except subprocess.TimeoutExpired:
+        raise FormatError("meshio does not finish reading it; is the file cut short?") from None
+    if run.returncode:
+        # meshio ends a refusal of its own with lines that give no reason.
+        reason = ["it crashed", *run.stdout.partition("Error: Couldn't read")[0].strip().splitlines()][-1]
+        if "MemoryError" in reason:
+            raise FormatError(
+                f"its counts ask for more than {MOST_EXPANSION} times its size, which is the limit"
             )
-        except subprocess.TimeoutExpired:
-            raise FormatError("meshio does not finish reading it; is the file cut short?") from None
-        if run.returncode:
-            reason = ["it crashed", *run.stdout.strip().splitlines()][-1].strip()
-            raise FormatError(f"meshio cannot read it ({reason[:200]})")
-        return _convert(pickle.loads(result.read_bytes()))
+        raise FormatError(f"meshio cannot read it ({reason.strip()[:200]}). {_CURE}")
+    return pickle.loads(result.read_bytes())
 
 
 def _convert(mesh: Any) -> RawMesh:
@@ -70,25 +77,29 @@ def _convert(mesh: Any) -> RawMesh:
             if name == "polygon"
             else standard_block(_SHAPES[name], nodes)
         )
+    unfit = []
     for name, parts in mesh.cell_data.items():
-        values = concatenate([np.asarray(part) for part in parts])
-        if len(values) == raw.place_count and values.dtype.kind in "iuf":
+        if (values := _joined(parts, [len(block) for block in raw.blocks])) is not None:
             raw.cell_data[name] = values
-    if not getattr(mesh, "cell_tags", None):
-        add_array_groups(raw)
-    for name, parts in mesh.cell_sets.items():
-        for places, members in zip(raw.block_places(), parts, strict=False):
-            if members is not None:
-                extend(raw.groups, str(name), places[whole(np.asarray(members))])
-    for name, members in mesh.point_sets.items():
-        extend(raw.node_groups, str(name), whole(np.asarray(members)))
-    _add_families(raw.groups, getattr(mesh, "cell_tags", {}), raw.cell_data.get("cell_tags"))
-    _add_families(raw.node_groups, getattr(mesh, "point_tags", {}), mesh.point_data.get("point_tags"))
+        else:
+            unfit.append(name)
+    if unfit:
+        raw.notes.append(f"Left out the arrays that do not have one value a cell: {', '.join(unfit)}.")
     return raw
 
 
-def _add_families(groups: dict[str, Integers], families: dict[int, list[str]], tags: Integers | None) -> None:
-    """MED gives each cell or node one family, and each family the names of its groups."""
-    for family, names in families.items() if tags is not None else ():
-        for name in names:
-            extend(groups, name, np.flatnonzero(tags == family))
+def _joined(parts: list[Any], sizes: list[int]) -> Floats | None:
+    """One array from each block's, with NaN for a block that has none."""
+    given = {index: np.asarray(part) for index, part in enumerate(parts) if part is not None}
+    shapes = {part.shape[1:] for part in given.values()}
+    if len(parts) != len(sizes) or len(shapes) != 1:
+        return None
+    if any(len(part) != sizes[index] or part.dtype.kind not in "iuf" for index, part in given.items()):
+        return None
+    [shape] = shapes
+    return np.concatenate(
+        [
+            given[index] if index in given else np.full((size, *shape), np.nan)
+            for index, size in enumerate(sizes)
+        ]
+    )
