@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parporo.api.values import warn_of_lost_unit
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.load import FileMesh, repair_mesh
@@ -95,6 +96,7 @@ def _whole(values: ArrayLike) -> Integers:
 
 def _reals(key: str, values: ArrayLike) -> Floats:
     """Single precision is kept, since it sets the tolerances of the repairs."""
+    warn_of_lost_unit(key, values)
     try:
         array = np.array(values)
         return array if array.dtype == np.float32 else array.astype(float, casting="same_kind")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 import zlib
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -35,6 +36,14 @@ def require_same(comm: MPI.Intracomm, tables: Mapping[str, Any]) -> None:
                 )
 
 
+def warn_of_lost_unit(key: str, value: object) -> None:
+    """NumPy drops the unit of an array from unyt or Astropy without a word. Pint gives its own warning."""
+    if isinstance(value, np.ndarray) and (unit := str(getattr(value, "units", getattr(value, "unit", "")))):
+        warnings.warn(
+            f"{key}: the array's numbers are taken as they are, without its unit {unit}", stacklevel=1
+        )
+
+
 def _copied(value: Any, key: str) -> Any:
     if isinstance(value, Mapping):
         return {name: _copied(item, _joined(key, name)) for name, item in value.items() if item is not None}
@@ -47,6 +56,7 @@ def _copied(value: Any, key: str) -> Any:
                 "or {'cell_values': array, 'unit': 'mD'}; or give a list of quantities"
             )
         return f"{float(value.magnitude)!r} {value.units:D}".removesuffix(" dimensionless")
+    warn_of_lost_unit(key, value)
     return value.copy() if isinstance(value, np.ndarray) else value
 
 

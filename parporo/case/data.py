@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.case.columns import cell_columns, column_scale, time_columns
 from parporo.case.kinds import Datum, FilePath, expression, is_list
 from parporo.case.meshing import MeshSource, blamed_on
+from parporo.case.notes import gathered_notes, note
 from parporo.case.sections import Section
-from parporo.case.tables import TIME_HEADING, NumberTable, read_table
+from parporo.case.tables import NumberTable, read_table
 from parporo.case.units import split_quantity, to_si
 from parporo.errors import InputError
 from parporo.mesh.repair.axes import is_corner_point
@@ -152,34 +154,22 @@ class DataReader:
                 table = on_root(self.source.comm, lambda: read_table(path, 2))
         else:
             table = _inline_table(key, rows, "time_unit" in given, context)
-        width, count = table.values.shape[1], context.count or 1
-        clock = next((index for index, name in enumerate(table.names) if TIME_HEADING.fullmatch(name)), 0)
-        columns = [index for index in range(width) if index != clock]
-        if "column" in given:
-            wanted = given["column"] if is_list(given["column"]) else [given["column"]]
-            columns = [table.column(f"{key}.column", column) for column in wanted]
-        if len(columns) != count:
-            raise InputError(
-                f"{key}: needs {count} column(s) beside the time, not {len(columns)}. "
-                "Choose with `column`; a file with decimal commas needs semicolons between columns"
-            )
+        for sentence in table.notes:
+            note(key, sentence)
         if not np.isfinite(table.values).all():
             raise InputError(f"{key}: the table holds a number that is not finite")
-        times = table.values[:, clock]
-        if "time_unit" in given:
-            times = times * to_si(f"{key}.time_unit", given["time_unit"], "s")
-        else:
-            times = times * _heading_scale(key, table.units[clock], "s", "time_unit")
+        clock, columns = time_columns(key, table, given, context.count or 1)
+        stated = to_si(f"{key}.time_unit", given["time_unit"], "s") if "time_unit" in given else None
+        times = table.values[:, clock] * column_scale(key, table, clock, "s", stated, "time_unit")
         nodes = [
-            time_table(key, times, table.values[:, column])
-            * (1.0 if context.has_unit else _heading_scale(key, table.units[column], context.unit, "unit"))
+            time_table(key, times, table.values[:, column]) * _heading_scale(key, table, column, context)
             for column in columns
         ]
         return nodes if context.count else nodes[0]
 
     def _cells(self, key: str, form: str, given: Mapping[str, Any], context: _Context) -> Nested:
         arrays = self.source.mesh.local.cell_data
-        name, headings = ADDED_ARRAY + key, None
+        name = ADDED_ARRAY + key
         if form == "cell_data":
             name = str(given[form])
             if name not in arrays:
@@ -188,26 +178,26 @@ class DataReader:
                 if context.scale != 1:
                     raise InputError(f"{key}: {name} is already converted to m², so give it no `unit`")
                 self._from_the_grid.add(key)
+            columns = _columns(
+                key, NumberTable.unheaded(np.empty((0, int(np.prod(arrays[name].shape[1:]))))), given, context
+            )
         else:
             path = FilePath().read(f"{key}.file", given[form]) if form == "file" else None
+            found = None
 
             def read() -> Floats:
-                nonlocal headings
+                nonlocal found
                 table = _cell_file(path) if path else _cell_table(given[form], "cell_values")
-                headings = replace(table, values=table.values[:0])
+                with gathered_notes() as notes:
+                    found = _columns(key, table, given, context), notes
                 return table.values
 
             with blamed_on(key):
                 self.source.add_cell_array(name, read, str(path or "cell_values"))
-            headings = self.source.comm.bcast(headings)
-        width = int(np.prod(arrays[name].shape[1:]))
-        table = headings or NumberTable(np.empty((0, width)), [""] * width, [None] * width)
-        columns = [table.column(f"{key}.column", given["column"])] if "column" in given else range(width)
-        nodes = [
-            cell_array(name, column)
-            * (1.0 if context.has_unit else _heading_scale(key, table.units[column], context.unit, "unit"))
-            for column in columns
-        ]
+            columns, notes = self.source.comm.bcast(found)
+            for sentence in notes:
+                note(*sentence.split(": ", 1))
+        nodes = [cell_array(name, column) * scale for column, scale in columns]
         side = round(len(nodes) ** 0.5)
         return nodes[0] if len(nodes) == 1 else rows_of(nodes, side) if side**2 == len(nodes) else nodes
 
@@ -224,12 +214,23 @@ def _entry(key: str, value: Any, context: _Context) -> Node:
     return expression(key, value, context.unit, context.names)
 
 
-def _heading_scale(key: str, unit: str | None, wanted: str, override: str) -> float:
-    return (
-        1.0
-        if unit is None
-        else to_si(f"{key} (a unit in the heading; `{override}` overrides it)", unit, wanted)
+def _heading_scale(key: str, table: NumberTable, column: int, context: _Context) -> float:
+    """What the heading's unit adds to the case's, which is applied to the whole value."""
+    scale = column_scale(
+        key, table, column, context.unit, context.scale if context.has_unit else None, "unit"
     )
+    return 1.0 if context.has_unit else scale
+
+
+def _columns(
+    key: str, table: NumberTable, given: Mapping[str, Any], context: _Context
+) -> list[tuple[int, float]]:
+    """The columns of values by cell, each with its heading's scale."""
+    for sentence in table.notes:
+        note(key, sentence)
+    return [
+        (column, _heading_scale(key, table, column, context)) for column in cell_columns(key, table, given)
+    ]
 
 
 def _inline_table(key: str, rows: Any, has_time_unit: bool, context: _Context) -> NumberTable:
@@ -245,7 +246,7 @@ def _inline_table(key: str, rows: Any, has_time_unit: bool, context: _Context) -
         )
         if len(values[-1]) != len(values[0]):
             raise InputError(f"{at}: has {len(values[-1])} numbers, but the first row has {len(values[0])}")
-    return NumberTable(np.array(values), [""] * len(values[0]), [None] * len(values[0]))
+    return NumberTable.unheaded(np.array(values))
 
 
 def _cell_file(path: Path) -> NumberTable:
@@ -267,7 +268,7 @@ def _cell_table(given: Any, source: str) -> NumberTable:
         values = array.reshape(len(array), -1)
     except (TypeError, ValueError):
         raise InputError(f"{source}: expected an array of real numbers, with a row for each cell") from None
-    return NumberTable(values, [""] * values.shape[1], [None] * values.shape[1])
+    return NumberTable.unheaded(values)
 
 
 def _scaled(nested: Nested, scale: float) -> Nested:

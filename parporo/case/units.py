@@ -6,23 +6,12 @@ import re
 from functools import cache
 from typing import Any
 
+from parporo.case.notes import note
+from parporo.case.unit_names import doubts, for_pint, refusal
 from parporo.errors import InputError
 from parporo.problem.spelling import shortened
 
-# What reservoir engineers mean, where Pint would read a debye, a milliday or a smaller barrel.
-_FIELD_UNITS = {
-    "D": "darcy",
-    "Darcy": "darcy",
-    "mD": "millidarcy",
-    "md": "millidarcy",
-    "uD": "microdarcy",
-    "\N{MICRO SIGN}D": "microdarcy",
-    "\N{GREEK SMALL LETTER MU}D": "microdarcy",
-    "nD": "nanodarcy",
-    "bbl": "oil_barrel",
-    "barrel": "oil_barrel",
-    "cp": "centipoise",
-}
+_LONGEST = 80
 _WORD = r"[^\W\d²³¹]+"
 _VALUE_AND_REST = re.compile(
     r"\s*([-+]?(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|[-+]?\(.*?\))(.*)", re.DOTALL
@@ -61,29 +50,39 @@ def _closing_bracket(text: str) -> int:
     return len(text)
 
 
-def to_si(key: str, unit: object, wanted: str) -> float:
-    """What one `unit` is in the SI unit `wanted`."""
+def to_si(key: str, unit: object, wanted: str, noting: bool = True) -> float:
+    """What one `unit` is in the SI unit `wanted`. A name with several meanings is refused or noted."""
     if not isinstance(unit, str):
         raise InputError(f"{key}: a unit is text such as 'MPa', not {shortened(unit)}")
     if unit == wanted:
         return 1.0
     given, target = _parse(key, unit), _parse(key, wanted)
+    if given.dimensionality != target.dimensionality:  # in STB/D, it is the day
+        given = _parse(key, re.sub(r"/\s*D\b", "/day", unit))
     if given.dimensionality != target.dimensionality:
         needed = f"a unit that converts to {wanted}" if wanted else "a pure number"
         hint = "; in a unit t is the tonne, so write '(1 + t) MPa'" if re.search(r"\bt\b", unit) else ""
         raise InputError(f"{key}: needs {needed}, but {unit!r} measures {given.dimensionality}{hint}")
+    for sentence in doubts(_with_carets(unit), wanted) if noting else ():
+        note(key, sentence)
     return float(_registry().Quantity(1.0, given).to(target).magnitude)
 
 
+def _with_carets(unit: str) -> str:
+    return re.sub(r"\s*(?:\^|\*\*)\s*", "^", re.sub(r"(?<=[a-zA-Z])(-?[23]|-1)\b", r"^\1", unit))
+
+
 def _parse(key: str, unit: str) -> Any:
-    text = re.sub(r"(?<=[a-zA-Z])(-?[23]|-1)\b", r"^\1", unit)
-    text = re.sub(_WORD, lambda word: _FIELD_UNITS.get(word[0], word[0]), text)
+    text = _with_carets(unit[: _LONGEST + 1])
+    if reason := refusal(text):
+        raise InputError(f"{key}: {reason}")
+    text = re.sub(_WORD, lambda word: for_pint(word[0]), re.sub(r"/\s*(Day|DAY)\b", "/day", text))
     # Pint does arithmetic, so numbers are kept to single-digit powers and the 1 of 1/s.
     bare = re.sub(r"^\s*1(?=\s*[*/])", "", _POWER.sub("", text))
     problem = InputError(
         f"{key}: {shortened(unit)} is not a unit. Write '3 MPa', '1e-3 Pa*s', '2 m^3/day' or '(1 + x) MPa'"
     )
-    if len(unit) > 80 or "**" in bare or not re.fullmatch(r"(?:[^\W\d]|[\s*/()·.%⁻])*", bare):
+    if len(unit) > _LONGEST or not re.fullmatch(r"(?:[^\W\d]|[\s*/()·.%⁻])*", bare):
         raise problem
     try:
         return _registry().parse_units(text.replace(".", "*"))
