@@ -179,7 +179,7 @@ def _plan(path: str | Path, ranks: int) -> tuple[Integers, Integers]:
 
 def _claimed_bytes(item: Any) -> int:
     if hasattr(item, "values"):
-        return sum(map(_claimed_bytes, item.values()))
+        return sum(_claimed_bytes(item[name]) for name in item)
     return int(max(item.nbytes, math.prod(item.chunks or (0,)) * item.dtype.itemsize))
 
 
