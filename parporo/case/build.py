@@ -16,6 +16,7 @@ from parporo.case.data import DataReader, rows_of
 from parporo.case.islands import hold_islands
 from parporo.case.materials import read_material
 from parporo.case.meshing import MeshSource
+from parporo.case.notes import gathered_notes
 from parporo.case.schema import MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.errors import InputError
@@ -48,6 +49,14 @@ def build_case(
     `settings` mirror a case file, and may also hold Python functions and NumPy arrays. A `mesh` replaces
     their `[mesh]` table; one that is not yet distributed is taken from rank 0.
     """
+    with gathered_notes() as notes:
+        case = _build(comm, settings, mesh)
+    return replace(case, problem=replace(case.problem, notes=tuple(notes)))
+
+
+def _build(
+    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | MeshSource | None
+) -> Case:
     sections = Sections(settings)
     time, output = read_time(sections["time"]), _output(sections["output"])
     discretization = _discretization(sections["discretization"])

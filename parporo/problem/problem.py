@@ -176,3 +176,4 @@ class Problem:
     discretization: Discretization = field(default_factory=Discretization)
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
+    notes: tuple[str, ...] = ()  # on how the case's units and tables were read

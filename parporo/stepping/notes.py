@@ -17,6 +17,7 @@ def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]
     """Sentences, the same on every rank. Collective, and solves nothing."""
     system = solver.system
     notes = [
+        *system.problem.notes,
         *system.notes,
         *time_notes(system),
         _slow_kernels(system),

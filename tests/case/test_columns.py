@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from parporo.case import build_case
-from parporo.case.notes import gathered_notes
 from parporo.errors import InputError
 from parporo.problem.field import Site
 from tests.problem.helpers import random_site, settings
@@ -18,9 +17,8 @@ def built(comm, folder, text, tables):
     """The case, and its notes as one text."""
     if comm.rank == 0:
         (folder / "a.csv").write_text(text, "utf-8")
-    with gathered_notes() as notes:
-        case = build_case(comm, tables)
-    return case, " ".join([*notes, *getattr(case.problem, "notes", ())])
+    case = build_case(comm, tables)
+    return case, " ".join(case.problem.notes)
 
 
 def in_time(comm, folder, text, **keys):

@@ -56,3 +56,9 @@ def test_every_way_of_saving_gives_the_same_pressure(comm, solve, tmp_path, tabl
 def test_a_wrong_dimension_is_named(comm, build, tmp_path):
     with pytest.raises(InputError, match="material.0.permeability"):
         build(**read_settings(comm, save(tmp_path, PLAIN, case=CASE.replace("10 D", "10 m/s"))))
+
+
+def test_a_doubtful_unit_reaches_the_notes(comm, solve, tmp_path):
+    case = CASE.replace("m^2/day", "gallon/m/day")
+    run = solve(**read_settings(comm, save(tmp_path, PLAIN, case=case)))
+    assert any(note.startswith("well.0.rate.unit: 'gallon' is read as the US") for note in run.notes)
