@@ -56,10 +56,14 @@ def checkerboard(comm, mesh, degree, jump, penalty=None, drained=True):
             changes[batch.cells] = batch.project(np.moveaxis(values, 2, 0)).transpose(1, 2, 0)
         change = block_diag(*changes)
         actual = matrix_of(lambda unit: darcy.apply(unit.reshape(count, -1)), len(change))
-        return Forms(change.T @ actual @ change, *papers_terms(space.mesh, cells, mobilities, drained))
+        return Forms(
+            change.T @ actual @ change,
+            *papers_terms(space.mesh, cells, mobilities, drained, 0.5 if penalty else 1),
+        )
 
 
-def papers_terms(mesh, cells, mobilities, drained):
+def papers_terms(mesh, cells, mobilities, drained, power):
+    """The average's weights go as the mobilities to `power`, which in the paper is a half."""
     modes, mobilities = len(cells[0].basis), mobilities[mesh.cells.ids]
     slopes = [cell.basis.slopes(cell.rule.points) for cell in cells]
     energy = block_diag(
@@ -76,7 +80,7 @@ def papers_terms(mesh, cells, mobilities, drained):
         face = next(face for face in cells[pair[0]].faces if face.number == number)
         at, normal = face.rule.points, face.normal
         kappas = mobilities[pair] @ normal @ normal
-        weights = np.sqrt(kappas[::-1]) / np.sqrt(kappas).sum()
+        weights = np.power(kappas[::-1], power) / np.power(kappas, power).sum()
         jump = np.hstack([sign * cells[cell].basis(at) for cell, sign in zip(pair, (1, -1))])
         average = np.hstack(
             [
