@@ -50,6 +50,10 @@ def time_table(key: str, times: Floats, values: Floats) -> Node:
     return _Pieces(times, np.concatenate([values[:1], values]), np.concatenate([[0], slopes, [0]]))(TIME)
 
 
+def is_table(node: Node) -> bool:
+    return isinstance(node.detail, _Pieces)
+
+
 class _CellArray(Function):
     def __init__(self, name: str, column: int) -> None:
         self.name, self._column = name, column
@@ -128,6 +132,10 @@ def python_function(
     if not any(argument.variables for argument in arguments):
         return [ZERO + float(part) for part in whole.evaluate(*(0.0 for _ in arguments))]
     return [_Component(index)(whole(*arguments)) for index in range(count or 1)]
+
+
+def is_python(node: Node) -> bool:
+    return isinstance(node.detail, _PythonFunction)
 
 
 class _Component(_Opaque):

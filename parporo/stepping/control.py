@@ -25,11 +25,23 @@ def pressure_norm(solver: StageSolver, pressure: Floats) -> float:
     return solver.system.space.norm(np.sqrt(solver.system.capacity)[:, None] * pressure)
 
 
-def step_error(solver: StageSolver, attempt: Attempt) -> float:
-    """The `pressure_norm` of the error of the step just attempted. Collective."""
+def displacement_norm(solver: StageSolver, vector: Floats) -> float:
+    """The same of a vector's displacement, were it to strain the body over its whole size. Collective."""
+    space = solver.system.space
+    weighted = np.sqrt(solver.system.confined)[:, None, None] * space.split(vector).cells
+    squares, measure = space.sum(
+        [np.vdot(weighted, weighted), space.mesh.geometry.cell_measures[: space.cell_count].sum()]
+    )
+    return float(np.sqrt(squares) / measure ** (1 / space.dimension))
+
+
+def step_errors(solver: StageSolver, attempt: Attempt, lag_weight: float) -> Floats:
+    """The `pressure_norm` and `displacement_norm` of the error of the step just attempted. Collective."""
+    error = attempt.error[:, :-LEDGER]
     # Through the stage's own operator, stiff components count as little as they matter.
-    response = solver.response(attempt.error[:, :-LEDGER])
-    return pressure_norm(solver, solver.system.space.split(response).pressure)
+    response = solver.response(error if attempt.lag is None else error + lag_weight * attempt.lag)
+    pressure = solver.system.space.split(response).pressure
+    return np.array([pressure_norm(solver, pressure), displacement_norm(solver, response)])
 
 
 def step_factor(error: float, allowed: float, power: int, largest: float) -> float:

@@ -10,19 +10,26 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.assembly.data import TimeRule
+from parporo.assembly.loads import LoadCase
+from parporo.assembly.system import System
 from parporo.solvers.stage import StageSolver
-from parporo.stepping.schedule import matching_time
+from parporo.stepping.schedule import closeness, matching_time
 from parporo.stepping.state import LEDGER, State
+from parporo.stepping.timeline import timeline_of
 
 
 @dataclass(frozen=True)
 class Attempt:
-    """A step not yet accepted. `error` estimates that of `state.fluid`, and goes as the step to `power`."""
+    """A step not yet accepted. `error` estimates that of `state.fluid`, and goes as the step to `power`.
+
+    lag: (cells, modes), the content that the supply at the step's end would have added to that of its mean.
+    """
 
     state: State
     reference: float
     error: Floats
     power: int
+    lag: Floats | None = None
 
 
 Scheme = Callable[[StageSolver, State, float], Attempt]
@@ -63,12 +70,18 @@ BDF2_GROWTH = 2.0
 
 
 def _stage(
-    solver: StageSolver, state: State, time: float, rule: TimeRule, weight: float, known: Floats
+    solver: StageSolver,
+    state: State,
+    time: float,
+    rule: TimeRule,
+    weight: float,
+    known: Floats,
+    loads: LoadCase | None = None,
 ) -> tuple[State, Floats, float]:
     """The state with the stage's solution, the rate of its fluid, and the norm of its data."""
     system = solver.system
     mesh = system.space.mesh
-    loads = system.loads(rule)
+    loads = loads or system.loads(rule)
     result = solver.solve(state.vector, time, loads, weight, known[:, :-LEDGER])
     outflow = system.darcy.boundary_outflow(
         system.space.split(result.vector).pressure, loads.outside, loads.outflow
@@ -86,7 +99,8 @@ def _stage(
 
 def _just_before(solver: StageSolver, time: float) -> TimeRule:
     """A step that ends on a jump takes the earlier value, whether the switch says `t < 1` or `t <= 1`."""
-    jump = matching_time(solver.system.loads.breakpoints, time)
+    system = solver.system
+    jump = matching_time(timeline_of(system).breakpoints, time, closeness(system.problem.time))
     return TimeRule.at(time if jump is None else jump * (1 - 1e-14))
 
 
@@ -97,12 +111,36 @@ def _finish(old: State, new: State, end: float) -> State:
 def euler(solver: StageSolver, state: State, end: float) -> Attempt:
     """The paper's scheme: backward Euler with all data averaged over the step."""
     step = end - state.time
-    rule = TimeRule.average(state.time, end, solver.system.loads.breakpoints)
-    new, rate, reference = _stage(solver, state, end - step / 2, rule, step, state.fluid)
-    new = _finish(state, new, end)
-    if state.rate is None:
+    rule = timeline_of(solver.system).average(state.time, end)
+    return _euler_attempt(state, end, *_stage(solver, state, end - step / 2, rule, step, state.fluid))
+
+
+def adaptive_euler(solver: StageSolver, state: State, end: float) -> Attempt:
+    """Backward Euler with sources and outflows averaged, so that volumes are exact, and the rest at the end.
+
+    Under a mean load, a body that drains within a step holds the content of the step's middle. Its rate, and
+    so its pressure, is then wrong by half of any relative change in the step, however short the steps are.
+    """
+    system, step, timeline = solver.system, end - state.time, timeline_of(solver.system)
+    rule = _just_before(solver, end)
+    loads = at_end = system.loads(rule)
+    if timeline.supply_varies:
+        loads = _with_mean_supply(system, at_end, timeline.average(state.time, end))
+    attempt = _euler_attempt(state, end, *_stage(solver, state, end, rule, step, state.fluid, loads))
+    return replace(attempt, lag=step * (at_end.supply - loads.supply))
+
+
+def _with_mean_supply(system: System, loads: LoadCase, rule: TimeRule) -> LoadCase:
+    sources, outflow = system.loads.fluid_data(rule)
+    supply = sources + system.darcy.boundary_supply(loads.outside, outflow)
+    return replace(loads, sources=sources, outflow=outflow, supply=supply)
+
+
+def _euler_attempt(old: State, end: float, new: State, rate: Floats, reference: float) -> Attempt:
+    step, new = end - old.time, _finish(old, new, end)
+    if old.rate is None:
         return Attempt(new, reference, step / 2 * rate, 1)
-    return Attempt(new, reference, step**2 / (step + state.last_step) * (rate - state.rate), 2)
+    return Attempt(new, reference, step**2 / (step + old.last_step) * (rate - old.rate), 2)
 
 
 def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:

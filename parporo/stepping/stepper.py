@@ -2,33 +2,43 @@
 
 from __future__ import annotations
 
+from bisect import bisect_right
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from math import inf, sqrt
 from typing import Any
+
+import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import SolverError, StalledSolver
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
-from parporo.stepping.control import pressure_norm, step_error, step_factor
+from parporo.stepping.control import displacement_norm, pressure_norm, step_errors, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
-from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, euler
+from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler
 from parporo.stepping.state import State
+from parporo.stepping.time_notes import SUDDEN, sudden_note
+from parporo.stepping.timeline import timeline_of
 
 MOST_CUTS = 6
 MOST_REJECTIONS = 40
 LARGEST_GROWTH = 5.0
-# Adaptive steps, as parts of the whole run. The longest keeps a quiet spell from hiding what follows it.
+# Adaptive steps, as parts of the whole run.
 FIRST_STEP = 1e-6
 LONGEST_STEP = 0.1
+# As a part of the time reached: round-off would misplace the stages of a shorter step. One this short stands
+# whatever its error, since every scheme damps what is too quick for it.
+SHORTEST_STEP = 1e-12
 
 
 class Stepper:
     """Advances `state`, calling each of `monitors` with every accepted one. Collective.
 
     proposal: the longest next step, in seconds, if there is a limit.
-    peak: the largest norm seen of the pressure's change since the start, which errors are relative to.
+    peak, peak_displacement: the largest norms seen of the change in the pressure since `rest_pressure`, and
+        in the displacement since the vector `origin`. Errors are relative to them.
     """
 
     def __init__(self, solver: StageSolver, state: State, statistics: Statistics) -> None:
@@ -36,11 +46,14 @@ class Stepper:
         self.monitors: list[Callable[[State], None]] = []
         system = solver.system
         self._time = time = system.problem.time
-        self._scheme = SCHEMES[time.scheme]
-        self._schedule = Schedule(time, system.problem.output.times, system.loads.breakpoints)
-        self.proposal = (time.step or FIRST_STEP * time.end) if self._schedule.adaptive else None
-        self.peak = 0.0
+        self._timeline = timeline_of(system)
+        self._schedule = Schedule(time, system.problem.output.times, self._timeline.breakpoints)
+        adaptive = self._schedule.adaptive
+        self._scheme = adaptive_euler if adaptive and time.scheme == "euler" else SCHEMES[time.scheme]
+        self.proposal = (time.step or FIRST_STEP * time.end) if adaptive else None
+        self.peak = self.peak_displacement = 0.0
         self.rest_pressure: Floats | float = 0.0
+        self.origin: Floats | float = 0.0
 
     @property
     def finished(self) -> bool:
@@ -48,19 +61,21 @@ class Stepper:
 
     def memory(self) -> dict[str, Any]:
         """What the control has learnt, for a checkpoint."""
-        return {"proposal": self.proposal, "peak": self.peak}
+        return {"proposal": self.proposal, "peak": self.peak, "peak_displacement": self.peak_displacement}
 
     def recall(self, memory: Mapping[str, Any]) -> None:
         self.proposal, self.peak = memory["proposal"] or self.proposal, memory["peak"]
+        self.peak_displacement = memory.get("peak_displacement", 0.0)
 
     def advance(self) -> State:
         """Take one step. If that raises SolverError, `state` is still the last good one."""
         state, cuts, stalls, proposal = self.state, 0, 0, self.proposal
         if self._schedule.breakpoint_at(state.time) is not None:
             state = replace(state, rate=None)
+        shortest = self._shortest(state.time)
         for _ in range(MOST_REJECTIONS):
             end = self._next_time(state.time, proposal)
-            step = end - state.time
+            step, last_try = end - state.time, end <= self._next_time(state.time, shortest)
             self.solver.jacobian.sealed(True).check_step(state.time, end)
             try:
                 attempt = self._scheme(self.solver, state, end)
@@ -71,7 +86,7 @@ class Stepper:
                     raise
                 cuts, proposal, reason = cuts + 1, step / 4, str(error)
             else:
-                accepted, proposal = self._judge(attempt, step, proposal)
+                accepted, proposal = self._judge(attempt, step, proposal, last_try)
                 if accepted:
                     self.state, self.proposal = attempt.state, proposal
                     for monitor in self.monitors:
@@ -79,47 +94,76 @@ class Stepper:
                     return self.state
                 reason = "its error is still above time.tolerance"
             self._statistics.rejected_steps += 1
-            if cuts > MOST_CUTS or (proposal or 0.0) <= 10 * SAME_TIME * state.time:
+            if cuts > MOST_CUTS or last_try:
                 break
         raise SolverError(f"no step from t = {state.time:.6g} succeeded, down to one of {step:.3g}: {reason}")
 
-    def _next_time(self, time: float, proposal: float | None) -> float:
-        stop = self._schedule.next_stop(time)
-        if proposal is None or stop - time <= 1.001 * proposal:
-            return stop
-        return time + max(min(proposal, (stop - time) / 2), 2 * SAME_TIME * time)
+    def _shortest(self, time: float) -> float:
+        """A step must leave a stop of fixed steps, or an output time, far enough not to be taken for it."""
+        finest = self._schedule.adaptive and not self._schedule.is_reported(time)
+        return (SHORTEST_STEP if finest else 2 * SAME_TIME) * time
 
-    def _judge(self, attempt: Attempt, step: float, proposal: float | None) -> tuple[bool, float | None]:
+    def _next_time(self, time: float, proposal: float | None) -> float:
+        stop, shortest = self._schedule.next_stop(time), self._shortest(time)
+        if proposal is None:
+            return stop
+        reach = 1.001 * proposal
+        if self._schedule.adaptive:
+            knots = self._timeline.knots
+            place = np.searchsorted(knots, time + 2 * shortest, side="right")
+            if place < len(knots) and knots[place] < stop - 2 * self._shortest(stop):
+                stop = float(knots[place])
+            longest = self._time.max_step or inf
+            proposal, reach = min(proposal, longest), min(reach, longest * (1 + 1e-12))
+        if stop - time <= max(reach, 2 * shortest):
+            return stop
+        return time + max(min(proposal, (stop - time) / 2), shortest)
+
+    def _judge(
+        self, attempt: Attempt, step: float, proposal: float | None, last_try: bool
+    ) -> tuple[bool, float | None]:
         """Whether to accept a step, and the limit on the next attempt."""
         tolerance = self._time.tolerance
         if tolerance is None:
             return True, None if proposal is None or proposal >= self._time.end else 2 * proposal
-        error, size = step_error(self.solver, attempt), self._size(attempt.state)
+        # A lag is not handed on, so between output times it may be as large as euler's errors add up to.
+        lag_weight = 1.0 if self._schedule.is_reported(attempt.state.time) else min(2 * sqrt(tolerance), 1.0)
+        errors, sizes = step_errors(self.solver, attempt, lag_weight), self._sizes(attempt.state)
         noise = 10 * self.solver.system.problem.solver.tolerance * attempt.reference
-        if error > tolerance * size + noise and size > 2 * self.peak:
-            self._look_ahead(size)
-        peak = max(self.peak, size)
-        allowed = tolerance * peak + noise
+        if errors[0] > tolerance * sizes[0] + noise and sizes[0] > 2 * self.peak:
+            self._look_ahead(sizes)
+        peaks = np.maximum([self.peak, self.peak_displacement], sizes)
+        # A body that hardly moves has only round-off to measure its displacement against.
+        scales = np.maximum(peaks, peaks[0])
+        allowed = tolerance * scales + noise
+        worst = int(errors[1] * allowed[0] > errors[0] * allowed[1])
         largest = BDF2_GROWTH if self._time.scheme == "bdf2" else LARGEST_GROWTH
-        factor = step_factor(error, allowed, attempt.power, largest)
-        if error > allowed:
-            return False, step * factor
-        self.peak = peak
+        factor = step_factor(errors[worst], allowed[worst], attempt.power, largest)
+        if errors[worst] > allowed[worst]:
+            if not last_try:
+                return False, step * factor
+            notes = self._statistics.notes
+            if errors[worst] > sqrt(tolerance) * scales[worst] and not any(SUDDEN in note for note in notes):
+                notes.append(sudden_note(self.state.time, step))
+        self.peak, self.peak_displacement = peaks.tolist()
         # A step cut short to land says nothing against the longer one that was proposed.
         longer = max(step * factor, proposal or 0.0) if factor == largest else step * factor
         return True, min(longer, LONGEST_STEP * self._time.end)
 
-    def _size(self, state: State) -> float:
-        pressure = self.solver.system.space.split(state.vector).pressure
-        return pressure_norm(self.solver, pressure - self.rest_pressure)
+    def _sizes(self, state: State) -> Floats:
+        pressure = self.solver.system.space.split(state.vector).pressure - self.rest_pressure
+        moved = state.vector - self.origin
+        return np.array([pressure_norm(self.solver, pressure), displacement_norm(self.solver, moved)])
 
-    def _look_ahead(self, size: float) -> None:
-        """Raise `peak` to what one rough step finds at the next stop.
+    def _look_ahead(self, sizes: Floats) -> None:
+        """Raise the peaks to what one rough step finds at the next stop, or where the data rise before it.
 
         A solution that grows from rest looks alike at every scale, so no step would be short enough
         if its error were held against that step's own result.
         """
-        self.peak = size
+        time, rises = self.state.time, self._timeline.rises
+        place = bisect_right(rises, time + 2 * self._shortest(time) + FIRST_STEP * self._time.end)
+        end = min([self._schedule.next_stop(time), *rises[place : place + 1]])
         with suppress(SolverError):
-            ahead = euler(self.solver, self.state, self._schedule.next_stop(self.state.time))
-            self.peak = max(size, self._size(ahead.state))
+            sizes = np.maximum(sizes, self._sizes(adaptive_euler(self.solver, self.state, end).state))
+        self.peak, self.peak_displacement = float(sizes[0]), max(self.peak_displacement, float(sizes[1]))

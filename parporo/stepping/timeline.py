@@ -1,0 +1,156 @@
+"""What the loads of a run do in time, for the steps to follow."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.data import TimeRule
+from parporo.assembly.system import System
+from parporo.parallel.collective import on_root
+from parporo.problem.course import Course, distinct, inside
+from parporo.problem.expression.graph import Node
+from parporo.problem.field import Field, Site
+from parporo.problem.formula import Formula
+from parporo.problem.problem import Problem
+from parporo.problem.signals import Signal, varying_parts
+from parporo.stepping.schedule import Schedule
+from parporo.stepping.witnesses import witnesses
+
+# Under fixed steps, pieces serve only for means. These leave a sixth of a sine's period in one piece.
+FIXED_MISFIT, FIXED_ACCURACY = 0.03, 1e-5
+# Fixed steps do not resolve a datum whose chords miss this share of it, as with under five to a period.
+UNRESOLVED = 0.15
+
+
+class _Load(NamedTuple):
+    """`faces` is None in the cells; `supplies` says whether it gives or takes a volume of fluid."""
+
+    field: Field
+    faces: Integers | None
+    supplies: bool
+
+
+class _Part(NamedTuple):
+    key: str
+    node: Node
+    site: Site | None
+    supplies: bool
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Of one varying part of the datum at `key`. See `Course`. Adaptive steps resolve all that is known."""
+
+    key: str
+    supplies: bool
+    varies_within_steps: bool
+    breaks_within_steps: bool
+    unresolved: bool
+    too_fast: bool
+    unseen: float
+
+
+class Timeline:
+    """The same on every rank. All times are in seconds, and rise.
+
+    breakpoints: the rows of tables, the switches that expressions state, and the jumps that a search finds;
+        with adaptive steps also the kinks that it finds.
+    knots: the other times that cut the data into smooth pieces.
+    rises: for each part of the data, when it first moves by much.
+    """
+
+    def __init__(self, problem: Problem, stated: list[float], parts: list[_Part]) -> None:
+        time, tolerance = problem.time, problem.time.tolerance
+        misfit, accuracy = (
+            (FIXED_MISFIT, FIXED_ACCURACY)
+            if tolerance is None
+            else (min(tolerance, FIXED_MISFIT), max(tolerance / 10, FIXED_ACCURACY))
+        )
+        courses = {
+            (node, id(site)): Course(Signal(node, site), time.end, misfit, accuracy, time.max_step)
+            for node, site in {(part.node, id(part.site)): part[1:3] for part in parts}.values()
+        }
+        found = [
+            # A moving front makes each point jump at its own time, which is no jump of the whole.
+            course.breaks if tolerance else course.jumps if course.signal.rows == 1 else np.zeros(0)
+            for course in courses.values()
+        ]
+        self.breakpoints: list[float] = distinct(np.concatenate([stated, *found])).tolist()
+        self.knots = np.unique(np.concatenate([[], *(course.knots for course in courses.values())]))
+        self.rises = sorted(course.rise for course in courses.values())
+        self._cuts, self._lengths = _cuts(self.breakpoints, list(courses.values()))
+        steps = None if tolerance else Schedule(time, problem.output.times, ()).steps_around
+        self.findings = [
+            Finding(
+                part.key,
+                part.supplies,
+                course.varies_within(steps),
+                steps is not None and np.isin(inside(course.breaks, steps), self.breakpoints).any().item(),
+                steps is not None and time.scheme != "euler" and course.share_missed(steps) > UNRESOLVED,
+                course.too_fast,
+                course.unseen,
+            )
+            for part in parts
+            for course in [courses[part.node, id(part.site)]]
+        ]
+        self.supply_varies = any(part.supplies for part in parts)
+
+    def average(self, start: float, end: float) -> TimeRule:
+        """The mean over a step, which is cut only at breaks and where the data are quicker than it."""
+        within = slice(*np.searchsorted(self._cuts, [start, end]))
+        cuts = self._cuts[within][self._lengths[within] * (1 + 1e-9) < end - start]
+        return TimeRule.average(start, end, cuts.tolist())
+
+
+def _cuts(breakpoints: list[float], courses: list[Course]) -> tuple[Floats, Floats]:
+    """The ends of all pieces, and the longest step that need not be cut at each."""
+    times, lengths = [np.array(breakpoints)], [np.zeros(len(breakpoints))]
+    for course in courses:
+        pieces, places = np.diff(course.edges), np.searchsorted(course.edges, course.knots)
+        times += [course.breaks, course.knots]
+        lengths += [np.zeros(len(course.breaks)), np.minimum(pieces[places - 1], pieces[places])]
+    order = np.lexsort([np.concatenate(lengths), np.concatenate(times)])
+    cuts, first = np.unique(np.concatenate(times)[order], return_index=True)
+    return cuts, np.concatenate(lengths)[order][first]
+
+
+_timelines: WeakKeyDictionary[System, Timeline] = WeakKeyDictionary()
+
+
+def timeline_of(system: System) -> Timeline:
+    """Collective, the first time."""
+    if system not in _timelines:
+        parts = list(_parts(system))
+        _timelines[system] = on_root(
+            system.space.comm, lambda: Timeline(system.problem, system.loads.breakpoints, parts)
+        )
+    return _timelines[system]
+
+
+def _parts(system: System) -> Iterator[_Part]:
+    """Collective. Only rank 0 gets the sites."""
+    for field, faces, supplies in _loads(system):
+        if isinstance(field, Formula):
+            nodes = varying_parts(field.nodes)
+            moving = [node for node in nodes if node.variables != {"t"}]
+            site = witnesses(system.space, field, faces, system.problem.time.end) if moving else None
+            for node in nodes:
+                if site or node not in moving:
+                    yield _Part(field.key, node, site if node in moving else None, supplies)
+
+
+def _loads(system: System) -> list[_Load]:
+    """Those that vary. Data derived from an exact solution vary as it does, and it is far cheaper."""
+    problem = system.problem
+    in_cells = [(problem.force, False), (problem.source, True), *((well.rate, True) for well in problem.wells)]
+    if problem.exact:
+        in_cells += [(problem.exact.displacement, True), (problem.exact.pressure, True)]
+    loads = [_Load(field, None, supplies) for field, supplies in in_cells if field]
+    loads += [_Load(given.value, faces, given.kind == "outflow") for given, faces in system.conditions]
+    return [load for load in loads if load.field.varies_in_time]
