@@ -18,7 +18,7 @@ SHORTEST_PIECE = 1e-11
 UNSEEN = 0.02
 # Smaller shares of the range are taken for round-off, as is a range under ROUND_OFF times the values.
 NEGLIGIBLE, ROUND_OFF = 1e-6, 1e-9
-# The first samples of an expression, of a Python function, and of one that jumps or seems to do nothing.
+# The first samples of an expression, of a Python function, and of one that pulses or seems to do nothing.
 SAMPLES, PYTHON_SAMPLES, DENSE_SAMPLES = 64, 512, 2**15
 # Rules of degree 5 on (0, 1) whose errors have opposite signs; Lobatto's also sees the ends.
 GAUSS = 0.5 + np.sqrt(0.15) * np.array([-1, 0, 1])
@@ -64,8 +64,7 @@ class Course:
             self._survey(SAMPLES)
             if signal.node.variables != {"t"}:
                 self._find_jumps()
-        before, after = (signal(self.breaks * (1 + side)) for side in (-ASIDE, ASIDE))
-        further = signal(self.breaks * (1 + 3 * ASIDE))
+        before, after, further = (signal(self.breaks * (1 + side * ASIDE)) for side in (-1, 1, 3))
         sudden = abs(after - before) > NEGLIGIBLE * self._range + 4 * abs(further - after)
         self.jumps = self.breaks[sudden.any(axis=0)]
         self.edges = distinct(np.concatenate([[0.0, end], self.breaks]))
@@ -126,7 +125,7 @@ class Course:
             idle = not np.ptp(self._values, axis=1).any() and (
                 self.signal.node.variables == {"t"} or not self._largest
             )
-            if not (idle or len(self.breaks)):
+            if not idle and len(self.breaks) < 2:
                 return
         gap = self._end / count
         if not least and (idle or (np.diff(self.breaks) < 2 * gap).any() and self.signal.rows == 1):
@@ -135,7 +134,8 @@ class Course:
     def _find_jumps(self) -> None:
         """Follow each change between samples into the half that holds nearly all of it, while one does."""
         starts, ends, first, last = self._gaps()
-        kept, found = abs(last - first).max(axis=0) > NEGLIGIBLE * self._range, [np.zeros(0)]
+        kept, end = abs(last - first).max(axis=0) > NEGLIGIBLE * self._range, np.array([self._end])
+        found = [end[abs(self.signal(end) - self._values[:, -1:]).max(axis=0) > NEGLIGIBLE * self._range]]
         while kept.any():
             middles = (starts + ends) / 2
             reached = (middles == starts) | (middles == ends)

@@ -24,10 +24,15 @@ EARLIEST = 1e-18
 
 
 def varying_parts(nodes: Iterable[Node]) -> list[Node]:
-    """The terms of the factors in time, and what does not separate. A small term may matter most."""
-    factors, remainders = separate(list(nodes))
-    terms = [term for factor in factors for term in (factor.arguments if factor.kind == "sum" else [factor])]
-    return [node for node in dict.fromkeys([*terms, *remainders]) if "t" in node.variables]
+    """The factors in time, and what does not separate.
+
+    A sum counts term by term, since a small one may matter most, and also whole, since terms may cancel.
+    """
+    factors, parts = separate(list(nodes))
+    for factor in factors:
+        terms = factor.arguments if factor.kind == "sum" else ()
+        parts += terms if len(terms) == 1 else [factor, *terms]
+    return [node for node in dict.fromkeys(parts) if "t" in node.variables]
 
 
 class Signal:

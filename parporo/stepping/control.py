@@ -9,7 +9,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.schemes import Attempt
-from parporo.stepping.state import LEDGER
+from parporo.stepping.state import INJECTED, LEDGER
 
 SAFETY = 0.85
 LEAST_FACTOR = 0.1
@@ -20,28 +20,33 @@ STEADY = (0.95, 1.2)
 RUNGS = 4
 
 
-def pressure_norm(solver: StageSolver, pressure: Floats) -> float:
-    """The root of the energy that a pressure, (cells, modes), stores. Collective."""
-    return solver.system.space.norm(np.sqrt(solver.system.capacity)[:, None] * pressure)
+def norms(solver: StageSolver, pressure: Floats, vector: Floats, fluid: Floats) -> Floats:
+    """The three sizes that the control watches, each the root of an energy. Collective.
 
-
-def displacement_norm(solver: StageSolver, vector: Floats) -> float:
-    """The same of a vector's displacement, were it to strain the body over its whole size. Collective."""
-    space = solver.system.space
-    weighted = np.sqrt(solver.system.confined)[:, None, None] * space.split(vector).cells
-    squares, measure = space.sum(
-        [np.vdot(weighted, weighted), space.mesh.geometry.cell_measures[: space.cell_count].sum()]
+    They are those of a pressure, (cells, modes); of a vector's displacement, were it to strain the whole body;
+    and of the volumes that the sources of a `State.fluid` have given or taken, were the whole body to store them.
+    """
+    system, space = solver.system, solver.system.space
+    measures = space.mesh.geometry.cell_measures[: space.cell_count]
+    stored, strained, measure, volume, capacity = space.sum(
+        [
+            system.capacity @ np.square(pressure).sum(axis=1),
+            system.confined @ np.square(space.split(vector).cells).sum(axis=(1, 2)),
+            measures.sum(),
+            abs(fluid[:, INJECTED]).sum(),
+            system.capacity @ measures,
+        ]
     )
-    return float(np.sqrt(squares) / measure ** (1 / space.dimension))
+    return np.sqrt([stored, strained / measure ** (2 / space.dimension), volume**2 / capacity])
 
 
 def step_errors(solver: StageSolver, attempt: Attempt, lag_weight: float) -> Floats:
-    """The `pressure_norm` and `displacement_norm` of the error of the step just attempted. Collective."""
-    error = attempt.error[:, :-LEDGER]
+    """The `norms` of the error of the step just attempted. Collective."""
+    assert attempt.error is not None
+    content = attempt.error[:, :-LEDGER]
     # Through the stage's own operator, stiff components count as little as they matter.
-    response = solver.response(error if attempt.lag is None else error + lag_weight * attempt.lag)
-    pressure = solver.system.space.split(response).pressure
-    return np.array([pressure_norm(solver, pressure), displacement_norm(solver, response)])
+    response = solver.response(content if attempt.lag is None else content + lag_weight * attempt.lag)
+    return norms(solver, solver.system.space.split(response).pressure, response, attempt.error)
 
 
 def step_factor(error: float, allowed: float, power: int, largest: float) -> float:

@@ -11,10 +11,9 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.assembly.data import TimeRule
 from parporo.assembly.loads import LoadCase
-from parporo.assembly.system import System
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.schedule import closeness, matching_time
-from parporo.stepping.state import LEDGER, State
+from parporo.stepping.state import INJECTED, LEDGER, State
 from parporo.stepping.timeline import timeline_of
 
 
@@ -27,8 +26,8 @@ class Attempt:
 
     state: State
     reference: float
-    error: Floats
-    power: int
+    error: Floats | None = None
+    power: int = 1
     lag: Floats | None = None
 
 
@@ -112,11 +111,12 @@ def euler(solver: StageSolver, state: State, end: float) -> Attempt:
     """The paper's scheme: backward Euler with all data averaged over the step."""
     step = end - state.time
     rule = timeline_of(solver.system).average(state.time, end)
-    return _euler_attempt(state, end, *_stage(solver, state, end - step / 2, rule, step, state.fluid))
+    new, _, reference = _stage(solver, state, end - step / 2, rule, step, state.fluid)
+    return Attempt(_finish(state, new, end), reference)
 
 
-def adaptive_euler(solver: StageSolver, state: State, end: float) -> Attempt:
-    """Backward Euler with sources and outflows averaged, so that volumes are exact, and the rest at the end.
+def backward_euler(solver: StageSolver, state: State, end: float) -> Attempt:
+    """With sources and outflows averaged, so that volumes are exact, and all other data at the step's end.
 
     Under a mean load, a body that drains within a step holds the content of the step's middle. Its rate, and
     so its pressure, is then wrong by half of any relative change in the step, however short the steps are.
@@ -125,22 +125,25 @@ def adaptive_euler(solver: StageSolver, state: State, end: float) -> Attempt:
     rule = _just_before(solver, end)
     loads = at_end = system.loads(rule)
     if timeline.supply_varies:
-        loads = _with_mean_supply(system, at_end, timeline.average(state.time, end))
-    attempt = _euler_attempt(state, end, *_stage(solver, state, end, rule, step, state.fluid, loads))
-    return replace(attempt, lag=step * (at_end.supply - loads.supply))
+        sources, outflow = system.loads.fluid_data(timeline.average(state.time, end))
+        supply = sources + system.darcy.boundary_supply(loads.outside, outflow)
+        loads = replace(loads, sources=sources, outflow=outflow, supply=supply)
+    new, _, reference = _stage(solver, state, end, rule, step, state.fluid, loads)
+    return Attempt(_finish(state, new, end), reference, lag=step * (at_end.supply - loads.supply))
 
 
-def _with_mean_supply(system: System, loads: LoadCase, rule: TimeRule) -> LoadCase:
-    sources, outflow = system.loads.fluid_data(rule)
-    supply = sources + system.darcy.boundary_supply(loads.outside, outflow)
-    return replace(loads, sources=sources, outflow=outflow, supply=supply)
-
-
-def _euler_attempt(old: State, end: float, new: State, rate: Floats, reference: float) -> Attempt:
-    step, new = end - old.time, _finish(old, new, end)
-    if old.rate is None:
-        return Attempt(new, reference, step / 2 * rate, 1)
-    return Attempt(new, reference, step**2 / (step + old.last_step) * (rate - old.rate), 2)
+def adaptive_euler(solver: StageSolver, state: State, end: float) -> Attempt:
+    """`backward_euler`, whose error shows in how the rate differs from the last step's, or a half step's."""
+    step, other = end - state.time, state.rate
+    if other is None:
+        other, weight = backward_euler(solver, state, end - step / 2).state.rate, 2.0
+    else:
+        weight = step / (step + state.last_step)
+    attempt = backward_euler(solver, state, end)
+    assert attempt.state.rate is not None and other is not None
+    error = weight * step * (attempt.state.rate - other)
+    error[:, INJECTED] = 0.0
+    return replace(attempt, error=error, power=2)
 
 
 def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:

@@ -15,9 +15,9 @@ from parporo.arrays import Floats
 from parporo.errors import SolverError, StalledSolver
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
-from parporo.stepping.control import displacement_norm, pressure_norm, step_errors, step_factor
+from parporo.stepping.control import norms, step_errors, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
-from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler
+from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler, backward_euler
 from parporo.stepping.state import State
 from parporo.stepping.time_notes import SUDDEN, sudden_note
 from parporo.stepping.timeline import timeline_of
@@ -31,14 +31,16 @@ LONGEST_STEP = 0.1
 # As a part of the time reached: round-off would misplace the stages of a shorter step. One this short stands
 # whatever its error, since every scheme damps what is too quick for it.
 SHORTEST_STEP = 1e-12
+# The names of `Stepper.peaks` in a checkpoint. Older ones have only the first.
+PEAKS = "peak", "peak_displacement", "peak_volume"
 
 
 class Stepper:
     """Advances `state`, calling each of `monitors` with every accepted one. Collective.
 
     proposal: the longest next step, in seconds, if there is a limit.
-    peak, peak_displacement: the largest norms seen of the change in the pressure since `rest_pressure`, and
-        in the displacement since the vector `origin`. Errors are relative to them.
+    peaks: the largest `norms` seen of the change since the start, which errors are relative to.
+    rest_pressure, origin: the pressure and the vector from which that change counts.
     """
 
     def __init__(self, solver: StageSolver, state: State, statistics: Statistics) -> None:
@@ -51,7 +53,7 @@ class Stepper:
         adaptive = self._schedule.adaptive
         self._scheme = adaptive_euler if adaptive and time.scheme == "euler" else SCHEMES[time.scheme]
         self.proposal = (time.step or FIRST_STEP * time.end) if adaptive else None
-        self.peak = self.peak_displacement = 0.0
+        self.peaks = np.zeros(len(PEAKS))
         self.rest_pressure: Floats | float = 0.0
         self.origin: Floats | float = 0.0
 
@@ -61,11 +63,11 @@ class Stepper:
 
     def memory(self) -> dict[str, Any]:
         """What the control has learnt, for a checkpoint."""
-        return {"proposal": self.proposal, "peak": self.peak, "peak_displacement": self.peak_displacement}
+        return {"proposal": self.proposal, **dict(zip(PEAKS, self.peaks.tolist(), strict=True))}
 
     def recall(self, memory: Mapping[str, Any]) -> None:
-        self.proposal, self.peak = memory["proposal"] or self.proposal, memory["peak"]
-        self.peak_displacement = memory.get("peak_displacement", 0.0)
+        self.proposal = memory["proposal"] or self.proposal
+        self.peaks = np.array([memory.get(name, 0.0) for name in PEAKS])
 
     def advance(self) -> State:
         """Take one step. If that raises SolverError, `state` is still the last good one."""
@@ -130,13 +132,13 @@ class Stepper:
         lag_weight = 1.0 if self._schedule.is_reported(attempt.state.time) else min(2 * sqrt(tolerance), 1.0)
         errors, sizes = step_errors(self.solver, attempt, lag_weight), self._sizes(attempt.state)
         noise = 10 * self.solver.system.problem.solver.tolerance * attempt.reference
-        if errors[0] > tolerance * sizes[0] + noise and sizes[0] > 2 * self.peak:
+        if ((errors > tolerance * np.maximum(sizes, sizes[0]) + noise) & (sizes > 2 * self.peaks)).any():
             self._look_ahead(sizes)
-        peaks = np.maximum([self.peak, self.peak_displacement], sizes)
-        # A body that hardly moves has only round-off to measure its displacement against.
+        peaks = np.maximum(self.peaks, sizes)
+        # A body that hardly moves would have only round-off to measure its displacement against.
         scales = np.maximum(peaks, peaks[0])
         allowed = tolerance * scales + noise
-        worst = int(errors[1] * allowed[0] > errors[0] * allowed[1])
+        worst = np.argmax(errors / allowed.clip(1e-200))
         largest = BDF2_GROWTH if self._time.scheme == "bdf2" else LARGEST_GROWTH
         factor = step_factor(errors[worst], allowed[worst], attempt.power, largest)
         if errors[worst] > allowed[worst]:
@@ -145,15 +147,14 @@ class Stepper:
             notes = self._statistics.notes
             if errors[worst] > sqrt(tolerance) * scales[worst] and not any(SUDDEN in note for note in notes):
                 notes.append(sudden_note(self.state.time, step))
-        self.peak, self.peak_displacement = peaks.tolist()
+        self.peaks = peaks
         # A step cut short to land says nothing against the longer one that was proposed.
         longer = max(step * factor, proposal or 0.0) if factor == largest else step * factor
         return True, min(longer, LONGEST_STEP * self._time.end)
 
     def _sizes(self, state: State) -> Floats:
         pressure = self.solver.system.space.split(state.vector).pressure - self.rest_pressure
-        moved = state.vector - self.origin
-        return np.array([pressure_norm(self.solver, pressure), displacement_norm(self.solver, moved)])
+        return norms(self.solver, pressure, state.vector - self.origin, state.fluid)
 
     def _look_ahead(self, sizes: Floats) -> None:
         """Raise the peaks to what one rough step finds at the next stop, or where the data rise before it.
@@ -164,6 +165,7 @@ class Stepper:
         time, rises = self.state.time, self._timeline.rises
         place = bisect_right(rises, time + 2 * self._shortest(time) + FIRST_STEP * self._time.end)
         end = min([self._schedule.next_stop(time), *rises[place : place + 1]])
+        self.peaks = np.maximum(self.peaks, sizes)
         with suppress(SolverError):
-            sizes = np.maximum(sizes, self._sizes(adaptive_euler(self.solver, self.state, end).state))
-        self.peak, self.peak_displacement = float(sizes[0]), max(self.peak_displacement, float(sizes[1]))
+            ahead = backward_euler(self.solver, self.state, end).state
+            self.peaks = np.maximum(self.peaks, self._sizes(ahead))

@@ -71,8 +71,8 @@ def _unresolved(problem: Problem, timeline: Timeline) -> str | None:
 def _too_fast(problem: Problem, timeline: Timeline) -> str | None:
     keys = _keys(finding for finding in timeline.findings if finding.too_fast)
     return keys and (
-        f"The changes in {keys} are too many to follow over the whole run, so steps may pass over them. Give "
-        "their mean instead, or an earlier time.end, or a time.max_step that resolves them."
+        f"The changes in {keys} are too many to follow over the whole run, so steps longer than they are "
+        "pass over them. Give their mean instead, or a time.max_step that resolves them."
     )
 
 
