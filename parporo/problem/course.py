@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from parporo.arrays import Booleans, Floats
 from parporo.problem.expression.calculus import breakpoints
 from parporo.problem.signals import EARLIEST, MOST_INTERVALS, Signal, switch_times
 
+# Times closer than this, relatively, are one time written or rounded in two ways.
+SAME_TIME = 1e-10
 # Values this far from a break, relatively, are clear of its round-off; breaks nearer than CLOSEST are one.
 ASIDE, CLOSEST = 2e-14, 1e-13
 # No piece is halved below this share of its time.
@@ -36,21 +39,33 @@ def distinct(times: Floats) -> Floats:
     return times[np.diff(times, prepend=-np.inf) > CLOSEST * abs(times)]
 
 
+class Tolerances(NamedTuple):
+    """How far a signal may stray from a parabola and from a straight line on a piece, as shares of its range,
+    and the relative error allowed in its integral by Gauss's rule on the pieces.
+    """
+
+    parabola: float
+    line: float
+    integral: float
+
+
 class Course:
     """Not collective. All times are in seconds, and rise.
 
-    misfit: how far the signal may stray from a parabola on a piece, as a share of its range.
-    accuracy: the relative error allowed in its integral, by Gauss's rule on the pieces.
     spacing: the widest gap between the samples of a Python function, if there is a limit.
 
     breaks: its kinks and jumps, as far as they are known; jumps: those at which its value changes.
+    common_jumps: those that are not of a front, which passes each point at its own time.
     edges: the ends of the pieces, from 0 to `end`; knots: those that are no breaks.
     too_fast: whether it has more pieces than can be followed.
     unseen: if a Python function may have pulses that the samples missed, the gap between them.
     """
 
+    _times: Floats
+    _values: Floats
+
     def __init__(
-        self, signal: Signal, end: float, misfit: float, accuracy: float, spacing: float | None = None
+        self, signal: Signal, end: float, tolerances: Tolerances, spacing: float | None = None
     ) -> None:
         self.signal, self._end = signal, end
         self._most = max(MOST_INTERVALS // signal.rows, 2**13)
@@ -64,11 +79,12 @@ class Course:
             self._survey(SAMPLES)
             if signal.node.variables != {"t"}:
                 self._find_jumps()
-        before, after, further = (signal(self.breaks * (1 + side * ASIDE)) for side in (-1, 1, 3))
-        sudden = abs(after - before) > NEGLIGIBLE * self._range + 4 * abs(further - after)
-        self.jumps = self.breaks[sudden.any(axis=0)]
+        jumping = self._jumping()
+        self.jumps = self.breaks[jumping.any(axis=0)]
+        common = np.isin(self.breaks, known) | (2 * jumping.sum(axis=0) > jumping.any(axis=1).sum())
+        self.common_jumps = self.breaks[jumping.any(axis=0) & common]
         self.edges = distinct(np.concatenate([[0.0, end], self.breaks]))
-        self.knots = np.zeros(0) if signal.straight else self._divide(max(misfit, NEGLIGIBLE), accuracy)
+        self.knots = np.zeros(0) if signal.straight else self._divide(tolerances)
         self.edges = np.union1d(self.edges, self.knots)
 
     def _sample(self, times: Floats) -> Floats:
@@ -111,6 +127,11 @@ class Course:
             starts, ends = np.concatenate([starts, middles]), np.concatenate([middles, ends])
             first, last = np.hstack([first, values]), np.hstack([values, last])
 
+    def _jumping(self) -> Booleans:
+        """(rows, breaks), whether the value changes by more than its slope explains."""
+        before, after, further = (self.signal(self.breaks * (1 + side * ASIDE)) for side in (-1, 1, 3))
+        return abs(after - before) > NEGLIGIBLE * self._range + 4 * abs(further - after)
+
     def _divisible(self, starts: Floats, ends: Floats) -> Booleans:
         return ends - starts > SHORTEST_PIECE * ends + EARLIEST * self._end
 
@@ -128,7 +149,8 @@ class Course:
             if not idle and len(self.breaks) < 2:
                 return
         gap = self._end / count
-        if not least and (idle or (np.diff(self.breaks) < 2 * gap).any() and self.signal.rows == 1):
+        narrow = any((np.diff(self.breaks[row]) < 2 * gap).any() for row in self._jumping())
+        if not least and (idle or narrow):
             self.unseen = gap
 
     def _find_jumps(self) -> None:
@@ -157,7 +179,7 @@ class Course:
         first, last = np.maximum(starts * (1 + ASIDE), EARLIEST * self._end), ends * (1 - ASIDE)
         return self.signal(np.clip(times, first[:, None], last[:, None]))
 
-    def _divide(self, misfit: float, accuracy: float) -> Floats:
+    def _divide(self, tolerances: Tolerances) -> Floats:
         """Halve the pieces until a parabola fits all samples on each, and two rules agree on its mean."""
         starts, ends = self.edges[:-1], self.edges[1:]
         knots, settled = [np.zeros(0)], np.zeros(self.signal.rows)
@@ -175,9 +197,13 @@ class Course:
             np.maximum.at(strays, pieces, abs(self._values[:, seen] - fitted).max(axis=0))
             integrals = abs(inner) @ GAUSS_WEIGHTS * lengths
             # Short pieces are few, so each may have more of the error than its length would give it.
-            allowed = accuracy * (settled + integrals.sum(axis=1)).max() / np.sqrt(lengths * self._end)
+            whole = (settled + integrals.sum(axis=1)).max()
+            allowed = tolerances.integral * whole / np.sqrt(lengths * self._end)
             errors = abs(inner @ GAUSS_WEIGHTS - outer @ LOBATTO_WEIGHTS).max(axis=0)
-            rough = (strays > misfit * self._range) | (errors > np.maximum(allowed, ROUND_OFF * self._range))
+            bends = abs(inner[..., 1] - (outer[..., 0] + outer[..., -1]) / 2).max(axis=0)
+            rough = errors > np.maximum(allowed, ROUND_OFF * self._range)
+            rough |= strays > max(tolerances.parabola, NEGLIGIBLE) * self._range
+            rough |= bends > tolerances.line * self._range
             rough &= self._divisible(starts, ends)
             settled += integrals[:, ~rough].sum(axis=1)
             knots.append((starts + ends)[rough] / 2)
@@ -218,7 +244,7 @@ class Course:
 def inside(times: Floats, steps: Steps) -> Floats:
     """Those of the times that are no step's end."""
     starts, ends = steps(times)
-    return times[np.minimum(times - starts, ends - times) > 1e-10 * times]
+    return times[np.minimum(times - starts, ends - times) > SAME_TIME * times]
 
 
 def _parabola(values: Floats, shares: Floats) -> Floats:

@@ -7,9 +7,12 @@ from math import log2
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.assembly.data import TimeRule
+from parporo.problem.course import CLOSEST
+from parporo.problem.signals import EARLIEST
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.schemes import Attempt
-from parporo.stepping.state import INJECTED, LEDGER
+from parporo.stepping.state import INJECTED, LEDGER, State
 
 SAFETY = 0.85
 LEAST_FACTOR = 0.1
@@ -23,8 +26,8 @@ RUNGS = 4
 def norms(solver: StageSolver, pressure: Floats, vector: Floats, fluid: Floats) -> Floats:
     """The three sizes that the control watches, each the root of an energy. Collective.
 
-    They are those of a pressure, (cells, modes); of a vector's displacement, were it to strain the whole body;
-    and of the volumes that the sources of a `State.fluid` have given or taken, were the whole body to store them.
+    They are those of a pressure, (cells, modes); of a vector's displacement, were it to strain the whole
+    body; and of the volumes that the sources of a `State.fluid` have given, were the body to store them.
     """
     system, space = solver.system, solver.system.space
     measures = space.mesh.geometry.cell_measures[: space.cell_count]
@@ -47,6 +50,20 @@ def step_errors(solver: StageSolver, attempt: Attempt, lag_weight: float) -> Flo
     # Through the stage's own operator, stiff components count as little as they matter.
     response = solver.response(content if attempt.lag is None else content + lag_weight * attempt.lag)
     return norms(solver, solver.system.space.split(response).pressure, response, attempt.error)
+
+
+def is_impulsive(solver: StageSolver, state: State) -> bool:
+    """Whether the supports squeeze an incompressible body at once, just after `state`. Collective.
+
+    Its pressure then goes as one over the step, so no step is short enough to follow it.
+    """
+    system, sealed = solver.system, solver.jacobian.sealed(False)
+    if not sealed.floating.any():
+        return False
+    held = system.loads.held(TimeRule.at(state.time * (1 + CLOSEST) + EARLIEST * system.problem.time.end))
+    excess = sealed.totals(state.fluid[:, 0]) - sealed.displaced(held)
+    size = sealed.totals(abs(state.fluid[:, 0])) + sealed.displaced(held, absolute=True)
+    return bool((sealed.floating & (abs(excess) > 10 * system.problem.solver.tolerance * size)).any())
 
 
 def step_factor(error: float, allowed: float, power: int, largest: float) -> float:

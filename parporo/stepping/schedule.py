@@ -9,11 +9,8 @@ from math import ceil, floor
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.problem.course import CLOSEST
+from parporo.problem.course import CLOSEST, SAME_TIME
 from parporo.problem.problem import Time
-
-# Times closer than this, relatively, are one time written or rounded in two ways.
-SAME_TIME = 1e-10
 
 
 def same_time(first: float, second: float) -> bool:

@@ -15,7 +15,7 @@ from parporo.arrays import Floats
 from parporo.errors import SolverError, StalledSolver
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
-from parporo.stepping.control import norms, step_errors, step_factor
+from parporo.stepping.control import is_impulsive, norms, step_errors, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
 from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler, backward_euler
 from parporo.stepping.state import State
@@ -56,6 +56,7 @@ class Stepper:
         self.peaks = np.zeros(len(PEAKS))
         self.rest_pressure: Floats | float = 0.0
         self.origin: Floats | float = 0.0
+        self._after_impulse = False
 
     @property
     def finished(self) -> bool:
@@ -74,10 +75,14 @@ class Stepper:
         state, cuts, stalls, proposal = self.state, 0, 0, self.proposal
         if self._schedule.breakpoint_at(state.time) is not None:
             state = replace(state, rate=None)
-        shortest = self._shortest(state.time)
+        restarts = self._schedule.adaptive and state.rate is None and not self._after_impulse
+        self._after_impulse = restarts and is_impulsive(self.solver, state)
+        if self._after_impulse:
+            return self._take_impulse(state)
+        shortest = self._next_time(state.time, self._shortest(state.time))
         for _ in range(MOST_REJECTIONS):
             end = self._next_time(state.time, proposal)
-            step, last_try = end - state.time, end <= self._next_time(state.time, shortest)
+            step, last_try = end - state.time, end <= shortest
             self.solver.jacobian.sealed(True).check_step(state.time, end)
             try:
                 attempt = self._scheme(self.solver, state, end)
@@ -90,15 +95,26 @@ class Stepper:
             else:
                 accepted, proposal = self._judge(attempt, step, proposal, last_try)
                 if accepted:
-                    self.state, self.proposal = attempt.state, proposal
-                    for monitor in self.monitors:
-                        monitor(self.state)
-                    return self.state
+                    return self._accept(attempt.state, proposal)
                 reason = "its error is still above time.tolerance"
             self._statistics.rejected_steps += 1
             if cuts > MOST_CUTS or last_try:
                 break
         raise SolverError(f"no step from t = {state.time:.6g} succeeded, down to one of {step:.3g}: {reason}")
+
+    def _take_impulse(self, state: State) -> State:
+        """In one short step, of which neither the rate nor the pressure says anything of what follows."""
+        step = FIRST_STEP * (self._schedule.next_stop(state.time) - state.time)
+        end = self._next_time(state.time, min(step, self.proposal or inf))
+        self.solver.jacobian.sealed(True).check_step(state.time, end)
+        taken = backward_euler(self.solver, state, end).state
+        return self._accept(replace(taken, rate=None), end - state.time)
+
+    def _accept(self, state: State, proposal: float | None) -> State:
+        self.state, self.proposal = state, proposal
+        for monitor in self.monitors:
+            monitor(state)
+        return state
 
     def _shortest(self, time: float) -> float:
         """A step must leave a stop of fixed steps, or an output time, far enough not to be taken for it."""
@@ -136,7 +152,7 @@ class Stepper:
             self._look_ahead(sizes)
         peaks = np.maximum(self.peaks, sizes)
         # A body that hardly moves would have only round-off to measure its displacement against.
-        scales = np.maximum(peaks, peaks[0])
+        scales = np.maximum(peaks, sizes[0])
         allowed = tolerance * scales + noise
         worst = np.argmax(errors / allowed.clip(1e-200))
         largest = BDF2_GROWTH if self._time.scheme == "bdf2" else LARGEST_GROWTH

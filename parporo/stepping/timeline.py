@@ -13,7 +13,7 @@ from parporo.arrays import Floats, Integers
 from parporo.assembly.data import TimeRule
 from parporo.assembly.system import System
 from parporo.parallel.collective import on_root
-from parporo.problem.course import Course, distinct, inside
+from parporo.problem.course import Course, Tolerances, distinct, inside
 from parporo.problem.expression.graph import Node
 from parporo.problem.field import Field, Site
 from parporo.problem.formula import Formula
@@ -23,7 +23,7 @@ from parporo.stepping.schedule import Schedule
 from parporo.stepping.witnesses import witnesses
 
 # Under fixed steps, pieces serve only for means. These leave a sixth of a sine's period in one piece.
-FIXED_MISFIT, FIXED_ACCURACY = 0.03, 1e-5
+FIXED = Tolerances(parabola=0.03, line=1.0, integral=1e-5)
 # Fixed steps do not resolve a datum whose chords miss this share of it, as with under five to a period.
 UNRESOLVED = 0.15
 
@@ -67,20 +67,11 @@ class Timeline:
 
     def __init__(self, problem: Problem, stated: list[float], parts: list[_Part]) -> None:
         time, tolerance = problem.time, problem.time.tolerance
-        misfit, accuracy = (
-            (FIXED_MISFIT, FIXED_ACCURACY)
-            if tolerance is None
-            else (min(tolerance, FIXED_MISFIT), max(tolerance / 10, FIXED_ACCURACY))
-        )
         courses = {
-            (node, id(site)): Course(Signal(node, site), time.end, misfit, accuracy, time.max_step)
+            (node, id(site)): Course(Signal(node, site), time.end, _tolerances(tolerance), time.max_step)
             for node, site in {(part.node, id(part.site)): part[1:3] for part in parts}.values()
         }
-        found = [
-            # A moving front makes each point jump at its own time, which is no jump of the whole.
-            course.breaks if tolerance else course.jumps if course.signal.rows == 1 else np.zeros(0)
-            for course in courses.values()
-        ]
+        found = [course.breaks if tolerance else course.common_jumps for course in courses.values()]
         self.breakpoints: list[float] = distinct(np.concatenate([stated, *found])).tolist()
         self.knots = np.unique(np.concatenate([[], *(course.knots for course in courses.values())]))
         self.rises = sorted(course.rise for course in courses.values())
@@ -106,6 +97,13 @@ class Timeline:
         within = slice(*np.searchsorted(self._cuts, [start, end]))
         cuts = self._cuts[within][self._lengths[within] * (1 + 1e-9) < end - start]
         return TimeRule.average(start, end, cuts.tolist())
+
+
+def _tolerances(tolerance: float | None) -> Tolerances:
+    """Adaptive steps end with the pieces, so the line's tolerance is what a history may cut off a crest."""
+    if tolerance is None:
+        return FIXED
+    return Tolerances(min(tolerance, FIXED.parabola), tolerance**0.5 / 3, max(tolerance / 10, FIXED.integral))
 
 
 def _cuts(breakpoints: list[float], courses: list[Course]) -> tuple[Floats, Floats]:
@@ -148,7 +146,11 @@ def _parts(system: System) -> Iterator[_Part]:
 def _loads(system: System) -> list[_Load]:
     """Those that vary. Data derived from an exact solution vary as it does, and it is far cheaper."""
     problem = system.problem
-    in_cells = [(problem.force, False), (problem.source, True), *((well.rate, True) for well in problem.wells)]
+    in_cells = [
+        (problem.force, False),
+        (problem.source, True),
+        *((well.rate, True) for well in problem.wells),
+    ]
     if problem.exact:
         in_cells += [(problem.exact.displacement, True), (problem.exact.pressure, True)]
     loads = [_Load(field, None, supplies) for field, supplies in in_cells if field]

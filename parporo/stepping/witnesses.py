@@ -59,7 +59,7 @@ def _swing(field: Formula, site: Site, end: float) -> Floats:
     points = site.locate()[:, :, :1]
     site = replace(site, locate=lambda: points)
     signals = [Signal(node, site) for node in field.nodes if "t" in node.variables]
-    low, high = np.inf, -np.inf
+    low, high = np.array(np.inf), np.array(-np.inf)
     for time in end * uniform(np.arange(TRIALS)):
         values = np.hstack([signal(np.array([time])) for signal in signals])
         low, high = np.minimum(low, values), np.maximum(high, values)

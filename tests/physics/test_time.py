@@ -158,7 +158,7 @@ def test_the_user_is_told_of_breakpoints_inside_fixed_steps(build):
         return " ".join(set_up_notes(run.solver, None))
 
     assert "t = 0.35" in notes("bdf2", 0.35)
-    assert notes("bdf2", 0.3) == notes("euler", 0.35) == ""
+    assert notes("bdf2", 0.3) == notes("euler", 0.3) == ""
 
 
 def test_the_user_is_told_of_output_times_after_the_end(build):
