@@ -63,7 +63,8 @@ def test_adaptive_steps_trace_a_cyclic_load(column, scheme, alpha, modulus):
     run = column(time, top, ROCK | {"biot_coefficient": alpha})
     times, settlements = np.transpose([(state.time, settlement(run)) for state in run.steps()])
     close(modulus * settlements, np.sin(2 * np.pi * times))
-    assert np.diff(times).max() < 0.25
+    between = np.linspace(0, 4.25, 200)
+    close(modulus * np.interp(between, times, settlements), np.sin(2 * np.pi * between), 0.1)
     assert not run.notes
 
 
