@@ -79,10 +79,10 @@ class Stepper:
         self._after_impulse = restarts and is_impulsive(self.solver, state)
         if self._after_impulse:
             return self._take_impulse(state)
-        shortest = self._next_time(state.time, self._shortest(state.time))
+        soonest = self._next_time(state.time, self._shortest(state.time))
         for _ in range(MOST_REJECTIONS):
             end = self._next_time(state.time, proposal)
-            step, last_try = end - state.time, end <= shortest
+            step, last_try = end - state.time, end <= soonest
             self.solver.jacobian.sealed(True).check_step(state.time, end)
             try:
                 attempt = self._scheme(self.solver, state, end)
