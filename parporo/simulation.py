@@ -118,6 +118,7 @@ class Simulation:
         if self._rest_pressure is not None:
             stepper.rest_pressure = self._rest_pressure
         if self._origin is not None:
+            stepper.origin = self._origin
             self.solver.measure_from(self._origin)
         stepper.monitors.append(self._observe)
         return stepper

@@ -112,7 +112,7 @@ _TIME = {
     ),
     "times": Key(_TIMES, "The ends of the steps, cut at or continued to `end`.", excludes=("tolerance",)),
     "tolerance": Key(Number("", "positive", 1), "The relative error that adaptive steps aim for."),
-    "max_step": Key(Number("s", "positive"), "The longest adaptive step."),
+    "max_step": Key(Number("s", "positive"), "The longest step; a longer fixed one is divided."),
     "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "`euler` averages the data over each step.", "euler"),
 }
 _BEDDING = {
