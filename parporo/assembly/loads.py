@@ -48,6 +48,7 @@ class Loads:
     ) -> None:
         self._space, self._supports, self._darcy = space, supports, darcy
         self.initial_forces: Floats | None = None
+        self.held_offset: Floats | float = 0.0
         boundary = space.mesh.local.boundary_faces
         self._body = Datum(space.cell_count, space.dimension, space.modes)
         self._sources = Datum(space.cell_count, space.modes)
@@ -150,7 +151,8 @@ class Loads:
     def held(self, rule: TimeRule) -> Floats:
         """The `held` of a load case alone."""
         with collective(self._space.comm):
-            return self._space.faces.project(self._supports.facets, self._held(rule), self._supports.faces)
+            held = self._space.faces.project(self._supports.facets, self._held(rule), self._supports.faces)
+        return held + self.held_offset
 
 
 def _along(project: Callable[[Floats], Floats], directions: Floats, values: Floats) -> Floats:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -72,6 +73,13 @@ class System:
         )
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
         self._equations = [Equations(medium) for medium in self.media]
+
+    def with_media(self, media: list[Medium]) -> System:
+        """A twin with other media, which shares all else. Do not destroy it. Not collective."""
+        twin = copy(self)
+        twin.media, twin._equations = media, [Equations(medium) for medium in media]
+        twin.storage = self.per_cell([medium.storage[:, 0, 0] for medium in media])
+        return twin
 
     def per_cell(self, values: Sequence[Floats], *shape: int) -> Floats:
         """Join the batches' arrays, each (cells or 1, *shape)."""

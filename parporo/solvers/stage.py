@@ -48,6 +48,8 @@ class StageSolver:
     ) -> None:
         self.system, self._options, self._statistics, self._coupled = system, options, statistics, coupled
         self.jacobian = Jacobian(system, options, statistics, coupled)
+        # The scaled size of the stress that nonlinear laws start from, which no right side shows.
+        self.prestress = 0.0
         self._newton: Newton | None = None
         self._origin: tuple[Floats, Floats, Floats] | None = None
         self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
@@ -87,7 +89,7 @@ class StageSolver:
 
     def _reference(self, right: Floats, weight: float) -> float:
         space, jacobian = self.system.space, self.jacobian
-        whole = space.norm(right)
+        whole = max(space.norm(right), self.prestress)
         if not self._coupled:
             # This solves for the origin itself, whose residual must not pass for a change.
             return SMALLEST_CHANGE * whole
