@@ -177,8 +177,10 @@ def _initial(section: Section, data: DataReader, derived: Manufactured | None) -
     if "stress" in section:
         key, nodes = "initial.stress", data.nodes(section, "stress")
         stress = Formula(key, nodes, (data.dimension,) * 2, [symmetric(key, rows_of(nodes))])
-    pressure = data.optional(section, "pressure")
-    return problem.Initial(equilibrium=True, pressure=pressure, stress=stress, solve=section["solve"])
+    pressure, steady = data.optional(section, "pressure"), section["state"] == "steady"
+    if steady and pressure:
+        raise section.error("pressure", 'cannot be given beside initial.state = "steady", which finds it')
+    return problem.Initial(None, True, pressure, stress, section["solve"], steady)
 
 
 def _line(section: Section, data: DataReader) -> problem.Line:

@@ -203,7 +203,10 @@ _INITIAL = {
     "fluid_content": Key(
         Datum("", varies=("x",)), "φ⁰ = C₀ p + α div u.", 0.0, excludes=("state", "pressure", "stress")
     ),
-    "state": Key(Choice("equilibrium"), "Start at rest, and report displacement from that state."),
+    "state": Key(
+        Choice("equilibrium", "steady"),
+        "Start at rest, or in steady seepage, and report displacement from that state.",
+    ),
     "pressure": Key(Datum("Pa", varies=("x",)), "With `state`; hydrostatic if absent."),
     "stress": Key(Datum("Pa", "tensor", ("x",)), "The total stress, with `state`; geostatic if absent."),
     "solve": Key(Boolean(), "Solve for the displacement and pressure at t = 0.", False),

@@ -84,6 +84,7 @@ class Initial:
     pressure: Field | None = None
     stress: Field | None = None
     solve: bool = False
+    steady: bool = False
 
 
 @dataclass(frozen=True)
