@@ -8,6 +8,7 @@ import os
 import re
 import sys
 from collections.abc import Iterable, Sequence
+from itertools import pairwise
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -94,6 +95,10 @@ def start(petsc_arguments: Sequence[str] = ()) -> "MPI.Intracomm":
     world = mpi.COMM_WORLD
     check_launcher(world.size, mpi.get_vendor()[0])
     petsc = load_petsc()
+    for name, path in pairwise(petsc_arguments):
+        # PETSc would print its whole configuration before an error could be caught.
+        if name in ("-options_file", "-options_file_yaml") and not os.access(path, os.R_OK):
+            raise InputError(f"{name}: cannot read {path}")
     _import("petsc4py").init(["parporo", *petsc_arguments])
     if petsc.COMM_WORLD.getSize() != world.size:
         raise InputError(f"PETSc was built without MPI, or on another MPI than mpi4py's. {SAME_MPI}")
