@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Floats
+from parporo.assembly.offsets import ExcessiveStress, Offsets
 from parporo.assembly.system import System
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
@@ -32,11 +33,13 @@ from parporo.results.continuity import (
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
-from parporo.results.snapshot import Snapshot, snapshot_of, state_of
+from parporo.results.resuming import Background, Resumed, describe_case, resume
+from parporo.results.snapshot import Snapshot, snapshot_of
 from parporo.solvers.options import Options
 from parporo.solvers.stage import StageSolver
 from parporo.solvers.statistics import Statistics
-from parporo.stepping.initial import apply_initial_stress, initial_state, rest_pressure
+from parporo.stepping.initial import initial_offsets, initial_state, rest_pressure
+from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.state import State
 from parporo.stepping.stepper import Stepper
@@ -87,15 +90,24 @@ class Simulation:
             self._errors = problem.exact and ErrorNorms(
                 system.space, problem.exact, self.solver.jacobian.sealed(True)
             )
+        self._offsets, self._refusal = Offsets(), None
         with activity("Setting the initial pressure and stress"):
-            self._rest_pressure = rest_pressure(system) if problem.initial.equilibrium else None
-            self._initial_stress = (
-                None if self._rest_pressure is None else apply_initial_stress(system, self._rest_pressure)
-            )
-        self._origin: Floats | None = None
+            self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
+            try:
+                self._offsets = Offsets() if pressure is None else initial_offsets(system, pressure)
+            except ExcessiveStress as error:  # It is no fault of a run that resumes.
+                self._refusal, pressure = error, None
+            self._offsets.impose(system)
         self._stepper: Stepper | None = None
+        self._adopted: tuple[Snapshot, Resumed] | None = None
         with activity("Checking the loads"):
-            self.notes[:] = set_up_notes(self.solver, self._rest_pressure)
+            self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
+            self.notes[:] = set_up_notes(self.solver, None) + self._start_notes
+
+    def check_start(self) -> None:
+        """Refuse an initial stress that a law cannot carry, unless the run goes on from a snapshot."""
+        if self._refusal:
+            raise self._refusal
 
     def count_from(self, started: float) -> None:
         """Count the time since an earlier `perf_counter` reading as set-up."""
@@ -106,16 +118,20 @@ class Simulation:
     def stepper(self) -> Stepper:
         """Made on first use, which solves for the initial fields if the problem asks for them."""
         if self._stepper is None:
+            self.check_start()
             state = initial_state(self.solver, self._rest_pressure, self._options, self.statistics)
-            self._origin = state.vector if self.problem.initial.equilibrium else None
-            return self._start_from(state)
+            origin = state.vector if self.problem.initial.equilibrium else None
+            return self._start_from(
+                state, Background.of_start(self.system, origin, self._offsets, self._start_notes)
+            )
         return self._stepper
 
-    def _start_from(self, state: State) -> Stepper:
+    def _start_from(self, state: State, background: Background) -> Stepper:
         self._stepper = stepper = Stepper(self.solver, state, self.statistics)
-        if self._rest_pressure is not None:
-            stepper.rest_pressure = self._rest_pressure
+        self._background, self._origin = background, background.origin
+        self.solver.prestress = background.offsets.prestress(self.system)
         if self._origin is not None:
+            stepper.rest_pressure = self.system.space.split(self._origin).pressure
             self.solver.measure_from(self._origin)
         stepper.monitors.append(self._observe)
         return stepper
@@ -144,8 +160,8 @@ class Simulation:
 
     def fields(self, state: State | None = None) -> Fields:
         """Of the given state, or the current one."""
-        state = state or self.state
-        return Fields(self.system, state, self._origin, self._initial_stress)
+        current = self.state
+        return Fields(self.system, state or current, self._origin, self._background.offsets)
 
     def sampler(self, points: Floats) -> PointSampler:
         """For `sample`, from (points, dimension)."""
@@ -167,20 +183,20 @@ class Simulation:
     def snapshot(self) -> Snapshot:
         stepper, space = self.stepper, self.system.space
         snapshot = snapshot_of(space, stepper.state)
-        if self._origin is not None:
-            snapshot.put_vector(space, "origin_", self._origin)
+        describe_case(snapshot, self.system, stepper.state, self._background)
         snapshot.scalars[RECORD] = record_of(self.system, self._first_release)
         snapshot.scalars.update(
             stepper.memory(),
+            adaptive=self.problem.time.tolerance is not None,
             counts={name: getattr(self.statistics, name) for name in COUNTS},
             error_sums=self._errors.sums.tolist() if self._errors else None,
         )
         return snapshot
 
     def adopt(self, snapshot: Snapshot) -> None:
-        """Take on a snapshot's discretisation, or refuse a case that cannot go on from it.
+        """Take on a snapshot's discretisation and initial state, or refuse a case that cannot go on from it.
 
-        This may replace `system`, `solver` and `balances`. Samplers stay valid.
+        This may replace `system`, `solver` and `balances`. Samplers stay valid. `restore` must follow.
         """
         first_release = is_of_first_release(snapshot.scalars)
         matters = has_changed_since_first_release(self.system)
@@ -189,17 +205,28 @@ class Simulation:
             with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):
                 self._release()
                 self._build()
-        note = check_continuity(self.system, record_of(self.system, first_release), snapshot)
-        for sentence in (FIRST_RELEASE_NOTE if first_release and matters else None, note):
-            if sentence and sentence not in self.notes:
-                self.notes.append(sentence)
+        rejoined = check_continuity(self.system, record_of(self.system, first_release), snapshot)
+        resumed = resume(self.solver, snapshot, rejoined is None, self._start_notes)
+        self._adopted, self._refusal = (snapshot, resumed), None
+        # What this case would say of a start is not true of the one that the run had.
+        notes = [note for note in self.notes if note not in self._start_notes]
+        self._start_notes = resumed.background.notes
+        more = [*self._start_notes, FIRST_RELEASE_NOTE if first_release and matters else None, rejoined]
+        self.notes[:] = dict.fromkeys(filter(None, [*notes, *more, *resumed.notes]))
 
     def restore(self, snapshot: Snapshot) -> None:
-        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks. See `adopt`."""
-        self.adopt(snapshot)
-        scalars = snapshot.scalars
-        self._origin = snapshot.get_vector("origin_", self.system.space)
-        self._start_from(state_of(self.system, snapshot)).recall(scalars)
+        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks. See `adopt`.
+
+        Whatever the case has otherwise than the snapshot's run is a jump in the data at that time.
+        """
+        if self._adopted is None or self._adopted[0] is not snapshot:
+            self.adopt(snapshot)
+        assert self._adopted is not None
+        scalars, resumed, self._adopted = snapshot.scalars, self._adopted[1], None
+        # The step that an adaptive run proposed would put fixed steps off their grid.
+        fixed_now = scalars.get("adaptive") and self.problem.time.tolerance is None
+        memory = scalars | {"proposal": None} if fixed_now else scalars
+        self._start_from(resumed.state, resumed.background).recall(memory)
         for name in COUNTS:
             setattr(self.statistics, name, scalars["counts"][name])
         if self._errors and scalars["error_sums"]:

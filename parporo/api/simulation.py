@@ -131,7 +131,8 @@ class Simulation:
         The summary and last checkpoint follow at the end time, or on `close`.
 
         directory: by default the case's `output.directory`.
-        resume: go on from the directory's newest checkpoint, if it has one.
+        resume: go on from the directory's newest checkpoint, if it has one. What the case has changed holds
+            from that time on.
         overwrite: delete earlier results, rather than move them aside.
         progress: print each step on rank 0.
         stop: ends the steps early, with a checkpoint. The summary's seconds count from its making.
@@ -139,6 +140,8 @@ class Simulation:
         engine = self._engine
         if self._parts.recording:
             raise InputError("this simulation is already recorded; a Simulation records once")
+        if not resume:
+            engine.check_start()
         # One that was dropped half way may still hold the directory.
         self._team.sweep()
         if stop:
@@ -172,6 +175,7 @@ class Simulation:
         from parporo.api.description import describe_simulation
 
         with activity("Checking the data and the laws"):
+            self._engine.check_start()
             return describe_simulation(self._engine)
 
     @property

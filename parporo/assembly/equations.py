@@ -38,7 +38,7 @@ class Equations:
         else:
             strain = np.empty(self._sampled_shape)
             self._sampling(given.cells, given.faces, strain)
-            self._nonlinear(*given, medium.law.stress(strain), *sums)
+            self._nonlinear(*given, medium.sampled_stress(strain), *sums)
 
     @cached_property
     def _at_rest(self) -> Sweep:

@@ -8,9 +8,11 @@ import time
 import traceback
 
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from parporo.errors import ParporoError
 from parporo.parallel.collective import is_shared, within
+from parporo.solvers.failures import MORE_MEMORY, translated
 
 # How long a rank that has failed waits for the others to do so too, and then for a lower one to speak.
 PATIENCE_SECONDS = 3.0
@@ -40,6 +42,8 @@ class Failures:
 
 
 def _describe(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, PETSc.Error):
+        error = translated(error)
     if isinstance(error, ParporoError):
         return f"parporo: {error}", error.status
     if isinstance(error, KeyboardInterrupt):
@@ -47,5 +51,5 @@ def _describe(error: BaseException) -> tuple[str, int]:
     if isinstance(error, BrokenPipeError):
         return "", 128 + signal.SIGPIPE
     if isinstance(error, MemoryError):
-        return f"parporo: out of memory; `parporo check` estimates what a case needs. {error}", 1
+        return f"parporo: out of memory. {MORE_MEMORY}. {error}".strip(), 1
     return "".join(traceback.format_exception(error)) + "parporo: stopped by the unexpected error above", 1

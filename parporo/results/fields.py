@@ -8,13 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.assembly.offsets import Offsets
 from parporo.assembly.points import by_batch, locate, modes_at
 from parporo.assembly.system import System
 from parporo.local.basis import mode_count
 from parporo.local.products import multiply
 from parporo.local.reported import displacement_map
 from parporo.parallel.collective import collective
-from parporo.problem.law import tensor_basis
+from parporo.problem.law import COMPONENTS, tensor_basis
 from parporo.stepping.state import State
 
 _TENSORS = ("strain", "effective_stress", "total_stress")
@@ -32,13 +33,11 @@ class Fields:
     Everything is collective, and must be asked for in the same order on all ranks.
     """
 
-    def __init__(
-        self, system: System, state: State, origin: Floats | None, initial_stress: Sequence[Floats] | None
-    ) -> None:
+    def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._system, self._space, self._state = system, system.space, state
         self._has_origin = origin is not None
         self._moved = state.vector if origin is None else state.vector - origin
-        self._initial_stress = initial_stress
+        self._offsets = offsets
         self._pressure = system.space.split(state.vector).pressure
 
     @cached_property
@@ -105,8 +104,8 @@ class Fields:
 
     @cached_property
     def _content(self) -> Floats:
-        if self._has_origin:
-            return self._system.content(self._moved)
+        if self._offsets.content is not None:
+            return self._system.content(self._state.vector) + self._offsets.content
         return self._space.split(self._state.sides).pressure
 
     @cached_property
@@ -125,25 +124,17 @@ class Fields:
         strains = system.strains(self._state.vector)
         moved = system.strains(self._moved) if self._has_origin else strains
         result = {name: np.zeros((space.cell_count, 3, 3, space.modes)) for name in _TENSORS}
+        components = len(COMPONENTS[space.dimension])
         with collective(space.comm):
             for number, (medium, strain) in enumerate(zip(system.media, strains, strict=True)):
                 batch = medium.batch
-                stress = medium.stress(strain) + (
-                    self._initial_stress[number] if self._initial_stress else 0.0
-                )
-                effective = self._tensors(stress)
-                # Evaluating keeps the modes at every quadrature point, which is large on general cells.
-                outputs = medium.law.outputs(batch.evaluate(strain)) if medium.law.has_outputs else {}
+                stress, outputs = self._offsets.response(medium, strain)
+                effective = self._tensors(stress[:, :components])
+                if space.dimension == 2:
+                    effective[:, 2, 2] = stress[:, -1]
                 for name, values in outputs.items():
-                    if name == "stress_zz":
-                        effective[:, 2, 2] = batch.project(values)
-                    else:
-                        own = result.setdefault(name, np.zeros_like(self._pressure))
-                        own[batch.cells] = batch.project(values)
-                if self._initial_stress and space.dimension == 2:
-                    # The given stress has no zz; take it as the other horizontal one.
-                    effective[:, 2, 2] += self._tensors(self._initial_stress[number])[:, 0, 0]
-                pore = multiply(self._pressure[batch.cells, None], medium.biot)[:, None]
+                    result.setdefault(name, np.zeros_like(self._pressure))[batch.cells] = values
+                pore = self._offsets.pore_stress(medium, self._pressure)[:, None, None]
                 result["strain"][batch.cells] = self._tensors(moved[number])
                 result["effective_stress"][batch.cells] = effective
                 result["total_stress"][batch.cells] = effective - np.eye(3)[..., None] * pore

@@ -11,12 +11,13 @@ from parporo.arrays import Floats
 from parporo.assembly.data import TimeRule
 from parporo.assembly.space import Space
 from parporo.assembly.system import System
+from parporo.errors import InputError
 from parporo.stepping.state import State
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Checkpoints store these names and bases, so changing either needs a new checkpoint version.
+    """Checkpoints store these names and bases, so changing either needs a new version; adding one does not.
 
     cells, faces: arrays with a row for each owned cell or face; every rank has the same names.
     scalars: fit for JSON, and the same on every rank.
@@ -28,11 +29,14 @@ class Snapshot:
 
     def put_vector(self, space: Space, prefix: str, vector: Floats) -> None:
         """Collective. A whole face is stored facet by facet, which does not depend on how they are joined."""
-        parts = space.split(space.ghosted(vector))
+        parts = space.split(vector)
         self.cells[prefix + "pressure"], self.cells[prefix + "displacement"] = parts.pressure, parts.cells
-        self.faces[prefix + "displacement"] = space.faces.restrict(
-            parts.faces, np.arange(space.mesh.faces.owned)
-        )
+        self.put_faces(space, prefix + "displacement", vector)
+
+    def put_faces(self, space: Space, name: str, vector: Floats) -> None:
+        """The faces' part alone. Collective."""
+        faces = space.split(space.ghosted(vector)).faces
+        self.faces[name] = space.faces.restrict(faces, np.arange(space.mesh.faces.owned))
 
     def get_vector(self, prefix: str, space: Space | None = None) -> Floats | None:
         """A vector of `space`, which is collective. Without one, each planar facet is a face."""
@@ -43,6 +47,14 @@ class Snapshot:
             values = _on_faces(space, values)
         parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values
         return np.concatenate([part.ravel() for part in parts])
+
+    def get_faces(self, name: str, space: Space) -> Floats | None:
+        """A vector that is zero in the cells. Collective."""
+        if name not in self.faces:
+            return None
+        vector = space.zeros()
+        space.split(vector).faces[:] = _on_faces(space, self.faces[name])
+        return vector
 
 
 def _on_faces(space: Space, stored: Floats) -> Floats:
@@ -74,6 +86,10 @@ def state_of(system: System, snapshot: Snapshot) -> State:
     cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("", system.space)
     assert vector is not None
     rule = TimeRule(tuple(scalars["data_times"]), tuple(scalars["data_weights"]))
+    try:
+        loads = system.loads(rule)
+    except InputError:  # The data of a changed case need have no value before it takes over.
+        loads = system.loads(rule := TimeRule.at(scalars["time"]))
     return State(
         time=scalars["time"],
         step=scalars["step"],
@@ -81,7 +97,7 @@ def state_of(system: System, snapshot: Snapshot) -> State:
         sides=system.evaluate(vector, 0.0),
         fluid=cells["fluid"],
         rule=rule,
-        loads=system.loads(rule),
+        loads=loads,
         solved=scalars["solved"],
         rate=cells.get("fluid_rate"),
         earlier=cells.get("earlier_fluid"),

@@ -15,8 +15,9 @@ from parporo.assembly.sparse import check_index_range
 from parporo.assembly.system import System
 from parporo.errors import InputError, SolverError
 from parporo.parallel.collective import is_shared
+from parporo.solvers.failures import FILES, MISUSE, NUMERICAL, linear_failure, newton_failure, translated
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.options import MISUSE, Options
+from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
 Reason = PETSc.SNES.ConvergedReason
@@ -33,13 +34,6 @@ WORST_NOISE = 1e-4
 REFINED, MOST_REFINEMENTS = 1e-8, 6
 # The most that a refinement asks of the linear solver for the sake of the mean pressure.
 DEEPEST = 1e-7
-# PETSc's error codes for a zero pivot, a value that is not finite, and a solver told to raise on failure.
-NUMERICAL = (71, 72, 81, 82, 91)
-
-
-def _name(reasons: type, reason: int) -> str:
-    names = (name for name, value in vars(reasons).items() if "VERGED" in name and value == reason)
-    return next(names, str(reason))
 
 
 class Newton:
@@ -51,6 +45,7 @@ class Newton:
 
     def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
         self._system, self._jacobian, self._statistics = system, jacobian, statistics
+        self._options = options
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
@@ -88,7 +83,7 @@ class Newton:
         self._equations, self._right, self._unit, self._polish = equations, right, unit, polish
         solution, residual = self._vectors
         solution.array[:] = guess
-        self._renew = False
+        self._renew, self._goal = False, 0.0
         while True:
             self._error: BaseException | None = None
             self._fresh = self._balanced = False
@@ -107,7 +102,9 @@ class Newton:
                 raise self._error
             if self._system.linear or self._renew or self._fresh:
                 self._jacobian.tangents = self._jacobian.tangents if self._system.linear else None
-                raise self._error or SolverError(self._describe(reason))
+                if self._error:
+                    raise self._error
+                raise SolverError(newton_failure(reason, self.norms, self._goal, self._system.linear))
             # A kept Jacobian may be to blame, so it gets one more try with new ones.
             solution.array[:], self._renew = guess, True
 
@@ -118,15 +115,7 @@ class Newton:
             # Any other error may be this rank's alone, so the step must not be tried again.
             if error.ierr not in NUMERICAL and not self._error:
                 raise
-            raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
-
-    def _describe(self, reason: int) -> str:
-        if not self.norms or not np.isfinite(self.norms[-1]):
-            return "the stress-strain law gave a value that is not finite"
-        return (
-            f"Newton's method stopped ({_name(Reason, reason)}) at a residual of {self.norms[-1]:.2e} "
-            f"after {len(self.norms) - 1} iterations; the tolerance is {self._goal:.2e}"
-        )
+            raise self._error or translated(error, self._options.given()) from None
 
     def _guard(
         self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
@@ -142,8 +131,8 @@ class Newton:
 
     def _keep(self, error: BaseException) -> None:
         if isinstance(error, PETSc.Error) and error.ierr in NUMERICAL:
-            error = SolverError(f"PETSc stopped the linear solver: {error}")
-        misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE
+            error = translated(error, self._options.given())
+        misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE + FILES
         expected = misuse or isinstance(error, (InputError, SolverError))
         if not expected and not is_shared(self._system.space.comm, error):
             raise error
@@ -177,11 +166,7 @@ class Newton:
             target = max(target, FORCING * self.norms[-1])
         step = self._jacobian.solve(residual, target)
         if step is None:
-            ksp = self._jacobian.linear.ksp
-            reason = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
-            raise SolverError(
-                f"the linear solver stopped ({reason}) after {ksp.getIterationNumber()} iterations"
-            )
+            raise SolverError(linear_failure(self._jacobian.linear.ksp))
         self._step = step, residual.copy()
         return step
 

@@ -10,10 +10,9 @@ from contextlib import contextmanager
 from petsc4py import PETSc
 
 from parporo.errors import InputError
+from parporo.solvers.failures import translated
 
 _NAME = re.compile(r"-[A-Za-z]")
-# PETSc's error codes for an unsupported operation, a wrong value or state, and an unknown type or package.
-MISUSE = (56, 62, 63, 73, 83, 86, 92)
 
 
 class Options:
@@ -46,6 +45,14 @@ class Options:
             for name in (*self._chosen, *self._database.getAll())
         )
 
+    def given(self) -> str:
+        """The user's options in quotes, for a message; empty if there are none."""
+        outer = {
+            name: value for name, value in self._database.getAll().items() if self.chosen(name) is not None
+        }
+        words = " ".join(f"-{name} {value or ''}".strip() for name, value in (self._chosen | outer).items())
+        return words and f'"{words}"'
+
     def forget_defaults(self, *prefixes: str) -> None:
         """Make room for other defaults of the options that start so."""
         for name in [name for name in self._defaults if name.startswith(prefixes)]:
@@ -70,11 +77,10 @@ class Options:
         try:
             yield
         except PETSc.Error as error:
-            given = self._chosen or self._database.getAll().keys() - set(self._inserted)
-            if error.ierr not in MISUSE or not given:
-                raise
-            reason = str(error).splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(f"solver.options: PETSc cannot use the options given: {reason}") from None
+            # An error inside one of our callbacks comes back wrapped in another.
+            while isinstance(error.__cause__, PETSc.Error):
+                error = error.__cause__
+            raise translated(error, self.given()) from None
         finally:
             for name in self._inserted:
                 self._database.delValue(name)

@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
+from copy import copy
+from dataclasses import replace
+
 import numpy as np
 from mpi4py import MPI
 
 from parporo.activity import activity
-from parporo.arrays import Floats
+from parporo.arrays import Booleans, Floats
 from parporo.assembly.data import Datum, TimeRule
+from parporo.assembly.loads import LoadCase
+from parporo.assembly.offsets import ExcessiveStress, Offsets
 from parporo.assembly.system import System
 from parporo.errors import SolverError
 from parporo.parallel.collective import collective
 from parporo.problem.field import Field
 from parporo.problem.law import tensor_basis
+from parporo.solvers.flow import solve_flow
 from parporo.solvers.options import Options
-from parporo.solvers.stage import StageSolver
+from parporo.solvers.stage import StageResult, StageSolver
 from parporo.solvers.statistics import Statistics
 from parporo.stepping.state import INITIAL, LEDGER, State
 
 START = TimeRule.at(0.0)
+# A pressure mode that stores less than this part of what its cell's best one does is dry.
+EMPTY = 1e-12
+# A spring so many times a cell's conduction holds its pressure to round-off.
+RIGID = 1e16
 
 
-def _project(system: System, field: Field | None, *shape: int) -> Floats:
+def project(system: System, field: Field | None, *shape: int) -> Floats:
+    """A field at t = 0, (cells, *shape, modes). Collective."""
     space = system.space
     with collective(space.comm):
         return Datum(space.cell_count, *shape, space.modes).add_in_cells(space, field)(START)
 
 
 def rest_pressure(system: System) -> Floats:
-    """The pressure of the equilibrium state, (cells, modes): the given one, or else hydrostatic. Collective.
+    """The pressure of the equilibrium state, (cells, modes): given, steady, or else hydrostatic.
 
     The hydrostatic one meets each body's highest face with a pressure or leakage condition, and without
-    any is zero at the top of the mesh.
+    any is zero at the top of the mesh. Collective.
     """
     initial, darcy, space = system.problem.initial, system.darcy, system.space
     if initial.pressure is not None:
-        return _project(system, initial.pressure)
+        return project(system, initial.pressure)
     mesh = space.mesh
     faces = darcy.drained
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
@@ -51,25 +62,90 @@ def rest_pressure(system: System) -> Floats:
     levels = space.sum(np.bincount(bodies[highest], offsets[highest], system.body_count))
     pressure = darcy.hydrostatic.copy()
     pressure[:, 0] += levels[system.bodies] * np.sqrt(mesh.geometry.cell_measures)
+    if initial.steady:
+        pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
     return pressure
 
 
-def apply_initial_stress(system: System, pressure: Floats) -> list[Floats] | None:
-    """Load the solid with any given initial stress, and return each batch's effective part. Collective."""
-    space, given = system.space, system.problem.initial.stress
-    if given is None:
-        return None
-    total = np.einsum("sij,cijm->csm", tensor_basis(space.dimension), _project(system, given, *given.shape))
-    stresses = [
-        total[medium.batch.cells].reshape(len(medium.batch), 1, -1)
-        + medium.pore_stress(pressure[medium.batch.cells, None])
-        for medium in system.media
-    ]
-    forces = [
-        batch.elastic.stress_forces(stress) for batch, stress in zip(space.batches, stresses, strict=True)
-    ]
-    system.loads.initial_forces = space.assemble(forces)
-    return stresses
+def given_stress(system: System, pressure: Floats) -> Floats:
+    """The effective part of `initial.stress`, shaped like `Offsets.stress`. Collective."""
+    dimension, given = system.space.dimension, system.problem.initial.stress
+    assert given is not None
+    stress = np.einsum("sij,cijm->csm", tensor_basis(dimension), project(system, given, *given.shape))
+    for medium in system.media:
+        stress[medium.batch.cells, :dimension] += Offsets().pore_stress(medium, pressure)[:, None]
+    # In 2D the given stress has no zz; take it as the other horizontal one.
+    return np.concatenate([stress, stress[:, :1]], axis=1) if dimension == 2 else stress
+
+
+def initial_offsets(system: System, pressure: Floats) -> Offsets:
+    """Those with which the solid has any given initial stress before it moves. Collective."""
+    if system.problem.initial.stress is None:
+        return Offsets()
+    stress = given_stress(system, pressure)
+    if system.linear:
+        return Offsets(stress=stress)
+    try:
+        return Offsets().carrying(system, system.space.zeros(), stress, np.ones(len(stress), dtype=bool))
+    except ExcessiveStress as error:
+        error.args = (
+            f"initial.stress: {error}. Check the law, and the stress: it is total, and negative in compression",
+        )
+        raise
+
+
+def _undrained(
+    solver: StageSolver, loads: LoadCase, content: Floats, options: Options, statistics: Statistics
+) -> StageResult:
+    """The response before any fluid has moved.
+
+    Dry rock holds no fluid, so that says nothing of its pressure. A storage, which moves nothing there,
+    stands in for the solve. Flow takes no time in such rock, so it then gets its steady pressure.
+    """
+    system, space = solver.system, solver.system.space
+    media, dry = [], np.zeros(space.cell_count, dtype=bool)
+    for medium in system.media:
+        capacity = medium.storage + medium.biot @ medium.biot / medium.confined[:, None, None]
+        values, vectors = np.linalg.eigh(capacity)
+        empty = values <= EMPTY * values[:, -1:]
+        dry[medium.batch.cells] = empty.all(axis=1)
+        if empty.any():
+            sizes = np.where(empty.all(axis=1), 1 / medium.confined, values[:, -1])
+            medium = copy(medium)
+            medium.storage = medium.storage + (
+                vectors * (empty * sizes[:, None])[:, None]
+            ) @ vectors.swapaxes(1, 2)
+        media.append(medium)
+    if not space.sum([media != system.media])[0]:
+        return solver.solve(space.zeros(), 0.0, loads, 0.0, content)
+    moist = StageSolver(system.with_media(media), options, statistics)
+    try:
+        result = moist.solve(space.zeros(), 0.0, loads, 0.0, content * ~dry[:, None])
+    finally:
+        moist.release()
+    pressure = space.split(result.vector).pressure
+    pressure[dry] += _steadying(system, pressure, loads, dry)[dry]
+    return replace(result, sides=system.evaluate(result.vector, 0.0))
+
+
+def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Booleans) -> Floats:
+    """What makes a pressure steady in the chosen cells, if all others keep theirs.
+
+    A body in which nothing fixes the pressure is left as it is.
+    """
+    space, darcy = system.space, system.darcy
+    fixed = ~chosen
+    fixed[space.mesh.local.cells_beside(darcy.drained)] = True
+    chosen = chosen & (space.sum(np.bincount(system.bodies, fixed, system.body_count)) > 0)[system.bodies]
+    sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)
+    springs = ~chosen * np.where(sizes > 0, RIGID * sizes, 1.0)
+    change, converged = solve_flow(system, (loads.supply - darcy.apply(pressure)) * chosen[:, None], springs)
+    if not converged:
+        raise SolverError(
+            "found no steady pressure at t = 0. Look for extreme contrasts in mobility, or give "
+            "initial.pressure as a value"
+        )
+    return change * chosen[:, None]
 
 
 def initial_state(
@@ -80,12 +156,12 @@ def initial_state(
     space, initial = system.space, system.problem.initial
     loads, vector, sides = system.loads(START), space.zeros(), space.zeros()
     if pressure is None:
-        content = _project(system, initial.fluid_content)
+        content = project(system, initial.fluid_content)
         solver.jacobian.sealed(not initial.solve).check_start(content)
         space.split(sides).pressure[:] = content
         if initial.solve:
             with activity("Solving for the fields at t = 0"):
-                result = solver.solve(vector, 0.0, loads, 0.0, content)
+                result = _undrained(solver, loads, content, options, statistics)
             vector, sides = result.vector, result.sides
     else:
         space.split(vector).pressure[:] = pressure

@@ -11,17 +11,19 @@ from parporo.parallel.collective import collective
 from parporo.problem.field import Field, Site
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import START
+from parporo.stepping.rest import flow_note
 
 # An imbalance below this part of the forces is that of rounded input.
 BALANCED = 1e-4
 
 
 def initial_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str | None]:
-    """Collective, and solves nothing."""
+    """Collective."""
     if rest_pressure is None:
         return []
     given = solver.system.problem.initial.stress is not None
-    return [_imbalance(solver, rest_pressure) if given else _absorbed_loads(solver.system)]
+    solid = _imbalance(solver, rest_pressure) if given else _absorbed_loads(solver.system)
+    return [solid, flow_note(solver.system, rest_pressure)]
 
 
 def _absorbed_loads(system: System) -> str | None:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from parporo.errors import InputError
 from parporo.stepping.initial import rest_pressure
 from parporo.stepping.notes import set_up_notes
 from tests.physics.helpers import (
@@ -163,3 +164,123 @@ def test_a_change_far_smaller_than_the_geostatic_state_is_resolved(solve):
         POLYGONS, material=[HEAVY], boundary=boundary, initial=AT_REST, time=LONG, solver=solver, **GRAVITY
     )
     close(at(run, "displacement", [0.3, 1]) / load, [0, -1 / 4], 1e-4)
+
+
+SEEPING = [ROLLERS, DRAINED, {"on": "ymin", "pressure": 3}]
+SINE = "sin(2 * x) * exp(-2 * y)"
+
+
+@ranks
+@pytest.mark.parametrize(
+    ("tables", "named"),
+    [
+        ({"boundary": SEEPING}, "with boundary.2.pressure at"),
+        ({"boundary": [ROLLERS, {"on": "xmax", "pressure": 0}]}, "with boundary.1.pressure at"),
+        ({"boundary": [ROLLERS, DRAINED, {"on": "xmin", "outflow": 1e-9}]}, "with boundary.2.outflow at"),
+        (
+            {"boundary": [ROLLERS, DRAINED, {"on": "ymin", "leakage": {"conductance": 1e-3, "pressure": 0}}]},
+            "with boundary.2.leakage",
+        ),
+        ({"load_source": 1e-6}, "with load.source at"),
+        ({"well": [{"at": [0.2, 0.3], "rate": rate} for rate in ("t", -1e-6)]}, "with well.1.rate at"),
+        ({"initial": AT_REST | {"pressure": "2 - y"}}, "with boundary.1.pressure at"),
+        ({"initial": AT_REST | {"pressure": 5}, "boundary": [ROLLERS]}, "initial.pressure is neither"),
+    ],
+)
+def test_an_equilibrium_that_is_not_at_rest_names_the_cause(build, tables, named):
+    case = {"material": [HEAVY], "boundary": [ROLLERS, DRAINED], "initial": AT_REST, **GRAVITY} | tables
+    case["load"] = case["load"] | {"source": case.pop("load_source", 0)}
+    (note,) = build(POLYGONS, **case).notes
+    assert "not at rest" in note and named in note
+
+
+@ranks
+@pytest.mark.parametrize(
+    ("pressure", "conditions", "source"),
+    [
+        (None, [{"on": "xmax", "pressure": "1 - y"}, {"on": "ymin", "pressure": "where(t > 0, 0, 1)"}], "t"),
+        ("7 - 1.00001 * y", [], 0),
+        ("3 - 3 * y", [DRAINED, {"on": "ymin", "outflow": -1}], 0),
+        ("3 - 3 * y", [DRAINED, {"on": "ymin", "leakage": {"conductance": 2, "pressure": 3.5}}], 0),
+        (f"{SINE} - y", [{"on": "all", "pressure": f"{SINE} - y"}], 0),
+        ("2 - y - y * y", [DRAINED], 1),
+    ],
+)
+def test_a_hydrostatic_or_steady_state_gets_no_note(build, pressure, conditions, source):
+    tables = GRAVITY | {"load": GRAVITY["load"] | {"source": source}, "time": LONG}
+    initial = AT_REST | {"pressure": pressure}
+    run = build(POLYGONS, material=[HEAVY], boundary=[ROLLERS, *conditions], initial=initial, **tables)
+    assert not run.notes
+
+
+@ranks
+@pytest.mark.parametrize("limit", [0, 1000], ids=["multigrid", "factorised"])
+def test_a_steady_start_seeps_and_stays(solve, monkeypatch, limit):
+    monkeypatch.setattr("parporo.solvers.flow.DIRECT_LIMIT", limit)
+    layers = [HEAVY, HEAVY | {"where": "y > 0.5", "mobility": 1.5}]
+    run = solve(
+        TWO_CELLS, material=layers, boundary=SEEPING, initial={"state": "steady"}, time=LONG, **GRAVITY
+    )
+    close(at(run, "pressure", [0.3, 0.5]), 0.5 + 2 / 4)
+    close(at(run, "displacement", [0.3, 1]), 0)
+    assert not run.notes
+
+
+@ranks
+@pytest.mark.parametrize(
+    ("law", "before", "after"),
+    [
+        ({"law": "damage", "damage": "stress_norm / (1 + stress_norm)"}, 0.5, 1.5),
+        ({"law": "hencky-mises", "shear_modulus": "0.5 / sqrt(1 + 2 * dev)"}, 3**-0.5, 0.75 / 0.4375**0.5),
+        ({"law": lambda e: 0.5 * e + 4 * e**3, "lame_lambda": None, "shear_modulus": None}, None, None),
+    ],
+    ids=["damage", "hencky-mises", "function"],
+)
+def test_a_nonlinear_law_starts_from_the_initial_stress(solve, solver, law, before, after):
+    """`before` and `after` are the strains at which the law gives 0.5 and 0.75."""
+    if before is None:
+        before, after = (np.roots([4, 0, 0.5, -stress]).real.max() for stress in (0.5, 0.75))
+    boundary = [ROLLERS, DRAINED | {"normal_stress": "-0.5 - 0.25 * (t > 0)"}]
+    material, initial = [ROCK | {"lame_lambda": 0} | law], AT_REST | {"stress": [0, -0.5]}
+    run = solve(TWO_CELLS, material=material, boundary=boundary, initial=initial, time=LONG, solver=solver)
+    close(at(run, "displacement", [0.3, 1]), [0, before - after])
+    close(at(run, "strain", [0.3, 0.2])[0, 1, 1], before - after)
+    close(at(run, "effective_stress", [0.3, 0.2]), np.diag([0, -0.75, 0]))
+    assert not run.notes
+
+
+def test_a_nonlinear_law_gives_up_a_stress_that_nothing_holds(solve):
+    law = ROCK | {"lame_lambda": 0, "law": "damage", "damage": "stress_norm / (1 + stress_norm)"}
+    initial = AT_REST | {"stress": [0, -0.5]}
+    run = solve(TWO_CELLS, material=[law], boundary=[ROLLERS, DRAINED], initial=initial, time=LONG)
+    close(at(run, "displacement", [0.3, 1]), [0, 0.5])
+    assert "out of balance" in run.notes[0]
+
+
+@ranks
+@pytest.mark.parametrize("damage", ["stress_norm", "stress_norm / (0.4 + stress_norm)", "stress_norm**2"])
+def test_a_stress_that_the_law_cannot_carry_is_refused(solve, damage):
+    material, initial = [ROCK | {"law": "damage", "damage": damage}], AT_REST | {"stress": -0.5}
+    with pytest.raises(InputError, match="initial.stress: the law of material.0 cannot carry"):
+        solve(TWO_CELLS, material=material, boundary=[ROLLERS], initial=initial)
+
+
+@ranks
+@pytest.mark.parametrize("where", ["y > -1", "y > 0.5"])
+def test_dry_rock_is_solved_for_at_the_start(build, solver, where):
+    material = [ROCK, ROCK | {"where": where, "biot_coefficient": 0, "storage": 0}]
+    boundary = [ROLLERS, {"on": "ymax", "normal_stress": -1, "pressure": 0.8 / 1.04}]
+    run = build(TWO_CELLS, material=material, boundary=boundary, initial={"solve": True}, solver=solver)
+    wet = 0.5 * (where == "y > 0.5")
+    close(at(run, "displacement", [0.3, 1]), [0, -(1 - wet * 0.64 / 1.04) / 4])
+    close(at(run, "pressure", [0.3, 0.2], [0.3, 0.7]), 0.8 / 1.04)
+    run.run()
+    close(at(run, "displacement", [0.3, 1]), [0, -(1 - wet * 0.64 / 1.04) / 4])
+
+
+def test_rock_that_is_dry_in_parts_of_cells_and_sealed_is_solved_for_at_the_start(build, solver):
+    material = [ROCK | {"biot_coefficient": "0.8 * (y < 0.15)", "storage": 0}]
+    boundary = [ROLLERS, {"on": "ymax", "normal_stress": -1}]
+    run = build(TWO_CELLS, material=material, boundary=boundary, initial={"solve": True}, solver=solver)
+    close(at(run, "fluid_content", [0.3, 0.1], [0.3, 0.7]), 0)
+    close(totals(run)["ymin"].reaction, [0, 1])

@@ -1,9 +1,13 @@
 """PETSc options override the defaults, and wrong ones are bad input."""
 
+import re
+
 import pytest
 from mpi4py import MPI
+from petsc4py import PETSc
 
-from parporo.errors import InputError
+from parporo.errors import InputError, ParporoError, SolverError
+from parporo.solvers.options import Options
 from scripts.verify_orders import manufactured
 from tests.scheme.runs import EXAMPLES, assert_same, changed, solution, solved, unknowns
 
@@ -94,3 +98,28 @@ def test_options_on_the_command_line(run_parporo):
     assert message.count("parporo:") == 1
     assert "mistake" in message
     assert "Traceback" not in message
+
+
+@pytest.mark.parametrize(
+    ("options", "kind", "words"),
+    [
+        ("-ksp_max_it 1", SolverError, "reached its limit.*solver.linear"),
+        ("-snes_max_it 0", SolverError, "Newton's method reached its limit"),
+        ("-snes_max_it 0 -snes_error_if_not_converged", SolverError, "did not converge.*without the options"),
+        ("-pc_type lu -pc_factor_mat_solver_type absent", InputError, "absent.*has the package"),
+        ("-pc_type lu -pc_factor_mat_solver_type petsc -pc_factor_zeropivot 1e9", SolverError, "singular"),
+        ("-snes_monitor ascii:/no/such/file", InputError, "Cannot open"),
+    ],
+)
+def test_a_failure_is_told_in_plain_words(comm, options, kind, words):
+    with pytest.raises(kind, match=words) as caught:
+        solution(comm, changed(CASE, mesh={"cells": [2, 2]}), options)
+    assert not re.search(r"VERGED|error code|\.c:", str(caught.value))
+
+
+def test_running_out_of_memory_is_told_in_plain_words():
+    matrix = PETSc.Mat()
+    with pytest.raises(ParporoError, match="^out of memory.*more nodes"), Options().active():
+        # More than a process can address, so that no memory is touched.
+        matrix.createDense((2**26, 2**26), comm=MPI.COMM_SELF).setUp()
+    matrix.destroy()

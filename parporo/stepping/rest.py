@@ -1,0 +1,130 @@
+"""Whether the fluid of an initial equilibrium is at rest, or in steady flow, and what disturbs it."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats, Integers
+from parporo.assembly.system import System
+from parporo.parallel.collective import collective
+from parporo.problem.field import Site
+from parporo.problem.problem import Condition
+from parporo.solvers.flow import solve_flow
+from parporo.stepping.initial import START
+
+# Pressures that differ by less than this part of the largest are one pressure, rounded in two ways.
+SAME_PRESSURE = 1e-4
+# A supply is not carried away by the initial flow if more than this part of it piles up.
+PILING = 0.5
+# A steady pressure drifts by its discretisation error, which stays below this part of its variation.
+DRIFT = 0.05
+
+
+def flow_note(system: System, pressure: Floats) -> str | None:
+    """Names what changes the initial `pressure`, (cells, modes), from t = 0 on. Collective."""
+    rest = _Rest(system, pressure)
+    keys = [key for condition, faces in system.conditions for key in rest.at_boundary(condition, faces)]
+    keys += rest.sources()
+    if keys:
+        sealed = system.problem.initial.steady or not system.space.sum([len(system.darcy.drained)])[0]
+        cure = (
+            "A steady start needs a pressure or leakage condition on that body"
+            if sealed
+            else 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
+        )
+        return (
+            f"The initial equilibrium is not at rest: its pressure disagrees with {', '.join(keys)} at t = 0, "
+            f"so fluid starts to flow and the solid to move. {cure}. If a value is meant to begin at t = 0, "
+            'write it as "where(t > 0, VALUE, BEFORE)".'
+        )
+    if system.problem.initial.pressure is None or not rest.drifts():
+        return None
+    return (
+        "The initial equilibrium is not at rest: initial.pressure is neither hydrostatic under load.gravity "
+        "and fluid.density, nor a steady flow, so it starts to even out and the solid to move. Leave it out "
+        'for a hydrostatic start, or for a steady one also set initial.state = "steady".'
+    )
+
+
+class _Rest:
+    """Every method is collective."""
+
+    def __init__(self, system: System, pressure: Floats) -> None:
+        self._system, self._space, self._pressure = system, system.space, pressure
+        self._loads = loads = system.loads(START)
+        self._roots = np.sqrt(self._space.mesh.geometry.cell_measures)
+        self._rate = loads.supply - system.darcy.apply(pressure)
+        self._outflow = system.darcy.boundary_outflow(pressure, loads.outside, loads.outflow)
+        self._noise = SAME_PRESSURE * self._largest(pressure[:, 0] / self._roots)
+
+    def at_boundary(self, condition: Condition, faces: Integers) -> list[str]:
+        """The condition's key, if it disturbs the fluid."""
+        kind, local = condition.kind, self._space.mesh.local
+        if kind not in ("pressure", "leakage", "outflow"):
+            return []
+        disturbs = kind == "outflow" or self._mismatch(faces) > self._noise
+        if kind == "pressure":
+            disturbs &= not self._system.problem.initial.steady
+        elif disturbs:
+            rows = np.searchsorted(local.boundary_faces, faces)
+            inflow = -np.bincount(local.boundary_cells[rows], self._outflow[rows], len(self._roots))
+            disturbs = self._piles_up(inflow)
+        return [condition.value.key] if disturbs else []
+
+    def sources(self) -> list[str]:
+        """The keys of the source and the wells that run at t = 0, if together they disturb the fluid."""
+        space, problem = self._space, self._system.problem
+        if not self._piles_up(self._loads.sources[:, 0] * self._roots):
+            return []
+        sites = [batch.site for batch in space.batches]
+        data = [(problem.source, sites)] if problem.source else []
+        for well in problem.wells:
+            start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
+            data.append((well.rate, [Site(start, site.cells[:1], site.cell_data) for site in sites[:1]]))
+        with collective(space.comm):
+            acting = [any(field.sample(site)(0.0).any() for site in where) for field, where in data]
+        return [field.key for (field, _), count in zip(data, space.sum(acting), strict=True) if count]
+
+    def drifts(self) -> bool:
+        """Whether the pressure changes within the run, by one rough step of the flow alone."""
+        system, space = self._system, self._space
+        excess = self._pressure - system.darcy.hydrostatic
+        integrals, measures = (
+            space.sum(np.bincount(system.bodies, values * self._roots, system.body_count))
+            for values in (excess[:, 0], self._roots)
+        )
+        excess[:, 0] -= (integrals / measures)[system.bodies] * self._roots
+        if self._largest(excess / self._roots[:, None]) <= self._noise:
+            return False
+        drift, _ = solve_flow(system, self._rate, system.capacity / system.problem.time.end, rough=True)
+        # The cells' means are far more accurate than their slopes.
+        return space.norm(drift[:, 0]) > DRIFT * space.norm(excess)
+
+    def _mismatch(self, faces: Integers) -> float:
+        """The largest difference, in Pa, between the outside and the initial pressure on these faces."""
+        system, space = self._system, self._space
+        mesh, given = space.mesh, system.problem.initial.pressure
+        rows, roots = np.searchsorted(mesh.local.boundary_faces, faces), np.sqrt(mesh.geometry.face_measures)
+        inside = np.zeros_like(self._loads.outside)
+        if given is None:
+            cells = mesh.local.boundary_cells[rows]
+            levels = (self._pressure - system.darcy.hydrostatic)[cells, 0] / self._roots[cells]
+            inside[rows] = system.darcy.hydrostatic_outside[rows]
+            inside[rows, 0] += levels * roots[faces]
+        else:
+            with collective(space.comm):
+                for patch in space.patches(faces):
+                    values = patch.project(given.sample(patch.site)(0.0))
+                    inside[np.searchsorted(mesh.local.boundary_faces, patch.faces)] = values
+        return self._largest((self._loads.outside - inside)[rows] / roots[faces, None])
+
+    def _piles_up(self, supply: Floats) -> bool:
+        """Whether the cells that get `supply`, (cells,) in m³/s, gain most of it."""
+        gained, given = self._space.sum([supply @ (self._rate[:, 0] * self._roots), supply @ supply])
+        return bool(gained > PILING * given)
+
+    def _largest(self, values: Floats) -> float:
+        return float(self._space.sum([abs(values).max(initial=0.0)], MPI.MAX)[0])
