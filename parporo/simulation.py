@@ -206,7 +206,7 @@ class Simulation:
                 self._release()
                 self._build()
         rejoined = check_continuity(self.system, record_of(self.system, first_release), snapshot)
-        resumed = resume(self.solver, snapshot, rejoined is None, self._start_notes)
+        resumed = resume(self.solver, snapshot, rejoined is None)
         self._adopted, self._refusal = (snapshot, resumed), None
         # What this case would say of a start is not true of the one that the run had.
         notes = [note for note in self.notes if note not in self._start_notes]

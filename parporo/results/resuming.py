@@ -1,4 +1,4 @@
-"""Going on from a snapshot under a case that may have changed. The change is a jump in the data at that time."""
+"""Going on from a snapshot under a case that may have changed, which is a jump in the data at that time."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ TOLERANCES, LEAST_IMBALANCE = 100.0, 1e-6
 PLAIN_IMBALANCE = 1e-3
 
 UNKNOWN_STRESS_NOTE = (
-    "This checkpoint is of an earlier release and does not hold the stress. Its solid is out of balance under "
-    "this case, and the difference acts as a sudden load. That is right for a changed load or support, but a "
-    "changed modulus, law, biot_coefficient or initial.stress moves a body at rest. To change those, first "
-    "resume for one step with the case as it was."
+    "This checkpoint is of an earlier release and does not hold the stress. Its solid is out of balance "
+    "under this case, and the difference acts as a sudden load. That is right for a changed load, "
+    "but a new support, modulus, law, biot_coefficient or initial.stress moves a body at rest. To change "
+    "those, first resume for one step with the case as it was."
 )
 UNSTRESSED_LAW_NOTE = (
     "This run began in an earlier release, so its nonlinear laws go on from zero strain, with initial.stress "
@@ -120,17 +120,16 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
     }
 
 
-def resume(solver: StageSolver, snapshot: Snapshot, same_faces: bool, notes: list[str]) -> Resumed:
+def resume(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed:
     """The state under this case, whose equations get its background. Collective, and solves nothing.
 
     same_faces: whether warped faces are joined as in the snapshot.
-    notes: this case's on the start, which serve if the snapshot has none and the case is its own.
     """
     system = solver.system
     if CASE in snapshot.scalars:
         resumed = _from_record(system, snapshot, same_faces)
     else:
-        resumed = _from_equations(solver, snapshot, same_faces, notes)
+        resumed = _from_equations(solver, snapshot, same_faces)
     if keys := differing(resumed.background.keys, fingerprints.of_initial(system)):
         resumed.notes.append(
             f"A change in {', '.join(f'initial.{key}' for key in keys)} has no effect, since a resumed run "
@@ -196,7 +195,7 @@ def _carried_over(
     )
 
 
-def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool, notes: list[str]) -> Resumed:
+def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed:
     """Earlier releases kept no record of the case. A change shows in the equations that the state misses."""
     system = solver.system
     space, initial = system.space, system.problem.initial
@@ -229,10 +228,7 @@ def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool, n
         offsets = replace(offsets, content=-shift if offsets.content is None else offsets.content - shift)
     elif solid or _other_rate(solver, state):
         state = _without_history(state)
-    elif not differing(keys, fingerprints.of_initial(system)):
-        kept = notes + kept
-    background = replace(background, offsets=offsets, notes=kept)
-    return Resumed(state, background, [UNKNOWN_STRESS_NOTE] if solid else [])
+    return Resumed(state, replace(background, offsets=offsets), [UNKNOWN_STRESS_NOTE] if solid else [])
 
 
 def _imbalances(solver: StageSolver, state: State) -> tuple[bool, bool]:

@@ -89,7 +89,7 @@ def initial_offsets(system: System, pressure: Floats) -> Offsets:
         return Offsets().carrying(system, system.space.zeros(), stress, np.ones(len(stress), dtype=bool))
     except ExcessiveStress as error:
         error.args = (
-            f"initial.stress: {error}. Check the law, and the stress: it is total, and negative in compression",
+            f"initial.stress: {error}. Check the law, and that the stress is total and compression negative",
         )
         raise
 

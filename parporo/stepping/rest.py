@@ -19,8 +19,9 @@ from parporo.stepping.initial import START
 SAME_PRESSURE = 1e-4
 # A supply is not carried away by the initial flow if more than this part of it piles up.
 PILING = 0.5
-# A steady pressure drifts by its discretisation error, which stays below this part of its variation.
-DRIFT = 0.05
+# A steady pressure drifts by its discretisation error, which stays below this part of its variation over the
+# body, and on a coarse mesh below the second part of its variation within the cells.
+DRIFT, COARSE_DRIFT = 0.05, 0.5
 
 
 def flow_note(system: System, pressure: Floats) -> str | None:
@@ -36,9 +37,9 @@ def flow_note(system: System, pressure: Floats) -> str | None:
             else 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
         )
         return (
-            f"The initial equilibrium is not at rest: its pressure disagrees with {', '.join(keys)} at t = 0, "
-            f"so fluid starts to flow and the solid to move. {cure}. If a value is meant to begin at t = 0, "
-            'write it as "where(t > 0, VALUE, BEFORE)".'
+            f"The initial equilibrium is not at rest: its pressure disagrees with {', '.join(keys)} at "
+            f"t = 0, so fluid starts to flow and the solid to move. {cure}. If a value is meant to begin at "
+            't = 0, write it as "where(t > 0, VALUE, BEFORE)".'
         )
     if system.problem.initial.pressure is None or not rest.drifts():
         return None
@@ -101,7 +102,9 @@ class _Rest:
             return False
         drift, _ = solve_flow(system, self._rate, system.capacity / system.problem.time.end, rough=True)
         # The cells' means are far more accurate than their slopes.
-        return space.norm(drift[:, 0]) > DRIFT * space.norm(excess)
+        return space.norm(drift[:, 0]) > max(
+            DRIFT * space.norm(excess), COARSE_DRIFT * space.norm(excess[:, 1:])
+        )
 
     def _mismatch(self, faces: Integers) -> float:
         """The largest difference, in Pa, between the outside and the initial pressure on these faces."""

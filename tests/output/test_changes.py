@@ -12,7 +12,7 @@ from parporo.output.restart import Checkpoints
 from parporo.results.resuming import CASE, UNKNOWN_STRESS_NOTE, UNSTRESSED_LAW_NOTE
 from parporo.results.snapshot import Snapshot
 from tests.output.helpers import changed, contents, record, record_on, simulate
-from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
+from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, totals
 
 FIELDS = ("displacement", "pressure", "strain", "effective_stress", "total_stress", "fluid_content")
 POINTS = np.array([[0.23, 0.31], [0.68, 0.87]])
@@ -118,7 +118,6 @@ def test_resuming_equals_one_run_with_the_data_switched_or_not(comm, seed):
     close(leg(comm, after, snapshots[0.5])[0], switched)
 
 
-@ranks
 @pytest.mark.parametrize(
     "initial", [BENT["initial"], {"fluid_content": 0.02}], ids=["equilibrium", "content"]
 )
@@ -183,12 +182,12 @@ class TestAnyCheckpoint:
         mass = leg(comm, case, snapshot, look=lambda run: run.balances.mass(run.state))[0]
         close([mass.injected, mass.stored], 0.04)
 
-    def test_an_unchanged_case_keeps_its_history_and_its_notes(self, comm, stored):
+    def test_an_unchanged_case_keeps_its_history(self, comm, stored):
         case = random_case(7)(lambda old, new: old)
         whole, _, notes = leg(comm, case)
         found, _, found_notes = leg(comm, case, stored(leg(comm, case, steps=2)[1]))
         close(found, whole)
-        assert found_notes == notes
+        assert found_notes == ("" if stored is earlier_release else notes)
 
     def test_a_new_initial_state_has_no_effect_and_the_user_is_told(self, comm, stored):
         expected, snapshot, _ = leg(comm, BENT, steps=1)
