@@ -122,7 +122,9 @@ def _of_facets(system: System, facets: Integers, values: Floats) -> list[float]:
 
 
 def _fingerprint(system: System, ids: Integers, values: Floats) -> list[float]:
-    total, squares = system.space.sum([_weights(ids, 0) @ _combined(values), np.vdot(values, values)])
+    total, squares = system.space.sum(
+        np.array([_weights(ids, 0) @ _combined(values), np.vdot(values, values)])
+    )
     return [float(total), float(np.sqrt(squares))]
 
 

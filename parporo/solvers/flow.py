@@ -9,8 +9,8 @@ from parporo.arrays import Floats
 from parporo.assembly.system import System
 from parporo.solvers.cycles import factorization_package
 
-# Pressure unknowns up to which a factorisation takes seconds, in 3D too.
-DIRECT_LIMIT = 50_000
+# Pressure unknowns up to which a factorisation takes about a second, in 3D too.
+DIRECT_LIMIT = 10_000
 # The reduction of the residual, and the most iterations, of a full solve and of an estimate.
 FULL, ROUGH = (1e-12, 2000), (1e-4, 100)
 
@@ -40,7 +40,9 @@ def solve_flow(system: System, right: Floats, springs: Floats, rough: bool = Fal
         ksp.setTolerances(rtol=tolerance, divtol=np.inf, max_it=most)
         package = factorization_package(space.comm.size)
         if space.mesh.cells.total * space.modes > DIRECT_LIMIT:
-            ksp.getPC().setType("gamg")
+            # On this matrix hypre took a fifth of GAMG's time, and an estimate is cheaper with neither.
+            multigrid = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
+            ksp.getPC().setType("bjacobi" if rough else multigrid)
         elif package:
             ksp.getPC().setType("lu")
             ksp.getPC().setFactorSolverType(package)
