@@ -125,7 +125,7 @@ class Boundary(TypedDict, total=False):
 
 class Initial(TypedDict, total=False):
     fluid_content: Value
-    state: Literal["equilibrium"]
+    state: Literal["equilibrium", "steady"]
     pressure: Value
     stress: Value
     solve: bool
