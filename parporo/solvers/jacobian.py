@@ -68,9 +68,6 @@ class Jacobian:
             self.levels.set_weight(weight, self.sealed(weight > 0).confined)
         return changed
 
-    def mean_pressure_errors(self, residual: Floats) -> tuple[Floats, Floats]:
-        return np.zeros(0), np.zeros(0)
-
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""
         with self._statistics.timer("assembly"):

@@ -15,8 +15,9 @@ from parporo.assembly.sparse import check_index_range
 from parporo.assembly.system import System
 from parporo.errors import InputError, SolverError
 from parporo.parallel.collective import is_shared
+from parporo.solvers.failures import FILES, MISUSE, NUMERICAL, linear_failure, newton_failure, translated
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.options import MISUSE, Options
+from parporo.solvers.options import Options
 from parporo.solvers.statistics import Statistics
 
 Reason = PETSc.SNES.ConvergedReason
@@ -31,15 +32,6 @@ FORCING = 1e-4
 WORST_NOISE = 1e-4
 # Below that, the solution is refined until a step changes it by less than this, or so many times.
 REFINED, MOST_REFINEMENTS = 1e-8, 6
-# The most that a refinement asks of the linear solver for the sake of the mean pressure.
-DEEPEST = 1e-7
-# PETSc's error codes for a zero pivot, a value that is not finite, and a solver told to raise on failure.
-NUMERICAL = (71, 72, 81, 82, 91)
-
-
-def _name(reasons: type, reason: int) -> str:
-    names = (name for name, value in vars(reasons).items() if "VERGED" in name and value == reason)
-    return next(names, str(reason))
 
 
 class Newton:
@@ -51,6 +43,7 @@ class Newton:
 
     def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
         self._system, self._jacobian, self._statistics = system, jacobian, statistics
+        self._options = options
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
@@ -88,26 +81,27 @@ class Newton:
         self._equations, self._right, self._unit, self._polish = equations, right, unit, polish
         solution, residual = self._vectors
         solution.array[:] = guess
-        self._renew = False
+        self._renew, self._goal = False, 0.0
         while True:
             self._error: BaseException | None = None
-            self._fresh = self._balanced = False
+            self._fresh = False
             self.norms: list[float] = []
             self._step: tuple[Floats, Floats] | None = None
             self._run(solution)
             self._statistics.newton_iterations += self.snes.getIterationNumber()
             reason = self.snes.getConvergedReason()
             if not self._error and self.norms:
-                if self.norms[-1] <= self._goal and self._balanced:
+                if self.norms[-1] <= self._goal:
                     return solution.array_r.copy(), residual.array_r.copy()
-                # A line search fails where the norm can fall no further, whatever the mean pressure's error.
-                if self.norms[-1] <= self._goal or self._is_noise(solution):
+                if self._is_noise(solution):
                     return self._refine(solution.array_r.copy())
             if self._error and not isinstance(self._error, SolverError):
                 raise self._error
             if self._system.linear or self._renew or self._fresh:
                 self._jacobian.tangents = self._jacobian.tangents if self._system.linear else None
-                raise self._error or SolverError(self._describe(reason))
+                if self._error:
+                    raise self._error
+                raise SolverError(newton_failure(reason, self.norms, self._goal, self._system.linear))
             # A kept Jacobian may be to blame, so it gets one more try with new ones.
             solution.array[:], self._renew = guess, True
 
@@ -118,15 +112,7 @@ class Newton:
             # Any other error may be this rank's alone, so the step must not be tried again.
             if error.ierr not in NUMERICAL and not self._error:
                 raise
-            raise self._error or SolverError(f"PETSc stopped the nonlinear solver: {error}") from None
-
-    def _describe(self, reason: int) -> str:
-        if not self.norms or not np.isfinite(self.norms[-1]):
-            return "the stress-strain law gave a value that is not finite"
-        return (
-            f"Newton's method stopped ({_name(Reason, reason)}) at a residual of {self.norms[-1]:.2e} "
-            f"after {len(self.norms) - 1} iterations; the tolerance is {self._goal:.2e}"
-        )
+            raise self._error or translated(error, self._options.given()) from None
 
     def _guard(
         self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
@@ -142,8 +128,8 @@ class Newton:
 
     def _keep(self, error: BaseException) -> None:
         if isinstance(error, PETSc.Error) and error.ierr in NUMERICAL:
-            error = SolverError(f"PETSc stopped the linear solver: {error}")
-        misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE
+            error = translated(error, self._options.given())
+        misuse = isinstance(error, PETSc.Error) and error.ierr in MISUSE + FILES
         expected = misuse or isinstance(error, (InputError, SolverError))
         if not expected and not is_shared(self._system.space.comm, error):
             raise error
@@ -177,11 +163,7 @@ class Newton:
             target = max(target, FORCING * self.norms[-1])
         step = self._jacobian.solve(residual, target)
         if step is None:
-            ksp = self._jacobian.linear.ksp
-            reason = _name(PETSc.KSP.ConvergedReason, ksp.getConvergedReason())
-            raise SolverError(
-                f"the linear solver stopped ({reason}) after {ksp.getIterationNumber()} iterations"
-            )
+            raise SolverError(linear_failure(self._jacobian.linear.ksp))
         self._step = step, residual.copy()
         return step
 
@@ -203,13 +185,8 @@ class Newton:
         if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
             return int(Reason.CONVERGED_ITERATING)
         if norms[2] <= self._goal:
-            errors, amplifications = self._jacobian.mean_pressure_errors(self._vectors[1].array_r)
-            excess = (errors / np.maximum(self._goal, noise * amplifications)).max(initial=0.0)
-            self._balanced = excess <= 1 or iteration >= most
-            if self._balanced:
-                return int(Reason.CONVERGED_FNORM_ABS)
-            self._target = 0.1 * norms[2] / excess
-        elif iteration > 0 and norms[2] > 0.3 * self.norms[-2] and self._is_noise(self._vectors[0]):
+            return int(Reason.CONVERGED_FNORM_ABS)
+        if iteration > 0 and norms[2] > 0.3 * self.norms[-2] and self._is_noise(self._vectors[0]):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
 
@@ -232,8 +209,6 @@ class Newton:
         """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
         space, last = self._system.space, np.inf
         residual = self._residual(vector)
-        amplification = self._jacobian.mean_pressure_errors(residual)[1].max(initial=1.0)
-        self._target = max(self._goal / 2 / amplification, min(self._goal / 2, DEEPEST * self.norms[-1]))
         for _ in range(MOST_REFINEMENTS):
             step = self._invert(residual)
             size = space.norm(step)

@@ -23,17 +23,17 @@ STEADY = (0.95, 1.2)
 RUNGS = 4
 
 
-def norms(solver: StageSolver, pressure: Floats, vector: Floats, fluid: Floats) -> Floats:
+def norms(solver: StageSolver, vector: Floats, fluid: Floats) -> Floats:
     """The three sizes that the control watches, each the root of an energy. Collective.
 
-    They are those of a pressure, (cells, modes); of a vector's displacement, were it to strain the whole
+    They are those of a vector's pressure; of its displacement, were it to strain the whole
     body; and of the volumes that the sources of a `State.fluid` have given, were the body to store them.
     """
     system, space = solver.system, solver.system.space
     measures = space.mesh.geometry.cell_measures[: space.cell_count]
     stored, strained, measure, volume, capacity = space.sum(
         [
-            system.capacity @ np.square(pressure).sum(axis=1),
+            system.capacity @ np.square(space.split(vector).pressure).sum(axis=1),
             system.confined @ np.square(space.split(vector).cells).sum(axis=(1, 2)),
             measures.sum(),
             abs(fluid[:, INJECTED]).sum(),
@@ -49,7 +49,7 @@ def step_errors(solver: StageSolver, attempt: Attempt, lag_weight: float) -> Flo
     content = attempt.error[:, :-LEDGER]
     # Through the stage's own operator, stiff components count as little as they matter.
     response = solver.response(content if attempt.lag is None else content + lag_weight * attempt.lag)
-    return norms(solver, solver.system.space.split(response).pressure, response, attempt.error)
+    return norms(solver, response, attempt.error)
 
 
 def is_impulsive(solver: StageSolver, state: State) -> bool:

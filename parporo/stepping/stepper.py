@@ -40,7 +40,7 @@ class Stepper:
 
     proposal: the longest next step, in seconds, if there is a limit.
     peaks: the largest `norms` seen of the change since the start, which errors are relative to.
-    rest_pressure, origin: the pressure and the vector from which that change counts.
+    origin: the vector from which that change counts.
     """
 
     def __init__(self, solver: StageSolver, state: State, statistics: Statistics) -> None:
@@ -54,7 +54,6 @@ class Stepper:
         self._scheme = adaptive_euler if adaptive and time.scheme == "euler" else SCHEMES[time.scheme]
         self.proposal = (time.step or FIRST_STEP * time.end) if adaptive else None
         self.peaks = np.zeros(len(PEAKS))
-        self.rest_pressure: Floats | float = 0.0
         self.origin: Floats | float = 0.0
         self._after_impulse = False
 
@@ -169,8 +168,7 @@ class Stepper:
         return True, min(longer, LONGEST_STEP * self._time.end)
 
     def _sizes(self, state: State) -> Floats:
-        pressure = self.solver.system.space.split(state.vector).pressure - self.rest_pressure
-        return norms(self.solver, pressure, state.vector - self.origin, state.fluid)
+        return norms(self.solver, state.vector - self.origin, state.fluid)
 
     def _look_ahead(self, sizes: Floats) -> None:
         """Raise the peaks to what one rough step finds at the next stop, or where the data rise before it.
