@@ -69,6 +69,7 @@ def _on_faces(space: Space, stored: Floats) -> Floats:
 
 def snapshot_of(space: Space, state: State) -> Snapshot:
     histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
+    histories["pressure_remainder"] = state.remainder
     scalars: dict[str, Any] = {
         "time": state.time,
         "step": state.step,
@@ -102,4 +103,5 @@ def state_of(system: System, snapshot: Snapshot) -> State:
         rate=cells.get("fluid_rate"),
         earlier=cells.get("earlier_fluid"),
         last_step=scalars["last_step"],
+        remainder=cells.get("pressure_remainder"),
     )

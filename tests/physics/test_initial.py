@@ -190,7 +190,7 @@ SINE = "sin(2 * x) * exp(-2 * y)"
 def test_an_equilibrium_that_is_not_at_rest_names_the_cause(build, tables, named):
     case = {"material": [HEAVY], "boundary": [ROLLERS, DRAINED], "initial": AT_REST, **GRAVITY} | tables
     case["load"] = case["load"] | {"source": case.pop("load_source", 0)}
-    (note,) = build(POLYGONS, **case).notes
+    (note,) = build(POLYGONS, **case, time=LONG | {"scheme": "bdf2"}).notes
     assert "not at rest" in note and named in note
 
 
@@ -207,7 +207,7 @@ def test_an_equilibrium_that_is_not_at_rest_names_the_cause(build, tables, named
     ],
 )
 def test_a_hydrostatic_or_steady_state_gets_no_note(build, pressure, conditions, source):
-    tables = GRAVITY | {"load": GRAVITY["load"] | {"source": source}, "time": LONG}
+    tables = GRAVITY | {"load": GRAVITY["load"] | {"source": source}, "time": LONG | {"scheme": "bdf2"}}
     initial = AT_REST | {"pressure": pressure}
     run = build(POLYGONS, material=[HEAVY], boundary=[ROLLERS, *conditions], initial=initial, **tables)
     assert not run.notes
