@@ -17,6 +17,7 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.setenv("PARPORO_CACHE", str(tmp_path / "cache"))
     monkeypatch.delenv("PARPORO_KERNELS", raising=False)
     monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     library._load.cache_clear()
     yield tmp_path / "cache"
     library._load.cache_clear()
@@ -42,9 +43,45 @@ def test_ranks_that_start_together_compile_once(run_python, fresh, tmp_path):
 def test_a_spoiled_library_is_replaced(run_python, fresh):
     expected = run_python("-c", DESCRIBE, ranks=None).stdout
     (built,) = fresh.glob("*.so")
-    built.write_bytes(b"")
+    whole = built.read_bytes()
+    built.write_bytes(whole[: len(whole) // 3])
     assert run_python("-c", DESCRIBE, ranks=None).stdout == expected
-    assert built.stat().st_size
+    assert built.read_bytes() == whole
+
+
+def load_again():
+    """As another rank would."""
+    library._load.cache_clear()
+    return library.describe()
+
+
+@pytest.mark.parametrize("writable", [True, False])
+@pytest.mark.parametrize(("body", "tries"), [("exit 1", 3), ("exit 0", 3), ("exec sleep 9", 1)])
+def test_a_failing_compiler_is_tried_by_one_rank(fresh, tmp_path, monkeypatch, body, tries, writable):
+    calls = tmp_path / "calls"
+    monkeypatch.setattr(library, "COMPILERS", [script(tmp_path / "broken", f"echo >> {calls}; {body}")])
+    monkeypatch.setattr(library, "COMPILE_SECONDS", 0.5 if "sleep" in body else 60)
+    if not writable:
+        fresh.touch()
+    assert "broken failed" in load_again() == load_again()
+    assert len(calls.read_text()) == tries
+    monkeypatch.setattr(library, "_STARTED", library._STARTED + 10**6)
+    load_again()
+    assert len(calls.read_text()) == 2 * tries
+
+
+@needs_compiler
+def test_a_generic_build_serves_until_a_better_one_can_be_made(fresh, tmp_path, monkeypatch):
+    calls, mended = tmp_path / "calls", tmp_path / "mended"
+    body = f'echo >> {calls}; case "$*" in *native*) test -e {mended} || exit 1;; esac; cc "$@" -O0'
+    monkeypatch.setattr(library, "COMPILERS", [script(tmp_path / "old", body)])
+    assert "for no particular processor" in load_again() == load_again()
+    assert len(calls.read_text()) == 3
+    library.forget_failures()
+    assert "for no particular processor" in load_again() and len(calls.read_text()) == 5
+    mended.touch()
+    monkeypatch.setattr(library, "_STARTED", library._STARTED + 10**6)
+    assert load_again().startswith("compiled (")
 
 
 @needs_compiler
