@@ -6,8 +6,10 @@ import importlib.machinery
 import importlib.util
 import os
 import re
+import signal
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
@@ -44,6 +46,10 @@ PERMISSIVE = {
     "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     "PRTE_MCA_hwloc_default_binding_policy": "none",
 }
+
+# Signals that tell of no crash. PETSc would answer most with a crash report and an abort (SIGTERM too, unless
+# it is built on Open MPI), UCX takes SIGHUP, and MPICH takes SIGUSR1.
+KEPT_SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP, signal.SIGPIPE, signal.SIGURG)
 
 INSTALL = (
     "Run scripts/run from a checkout, which sets everything up; or load your cluster's petsc4py module; "
@@ -90,14 +96,31 @@ def start(petsc_arguments: Sequence[str] = ()) -> "MPI.Intracomm":
     if "mpi4py.MPI" not in sys.modules:
         # mpi4py's default, MPI_THREAD_MULTIPLE, takes a lock for every message.
         _import("mpi4py").rc.thread_level = "funneled"
-    mpi = _import("mpi4py.MPI")
-    world = mpi.COMM_WORLD
-    check_launcher(world.size, mpi.get_vendor()[0])
-    petsc = load_petsc()
-    _import("petsc4py").init(["parporo", *petsc_arguments])
+    with _keeping_signals():
+        mpi = _import("mpi4py.MPI")
+        world = mpi.COMM_WORLD
+        check_launcher(world.size, mpi.get_vendor()[0])
+        petsc = load_petsc()
+        _import("petsc4py").init(["parporo", *petsc_arguments])
     if petsc.COMM_WORLD.getSize() != world.size:
         raise InputError(f"PETSc was built without MPI, or on another MPI than mpi4py's. {SAME_MPI}")
     return world
+
+
+@contextmanager
+def _keeping_signals() -> Iterator[None]:
+    """Gives `KEPT_SIGNALS` back to Python after the block, with those that came in the meantime."""
+    handlers = {number: found for number in KEPT_SIGNALS if (found := signal.getsignal(number)) is not None}
+    # One that kills is not held back, so that a start that hangs can be ended.
+    held = [number for number, handler in handlers.items() if handler != signal.SIG_DFL]
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, held)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # Only the main thread may set handlers.
+            for number, handler in handlers.items():
+                signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
 def load_petsc() -> ModuleType:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import math
+import signal
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import asdict, replace
@@ -21,7 +22,8 @@ from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
 from parporo.output.files import set_aside, writing
-from parporo.parallel.collective import collective
+from parporo.output.streams import is_output_lost
+from parporo.parallel.collective import collective, on_root
 from parporo.problem.problem import Output, Time
 
 TIME_ORDERS = {"euler": 1, "bdf2": 2, "sdirk3": 3}
@@ -39,7 +41,7 @@ _COLUMNS = {
 }
 
 
-def converge(comm: MPI.Intracomm, arguments: Namespace) -> None:
+def converge(comm: MPI.Intracomm, arguments: Namespace) -> int:
     given = Case.read(arguments.case, overrides(arguments), comm=comm)
     sections = Sections(given.tables)
     time, degree = read_time(sections["time"]), sections["discretization"]["degree"]
@@ -64,8 +66,11 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> None:
         with collective(comm), writing(path):
             if comm.rank == 0:
                 _report(path, rows)
+        if on_root(comm, is_output_lost):
+            return 128 + signal.SIGPIPE
     if comm.rank == 0:
         print(f"wrote {path}")
+    return 0
 
 
 def refined(time: Time, factor: float) -> Time:
@@ -137,8 +142,8 @@ def _report(path: Path, rows: list[dict[str, Any]]) -> None:
             print(f"kept the earlier table as {set_aside(path)}")
         print(*map(str.rjust, titles, widths))
     cells = ["" if rows[-1][name] is None else form.format(rows[-1][name]) for name, form in _COLUMNS.items()]
-    print(*map(str.rjust, cells, widths))
     with path.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0], lineterminator="\n")
         writer.writeheader()
         writer.writerows(rows)
+    print(*map(str.rjust, cells, widths))

@@ -43,6 +43,7 @@ def doctor() -> int:
         else:
             rows[name] = "absent"
             problems.append(f"{name} is not installed: {sys.executable} -m pip install {name}")
+    library.forget_failures()
     rows["kernels"] = library.describe()
     rows["threads"] = f"OMP_NUM_THREADS={os.environ.get('OMP_NUM_THREADS', '1')}"
 
@@ -61,10 +62,16 @@ def _try_launcher() -> str:
             "openmpi-bin), or name it in PARPORO_MPIEXEC."
         )
     try:
-        _probe([*launcher, "-n", "2"])
+        _probe([*launcher, "-n", "2", *_forwarding()])
     except InputError as error:
         raise InputError(f"{path} does not start 2 ranks. {error}") from error
     return f"{path} starts 2 ranks"
+
+
+def _forwarding() -> list[str]:
+    """The command that gives a rank on another host the variables that scripts/run would."""
+    names = os.environ.get("PARPORO_FORWARDED", "").split()
+    return ["env", *(f"{name}={os.environ[name]}" for name in names if name in os.environ)] if names else []
 
 
 def _probe(launcher: list[str]) -> dict[str, str]:

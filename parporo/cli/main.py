@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import importlib
-import os
+import signal
 import sys
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing, redirect_stdout
-from io import StringIO, TextIOWrapper
+from io import StringIO
 
 from parporo import stack
 from parporo.activity import activity
@@ -16,6 +16,9 @@ from parporo.cli.arguments import parse_arguments
 from parporo.errors import ParporoError
 from parporo.output.display import Display, is_terminal
 from parporo.output.stopping import Stop
+from parporo.output.streams import is_output_lost, outlive_readers
+
+PETSC_WRITE_ERROR = 67
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -27,14 +30,12 @@ def main(words: Sequence[str] | None = None) -> int:
     finally:
         # A signal that comes while the process is ending must not change its status.
         stop.close(ignore=words is None)
+        is_output_lost()  # PETSc prints its -log_view on the way out.
 
 
 def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
     stack.prepare()
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, TextIOWrapper):
-            # Batch jobs log to files, often in an ASCII locale.
-            stream.reconfigure(line_buffering=True, errors="backslashreplace")
+    outlive_readers(lambda: setattr(stop, "received", stop.received or signal.SIGPIPE))
     first = stack.launcher_rank() == 0
     try:
         with redirect_stdout(sys.stdout if first else StringIO()):
@@ -69,6 +70,8 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
         from parporo.api.team import team_of
         from parporo.cli.failure import Failures
 
+    if arguments.command == "run":
+        stop.listen()  # Again, since starting the stack lets the signals interrupt reads and writes.
     if comm.rank:
         showing.close()  # Under a launcher that is not known, each process took itself for the first.
     # The API's own duplicate, so that `Failures` knows which errors all ranks have raised on it.
@@ -79,6 +82,7 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
         return getattr(module, arguments.command)(comm, arguments) or 0
     except (Exception, KeyboardInterrupt) as error:
         showing.close()
-        if isinstance(error, BrokenPipeError):  # Python would complain of the closed pipe again as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        # PETSc's monitors print by themselves, and fail on a closed output. The run has been saved by now.
+        if getattr(error, "ierr", None) == PETSC_WRITE_ERROR and is_output_lost():
+            return failures.report(BrokenPipeError())
         return failures.report(error)

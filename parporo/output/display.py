@@ -16,6 +16,7 @@ from typing import Any, TextIO, cast
 
 from parporo.activity import Activity, heard_by, listener
 from parporo.output import watcher
+from parporo.output.stopping import SIGNALS
 from parporo.output.watcher import BOARD_BYTES, CLEAR, Board
 
 # The silence after which the activities are shown.
@@ -29,6 +30,8 @@ def is_terminal(stream: TextIO) -> bool:
     if not stream.isatty():
         return False
     if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        return True
+    if "PARPORO_TERMINAL" in os.environ:  # scripts/run stands between the launcher and the terminal.
         return True
     try:
         theirs = os.readlink(f"/proc/{os.getppid()}/fd/1")
@@ -194,7 +197,7 @@ def _start_process(stream: TextIO, resources: ExitStack) -> Board:
             os.environ,
             file_actions=actions,
             # These ask the run to stop, which may take a step's time.
-            setsigmask=(signal.SIGINT, signal.SIGTERM, signal.SIGUSR1),
+            setsigmask=(signal.SIGINT, *SIGNALS),
         )
     resources.callback(_end_process, process)
     return board

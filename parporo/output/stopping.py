@@ -6,13 +6,14 @@ import signal
 from time import perf_counter
 from typing import Any
 
-SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+SIGNALS = (signal.SIGTERM, signal.SIGUSR1, signal.SIGHUP)
 
 
 class Stop:
-    """Ends a recorded run between two steps: at a wall time or, in a `with` block, on SIGTERM or SIGUSR1.
+    """Ends a recorded run between two steps: at a wall time or, in a `with` block, on a signal.
 
-    It is one process's view; the recorder makes all ranks agree.
+    The signals are SIGTERM, SIGUSR1 and, except under nohup, SIGHUP. It is one process's view; the recorder
+    makes all ranks agree.
 
     max_walltime: in seconds from now, or None.
     started: the `perf_counter` reading when it was made.
@@ -24,8 +25,10 @@ class Stop:
         self._earlier: dict[int, Any] = {}
 
     def listen(self) -> Stop:
-        """Take SIGTERM and SIGUSR1 as requests from now on. Only the main thread may call it."""
+        """Take the signals as requests from now on. Only the main thread may call it."""
         for number in SIGNALS:
+            if number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN:
+                continue
             self._earlier.setdefault(number, signal.signal(number, self._receive))
             # Libraries in C do not all retry an interrupted read or write.
             signal.siginterrupt(number, False)
