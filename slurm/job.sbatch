@@ -15,7 +15,11 @@
 #SBATCH --signal=B:USR1@60
 set -euo pipefail
 
+# Without --ntasks, Slurm gives only the tasks that each node has room for, such as 128(x3),64.
+tasks=${SLURM_NTASKS:-${SLURM_TASKS_PER_NODE:-${SLURM_JOB_NUM_NODES:-1}}}
+tasks=$(($(tr ',x' '+*' <<<"$tasks" | tr -d '()')))
+
 # shellcheck disable=SC2162 # a backslash protects a space in a path
 read -a launcher <<<"${PARPORO_MPIEXEC:-srun}"
 # The launcher takes this shell's place, so it gets the warning, and passes it on to the ranks.
-exec "${launcher[@]}" -n "${SLURM_NTASKS:-1}" "${PARPORO_JOB_PYTHON:-python3}" -m parporo "$@"
+exec "${launcher[@]}" -n "$tasks" "${PARPORO_JOB_PYTHON:-python3}" -m parporo "$@"

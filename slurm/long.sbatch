@@ -18,9 +18,13 @@
 #SBATCH --signal=B:USR1@300
 set -uo pipefail
 
+# Without --ntasks, Slurm gives only the tasks that each node has room for, such as 128(x3),64.
+tasks=${SLURM_NTASKS:-${SLURM_TASKS_PER_NODE:-${SLURM_JOB_NUM_NODES:-1}}}
+tasks=$(($(tr ',x' '+*' <<<"$tasks" | tr -d '()')))
+
 # shellcheck disable=SC2162 # a backslash protects a space in a path
 read -a launcher <<<"${PARPORO_MPIEXEC:-srun}"
-"${launcher[@]}" -n "${SLURM_NTASKS:-1}" "${PARPORO_JOB_PYTHON:-python3}" -m parporo "$@" --resume &
+"${launcher[@]}" -n "$tasks" "${PARPORO_JOB_PYTHON:-python3}" -m parporo "$@" --resume &
 run=$!
 
 warned=false cancelled=false

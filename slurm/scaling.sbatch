@@ -12,6 +12,10 @@
 #SBATCH --output=%x-%j.log
 set -euo pipefail
 
+# Without --ntasks, Slurm gives only the tasks that each node has room for, such as 128(x3),64.
+tasks=${SLURM_NTASKS:-${SLURM_TASKS_PER_NODE:-${SLURM_JOB_NUM_NODES:-1}}}
+tasks=$(($(tr ',x' '+*' <<<"$tasks" | tr -d '()')))
+
 study=${PARPORO_ROOT:-$SLURM_SUBMIT_DIR}/scripts/scaling.py
 if [[ ! -x $study || $# == 0 ]]; then
     echo "usage, from the checkout or with PARPORO_ROOT set: sbatch slurm/scaling.sbatch strong|weak ..." >&2
@@ -19,6 +23,6 @@ if [[ ! -x $study || $# == 0 ]]; then
 fi
 
 counts=()
-for ((ranks = 1; ranks < ${SLURM_NTASKS:-1}; ranks *= 2)); do counts+=("$ranks"); done
+for ((ranks = 1; ranks < tasks; ranks *= 2)); do counts+=("$ranks"); done
 export PARPORO_MPIEXEC=${PARPORO_MPIEXEC:-srun}
-exec "$study" "$1" --ranks "${counts[@]}" "${SLURM_NTASKS:-1}" "${@:2}"
+exec "$study" "$1" --ranks "${counts[@]}" "$tasks" "${@:2}"

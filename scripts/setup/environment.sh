@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # Sourced by the scripts. `enter_environment EXTRA...` installs what is missing, and then sets $python,
-# the array $mpiexec and the variables that MPI needs.
+# the array $mpiexec, the variables that MPI needs, and PARPORO_FORWARDED, the names of those that ranks need.
 
 root=$(CDPATH='' cd -P -- "$(dirname -- "${BASH_SOURCE[0]}")/../.." && pwd)
 if [[ -n ${PARPORO_SETUP_DIR:-} ]]; then
@@ -71,6 +71,13 @@ enter_environment() {
         # Shared memory alone: probing for network fabrics slows every start.
         default OMPI_MCA_pml ob1
         default OMPI_MCA_btl self,vader
+    else
+        # Open MPI starts a rank on another host with a login's environment, and none of this shell's modules.
+        local needed='^((LD_LIBRARY_)?PATH|LD_PRELOAD|CC|LANG|XDG_CACHE_HOME|PYTHON.*'
+        needed+='|(LC|PARPORO|PETSC|MPI4PY|OMP|OPENBLAS|MKL|BLIS|HDF5)_.*)$'
+        local forwarded=()
+        for name in $(compgen -e); do [[ ! $name =~ $needed ]] || forwarded+=("$name"); done
+        default PARPORO_FORWARDED "${forwarded[*]}"
     fi
     default PARPORO_MPIEXEC "$(<"$setup/venv/launcher")"
     # shellcheck disable=SC2034,SC2162 # for the caller; a backslash protects a space in a path

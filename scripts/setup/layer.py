@@ -64,11 +64,18 @@ def find_launcher() -> str:
 
 def create(folder: str) -> int:
     venv.create(folder, with_pip=True, symlinks=True)
+    load_mpi()
     # --system-site-packages would miss a base that is itself an environment, or that a module provides.
     sites = [*site.getsitepackages(), *([site.getusersitepackages()] if site.ENABLE_USER_SITE else [])]
     homes = [str(Path(importlib.import_module(name).__file__).parents[1]) for name in FROM_BASE]
     lines = [home for home in homes if home not in sites]
     lines += [f"import site; site.addsitedir({path!r})" for path in sites if Path(path).is_dir()]
+    # mpi4py's wheels look for an MPI in the environment's own prefix, and would miss one in the base's.
+    lines += [
+        f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})"
+        for library in stack.mpi_libraries()
+        if sys.prefix != sys.base_prefix and Path(library).is_relative_to(Path(sys.prefix).resolve())
+    ]
     packages = sysconfig.get_path("purelib", "venv", {"base": folder, "platbase": folder})
     Path(packages, "base.pth").write_text("\n".join(lines) + "\n")
     Path(folder, "launcher").write_text(re.sub(r"([^\w./-])", r"\\\1", find_launcher()))

@@ -1,14 +1,11 @@
 # shellcheck shell=bash
-# Sourced by scripts/check_slurm inside its private namespaces: a one-node Slurm with all its files in a folder.
+# Sourced by scripts/check_slurm inside its private namespaces: a two-node Slurm with all its files in a folder.
 
 start_slurm() {
-    local folder=$1
-    hostname localhost
-    ip link set lo up
-    # With 127.0.0.1 alone, getaddrinfo(AI_ADDRCONFIG) takes IPv4 for unconfigured.
-    ip address add 127.0.0.2/8 dev lo
+    local folder=$1 node
+    start_hosts "$folder" node1 node2
 
-    mkdir -p "$folder/state" "$folder/spool"
+    mkdir -p "$folder/state" "$folder"/spool/node{1,2}
     (umask 077 && head -c 1024 /dev/urandom >"$folder/munge.key")
     munged --force --socket="$folder/munge.socket" --key-file="$folder/munge.key" \
         --pid-file="$folder/munge.pid" --log-file="$folder/munge.log" --seed-file="$folder/munge.seed"
@@ -17,15 +14,15 @@ start_slurm() {
     # cred_expire is also how long a requeued job has to wait.
     cat >"$SLURM_CONF" <<CONFIGURATION
 ClusterName=check
-SlurmctldHost=localhost(127.0.0.1)
+SlurmctldHost=login
 SlurmUser=root
 AuthInfo=socket=$folder/munge.socket,cred_expire=10
 StateSaveLocation=$folder/state
-SlurmdSpoolDir=$folder/spool
+SlurmdSpoolDir=$folder/spool/%n
 SlurmctldPidFile=$folder/slurmctld.pid
-SlurmdPidFile=$folder/slurmd.pid
+SlurmdPidFile=$folder/%n.pid
 SlurmctldLogFile=$folder/slurmctld.log
-SlurmdLogFile=$folder/slurmd.log
+SlurmdLogFile=$folder/%n.log
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=pmix
@@ -35,8 +32,10 @@ SelectTypeParameters=CR_CPU
 SchedulerParameters=sched_interval=2,bf_interval=2,batch_sched_delay=0
 SlurmdParameters=config_overrides
 MinJobAge=3600
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=4
-PartitionName=check Nodes=localhost Default=YES State=UP
+TmpFS=$folder/spool/%n
+NodeName=node1 CPUs=3
+NodeName=node2 CPUs=2
+PartitionName=check Nodes=ALL Default=YES State=UP
 CONFIGURATION
     # Later releases want systemd for their cgroups unless told to do without.
     if dpkg --compare-versions "$(slurmd -V | sed 's/.* //')" ge 24.05; then
@@ -45,20 +44,11 @@ CONFIGURATION
         echo CgroupPlugin=cgroup/v1 >"$folder/cgroup.conf"
     fi
     slurmctld
-    slurmd
-    eventually 30 node_is_idle || fail "Slurm did not start; its logs are in $folder"
+    for node in node1 node2; do "$folder/agent" "$node" "SLURM_CONF=$SLURM_CONF $(command -v slurmd)"; done
+    eventually 30 nodes_are_idle || fail "Slurm did not start; its logs are in $folder"
 }
 
-node_is_idle() { [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
-
-# eventually SECONDS COMMAND...
-eventually() {
-    local deadline=$((SECONDS + $1))
-    until "${@:2}"; do
-        ((SECONDS < deadline)) || return 1
-        sleep 0.5
-    done
-}
+nodes_are_idle() { [[ $(sinfo --noheader --format=%T 2>/dev/null) == idle ]]; }
 
 # job_field JOB NAME
 job_field() { scontrol --oneliner show job "$1" | grep -oP "\b$2=\K\S*"; }

@@ -20,12 +20,11 @@ def program(path, body):
 
 @pytest.fixture
 def call(tmp_path):
-    def run(script, *arguments, **variables):
+    def run(script, *arguments, stdout=subprocess.PIPE, **variables):
         environment = {"PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}", "PARPORO_SETUP_DIR": str(tmp_path)}
         command = ["bash", ROOT / script, *arguments]
-        return subprocess.run(
-            command, env=environment | variables, cwd=tmp_path, capture_output=True, text=True, timeout=30
-        )
+        streams = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True}
+        return subprocess.run(command, env=environment | variables, cwd=tmp_path, timeout=30, **streams)
 
     return run
 
@@ -53,6 +52,36 @@ def test_run_passes_its_arguments_on_unchanged(run, tmp_path):
 def test_run_turns_sigterm_into_the_signal_that_mpiexec_passes_on(run, tmp_path):
     program(tmp_path / "bin/mpiexec", WARNED.replace("kill -USR1", "kill -TERM"))
     assert run("-n", "2").returncode == 75
+
+
+@pytest.mark.skipif(not shutil.which("setpriv"), reason="needs util-linux")
+def test_run_keeps_a_closed_pipe_from_the_launcher_and_stops_the_run(run, tmp_path):
+    stop = 'echo chatter >&2; echo "parporo: full" >&2; exit 75'
+    program(tmp_path / "bin/mpiexec", f"trap '{stop}' USR1; for _ in {{1..200}}; do echo; sleep 0.05; done")
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = run("-n", "2", stdout=writer)
+    os.close(writer)
+    assert (done.returncode, done.stderr) == (75, "parporo: full\n")
+
+
+def test_ranks_on_other_hosts_are_given_their_variables(run, tmp_path):
+    program(tmp_path / "bin/remote", 'shift 2; exec env -i "$@"')
+    program(tmp_path / "venv/bin/python", "env")
+    lines = run("-n", "2", PARPORO_MPIEXEC="remote", PETSC_OPTIONS="-a b", SECRET="1").stdout.splitlines()
+    assert {f"PYTHONPATH={ROOT}", "OMP_NUM_THREADS=1", "PETSC_OPTIONS=-a b"} <= set(lines)
+    assert "SECRET=1" not in lines
+
+
+@pytest.mark.parametrize("script", ["job", "long", "scaling"])
+@pytest.mark.parametrize(
+    ("variables", "ranks"),
+    [({"SLURM_TASKS_PER_NODE": "8(x3),4"}, 28), ({"SLURM_TASKS_PER_NODE": "8(x4)", "SLURM_NTASKS": "5"}, 5)],
+)
+def test_batch_jobs_use_all_that_slurm_allots(call, tmp_path, script, variables, ranks):
+    for path in ("bin/srun", "scripts/scaling.py"):
+        program(tmp_path / path, 'echo "$* "')
+    assert f" {ranks} " in call(f"slurm/{script}.sbatch", "a", PARPORO_ROOT=".", **variables).stdout
 
 
 def test_waiting_ranks_yield_except_under_a_scheduler(run):
