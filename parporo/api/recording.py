@@ -58,7 +58,7 @@ def saved_case(directory: Path, comm: MPI.Intracomm) -> Case:
     if not on_root(comm, (directory / CASE).is_file):
         raise InputError(f"{directory} holds no run: it has no {CASE}")
     settings = read_settings(comm, directory / CASE)
-    if "<Python function " in to_toml(settings):
+    if "<Python function " in to_toml({key: settings[key] for key in settings.keys() - {"probe", "line"}}):
         raise InputError(
             f"{directory}: its case had Python functions, which cannot be saved; "
             "open it from Python, with Solution.read(directory, case)"

@@ -16,7 +16,7 @@ from parporo.case.data import DataReader, rows_of
 from parporo.case.islands import hold_islands
 from parporo.case.materials import read_material
 from parporo.case.meshing import MeshSource
-from parporo.case.schema import MAXIMUM_STEPS
+from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
@@ -53,6 +53,7 @@ def build_case(
     discretization = _discretization(sections["discretization"])
     if not sections.all("material"):
         raise InputError("material: the case needs at least one [[material]]")
+    _limit_lines(sections.all("line"))
     source = mesh if isinstance(mesh, MeshSource) else MeshSource(comm, sections["mesh"], mesh)
     data = DataReader(source, symbolic=bool(sections.all("exact")))
     load, fluid = sections["load"], sections["fluid"]
@@ -179,6 +180,15 @@ def _initial(section: Section, data: DataReader, derived: Manufactured | None) -
         stress = Formula(key, nodes, (data.dimension,) * 2, [symmetric(key, rows_of(nodes))])
     pressure = data.optional(section, "pressure")
     return problem.Initial(equilibrium=True, pressure=pressure, stress=stress, solve=section["solve"])
+
+
+def _limit_lines(lines: Sequence[Section]) -> None:
+    if len(lines) > MAXIMUM_LINES:
+        raise InputError(f"line: the case has {len(lines):,} lines, and the limit is {MAXIMUM_LINES:,}")
+    if (samples := sum(line["points"] for line in lines)) > MAXIMUM_SAMPLES:
+        raise InputError(
+            f"line.points: the lines have {samples:,} samples in all, and the limit is {MAXIMUM_SAMPLES:,}"
+        )
 
 
 def _line(section: Section, data: DataReader) -> problem.Line:

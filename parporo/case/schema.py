@@ -24,6 +24,8 @@ from parporo.problem.laws import DEFAULT_DAMAGE
 MAXIMUM_CELLS_PER_RANK = 20_000_000
 MAXIMUM_DEGREE = 8
 MAXIMUM_STEPS = 100_000_000
+# Each line has a file, and each sample a row in it at every step: a million take seconds and 100 MB a step.
+MAXIMUM_LINES, MAXIMUM_SAMPLES = 10_000, 1_000_000
 
 
 @dataclass(frozen=True)
@@ -222,7 +224,7 @@ _LINE = {
     "name": Key(Name(), "Unique among the lines.", required=True),
     "start": Key(_POINT, "The first sample.", required=True),
     "end": Key(_POINT, "The last sample.", required=True),
-    "points": Key(Integer(2, 1_000_000), "How many samples, evenly spaced.", 101),
+    "points": Key(Integer(2, MAXIMUM_SAMPLES), "How many samples, evenly spaced.", 101),
 }
 _SOLVER = {
     "linear": Key(Choice("auto", "fieldsplit", "direct"), "The linear solver.", "auto"),
@@ -272,7 +274,11 @@ SCHEMA = {
         "displacement and outflow. Its traction and flux must be continuous between materials.",
     ),
     "probe": Table(_PROBE, repeats=True),
-    "line": Table(_LINE, repeats=True),
+    "line": Table(
+        _LINE,
+        f"A case may have {MAXIMUM_LINES:,} lines, with {MAXIMUM_SAMPLES:,} samples in all.",
+        repeats=True,
+    ),
     "solver": Table(_SOLVER),
     "output": Table(_OUTPUT),
 }

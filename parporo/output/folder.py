@@ -7,26 +7,25 @@ import itertools
 import os
 import re
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from parporo.errors import InputError
-from parporo.output.files import PARTIAL, discard, writing
+from parporo.output.files import PARTIAL, discard, set_aside, writing
+from parporo.output.ownership import CASE, KINDS, PIECE, RECORD, SUMMARY, is_result, kind_of
 
-SUMMARY, RECORD, CASE = "summary.json", "run.json", "resolved-case.toml"
+__all__ = ["CASE", "PIECE", "PIECES", "RECORD", "SUMMARY", "Folder", "is_history"]
+
 PIECES = "fields"
 HISTORY_START = b"step,time,"
 # The ranks of a job whose launcher was killed live on for a moment.
 LOCK_PATIENCE_SECONDS = 5.0
 
-# Checkpoints come first, so that a kill in mid-move cannot leave one without its histories.
-_RESULTS = (
-    r"checkpoint-\d+(\.\d+)?\.(h5|damaged)",
-    r"summary\.json|run\.json|resolved-case(\.\d+)?\.toml|fields(\.\d+)?\.(pvd|vtkhdf|vtkhdf\.journal)",
-    r"(probes|boundaries|balance|line-.*)(\.\d+)?\.csv",
+# The names that any run may replace or delete. Those of its tables depend on the case.
+_CLAIMED = re.compile(
+    rf"checkpoint-\d+\.h5|summary\.json|run\.json|resolved-case\.toml|fields\.(pvd|vtkhdf(\.journal)?)|{PIECE.pattern}"
 )
-PIECE = re.compile(r"step-(\d+)(-\d+\.vtu|\.pvtu)")
 
 
 def is_history(path: Path) -> bool:
@@ -57,16 +56,47 @@ class Folder:
         for folder in (path, path / PIECES):
             for leftover in folder.glob(f".*{PARTIAL}"):
                 name = re.sub(r"\.\d+$", "", leftover.name[1 : -len(PARTIAL)])
-                if any(re.fullmatch(pattern, name) for pattern in (*_RESULTS, PIECE)):
+                if kind_of(name):
                     discard(leftover)
 
     def release(self) -> None:
         self._lock.close()
 
-    def clear(self, overwrite: bool, say: Callable[[str], None]) -> None:
-        """Move an earlier run's files to a folder of their own, or delete them. Others are left alone."""
+    def check_tables(self, names: Iterable[str]) -> None:
+        """Refuse to replace a user's table that has one of these names."""
         with writing(self.path):
-            found = self._results()
+            for path in (self.path / name for name in names):
+                if path.exists() and not is_result(path):
+                    raise InputError(
+                        f"{path} is not a result, and would be replaced; choose another --output"
+                    )
+
+    def protect(self, say: Callable[[str], None], damaged: Iterable[Path]) -> None:
+        """For a resumed run: rename the files of others that it would replace or delete.
+
+        The `damaged` checkpoints, the VTKHDF file and the case are set aside as they are used.
+        """
+        with writing(self.path):
+            for path in sorted(set(self._named_like_results(self.path)) - set(damaged)):
+                odd = re.fullmatch(r"checkpoint-\d{1,5}\.h5", path.name)
+                if (odd or path.name in (SUMMARY, RECORD, "fields.pvd")) and not is_result(path):
+                    say(f"{path} is not a result, or is damaged; it is kept as {set_aside(path).name}")
+
+    def clear(self, overwrite: bool, say: Callable[[str], None]) -> None:
+        """Move an earlier run's files to a folder of their own, or delete them.
+
+        Others are left alone, unless they are in the way: then they are moved too, and never deleted.
+        """
+        with writing(self.path):
+            named = [*self._named_like_results(self.path), *self._named_like_results(self.path / PIECES)]
+            ours = set(filter(is_result, named))
+            found = [path for path in named if path in ours or _CLAIMED.fullmatch(path.name)]
+            if overwrite and (others := [path for path in found if path not in ours]):
+                raise InputError(
+                    f"--overwrite deletes only parporo's results, and {others[0]} is not one, or is damaged"
+                    + f" (as for {len(others) - 1} more)" * (len(others) > 1)
+                    + "; choose another --output, or leave out --overwrite to have the files moved aside"
+                )
             if not found:
                 return
             names = (self.path / f"earlier-{number}" for number in itertools.count(1))
@@ -83,11 +113,11 @@ class Folder:
         if not overwrite:
             say(f"moved the earlier results to {kept}; --resume continues a run, --overwrite replaces it")
 
-    def _results(self) -> list[Path]:
-        files = sorted(path for path in self.path.iterdir() if not path.is_dir())
-        found = [path for pattern in _RESULTS for path in files if re.fullmatch(pattern, path.name)]
-        pieces = [path for path in (self.path / PIECES).glob("step-*") if PIECE.fullmatch(path.name)]
-        return [path for path in found if path.suffix != ".csv" or is_history(path)] + pieces
+    def _named_like_results(self, folder: Path) -> list[Path]:
+        """In the order of `KINDS`."""
+        kinds = {path: kind_of(path.name) for path in sorted(folder.glob("*")) if not path.is_dir()}
+        wanted = [kind for kind in KINDS if (kind == PIECE.pattern) == (folder != self.path)]
+        return [path for kind in wanted for path in kinds if kinds[path] == kind]
 
     def _acquire(self) -> None:
         deadline = time.monotonic() + LOCK_PATIENCE_SECONDS

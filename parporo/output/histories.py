@@ -3,77 +3,108 @@
 from __future__ import annotations
 
 import csv
-import io
 import os
-import re
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import fields
+from io import FileIO
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from parporo.activity import activity
+from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.output.files import set_aside, write_at, write_whole, writing
-from parporo.output.folder import is_history
+from parporo.output.names import csv_row, distinct
 from parporo.parallel.collective import collective
-from parporo.problem.problem import Line
 from parporo.problem.spelling import describe_point
 from parporo.results.balance import MassBalance
 from parporo.simulation import Simulation
 from parporo.stepping.state import State
 
-Rows = list[list[float]]
+# Further tables are opened for each write, since a process may have as few as 256 files open.
+KEPT_OPEN = 16
+# Text is made for this many rows at a time.
+ROWS_AT_ONCE = 4096
+# In characters of up to four bytes, so that a file's name stays under 255 bytes.
+LONGEST_NAME = 50
+# Lines that are going to write more rows than this get a note. A column takes about 18 bytes.
+MANY_ROWS, COLUMN_BYTES = 10_000_000, 18
 
 
 class Table:
-    """One file, on one rank. It keeps the rows up to `last_step` of a table with the same columns."""
+    """One file, on one rank. It keeps the rows up to `last_step` of a table with the same columns.
+
+    places: (rows, columns), the first columns of each step's rows, which never change.
+    """
 
     def __init__(
-        self, path: Path, columns: Iterable[str], last_step: int, say: Callable[[str], None]
+        self,
+        path: Path,
+        columns: Iterable[str],
+        last_step: int,
+        say: Callable[[str], None],
+        places: Floats | None = None,
+        keep_open: bool = True,
     ) -> None:
-        self._path = path
-        text = io.StringIO()
-        csv.writer(text, lineterminator="\n").writerow(["step", "time", *columns])
-        heading = text.getvalue().encode(errors="backslashreplace")
+        self._path, titles = path, ["step", "time", *columns]
+        self._templates = _templates(np.zeros((1, 0)) if places is None else places, len(titles) - 2)
+        heading = csv_row(titles).encode(errors="backslashreplace")
         with writing(path):
-            if path.exists() and not is_history(path):
-                raise InputError(f"{path} is not a result, and would be replaced; choose another --output")
             self._size = _kept_bytes(path, heading, last_step) if path.exists() else 0
             if not self._size:
                 if path.exists():
                     say(f"the columns of {path.name} have changed; its rows so far are in {set_aside(path)}")
                 write_whole(path, [heading])
                 self._size = len(heading)
-            self._file = path.open("r+b", buffering=0)
-            self._file.truncate(self._size)
+            os.truncate(path, self._size)
+            self._file = FileIO(path, "r+") if keep_open else None
 
-    def append(self, state: State, rows: Rows) -> None:
-        start = f"{state.step},{float(state.time)!r},"
-        data = "".join([f"{start}{','.join(map(repr, row))}\n" for row in rows]).encode()
-        with writing(self._path):
+    def append(self, state: State, values: Floats) -> None:
+        """`values` is (rows, columns), without the places. The rows are added wholly or not at all."""
+        start, size = f"{state.step},{float(state.time)!r},", self._size
+        with writing(self._path), self._opened() as file:
             try:
-                write_at(self._file.fileno(), data, self._size)
+                for template, some in zip(self._templates, _runs(values), strict=True):
+                    data = (template.replace("@", start) % tuple(some.ravel().tolist())).encode()
+                    write_at(file.fileno(), data, size)
+                    size += len(data)
             except OSError:
-                self._file.truncate(self._size)
+                file.truncate(self._size)
                 raise
-        self._size += len(data)
+        self._size = size
 
     def sync(self) -> None:
-        with writing(self._path):
-            os.fsync(self._file.fileno())
+        with writing(self._path), self._opened() as file:
+            os.fsync(file.fileno())
 
     def close(self) -> None:
         with suppress(OSError):
-            self._file.close()
+            if self._file:
+                self._file.close()
+
+    def _opened(self) -> AbstractContextManager[FileIO]:
+        return nullcontext(self._file) if self._file else FileIO(self._path, "r+")
+
+
+def _runs(rows: Floats) -> Iterator[Floats]:
+    return (rows[start : start + ROWS_AT_ONCE] for start in range(0, len(rows), ROWS_AT_ONCE))
+
+
+def _templates(places: Floats, columns: int) -> list[str]:
+    """The text of each run of rows, with `@` for the step and time and `%r` for each value."""
+    row = "@" + ",".join(["%r"] * places.shape[1] + ["%%r"] * (columns - places.shape[1])) + "\n"
+    return [row * len(some) % tuple(some.ravel().tolist()) for some in _runs(places)]
 
 
 def _kept_bytes(path: Path, heading: bytes, last_step: int) -> int:
     with path.open("rb") as file:
-        if file.read(len(heading)) != heading:
+        # Earlier releases quoted fewer titles.
+        theirs = b"".join(file.readline() for _ in range(heading.count(b"\n")))
+        if theirs != heading and not _have_same_titles(theirs, heading):
             return 0
-        size = len(heading)
+        size = len(theirs)
         for line in file:
             step = line.partition(b",")[0]
             if not (line.endswith(b"\n") and step.isdigit() and int(step) <= last_step):
@@ -82,22 +113,66 @@ def _kept_bytes(path: Path, heading: bytes, last_step: int) -> int:
     return size
 
 
+def _have_same_titles(*headings: bytes) -> bool:
+    with suppress(csv.Error):
+        first, second = (list(csv.reader([heading.decode(errors="replace")])) for heading in headings)
+        return first == second and headings[0].endswith(b"\n")
+    return False
+
+
 class Histories:
-    """Building it, `open` and `measure` are collective. The rest does not communicate; rank 0 writes."""
+    """Building it, `open` and `measure` are collective. The rest does not communicate; rank 0 writes.
+
+    names: those of its files.
+    """
 
     def __init__(self, simulation: Simulation) -> None:
         self._simulation = simulation
         self._tables: dict[str, Table] = {}
-        self._lines = {}
-        for name, line in _file_names(simulation.problem.lines):
-            points = np.linspace(line.start, line.end, line.points)
-            sampler = simulation.sampler(points)
-            with collective(simulation.comm):
-                if not sampler.inside.any():
-                    ends = " to ".join(map(describe_point, points[[0, -1]]))
+        lines = simulation.problem.lines
+        stems = distinct((line.name[:LONGEST_NAME] for line in lines), r"[^\w-]", str.casefold)
+        ends = np.cumsum([line.points for line in lines], dtype=int).tolist()
+        self._lines = {
+            f"line-{stem}.csv": slice(end - line.points, end) for stem, line, end in zip(stems, lines, ends)
+        }
+        self.names = [*["probes.csv"] * bool(simulation.problem.probes), "boundaries.csv", "balance.csv"]
+        self.names += self._lines
+        if lines:
+            self._place_lines()
+
+    def _place_lines(self) -> None:
+        """All at once, since each search and each sampling has a cost that grows with the mesh."""
+        simulation, lines = self._simulation, self._simulation.problem.lines
+        with activity("Placing the lines"):
+            points = np.concatenate([np.linspace(line.start, line.end, line.points) for line in lines])
+            self._sampler = simulation.sampler(points)
+        with collective(simulation.comm):
+            for line, rows in zip(lines, self._lines.values()):
+                if not self._sampler.inside[rows].any():
+                    ends = " to ".join(map(describe_point, (line.start, line.end)))
                     raise InputError(f"{line.key}: the line from {ends} is outside the mesh")
-            places = np.column_stack([np.linalg.norm(points - points[0], axis=1), points])
-            self._lines[name] = sampler, places
+
+    def _places(self, name: str) -> Floats | None:
+        """The distance and coordinates of a line's samples."""
+        if name not in self._lines:
+            return None
+        points = self._sampler.points[self._lines[name]]
+        return np.column_stack([np.linalg.norm(points - points[0], axis=1), points])
+
+    def _note_size(self) -> None:
+        simulation, time = self._simulation, self._simulation.problem.time
+        steps = (
+            time.steps or len(time.times or ()) or (time.step and not time.tolerance and time.end / time.step)
+        )
+        samples = sum(line.points for line in simulation.problem.lines)
+        if samples * (steps or 0) > MANY_ROWS:
+            size = samples * (steps or 0) * COLUMN_BYTES * (2 * simulation.mesh.dimension + 2)
+            note = (
+                f"the lines' {samples:,} samples are written at every step, which makes about "
+                f"{size / 1e9:.2g} GB of CSV; lower line.points to write less"
+            )
+            if note not in simulation.notes:
+                simulation.notes.append(note)
 
     def open(self, directory: Path, last_step: int, say: Callable[[str], None]) -> None:
         """Begin the tables, or go on from their rows up to `last_step`."""
@@ -115,31 +190,28 @@ class Histories:
         with collective(simulation.comm):
             for name, titles in columns.items():
                 if titles and simulation.comm.rank == 0:
-                    self._tables[name] = Table(directory / name, titles, last_step, say)
+                    places, keep_open = self._places(name), len(self._tables) < KEPT_OPEN
+                    self._tables[name] = Table(directory / name, titles, last_step, say, places, keep_open)
+        self._note_size()
 
-    def measure(self, state: State) -> dict[str, Rows]:
-        """Each table's new rows."""
+    def measure(self, state: State) -> dict[str, Floats]:
+        """Each table's new values, as (rows, columns)."""
         simulation = self._simulation
         mass = simulation.balances.mass(state)
         boundaries = simulation.balances.boundaries(state).values()
-        rows: dict[str, Any] = {
-            "probes.csv": [
-                [
-                    x
-                    for probe in simulation.probes().values()
-                    for x in (*probe["displacement"], probe["pressure"])
-                ]
-            ],
-            "boundaries.csv": [
-                [x for side in boundaries for x in (*side.force, *side.reaction, side.outflow)]
-            ],
-            "balance.csv": [list(vars(mass).values())],
+        probes = simulation.probes().values()
+        single = {
+            "probes.csv": [x for probe in probes for x in (*probe["displacement"], probe["pressure"])],
+            "boundaries.csv": [x for side in boundaries for x in (*side.force, *side.reaction, side.outflow)],
+            "balance.csv": list(vars(mass).values()),
         }
-        for name, (sampler, places) in self._lines.items():
-            rows[name] = np.column_stack([places, simulation.sample(sampler)]).tolist()
+        rows = {name: np.array([row], dtype=float) for name, row in single.items()}
+        if self._lines:
+            samples = simulation.sample(self._sampler)
+            rows |= {name: samples[some] for name, some in self._lines.items()}
         return rows
 
-    def append(self, state: State, rows: dict[str, Rows]) -> None:
+    def append(self, state: State, rows: dict[str, Floats]) -> None:
         for name, table in self._tables.items():
             table.append(state, rows[name])
 
@@ -150,14 +222,3 @@ class Histories:
     def close(self) -> None:
         while self._tables:
             self._tables.popitem()[1].close()
-
-
-def _file_names(lines: Iterable[Line]) -> Iterator[tuple[str, Line]]:
-    """Names that stay inside the folder, and differ on file systems that ignore case."""
-    taken = set()
-    for number, line in enumerate(lines):
-        stem = re.sub(r"[^\w-]", "_", line.name)[:50]
-        while stem.casefold() in taken:
-            stem += f"-{number}"
-        taken.add(stem.casefold())
-        yield f"line-{stem}.csv", line

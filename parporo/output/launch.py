@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -27,12 +27,18 @@ class Launch:
         self._resume, self._overwrite = resume, overwrite
         self._folder: Folder | None = None
 
-    def prepare(self, simulation: Simulation, checkpoints: Checkpoints, progress: Progress) -> Saved | None:
-        """The checkpoint to go on from, if any. Collective, and touches no file if it refuses."""
+    def prepare(
+        self, simulation: Simulation, checkpoints: Checkpoints, progress: Progress, tables: Iterable[str] = ()
+    ) -> Saved | None:
+        """The checkpoint to go on from, if any. Collective, and touches no file if it refuses.
+
+        tables: the names of the histories that the run will write.
+        """
         comm = simulation.comm
         with collective(comm):
             if comm.rank == 0:
                 self._folder = Folder(self._directory)
+                self._folder.check_tables(tables)
         saved = checkpoints.newest(progress.warn) if self._resume else None
         with collective(comm):
             reached, end = saved.snapshot.scalars["time"] if saved else 0.0, simulation.problem.time.end
@@ -54,6 +60,7 @@ class Launch:
     def _make_room(self, folder: Folder, saved: Saved | None, say: Callable[[str], None]) -> None:
         if saved:
             say(f"resuming from {saved.path}, at t = {saved.snapshot.scalars['time']:.6g}")
+            folder.protect(say, saved.damaged)
             discard(folder.path / SUMMARY)
         else:
             if self._resume:

@@ -106,7 +106,8 @@ class Progress:
                 self.say(f"error in {name.replace('_', ', ')}: {error:.4e}")
         for name, probe in summary.get("probes", {}).items():
             moved = ", ".join(f"{value:.6g}" for value in probe["displacement"])
-            self.say(f"probe {name}: displacement ({moved}), pressure {probe['pressure']:.6g}")
+            shown = name if name.isprintable() else repr(name)
+            self.say(f"probe {shown}: displacement ({moved}), pressure {probe['pressure']:.6g}")
 
     def _totals(self) -> tuple[int, int, int]:
         statistics = self._statistics

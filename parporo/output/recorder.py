@@ -121,7 +121,8 @@ class Recorder:
                 activity("Reading the checkpoint" if self._resumes else "Preparing the directory"),
                 self.simulation.statistics.timer("output"),
             ):
-                saved = self._launch.prepare(self.simulation, self._checkpoints, self._progress)
+                tables = self._histories.names
+                saved = self._launch.prepare(self.simulation, self._checkpoints, self._progress, tables)
         except BaseException as error:
             self._release(is_shared(self._comm, error))
             raise
@@ -168,6 +169,7 @@ class Recorder:
                 self._write(state)
             else:
                 self._warn_of_missing_start()
+        self._progress.warn_of(simulation.notes)
         self._recorded = state
         # The wall time is left until a step has been taken, so that every launch gets somewhere.
         self._request = self._comm.allreduce(self._stop.received, max)

@@ -17,6 +17,11 @@ if TYPE_CHECKING:
     from parporo.output.vtkhdf import VtkhdfSeries
     from parporo.output.vtu import VtuSeries
 
+POLYHEDRA_NOTE = (
+    "fields.vtkhdf holds polyhedra, which need a reader of VTKHDF 2.5 and crash older ones, such as "
+    'ParaView 5.11; any ParaView reads output.format = "vtu"'
+)
+
 
 class FieldSeries:
     """It costs nothing until the first fields are written."""
@@ -79,5 +84,7 @@ class FieldSeries:
         with collective(simulation.comm):
             grid = Grid(simulation.system.space, self._output.subdivisions)
         if self._output.format == "vtkhdf":
+            if simulation.comm.allreduce(len(grid.faces)) and POLYHEDRA_NOTE not in simulation.notes:
+                simulation.notes.append(POLYHEDRA_NOTE)
             return grid, VtkhdfSeries(simulation.mesh, self._directory, grid, self._say)
         return grid, VtuSeries(simulation.comm, self._directory, grid)

@@ -6,7 +6,6 @@ Rows stand in the order of the cells' global ids, so a run on any number of rank
 from __future__ import annotations
 
 import json
-import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -19,6 +18,7 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.output import hdf5
 from parporo.output.files import set_aside, writing
 from parporo.output.grid import Arrays, Grid
+from parporo.output.names import distinct
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
 from parporo.stepping.state import State
@@ -95,7 +95,8 @@ class VtkhdfSeries:
         """
         comm, path, rows = self._comm, self._path, self._points.total
         # VTK takes neither of these signs in an array's name.
-        values = {f"VTKHDF/PointData/{re.sub('[/.]', '_', name)}": values.pop(name) for name in list(values)}
+        names = dict(zip(values, distinct(values, "[/.]")))
+        values = {f"VTKHDF/PointData/{plain}": values.pop(name) for name, plain in names.items()}
         if not self._begun:
             contents = json.dumps([rows, sorted(values)]).encode()
             if not on_root(comm, lambda: self._continues(contents)):

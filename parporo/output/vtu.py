@@ -18,6 +18,8 @@ from parporo.arrays import Integers, Ragged
 from parporo.output.files import sync, write_whole, writing
 from parporo.output.folder import PIECE, PIECES
 from parporo.output.grid import Arrays, Grid
+from parporo.output.names import distinct
+from parporo.output.ownership import is_result
 from parporo.output.shapes import HEXAHEDRON, POLYHEDRON, TETRAHEDRON
 from parporo.parallel.collective import collective
 from parporo.stepping.state import State
@@ -42,7 +44,7 @@ def rewind(directory: Path, last_step: int) -> int:
         if kept != entries:
             _write_index(directory, kept)
         for path in (directory / PIECES).glob("step-*"):
-            if (found := PIECE.fullmatch(path.name)) and int(found[1]) > last_step:
+            if (found := PIECE.fullmatch(path.name)) and int(found[1]) > last_step and is_result(path):
                 path.unlink()
     return max(kept, default=-1)
 
@@ -138,7 +140,7 @@ def _piece(grid: Grid, cells: Arrays, values: Arrays) -> Iterator[bytes]:
 
 def _sections(grid: Grid, values: Arrays) -> list[tuple[str, str, Arrays]]:
     return [
-        ("PointData", f" {_ACTIVE}", values),
+        ("PointData", f" {_ACTIVE}", dict(zip(distinct(values), values.values()))),
         ("CellData", "", grid.cell_data),
         ("Points", "", {"Points": grid.points}),
     ]
@@ -147,8 +149,7 @@ def _sections(grid: Grid, values: Arrays) -> list[tuple[str, str, Arrays]]:
 def _attributes(name: str, array: NDArray[Any]) -> str:
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[array.dtype.kind] + str(8 * array.itemsize)
     components = f' NumberOfComponents="{array.shape[1]}"' if array.ndim > 1 else ""
-    printable = "".join(letter if letter.isprintable() else "_" for letter in name)
-    return f'type="{kind}" Name="{escape(printable)}"{components}'
+    return f'type="{kind}" Name="{escape(name)}"{components}'
 
 
 def _encoded(array: NDArray[Any]) -> Iterator[bytes]:

@@ -13,7 +13,7 @@ from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
-from parporo.plotting.figures import describe_time, new_figure, require_matplotlib, unit_for
+from parporo.plotting.figures import describe_time, literal, new_figure, require_matplotlib, unit_for
 from parporo.plotting.section import Section
 from parporo.problem.spelling import nearest
 from parporo.results.fields import Fields
@@ -74,7 +74,7 @@ def scalars_of(name: str, field: str, values: Floats) -> tuple[str, Floats]:
     if values.ndim > 1:
         name, values = f"|{name}|", np.linalg.norm(values.reshape(len(values), -1), axis=1)
     scale, unit = unit_for(field, values)
-    return name + unit, values / scale
+    return literal(name) + unit, values / scale
 
 
 def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:

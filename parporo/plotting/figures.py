@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DOTS_PER_INCH = 120
+LONGEST_LABEL = 60  # A longer one leaves the axes no room.
 _UNITS = {
     "displacement": "m",
     "pressure": "Pa",
@@ -49,6 +50,14 @@ def new_figure(width: float, height: float) -> Figure:
 
 def save(figure: Figure, path: Path) -> None:
     figure.savefig(path, bbox_inches="tight")
+
+
+def literal(name: str) -> str:
+    """A user's name as a label: no mathematics, and no control character, which would spoil an SVG file."""
+    shown = "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in name)
+    shown = shown if len(shown) <= LONGEST_LABEL else f"{shown[: LONGEST_LABEL - 1]}…"
+    # A legend leaves out the labels that start with an underscore.
+    return " " * shown.startswith("_") + shown.replace("$", r"\$")
 
 
 def unit_for(field: str, values: Floats) -> tuple[float, str]:

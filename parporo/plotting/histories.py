@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.plotting.figures import describe_time, new_figure, time_unit, unit_for
+from parporo.plotting.figures import describe_time, literal, new_figure, time_unit, unit_for
 from parporo.plotting.tables import read_columns, reading
 
 if TYPE_CHECKING:
@@ -74,6 +74,6 @@ def _draw(
         axes.set(xlabel=against, ylabel=what + unit)
         axes.grid(alpha=0.3)
     if len(labels) <= MOST_LABELS:
-        plain = [label.replace("$", r"\$") for label in labels]
+        plain = list(map(literal, labels))
         figure.legend(panels[0].lines, plain, loc="outside right upper", fontsize="small")
     return figure

@@ -14,7 +14,7 @@ from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.plotting.curtain import Curtain
 from parporo.plotting.fields import choose_fields, colour_scale, scalars_of
-from parporo.plotting.figures import describe_time, new_figure
+from parporo.plotting.figures import describe_time, literal, new_figure
 from parporo.plotting.plan import Plan, gathered
 from parporo.plotting.route import Route, route_for
 from parporo.plotting.surface import Surface
@@ -67,7 +67,7 @@ def draw_reservoir(
             draw_well(above, well, well.path[:, :2], well.head[:2])
         filled = _draw_section(beside, curtain, values[len(surface.polygons) :], colours, stretch)
         _mark_section(beside, plan, route, curtain, marks)
-        above.set_title(f"{name}, {surface.title}", fontsize="medium")
+        above.set_title(f"{literal(name)}, {surface.title}", fontsize="medium")
         beside.set_title(f"section {route.title}, vertical exaggeration {stretch:g}×", fontsize="medium")
         figure.colorbar(filled, ax=beside, label=label, pad=0.02).ax.set_ylim(*limits)
     lines, roles = panels[0][0].get_legend_handles_labels()

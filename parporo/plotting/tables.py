@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
-from parporo.text import read_text
+from parporo.text import decode, read_bytes
 
 
 @contextmanager
@@ -27,8 +28,15 @@ def reading(path: Path) -> Iterator[None]:
 
 def read_columns(path: Path) -> dict[str, Floats]:
     """By heading, with NaN for empty cells. A last row that a running job has half written is left out."""
-    lines = read_text(path).splitlines()
+    content = read_bytes(path)
     with reading(path):
+        # In our own histories, a control character is part of a user's name.
+        text = (
+            content.decode(errors="replace")
+            if content.startswith(b"step,time,")
+            else decode(content, str(path))
+        )
+        lines = io.StringIO(text, newline="")
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines) if "".join(row).strip()]
         if rows and len(rows[-1]) < len(rows[0]):
             rows.pop()

@@ -9,6 +9,9 @@ from parporo.assembly.points import by_batch, locate, modes_at
 from parporo.assembly.space import Space
 from parporo.local.reported import displacement_map
 
+# While it is placed or read, each pair of a point and a cell takes a copy of the cell's basis or polynomials.
+PAIRS_AT_ONCE = 2048
+
 
 class PointSampler:
     """Where cells meet, a value is the mean over them; outside the mesh it is NaN. Collective.
@@ -33,9 +36,17 @@ class PointSampler:
         self._functionals = []
         for number, places, rows in by_batch(space, located.cells):
             batch, which = space.batches[number], located.points[places]
-            modes = modes_at(batch, rows, points[which, :, None]) / located.counts[which, None, None]
-            of_displacement = displacement_map(batch.shapes, rows) @ modes
-            self._functionals.append((number, rows, which, of_displacement, modes[:, : space.modes, 0]))
+            modes = np.concatenate(
+                [
+                    modes_at(batch, rows[some], points[which[some], :, None])[..., 0]
+                    for some in _runs(len(rows))
+                ]
+            )
+            modes /= located.counts[which, None]
+            rows, slots = np.unique(rows, return_inverse=True)
+            self._functionals.append(
+                (number, rows, displacement_map(batch.shapes, rows), slots, which, modes)
+            )
 
     def __call__(self, displacement: Floats, pressure: Floats) -> Floats:
         """(points, dimension + 1) on every rank, from a vector and a pressure (cells, modes)."""
@@ -44,8 +55,14 @@ class PointSampler:
         if not len(values):
             return values
         local = space.localize(displacement)
-        for number, rows, which, of_displacement, of_pressure in self._functionals:
-            moved = (local[number][rows, 0] @ of_displacement)[..., 0]
-            pressed = (pressure[space.batches[number].cells[rows]] * of_pressure).sum(axis=1)
-            np.add.at(values, which, np.column_stack([moved, pressed]))
+        for number, rows, to_polynomial, slots, which, modes in self._functionals:
+            polynomials = np.zeros((len(rows), space.dimension + 1, modes.shape[1]))
+            polynomials[:, :-1] = local[number][rows, 0] @ to_polynomial
+            polynomials[:, -1, : space.modes] = pressure[space.batches[number].cells[rows]]
+            for some in _runs(len(slots)):
+                np.add.at(values, which[some], np.einsum("pcm,pm->pc", polynomials[slots[some]], modes[some]))
         return np.where(self.inside[:, None], space.sum(values), np.nan)
+
+
+def _runs(count: int) -> list[slice]:
+    return [slice(start, start + PAIRS_AT_ONCE) for start in range(0, count, PAIRS_AT_ONCE)]
