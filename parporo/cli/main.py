@@ -18,7 +18,7 @@ from parporo.output.display import Display, is_terminal
 from parporo.output.stopping import Stop
 from parporo.output.streams import is_output_lost, outlive_readers
 
-PETSC_WRITE_ERROR = 67
+PETSC_WRITE_ERROR = 67  # PETSC_ERR_FILE_WRITE
 
 
 def main(words: Sequence[str] | None = None) -> int:

@@ -24,7 +24,8 @@ LOCK_PATIENCE_SECONDS = 5.0
 
 # The names that any run may replace or delete. Those of its tables depend on the case.
 _CLAIMED = re.compile(
-    rf"checkpoint-\d+\.h5|summary\.json|run\.json|resolved-case\.toml|fields\.(pvd|vtkhdf(\.journal)?)|{PIECE.pattern}"
+    r"checkpoint-\d+\.h5|summary\.json|run\.json|resolved-case\.toml|"
+    rf"fields\.(pvd|vtkhdf(\.journal)?)|{PIECE.pattern}"
 )
 
 
@@ -93,9 +94,8 @@ class Folder:
             found = [path for path in named if path in ours or _CLAIMED.fullmatch(path.name)]
             if overwrite and (others := [path for path in found if path not in ours]):
                 raise InputError(
-                    f"--overwrite deletes only parporo's results, and {others[0]} is not one, or is damaged"
-                    + f" (as for {len(others) - 1} more)" * (len(others) > 1)
-                    + "; choose another --output, or leave out --overwrite to have the files moved aside"
+                    f"--overwrite deletes only parporo's results, and {others[0]} is not one, or is damaged; "
+                    "choose another --output, or leave out --overwrite to have the files moved aside"
                 )
             if not found:
                 return

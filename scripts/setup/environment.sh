@@ -59,6 +59,8 @@ enter_environment() {
     # Under a scheduler, a host file or the user's own launcher, placement and transport are the site's business.
     local elsewhere=${SLURM_JOB_ID:-}${PBS_JOBID:-}${LSB_JOBID:-}${PE_HOSTFILE:-}${FLUX_URI:-}${OAR_JOB_ID:-}
     elsewhere+=${PARPORO_MPIEXEC:-}${OMPI_MCA_orte_default_hostfile:-}${PRTE_MCA_prte_default_hostfile:-}
+    # The same holds if this is itself one rank of a job on several hosts.
+    [[ ${OMPI_COMM_WORLD_LOCAL_SIZE:-} == "${OMPI_COMM_WORLD_SIZE:-}" ]] || elsewhere+=hosts
     if [[ -z $elsewhere ]]; then
         default OMPI_MCA_rmaps_base_oversubscribe 1
         default PRTE_MCA_rmaps_default_mapping_policy :oversubscribe

@@ -95,6 +95,8 @@ def test_shared_memory_is_chosen_only_off_a_cluster_and_never_over_the_user(run)
     inherited = {"OMPI_MCA_btl": "self,vader", "PARPORO_DEFAULTS": "OMPI_MCA_btl"}
     assert "OMPI_MCA_btl" not in run("-n", "2", SLURM_JOB_ID="7", **inherited).stdout
     assert "OMPI_MCA_btl" not in run("-n", "2", PARPORO_MPIEXEC="mpiexec --hostfile hosts").stdout
+    spread = {"OMPI_COMM_WORLD_LOCAL_SIZE": "1", "OMPI_COMM_WORLD_SIZE": "2"}
+    assert "OMPI_MCA_btl" not in run("-n", "2", **spread).stdout
 
 
 @pytest.mark.parametrize("arguments", [["-n"], ["-n", "0"], ["-n", "case.toml"]])
