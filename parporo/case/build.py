@@ -17,7 +17,7 @@ from parporo.case.islands import hold_islands
 from parporo.case.materials import read_material
 from parporo.case.meshing import MeshSource
 from parporo.case.notes import gathered_notes
-from parporo.case.schema import MAXIMUM_STEPS
+from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
@@ -62,6 +62,7 @@ def _build(
     discretization = _discretization(sections["discretization"])
     if not sections.all("material"):
         raise InputError("material: the case needs at least one [[material]]")
+    _limit_lines(sections.all("line"))
     source = mesh if isinstance(mesh, MeshSource) else MeshSource(comm, sections["mesh"], mesh)
     data = DataReader(source, symbolic=bool(sections.all("exact")))
     load, fluid = sections["load"], sections["fluid"]
@@ -190,6 +191,15 @@ def _initial(section: Section, data: DataReader, derived: Manufactured | None) -
     if steady and pressure:
         raise section.error("pressure", 'cannot be given beside initial.state = "steady", which finds it')
     return problem.Initial(None, True, pressure, stress, section["solve"], steady)
+
+
+def _limit_lines(lines: Sequence[Section]) -> None:
+    if len(lines) > MAXIMUM_LINES:
+        raise InputError(f"line: the case has {len(lines):,} lines, and the limit is {MAXIMUM_LINES:,}")
+    if (samples := sum(line["points"] for line in lines)) > MAXIMUM_SAMPLES:
+        raise InputError(
+            f"line.points: the lines have {samples:,} samples in all, and the limit is {MAXIMUM_SAMPLES:,}"
+        )
 
 
 def _line(section: Section, data: DataReader) -> problem.Line:
