@@ -150,7 +150,8 @@ class Loads:
     def held(self, rule: TimeRule) -> Floats:
         """The `held` of a load case alone."""
         with collective(self._space.comm):
-            return self._space.faces.project(self._supports.facets, self._held(rule), self._supports.faces)
+            supports = self._supports
+            return supports.fit(self._space.faces.project(supports.facets, self._held(rule), supports.faces))
 
 
 def _along(project: Callable[[Floats], Floats], directions: Floats, values: Floats) -> Floats:

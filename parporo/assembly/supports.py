@@ -60,6 +60,7 @@ class Supports:
     rows: for each local face, its row in the arrays here, or -1.
     free: (faces, dimension, dimension), the projector on the directions left free.
     combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
+    oblique: whether, on any rank, `remove_reactions` differs from `project`.
 
     Building it is collective, and refuses conditions that contradict each other.
     """
@@ -88,11 +89,54 @@ class Supports:
             repeated = held.sum(axis=1) < np.trace(total, axis1=1, axis2=2) - 0.5
             self._refuse(self.faces[repeated], holding, "hold the same direction")
             self._check_loads(conditions, total)
-        self._projection, self._completion = (
-            self._sweep(self.free, True),
-            self._sweep(np.eye(dimension) - self.free),
-        )
+        self.oblique = False
+        self._curved = np.zeros(0, dtype=int)
+        self._curved_free = self._fitting = self._reacting = np.zeros((0, space.face_block, space.face_block))
+        self._make_sweeps()
         self.plates = [self._plate(*placed) for placed in conditions if placed[0].kind == "plate_force"]
+
+    def holds_normal(self, faces: Integers) -> Booleans:
+        """Whether each of some local faces is held along its normal."""
+        result = self.rows[faces] >= 0
+        normals, free = self._space.faces.normals[faces[result]], self.free[self.rows[faces[result]]]
+        result[result] = np.einsum("fi,fij,fj->f", normals, free, normals) < 1e-10
+        return result
+
+    def follow_curves(self, faces: Integers, leans: Floats, tilted: Booleans) -> None:
+        """Make the rollers on some rising faces hold a smooth wall's normal. Collective.
+
+        leans: (faces, dimension, face modes), that normal less the face's, over the root of its measure.
+            Each mode of u · n then gains the lean times the face's mean displacement.
+        tilted: where the lean has a mean. There the reaction stays along the face's own normal, so that a
+            pressure is still in equilibrium.
+        """
+        space, rows = self._space, self.rows[faces]
+        block, modes = space.face_block, np.eye(space.face_modes)
+        responses = np.einsum("fij,fj->fi", self.combine[rows], space.faces.normals[faces])
+        coupling = np.einsum("fi,fjm,n->fimjn", responses, leans, modes[0]).reshape(-1, block, block)
+        held = np.kron(np.eye(space.dimension) - self.free[rows], modes) + coupling
+        self._curved, self._fitting = rows, np.linalg.pinv(held, 1e-6)
+        self._curved_free = np.eye(block) - self._fitting @ held
+        self._reacting = self._curved_free @ (np.eye(block) + coupling.swapaxes(1, 2) * tilted[:, None, None])
+        self.oblique = bool(space.sum([tilted.sum()])[0])
+        self._make_sweeps()
+
+    def free_blocks(self, rows: Integers) -> Floats:
+        """`project` on the faces of some rows, as (rows, face block, face block)."""
+        blocks = np.kron(self.free[rows], np.eye(self._space.face_modes))
+        curved = np.isin(rows, self._curved)
+        blocks[curved] = self._curved_free[np.searchsorted(self._curved, rows[curved])]
+        return blocks
+
+    def fit(self, held: Floats) -> Floats:
+        """Make the values (faces, dimension, face modes) of the conditions meet curved walls, in place."""
+        values = held[self._curved]
+        held[self._curved] = (self._fitting @ values.reshape(*self._fitting.shape[:2], 1)).reshape(values.shape)
+        return held
+
+    def remove_reactions(self, forces: Floats) -> None:
+        """Leave of the local or owned faces' forces what the supports cannot take, in place."""
+        self._reaction(forces, forces)
 
     def project(self, faces: Floats) -> None:
         """Zero the held directions of the local or owned faces' displacements, in place."""
@@ -102,14 +146,28 @@ class Supports:
         """Add what `project` would remove."""
         self._completion(faces, sums)
 
-    def _sweep(self, projectors: Floats, overwrite: bool = False) -> Sweep:
+    def _make_sweeps(self) -> None:
         space = self._space
+        self._projection = self._sweep(self.free, self._curved_free, True)
+        self._reaction = self._sweep(self.free, self._reacting, True) if self.oblique else self._projection
+        self._completion = self._sweep(
+            np.eye(space.dimension) - self.free, np.eye(space.face_block) - self._curved_free
+        )
+
+    def _sweep(self, projectors: Floats, curved: Floats, overwrite: bool = False) -> Sweep:
+        space, flat = self._space, np.delete(np.arange(len(self.faces)), self._curved)
+        projectors = projectors[flat]
 
         def apply(faces: Floats) -> list[Floats]:
             by_mode = faces.reshape(len(faces), space.dimension, -1).swapaxes(1, 2)
             return [multiply(by_mode, projectors).swapaxes(1, 2)]
 
-        return Sweep([space.face_block], [space.face_block], overwrite).add(apply, self.faces, self.faces)
+        def apply_curved(faces: Floats) -> list[Floats]:
+            return [multiply(faces.reshape(len(faces), 1, -1), curved.swapaxes(1, 2))]
+
+        sweep = Sweep([space.face_block], [space.face_block], overwrite)
+        sweep.add(apply, self.faces[flat], self.faces[flat])
+        return sweep.add(apply_curved, self.faces[self._curved], self.faces[self._curved])
 
     def _check_loads(self, conditions: Sequence[Placed], total: Floats) -> None:
         for kinds, reason in ((LOADING, "both give the load"), (FLUID, "both set the fluid's condition")):
@@ -130,7 +188,7 @@ class Supports:
             if condition.kind == "traction":
                 wrong = np.trace(self.free[rows], axis1=1, axis2=2) < 0.5
             else:
-                wrong = np.einsum("fi,fij,fj->f", normals, self.free[rows], normals) < 1e-10
+                wrong = self.holds_normal(held)
             self._refuse(held[wrong], [*holding, (condition, faces)], "load a direction that is held")
 
     def _refuse(self, faces: Integers, conditions: Sequence[Placed], reason: str) -> None:

@@ -13,6 +13,7 @@ from parporo.assembly.equations import Equations
 from parporo.assembly.loads import Loads
 from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
+from parporo.assembly.rollers import round_rollers
 from parporo.assembly.selection import assign_materials, select_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports, face_distinctions
@@ -57,6 +58,11 @@ class System:
             self.media = [
                 Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
             ]
+        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
+        with activity("Fitting the rollers to curved walls"):
+            self.notes += round_rollers(
+                space, self.supports, self.conditions, self.bodies, self.body_count, self.storage
+            )
         with activity("Building the flow terms"):
             self.darcy = Darcy(space, problem, self.conditions)
         with activity("Placing the loads and wells"):
@@ -66,7 +72,6 @@ class System:
         self.symmetric = self.linear and not space.sum([lopsided])[0]
         self.shear = self.per_cell([medium.shear for medium in self.media])
         self.confined = self.per_cell([medium.confined for medium in self.media])
-        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
         capacity = (
             self.storage + self.per_cell([medium.biot[:, 0, 0] for medium in self.media]) ** 2 / self.confined
         )
