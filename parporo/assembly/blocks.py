@@ -23,13 +23,13 @@ from parporo.local.products import join, multiply, pick
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
     """Zero the held directions in the rows of (cells or 1, faces * face block, columns)."""
-    supports, dimension = system.supports, system.space.dimension
+    supports, block = system.supports, system.space.face_block
     cells, places = np.nonzero(supports.rows[faces] >= 0)
     if not len(cells):
         return matrices
     result = np.broadcast_to(matrices, (len(faces), *matrices.shape[1:])).copy()
-    by_face = result.reshape(*faces.shape, dimension, -1)
-    by_face[cells, places] = supports.free[supports.rows[faces[cells, places]]] @ by_face[cells, places]
+    by_face = result.reshape(*faces.shape, block, -1)
+    by_face[cells, places] = supports.free_blocks(supports.rows[faces[cells, places]]) @ by_face[cells, places]
     return result
 
 
@@ -49,13 +49,13 @@ def supported_blocks(
         blocks = free_rows(system, faces[rows], blocks.swapaxes(1, 2))
         cells, places = np.nonzero(supports.rows[faces[rows]] >= 0)
         held_faces = faces[rows][cells, places]
-        held = (np.eye(space.dimension) - supports.free[supports.rows[held_faces]]) / factors[
+        held = (np.eye(space.face_block) - supports.free_blocks(supports.rows[held_faces])) / factors[
             held_faces, None, None
         ] ** 2
         by_face = blocks.reshape(
             len(rows), faces.shape[1], space.face_block, faces.shape[1], space.face_block
         )
-        by_face[cells, places, :, places] += np.kron(held, np.eye(space.face_modes))
+        by_face[cells, places, :, places] += held
         yield rows, blocks
 
 

@@ -103,7 +103,7 @@ class Jacobian:
         if len(self._plates):
             held = 0.0 if given is None else given[supports.faces]
             pushes = self._along_plates(parts.faces[supports.faces] - held)
-        supports.project(parts.faces)
+        supports.remove_reactions(parts.faces)
         if given is not None:
             supports.add_held(given, parts.faces)
         if len(self._plates):
