@@ -85,6 +85,9 @@ class FormulaLaw(Law):
             node.variables.intersection(self._names) for node in self._tangent
         )
         self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
+        # Those that vary from place to place, at zero strain, by their keys; derived ones have the law's.
+        given = {each.key: each.nodes for each in self._requirements}
+        self.parameters = {name: nodes for name, nodes in given.items() if name != key} or given
         if not self.linear:
             demand = "the stress and its derivative must be finite at zero strain"
             finite = Requirement(key, demand, (*stress, *self._tangent), np.isfinite)
