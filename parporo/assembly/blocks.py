@@ -29,7 +29,9 @@ def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
         return matrices
     result = np.broadcast_to(matrices, (len(faces), *matrices.shape[1:])).copy()
     by_face = result.reshape(*faces.shape, block, -1)
-    by_face[cells, places] = supports.free_blocks(supports.rows[faces[cells, places]]) @ by_face[cells, places]
+    by_face[cells, places] = (
+        supports.free_blocks(supports.rows[faces[cells, places]]) @ by_face[cells, places]
+    )
     return result
 
 

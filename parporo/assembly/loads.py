@@ -12,12 +12,17 @@ from parporo.arrays import Floats, Integers
 from parporo.assembly.darcy import Darcy
 from parporo.assembly.data import Datum, TimeRule
 from parporo.assembly.patch import Patch
-from parporo.assembly.points import well_shares
+from parporo.assembly.places import Place
+from parporo.assembly.resolution import Resolver
 from parporo.assembly.space import Space
 from parporo.assembly.supports import AXES, FLUID, LOADING, Placed, Supports, held_directions
+from parporo.assembly.totals import Parts, Totals, integrals
+from parporo.assembly.wells import well_shares
 from parporo.errors import InputError
 from parporo.parallel.collective import collective
-from parporo.problem.field import Site
+from parporo.problem.expression.graph import ZERO
+from parporo.problem.field import Field, Site
+from parporo.problem.formula import ByMaterial, Formula
 from parporo.problem.problem import Condition, Problem
 
 
@@ -41,7 +46,10 @@ class LoadCase:
 
 
 class Loads:
-    """Building it and calling it are collective. `breakpoints` are the rising times of the tables."""
+    """Building it and calling it are collective. `breakpoints` are the rising times of the tables.
+
+    totals: what each source and load gives. notes: on those that the mesh serves badly.
+    """
 
     def __init__(
         self, space: Space, problem: Problem, conditions: Sequence[Placed], supports: Supports, darcy: Darcy
@@ -54,17 +62,18 @@ class Loads:
         self._tractions = Datum(len(boundary), space.dimension, space.facet_modes)
         self._held = Datum(len(supports.facets), space.dimension, space.facet_modes)
         self._outside, self._outflow = (Datum(len(boundary), space.facet_modes) for _ in range(2))
-        wells = [(well, *well_shares(space, well)) for well in problem.wells]
-        with collective(space.comm):
-            self._body.add_in_cells(space, problem.force)
-            self._sources.add_in_cells(space, problem.source)
-            self._add_weight(problem)
-            for well, cells, source in wells:
-                if len(cells):
-                    start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
-                    rate = well.rate.sample(Site(start, cells[:1], space.mesh.local.cell_data))
-                    self._sources.add(cells, rate, partial(np.multiply, source))
-            self._add_conditions(conditions)
+        self._resolve, self.totals = Resolver(space, problem.time.end), Totals(space, problem.time.end)
+        self.notes = self._resolve.notes
+        cells = [Place.of_batch(space, batch) for batch in space.batches]
+        for datum, field in ((self._body, problem.force), (self._sources, problem.source)):
+            if field is not None:
+                samples = self._resolve(field, cells)
+                for batch, sampled in zip(space.batches, samples, strict=True):
+                    datum.add(batch.cells, sampled, partial(_cells_first, batch.project))
+                self._add_total(field, datum is self._sources, integrals(cells, samples))
+        self._add_weight(problem, cells)
+        self._add_conditions(conditions)
+        self._add_wells(problem)
         # An exact solution's traction goes with any support, be its free part zero or not.
         if problem.exact is None:
             for condition, faces in conditions:
@@ -76,22 +85,57 @@ class Loads:
             {time for field in fields if field is not None for time in field.breakpoints}
         )
 
-    def _add_weight(self, problem: Problem) -> None:
-        for batch in self._space.batches:
-            density = problem.materials[batch.material].density
-            if problem.gravity and density is not None:
-                weigh = partial(_along, batch.project, np.array([problem.gravity]))
-                self._body.add(batch.cells, density.sample(batch.site), weigh)
+    def _add_total(self, field: Field, fluid: bool, parts: Parts, area: float | None = None) -> None:
+        # Nobody gave what is derived from an exact solution, and it is costly to sample.
+        if not isinstance(field, ByMaterial):
+            self.totals.add(field, fluid, parts, area)
+
+    def _add_weight(self, problem: Problem, cells: Sequence[Place]) -> None:
+        if not problem.gravity or all(material.density is None for material in problem.materials):
+            return
+        gravity, parts = np.array([problem.gravity]), []
+        for number, material in enumerate(problem.materials):
+            if material.density is not None:
+                batches = [batch for batch in self._space.batches if batch.material == number]
+                places = [place for place in cells if place.site.material == number]
+                samples = self._resolve(material.density, places)
+                for batch, sampled in zip(batches, samples, strict=True):
+                    self._body.add(batch.cells, sampled, partial(_along, batch.project, gravity))
+                parts += integrals(places, samples, gravity[0])
+        self.totals.add(Formula("weight", [ZERO] * gravity.size, (gravity.size,)), False, parts)
+
+    def _add_wells(self, problem: Problem) -> None:
+        space = self._space
+        for well in problem.wells:
+            cells, source, notes = well_shares(space, problem.materials, well)
+            self.notes += notes
+            parts: Parts = []
+            with collective(space.comm):
+                if len(cells):
+                    start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
+                    rate = well.rate.sample(Site(start, cells[:1], space.mesh.local.cell_data))
+                    self._sources.add(cells, rate, partial(np.multiply, source))
+                    share = source[:, 0] @ np.sqrt(space.mesh.geometry.cell_measures[cells])
+                    parts.append((rate, partial(np.dot, [share])))
+            self._add_total(well.rate, True, parts)
 
     def _add_conditions(self, conditions: Sequence[Placed]) -> None:
-        boundary, supports = self._space.mesh.local.boundary_faces, self._supports
-        plates = iter(supports.plates)
+        space, supports = self._space, self._supports
+        boundary, plates = space.mesh.local.boundary_faces, iter(supports.plates)
         for condition, faces in conditions:
             kind = condition.kind
             area = next(plates).measure if kind == "plate_force" else 1.0
             area = 1.0 if condition.per_area else area
-            for patch in self._space.patches(faces):
-                sampled, rows = condition.value.sample(patch.site), np.searchsorted(boundary, patch.faces)
+            patches = list(space.patches(faces))
+            places = [Place.of_patch(patch) for patch in patches]
+            samples = self._resolve(condition.value, places, on_faces=True)
+            if kind in (*LOADING, "outflow"):
+                covered = float(space.sum([space.mesh.geometry.face_measures[faces].sum()])[0])
+                self._add_total(
+                    condition.value, kind == "outflow", integrals(places, samples, 1 / area), covered
+                )
+            for patch, sampled in zip(patches, samples, strict=True):
+                rows = np.searchsorted(boundary, patch.faces)
                 if kind in FLUID:
                     (self._outflow if kind == "outflow" else self._outside).add(rows, sampled, patch.project)
                 elif kind == "traction":
@@ -152,6 +196,10 @@ class Loads:
         with collective(self._space.comm):
             supports = self._supports
             return supports.fit(self._space.faces.project(supports.facets, self._held(rule), supports.faces))
+
+
+def _cells_first(project: Callable[[Floats], Floats], values: Floats) -> Floats:
+    return np.moveaxis(project(values), -2, 0)
 
 
 def _along(project: Callable[[Floats], Floats], directions: Floats, values: Floats) -> Floats:

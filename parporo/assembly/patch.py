@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
+from parporo.local.basis import Basis
 from parporo.local.faces import face_rule
 from parporo.local.products import multiply_components
 from parporo.mesh.distributed import DistributedMesh
@@ -12,7 +15,10 @@ from parporo.problem.field import Site
 
 
 class Patch:
-    """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary."""
+    """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary.
+
+    corners: (faces, corners, dimension). weights: (faces, points), of the rule at `site`.
+    """
 
     def __init__(
         self,
@@ -23,14 +29,24 @@ class Patch:
         material: int,
         degree: int,
     ) -> None:
-        corners = mesh.local.points[canonical.padded(faces)]
+        self.corners = corners = mesh.local.points[canonical.padded(faces)]
         rule = face_rule(corners, degree)
-        self.faces = faces
+        self.faces, self.weights = faces, rule.weights.reshape(len(faces), -1)
+        self._tangents, self._degree = rule.tangents, degree
         self.normals = mesh.geometry.face_normals[faces]
         self._tests = rule.tests.swapaxes(1, 2)
         points = rule.points.reshape(len(faces), mesh.dimension, -1) + corners[:, 0, :, None]
         points = np.ascontiguousarray(points.swapaxes(0, 1))
         self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
+
+    @cached_property
+    def _basis(self) -> Basis:
+        arms = self.site.locate().swapaxes(0, 1) - self.corners[:, 0, :, None]
+        return Basis.build(self._tangents @ arms, self.weights, self._degree)
+
+    def modes_at(self, rows: Integers, points: Floats) -> Floats:
+        """The modes of some faces at (rows, dimension, points), as (rows, modes, points)."""
+        return self._basis.take(rows)(self._tangents[rows] @ (points - self.corners[rows, 0, :, None]))
 
     def project(self, values: Floats) -> Floats:
         """On P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""

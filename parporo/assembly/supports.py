@@ -131,7 +131,9 @@ class Supports:
     def fit(self, held: Floats) -> Floats:
         """Make the values (faces, dimension, face modes) of the conditions meet curved walls, in place."""
         values = held[self._curved]
-        held[self._curved] = (self._fitting @ values.reshape(*self._fitting.shape[:2], 1)).reshape(values.shape)
+        held[self._curved] = (self._fitting @ values.reshape(*self._fitting.shape[:2], 1)).reshape(
+            values.shape
+        )
         return held
 
     def remove_reactions(self, forces: Floats) -> None:

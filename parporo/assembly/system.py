@@ -14,9 +14,10 @@ from parporo.assembly.loads import Loads
 from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
 from parporo.assembly.rollers import round_rollers
-from parporo.assembly.selection import assign_materials, select_faces
+from parporo.assembly.selection import assign_materials, inner_face_notes, select_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports, face_distinctions
+from parporo.assembly.unresolved import coefficient_notes
 from parporo.local.products import is_symmetric
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
@@ -46,6 +47,7 @@ class System:
             self.conditions = [
                 (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
             ]
+            self.notes += inner_face_notes(mesh, problem.conditions)
         split = self.as_paper or problem.discretization.warped_faces == "split"
         joining = None if split else face_distinctions(self.conditions)
         self.space = space = Space(mesh, problem.discretization.degree, materials, not self.as_paper, joining)
@@ -67,6 +69,9 @@ class System:
             self.darcy = Darcy(space, problem, self.conditions)
         with activity("Placing the loads and wells"):
             self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
+            self.notes += self.loads.notes
+        with activity("Checking that the mesh resolves the materials"):
+            self.notes += coefficient_notes(space, problem, self.conditions)
         self.linear = all(material.law.linear for material in problem.materials)
         lopsided = not all(is_symmetric(medium.stiffness) for medium in self.media)
         self.symmetric = self.linear and not space.sum([lopsided])[0]

@@ -1,9 +1,13 @@
 """Every boundary kind, against solutions that the method reproduces to round-off."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from parporo.benchmarks import closed_forms
+from parporo.mesh.generate import generate
 from tests.physics.helpers import (
     INCOMPRESSIBLE,
     POLYGONS,
@@ -181,3 +185,25 @@ def test_a_rough_plate_and_infiltration_given_as_quantities(solve):
     close(moved[:, 2], moved[0, 2, 0] * np.eye(3)[0])
     close(totals(run)["zmin"].reaction, [0, 0, 5e3], 1e-6)
     assert totals(run)["zmax"].outflow == pytest.approx(-2e-3 / 86400)
+
+
+@ranks
+@pytest.mark.parametrize(
+    ("selection", "count"),
+    [
+        ({"on": ["ymax", "drain"]}, 4),
+        ({"on": ["ymax", "drain"], "where": "x < 0.5"}, 2),
+        ({"where": "abs(y - 0.5) < 1e-6 or y > 0.99"}, 4),
+        ({"where": "x < 0.3"}, 0),
+        ({"where": "y >= 0.5"}, 0),
+        ({"where": "abs(x - 0.375) < 0.01"}, 0),
+        ({"on": "ymax", "where": "abs(x - 0.5) < 0.2"}, 0),
+    ],
+)
+def test_a_condition_on_inner_faces_is_noted(build, selection, count):
+    whole = generate(MPI.COMM_SELF, "cartesian", [4, 4], [1.0, 1.0])
+    drain = np.flatnonzero(abs(whole.geometry.face_centres[:, 1] - 0.5) < 1e-9)
+    mesh = replace(whole.local, boundaries=whole.local.boundaries | {"drain": drain})
+    notes = build(mesh, material=[ROCK], boundary=[ROLLERS, selection | {"pressure": 0}]).notes
+    start = f"boundary.1.pressure: ignored on {count} faces inside"
+    assert [note.startswith(start) for note in notes] == [True] * (count > 0)

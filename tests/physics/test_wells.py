@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
+from parporo.assembly.data import TimeRule
 from tests.physics.helpers import INCOMPRESSIBLE, ROCK, at, close, ranks
 
 HELD = [{"on": "all", "displacement": [0, 0]}]
@@ -96,3 +97,21 @@ def test_a_well_and_a_probe_on_a_boundary_that_was_rounded(solve):
     run = solve(mesh, material=[ROCK], boundary=HELD, well=well, probe=probe)
     close(run.balances.mass(run.state).stored, 1)
     assert run.probes()["edge"]["pressure"] > 0
+
+
+@ranks
+@pytest.mark.parametrize(("share", "upper"), [("length", 0.5), ("permeability", 1 / 101)])
+def test_a_path_through_a_tight_layer(build, comm, share, upper):
+    # Across the path the mobility is sqrt(4 * 25) below and 0.1 above; that along it does not count.
+    run = build(
+        {"cells": [1, 1, 2]},
+        material=[ROCK | {"mobility": [4, 25, 1e-3]}, ROCK | {"where": "z > 0.5", "mobility": [0.1, 0.1, 7]}],
+        boundary=[{"on": "all", "normal_displacement": 0}],
+        well=[{"path": [[0.3, 0.3, 0], [0.3, 0.3, 1]], "rate": 2, "share": share}],
+    )
+    rates = run.system.loads(TimeRule.at(0)).sources[:, 0] * 0.5**0.5
+    close(comm.allreduce(rates @ (run.mesh.geometry.cell_centres[:, 2] > 0.5)), 2 * upper)
+    close(run.summary()["totals"][0]["value"], 2)
+    assert ["well.0" in note and "factor of 100" in note for note in run.notes] == [True] * (
+        share == "length"
+    )
