@@ -216,6 +216,7 @@ class Simulation:
             "steps": state.step if state else 0,
             "time": state.time if state else 0.0,
             "notes": self.notes,
+            "totals": [asdict(total) for total in self.system.loads.totals],
             **{name: getattr(statistics, name) for name in COUNTS},
         }
         if state and state.solved:

@@ -11,6 +11,7 @@ from mpi4py import MPI
 from parporo.arrays import Integers
 from parporo.assembly.faces import Faces
 from parporo.assembly.selection import assign_materials
+from parporo.assembly.totals import describe_totals
 from parporo.case.data import ADDED_ARRAY
 from parporo.local.basis import mode_count
 from parporo.mesh.distributed import DistributedMesh
@@ -45,6 +46,7 @@ def describe_simulation(simulation: Simulation) -> str:
     gigabytes = memory_estimate(mesh, space.degree, method, space.faces) / 1e9
     lines = [
         *_materials(mesh, problem.materials),
+        *describe_totals(simulation.system.loads.totals),
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
         f"memory: roughly {gigabytes:.2g} GB in all, on {mesh.comm.size} rank(s) with the {method} solver",
@@ -122,7 +124,8 @@ def _materials(mesh: DistributedMesh, materials: tuple[Material, ...]) -> Iterat
     for number, material in enumerate(materials):
         cells = np.flatnonzero(numbers == number)
         kind = "linear" if material.law.linear else "nonlinear"
-        yield f"{material.cells.key}: {mesh.comm.allreduce(len(cells)):,} cells, {kind}"
+        count, measure = mesh.comm.allreduce(np.array([len(cells), mesh.geometry.cell_measures[cells].sum()]))
+        yield f"{material.cells.key}: {count:,.0f} cells, {kind}, measure {measure:.10g}"
         report: LawReport | None = None
         with collective(mesh.comm):
             if len(cells) and not material.law.linear:

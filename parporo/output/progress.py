@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager, nullcontext
 from time import perf_counter
 from typing import Any, TextIO
 
+from parporo.assembly.totals import describe_totals
 from parporo.output.display import Display, can_redraw, open_display
 from parporo.output.files import writing
 from parporo.output.watcher import CLEAR, span
@@ -17,6 +18,7 @@ from parporo.solvers.statistics import Statistics
 from parporo.stepping.state import State
 
 BAR_WIDTH = 24
+MOST_TOTALS = 6
 REDRAW_SECONDS = 0.1
 
 
@@ -59,6 +61,8 @@ class Progress:
         )
         if joining := space.joining_summary:
             self.say(joining)
+        for line in describe_totals(simulation.system.loads.totals, MOST_TOTALS):
+            self.say(line)
         for note in [*space.mesh.local.notes, *simulation.notes]:
             if note not in self._display.said:
                 self._display.said.add(note)
