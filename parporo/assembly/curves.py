@@ -19,8 +19,12 @@ DOUBTFUL_TURN = 50
 LEAST_TURN = 1e-4
 # A quadric leaves this share of a curve's departure from a plane at most. Beside a lone kink it leaves 0.7.
 MISFIT = 0.25
-# A chamfer has three directions, and a rough wall seldom fits a quadric on more in a row.
-LEAST_DIRECTIONS = 5
+# A chamfer has three directions, and is meant as it is drawn.
+LEAST_DIRECTIONS = 4
+# The least turn of a whole curve, in degrees. Less holds little back, and is found on any twisted grid.
+LEAST_SWEEP = 25
+# Each fit is corrected by the one before, towards a circle, a cylinder or a sphere.
+FITS = 3
 # Makes a facet's quadric pass through its own corners.
 OWN_WEIGHT = 1e6
 
@@ -49,11 +53,17 @@ def find_curves(mesh: DistributedMesh, facets: Integers) -> tuple[Curves | None,
         return None, np.zeros(len(facets), dtype=bool)
     wall = _Wall(mesh, facets)
     first, second = wall.neighbours(DOUBTFUL_TURN)
-    tilts, bends, fitting = wall.fit(first, second)
-    curved = np.concatenate(mesh.comm.allgather(fitting))
-    curved &= wall.stretches(curved, *wall.neighbours(SMOOTH_TURN))[1]
+    tilts, bends, *verdicts = wall.fit(first, second)
+    # A face between two pillars that lean apart is twisted: it bends both ways, and is no drawn curve.
+    verdicts[1] &= abs(np.trace(bends, axis1=1, axis2=2)) > np.linalg.norm(bends, axis=(1, 2)) / 2
+    bent, fitting = np.concatenate(mesh.comm.allgather(verdicts), axis=1)
+    curved = bent & fitting
+    curved &= wall.stretches(curved, *wall.neighbours(SMOOTH_TURN), LEAST_SWEEP)[1]
+    # On a wall that is mostly rough, a stretch that fits does so by chance.
+    labels = lowest_connected(len(curved), first, second)
+    curved &= (np.bincount(labels, curved) >= np.bincount(labels, bent & ~fitting))[labels]
 
-    labels, varied = wall.stretches(~curved, first, second)
+    labels, varied = wall.stretches(~curved, first, second, 3 * LEAST_SWEEP)
     turns = (wall.normals[first] - wall.normals[second]) * (labels[first] == labels[second])[:, None]
     outward = np.sign((turns * (wall.centres[first] - wall.centres[second])).sum(axis=1))
     angles = np.linalg.norm(turns, axis=1)
@@ -98,15 +108,24 @@ class _Wall:
         near = (self.normals[first] * self.normals[second]).sum(axis=1) > np.cos(np.radians(turn))
         return first[near], second[near]
 
-    def stretches(self, chosen: Booleans, first: Integers, second: Integers) -> tuple[Integers, Booleans]:
-        """For each facet, its connected stretch of chosen ones, and whether that has many directions."""
+    def stretches(
+        self, chosen: Booleans, first: Integers, second: Integers, sweep: float
+    ) -> tuple[Integers, Booleans]:
+        """For each facet, its connected stretch of chosen ones, and whether that turns often and so far."""
         linked = chosen[first] & chosen[second]
         labels = lowest_connected(len(chosen), first[linked], second[linked])
         distinct = np.unique(np.column_stack([labels, _directions(self.normals)]), axis=0)[:, 0]
-        return labels, np.bincount(distinct.astype(int), minlength=len(labels))[labels] >= LEAST_DIRECTIONS
+        often = np.bincount(distinct.astype(int), minlength=len(labels)) >= LEAST_DIRECTIONS
+        # A rough stretch has stray normals, so the sweep is that of an arc with the same spread.
+        means = (
+            sum_by(labels, self.normals, len(labels))
+            / np.maximum(np.bincount(labels, None, len(labels)), 1)[:, None]
+        )
+        far = np.linalg.norm(means, axis=1) < np.sinc(sweep / 360)
+        return labels, (often & far)[labels]
 
-    def fit(self, first: Integers, second: Integers) -> tuple[Floats, Floats, Booleans]:
-        """The tilt and bend of a quadric through the corners around each of `mine`, and whether it fits."""
+    def fit(self, first: Integers, second: Integers) -> tuple[Floats, Floats, Booleans, Booleans]:
+        """For each of `mine`, a quadric's tilt and bend; whether the wall leaves its plane, and fits it."""
         from scipy.sparse import csr_array
 
         around = csr_array((np.where(first == second, OWN_WEIGHT, 1.0), (first, second)))
@@ -129,15 +148,18 @@ class _Wall:
         weighted = terms * weights[:, None]
         # The ridge leaves a direction straight if the corners cannot tell, as along a single layer of cells.
         matrices = moments(weighted, terms) + np.diag([0.0] * (1 + plane) + [1e-7] * len(pairs))
-        fits = np.linalg.solve(matrices, moments(weighted, heights[:, None]))[..., 0]
-        misfits = np.bincount(rows, (heights - (terms * fits[rows]).sum(axis=1)) ** 2, count)
+        curvatures, flattened = np.zeros((count, plane, plane)), heights
+        for _ in range(FITS):
+            fits = np.linalg.solve(matrices, moments(weighted, flattened[:, None]))[..., 0]
+            misfits = np.bincount(rows, (flattened - (terms * fits[rows]).sum(axis=1)) ** 2, count)
+            for column, (a, b) in enumerate(pairs, 1 + plane):
+                curvatures[:, a, b] = curvatures[:, b, a] = fits[:, column] * (2 if a == b else 2**0.5)
+            bends = -axes.swapaxes(1, 2) @ curvatures @ axes
+            # A circle of curvature k rises above its parabola by k h² / 2.
+            least, *_, most = np.linalg.eigvalsh(bends).T
+            strongest = np.where(most > -least, most, least)[rows]
+            flattened = heights * np.clip(1 + strongest * heights / 2, 0.5, 1.0)
         departures = np.bincount(rows, heights**2, count)
-        curvatures = np.zeros((count, plane, plane))
-        for column, (a, b) in enumerate(pairs, 1 + plane):
-            curvatures[:, a, b] = curvatures[:, b, a] = fits[:, column] * (2 if a == b else 2**0.5)
         bent = departures > (LEAST_TURN / 4) ** 2 * np.trace(spreads, axis1=1, axis2=2)
-        return (
-            -np.einsum("fa,fai->fi", fits[:, 1 : 1 + plane], axes),
-            -axes.swapaxes(1, 2) @ curvatures @ axes,
-            bent & (misfits < MISFIT**2 * departures),
-        )
+        tilts = -np.einsum("fa,fai->fi", fits[:, 1 : 1 + plane], axes)
+        return tilts, bends, bent, misfits < MISFIT**2 * departures

@@ -147,7 +147,8 @@ class Integrand:
             with np.errstate(all="ignore"):
                 share = np.fmin(switch.slack / np.ptp(switch.gaps, axis=1), 1.0)
             flat |= _is_flat(switch)
-            shares += switch.crosses * share
+            # The closest plane errs to both sides alike, which gains about half an order.
+            shares += switch.crosses * share**1.5
         errors = widths * np.where(flat, 1.0, np.minimum(shares, 1.0))
         smooth = np.flatnonzero(~flat & (found.slack > 0))
         means = []

@@ -60,26 +60,32 @@ def round_rollers(
             "between the wall's faces hold it. They resist slip too, and any error from that falls only as "
             "h. Stop the rotation with another condition, such as a plane of symmetry."
         )
-    # A body with no storage that is held all round must keep its volume exactly, which a tilt would not.
+    curves, owners = curves.take(~turning), owners[~turning]
+    leans = _leans(space, curves)
+    tilted = np.linalg.norm(curves.tilts, axis=1) > LEAST_TILT * np.linalg.norm(leans, axis=(1, 2))
+    # A tilt lets a little volume through the wall, which an enclosed body with no storage cannot give.
     outer = space.faces.topology.boundary_faces
     yielding = storage > 0
     yielding[space.faces.topology.cells_beside(outer[~supports.holds_normal(outer)])] = True
-    may_tilt = space.sum(np.bincount(bodies, yielding, body_count))[owners] > 0
-    curves = curves.take(~turning)
-    supports.follow_curves(space.faces.of(curves.facets), *_leans(space, curves, may_tilt[~turning]))
+    enclosed = space.sum(np.bincount(bodies, yielding, body_count))[owners] == 0
+    if keys := keys_on(curves.facets[tilted & enclosed]):
+        notes.append(
+            f"{keys}: the solid has no storage and is held all round, so the faces of the curved wall keep "
+            "its volume exactly. That resists slip along them a little, and any error from it falls only "
+            "as h. A small storage lifts this."
+        )
+    leans[..., 0] = curves.tilts * (tilted & ~enclosed)[:, None]
+    faces = space.faces.of(curves.facets)
+    supports.follow_curves(faces, space.faces.project(curves.facets, leans, faces))
     return notes
 
 
-def _leans(space: Space, curves: Curves, may_tilt: Floats) -> tuple[Floats, Floats]:
-    """The last two arguments of `Supports.follow_curves`."""
+def _leans(space: Space, curves: Curves) -> Floats:
+    """The modes of the wall's normal less its mean, over the root of each facet's measure."""
     geometry = space.mesh.geometry
     leans = np.zeros((len(curves.facets), space.dimension, space.facet_modes))
     for patch in space.patches(curves.facets) if len(curves.facets) else ():
         rows = np.searchsorted(curves.facets, patch.faces)
         arms = patch.site.locate() - geometry.face_centres[patch.faces].T[..., None]
         leans[rows] = patch.project(np.einsum("fij,jfp->ifp", curves.bends[rows], arms))
-    leans /= np.sqrt(geometry.face_measures[curves.facets])[:, None, None]
-    tilted = np.linalg.norm(curves.tilts, axis=1) > LEAST_TILT * np.linalg.norm(leans, axis=(1, 2))
-    tilted &= may_tilt
-    leans[..., 0] = curves.tilts * tilted[:, None]
-    return space.faces.project(curves.facets, leans, space.faces.of(curves.facets)), tilted
+    return leans / np.sqrt(geometry.face_measures[curves.facets])[:, None, None]

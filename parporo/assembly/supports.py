@@ -60,7 +60,6 @@ class Supports:
     rows: for each local face, its row in the arrays here, or -1.
     free: (faces, dimension, dimension), the projector on the directions left free.
     combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
-    oblique: whether, on any rank, `remove_reactions` differs from `project`.
 
     Building it is collective, and refuses conditions that contradict each other.
     """
@@ -89,7 +88,6 @@ class Supports:
             repeated = held.sum(axis=1) < np.trace(total, axis1=1, axis2=2) - 0.5
             self._refuse(self.faces[repeated], holding, "hold the same direction")
             self._check_loads(conditions, total)
-        self.oblique = False
         self._curved = np.zeros(0, dtype=int)
         self._curved_free = self._fitting = self._reacting = np.zeros((0, space.face_block, space.face_block))
         self._make_sweeps()
@@ -102,13 +100,14 @@ class Supports:
         result[result] = np.einsum("fi,fij,fj->f", normals, free, normals) < 1e-10
         return result
 
-    def follow_curves(self, faces: Integers, leans: Floats, tilted: Booleans) -> None:
-        """Make the rollers on some rising faces hold a smooth wall's normal. Collective.
+    def follow_curves(self, faces: Integers, leans: Floats) -> None:
+        """Make the rollers on some rising faces hold a smooth wall's normal.
 
         leans: (faces, dimension, face modes), that normal less the face's, over the root of its measure.
             Each mode of u · n then gains the lean times the face's mean displacement.
-        tilted: where the lean has a mean. There the reaction stays along the face's own normal, so that a
-            pressure is still in equilibrium.
+
+        The reaction stays along the face's own normal, so that a pressure is still in equilibrium. The
+        linear solvers know only `project`, and Newton's method makes up the small difference.
         """
         space, rows = self._space, self.rows[faces]
         block, modes = space.face_block, np.eye(space.face_modes)
@@ -117,8 +116,7 @@ class Supports:
         held = np.kron(np.eye(space.dimension) - self.free[rows], modes) + coupling
         self._curved, self._fitting = rows, np.linalg.pinv(held, 1e-6)
         self._curved_free = np.eye(block) - self._fitting @ held
-        self._reacting = self._curved_free @ (np.eye(block) + coupling.swapaxes(1, 2) * tilted[:, None, None])
-        self.oblique = bool(space.sum([tilted.sum()])[0])
+        self._reacting = self._curved_free @ (np.eye(block) + coupling.swapaxes(1, 2))
         self._make_sweeps()
 
     def free_blocks(self, rows: Integers) -> Floats:
@@ -151,7 +149,9 @@ class Supports:
     def _make_sweeps(self) -> None:
         space = self._space
         self._projection = self._sweep(self.free, self._curved_free, True)
-        self._reaction = self._sweep(self.free, self._reacting, True) if self.oblique else self._projection
+        self._reaction = (
+            self._sweep(self.free, self._reacting, True) if len(self._curved) else self._projection
+        )
         self._completion = self._sweep(
             np.eye(space.dimension) - self.free, np.eye(space.face_block) - self._curved_free
         )
