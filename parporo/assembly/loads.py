@@ -66,7 +66,11 @@ class Loads:
         self.notes = self._resolve.notes
         cells = [Place.of_batch(space, batch) for batch in space.batches]
         for datum, field in ((self._body, problem.force), (self._sources, problem.source)):
-            if field is not None:
+            if isinstance(field, ByMaterial):
+                # One batch at a time, since what an exact solution implies has many terms.
+                with collective(space.comm):
+                    datum.add_in_cells(space, field)
+            elif field is not None:
                 samples = self._resolve(field, cells)
                 for batch, sampled in zip(space.batches, samples, strict=True):
                     datum.add(batch.cells, sampled, partial(_cells_first, batch.project))
@@ -128,8 +132,9 @@ class Loads:
             area = 1.0 if condition.per_area else area
             patches = list(space.patches(faces))
             places = [Place.of_patch(patch) for patch in patches]
-            samples = self._resolve(condition.value, places, on_faces=True)
-            if kind in (*LOADING, "outflow"):
+            loading = kind in (*LOADING, "outflow")
+            samples = self._resolve(condition.value, places, on_faces=True, may_vanish=not loading)
+            if loading:
                 covered = float(space.sum([space.mesh.geometry.face_measures[faces].sum()])[0])
                 self._add_total(
                     condition.value, kind == "outflow", integrals(places, samples, 1 / area), covered

@@ -38,8 +38,10 @@ class Resolver:
         self._space, self._end = space, end
         self.notes: list[str] = []
 
-    def __call__(self, field: Field, places: Sequence[Place], on_faces: bool = False) -> list[Sampled]:
-        """`field.sample` on each place."""
+    def __call__(
+        self, field: Field, places: Sequence[Place], on_faces: bool = False, may_vanish: bool = False
+    ) -> list[Sampled]:
+        """`field.sample` on each place. Unless it `may_vanish`, a function that does is suspect."""
         space = self._space
         with collective(space.comm):
             samples = [field.sample(place.site) for place in places]
@@ -47,7 +49,7 @@ class Resolver:
         if not isinstance(field, Formula) or not any(map(varies_in_space, field.nodes)):
             return samples
         if is_opaque(field.nodes):
-            self.notes += sampling_note(space, field.key, places, samples, self._end)
+            self.notes += sampling_note(space, field.key, places, samples, self._end, may_vanish)
             return samples
         nodes = _with_regions_factored(field.nodes)
         if nodes != field.nodes:

@@ -54,20 +54,17 @@ def coefficient_notes(space: Space, problem: Problem, conditions: Sequence[Place
 
 
 def sampling_note(
-    space: Space, key: str, places: Sequence[Place], samples: Sequence[Sampled], time: float | None
+    space: Space, key: str, places: Sequence[Place], samples: Sequence[Sampled], time: float, may_vanish: bool
 ) -> list[str]:
-    """On a Python function, whose values between the points are unknown.
-
-    For a load `time` is when to look at it; a coefficient, for which it is None, may well be zero.
-    """
+    """On a Python function, whose values between the points are unknown, as it is at a time."""
     values: list[Floats] = []
     # What is wrong at that time is for the step that reaches it to say.
     with suppress(InputError), collective(space.comm):
-        values = [sampled(time or 0.0) for sampled in samples]
+        values = [sampled(time) for sampled in samples]
     if space.sum([len(values) < len(places)])[0]:
         return []
     steady = not space.sum([any(sampled.remainder for sampled in samples)])[0]
-    if time is not None and steady and not space.sum([any(part.any() for part in values)])[0]:
+    if not may_vanish and steady and not space.sum([any(part.any() for part in values)])[0]:
         return [
             f"{key}: the function is zero at every quadrature point. If it is not meant to be, the mesh does "
             "not resolve it: give it as an expression, which is integrated between the points too."
@@ -112,7 +109,7 @@ def _note(
     if is_opaque(nodes):
         with collective(space.comm):
             samples = [field.sample(place.site) for place in places]
-        return sampling_note(space, field.key, places, samples, None)
+        return sampling_note(space, field.key, places, samples, 0.0, may_vanish=True)
     integrand = Integrand(space, nodes, on_faces)
     if integrand.is_linear:
         return []
