@@ -16,7 +16,7 @@ from parporo.assembly.places import Place
 from parporo.assembly.resolution import Resolver
 from parporo.assembly.space import Space
 from parporo.assembly.supports import AXES, FLUID, LOADING, Placed, Supports, held_directions
-from parporo.assembly.totals import Parts, Totals, integrals
+from parporo.assembly.totals import Shares, Totals, integrals
 from parporo.assembly.wells import well_shares
 from parporo.errors import InputError
 from parporo.parallel.collective import collective
@@ -89,7 +89,7 @@ class Loads:
             {time for field in fields if field is not None for time in field.breakpoints}
         )
 
-    def _add_total(self, field: Field, fluid: bool, parts: Parts, area: float | None = None) -> None:
+    def _add_total(self, field: Field, fluid: bool, parts: Shares, area: float | None = None) -> None:
         # Nobody gave what is derived from an exact solution, and it is costly to sample.
         if not isinstance(field, ByMaterial):
             self.totals.add(field, fluid, parts, area)
@@ -113,7 +113,7 @@ class Loads:
         for well in problem.wells:
             cells, source, notes = well_shares(space, problem.materials, well)
             self.notes += notes
-            parts: Parts = []
+            parts: Shares = []
             with collective(space.comm):
                 if len(cells):
                     start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))

@@ -24,7 +24,7 @@ LOOKS = 8
 ROUND_OFF = 1e-12
 
 # Samples of a field, each with what takes its values to their share of the total, (1, *shape).
-Parts = list[tuple[Sampled, Callable[[Floats], Floats]]]
+Shares = list[tuple[Sampled, Callable[[Floats], Floats]]]
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Totals(list[Total]):
         self,
         field: Field,
         fluid: bool,
-        parts: Parts,
+        parts: Shares,
         area: float | None = None,
     ) -> None:
         space, datum = self._space, Datum(1, *field.shape)
@@ -91,7 +91,7 @@ class Totals(list[Total]):
         )
 
 
-def integrals(places: Sequence[Place], samples: Sequence[Sampled], factor: Floats | float = 1.0) -> Parts:
+def integrals(places: Sequence[Place], samples: Sequence[Sampled], factor: Floats | float = 1.0) -> Shares:
     """The parts of a field's integral over places, times a factor."""
     return [
         (sampled, partial(_integral, place, factor)) for place, sampled in zip(places, samples, strict=True)
