@@ -15,9 +15,11 @@ from parporo.assembly.flux import Flux
 from parporo.assembly.loads import Loads
 from parporo.assembly.medium import Medium
 from parporo.assembly.rigid import check_rigid_motion
-from parporo.assembly.selection import assign_materials, select_faces
+from parporo.assembly.rollers import round_rollers
+from parporo.assembly.selection import assign_materials, inner_face_notes, select_faces
 from parporo.assembly.space import Space
 from parporo.assembly.supports import Supports, face_distinctions
+from parporo.assembly.unresolved import coefficient_notes
 from parporo.local.products import is_symmetric
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
@@ -47,6 +49,7 @@ class System:
             self.conditions = [
                 (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
             ]
+            self.notes += inner_face_notes(mesh, problem.conditions)
         split = self.as_paper or problem.discretization.warped_faces == "split"
         joining = None if split else face_distinctions(self.conditions)
         self.space = space = Space(mesh, problem.discretization.degree, materials, not self.as_paper, joining)
@@ -59,17 +62,24 @@ class System:
             self.media = [
                 Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
             ]
+        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
+        with activity("Fitting the rollers to curved walls"):
+            self.notes += round_rollers(
+                space, self.supports, self.conditions, self.bodies, self.body_count, self.storage
+            )
         with activity("Building the flow terms"):
             self.darcy = Darcy(space, problem, self.conditions, as_paper)
             self.flux = Flux(space, self.darcy)
         with activity("Placing the loads and wells"):
             self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
+            self.notes += self.loads.notes
+        with activity("Checking that the mesh resolves the materials"):
+            self.notes += coefficient_notes(space, problem, self.conditions)
         self.linear = all(material.law.linear for material in problem.materials)
         lopsided = not all(is_symmetric(medium.stiffness) for medium in self.media)
         self.symmetric = self.linear and not space.sum([lopsided])[0]
         self.shear = self.per_cell([medium.shear for medium in self.media])
         self.confined = self.per_cell([medium.confined for medium in self.media])
-        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
         capacity = (
             self.storage + self.per_cell([medium.biot[:, 0, 0] for medium in self.media]) ** 2 / self.confined
         )

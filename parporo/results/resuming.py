@@ -80,8 +80,10 @@ class Background:
             return
         if differing(self.supports, fingerprints.of_supports(system)):
             # A new support holds the displacement that is reported, which counts from the origin.
-            loose = system.space.split(self.origin - self.held).faces[supports.faces]
-            system.loads.held_offset = loose - supports.free @ loose
+            loose = system.space.split(self.origin - self.held).faces
+            offset = np.zeros_like(loose)
+            supports.add_held(loose, offset)
+            system.loads.held_offset = offset[supports.faces]
 
 
 @dataclass(frozen=True)
