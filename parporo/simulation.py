@@ -14,16 +14,21 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Floats
-from parporo.assembly.offsets import ExcessiveStress, Offsets
-from parporo.assembly.system import System
 from parporo.errors import InputError
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.statistics import mesh_totals
+from parporo.model.offsets import ExcessiveStress, Offsets
+from parporo.model.state import State
+from parporo.model.system import System
 from parporo.problem.problem import Problem
-from parporo.problem.spelling import describe_point
 from parporo.results.audit import Audit
 from parporo.results.balance import Balances
-from parporo.results.continuity import (
+from parporo.results.fields import Fields
+from parporo.results.norms import ErrorNorms
+from parporo.results.probes import PointSampler
+from parporo.resume.continuity import (
     FIRST_RELEASE_NOTE,
     RECORD,
     check_continuity,
@@ -31,24 +36,19 @@ from parporo.results.continuity import (
     is_of_first_release,
     record_of,
 )
-from parporo.results.fields import Fields
-from parporo.results.norms import ErrorNorms
-from parporo.results.probes import PointSampler
-from parporo.results.resuming import Background, Resumed, describe_case, resume
-from parporo.results.snapshot import Snapshot, snapshot_of
-from parporo.solvers.options import Options
+from parporo.resume.resuming import Background, Resumed, describe_case, resume
+from parporo.resume.snapshot import Snapshot, snapshot_of
 from parporo.solvers.stage import StageSolver
-from parporo.solvers.statistics import Statistics
+from parporo.spelling import describe_point
 from parporo.stepping.initial import initial_offsets, initial_state, rest_pressure
 from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.notes import set_up_notes
-from parporo.stepping.state import State
 from parporo.stepping.stepper import Stepper
 
 COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
 
 
-class Simulation:
+class Analysis:
     """Building one checks the problem against the mesh and solves nothing. Everything is collective.
 
     monitors: called with each accepted state.

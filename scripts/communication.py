@@ -25,13 +25,13 @@ def peak_megabytes():
 
 def solve(comm, cells):
     from parporo.case import build_case
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     settings = tomllib.loads((EXAMPLES / "footing.toml").read_text())
     settings["mesh"]["cells"] = cells
     settings["solver"]["linear"] = "fieldsplit"
     case = build_case(comm, settings)
-    simulation = Simulation(case.problem, case.mesh)
+    simulation = Analysis(case.problem, case.mesh)
     next(simulation.steps())
     return simulation
 

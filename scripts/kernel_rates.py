@@ -36,7 +36,7 @@ def main():
 
     from parporo.case import build_case, read_settings
     from parporo.kernels.library import describe, library
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     if comm.size > 1 or not library():
         sys.exit(f"this needs one rank and compiled kernels; they are {describe()}")
@@ -44,7 +44,7 @@ def main():
     for name, (example, changes) in MESHES.items():
         settings = read_settings(comm, EXAMPLES / f"{example}.toml", [*changes, "time.steps=1"])
         case = build_case(comm, settings)
-        simulation = Simulation(case.problem, case.mesh)
+        simulation = Analysis(case.problem, case.mesh)
         simulation.run()
         sweep = simulation.solver.jacobian.linear.condensed.blocks.faces.sweep
         given, sums = np.ones((2, case.mesh.faces.count, simulation.system.space.face_block))

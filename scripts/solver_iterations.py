@@ -114,11 +114,11 @@ def count_iterations(comm: Any, variant: Variant, options: Sequence[str] = ()) -
 def first_solve(comm: Any, settings: dict[str, Any], options: Sequence[str] = ()) -> int:
     """The iterations of a case of one step. Collective."""
     from parporo.case import build_case
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     case = build_case(comm, settings)
     # The solve that is counted is the only one needed, so Newton's method may stop after it.
-    simulation = Simulation(
+    simulation = Analysis(
         case.problem, case.mesh, ["-ksp_rtol", "1e-8", "-snes_atol", "0.5", "-ksp_max_it", "400", *options]
     )
     simulation.run()

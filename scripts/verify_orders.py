@@ -108,10 +108,10 @@ def manufactured(dimension, degree, shape, law, storage, cells, height=1.0):
 
 def errors(comm, settings):
     from parporo.case import build_case
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     case = build_case(comm, settings)
-    with closing(Simulation(case.problem, case.mesh)) as simulation:
+    with closing(Analysis(case.problem, case.mesh)) as simulation:
         simulation.run()
         return [simulation.summary()["errors"][field] for field in FIELDS]
 

@@ -12,7 +12,7 @@ from parporo.api.values import warn_of_lost_unit
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.load import FileMesh, repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 
 _SOLIDS = {4: "tetrahedron", 5: "pyramid", 6: "wedge", 8: "hexahedron"}
 _POLYHEDRON = -1
@@ -58,7 +58,7 @@ def mesh_from_arrays(
     return repair_mesh(raw, glue=glue)
 
 
-def _blocks(cells: Any, flat: bool) -> list[Block]:
+def _blocks(cells: Any, flat: bool) -> list[CellBlock]:
     if isinstance(cells, np.ndarray) and cells.ndim == 2:
         kinds = np.full(len(cells), cells.shape[1])
     else:
@@ -69,16 +69,16 @@ def _blocks(cells: Any, flat: bool) -> list[Block]:
         rows = cells if len(places) == len(kinds) else [cells[place] for place in places]
         if kind == _POLYHEDRON:
             faces = _ragged([face for cell in rows for face in cell])
-            blocks.append(Block("polyhedron", faces, np.array([len(cell) for cell in rows]), places))
+            blocks.append(CellBlock("polyhedron", faces, np.array([len(cell) for cell in rows]), places))
         elif kind < 3 or not (flat or kind in _SOLIDS):
             wanted = "at least 3" if flat else "4, 5, 6 or 8, or else give a list of its faces"
             raise InputError(f"cells.{places[0]}: has {kind} corners, but needs {wanted}")
         else:
             nodes = _whole(rows).reshape(len(places), kind)
             blocks.append(
-                Block("polygon", Ragged.from_table(nodes), places=places)
+                CellBlock("polygon", Ragged.from_table(nodes), places=places)
                 if flat
-                else Block(_SOLIDS[kind], nodes, places=places)
+                else CellBlock(_SOLIDS[kind], nodes, places=places)
             )
     return blocks
 

@@ -10,8 +10,8 @@ from typing import Any
 from mpi4py import MPI
 
 from parporo.api import tables
+from parporo.api.communicator import Communicator, team_of
 from parporo.api.mesh import Mesh
-from parporo.api.team import Team, team_of
 from parporo.api.values import require_same, taken
 from parporo.case import assign, build_case, read_settings
 from parporo.case.sections import Sections
@@ -34,19 +34,19 @@ class Case:
         self,
         *,
         mesh: Mesh | tables.MeshTable | None = None,
-        discretization: tables.Discretization | None = None,
-        time: tables.Time | None = None,
+        discretization: tables.DiscretizationTable | None = None,
+        time: tables.TimeTable | None = None,
         material: tables.Material | Sequence[tables.Material] | None = None,
         fluid: tables.Fluid | None = None,
         load: tables.Load | None = None,
-        well: tables.Well | Sequence[tables.Well] | None = None,
+        well: tables.WellTable | Sequence[tables.WellTable] | None = None,
         boundary: tables.Boundary | Sequence[tables.Boundary] | None = None,
-        initial: tables.Initial | None = None,
-        exact: tables.Exact | None = None,
-        probe: tables.Probe | Sequence[tables.Probe] | None = None,
-        line: tables.Line | Sequence[tables.Line] | None = None,
-        solver: tables.Solver | None = None,
-        output: tables.Output | None = None,
+        initial: tables.InitialTable | None = None,
+        exact: tables.ExactTable | None = None,
+        probe: tables.ProbeTable | Sequence[tables.ProbeTable] | None = None,
+        line: tables.LineTable | Sequence[tables.LineTable] | None = None,
+        solver: tables.SolverTable | None = None,
+        output: tables.OutputTable | None = None,
     ) -> None:
         self._begin({name: table for name, table in locals().items() if name != "self"}, ())
 
@@ -90,7 +90,7 @@ class Case:
         self._tables: dict[str, Any] = taken(settings)
         Sections(self._tables)
 
-    def _build(self, team: Team) -> tuple[Problem, DistributedMesh]:
+    def _build(self, team: Communicator) -> tuple[Problem, DistributedMesh]:
         """Collective."""
         require_same(team.comm, self._tables)
         built = build_case(team.comm, self._tables, self._mesh._source(team))

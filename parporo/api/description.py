@@ -1,4 +1,4 @@
-"""The text of `Mesh.check` and `Simulation.check`. Everything is collective."""
+"""The text of `Mesh.check` and `Analysis.check`. Everything is collective."""
 
 from __future__ import annotations
 
@@ -9,21 +9,21 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Integers
-from parporo.assembly.faces import Faces
-from parporo.assembly.selection import assign_materials
-from parporo.assembly.totals import describe_totals
-from parporo.case.data import ADDED_ARRAY
-from parporo.local.basis import mode_count
+from parporo.case.varying_values import ADDED_ARRAY
+from parporo.expressions.field import Site
+from parporo.geometry.basis import mode_count
+from parporo.linalg.linear_solver import choose_method
+from parporo.materials.assumptions import LawReport, check_law
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.quality import worst_cells
 from parporo.mesh.statistics import mesh_totals
 from parporo.parallel.collective import collective
-from parporo.problem.assumptions import LawReport, check_law
-from parporo.problem.field import Site
-from parporo.problem.problem import Material
-from parporo.problem.spelling import describe_point
-from parporo.simulation import Simulation
-from parporo.solvers.linear import choose_method
+from parporo.problem.problem import PorousMaterial
+from parporo.simulation import Analysis
+from parporo.spaces.faces import Faces
+from parporo.spaces.selection import assign_materials
+from parporo.spelling import describe_point
+from parporo.terms.totals import describe_totals
 
 WORST_CELLS = 5
 LAW_SAMPLE_CELLS = 4
@@ -38,7 +38,7 @@ def describe_mesh(mesh: DistributedMesh, labels: Integers | None) -> str:
     return str(mesh.comm.bcast("\n".join(lines)))
 
 
-def describe_simulation(simulation: Simulation) -> str:
+def describe_simulation(simulation: Analysis) -> str:
     problem, mesh, space = simulation.problem, simulation.mesh, simulation.system.space
     time, method = problem.time, choose_method(simulation.system)
     first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
@@ -119,7 +119,7 @@ def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str
         yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
 
 
-def _materials(mesh: DistributedMesh, materials: tuple[Material, ...]) -> Iterator[str]:
+def _materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Iterator[str]:
     numbers = assign_materials(mesh, materials)
     for number, material in enumerate(materials):
         cells = np.flatnonzero(numbers == number)

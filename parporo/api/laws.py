@@ -9,16 +9,16 @@ from mpi4py import MPI
 
 from parporo.api.tables import Material
 from parporo.api.values import taken
-from parporo.case.data import DataReader
-from parporo.case.kinds import Integer, Number
 from parporo.case.materials import read_law
 from parporo.case.meshing import MeshSource
 from parporo.case.schema import SCHEMA
 from parporo.case.sections import Section, Sections
+from parporo.case.value_types import Integer, Number
+from parporo.case.varying_values import DataReader
 from parporo.errors import InputError
 
 if TYPE_CHECKING:
-    from parporo.problem.assumptions import LawReport
+    from parporo.materials.assumptions import LawReport
 
 
 class _NoMesh(MeshSource):
@@ -37,7 +37,7 @@ def check_law(
     The report prints as text. It has `growth`, `coercivity` and `monotonicity` in Pa, and `violations`,
     each with its `assumption`, its `reason` and the smallest `strain` that showed it. Not collective.
     """
-    from parporo.problem import assumptions
+    from parporo.materials import assumptions
 
     dimension = Integer(2, 3).read("dimension", dimension)
     largest_strain = Number("", "positive").read("largest_strain", largest_strain)

@@ -12,13 +12,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from parporo.activity import activity
+from parporo.api.communicator import Communicator, team_of
 from parporo.api.tables import FilePath, Number, Numbers
-from parporo.api.team import Team, team_of
 from parporo.api.values import require_same, taken
 from parporo.case.meshing import MeshSource
 from parporo.case.sections import Sections
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import Mesh as WholeMesh
+from parporo.mesh.mesh import FaceMesh as WholeMesh
 from parporo.mesh.statistics import mesh_totals
 
 
@@ -123,7 +123,7 @@ class Mesh:
     def _begin(self, table: dict[str, Any], whole: WholeMesh | None) -> None:
         self._table, self._whole, self._section = table, whole, Sections({"mesh": table})["mesh"]
         self._digest = whole and _digest_of(whole)
-        self._sources: WeakKeyDictionary[Team, MeshSource] = WeakKeyDictionary()
+        self._sources: WeakKeyDictionary[Communicator, MeshSource] = WeakKeyDictionary()
 
     def _loaded(self, comm: MPI.Comm | None) -> MeshSource:
         """With its mesh made. Collective."""
@@ -132,7 +132,7 @@ class Mesh:
             _ = source.mesh
         return source
 
-    def _source(self, team: Team) -> MeshSource:
+    def _source(self, team: Communicator) -> MeshSource:
         """Collective."""
         if not team.comm.allreduce(team in self._sources, min):
             require_same(team.comm, {"mesh": self._digest or self._table})

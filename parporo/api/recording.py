@@ -17,7 +17,7 @@ from parporo.output.recorder import Recorder
 from parporo.parallel.collective import on_root
 
 
-class Recording:
+class ResultFiles:
     """A recorder that stays open between calls. Its mesh, if made from arrays, is stored beside it."""
 
     def __init__(self, recorder: Recorder, case: Case) -> None:

@@ -15,16 +15,16 @@ from petsc4py import PETSc
 
 from parporo.activity import activity, warn
 from parporo.api.case import Case
-from parporo.api.recording import Recording, settings_to_save
+from parporo.api.communicator import team_of
+from parporo.api.recording import ResultFiles, settings_to_save
 from parporo.api.solution import Solution
 from parporo.api.tables import FilePath
-from parporo.api.team import team_of
 from parporo.errors import InputError, ParporoError
 from parporo.output.display import open_display
 from parporo.output.recorder import Recorder, take_step
 from parporo.output.restart import holds_first_release
 from parporo.output.stopping import Stop
-from parporo.simulation import Simulation as Engine
+from parporo.simulation import Analysis as Engine
 
 
 class _Parts:
@@ -32,7 +32,7 @@ class _Parts:
 
     def __init__(self, engine: Engine) -> None:
         self.engine: Engine | None = engine
-        self.recording: Recording | None = None
+        self.recording: ResultFiles | None = None
 
     def release(self) -> None:
         # Nobody is left to hear of a failure here; `Simulation.close` ends the recording itself.
@@ -157,7 +157,7 @@ class Simulation:
             progress=progress,
             bar=False if self._petsc_may_print else None,
         )
-        self._parts.recording = Recording(recorder, self._case)
+        self._parts.recording = ResultFiles(recorder, self._case)
         self._finished = engine.stepper.finished
         if self._finished:
             self._parts.recording.end()

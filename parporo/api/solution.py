@@ -13,19 +13,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from parporo.activity import activity
 from parporo.api.case import Case
+from parporo.api.communicator import Communicator, team_of
 from parporo.api.mesh import by_cell_number
 from parporo.api.recording import saved_case
 from parporo.api.tables import FilePath
-from parporo.api.team import Team, team_of
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
+from parporo.model.state import State
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.problem.problem import Well
-from parporo.problem.spelling import nearest
 from parporo.results.fields import NAMES, Fields
-from parporo.simulation import Simulation as Engine
-from parporo.stepping.state import State
+from parporo.simulation import Analysis as Engine
+from parporo.spelling import nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,7 +38,7 @@ class Solution:
     Its methods are collective, so call them on every rank, not under `if comm.rank == 0`.
     """
 
-    _team: Team
+    _team: Communicator
     _mesh: DistributedMesh
     _state: State
     _fields: Fields
@@ -155,7 +155,7 @@ class Solution:
         return f"<Solution at t = {self.time:.6g}, step {self.step}>"
 
     @classmethod
-    def _of(cls, team: Team, engine: Engine) -> Solution:
+    def _of(cls, team: Communicator, engine: Engine) -> Solution:
         if not engine.state.solved:
             raise InputError(
                 "there are no fields at t = 0 unless the case has initial.solve or initial.state"

@@ -37,14 +37,14 @@ class MeshTable(TypedDict, total=False):
     perturbation: float
 
 
-class Discretization(TypedDict, total=False):
+class DiscretizationTable(TypedDict, total=False):
     degree: int
     stabilization: Number
     penalty: Number
     warped_faces: Literal["whole", "split"]
 
 
-class Time(TypedDict, total=False):
+class TimeTable(TypedDict, total=False):
     end: Number
     steps: int
     step: Number
@@ -92,7 +92,7 @@ class Load(TypedDict, total=False):
     gravity: Numbers
 
 
-class Well(TypedDict, total=False):
+class WellTable(TypedDict, total=False):
     at: Numbers
     path: Sequence[Numbers] | NDArray[Any]
     share: Literal["length", "permeability"]
@@ -123,7 +123,7 @@ class Boundary(TypedDict, total=False):
     leakage: Leakage
 
 
-class Initial(TypedDict, total=False):
+class InitialTable(TypedDict, total=False):
     fluid_content: Value
     state: Literal["equilibrium", "steady"]
     pressure: Value
@@ -131,31 +131,31 @@ class Initial(TypedDict, total=False):
     solve: bool
 
 
-class Exact(TypedDict):
+class ExactTable(TypedDict):
     displacement: Value
     pressure: Value
 
 
-class Probe(TypedDict):
+class ProbeTable(TypedDict):
     name: str
     at: Numbers
 
 
-class Line(TypedDict, total=False):
+class LineTable(TypedDict, total=False):
     name: Required[str]
     start: Required[Numbers]
     end: Required[Numbers]
     points: int
 
 
-class Solver(TypedDict, total=False):
+class SolverTable(TypedDict, total=False):
     linear: Literal["auto", "fieldsplit", "direct"]
     tolerance: float
     options: str | Sequence[str] | Mapping[str, str | float]
     reuse_jacobian: bool
 
 
-class Output(TypedDict, total=False):
+class OutputTable(TypedDict, total=False):
     directory: FilePath
     every: int
     times: Number | Numbers

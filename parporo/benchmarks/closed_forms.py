@@ -44,7 +44,7 @@ class Rock:
         return self.mobility / self.capacity
 
 
-class Solution(NamedTuple):
+class ClosedForm(NamedTuple):
     """`displacement` is along the one coordinate of the problem, or has a last axis for x and y."""
 
     pressure: Floats
@@ -53,7 +53,7 @@ class Solution(NamedTuple):
 
 def terzaghi(
     layers: Sequence[tuple[float, Rock]], load: float, height: ArrayLike, time: ArrayLike
-) -> Solution:
+) -> ClosedForm:
     """A column of (thickness, rock) from its fixed, sealed base up to its drained, loaded top."""
 
     def climb(frequencies: Floats) -> list[tuple[Floats, Floats, Floats]]:
@@ -85,12 +85,12 @@ def terzaghi(
         norms = norms + rock.capacity * amplitude**2 * squares
         base += thickness
     weights = load * moments / norms * np.exp(-(frequencies**2) * times)
-    return Solution((weights * shape).sum(-1), (weights * swelling).sum(-1) - load * compression[..., 0])
+    return ClosedForm((weights * shape).sum(-1), (weights * swelling).sum(-1) - load * compression[..., 0])
 
 
 def mandel(
     rock: Rock, half_width: float, load: float, x: ArrayLike, y: ArrayLike, time: ArrayLike
-) -> Solution:
+) -> ClosedForm:
     """A slab between rigid plates that press with the mean stress `load`, from its centre."""
     lame, shear, biot, confined = (
         rock.lame_lambda,
@@ -109,10 +109,10 @@ def mandel(
     strain = (biot * mean - load * confined / (2 * shear)) / (2 * (lame + shear))
     integral = (weights * (half_width * np.sin(angles) / roots - across * cosines)).sum(-1)
     moved = (biot * integral - lame * strain * across[..., 0]) / confined, strain * up[..., 0]
-    return Solution((weights * (np.cos(angles) - cosines)).sum(-1), np.stack(moved, axis=-1))
+    return ClosedForm((weights * (np.cos(angles) - cosines)).sum(-1), np.stack(moved, axis=-1))
 
 
-def cryer(rock: Rock, radius: float, load: float, distance: ArrayLike, time: ArrayLike) -> Solution:
+def cryer(rock: Rock, radius: float, load: float, distance: ArrayLike, time: ArrayLike) -> ClosedForm:
     """A ball drained and pressed on its surface, at a distance from its centre."""
     shear, biot, confined = rock.shear_modulus, rock.biot_coefficient, rock.confined_modulus
     bulk = rock.lame_lambda + 2 * shear / 3
@@ -129,12 +129,14 @@ def cryer(rock: Rock, radius: float, load: float, distance: ArrayLike, time: Arr
     weights = weights * np.exp(-(roots**2) * rock.diffusivity * times / radius**2)
     inner, whole = ((weights * (3 * lobe(a) / a**3 - sines / roots)).sum(-1) for a in (angles, roots))
     stretch = (biot * inner + (4 * shear * biot * whole / 3 - load * confined) / bulk) / (3 * confined)
-    return Solution(
+    return ClosedForm(
         (weights * (np.sin(angles) / angles - sines / roots)).sum(-1), stretch * distances[..., 0]
     )
 
 
-def barry_mercer(rock: Rock, well: tuple[float, float], x: ArrayLike, y: ArrayLike, time: float) -> Solution:
+def barry_mercer(
+    rock: Rock, well: tuple[float, float], x: ArrayLike, y: ArrayLike, time: float
+) -> ClosedForm:
     """The unit square with a well of rate 2β sin(βt), β being the diffusivity. Needs α = 1 and no storage."""
     xs, ys = _with_term_axis(x, y)
     waves, angle = np.pi * np.arange(1, 401), rock.diffusivity * time
@@ -158,7 +160,7 @@ def barry_mercer(rock: Rock, well: tuple[float, float], x: ArrayLike, y: ArrayLi
     pressure = 2 * np.sin(angle) * singular + total(sin_x, modes - source * np.sin(angle) / decay, sin_y)
     slopes = (waves * np.cos(waves * xs), sin_y), (sin_x, waves * np.cos(waves * ys))
     moved = [-total(along_x, modes / decay, along_y) for along_x, along_y in slopes]
-    return Solution(rock.confined_modulus * pressure, np.stack(moved, axis=-1))
+    return ClosedForm(rock.confined_modulus * pressure, np.stack(moved, axis=-1))
 
 
 def _with_term_axis(*arrays: ArrayLike) -> list[Floats]:

@@ -36,7 +36,7 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Section:
+class GriddedField:
     """A field on a grid of points, (ordinates, abscissas)."""
 
     quantity: str
@@ -53,7 +53,7 @@ class Comparison:
     reference: str
     panels: list[Panel]
     summary: dict[str, Any]
-    sections: list[Section] = field(default_factory=list)
+    sections: list[GriddedField] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
 
     def draw(self, path: Path) -> None:

@@ -10,7 +10,7 @@ from mpi4py import MPI
 from parporo.arrays import Floats
 from parporo.benchmarks import closed_forms
 from parporo.benchmarks.closed_forms import Rock
-from parporo.benchmarks.comparison import Comparison, Curve, Panel, Section
+from parporo.benchmarks.comparison import Comparison, Curve, GriddedField, Panel
 from parporo.benchmarks.record import Record, recorded
 
 DAY = 86400.0
@@ -60,7 +60,7 @@ def two_layer(run: Record) -> Comparison:
 def mandel(run: Record) -> Comparison:
     rock, across, times = Rock(0.5, 0.75, 0.6, 0.2125, 1.5), np.linspace(0, 1, 48), run.times
 
-    def exact(x: Floats | float, time: Floats | float) -> closed_forms.Solution:
+    def exact(x: Floats | float, time: Floats | float) -> closed_forms.ClosedForm:
         return closed_forms.mandel(rock, 1.0, 1.0, x, 0.1, time)
 
     profiles = [
@@ -91,7 +91,7 @@ def cryer(run: Record) -> Comparison:
 
 
 def barry_mercer(run: Record) -> Comparison:
-    def exact(x: Floats | float, y: Floats | float, time: float) -> closed_forms.Solution:
+    def exact(x: Floats | float, y: Floats | float, time: float) -> closed_forms.ClosedForm:
         return closed_forms.barry_mercer(Rock(1e4, 4.5e4, 1.0, 0.0, 1e-5), (0.25, 0.25), x, y, time)
 
     # The pressure is infinite at the well, so the samples keep their distance.
@@ -135,7 +135,7 @@ def cantilever(run: Record) -> Comparison:
         "∫ σxy + 1/2": stress[..., 0, 1].mean() + 1 / 2,
         "∫ y σxx - 1/6": (gauss * stress[..., 0, 0]).mean() - 1 / 6,
     }
-    section = Section("pressure", ("x", "y"), grid, grid, run.at("pressure", end, grid, grid[:, None]))
+    section = GriddedField("pressure", ("x", "y"), grid, grid, run.at("pressure", end, grid, grid[:, None]))
     return Comparison("degree 3", [Panel("pressure", "y", profiles)], run.summary, [section], figures)
 
 
@@ -152,7 +152,7 @@ def gravity_column(run: Record) -> Comparison:
     ]
     heights = np.linspace(0.25, 99.75, 200)
     sideways = -run.at("effective_stress", end, across, heights[:, None])[..., 0, 0]
-    section = Section("effective horizontal compression", ("x", "y"), across, heights, sideways)
+    section = GriddedField("effective horizontal compression", ("x", "y"), across, heights, sideways)
     figures = {"motion of the top, in metres": abs(run.probes["top"][:, :2]).max()}
     return Comparison("statics", panels, run.summary, [section], figures)
 
@@ -163,7 +163,7 @@ def reservoir(run: Record) -> Comparison:
     given = 500 * (np.minimum(days, 5) ** 2 / 10 + np.clip(days - 5, 0, 25))
     found = Curve("stored + drained", days, np.array([row.stored + row.drained for row in books]), given)
     sections = [
-        Section(
+        GriddedField(
             label, ("x at y = 0, after 30 days", "z"), xs, zs, run.at(name, 30 * DAY, xs, 0.0, zs[:, None])
         )
         for name, label in (("pressure_change", "rise in pressure"), ("damage", "damage"))

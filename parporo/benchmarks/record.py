@@ -12,7 +12,7 @@ from parporo.arrays import Floats
 from parporo.benchmarks import EXAMPLES
 from parporo.case import build_case, read_settings
 from parporo.results.fields import Fields
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 
 
 class Record:
@@ -21,7 +21,7 @@ class Record:
     times: (steps,). probes: by name, (steps, dimension + 1), the displacement and then the pressure.
     """
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Analysis) -> None:
         self.simulation, self.states = simulation, []
         readings = []
         for state in simulation.steps():
@@ -49,7 +49,7 @@ class Record:
 def recorded(comm: MPI.Intracomm, example: str, changes: Sequence[str] = ()) -> Iterator[Record]:
     """`changes` are as after `--set`."""
     case = build_case(comm, read_settings(comm, EXAMPLES / f"{example}.toml", changes))
-    simulation = Simulation(case.problem, case.mesh)
+    simulation = Analysis(case.problem, case.mesh)
     try:
         yield Record(simulation)
     finally:

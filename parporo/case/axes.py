@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from parporo.case.data import DataReader
 from parporo.case.sections import Section
+from parporo.case.varying_values import DataReader
+from parporo.expressions.external import cell_array
+from parporo.expressions.graph import ONE, ZERO, Node
+from parporo.materials.axes import Axes, bedding
 from parporo.mesh.repair.axes import AXES
-from parporo.problem.axes import Axes, bedding
-from parporo.problem.expression.graph import ONE, ZERO, Node
-from parporo.problem.sources import cell_array
 
 
 def read_axes(section: Section, data: DataReader, default: str = "xyz") -> Axes | None:

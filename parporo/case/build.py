@@ -12,24 +12,24 @@ from mpi4py import MPI
 from parporo.activity import activity
 from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
-from parporo.case.data import DataReader, rows_of
 from parporo.case.islands import hold_islands
 from parporo.case.materials import read_material
 from parporo.case.meshing import MeshSource
 from parporo.case.notes import gathered_notes
 from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
+from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
+from parporo.expressions.formula import Formula
+from parporo.expressions.sampling import symmetric
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.problem import problem
-from parporo.problem.formula import Formula
 from parporo.problem.manufactured import Manufactured
-from parporo.problem.sampling import symmetric
 
 
 @dataclass(frozen=True)
-class Case:
+class BuiltCase:
     """`settings` are those it was built from; `to_toml` writes them.
 
     cell_labels: on rank 0, the number that the mesh's file gives each cell, by the cell's id.
@@ -42,8 +42,10 @@ class Case:
 
 
 def build_case(
-    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | MeshSource | None = None
-) -> Case:
+    comm: MPI.Intracomm,
+    settings: Mapping[str, Any],
+    mesh: FaceMesh | DistributedMesh | MeshSource | None = None,
+) -> BuiltCase:
     """Collective, with the same `settings` on every rank, so that every rank raises the same `InputError`.
 
     `settings` mirror a case file, and may also hold Python functions and NumPy arrays. A `mesh` replaces
@@ -55,8 +57,8 @@ def build_case(
 
 
 def _build(
-    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: Mesh | DistributedMesh | MeshSource | None
-) -> Case:
+    comm: MPI.Intracomm, settings: Mapping[str, Any], mesh: FaceMesh | DistributedMesh | MeshSource | None
+) -> BuiltCase:
     sections = Sections(settings)
     time, output = read_time(sections["time"]), _output(sections["output"])
     discretization = _discretization(sections["discretization"])
@@ -98,7 +100,7 @@ def _build(
     with activity("Looking for loose cells"):
         mesh, holding = hold_islands(mesh, described.conditions)
     described = replace(described, conditions=(*described.conditions, *holding))
-    return Case(described, mesh, settings, source.cell_labels)
+    return BuiltCase(described, mesh, settings, source.cell_labels)
 
 
 def _given(section: Section, **changes: Any) -> dict[str, Any]:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from parporo.case.kinds import is_list
 from parporo.case.notes import note
 from parporo.case.tables import COMMON_UNIT, TIME_HEADING, NumberTable
 from parporo.case.units import to_si
+from parporo.case.value_types import is_list
 from parporo.errors import InputError
 
 _INDEX_HEADING = re.compile(

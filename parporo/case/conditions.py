@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from typing import get_args
 
-from parporo.case.data import DataReader
 from parporo.case.materials import non_negative_field
 from parporo.case.sections import Section
+from parporo.case.varying_values import DataReader
 from parporo.errors import InputError
-from parporo.problem.field import Field
+from parporo.expressions.field import Field
 from parporo.problem.manufactured import Manufactured
 from parporo.problem.problem import Condition, FluidKind, Selection, SolidKind
 

@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 
 from parporo.arrays import Booleans, Floats
+from parporo.expressions.field import Site
+from parporo.expressions.formula import Formula
+from parporo.expressions.graph import ZERO
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.axes import is_corner_point
 from parporo.parallel.collective import collective
-from parporo.problem.expression.graph import ZERO
-from parporo.problem.field import Site
-from parporo.problem.formula import Formula
 from parporo.problem.problem import Condition, Selection
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 ISLAND = 0.05  # a body with more than this share of the cells is the user's to hold
 HELD = "held_islands"

@@ -1,22 +1,22 @@
-"""A `[[material]]` table as a `Material`."""
+"""A `[[material]]` table as a `PorousMaterial`."""
 
 from __future__ import annotations
 
 from parporo.case.axes import read_axes, read_net_to_gross, thinned
-from parporo.case.data import DataReader, rows_of
 from parporo.case.sections import Section
+from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
-from parporo.problem.axes import from_axes
-from parporo.problem.elasticity import MODULI, Elasticity, anisotropic, isotropic
-from parporo.problem.expression.graph import ZERO, Node
-from parporo.problem.formula import Formula
-from parporo.problem.laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
-from parporo.problem.problem import Material, Selection
-from parporo.problem.sampling import definite, non_negative, positive
+from parporo.expressions.formula import Formula
+from parporo.expressions.graph import ZERO, Node
+from parporo.expressions.sampling import definite, non_negative, positive
+from parporo.materials.axes import from_axes
+from parporo.materials.formula_laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
+from parporo.materials.moduli import MODULI, Elasticity, anisotropic, isotropic
+from parporo.problem.problem import PorousMaterial, Selection
 
 
-def read_material(section: Section, fluid: Section, data: DataReader) -> Material:
-    return Material(
+def read_material(section: Section, fluid: Section, data: DataReader) -> PorousMaterial:
+    return PorousMaterial(
         cells=Selection(section.key, section["region"] or (), data.optional(section, "where")),
         law=read_law(section, data),
         biot_coefficient=non_negative_field(section, "biot_coefficient", data),

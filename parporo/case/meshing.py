@@ -19,10 +19,10 @@ from parporo.case.sections import Section
 from parporo.errors import InputError
 from parporo.mesh.distribute import distribute
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.repair.axes import AXES, is_corner_point, recovered_axes
 from parporo.parallel.collective import collective, on_root
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 
 @contextmanager
@@ -39,9 +39,11 @@ def blamed_on(key: str) -> Iterator[None]:
 class MeshSource:
     """Makes the mesh when it is first needed, so that most faults in a case are found before. Collective."""
 
-    def __init__(self, comm: MPI.Intracomm, section: Section, ready: Mesh | DistributedMesh | None) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, section: Section, ready: FaceMesh | DistributedMesh | None
+    ) -> None:
         self.comm, self._section, self._ready = comm, section, ready
-        self._whole: Mesh | None = None
+        self._whole: FaceMesh | None = None
         self._given = comm.bcast(ready is not None)
         self._generated = not self._given and "file" not in section
         if self._generated:
@@ -133,7 +135,7 @@ class MeshSource:
                 whole = load_mesh(path, scale=section["scale"], glue=section["glue"], boundary_files=files)
         return self._distribute(whole)
 
-    def _distribute(self, whole: Mesh | None) -> DistributedMesh:
+    def _distribute(self, whole: FaceMesh | None) -> DistributedMesh:
         """Of the whole mesh only the numbering of its cells is kept, since a source may outlive a run."""
         if whole is not None:
             none = np.arange(0)

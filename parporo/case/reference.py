@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 from parporo.case.schema import SCHEMA, Inline, Key, Table
-from parporo.problem.expression import parser
-from parporo.problem.expression.functions import FUNCTIONS
+from parporo.expressions import parser
+from parporo.expressions.functions import FUNCTIONS
 
 MARKER = "<!-- The rest is written by: python -m parporo.case.reference docs/case-reference.md -->"
 

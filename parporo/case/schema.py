@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from parporo.case.kinds import (
+from parporo.case.value_types import (
     Boolean,
     Choice,
     Datum,
@@ -18,8 +18,8 @@ from parporo.case.kinds import (
     PetscOptions,
     Scale,
 )
-from parporo.problem.elasticity import MODULI
-from parporo.problem.laws import DEFAULT_DAMAGE
+from parporo.materials.formula_laws import DEFAULT_DAMAGE
+from parporo.materials.moduli import MODULI
 
 MAXIMUM_CELLS_PER_RANK = 20_000_000
 MAXIMUM_DEGREE = 8

@@ -7,7 +7,7 @@ from typing import Any
 
 from parporo.case.schema import SCHEMA, Inline, Table
 from parporo.errors import InputError
-from parporo.problem.spelling import nearest, shortened
+from parporo.spelling import nearest, shortened
 
 
 class Section:

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from parporo.case.kinds import FilePath, Kind, Name, PetscOptions
 from parporo.case.schema import SCHEMA, Inline, Table
 from parporo.case.sections import as_rows, unknown_key
+from parporo.case.value_types import FilePath, Kind, Name, PetscOptions
 from parporo.errors import InputError
 from parporo.parallel.collective import on_root
-from parporo.problem.spelling import shortened
+from parporo.spelling import shortened
 from parporo.text import read_bytes, read_text
 
 Settings = dict[str, Any]

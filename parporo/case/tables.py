@@ -11,7 +11,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
-from parporo.problem.spelling import nearest, shortened
+from parporo.spelling import nearest, shortened
 from parporo.text import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d++[.,]?\d*|[.,]\d+)([eEdD][-+]?\d+)?")

@@ -9,7 +9,7 @@ from typing import Any
 from parporo.case.notes import note
 from parporo.case.unit_names import doubts, for_pint, refusal
 from parporo.errors import InputError
-from parporo.problem.spelling import shortened
+from parporo.spelling import shortened
 
 _LONGEST = 80
 _WORD = r"[^\W\d²³¹]+"

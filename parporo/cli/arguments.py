@@ -38,7 +38,7 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
     parser = _parser(command, named)
     ours, petsc_options = _split(words[named:], parser)
     if not named and ours and ours[0].isalpha() and not Path(ours[0]).exists():
-        from parporo.problem.spelling import nearest
+        from parporo.spelling import nearest
 
         raise InputError(f"{ours[0]!r} is neither a case file nor a command{nearest(ours[0], COMMANDS)}")
     return parser.parse_args(ours, argparse.Namespace(command=command, petsc_options=petsc_options))

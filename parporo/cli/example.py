@@ -8,7 +8,7 @@ from argparse import Namespace
 from parporo.benchmarks import EXAMPLES
 from parporo.errors import InputError
 from parporo.output.files import writing
-from parporo.problem.spelling import nearest
+from parporo.spelling import nearest
 
 
 def example(arguments: Namespace) -> int:

@@ -11,8 +11,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.errors import ParporoError
+from parporo.linalg.failures import MORE_MEMORY, translated
 from parporo.parallel.collective import is_shared, within
-from parporo.solvers.failures import MORE_MEMORY, translated
 
 # How long a rank that has failed waits for the others to do so too, and then for a lower one to speak.
 PATIENCE_SECONDS = 3.0

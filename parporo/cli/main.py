@@ -67,7 +67,7 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
         return error.status
 
     with activity("Loading the libraries"):
-        from parporo.api.team import team_of
+        from parporo.api.communicator import team_of
         from parporo.cli.failure import Failures
 
     if arguments.command == "run":

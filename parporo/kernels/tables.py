@@ -15,7 +15,7 @@ from parporo.arrays import Floats, Integers
 NEGLIGIBLE = 2e-14
 
 
-class Table(NamedTuple):
+class PackedMatrix(NamedTuple):
     """values: (slots,) if all items share them, else (groups, slots, lanes).
 
     slots: (inner, outer), where each entry is kept, or -1 if it is zero in every item.
@@ -25,14 +25,14 @@ class Table(NamedTuple):
     slots: Integers
 
 
-_packed: dict[tuple[Any, ...], Table] = {}
+_packed: dict[tuple[Any, ...], PackedMatrix] = {}
 
 
-def table_of(matrices: Floats, lanes: int) -> Table:
+def table_of(matrices: Floats, lanes: int) -> PackedMatrix:
     """Of (items or 1, inner, outer), which must not change later. Its transpose and later users share it."""
     if matrices.strides[1] < matrices.strides[2]:
         values, slots = table_of(matrices.swapaxes(1, 2), lanes)
-        return Table(values, slots.T)
+        return PackedMatrix(values, slots.T)
     key = matrices.ctypes.data, matrices.shape, matrices.strides, lanes
     if key not in _packed:
         _packed[key] = _pack(matrices, lanes)
@@ -59,7 +59,7 @@ def by_lanes(array: NDArray[Any], lanes: int, result: NDArray[Any]) -> NDArray[A
     return result
 
 
-def _pack(matrices: Floats, lanes: int) -> Table:
+def _pack(matrices: Floats, lanes: int) -> PackedMatrix:
     items, inner, outer = matrices.shape
     sizes = abs(matrices)
     with np.errstate(all="ignore"):
@@ -76,7 +76,7 @@ def _pack(matrices: Floats, lanes: int) -> Table:
     values = matrices.reshape(items, -1).take(np.flatnonzero(stored), axis=1)
     if items > 1:
         values = by_lanes(values, lanes, aligned(-(-items // lanes), values.shape[1], lanes))
-    return Table(values if items > 1 else values[0], np.maximum(slots, slots.T) if mirrored else slots)
+    return PackedMatrix(values if items > 1 else values[0], np.maximum(slots, slots.T) if mirrored else slots)
 
 
 def _symmetric(matrices: Floats, inverses: Floats, floor: Floats) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Integers
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.groups import carry_over
 from parporo.mesh.repair.loops import turned
@@ -14,7 +14,7 @@ from parporo.mesh.repair.shapes import Shapes, round_off
 from parporo.mesh.repair.sides import Listing, match
 
 
-def connect(raw: RawMesh) -> Mesh:
+def connect(raw: RawMesh) -> FaceMesh:
     """For conforming cells with planar faces, turning either way. Points and cells keep their numbers.
 
     Anything less tidy goes through `parporo.mesh.load.repair_mesh`.
@@ -25,7 +25,7 @@ def connect(raw: RawMesh) -> Mesh:
     inward = cell_measures(sides, Shapes.of(points, sides.loops), listing.cell_count) < 0
     sides = sides.with_loops(turned(sides.loops, inward[sides.cells]))
     pairs = face_sides(match(sides, listing))
-    mesh = Mesh(points, sides.loops.take(pairs[:, 0]), by_side(sides.cells, pairs), listing.cell_count)
+    mesh = FaceMesh(points, sides.loops.take(pairs[:, 0]), by_side(sides.cells, pairs), listing.cell_count)
     mesh.notes.extend(raw.notes)
     carry_over(mesh, listing, np.arange(mesh.cell_count), pairs)
     return mesh
@@ -42,7 +42,7 @@ def by_side(values: Integers, pairs: Integers) -> Integers:
     return np.where(pairs == OUTSIDE, OUTSIDE, values[pairs])
 
 
-def box_sides(mesh: Mesh) -> dict[str, Integers]:
+def box_sides(mesh: FaceMesh) -> dict[str, Integers]:
     """`xmin` to `zmax`: the boundary faces on each side of the bounding box that has any."""
     faces = mesh.faces.take(mesh.boundary_faces)
     normals, corners = Shapes.of(mesh.points, faces).normals, mesh.points[faces.values]

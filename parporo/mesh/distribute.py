@@ -10,7 +10,7 @@ from mpi4py import MPI
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.partition import cell_graph, curve_order, partition
 from parporo.mesh.piece import Piece, inverse, join
 from parporo.parallel.collective import collective
@@ -41,7 +41,7 @@ class Slab:
     notes: list[str]
 
     @classmethod
-    def whole(cls, mesh: Mesh) -> Slab:
+    def whole(cls, mesh: FaceMesh) -> Slab:
         return cls(
             np.asarray(mesh.points, dtype=float),
             np.arange(len(mesh.points)),
@@ -73,7 +73,7 @@ class Slab:
         )
 
 
-def distribute(comm: MPI.Intracomm, mesh: Mesh | None) -> DistributedMesh:
+def distribute(comm: MPI.Intracomm, mesh: FaceMesh | None) -> DistributedMesh:
     """Partition rank 0's mesh with METIS and spread it; the others pass None. Collective.
 
     Ids are the numbers in `mesh`, except that points of no face are left out.
@@ -91,7 +91,7 @@ def distribute(comm: MPI.Intracomm, mesh: Mesh | None) -> DistributedMesh:
     return migrate(comm, slab or empty, destinations)
 
 
-def without_loose_points(mesh: Mesh) -> Mesh:
+def without_loose_points(mesh: FaceMesh) -> FaceMesh:
     used = np.bincount(mesh.faces.values, minlength=len(mesh.points)) > 0
     if used.all():
         return mesh
@@ -125,7 +125,7 @@ def migrate(comm: MPI.Intracomm, slab: Slab, destinations: Integers) -> Distribu
     regions = _groups(slab.region_names, route.send_ragged(slab.cell_regions).take(order))
     data = {name: route.send(values)[order] for name, values in slab.cell_data.items()}
 
-    mesh = Mesh(points, faces, face_cells, len(cell_ids), regions, boundaries, data, list(slab.notes))
+    mesh = FaceMesh(points, faces, face_cells, len(cell_ids), regions, boundaries, data, list(slab.notes))
     # A fair coin for each face shares an interface evenly between its two ranks.
     face_owners = np.where(uniform(face_ids) < 0.5, cell_ranks[:, 0], cell_ranks[:, 1])
     return join(

@@ -8,7 +8,7 @@ from functools import cached_property
 from mpi4py import MPI
 
 from parporo.mesh.geometry import Geometry, measure
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.parallel.numbering import Numbering
 
 
@@ -23,7 +23,7 @@ class DistributedMesh:
     """
 
     comm: MPI.Intracomm
-    local: Mesh
+    local: FaceMesh
     cells: Numbering
     faces: Numbering
     points: Numbering

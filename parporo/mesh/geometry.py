@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ def sum_by(groups: Integers, values: Floats, count: int) -> Floats:
     return np.stack([np.bincount(groups, column, count) for column in values.T], axis=1).astype(float)
 
 
-def measure(mesh: Mesh) -> Geometry:
+def measure(mesh: FaceMesh) -> Geometry:
     """Exact for non-convex shapes; every sum is about a local origin, so UTM offsets cost no digits."""
     origins = mesh.points[mesh.faces.values[mesh.faces.offsets[:-1]]]
     vectors, shifts = _face_vectors(mesh, origins)
@@ -44,7 +44,7 @@ def measure(mesh: Mesh) -> Geometry:
     )
 
 
-def _face_vectors(mesh: Mesh, origins: Floats) -> tuple[Floats, Floats]:
+def _face_vectors(mesh: FaceMesh, origins: Floats) -> tuple[Floats, Floats]:
     """Each face's measure times its normal, and its centroid less its origin."""
     if mesh.dimension == 2:
         edges = mesh.points[mesh.faces.values[1::2]] - origins

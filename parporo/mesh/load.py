@@ -13,7 +13,7 @@ from parporo.activity import activity
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.mesh.connect import box_sides, by_side, face_sides
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.agreement import has_deceptive_void, keeps_volumes, same_contacts
 from parporo.mesh.repair.axes import AXES, cell_axes
@@ -28,13 +28,13 @@ from parporo.mesh.repair.points import checked_points, coincident, used_points
 from parporo.mesh.repair.shapes import Shapes, dot, round_off
 from parporo.mesh.repair.sides import Listing, Sides, match
 from parporo.mesh.repair.tangles import roundings
-from parporo.problem.spelling import counted, describe_point
+from parporo.spelling import counted, describe_point
 
 _SAME_UNIT = 0.02  # a foot may be typed as 0.3
 
 
 @dataclass
-class FileMesh(Mesh):
+class FileMesh(FaceMesh):
     """A mesh that remembers its file. Its cells are in the file's order, less any that were dropped.
 
     labels: each cell's number in the file.
@@ -174,7 +174,7 @@ def _finish(joined: _Joined) -> FileMesh:
     return mesh
 
 
-def values_by_cell(mesh: Mesh, values: Floats, source: str) -> Floats:
+def values_by_cell(mesh: FaceMesh, values: Floats, source: str) -> Floats:
     """The rows of a one-value-a-cell list that belong to the cells of the whole, serial mesh.
 
     The list may also hold values for the cells that were inactive or dropped. `source` names it in errors.
@@ -238,7 +238,7 @@ def _former_centres(joints: Joints, unglued: Sides, pairs: Integers) -> tuple[In
     return rows, (centres[:, firsts] + centres[:, firsts + counts - 1]) / 2
 
 
-def _refuse_crushed(mesh: Mesh, centres: Floats, kept: Integers, listing: Listing) -> None:
+def _refuse_crushed(mesh: FaceMesh, centres: Floats, kept: Integers, listing: Listing) -> None:
     """Gluing and splitting move faces a little, which a very thin cell may not survive."""
     shapes, measures = Shapes.of(mesh.points, mesh.faces), np.zeros(mesh.cell_count)
     for sign, cells in zip((1, -1), mesh.face_cells.T, strict=True):

@@ -13,7 +13,7 @@ OUTSIDE = -1
 
 
 @dataclass
-class Mesh:
+class FaceMesh:
     """Closed cells bounded by planar faces. Neither cells nor faces need be convex.
 
     points: (points, dimension), in metres.

@@ -8,7 +8,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.geometry import measure
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 
 # METIS may be built with 32-bit integers, in which it sums the weights.
 _LARGEST_TOTAL_WEIGHT = 2**29
@@ -34,7 +34,7 @@ class Graph:
     work: Integers
 
 
-def cell_graph(mesh: Mesh) -> Graph:
+def cell_graph(mesh: FaceMesh) -> Graph:
     """The graph of a whole mesh's cells.
 
     A face between round cells weighs 1, since each costs the same to exchange. The broad faces
@@ -65,7 +65,7 @@ def _graph(first: Integers, second: Integers, weights: Integers, work: Integers)
     return Graph(neighbours, np.bincount(edges, weights[apart]).astype(np.int64), work)
 
 
-def cell_work(mesh: Mesh) -> Integers:
+def cell_work(mesh: FaceMesh) -> Integers:
     """A cell's condensed block couples each of its faces with every other."""
     cells = mesh.face_cells.ravel()
     return np.bincount(cells[cells != OUTSIDE], minlength=mesh.cell_count)[: mesh.cell_count] ** 2

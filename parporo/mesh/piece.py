@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parporo.arrays import Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.parallel.numbering import Numbering, positions_in
 
 
@@ -22,7 +22,7 @@ class Piece:
     face_keys, point_keys: local numbers will rise with these, among the owned and among the ghosts.
     """
 
-    mesh: Mesh
+    mesh: FaceMesh
     cell_ids: Integers
     cell_ranks: Integers
     face_ids: Integers

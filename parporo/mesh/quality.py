@@ -9,8 +9,8 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import FileMesh
-from parporo.mesh.mesh import Mesh
-from parporo.problem.spelling import describe_point
+from parporo.mesh.mesh import FaceMesh
+from parporo.spelling import describe_point
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class CellQuality:
         return f"cell {self.label} at {describe_point(self.centre)}: {shape}"
 
 
-def worst_cells(mesh: Mesh, count: int = 5) -> list[CellQuality]:
+def worst_cells(mesh: FaceMesh, count: int = 5) -> list[CellQuality]:
     """The cells of lowest quality, the worst first."""
     geometry, sides, dimension = measure(mesh), mesh.cell_sides, mesh.dimension
     surfaces = np.bincount(sides.rows, geometry.face_measures[sides.values // 2], mesh.cell_count)

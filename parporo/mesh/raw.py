@@ -38,7 +38,7 @@ DIMENSIONS = {
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Cells of one shape, a key of `DIMENSIONS`. Nodes are rows of `RawMesh.points`, from 0.
 
     nodes: (cells, corners) for a standard shape, corner nodes only. For `polygon`, a row of nodes
@@ -64,7 +64,7 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Pillars:
+class PillarLines:
     """What makes one block of hexahedra a corner-point grid. A cell's first four corners are on its K+ side.
 
     feet, slopes: (pillars, 2), x and y where z is 0, and their change with z.
@@ -96,7 +96,7 @@ class Pillars:
 
 @dataclass
 class RawMesh:
-    """Cells are named by their places (see `Block`), which together run from 0 to `place_count` - 1.
+    """Cells are named by their places (see `CellBlock`), which together run from 0 to `place_count` - 1.
 
     points: (points, 2 or 3). Keep float32 if the file has it: it sets the tolerances.
     source: the file, for messages.
@@ -114,7 +114,7 @@ class RawMesh:
     """
 
     points: Floats
-    blocks: list[Block]
+    blocks: list[CellBlock]
     source: str = "the mesh"
     labels: Integers | None = None
     groups: dict[str, Integers] = field(default_factory=dict)
@@ -123,7 +123,7 @@ class RawMesh:
     cell_data: dict[str, Floats] = field(default_factory=dict)
     file_cells: Integers | None = None
     file_cell_count: int | None = None
-    pillars: Pillars | None = None
+    pillars: PillarLines | None = None
     notes: list[str] = field(default_factory=list)
 
     @property

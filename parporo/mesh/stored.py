@@ -19,7 +19,7 @@ from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.distribute import Slab, migrate, without_loose_points
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.partition import FEWEST_A_PART, Graph, cell_graph, clusters, partition_clusters, quotient
 from parporo.mesh.piece import inverse
 from parporo.parallel.collective import collective, on_root
@@ -42,7 +42,7 @@ def is_stored(path: str | Path) -> bool:
         return False
 
 
-def write_mesh(path: str | Path, mesh: Mesh) -> None:
+def write_mesh(path: str | Path, mesh: FaceMesh) -> None:
     """Store a whole mesh, from one process. A file already there is replaced only by a complete one."""
     path = Path(path)
     partial = path.parent / f".{path.name}.{os.getpid()}.partial"
@@ -71,7 +71,7 @@ def read_stored(comm: MPI.Intracomm, path: str | Path) -> DistributedMesh:
     return migrate(comm, slab, owners[runs])
 
 
-def _tables(mesh: Mesh) -> dict[str, Any]:
+def _tables(mesh: FaceMesh) -> dict[str, Any]:
     """Cells cluster by cluster, faces and points following them, so that a slice is a compact piece."""
     graph = cell_graph(mesh)
     parts = clusters(graph)

@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.space import Space
 from parporo.errors import InputError
 from parporo.output import hdf5
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
 from parporo.parallel.hashing import uniform
-from parporo.results.snapshot import Snapshot
+from parporo.resume.snapshot import Snapshot
+from parporo.spaces.space import Space
 
 VERSION = 2
 # Of the coordinates' size: well above round-off, whatever the machine and the order of the sums.

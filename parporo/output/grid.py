@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.assembly.points import by_batch, modes_at
-from parporo.assembly.space import Space
-from parporo.output.shapes import Block, blocks_of
+from parporo.output.shapes import ShapeBlock, blocks_of
 from parporo.results.fields import Fields
+from parporo.spaces.points import by_batch, modes_at
+from parporo.spaces.space import Space
 
 Arrays = dict[str, NDArray[Any]]
 
@@ -70,7 +70,9 @@ class Grid:
             self._evaluate(block, start, coefficients, values)
         return {name: array[:, 0] if array.shape[1] == 1 else array for name, array in values.items()}
 
-    def _evaluate(self, block: Block, start: int, coefficients: dict[str, Floats], values: Arrays) -> None:
+    def _evaluate(
+        self, block: ShapeBlock, start: int, coefficients: dict[str, Floats], values: Arrays
+    ) -> None:
         count, width, _ = block.points.shape
         for number, places, rows in by_batch(self._space, block.cells):
             modes = modes_at(self._space.batches[number], rows, block.points[places].swapaxes(1, 2))

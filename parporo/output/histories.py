@@ -15,13 +15,13 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.errors import InputError
+from parporo.model.state import State
 from parporo.output.files import set_aside, write_at, write_whole, writing
 from parporo.output.names import csv_row, distinct
 from parporo.parallel.collective import collective
-from parporo.problem.spelling import describe_point
 from parporo.results.balance import MassBalance
-from parporo.simulation import Simulation
-from parporo.stepping.state import State
+from parporo.simulation import Analysis
+from parporo.spelling import describe_point
 
 # Further tables are opened for each write, since a process may have as few as 256 files open.
 KEPT_OPEN = 16
@@ -33,7 +33,7 @@ LONGEST_NAME = 50
 MANY_ROWS, COLUMN_BYTES = 10_000_000, 18
 
 
-class Table:
+class HistoryFile:
     """One file, on one rank. It keeps the rows up to `last_step` of a table with the same columns.
 
     places: (rows, columns), the first columns of each step's rows, which never change.
@@ -126,9 +126,9 @@ class Histories:
     names: those of its files.
     """
 
-    def __init__(self, simulation: Simulation) -> None:
+    def __init__(self, simulation: Analysis) -> None:
         self._simulation = simulation
-        self._tables: dict[str, Table] = {}
+        self._tables: dict[str, HistoryFile] = {}
         lines = simulation.problem.lines
         stems = distinct((line.name[:LONGEST_NAME] for line in lines), r"[^\w-]", str.casefold)
         ends = np.cumsum([line.points for line in lines], dtype=int).tolist()
@@ -191,7 +191,9 @@ class Histories:
             for name, titles in columns.items():
                 if titles and simulation.comm.rank == 0:
                     places, keep_open = self._places(name), len(self._tables) < KEPT_OPEN
-                    self._tables[name] = Table(directory / name, titles, last_step, say, places, keep_open)
+                    self._tables[name] = HistoryFile(
+                        directory / name, titles, last_step, say, places, keep_open
+                    )
         self._note_size()
 
     def measure(self, state: State) -> dict[str, Floats]:

@@ -13,7 +13,7 @@ from parporo.output.progress import Progress
 from parporo.output.provenance import record_launch, save_case
 from parporo.output.restart import Checkpoints, Saved
 from parporo.parallel.collective import collective
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 from parporo.stepping.schedule import same_time
 
 
@@ -28,7 +28,7 @@ class Launch:
         self._folder: Folder | None = None
 
     def prepare(
-        self, simulation: Simulation, checkpoints: Checkpoints, progress: Progress, tables: Iterable[str] = ()
+        self, simulation: Analysis, checkpoints: Checkpoints, progress: Progress, tables: Iterable[str] = ()
     ) -> Saved | None:
         """The checkpoint to go on from, if any. Collective, and touches no file if it refuses.
 

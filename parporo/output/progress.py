@@ -8,14 +8,14 @@ from contextlib import AbstractContextManager, nullcontext
 from time import perf_counter
 from typing import Any, TextIO
 
-from parporo.assembly.totals import describe_totals
+from parporo.linalg.statistics import Statistics
+from parporo.model.state import State
 from parporo.output.display import Display, can_redraw, open_display
 from parporo.output.files import writing
 from parporo.output.watcher import CLEAR, span
-from parporo.problem.spelling import counted
-from parporo.simulation import Simulation
-from parporo.solvers.statistics import Statistics
-from parporo.stepping.state import State
+from parporo.simulation import Analysis
+from parporo.spelling import counted
+from parporo.terms.totals import describe_totals
 
 BAR_WIDTH = 24
 MOST_TOTALS = 6
@@ -53,7 +53,7 @@ class Progress:
             self.end()
             print(message, file=sys.stderr, flush=True)
 
-    def introduce(self, simulation: Simulation) -> None:
+    def introduce(self, simulation: Analysis) -> None:
         space = simulation.system.space
         self.say(
             f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "

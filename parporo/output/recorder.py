@@ -15,6 +15,7 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.errors import ParporoError
+from parporo.model.state import State
 from parporo.output.folder import SUMMARY
 from parporo.output.histories import Histories
 from parporo.output.launch import Launch
@@ -24,8 +25,7 @@ from parporo.output.restart import Checkpoints, Saved
 from parporo.output.series import FieldSeries
 from parporo.output.stopping import Stop
 from parporo.parallel.collective import collective, dropping_shared_errors, is_shared, on_root, within
-from parporo.simulation import Simulation
-from parporo.stepping.state import State
+from parporo.simulation import Analysis
 
 CHECKPOINT_SECONDS = 600.0
 # How long a rank that has failed waits to learn that the others have too.
@@ -33,7 +33,7 @@ PATIENCE_SECONDS = 2.0
 _LATE = -1
 
 
-def take_step(simulation: Simulation) -> State | None:
+def take_step(simulation: Analysis) -> State | None:
     """The next state, or None at the end, with the step as a named activity. Collective."""
     with activity("Finding the initial state"):
         number = simulation.state.step + 1
@@ -67,7 +67,7 @@ class Recorder:
 
     def __init__(
         self,
-        simulation: Simulation,
+        simulation: Analysis,
         directory: str | os.PathLike[str] | None = None,
         *,
         settings: Mapping[str, Any] | None = None,
@@ -103,7 +103,7 @@ class Recorder:
         return self.summary
 
     def steps(self) -> Iterator[State]:
-        """`Simulation.steps`, ending early if asked to."""
+        """`Analysis.steps`, ending early if asked to."""
         while not self._request:
             with self._progress.listening():
                 state = take_step(self.simulation)

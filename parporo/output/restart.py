@@ -19,9 +19,9 @@ from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint, read_
 from parporo.output.files import set_aside, writing
 from parporo.output.folder import CASE
 from parporo.parallel.collective import collective, on_root
-from parporo.results.continuity import RECORD, is_of_first_release
-from parporo.results.snapshot import Snapshot
-from parporo.simulation import Simulation
+from parporo.resume.continuity import RECORD, is_of_first_release
+from parporo.resume.snapshot import Snapshot
+from parporo.simulation import Analysis
 
 KEPT = 2
 
@@ -43,7 +43,7 @@ def list_checkpoints(directory: Path) -> list[Path]:
 
 
 def holds_first_release(comm: MPI.Intracomm, directory: Path) -> bool:
-    """`Simulation`'s `first_release`, from the newest header. Faults are left for the reading. Collective."""
+    """`Analysis`'s `first_release`, from the newest header. Faults are left for the reading. Collective."""
 
     def look() -> bool:
         with suppress(OSError):
@@ -67,12 +67,12 @@ def _first_record(directory: Path) -> dict[str, Any]:
 class Checkpoints:
     """Everything is collective."""
 
-    def __init__(self, simulation: Simulation, directory: Path) -> None:
+    def __init__(self, simulation: Analysis, directory: Path) -> None:
         self._simulation, self._comm, self._directory = simulation, simulation.comm, directory
         self._format = CheckpointFormat(simulation.system.space)
 
     def newest(self, warn: Callable[[str], None]) -> Saved | None:
-        """The newest sound one, for `Simulation.restore`; None if there is none at all. Changes no file."""
+        """The newest sound one, for `Analysis.restore`; None if there is none at all. Changes no file."""
         damaged: dict[Path, str] = {}
         for path in on_root(self._comm, lambda: list_checkpoints(self._directory)):
             try:

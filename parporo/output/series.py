@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from parporo.activity import activity
+from parporo.model.state import State
 from parporo.parallel.collective import collective, on_root
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 from parporo.stepping.schedule import same_time
-from parporo.stepping.state import State
 
 if TYPE_CHECKING:
     from parporo.output.grid import Grid
@@ -26,7 +26,7 @@ POLYHEDRA_NOTE = (
 class FieldSeries:
     """It costs nothing until the first fields are written."""
 
-    def __init__(self, simulation: Simulation, directory: Path, say: Callable[[str], None]) -> None:
+    def __init__(self, simulation: Analysis, directory: Path, say: Callable[[str], None]) -> None:
         self._simulation, self._directory, self._say = simulation, directory, say
         self._output = simulation.problem.output
         self._open: tuple[Grid, VtuSeries | VtkhdfSeries] | None = None

@@ -10,7 +10,7 @@ from itertools import permutations, product
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
-from parporo.local.grouping import equal_rows
+from parporo.geometry.grouping import equal_rows
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.repair.loops import turned
 
@@ -23,7 +23,7 @@ _FLAT = 1e-7
 
 
 @dataclass(frozen=True)
-class Block:
+class ShapeBlock:
     """Shapes of one kind, each with points of its own. Those of one cell follow each other.
 
     cells: (shapes,), the mesh cell that each lies in.
@@ -40,7 +40,7 @@ class Block:
     face_counts: Integers | None = None
 
 
-def blocks_of(mesh: DistributedMesh, subdivisions: int) -> Iterator[Block]:
+def blocks_of(mesh: DistributedMesh, subdivisions: int) -> Iterator[ShapeBlock]:
     """With `subdivisions` new points on each edge. A cell that its centroid does not see stays whole."""
     local = mesh.local
     if not local.cell_count:
@@ -60,11 +60,11 @@ def blocks_of(mesh: DistributedMesh, subdivisions: int) -> Iterator[Block]:
             yield _divided(block, subdivisions + 1)
 
 
-def _whole(kind: int, cells: Integers, points: Floats) -> Block:
-    return Block(kind, cells, points, np.arange(points.shape[1])[None])
+def _whole(kind: int, cells: Integers, points: Floats) -> ShapeBlock:
+    return ShapeBlock(kind, cells, points, np.arange(points.shape[1])[None])
 
 
-def _polygons(mesh: DistributedMesh, by_cell: Ragged, edges: Ragged) -> Iterator[Block]:
+def _polygons(mesh: DistributedMesh, by_cell: Ragged, edges: Ragged) -> Iterator[ShapeBlock]:
     starts, ends = (by_cell.rows * len(mesh.local.points) + edges.values[end::2] for end in (0, 1))
     following = np.empty(len(starts), dtype=np.int64)
     following[np.argsort(ends, kind="stable")] = np.argsort(starts, kind="stable")
@@ -82,7 +82,7 @@ def _polygons(mesh: DistributedMesh, by_cell: Ragged, edges: Ragged) -> Iterator
             yield _whole(int(kinds[rows[0]]), cells[rows], points[rows])
 
 
-def _polyhedra(mesh: DistributedMesh, by_cell: Ragged, loops: Ragged) -> Iterator[Block]:
+def _polyhedra(mesh: DistributedMesh, by_cell: Ragged, loops: Ragged) -> Iterator[ShapeBlock]:
     points, general = mesh.local.points, np.ones(len(by_cell), dtype=bool)
     for kind, faces, width in ((TETRAHEDRON, 4, 3), (HEXAHEDRON, 6, 4)):
         alike = np.add.reduceat((loops.counts == width).astype(int), by_cell.offsets[:-1])
@@ -110,7 +110,7 @@ def _polyhedra(mesh: DistributedMesh, by_cell: Ragged, loops: Ragged) -> Iterato
     for rows in equal_rows(vertices.counts):
         corners, chosen = vertices.padded(rows), numbers.take(rows)
         parts = np.arange(corners.shape[1])[None]
-        yield Block(
+        yield ShapeBlock(
             POLYHEDRON, cells[rows], points[corners], parts, faces_within.take(chosen.values), chosen.counts
         )
 
@@ -124,7 +124,7 @@ def _base_and_top(faces: Integers) -> Integers:
     return np.hstack([base, np.take_along_axis(ends[:, 0], rising.argmax(axis=2), axis=1)])
 
 
-def _cones(mesh: DistributedMesh, block: Block) -> tuple[Block, Booleans]:
+def _cones(mesh: DistributedMesh, block: ShapeBlock) -> tuple[ShapeBlock, Booleans]:
     """Simplices from each centroid to the cell's surface, and which shapes they cannot fill."""
     count, width, dimension = block.points.shape
     if block.faces is None or block.face_counts is None:
@@ -146,19 +146,19 @@ def _cones(mesh: DistributedMesh, block: Block) -> tuple[Block, Booleans]:
     return _whole(kind, cells[kept], np.concatenate([apexes, points], axis=1)[kept]), whole
 
 
-def _chosen(block: Block, rows: Integers) -> Block:
+def _chosen(block: ShapeBlock, rows: Integers) -> ShapeBlock:
     if block.faces is None or block.face_counts is None:
         return _whole(block.kind, block.cells[rows], block.points[rows])
     numbers = Ragged.from_counts(block.face_counts, np.arange(len(block.faces))).take(rows)
     faces = block.faces.take(numbers.values)
-    return Block(block.kind, block.cells[rows], block.points[rows], block.parts, faces, numbers.counts)
+    return ShapeBlock(block.kind, block.cells[rows], block.points[rows], block.parts, faces, numbers.counts)
 
 
-def _divided(block: Block, pieces: int) -> Block:
+def _divided(block: ShapeBlock, pieces: int) -> ShapeBlock:
     lattice = _simplex_lattice if block.kind in (TRIANGLE, TETRAHEDRON) else _box_lattice
     weights, parts = lattice(block.points.shape[2], pieces)
     origins = block.points[:, :1]
-    return Block(block.kind, block.cells, origins + weights @ (block.points - origins), parts)
+    return ShapeBlock(block.kind, block.cells, origins + weights @ (block.points - origins), parts)
 
 
 @cache

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from parporo.arrays import Integers
 from parporo.mesh.distributed import DistributedMesh
+from parporo.model.state import State
 from parporo.output import hdf5
 from parporo.output.files import set_aside, writing
 from parporo.output.grid import Arrays, Grid
 from parporo.output.names import distinct
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
-from parporo.stepping.state import State
 
 FILE = "fields.vtkhdf"
 _MESH_OFFSETS = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets")

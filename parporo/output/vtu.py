@@ -15,6 +15,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parporo.arrays import Integers, Ragged
+from parporo.model.state import State
 from parporo.output.files import sync, write_whole, writing
 from parporo.output.folder import PIECE, PIECES
 from parporo.output.grid import Arrays, Grid
@@ -22,7 +23,6 @@ from parporo.output.names import distinct
 from parporo.output.ownership import is_result
 from parporo.output.shapes import HEXAHEDRON, POLYHEDRON, TETRAHEDRON
 from parporo.parallel.collective import collective
-from parporo.stepping.state import State
 
 INDEX = "fields.pvd"
 _ENTRY = re.compile(rf'<DataSet timestep="[^"]+" part="0" file="{PIECES}/step-(\d+)\.pvtu"/>\n')

@@ -8,7 +8,7 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE
 from parporo.plotting.plan import Plan, gathered
-from parporo.plotting.route import Route
+from parporo.plotting.route import SectionLine
 from parporo.plotting.section import crossings
 
 # Of a cell's width: how far a cut is moved to pass between the points in it, and to lie inside the mesh.
@@ -25,7 +25,7 @@ class Curtain:
     start: the distance along the route at which the mesh begins, and from which distances here count.
     """
 
-    def __init__(self, plan: Plan, route: Route) -> None:
+    def __init__(self, plan: Plan, route: SectionLine) -> None:
         mesh, legs = plan.mesh, []
         for first, last, distance in zip(route.points, route.points[1:], route.distances):
             sides, segments = _cut(plan, first, last)

@@ -14,9 +14,9 @@ from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.plotting.figures import describe_time, literal, new_figure, require_matplotlib, unit_for
-from parporo.plotting.section import Section
-from parporo.problem.spelling import nearest
+from parporo.plotting.section import PlaneCut
 from parporo.results.fields import Fields
+from parporo.spelling import nearest
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def draw_fields(
 ) -> Figure:
     """`wanted` are fields, shown by their norm, or components such as `strain_xy`. Collective."""
     chosen = choose_fields(fields, mesh, wanted)
-    section = Section(mesh, plane)
+    section = PlaneCut(mesh, plane)
     width, height = section.high - section.low
     shape = float(np.clip(height / width, FLATTEST, TALLEST))
     columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
@@ -118,7 +118,7 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
     return figure, panels[:count]
 
 
-def _draw(axes: Axes, section: Section, values: Floats, shape: float) -> None:
+def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float) -> None:
     from matplotlib.collections import LineCollection
 
     (left, bottom), (right, top) = section.low, section.high

@@ -16,8 +16,8 @@ from parporo.plotting.curtain import Curtain
 from parporo.plotting.fields import choose_fields, colour_scale, scalars_of
 from parporo.plotting.figures import describe_time, literal, new_figure
 from parporo.plotting.plan import Plan, gathered
-from parporo.plotting.route import Route, route_for
-from parporo.plotting.surface import Surface
+from parporo.plotting.route import SectionLine, route_for
+from parporo.plotting.surface import TopSurface
 from parporo.plotting.wells import WellMark, draw_well, well_marks
 from parporo.problem.problem import Well
 from parporo.results.fields import Fields
@@ -50,7 +50,7 @@ def draw_reservoir(
     chosen = choose_fields(fields, mesh, wanted)
     with activity("Cutting the grid"):
         marks = well_marks(mesh, wells, time)
-        surface, route = Surface(plan, layer), route_for(plan, marks, section)
+        surface, route = TopSurface(plan, layer), route_for(plan, marks, section)
         curtain = Curtain(plan, route)
     stretch = _exaggeration(curtain, exaggeration)
     line = route.between(curtain.start, curtain.start + curtain.high[0])
@@ -129,7 +129,9 @@ def _faintness(cells: float) -> float:
     return 0.3 * min(1.0, 40 / cells)
 
 
-def _draw_map(axes: Axes, surface: Surface, values: Floats, colours: dict[str, Any], frame: Floats) -> None:
+def _draw_map(
+    axes: Axes, surface: TopSurface, values: Floats, colours: dict[str, Any], frame: Floats
+) -> None:
     faint = _faintness(math.sqrt(len(surface.edges) / 4))
     layers = np.unique(surface.polygon_layers)[::-1]
     for layer, order in zip(layers, np.linspace(1, 1.9, len(layers)), strict=True):
@@ -169,7 +171,9 @@ def _draw_section(
     return filled
 
 
-def _mark_section(axes: Axes, plan: Plan, route: Route, curtain: Curtain, wells: Sequence[WellMark]) -> None:
+def _mark_section(
+    axes: Axes, plan: Plan, route: SectionLine, curtain: Curtain, wells: Sequence[WellMark]
+) -> None:
     """The wells that come within a cell's width of the section, projected on it."""
     level = curtain.high[1] + _MARGIN * (curtain.high[1] - curtain.low[1])
     for well in wells:

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.case.kinds import Number
+from parporo.case.value_types import Number
 from parporo.errors import InputError
 from parporo.mesh.geometry import sum_by
 from parporo.plotting.plan import Plan, gathered
 from parporo.plotting.wells import WellMark
-from parporo.problem.spelling import nearest
+from parporo.spelling import nearest
 
 # A section that wound through more wells than this could not be read.
 MOST_WELLS = 8
@@ -24,7 +24,7 @@ _FORMS = "x=5000, y=5000, I=12, J=30, or wells and points such as 'well.0 5200,8
 
 
 @dataclass(frozen=True)
-class Route:
+class SectionLine:
     """`points` is (points, 2), in metres, with no two in a row the same. It may run past the mesh."""
 
     points: Floats
@@ -50,7 +50,7 @@ class Route:
         return distances[leg] + shares[rows, leg] * np.diff(distances)[leg], offsets[rows, leg]
 
 
-def route_for(plan: Plan, wells: Sequence[WellMark], text: str | None) -> Route:
+def route_for(plan: Plan, wells: Sequence[WellMark], text: str | None) -> SectionLine:
     """By default through the wells, or without any along the middle of the grid. Collective."""
     if text is None:
         if not wells:
@@ -71,7 +71,7 @@ def route_for(plan: Plan, wells: Sequence[WellMark], text: str | None) -> Route:
     raise InputError(f"section: expected {_FORMS}, not {text!r}")
 
 
-def _listed(plan: Plan, wells: Sequence[WellMark], text: str) -> Route:
+def _listed(plan: Plan, wells: Sequence[WellMark], text: str) -> SectionLine:
     named, stops = {well.name: well.path[:, :2] for well in wells}, []
     words = re.sub(r"\s*,\s*", ",", text).split()
     for word in words:
@@ -89,10 +89,10 @@ def _listed(plan: Plan, wells: Sequence[WellMark], text: str) -> Route:
         return _extended(plan, points, f"through {', '.join(words)}")
     if len(points) < 2:
         raise InputError(f"section: a line needs two different points, and {text!r} has one")
-    return Route(points, "along the given line")
+    return SectionLine(points, "along the given line")
 
 
-def _row(plan: Plan, index: str, number: int) -> Route:
+def _row(plan: Plan, index: str, number: int) -> SectionLine:
     """Through the middles of the columns that have this I or J."""
     if index not in plan.indices:
         raise InputError(f"section: the cells of this mesh have no {index}; a corner-point grid's do")
@@ -141,7 +141,7 @@ def _through(plan: Plan, stops: Sequence[Floats]) -> Floats:
 
 def _extended(
     plan: Plan, points: Floats, title: str, along: Floats | None = None, reach: float | None = None
-) -> Route:
+) -> SectionLine:
     """Run on by `reach` at both ends, by default past the mesh. A single point's line runs `along`."""
     _, longest, sizes = plan.rectangle
     if len(points) == 1:
@@ -150,4 +150,4 @@ def _extended(
     else:
         ways = points[[0, -1]] - points[[1, -2]]
     ways *= (reach or np.hypot(*sizes)) / np.linalg.norm(ways, axis=1, keepdims=True)
-    return Route(np.concatenate([points[:1] + ways[0], points[1:-1], points[-1:] + ways[1]]), title)
+    return SectionLine(np.concatenate([points[:1] + ways[0], points[1:-1], points[-1:] + ways[1]]), title)

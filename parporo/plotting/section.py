@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.case.kinds import Number
+from parporo.case.value_types import Number
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
@@ -15,7 +15,7 @@ from parporo.mesh.repair.loops import successors
 _NUDGE = 1e-7
 
 
-class Section:
+class PlaneCut:
     """`plane` is text such as "y=0.5". A 3D mesh without one is cut at the middle of y.
 
     axes: the two coordinates that vary. level: the value of the third, in 3D.

@@ -20,7 +20,7 @@ _UPWARD = 1e-3
 _NARROW_COSINE, _WIDE_COSINE, _WIDE_SHARE = np.cos(np.radians(10)), np.cos(np.radians(35)), 0.12
 
 
-class Surface:
+class TopSurface:
     """Building it is collective, and gives every rank the whole.
 
     cells: the owned cell under each of this rank's polygons.

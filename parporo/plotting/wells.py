@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.expressions.field import Site
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
-from parporo.problem.field import Site
 from parporo.problem.problem import Well
 
 if TYPE_CHECKING:

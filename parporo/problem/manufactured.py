@@ -6,14 +6,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from parporo.errors import InputError
-from parporo.problem.expression.calculus import differentiate, substitute
-from parporo.problem.expression.functions import COORDINATES, TIME
-from parporo.problem.expression.graph import ZERO, Node, total
-from parporo.problem.field import Field
-from parporo.problem.formula import ByMaterial, Formula
-from parporo.problem.laws import FormulaLaw, to_components, to_tensor
-from parporo.problem.problem import Material
-from parporo.problem.sampling import NORMAL
+from parporo.expressions.calculus import differentiate, substitute
+from parporo.expressions.field import Field
+from parporo.expressions.formula import ByMaterial, Formula
+from parporo.expressions.functions import COORDINATES, TIME
+from parporo.expressions.graph import ZERO, Node, total
+from parporo.expressions.sampling import NORMAL
+from parporo.materials.formula_laws import FormulaLaw, to_components, to_tensor
+from parporo.problem.problem import PorousMaterial
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Manufactured:
         self,
         displacement: Formula,
         pressure: Formula,
-        materials: Sequence[Material],
+        materials: Sequence[PorousMaterial],
         gravity: Sequence[float] | None,
         fluid_density: float,
     ) -> None:
@@ -47,7 +47,7 @@ class Manufactured:
         self._states = [self._state(material, strain, drive, gravity) for material in materials]
 
     def _state(
-        self, material: Material, strain: list[Node], drive: list[Node], gravity: Sequence[float]
+        self, material: PorousMaterial, strain: list[Node], drive: list[Node], gravity: Sequence[float]
     ) -> _State:
         assert isinstance(material.law, FormulaLaw)
         size = self._dimension

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
-from parporo.problem.field import Field
-from parporo.problem.law import Law
+from parporo.expressions.field import Field
+from parporo.materials.law import Law
 
 Point = tuple[float, ...]
 SolidKind = Literal[
@@ -34,7 +34,7 @@ class Selection:
 
 
 @dataclass(frozen=True)
-class Material:
+class PorousMaterial:
     """`mobility` is (dimension, dimension) in m²/(Pa s); `density` is the saturated bulk's, in kg/m³.
 
     Where selections overlap, the later material holds.
@@ -162,7 +162,7 @@ class Output:
 @dataclass(frozen=True)
 class Problem:
     dimension: int
-    materials: tuple[Material, ...]
+    materials: tuple[PorousMaterial, ...]
     time: Time
     conditions: tuple[Condition, ...] = ()
     force: Field | None = None

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from parporo.model.state import State
 from parporo.results.balance import Balances
-from parporo.stepping.state import State
 
 # A defect is reported from this many times the solver's tolerance, kept within these bounds.
 FAR_ABOVE, BOUNDS = 1e3, (1e-4, 1e-2)

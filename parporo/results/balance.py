@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.system import System
-from parporo.stepping.state import DRAINED, INITIAL, INJECTED, State
+from parporo.model.state import DRAINED, INITIAL, INJECTED, State
+from parporo.model.system import System
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,7 @@ class Balances:
     def __init__(self, system: System) -> None:
         self._system = system
         self._latest: tuple[State, MassBalance] | None = None
-        self._extent = system.space.sum([system.space.mesh.geometry.cell_measures.sum()])[0] ** (
-            1 / system.space.dimension
-        )
+        self._extent = system.space.sum([system.space.cell_measures.sum()])[0] ** (1 / system.space.dimension)
         local = system.space.mesh.local
         self._faces = faces = local.boundary_faces
         groups = {
@@ -60,7 +58,7 @@ class Balances:
     def boundaries(self, state: State) -> dict[str, BoundaryTotals]:
         system, faces = self._system, self._faces
         space, dimension = system.space, system.space.dimension
-        roots = np.sqrt(space.mesh.geometry.face_measures[faces])[:, None]
+        roots = space.facet_roots[faces][:, None]
 
         def resultants(vector: Floats) -> Floats:
             return space.faces.restrict(space.split(vector).faces, faces)[..., 0] * roots
@@ -82,10 +80,10 @@ class Balances:
     def force_defect(self, state: State) -> float:
         """The resultant of the loads and the reactions, over the size of the forces at play."""
         system, space = self._system, self._system.space
-        geometry, faces = space.mesh.geometry, space.faces.topology.boundary_faces
+        faces = space.faces.topology.boundary_faces
         cells, areas = space.faces.topology.face_cells[faces, 0], space.faces.measures[faces]
         sides, loads, fields = (space.split(part) for part in (state.sides, state.loads.force, state.vector))
-        roots, held = np.sqrt(geometry.cell_measures), system.supports.faces
+        roots, held = space.cell_roots, system.supports.faces
         applied = np.concatenate(
             [loads.cells[..., 0] * roots[:, None], loads.faces[faces, :, 0] * np.sqrt(areas)[:, None]]
         )
@@ -107,7 +105,7 @@ class Balances:
 
     def _mass(self, state: State) -> MassBalance:
         system = self._system
-        space, roots = system.space, np.sqrt(system.space.mesh.geometry.cell_measures)
+        space, roots = system.space, system.space.cell_roots
         stored = space.split(state.sides).pressure[:, 0] * roots - state.fluid[:, INITIAL]
         terms = np.column_stack([stored, state.fluid[:, INJECTED], state.fluid[:, DRAINED]])
         # An undrained body moves no fluid at all; what its pressure would expel still gives a scale.

@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.assembly.offsets import Offsets
-from parporo.assembly.points import by_batch, locate, modes_at
-from parporo.assembly.system import System
-from parporo.local.basis import mode_count
-from parporo.local.products import multiply
-from parporo.local.reported import displacement_map
+from parporo.geometry.basis import mode_count
+from parporo.geometry.products import multiply
+from parporo.hho.reported import displacement_map
+from parporo.materials.law import COMPONENTS, tensor_basis
+from parporo.model.offsets import Offsets
+from parporo.model.state import State
+from parporo.model.system import System
 from parporo.parallel.collective import collective
-from parporo.problem.law import COMPONENTS, tensor_basis
-from parporo.stepping.state import State
+from parporo.spaces.points import by_batch, locate, modes_at
 
 _TENSORS = ("strain", "effective_stress", "total_stress")
 NAMES = ("displacement", "pressure", *_TENSORS, "darcy_flux", "fluid_content")
@@ -66,7 +66,7 @@ class Fields:
     def means(self, name: str) -> Floats:
         """(owned cells, *shape)."""
         values = self.coefficients(name)[..., 0]
-        return values / np.sqrt(self._space.mesh.geometry.cell_measures).reshape(-1, *[1] * (values.ndim - 1))
+        return values / self._space.cell_roots.reshape(-1, *[1] * (values.ndim - 1))
 
     def in_cells(self, names: Sequence[str], cells: Integers, points: Floats) -> dict[str, Floats]:
         """Each field, (pairs, *shape), of the owned `cells` (pairs,) at `points` (pairs, dimension)."""

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.batch import Batch
-from parporo.assembly.data import Datum, TimeRule
-from parporo.assembly.sealed import SealedBodies
-from parporo.assembly.space import Space
 from parporo.kernels.sweep import Sweep
+from parporo.model.sealed import SealedBodies
+from parporo.model.state import State
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Exact
-from parporo.stepping.state import State
+from parporo.spaces.batch import Batch
+from parporo.spaces.projection import ProjectedData, TimeRule
+from parporo.spaces.space import Space
 
 
 class Interpolant:
@@ -25,11 +25,11 @@ class Interpolant:
         self._owned = np.arange(space.faces.numbering.owned)
         self._facets = space.faces.facets(self._owned)
         with collective(space.comm):
-            self._pressure = Datum(space.cell_count, space.modes).add_in_cells(space, exact.pressure)
-            self._cells = Datum(space.cell_count, space.dimension, space.modes).add_in_cells(
+            self._pressure = ProjectedData(space.cell_count, space.modes).add_in_cells(space, exact.pressure)
+            self._cells = ProjectedData(space.cell_count, space.dimension, space.modes).add_in_cells(
                 space, exact.displacement
             )
-            self._faces = Datum(len(self._facets), space.dimension, space.facet_modes)
+            self._faces = ProjectedData(len(self._facets), space.dimension, space.facet_modes)
             for patch in space.patches(self._facets):
                 rows = np.searchsorted(self._facets, patch.faces)
                 self._faces.add(rows, exact.displacement.sample(patch.site), patch.project)

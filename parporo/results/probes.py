@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.points import by_batch, locate, modes_at
-from parporo.assembly.space import Space
-from parporo.local.reported import displacement_map
+from parporo.hho.reported import displacement_map
+from parporo.spaces.points import by_batch, locate, modes_at
+from parporo.spaces.space import Space
 
 # While it is placed or read, each pair of a point and a cell takes a copy of the cell's basis or polynomials.
 PAIRS_AT_ONCE = 2048

@@ -14,12 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.loads import LoadCase
-from parporo.assembly.sealed import SealedBodies
-from parporo.assembly.system import System
 from parporo.errors import SolverError
+from parporo.linalg.statistics import Statistics
+from parporo.model.sealed import SealedBodies
+from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.statistics import Statistics
+from parporo.terms.loads import LoadCase
 
 # A body at rest or in rigid motion has no energy to measure errors by, so this share of its unknowns does.
 SMALLEST_SIZE = 1e-5

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.space import Space
+from parporo.spaces.space import Space
 
 # Entries of each vector that are combined at a time, so that the result stays in cache.
 CACHED_ENTRIES = 8192

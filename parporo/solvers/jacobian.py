@@ -7,13 +7,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.scaling import Scaling
-from parporo.assembly.sealed import SealedBodies
-from parporo.assembly.system import System
+from parporo.linalg.linear_solver import LinearSolver
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
+from parporo.model.scaling import Scaling
+from parporo.model.sealed import SealedBodies
+from parporo.model.system import System
 from parporo.solvers.levels import Levels
-from parporo.solvers.linear import LinearSolver
-from parporo.solvers.options import Options
-from parporo.solvers.statistics import Statistics
 
 
 class Jacobian:

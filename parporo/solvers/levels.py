@@ -9,8 +9,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats
-from parporo.assembly.pockets import Pockets
-from parporo.assembly.system import System
+from parporo.model.pockets import Pockets
+from parporo.model.system import System
 
 # A pocket whose inner flow is this many times what resists its level has too few digits left in the matrix.
 LOST = 1e11
@@ -48,10 +48,9 @@ class Levels:
             lost = self._other_than(confined) & (
                 weight * pockets.conductions > LOST * pockets.resistances(weight)
             )
+            inside = pockets.spread(lost.astype(float)) > 0
             self.lost = bool(lost.any())
-            self.springs = (
-                SPRING * weight * self._system.darcy.diagonal[:, 0, 0] * (pockets.spread(1.0 * lost) > 0)
-            )
+            self.springs = np.where(inside, SPRING * weight * self._system.darcy.diagonal[:, 0, 0], 0.0)
 
     def _other_than(self, bodies: Booleans) -> Booleans:
         return ~np.append(bodies, False)[self._pockets.whole_bodies]
@@ -91,7 +90,9 @@ class Levels:
         size = space.norm(left)
         target = max(target, OUTER_GAIN * size)
         # Each direction is a vector followed by its levels.
-        solution, images, directions = np.zeros(space.size + space.cell_count), [], []
+        solution = np.zeros(space.size + space.cell_count)
+        images: list[Floats] = []
+        directions: list[Floats] = []
         while size > target and len(images) < MOST_DIRECTIONS:
             levels = pockets.spread(space.sum(left[space.size :]) / roots)
             product = image(space.zeros(), levels)
@@ -114,5 +115,5 @@ class Levels:
             left -= part * images[-1]
             size = space.norm(left)
         step, levels = solution[: space.size], solution[space.size :]
-        space.split(step).pressure[:, 0] += levels * np.sqrt(space.mesh.geometry.cell_measures) / scales[:, 0]
+        space.split(step).pressure[:, 0] += levels * space.cell_roots / scales[:, 0]
         return step

@@ -11,14 +11,14 @@ import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats
-from parporo.assembly.sparse import check_index_range
-from parporo.assembly.system import System
 from parporo.errors import InputError, SolverError
+from parporo.linalg.failures import FILES, MISUSE, NUMERICAL, linear_failure, newton_failure, translated
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
+from parporo.model.system import System
 from parporo.parallel.collective import is_shared
-from parporo.solvers.failures import FILES, MISUSE, NUMERICAL, linear_failure, newton_failure, translated
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.options import Options
-from parporo.solvers.statistics import Statistics
+from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
 

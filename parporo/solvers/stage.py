@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.loads import LoadCase
-from parporo.assembly.system import System
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
+from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.newton import Newton
-from parporo.solvers.options import Options
-from parporo.solvers.statistics import Statistics
+from parporo.terms.loads import LoadCase
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
 SMALLEST_CHANGE = 1e-4

@@ -7,12 +7,12 @@ from math import log2
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.data import TimeRule
-from parporo.problem.course import CLOSEST
-from parporo.problem.signals import EARLIEST
+from parporo.expressions.course import CLOSEST
+from parporo.expressions.signals import EARLIEST
+from parporo.model.state import INJECTED, LEDGER, State
 from parporo.solvers.stage import StageSolver
+from parporo.spaces.projection import TimeRule
 from parporo.stepping.schemes import Attempt
-from parporo.stepping.state import INJECTED, LEDGER, State
 
 SAFETY = 0.85
 LEAST_FACTOR = 0.1
@@ -30,7 +30,7 @@ def norms(solver: StageSolver, vector: Floats, fluid: Floats) -> Floats:
     body; and of the volumes that the sources of a `State.fluid` have given, were the body to store them.
     """
     system, space = solver.system, solver.system.space
-    measures = space.mesh.geometry.cell_measures[: space.cell_count]
+    measures = space.cell_measures[: space.cell_count]
     stored, strained, measure, volume, capacity = space.sum(
         [
             system.capacity @ np.square(space.split(vector).pressure).sum(axis=1),

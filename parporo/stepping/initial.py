@@ -10,19 +10,19 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Booleans, Floats
-from parporo.assembly.data import Datum, TimeRule
-from parporo.assembly.loads import LoadCase
-from parporo.assembly.offsets import ExcessiveStress, Offsets
-from parporo.assembly.system import System
 from parporo.errors import SolverError
+from parporo.expressions.field import Field
+from parporo.linalg.flow_solver import solve_flow
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
+from parporo.materials.law import tensor_basis
+from parporo.model.offsets import ExcessiveStress, Offsets
+from parporo.model.state import INITIAL, LEDGER, State
+from parporo.model.system import System
 from parporo.parallel.collective import collective
-from parporo.problem.field import Field
-from parporo.problem.law import tensor_basis
-from parporo.solvers.flow import solve_flow
-from parporo.solvers.options import Options
 from parporo.solvers.stage import StageResult, StageSolver
-from parporo.solvers.statistics import Statistics
-from parporo.stepping.state import INITIAL, LEDGER, State
+from parporo.spaces.projection import ProjectedData, TimeRule
+from parporo.terms.loads import LoadCase
 
 START = TimeRule.at(0.0)
 # A pressure mode that stores less than this part of what its cell's best one does is dry.
@@ -35,7 +35,7 @@ def project(system: System, field: Field | None, *shape: int) -> Floats:
     """A field at t = 0, (cells, *shape, modes). Collective."""
     space = system.space
     with collective(space.comm):
-        return Datum(space.cell_count, *shape, space.modes).add_in_cells(space, field)(START)
+        return ProjectedData(space.cell_count, *shape, space.modes).add_in_cells(space, field)(START)
 
 
 def rest_pressure(system: System) -> Floats:
@@ -50,7 +50,7 @@ def rest_pressure(system: System) -> Floats:
     mesh = space.mesh
     faces = darcy.drained
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
-    roots = np.sqrt(mesh.geometry.face_measures[faces])
+    roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
     bodies, depths = system.bodies[mesh.local.face_cells[faces, 0]], mesh.geometry.face_centres[faces] @ down
@@ -61,7 +61,7 @@ def rest_pressure(system: System) -> Floats:
         highest &= key == space.sum(least, MPI.MIN)[bodies]
     levels = space.sum(np.bincount(bodies[highest], offsets[highest], system.body_count))
     pressure = darcy.hydrostatic.copy()
-    pressure[:, 0] += levels[system.bodies] * np.sqrt(mesh.geometry.cell_measures)
+    pressure[:, 0] += levels[system.bodies] * space.cell_roots
     if initial.steady:
         pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
     return pressure
@@ -178,5 +178,5 @@ def initial_state(
         content = space.split(sides).pressure
         solver.jacobian.sealed(True).check_start(content, "initial.state")
     fluid = np.pad(content, ((0, 0), (0, LEDGER)))
-    fluid[:, INITIAL] = content[:, 0] * np.sqrt(space.mesh.geometry.cell_measures)
+    fluid[:, INITIAL] = content[:, 0] * space.cell_roots
     return State(0.0, 0, vector, sides, fluid, START, loads, solved=initial.solve or pressure is not None)

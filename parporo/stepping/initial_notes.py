@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from parporo.arrays import Floats
-from parporo.assembly.supports import FLUID
-from parporo.assembly.system import System
+from parporo.expressions.field import Field, Site
+from parporo.model.system import System
 from parporo.parallel.collective import collective
-from parporo.problem.field import Field, Site
 from parporo.solvers.stage import StageSolver
+from parporo.spaces.supports import FLUID
 from parporo.stepping.initial import START
 from parporo.stepping.rest import flow_note
 

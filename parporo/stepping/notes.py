@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from parporo.arrays import Floats
-from parporo.assembly.system import System
 from parporo.kernels.library import obstacle
+from parporo.model.system import System
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.time_notes import time_notes

@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
-from parporo.assembly.system import System
+from parporo.expressions.field import Site
+from parporo.linalg.flow_solver import solve_flow
+from parporo.model.system import System
 from parporo.parallel.collective import collective
-from parporo.problem.field import Site
 from parporo.problem.problem import Condition
-from parporo.solvers.flow import solve_flow
 from parporo.stepping.initial import START
 
 # Pressures that differ by less than this part of the largest are one pressure, rounded in two ways.
@@ -56,7 +56,7 @@ class _Rest:
     def __init__(self, system: System, pressure: Floats) -> None:
         self._system, self._space, self._pressure = system, system.space, pressure
         self._loads = loads = system.loads(START)
-        self._roots = np.sqrt(self._space.mesh.geometry.cell_measures)
+        self._roots = self._space.cell_roots
         self._rate = loads.supply - system.darcy.apply(pressure)
         self._outflow = system.flux.outflow(pressure, loads, None)
         self._noise = SAME_PRESSURE * self._largest(pressure[:, 0] / self._roots)
@@ -110,7 +110,7 @@ class _Rest:
         """The largest difference, in Pa, between the outside and the initial pressure on these faces."""
         system, space = self._system, self._space
         mesh, given = space.mesh, system.problem.initial.pressure
-        rows, roots = np.searchsorted(mesh.local.boundary_faces, faces), np.sqrt(mesh.geometry.face_measures)
+        rows, roots = np.searchsorted(mesh.local.boundary_faces, faces), self._space.facet_roots
         inside = np.zeros_like(self._loads.outside)
         if given is None:
             cells = mesh.local.boundary_cells[rows]

@@ -9,7 +9,7 @@ from math import ceil, floor
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.problem.course import CLOSEST, SAME_TIME
+from parporo.expressions.course import CLOSEST, SAME_TIME
 from parporo.problem.problem import Time
 
 

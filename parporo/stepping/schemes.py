@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.assembly.data import TimeRule
-from parporo.assembly.loads import LoadCase
+from parporo.model.state import INJECTED, LEDGER, State
 from parporo.solvers.stage import StageSolver
+from parporo.spaces.projection import TimeRule
 from parporo.stepping.schedule import closeness, matching_time
-from parporo.stepping.state import INJECTED, LEDGER, State
 from parporo.stepping.timeline import timeline_of
+from parporo.terms.loads import LoadCase
 
 
 @dataclass(frozen=True)
@@ -84,7 +84,7 @@ def _stage(
     result = solver.solve(state.vector, time, loads, weight, known[:, :-LEDGER])
     outflow = system.flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
-    injected = loads.sources[:, 0] * np.sqrt(mesh.geometry.cell_measures)
+    injected = loads.sources[:, 0] * system.space.cell_roots
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
     fluid = known + weight * rate

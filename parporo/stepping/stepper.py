@@ -13,12 +13,12 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import SolverError, StalledSolver
+from parporo.linalg.statistics import Statistics
+from parporo.model.state import State
 from parporo.solvers.stage import StageSolver
-from parporo.solvers.statistics import Statistics
 from parporo.stepping.control import is_impulsive, norms, step_errors, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
 from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler, backward_euler
-from parporo.stepping.state import State
 from parporo.stepping.time_notes import SUDDEN, sudden_note
 from parporo.stepping.timeline import timeline_of
 

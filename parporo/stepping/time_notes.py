@@ -6,8 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from parporo.assembly.system import System
-from parporo.problem.course import inside
+from parporo.expressions.course import inside
+from parporo.model.system import System
 from parporo.problem.problem import Problem
 from parporo.stepping.schedule import Schedule, same_time
 from parporo.stepping.timeline import Finding, Timeline, timeline_of

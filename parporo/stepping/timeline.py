@@ -10,15 +10,15 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.assembly.data import TimeRule
-from parporo.assembly.system import System
+from parporo.expressions.course import Course, Tolerances, distinct, inside
+from parporo.expressions.field import Field, Site
+from parporo.expressions.formula import Formula
+from parporo.expressions.graph import Node
+from parporo.expressions.signals import Signal, varying_parts
+from parporo.model.system import System
 from parporo.parallel.collective import on_root
-from parporo.problem.course import Course, Tolerances, distinct, inside
-from parporo.problem.expression.graph import Node
-from parporo.problem.field import Field, Site
-from parporo.problem.formula import Formula
 from parporo.problem.problem import Problem
-from parporo.problem.signals import Signal, varying_parts
+from parporo.spaces.projection import TimeRule
 from parporo.stepping.schedule import Schedule
 from parporo.stepping.witnesses import witnesses
 

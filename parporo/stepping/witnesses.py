@@ -8,12 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
-from parporo.assembly.space import Space
+from parporo.expressions.field import Site
+from parporo.expressions.formula import Formula
+from parporo.expressions.signals import Signal
 from parporo.parallel.collective import collective
 from parporo.parallel.hashing import uniform
-from parporo.problem.field import Site
-from parporo.problem.formula import Formula
-from parporo.problem.signals import Signal
+from parporo.spaces.space import Space
 
 # Enough for every quadrature point on the side of a plane mesh, and cheap beside a solve.
 MOST_POINTS = 256

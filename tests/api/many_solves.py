@@ -11,7 +11,7 @@ import psutil
 from mpi4py import MPI
 
 import parporo
-from parporo.assembly.space import Space
+from parporo.spaces.space import Space
 from tests.api.helpers import patch
 
 WORLD = MPI.COMM_WORLD

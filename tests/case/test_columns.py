@@ -7,7 +7,7 @@ import pytest
 
 from parporo.case import build_case
 from parporo.errors import InputError
-from parporo.problem.field import Site
+from parporo.expressions.field import Site
 from tests.problem.helpers import random_site, settings
 
 MILLIDARCY = 9.869232667160130e-16

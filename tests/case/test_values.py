@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 
 from parporo.case import build_case
-from parporo.case.kinds import expression
 from parporo.case.tables import read_table
+from parporo.case.value_types import expression
 from parporo.errors import InputError
+from parporo.expressions.field import Site
 from parporo.mesh.connect import connect
-from parporo.mesh.raw import Block, RawMesh
-from parporo.problem.field import Site
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.problem.helpers import random_site, settings
 
 DARCY = 9.869232667160130e-13
@@ -144,7 +144,7 @@ def strip(count):
     points = np.array([[x, y] for x in range(count + 1) for y in (0, 1)], dtype=float)
     corners = 2 * np.arange(count)[:, None] + [0, 2, 3, 1]
 
-    return connect(RawMesh(points, [Block("quadrilateral", corners)]))
+    return connect(RawMesh(points, [CellBlock("quadrilateral", corners)]))
 
 
 @pytest.mark.mpi

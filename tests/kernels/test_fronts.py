@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from parporo.arrays import Ragged
+from parporo.geometry.products import inverse_factor, left_inverse
 from parporo.kernels import fronts
-from parporo.local.products import inverse_factor, left_inverse
 
 
 def factor_of(matrix, pivots):

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from parporo.geometry.products import multiply
 from parporo.kernels import library, sweep, tables
 from parporo.kernels.sweep import Sweep
-from parporo.local.products import multiply
 
 FEATURES = Path("/proc/cpuinfo").read_text() if platform.system() == "Linux" else ""
 TARGETS = {"plain": []} | {name: [f"-m{name}"] for name in ("avx", "avx512f") if f" {name} " in FEATURES}

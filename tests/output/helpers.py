@@ -10,7 +10,7 @@ import numpy as np
 
 from parporo.case import assign, build_case
 from parporo.output.recorder import Recorder
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 
 # Nonlinear, with errors to sum, and with every kind of history.
 CASE = {
@@ -45,7 +45,7 @@ def changed(settings, **changes):
 
 def simulate(comm, settings, mesh=None):
     case = build_case(comm, settings, mesh)
-    return closing(Simulation(case.problem, case.mesh))
+    return closing(Analysis(case.problem, case.mesh))
 
 
 def record(comm, settings, directory, steps=None, mesh=None, **options):

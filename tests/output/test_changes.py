@@ -9,8 +9,8 @@ import parporo
 from parporo.case import read_settings
 from parporo.errors import InputError
 from parporo.output.restart import Checkpoints
-from parporo.results.resuming import CASE, UNKNOWN_STRESS_NOTE, UNSTRESSED_LAW_NOTE
-from parporo.results.snapshot import Snapshot
+from parporo.resume.resuming import CASE, UNKNOWN_STRESS_NOTE, UNSTRESSED_LAW_NOTE
+from parporo.resume.snapshot import Snapshot
 from tests.output.helpers import changed, contents, record, record_on, simulate
 from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, totals
 

@@ -16,7 +16,7 @@ from parporo.output import display, watcher
 from parporo.output.display import Display
 from parporo.output.watcher import CLEAR, describe
 from parporo.parallel.collective import within
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 from tests.api.helpers import patch
 
 SMALL = ["--set", "mesh.cells=[2,1]", "--set", "time.steps=2"]
@@ -71,12 +71,12 @@ def terminal(monkeypatch):
 def noting(monkeypatch):
     """Every step adds two notes, of which the first is also a warning at once."""
 
-    def steps(simulation, steps=Simulation.steps):
+    def steps(simulation, steps=Analysis.steps):
         warn("Fell back.")
         simulation.notes += ["Fell back.", f"Cut step {simulation.state.step + 1}."]
         return steps(simulation)
 
-    monkeypatch.setattr(Simulation, "steps", steps)
+    monkeypatch.setattr(Analysis, "steps", steps)
 
 
 def hold(start_python, tmp_path, ranks):
@@ -159,11 +159,11 @@ def test_the_api_shows_its_steps_only_with_progress(hasty, tmp_path, monkeypatch
         quiet.run()
     assert printed.getvalue() == ""
 
-    def steps(simulation, steps=Simulation.steps):
+    def steps(simulation, steps=Analysis.steps):
         assert within(60, lambda: f"working: Step {simulation.state.step + 1}" in printed.getvalue())
         return steps(simulation)
 
-    monkeypatch.setattr(Simulation, "steps", steps)
+    monkeypatch.setattr(Analysis, "steps", steps)
     with parporo.Simulation(patch()) as simulation:
         simulation.record(tmp_path / "shown", progress=True)
         assert [listener() for _ in simulation.steps()] == [None, None]

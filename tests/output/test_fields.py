@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from parporo.arrays import Ragged
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.output import hdf5
 from tests.output.helpers import (
     CASE,
@@ -148,7 +148,7 @@ def tiles(outlines, solid):
     loops, cells = zip(*faces.values())
     ragged = Ragged.from_counts(np.array(list(map(len, loops))), np.concatenate(loops))
     pairs = np.array([[*pair, OUTSIDE][:2] for pair in cells])
-    return Mesh(np.array(list(numbers), dtype=float), ragged, pairs, len(outlines))
+    return FaceMesh(np.array(list(numbers), dtype=float), ragged, pairs, len(outlines))
 
 
 # A thin L whose centroid is outside it, the square that it holds, a triangle, and a dart.

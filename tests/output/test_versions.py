@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 import parporo
-from parporo.assembly.system import System
 from parporo.case import read_settings, to_toml
 from parporo.errors import InputError
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import load_mesh
+from parporo.model.system import System
 from parporo.output import hdf5
 from parporo.output.checkpoint import read_header
 from parporo.output.restart import Checkpoints
 from parporo.parallel.collective import on_root
-from parporo.results.continuity import FIRST_RELEASE_NOTE
+from parporo.resume.continuity import FIRST_RELEASE_NOTE
 from tests.output.helpers import changed, contents, read_summary, read_table, record, simulate
 
 FIXTURES = Path(__file__).parent / "warped"

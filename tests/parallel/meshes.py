@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from parporo.arrays import Ragged
 from parporo.mesh.generate import generate
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 
 SIZE = [2.0, 3.0, 0.5]
 SHAPES = ["cartesian", "simplex", "voronoi"]
@@ -27,7 +27,7 @@ def fused(mesh, labels):
     places = np.arange(len(faces.values))
     mirrored = (faces.offsets[:-1] + faces.offsets[1:] - 1)[faces.rows] - places
     faces = Ragged(faces.offsets, faces.values[np.where(flip[faces.rows], mirrored, places)])
-    return Mesh(mesh.points, faces, cells, int(np.max(labels)) + 1)
+    return FaceMesh(mesh.points, faces, cells, int(np.max(labels)) + 1)
 
 
 def decorated(mesh):

@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 from parporo.errors import InputError
 from parporo.mesh.generate import generate
-from parporo.mesh.generate.blocks import Block, block_of, owners_of
+from parporo.mesh.generate.bisection import BoxRange, block_of, owners_of
 from parporo.mesh.geometry import measure, sum_by
 from tests.parallel.meshes import SHAPES, SIZE, content, serial
 
@@ -91,7 +91,7 @@ def test_voronoi_cells_stay_round_and_even_under_refinement(cells):
 
 @pytest.mark.parametrize("ranks", [1, 2, 3, 7, 64, 1000])
 def test_blocks_share_a_grid_out_evenly(ranks):
-    grid = Block.of(np.array([240, 200, 160]))
+    grid = BoxRange.of(np.array([240, 200, 160]))
     blocks = [block_of(grid, np.ones(3), ranks, rank) for rank in range(ranks)]
     assert sum(block.count for block in blocks) == grid.count
     assert max(block.count for block in blocks) < 1.1 * grid.count / ranks

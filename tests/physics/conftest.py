@@ -6,7 +6,7 @@ from parporo.case import build_case
 @pytest.fixture
 def build(comm):
     """`build(mesh=None, **tables)` gives a Simulation, which is closed when the test ends."""
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     made = []
 
@@ -14,7 +14,7 @@ def build(comm):
         if isinstance(mesh, dict):
             mesh, tables["mesh"] = None, mesh
         case = build_case(comm, {"time": {"end": 1.0, "steps": 1}, **tables}, mesh)
-        made.append(Simulation(case.problem, case.mesh))
+        made.append(Analysis(case.problem, case.mesh))
         return made[-1]
 
     yield build

@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 from parporo.mesh.generate import generate
 from parporo.mesh.load import repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 
 ranks = pytest.mark.mpi(ranks=[1, 3])
 
@@ -34,7 +34,9 @@ def two_squares():
     """Separate unit squares, from x = 0 and x = 2."""
     square = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])
     return repair_mesh(
-        RawMesh(np.vstack([square, square + [2, 0]]), [Block("quadrilateral", np.arange(8).reshape(2, 4))])
+        RawMesh(
+            np.vstack([square, square + [2, 0]]), [CellBlock("quadrilateral", np.arange(8).reshape(2, 4))]
+        )
     )
 
 

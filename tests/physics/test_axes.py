@@ -10,12 +10,12 @@ from mpi4py import MPI
 import parporo
 from parporo.case import assign, build_case
 from parporo.errors import InputError
+from parporo.expressions.field import Site
 from parporo.mesh.generate import generate
 from parporo.mesh.load import load_mesh
 from parporo.mesh.repair.axes import AXES
 from parporo.mesh.stored import write_mesh
 from parporo.parallel.collective import on_root
-from parporo.problem.field import Site
 from tests.launch import ROOT
 from tests.physics.helpers import at, close, ranks, totals
 

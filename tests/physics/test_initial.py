@@ -216,7 +216,7 @@ def test_a_hydrostatic_or_steady_state_gets_no_note(build, pressure, conditions,
 @ranks
 @pytest.mark.parametrize("limit", [0, 1000], ids=["multigrid", "factorised"])
 def test_a_steady_start_seeps_and_stays(solve, monkeypatch, limit):
-    monkeypatch.setattr("parporo.solvers.flow.DIRECT_LIMIT", limit)
+    monkeypatch.setattr("parporo.linalg.flow_solver.DIRECT_LIMIT", limit)
     layers = [HEAVY, HEAVY | {"where": "y > 0.5", "mobility": 1.5}]
     run = solve(
         TWO_CELLS, material=layers, boundary=SEEPING, initial={"state": "steady"}, time=LONG, **GRAVITY

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from parporo.api.description import describe_simulation
-from parporo.assembly.data import TimeRule
-from parporo.assembly.refinement import Integrand
+from parporo.spaces.projection import TimeRule
+from parporo.spaces.subdivision import Integrand
 from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, close, ranks, totals, turned_box
 
 SQUARES, CUBES = {"cells": [4, 4]}, {"cells": [2, 2, 2]}

@@ -5,7 +5,7 @@ import pytest
 from scipy.spatial import ConvexHull
 
 from parporo.mesh.load import repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.physics.helpers import INCOMPRESSIBLE, ROCK, at, close, ranks
 
 DRY = ROCK | {"biot_coefficient": 0.0}
@@ -18,7 +18,7 @@ def shell(surface, facets, element, scales):
     order = -1 if element == "quadrilateral" else 1
     layer = np.column_stack([facets, facets[:, ::order] + len(surface)])
     cells = np.concatenate([layer + index * len(surface) for index in range(len(scales) - 1)])
-    return repair_mesh(RawMesh(points, [Block(element, cells)]))
+    return repair_mesh(RawMesh(points, [CellBlock(element, cells)]))
 
 
 def circle(count, jitter):

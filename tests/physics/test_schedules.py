@@ -133,13 +133,13 @@ def test_fixed_euler_steps_take_the_mean_of_a_moving_source(build, cells):
 
 @ranks
 def test_the_steps_under_a_moving_load_do_not_depend_on_the_ranks(build):
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     top = DRAINED | {"normal_stress": "-exp(-(x - 50 * (t - 0.5))^2)"}
     time = {"end": 1, "tolerance": 0.05, "scheme": "sdirk3"}
     tables = {"mesh": {"cells": [2, 1]}, "material": [ROCK], "boundary": [ROLLERS, top], "time": time}
     case = build_case(MPI.COMM_SELF, tables)
-    alone = Simulation(case.problem, case.mesh)
+    alone = Analysis(case.problem, case.mesh)
     times = [state.time for state in alone.steps()]
     alone.close()
     assert sum(0.45 < time < 0.55 for time in times) > 5

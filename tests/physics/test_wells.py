@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import exp1
 
-from parporo.assembly.data import TimeRule
+from parporo.spaces.projection import TimeRule
 from tests.physics.helpers import INCOMPRESSIBLE, ROCK, at, close, ranks
 
 HELD = [{"on": "all", "displacement": [0, 0]}]

@@ -11,7 +11,7 @@ from parporo.cli.main import main
 from parporo.mesh.generate import generate
 from parporo.plotting import fields
 from parporo.plotting.histories import draw_line, draw_probes
-from parporo.plotting.section import Section
+from parporo.plotting.section import PlaneCut
 from parporo.plotting.studies import PHASES, draw_convergence, draw_scaling
 from tests.api.helpers import patch, pressure
 
@@ -68,7 +68,7 @@ def test_a_slice_shows_the_field_on_its_plane():
 @pytest.mark.mpi(ranks=[1, 3])
 @pytest.mark.parametrize("plane", [None, "y=0", "y=0.3", "y=2"])
 def test_a_section_has_each_line_once(comm, plane):
-    section = Section(generate(comm, "cartesian", [3, 2, 2], [1, 2, 4]), plane)
+    section = PlaneCut(generate(comm, "cartesian", [3, 2, 2], [1, 2, 4]), plane)
     assert (length(section.outline), length(section.edges)) == pytest.approx((10, 2 * 4 + 1))
 
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import parporo
-from parporo.api.team import team_of
+from parporo.api.communicator import team_of
 from parporo.cli.main import main
 from parporo.plotting import fields
 from parporo.plotting.curtain import Curtain
 from parporo.plotting.plan import Plan, gathered
-from parporo.plotting.route import MOST_WELLS, Route, route_for
-from parporo.plotting.surface import Surface
+from parporo.plotting.route import MOST_WELLS, SectionLine, route_for
+from parporo.plotting.surface import TopSurface
 from parporo.plotting.wells import WellMark
 from scripts.studies.field_grids import SMOOTH, FieldGrid
 from tests.api.helpers import patch
@@ -69,13 +69,13 @@ def test_maps_show_the_top_or_a_layer_without_the_inactive_cells(comm, shared_pa
     plan = plan_of(comm, read(comm, shared_path, TURNED, active))
     assert plan.is_reservoir
     for layer, expected, breaks in ((None, [4, 1], 1200), (1, [4, 0], 1000), (2, [0, 5], 1000)):
-        surface = Surface(plan, layer)
+        surface = TopSurface(plan, layer)
         by_layer = np.bincount(surface.polygon_layers, areas(surface.polygons), 3)[1:]
         assert by_layer == pytest.approx(1e4 * np.array(expected))
         assert length(surface.edges) == pytest.approx(400 * sum(expected))
         assert length(surface.edges[surface.breaks]) == pytest.approx(breaks + 200 * (layer is None))
     with pytest.raises(parporo.InputError, match="the layers run from 1 to 2"):
-        Surface(plan, 3)
+        TopSurface(plan, 3)
 
 
 @pytest.mark.parametrize(("thickness", "slant", "warp"), [(3, 2.0, 0), (3, 2.0, 1), (100, 0.3, 1)])
@@ -84,7 +84,7 @@ def test_a_map_has_the_cells_tops_and_not_their_leaning_sides(comm, tmp_path, th
     grid = FieldGrid(**SMOOTH | traits, cells=(4, 3, 1), thickness=thickness, throw=thickness / 2)
     corners = grid.corners[0, ..., :2]
     tops = np.stack([corners[j::2, i::2] for j, i in ((0, 0), (0, 1), (1, 1), (1, 0))], axis=2)
-    surface = Surface(plan_of(comm, read(comm, tmp_path, grid)), None)
+    surface = TopSurface(plan_of(comm, read(comm, tmp_path, grid)), None)
     assert areas(surface.polygons).sum() == pytest.approx(areas(tops.reshape(-1, 4, 2)).sum(), rel=1e-4)
 
 
@@ -100,10 +100,10 @@ def test_a_section_fills_a_bent_cell_exactly(comm):
         ([[-50, 0], [300, 0]], 200),
         ([[30, 10], [150, 10], [150, 90]], 160),
     ):
-        curtain = Curtain(plan, Route(np.array(route, dtype=float), ""))
+        curtain = Curtain(plan, SectionLine(np.array(route, dtype=float), ""))
         assert (areas(curtain.polygons).sum(), curtain.high[0]) == pytest.approx((expected, expected))
         assert not len(curtain.edges)
-    assert areas(Surface(plan, None).polygons).sum() == pytest.approx(200 * 50)
+    assert areas(TopSurface(plan, None).polygons).sum() == pytest.approx(200 * 50)
 
 
 @pytest.mark.mpi(ranks=[1, 3])

@@ -1,9 +1,9 @@
 import numpy as np
 
-from parporo.problem.expression.functions import COORDINATES, TIME
-from parporo.problem.expression.parser import parse
-from parporo.problem.field import Site
-from parporo.problem.formula import Formula
+from parporo.expressions.field import Site
+from parporo.expressions.formula import Formula
+from parporo.expressions.functions import COORDINATES, TIME
+from parporo.expressions.parser import parse
 
 NAMES = dict(zip("xyzt", (*COORDINATES, TIME)))
 

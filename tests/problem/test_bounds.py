@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
-from parporo.problem.expression.bounds import bounds
-from parporo.problem.expression.functions import FUNCTIONS
-from parporo.problem.expression.graph import variable
-from parporo.problem.expression.parser import parse
-from parporo.problem.expression.program import Program
-from parporo.problem.sources import python_function, time_table
+from parporo.expressions.bounds import bounds
+from parporo.expressions.external import python_function, time_table
+from parporo.expressions.functions import FUNCTIONS
+from parporo.expressions.graph import variable
+from parporo.expressions.parser import parse
+from parporo.expressions.program import Program
 
 NAMES = {name: variable(name) for name in "xyt"}
 TEXTS = [

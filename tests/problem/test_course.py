@@ -3,16 +3,16 @@
 import numpy as np
 import pytest
 
-from parporo.problem.course import GAUSS, GAUSS_WEIGHTS, Course, Tolerances
-from parporo.problem.signals import Signal
-from parporo.problem.sources import python_function
+from parporo.expressions.course import GAUSS, GAUSS_WEIGHTS, Course, Tolerances
+from parporo.expressions.external import python_function
+from parporo.expressions.signals import Signal
 from tests.problem.helpers import NAMES, node
 
 
 @pytest.fixture(autouse=True)
 def few_samples(monkeypatch):
-    monkeypatch.setattr("parporo.problem.course.MOST_INTERVALS", 2**13)
-    monkeypatch.setattr("parporo.problem.course.DENSE_SAMPLES", 2**10)
+    monkeypatch.setattr("parporo.expressions.course.MOST_INTERVALS", 2**13)
+    monkeypatch.setattr("parporo.expressions.course.DENSE_SAMPLES", 2**10)
 
 
 def course(datum, end=10.0, **more):

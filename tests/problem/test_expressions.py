@@ -6,13 +6,13 @@ import pytest
 import scipy.special
 
 from parporo.errors import InputError
-from parporo.problem.expression import graph
-from parporo.problem.expression.calculus import differentiate
-from parporo.problem.expression.functions import FUNCTIONS
-from parporo.problem.expression.program import Program
-from parporo.problem.field import Site
-from parporo.problem.formula import Formula
-from parporo.problem.sources import time_table
+from parporo.expressions import graph
+from parporo.expressions.calculus import differentiate
+from parporo.expressions.external import time_table
+from parporo.expressions.field import Site
+from parporo.expressions.formula import Formula
+from parporo.expressions.functions import FUNCTIONS
+from parporo.expressions.program import Program
 from tests.problem.helpers import NAMES, formula, node, random_site, site_at
 
 NUMPY = vars(np) | {"min": np.minimum, "max": np.maximum, "erf": scipy.special.erf}

@@ -6,9 +6,9 @@ import pytest
 
 from parporo.case import build_case
 from parporo.errors import InputError
-from parporo.problem.assumptions import check_law
-from parporo.problem.law import tensor_basis
-from parporo.problem.laws import user_law
+from parporo.materials.assumptions import check_law
+from parporo.materials.formula_laws import user_law
+from parporo.materials.law import tensor_basis
 from tests.problem.helpers import moduli, random_site, settings, site_at
 
 ROOT = np.random.default_rng(2).normal(size=(6, 6))

@@ -128,7 +128,7 @@ def test_python_functions_are_differentiated_too(comm):
 
 
 def test_a_plate_takes_the_exact_force(comm):
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     case = settings(
         mesh={"cells": [2, 2], "size": [3, 1]},
@@ -139,7 +139,7 @@ def test_a_plate_takes_the_exact_force(comm):
         ],
     )
     built = build_case(comm, case)
-    simulation = Simulation(built.problem, built.mesh)
+    simulation = Analysis(built.problem, built.mesh)
     simulation.run()
     assert simulation.summary()["errors"]["displacement_relative"] < 1e-10
     simulation.close()

@@ -8,7 +8,7 @@ from scipy.spatial import Delaunay
 
 from parporo.arrays import Ragged
 from parporo.mesh.geometry import measure
-from parporo.mesh.raw import SIDES, Block, RawMesh
+from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 
 CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 UTM = np.array([512_345.678, 6_712_345.678, -2_345.678])
@@ -26,7 +26,7 @@ def grid(cells, low=0.0, high=1.0):
         for corner in CORNERS[: 2**dimension]
     ]
     shape = "quadrilateral" if dimension == 2 else "hexahedron"
-    return RawMesh(points.reshape(-1, dimension), [Block(shape, np.stack(nodes, axis=1))], "grid.msh")
+    return RawMesh(points.reshape(-1, dimension), [CellBlock(shape, np.stack(nodes, axis=1))], "grid.msh")
 
 
 def simplices(raw):
@@ -40,14 +40,14 @@ def simplices(raw):
         for order in itertools.permutations(range(dimension))
     ]
     shape = "triangle" if dimension == 2 else "tetrahedron"
-    return replace(raw, blocks=[Block(shape, nodes[:, paths].reshape(-1, dimension + 1))])
+    return replace(raw, blocks=[CellBlock(shape, nodes[:, paths].reshape(-1, dimension + 1))])
 
 
 def polyhedra(points, cells):
     """From a list of faces for each cell."""
     faces = [face for cell in cells for face in cell]
     loops = Ragged.from_counts([len(face) for face in faces], np.concatenate(faces))
-    block = Block("polyhedron", loops, np.array([len(cell) for cell in cells]))
+    block = CellBlock("polyhedron", loops, np.array([len(cell) for cell in cells]))
     return RawMesh(np.asarray(points, dtype=float), [block], "cells.vtu")
 
 
@@ -127,7 +127,7 @@ def delaunay(dimension, random):
     points = np.repeat(kinds, 2 ** np.isnan(kinds).sum(axis=1) // 2 + 1, axis=0)
     points = np.where(np.isnan(points), random.uniform(0.05, 0.95, points.shape), points)
     return RawMesh(
-        points, [Block("triangle" if dimension == 2 else "tetrahedron", Delaunay(points).simplices)]
+        points, [CellBlock("triangle" if dimension == 2 else "tetrahedron", Delaunay(points).simplices)]
     )
 
 
@@ -145,7 +145,7 @@ def corner_point(random, lean, height=100.0, columns=3, layers=6):
             for corner, (a, b, c) in enumerate(CORNERS):
                 cells.append(feet[i + a, j + b] + depths[k + c, corner % 4] * directions[i + a, j + b])
     return RawMesh(
-        np.array(cells), [Block("hexahedron", np.arange(len(cells)).reshape(-1, 8))], "field.grdecl"
+        np.array(cells), [CellBlock("hexahedron", np.arange(len(cells)).reshape(-1, 8))], "field.grdecl"
     )
 
 

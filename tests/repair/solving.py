@@ -35,7 +35,7 @@ SMOOTH = {
 def solve(comm, mesh, exact, **tables):
     """The summary of one step. Collective; `mesh` is taken from rank 0."""
     from parporo.case import build_case
-    from parporo.simulation import Simulation
+    from parporo.simulation import Analysis
 
     settings = {
         "time": {"end": 1.0, "steps": 1},
@@ -44,7 +44,7 @@ def solve(comm, mesh, exact, **tables):
         "solver": {"tolerance": 1e-11},
     }
     case = build_case(comm, settings | tables, mesh)
-    with closing(Simulation(case.problem, case.mesh)) as simulation:
+    with closing(Analysis(case.problem, case.mesh)) as simulation:
         simulation.run()
         return simulation.summary()
 

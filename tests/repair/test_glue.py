@@ -7,7 +7,7 @@ import pytest
 
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.repair.builders import (
     UTM,
     corner_point,
@@ -88,7 +88,10 @@ def test_a_quadrilateral_against_two_triangles(warp):
     points[1, 2] += warp
     wedges = np.array([[1, 7, 10, 2, 8, 11], [1, 10, 4, 2, 11, 5]])
     mesh = repair_mesh(
-        RawMesh(points, [Block("hexahedron", np.array([[0, 6, 9, 3, 1, 7, 10, 4]])), Block("wedge", wedges)])
+        RawMesh(
+            points,
+            [CellBlock("hexahedron", np.array([[0, 6, 9, 3, 1, 7, 10, 4]])), CellBlock("wedge", wedges)],
+        )
     )
     assert measures(mesh) == pytest.approx((2, 10), rel=1e-13)
     assert noted(mesh, "1 quadrilateral to two triangles")

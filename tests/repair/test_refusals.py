@@ -8,7 +8,7 @@ import pytest
 
 from parporo.errors import InputError
 from parporo.mesh.load import repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.repair.builders import (
     face_lists,
     grid,
@@ -104,7 +104,7 @@ def test_overlapping_blocks(dimension, glue, low, high):
 
 
 def test_meshes_with_no_bulk():
-    assert "no 2D or 3D cells" in refusal(RawMesh(np.eye(3), [Block("line", np.array([[0, 1]]))]))
+    assert "no 2D or 3D cells" in refusal(RawMesh(np.eye(3), [CellBlock("line", np.array([[0, 1]]))]))
     assert "no 2D or 3D cells" in refusal(RawMesh(np.eye(3), []))
     assert "has no volume" in refusal(moved(grid((2, 2, 2)), lambda x: x * [1, 1, 0]))
     assert "a surface" in refusal(moved(grid((2, 2)), lambda x: np.column_stack([x, x[:, 0] * x[:, 1]])))

@@ -11,7 +11,7 @@ from parporo.mesh.connect import connect
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import repair_mesh, values_by_cell
 from parporo.mesh.quality import worst_cells
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.repair.builders import (
     face_lists,
     grid,
@@ -106,7 +106,7 @@ def test_hexahedra_collapsed_into_other_shapes(glue):
         (0, 1, 3, 3, 4, 4, 4, 4): 1 / 6,
     }
     for nodes, volume in shapes.items():
-        raw = RawMesh(cube.points[corners[list(nodes)]], [Block("hexahedron", np.arange(8)[None])])
+        raw = RawMesh(cube.points[corners[list(nodes)]], [CellBlock("hexahedron", np.arange(8)[None])])
         mesh = repair_mesh(raw, glue=glue)
         assert measures(mesh)[0] == pytest.approx(volume)
         assert len(mesh.points) == len(set(nodes)) and noted(mesh, "1 pinched cell")
@@ -133,7 +133,7 @@ def test_flat_cells_are_dropped_and_values_still_line_up(dimension):
 def test_the_gap_left_by_a_sliver_is_glued():
     points = np.array([(0, 0), (1, 0), (2, 0), (1, 1), (1, -1)], dtype=float)
     mesh = repair_mesh(
-        RawMesh(points, [Block("triangle", np.array([(0, 1, 3), (1, 2, 3), (0, 2, 1), (0, 4, 2)]))])
+        RawMesh(points, [CellBlock("triangle", np.array([(0, 1, 3), (1, 2, 3), (0, 2, 1), (0, 4, 2)]))])
     )
     assert measures(mesh) == pytest.approx((2, 4 * np.sqrt(2)))
 
@@ -174,10 +174,10 @@ def test_a_warped_face_that_no_fan_covers():
 def test_mixed_blocks_keep_the_order_of_the_file():
     points = np.array([(0, 0), (1, 0), (2, 0), (0, 1), (1, 1), (2, 1), (1, 3)], dtype=float)
     blocks = [
-        Block("triangle", np.array([(1, 2, 5), (1, 5, 4)]), places=np.array([4, 0]), curved=True),
-        Block("line", np.array([(1, 0), (4, 1)]), places=np.array([1, 6])),
-        Block("polygon", Ragged.from_counts([4, 4], [0, 1, 4, 3, 3, 4, 5, 6]), places=np.array([2, 3])),
-        Block("vertex", np.array([[6]]), places=np.array([5])),
+        CellBlock("triangle", np.array([(1, 2, 5), (1, 5, 4)]), places=np.array([4, 0]), curved=True),
+        CellBlock("line", np.array([(1, 0), (4, 1)]), places=np.array([1, 6])),
+        CellBlock("polygon", Ragged.from_counts([4, 4], [0, 1, 4, 3, 3, 4, 5, 6]), places=np.array([2, 3])),
+        CellBlock("vertex", np.array([[6]]), places=np.array([5])),
     ]
     groups = {"both": [1, 3], "inner": [6], "all": [0, 2], "xmin": [1]}
     raw = RawMesh(points, blocks, labels=10 * np.arange(7), groups=groups, cell_data={"k": np.arange(7.0)})
@@ -201,7 +201,7 @@ def test_mixed_blocks_keep_the_order_of_the_file():
 
 def test_facets_need_not_be_cut_as_the_faces_are():
     raw = shaken(grid((1, 1, 1)), 0.05, 0)
-    blocks = [*raw.blocks, Block("triangle", np.array([(1, 5, 7), (1, 7, 3), (0, 3, 5)]))]
+    blocks = [*raw.blocks, CellBlock("triangle", np.array([(1, 5, 7), (1, 7, 3), (0, 3, 5)]))]
     mesh = repair_mesh(replace(raw, blocks=blocks, groups={"top": [1, 2], "stray": [3]}))
     assert (
         len(mesh.boundaries["top"]) == 4 and measure(mesh).face_normals[mesh.boundaries["top"], 2].min() > 0.9

@@ -8,7 +8,7 @@ import pytest
 from parporo.arrays import Ragged
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import repair_mesh
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from tests.repair.builders import (
     UTM,
     corner_point,
@@ -39,7 +39,7 @@ def chevrons(count):
 def non_convex(dimension, count=3):
     points, polygons = chevrons(count)
     if dimension == 2:
-        return RawMesh(points, [Block("polygon", Ragged.from_table(polygons))])
+        return RawMesh(points, [CellBlock("polygon", Ragged.from_table(polygons))])
     return polyhedra(*prisms(points, polygons, [0, 0.5, 1]))
 
 
@@ -56,7 +56,7 @@ def tiny_faces(dimension, count=2):
     if dimension == 3:
         return polyhedra(*prisms(points, polygons, [0, 0.5, 1]))
     return RawMesh(
-        points, [Block("polygon", Ragged.from_counts(list(map(len, polygons)), np.hstack(polygons)))]
+        points, [CellBlock("polygon", Ragged.from_counts(list(map(len, polygons)), np.hstack(polygons)))]
     )
 
 

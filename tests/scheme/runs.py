@@ -7,7 +7,7 @@ import numpy as np
 
 import parporo
 from parporo.case import build_case, read_settings
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 
 EXAMPLES = Path(parporo.__file__).parent / "examples"
 
@@ -32,7 +32,7 @@ def changed(settings, **tables):
 @contextmanager
 def built(comm, settings, options="", mesh=None):
     case = build_case(comm, settings, mesh)
-    with closing(Simulation(case.problem, case.mesh, options.split())) as simulation:
+    with closing(Analysis(case.problem, case.mesh, options.split())) as simulation:
         yield simulation
 
 

@@ -7,12 +7,12 @@ import pytest
 from scipy.linalg import block_diag, eigh
 
 from parporo.arrays import Ragged
-from parporo.local.swip import PENALTY_MARGIN
+from parporo.hho.swip import PENALTY_MARGIN
 from parporo.mesh.connect import connect
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from scripts.verify_orders import MOBILITY
-from tests.local.paper import Cell
-from tests.local.specimens import assert_close
+from tests.hho.paper import Cell
+from tests.hho.specimens import assert_close
 from tests.scheme.runs import built, matrix_of
 
 
@@ -105,7 +105,7 @@ def four_cells_round_a_tiny_face():
     points = [(x, y) for y in (0, 0.5, 1) for x in (0, 0.5, 1)] + [(0.5 + gap, 0.5 + gap)]
     loops = [[0, 1, 4, 3], [1, 2, 5, 9, 4], [3, 4, 9, 7, 6], [9, 5, 8, 7]]
     nodes = Ragged.from_counts(np.array([4, 5, 5, 4]), np.concatenate(loops))
-    return connect(RawMesh(np.array(points, dtype=float), [Block("polygon", nodes)], "tiny"))
+    return connect(RawMesh(np.array(points, dtype=float), [CellBlock("polygon", nodes)], "tiny"))
 
 
 REGULAR = [

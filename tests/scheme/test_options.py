@@ -7,7 +7,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.errors import InputError, ParporoError, SolverError
-from parporo.solvers.options import Options
+from parporo.linalg.options import Options
 from scripts.verify_orders import manufactured
 from tests.scheme.runs import EXAMPLES, assert_same, changed, solution, solved, unknowns
 

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from parporo.arrays import Ragged
 from parporo.mesh.connect import connect
 from parporo.mesh.generate import generate
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from scripts.verify_orders import FIELDS, SHORTFALL, manufactured, orders
 from tests.scheme.runs import changed, summary
 
@@ -74,7 +74,7 @@ def chevrons(cells):
     points = np.column_stack([(columns + bends).ravel(), rows.ravel() / 2]) / cells
     corners = (rows * (cells + 1) + columns)[:-1:2, :-1].reshape(-1, 1)
     loops = corners + (cells + 1) * np.array([0, 0, 1, 2, 2, 1]) + [0, 1, 1, 1, 0, 0]
-    return connect(RawMesh(points, [Block("polygon", Ragged.from_table(loops))], "chevrons"))
+    return connect(RawMesh(points, [CellBlock("polygon", Ragged.from_table(loops))], "chevrons"))
 
 
 @pytest.mark.parametrize(("degree", "law", "sizes"), [(1, "hencky-mises", (12, 24)), (3, "damage", (4, 8))])

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from parporo.assembly import blocks
+from parporo.geometry import grouping
 from parporo.kernels import sweep
-from parporo.local import grouping
-from parporo.solvers import linear
+from parporo.linalg import face_matrices as blocks
+from parporo.linalg import linear_solver as linear
 from scripts.solver_iterations import Variant
 from scripts.verify_orders import manufactured
 from tests.scheme.runs import assert_same, built, changed, solution, solved, unknowns

@@ -5,10 +5,10 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
-from parporo.assembly.data import TimeRule
 from parporo.results.norms import Interpolant, StrainNorm
+from parporo.spaces.projection import TimeRule
 from scripts.verify_orders import manufactured
-from tests.local.paper import Cell, Polynomial
+from tests.hho.paper import Cell, Polynomial
 from tests.scheme.runs import built, changed, free_unknowns
 
 SHAPES = ["cartesian", "simplex", "voronoi"]

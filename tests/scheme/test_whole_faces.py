@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import parporo
 from parporo.api.description import memory_estimate
-from parporo.assembly.faces import WholeFaces
 from parporo.errors import InputError
 from parporo.parallel.collective import on_root
+from parporo.spaces.faces import WholeFaces
 from scripts.studies.field_grids import FieldGrid
 from scripts.verify_orders import MOBILITY, STIFFNESS, errors, manufactured
 from tests.scheme.runs import assert_same, built, changed, example, solved, summary, unknowns

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from parporo.assembly import condensed, links
-from parporo.assembly.columns import find_columns
 from parporo.errors import StalledSolver
 from parporo.kernels import fronts
-from parporo.solvers import cycles, fieldsplit, linear, stalls
+from parporo.linalg import condensed, cycles, fieldsplit, stalls
+from parporo.linalg import linear_solver as linear
+from parporo.linalg import strong_couplings as links
+from parporo.linalg.columns import find_columns
 from scripts.solver_iterations import Variant, count_iterations, first_solve
 from scripts.studies.field_grids import FieldGrid
 from tests.scheme.runs import assert_same, built, changed, solution, solved, unknowns

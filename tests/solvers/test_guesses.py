@@ -3,18 +3,18 @@
 import numpy as np
 import pytest
 
-from parporo.assembly.sparse import check_index_range
 from parporo.case import build_case
 from parporo.errors import InputError
-from parporo.simulation import Simulation
+from parporo.simulation import Analysis
 from parporo.solvers.guess import Extrapolation, Projection
+from parporo.spaces.sparse import check_index_range
 from scripts.solver_iterations import Variant
 
 
 @pytest.fixture
 def space(comm):
     case = build_case(comm, Variant(0, (2, 1)).settings())
-    simulation = Simulation(case.problem, case.mesh)
+    simulation = Analysis(case.problem, case.mesh)
     yield simulation.system.space
     simulation.close()
 
@@ -69,7 +69,7 @@ def test_keeping_the_jacobian_saves_assemblies_and_changes_no_result(comm, linea
     runs = []
     for reuse in (True, False):
         case = build_case(comm, settings | {"solver": {"linear": linear, "reuse_jacobian": reuse}})
-        simulation = Simulation(case.problem, case.mesh)
+        simulation = Analysis(case.problem, case.mesh)
         simulation.run()
         runs.append((simulation.state.vector, simulation.statistics.jacobians))
         simulation.close()

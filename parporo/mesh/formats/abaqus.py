@@ -11,7 +11,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.abaqus_deck import FACES, cards
 from parporo.mesh.formats.abaqus_model import Members, Model, Scope
-from parporo.mesh.formats.cells import Numbering, concatenate, extend, standard_block
+from parporo.mesh.formats.cells import NodeLabels, concatenate, extend, standard_block
 from parporo.mesh.formats.matching import node_marks, side_keys
 from parporo.mesh.formats.source import FormatError, inside
 from parporo.mesh.raw import RawMesh
@@ -50,7 +50,7 @@ class _Assembly:
 
     def __init__(self, model: Model) -> None:
         self.model, self.raw = model, RawMesh(np.empty((0, 3)), [])
-        self.numberings: dict[tuple[str, str], tuple[Numbering, int]] = {}
+        self.numberings: dict[tuple[str, str], tuple[NodeLabels, int]] = {}
         self.materials: dict[str, Integers] = {}
         scopes = model.instances | {"": model.root}
         points, labels = [], []
@@ -70,9 +70,9 @@ class _Assembly:
             self._drop_shadowed_node_sets()
 
     def _add_cells(self, key: str, scope: Scope, labels: Integers, first_node: int) -> None:
-        nodes, first_place = Numbering(concatenate(scope.node_labels), "node"), self.raw.place_count
+        nodes, first_place = NodeLabels(concatenate(scope.node_labels), "node"), self.raw.place_count
         self.numberings["nset", key] = nodes, first_node
-        self.numberings["elset", key] = Numbering(labels, "element"), first_place
+        self.numberings["elset", key] = NodeLabels(labels, "element"), first_place
         for shape, _, rows in scope.elements:
             self.raw.blocks.append(standard_block(shape, nodes(rows) + first_node))
         if key:

@@ -9,7 +9,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.formats.source import BYTES_PER_CELL, FormatError, expect_room
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 
 # A tag that takes more values than this numbers the cells rather than grouping them.
 MOST_GROUPS = 10_000
@@ -25,7 +25,7 @@ CORNERS = {
 }
 
 
-class Numbering:
+class NodeLabels:
     """From a file's own labels, in any order and with any gaps, to positions from 0."""
 
     def __init__(self, labels: Integers, what: str) -> None:
@@ -77,29 +77,29 @@ def by_value(values: Integers) -> Iterator[tuple[int, Integers]]:
             yield int(values[part[0]]), part
 
 
-def standard_block(shape: str, nodes: Integers, places: Integers | None = None) -> Block:
+def standard_block(shape: str, nodes: Integers, places: Integers | None = None) -> CellBlock:
     """From (cells, nodes) with the corners first."""
     corners = CORNERS[shape]
     if nodes.shape[1] < corners:
         raise FormatError(f"a {shape} has {nodes.shape[1]} nodes")
-    return Block(shape, nodes[:, :corners], places=places, curved=nodes.shape[1] > corners)
+    return CellBlock(shape, nodes[:, :corners], places=places, curved=nodes.shape[1] > corners)
 
 
-def polygon_block(nodes: Ragged, places: Integers | None = None) -> Block:
+def polygon_block(nodes: Ragged, places: Integers | None = None) -> CellBlock:
     if (nodes.counts < 3).any():
         raise FormatError(f"a polygon has {nodes.counts.min()} vertices")
-    return Block("polygon", nodes, places=places)
+    return CellBlock("polygon", nodes, places=places)
 
 
-def polyhedron_block(faces: Ragged, face_counts: Integers, places: Integers | None = None) -> Block:
+def polyhedron_block(faces: Ragged, face_counts: Integers, places: Integers | None = None) -> CellBlock:
     if (faces.counts < 3).any():
         raise FormatError(f"a polyhedron's face has {faces.counts.min()} vertices")
     if (face_counts < 1).any():
         raise FormatError("a polyhedron has no faces")
-    return Block("polyhedron", faces, face_counts, places)
+    return CellBlock("polyhedron", faces, face_counts, places)
 
 
-def lattice_block(counts: Sequence[int]) -> Block:
+def lattice_block(counts: Sequence[int]) -> CellBlock:
     """The cells between `counts` points along each axis. The first axis runs fastest in both."""
     sizes = [int(count) for count in counts if count != 1]
     if len(sizes) not in (2, 3) or min(sizes) < 1:
@@ -108,8 +108,8 @@ def lattice_block(counts: Sequence[int]) -> Block:
     first = np.arange(np.prod(sizes)).reshape(sizes[::-1])[(slice(-1),) * len(sizes)].reshape(-1, 1)
     base = np.array([0, 1, sizes[0] + 1, sizes[0]])
     if len(sizes) == 2:
-        return Block("quadrilateral", first + base)
-    return Block("hexahedron", first + np.concatenate([base, base + sizes[0] * sizes[1]]))
+        return CellBlock("quadrilateral", first + base)
+    return CellBlock("hexahedron", first + np.concatenate([base, base + sizes[0] * sizes[1]]))
 
 
 def lattice_points(axes: Sequence[Floats]) -> Floats:
@@ -160,7 +160,7 @@ def extend(groups: dict[str, Integers], name: str, members: Integers) -> None:
         groups[name] = np.concatenate([groups[name], members]) if name in groups else members
 
 
-def select(raw: RawMesh, kept: Booleans, new_places: Integers) -> list[Block]:
+def select(raw: RawMesh, kept: Booleans, new_places: Integers) -> list[CellBlock]:
     """Blocks of the cells that are kept, at their new places. Both arrays have a row for each place."""
     blocks = []
     for block, places in zip(raw.blocks, raw.block_places(), strict=True):
@@ -169,5 +169,5 @@ def select(raw: RawMesh, kept: Booleans, new_places: Integers) -> list[Block]:
         chosen = np.flatnonzero(rows if block.face_counts is None else np.repeat(rows, block.face_counts))
         nodes = block.nodes.take(chosen) if isinstance(block.nodes, Ragged) else block.nodes[chosen]
         if rows.any():
-            blocks.append(Block(block.shape, nodes, counts, new_places[places[rows]], block.curved))
+            blocks.append(CellBlock(block.shape, nodes, counts, new_places[places[rows]], block.curved))
     return blocks

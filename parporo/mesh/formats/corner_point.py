@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.mesh.raw import Block, Pillars, RawMesh
+from parporo.mesh.raw import CellBlock, PillarLines, RawMesh
 
 # A cell's corners as steps in (k, j, i), from the deeper face up.
 _CORNERS = [(k, j, i) for k in (1, 0) for j, i in ((0, 0), (0, 1), (1, 1), (1, 0))]
@@ -22,12 +22,14 @@ def corner_point_cells(
     slopes = spans[:, :2] / np.where(spans[:, 2:] == 0, np.inf, spans[:, 2:])  # no length means vertical
     owners, depth, nodes = _corners(depths, active)
     across = tops[owners, :2] + slopes[owners] * (depth - tops[owners, 2])[:, None]
-    raw = RawMesh(np.column_stack([across, depth]) * metres * [1, 1, -1] + 0.0, [Block("hexahedron", nodes)])
+    raw = RawMesh(
+        np.column_stack([across, depth]) * metres * [1, 1, -1] + 0.0, [CellBlock("hexahedron", nodes)]
+    )
     raw.file_cells, raw.file_cell_count = np.flatnonzero(active), active.size
     raw.labels = raw.file_cells + 1
     feet, indices = (tops[:, :2] - slopes * tops[:, 2:]) * metres, np.argwhere(active)[:, ::-1] + 1
     voids = _voids(depths, active, pinch)
-    raw.pillars = Pillars(feet, -slopes, owners, indices, voids, pinch * metres)
+    raw.pillars = PillarLines(feet, -slopes, owners, indices, voids, pinch * metres)
     return raw
 
 
@@ -51,7 +53,7 @@ def _corners(depths: Floats, active: Booleans) -> tuple[Integers, Floats, Intege
 
 
 def _voids(depths: Floats, active: Booleans, thinnest: float) -> Integers:
-    """See `Pillars`. The depths of an inactive cell may be junk, so they count only if they fit its place."""
+    """See `PillarLines`. An inactive cell's depths may be junk, so they count only if they fit its place."""
     nk, nj, ni = active.shape
     tops, bottoms = depths.reshape(nk, 2, nj, 2, ni, 2).mean(axis=(3, 5)).transpose(1, 0, 2, 3)
     latest = np.maximum.accumulate(active * np.arange(nk)[:, None, None], axis=0)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Integers
-from parporo.mesh.formats.cells import Numbering, concatenate, extend
+from parporo.mesh.formats.cells import NodeLabels, concatenate, extend
 from parporo.mesh.formats.hdf5 import open_hdf5
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import FormatError, integers, load, load_text, whole
@@ -111,7 +111,7 @@ class _Kratos(_Text):
         if Counter(re.findall(r"(?m)^Begin (\w+)", text)) != Counter(re.findall(r"(?m)^End (\w+)", text)):
             raise FormatError(CUT_SHORT)
         nodes = "".join(re.findall(r"(?m)^Begin Nodes\n((?:\d.*\n)*+)", text))
-        self._nodes = Numbering(_first_numbers(nodes), "node")
+        self._nodes = NodeLabels(_first_numbers(nodes), "node")
         flat = len(set(map(float, re.findall(r"(?m) (\S+)$", nodes)))) == 1
         parts = [f"Begin Nodes\n{nodes}End Nodes\n"]
         self._labels: list[tuple[str, Integers]] = []

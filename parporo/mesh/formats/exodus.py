@@ -17,9 +17,9 @@ from parporo.mesh.formats.cells import (
     standard_block,
 )
 from parporo.mesh.formats.matching import node_marks, side_keys
-from parporo.mesh.formats.netcdf import Variables, open_netcdf, text_of
+from parporo.mesh.formats.netcdf import NetcdfVariables, open_netcdf, text_of
 from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
-from parporo.mesh.raw import SIDES, Block, RawMesh
+from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 
 # Exodus itself goes by the first three letters of an element type.
 _SHAPES = {"hex": "hexahedron", "tet": "tetrahedron", "wed": "wedge", "pyr": "pyramid", "tri": "triangle"}
@@ -51,21 +51,21 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _variable(file: Variables, name: str) -> Floats:
+def _variable(file: NetcdfVariables, name: str) -> Floats:
     if name not in file:
         raise FormatError(f"the variable {name!r} is missing")
     return file.read(name)
 
 
-def _list(file: Variables, name: str) -> Integers:
+def _list(file: NetcdfVariables, name: str) -> Integers:
     return whole(_variable(file, name)).ravel()
 
 
-def _names(file: Variables, name: str) -> list[str]:
+def _names(file: NetcdfVariables, name: str) -> list[str]:
     return [text_of(row.tobytes()) for row in np.atleast_1d(file.read(name))] if name in file else []
 
 
-def _entities(file: Variables, prefix: str) -> Iterator[tuple[int, list[str]]]:
+def _entities(file: NetcdfVariables, prefix: str) -> Iterator[tuple[int, list[str]]]:
     """For each block or set, the index in its variables' names, then its name if any and its number."""
     numbers = _list(file, f"{prefix}_prop1").tolist() if f"{prefix}_prop1" in file else []
     names = dict(enumerate(_names(file, f"{prefix}_names")))
@@ -74,7 +74,7 @@ def _entities(file: Variables, prefix: str) -> Iterator[tuple[int, list[str]]]:
         yield row + 1, [names[row], *others] if names.get(row) else others or [f"{prefix}_{number}"]
 
 
-def _points(file: Variables) -> Floats:
+def _points(file: NetcdfVariables) -> Floats:
     if "coordx" in file:
         axes = [file.read(name).ravel() for name in ("coordx", "coordy", "coordz") if name in file]
     else:
@@ -84,20 +84,22 @@ def _points(file: Variables) -> Floats:
     return np.column_stack(axes)
 
 
-def _rows(file: Variables, counts: str, values: str, limit: int, what: str) -> Ragged:
+def _rows(file: NetcdfVariables, counts: str, values: str, limit: int, what: str) -> Ragged:
     rows = Ragged.from_counts(_list(file, counts), from_one(_list(file, values), limit, what))
     if (rows.counts < 0).any() or rows.offsets[-1] != len(rows.values):
         raise FormatError(f"the counts in {counts!r} do not fit {values!r}")
     return rows
 
 
-def _only_shells(file: Variables) -> bool:
+def _only_shells(file: NetcdfVariables) -> bool:
     """In the plane a shell is a line, unless there is nothing else to make a mesh of."""
     names = [f"connect{index}" for index, _ in _entities(file, "eb")]
     return all("shell" in file.attribute(name, "elem_type").lower() for name in names if name in file)
 
 
-def _block(file: Variables, index: int, node_count: int, shells_are_lines: bool) -> tuple[Block, str]:
+def _block(
+    file: NetcdfVariables, index: int, node_count: int, shells_are_lines: bool
+) -> tuple[CellBlock, str]:
     if f"facconn{index}" in file:
         parts = [_face_block(file, number, node_count) for number, _ in _entities(file, "fa")]
         counts, values = (
@@ -120,14 +122,14 @@ def _block(file: Variables, index: int, node_count: int, shells_are_lines: bool)
     return standard_block(shape, nodes), kind
 
 
-def _face_block(file: Variables, index: int, node_count: int) -> Ragged:
+def _face_block(file: NetcdfVariables, index: int, node_count: int) -> Ragged:
     if f"fbepecnt{index}" in file:
         return _rows(file, f"fbepecnt{index}", f"fbconn{index}", node_count, "node")
     nodes = np.atleast_2d(whole(_variable(file, f"fbconn{index}")))
     return Ragged.from_table(from_one(nodes, node_count, "node"))
 
 
-def _add_side_sets(file: Variables, raw: RawMesh, kinds: list[str]) -> None:
+def _add_side_sets(file: NetcdfVariables, raw: RawMesh, kinds: list[str]) -> None:
     sets = []
     for index, names in _entities(file, "ss"):
         if f"elem_ss{index}" in file:
@@ -185,13 +187,13 @@ def _faces_come_first(raw: RawMesh, shape: str, is_shell: bool, used: Integers) 
     return bool(as_shell > as_plane)
 
 
-def _side_counts(block: Block) -> Integers | int:
+def _side_counts(block: CellBlock) -> Integers | int:
     if block.face_counts is not None:
         return block.face_counts
     return block.nodes.counts if isinstance(block.nodes, Ragged) else len(SIDES.get(block.shape, ()))
 
 
-def _add_other_sets(file: Variables, raw: RawMesh) -> None:
+def _add_other_sets(file: NetcdfVariables, raw: RawMesh) -> None:
     """Each kind of set is numbered apart, so a number or a name that is taken gets a prefix."""
     for prefix, variable, word, target, taken, count in (
         ("ns", "node_ns", "node", raw.node_groups, set(raw.side_groups), len(raw.points)),
@@ -219,7 +221,7 @@ def _add_other_sets(file: Variables, raw: RawMesh) -> None:
         raw.notes.append(f"Left out what is not supported: {', '.join(unread)}.")
 
 
-def _add_data(file: Variables, raw: RawMesh, members: dict[int, Integers]) -> None:
+def _add_data(file: NetcdfVariables, raw: RawMesh, members: dict[int, Integers]) -> None:
     """Attributes, and variables at the last time step. Blocks without a value hold NaN."""
 
     def store(name: str, places: Integers, values: Floats) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.mesh.formats.cells import MOST_GROUPS, Numbering, by_value, concatenate, extend, standard_block
+from parporo.mesh.formats.cells import MOST_GROUPS, NodeLabels, by_value, concatenate, extend, standard_block
 from parporo.mesh.formats.gmsh_elements import Elements, version_2_elements, version_4_elements
 from parporo.mesh.formats.matching import node_marks
 from parporo.mesh.formats.source import (
@@ -32,7 +32,7 @@ _LINE = re.compile(rb"\s*+([^\n]*)\n")
 
 
 def read(path: Path) -> RawMesh:
-    file = _File()
+    file = _GmshFile()
     for name, body in _sections(load(path)):
         with inside(f"${name}"):
             file.add(name.lower(), body)
@@ -58,7 +58,7 @@ def _line(body: bytes, position: int = 0) -> tuple[bytes, int]:
     return match[1].strip(), match.end()
 
 
-class _File:
+class _GmshFile:
     """The sections read so far."""
 
     def __init__(self) -> None:
@@ -193,7 +193,7 @@ class _File:
     def mesh(self) -> RawMesh:
         if not self.points or not self.elements:
             raise FormatError("no $Nodes or no $Elements; is the file cut short, or the model not meshed?")
-        numbering = Numbering(concatenate(self.node_labels), "node")
+        numbering = NodeLabels(concatenate(self.node_labels), "node")
         raw = RawMesh(np.concatenate(self.points), [])
         count = sum(len(elements.places) for elements in self.elements)
         labels, originals = np.empty(count, dtype=np.int64), np.arange(count)
@@ -253,7 +253,7 @@ class _File:
         if not self.data:
             return
         labels, firsts = np.unique(labels, return_index=True)
-        numbering = Numbering(labels, "element")
+        numbering = NodeLabels(labels, "element")
         for name, members, values in self.data:
             found = numbering.find(members)
             values = values[:, 0] if values.shape[1] == 1 else values

@@ -25,7 +25,7 @@ from parporo.mesh.formats.source import (
 )
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.axes import UPWARD_NOTE
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 _MILLIDARCY = 1e-10 / 101325  # in m², from 1 cP cm² / (s atm) for the darcy
 _METRES = {

@@ -10,7 +10,7 @@ import numpy as np
 
 from parporo.arrays import Integers, Ragged
 from parporo.mesh.formats.cells import concatenate, from_one
-from parporo.mesh.raw import SIDES, Block, RawMesh
+from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 from parporo.mesh.repair.loops import successors
 
 
@@ -52,12 +52,12 @@ def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
     return np.concatenate(keys), np.concatenate(sides)
 
 
-def _marks_of(block: Block, marks: Integers) -> Integers:
+def _marks_of(block: CellBlock, marks: Integers) -> Integers:
     nodes = block.nodes.values if isinstance(block.nodes, Ragged) else block.nodes
     return marks[from_one(nodes + 1, len(marks), "point")]
 
 
-def _row_sums(block: Block, marks: Integers) -> Integers:
+def _row_sums(block: CellBlock, marks: Integers) -> Integers:
     values = _marks_of(block, marks)
     if isinstance(block.nodes, Ragged):
         return np.add.reduceat(values, block.nodes.offsets[:-1])

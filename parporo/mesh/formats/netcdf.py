@@ -23,7 +23,7 @@ from parporo.text import decode_narrow
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), start=1))
 
 
-class Variables(Protocol):
+class NetcdfVariables(Protocol):
     def __contains__(self, name: str) -> bool: ...
 
     def read(self, name: str) -> Floats: ...
@@ -35,7 +35,7 @@ class Variables(Protocol):
 
 
 @contextmanager
-def open_netcdf(path: Path) -> Iterator[Variables]:
+def open_netcdf(path: Path) -> Iterator[NetcdfVariables]:
     signature = load(path, 4)
     if signature in (b"CDF\1", b"CDF\2", b"CDF\5"):
         with path.open("rb") as stream:

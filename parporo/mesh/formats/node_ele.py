@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.formats.cells import Numbering, by_value, extend, polyhedron_block, standard_block
+from parporo.mesh.formats.cells import NodeLabels, by_value, extend, polyhedron_block, standard_block
 from parporo.mesh.formats.source import (
     FormatError,
     companion,
@@ -32,7 +32,7 @@ def read(path: Path) -> RawMesh:
         if len(header) < 4 or header[1] not in (2, 3) or min(header) < 0:
             raise FormatError("the header must give the counts of points, axes (2 or 3), attributes, markers")
         rows = _rows(values[4:], header[0], 1 + sum(header[1:]))
-        points, numbering = rows[:, 1 : 1 + header[1]], Numbering(whole(rows[:, 0]), "vertex")
+        points, numbering = rows[:, 1 : 1 + header[1]], NodeLabels(whole(rows[:, 0]), "vertex")
     with inside(cell_file.name):
         text = _text(cell_file)
         header = integers(b" ".join(text.split(maxsplit=2)[:2])).tolist()
@@ -57,7 +57,7 @@ def _rows(values: Floats, count: int, width: int) -> Floats:
     return values.reshape(count, width)
 
 
-def _polyhedra(points: Floats, numbering: Numbering, values: Integers) -> RawMesh:
+def _polyhedra(points: Floats, numbering: NodeLabels, values: Integers) -> RawMesh:
     """Each cell is `index face_count`, then for each face `index length vertices`."""
     words, position = values.data, 2
     cell_heads, face_heads = array("q"), array("q")
@@ -81,7 +81,7 @@ def _polyhedra(points: Floats, numbering: Numbering, values: Integers) -> RawMes
     return RawMesh(points, [block], labels=values[cells])
 
 
-def _simplices(points: Floats, numbering: Numbering, values: Floats) -> RawMesh:
+def _simplices(points: Floats, numbering: NodeLabels, values: Floats) -> RawMesh:
     shape, widths = ("triangle", (3, 6)) if points.shape[1] == 2 else ("tetrahedron", (4, 10))
     header = whole(values[:3]).tolist()
     if len(header) < 3 or header[1] not in widths or header[2] < 0:
@@ -97,7 +97,7 @@ def _simplices(points: Floats, numbering: Numbering, values: Floats) -> RawMesh:
     return raw
 
 
-def _add_markers(raw: RawMesh, numbering: Numbering, text: bytes) -> None:
+def _add_markers(raw: RawMesh, numbering: NodeLabels, text: bytes) -> None:
     values, corners = integers(text), raw.points.shape[1]
     if len(values) < 2 or values[0] <= 0 or not values[1]:
         return

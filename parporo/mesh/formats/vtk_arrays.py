@@ -33,7 +33,7 @@ _LZ4_RATIO = 256  # no block of LZ4 expands further
 _SPARE_BYTES = 2**20  # an array that is only a little too long gets the reader's exact message
 
 
-class Document:
+class VtkDocument:
     """A file's XML tree, and the means to decode its arrays."""
 
     def __init__(self, data: bytes) -> None:

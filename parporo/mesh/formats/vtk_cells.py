@@ -15,7 +15,7 @@ from parporo.mesh.formats.cells import (
 )
 from parporo.mesh.formats.source import FormatError, expect_count
 from parporo.mesh.formats.streams import face_streams, gather
-from parporo.mesh.raw import Block
+from parporo.mesh.raw import CellBlock
 
 POLYHEDRON = 42
 POLYDATA_TYPES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the order of their cell data
@@ -47,7 +47,9 @@ def rows_from_ends(ends: Integers, values: Integers, what: str) -> Ragged:
     return rows
 
 
-def vtk_blocks(types: Integers, cells: Ragged, faces: tuple[Ragged, Integers] | None = None) -> list[Block]:
+def vtk_blocks(
+    types: Integers, cells: Ragged, faces: tuple[Ragged, Integers] | None = None
+) -> list[CellBlock]:
     """`faces` has the polyhedra's faces and face counts; without it, their rows of `cells` list them."""
     expect_count(len(types), len(cells), "cell types")
     blocks = []
@@ -60,13 +62,13 @@ def vtk_blocks(types: Integers, cells: Ragged, faces: tuple[Ragged, Integers] | 
             blocks.append(polygon_block(cells.take(places), places))
         elif kind == 36:
             corners = polygon_block(gather(cells.values, starts, counts // 2)).nodes
-            blocks.append(Block("polygon", corners, places=places, curved=True))
+            blocks.append(CellBlock("polygon", corners, places=places, curved=True))
         elif kind in (0, 2, 4):
             # Empty cells, point clouds and long polylines are not sides, but they keep their places.
             lines = (counts == 2) & (kind == 4)
-            blocks.append(Block("line", cells.values[starts[lines, None] + [0, 1]], places=places[lines]))
+            blocks.append(CellBlock("line", cells.values[starts[lines, None] + [0, 1]], places=places[lines]))
             blocks.append(
-                Block("vertex", np.zeros(((~lines).sum(), 1), dtype=np.int64), places=places[~lines])
+                CellBlock("vertex", np.zeros(((~lines).sum(), 1), dtype=np.int64), places=places[~lines])
             )
         elif kind in _LINEAR or kind in _CURVED or kind in _PRISM_SIDES:
             shape = _LINEAR.get(kind) or _CURVED.get(kind, "prism")
@@ -78,7 +80,7 @@ def vtk_blocks(types: Integers, cells: Ragged, faces: tuple[Ragged, Integers] | 
             if kind in _PRISM_SIDES:
                 blocks.append(_prisms(nodes, places))
             elif kind in _CURVED:
-                blocks.append(Block(shape, nodes, places=places, curved=bool((counts > width).any())))
+                blocks.append(CellBlock(shape, nodes, places=places, curved=bool((counts > width).any())))
             else:
                 blocks.append(standard_block(shape, nodes, places))
         else:
@@ -86,7 +88,7 @@ def vtk_blocks(types: Integers, cells: Ragged, faces: tuple[Ragged, Integers] | 
     return [block for block in blocks if len(block)]
 
 
-def polydata_blocks(lists: dict[str, Ragged]) -> list[Block]:
+def polydata_blocks(lists: dict[str, Ragged]) -> list[CellBlock]:
     names = [name for name in POLYDATA_TYPES if name in lists]
     types = concatenate([np.full(len(lists[name]), POLYDATA_TYPES[name]) for name in names])
     counts = concatenate([lists[name].counts for name in names])
@@ -100,10 +102,10 @@ def cell_array(values: Floats, count: int, components: int, name: str) -> Floats
     return values.reshape((count, components) if components != 1 else count)
 
 
-def _prisms(nodes: Integers, places: Integers) -> Block:
+def _prisms(nodes: Integers, places: Integers) -> CellBlock:
     n = nodes.shape[1] // 2
     walls = [[i, (i + 1) % n, n + (i + 1) % n, n + i] for i in range(n)]
     faces = [list(range(n))[::-1], list(range(n, 2 * n)), *walls]
     counts = np.tile([len(face) for face in faces], len(nodes))
     rows = Ragged.from_counts(counts, nodes[:, np.concatenate(faces)].ravel())
-    return Block("polyhedron", rows, np.full(len(nodes), n + 2), places)
+    return CellBlock("polyhedron", rows, np.full(len(nodes), n + 2), places)

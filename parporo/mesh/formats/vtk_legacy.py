@@ -42,7 +42,7 @@ _BLANK_LINE = re.compile(rb"\n[ \t\r]*\n|\Z")
 
 
 def read(path: Path) -> RawMesh:
-    file = _File(load(path))
+    file = _LegacyFile(load(path))
     while keyword := file.word(optional=True).lower():
         with inside(keyword.upper() if keyword.isidentifier() else "after the last section"):
             file.section(keyword)
@@ -149,7 +149,7 @@ class _Cursor:
                 self.line()
 
 
-class _File(_Cursor):
+class _LegacyFile(_Cursor):
     """The sections read so far."""
 
     def __init__(self, data: bytes) -> None:

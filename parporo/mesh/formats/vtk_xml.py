@@ -28,7 +28,7 @@ from parporo.mesh.formats.source import (
     whole,
 )
 from parporo.mesh.formats.streams import face_streams
-from parporo.mesh.formats.vtk_arrays import NUMBER_TYPES, Document
+from parporo.mesh.formats.vtk_arrays import NUMBER_TYPES, VtkDocument
 from parporo.mesh.formats.vtk_cells import (
     POLYDATA_TYPES,
     POLYHEDRON,
@@ -37,13 +37,13 @@ from parporo.mesh.formats.vtk_cells import (
     rows_from_ends,
     vtk_blocks,
 )
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 
 _DATASETS = ("unstructuredgrid", "polydata", "structuredgrid", "rectilineargrid", "imagedata")
 
 
 def read(path: Path) -> RawMesh:
-    document = Document(load(path))
+    document = VtkDocument(load(path))
     if word(document.root, "type") in [f"p{kind}" for kind in _DATASETS]:
         pieces = list(_within_memory(_listed_pieces(path, document)))
     else:
@@ -54,7 +54,7 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _listed_pieces(path: Path, document: Document) -> Iterator[RawMesh]:
+def _listed_pieces(path: Path, document: VtkDocument) -> Iterator[RawMesh]:
     seen = set()
     for piece in document.root.findall("*/piece"):
         file = companion(path, piece.get("source", ""))
@@ -62,7 +62,7 @@ def _listed_pieces(path: Path, document: Document) -> Iterator[RawMesh]:
             if file.resolve() in seen:
                 raise FormatError("the piece is listed twice")
             seen.add(file.resolve())
-            yield from _pieces(Document(load(file)))
+            yield from _pieces(VtkDocument(load(file)))
 
 
 def _within_memory(pieces: Iterable[RawMesh]) -> Iterator[RawMesh]:
@@ -75,7 +75,7 @@ def _within_memory(pieces: Iterable[RawMesh]) -> Iterator[RawMesh]:
 
 def read_with_bulk_nodes(path: Path) -> tuple[RawMesh, Integers] | None:
     """An OpenGeoSys sub-mesh and the number of each of its points in the main mesh, if it is one."""
-    document = Document(load(path))
+    document = VtkDocument(load(path))
     arrays = document.root.findall("*/piece/pointdata/dataarray[@name='bulk_node_ids']")
     if len(arrays) != 1:
         return None
@@ -83,7 +83,7 @@ def read_with_bulk_nodes(path: Path) -> tuple[RawMesh, Integers] | None:
     return part, whole(document.values(arrays[0], len(part.points)))
 
 
-def _pieces(document: Document) -> list[RawMesh]:
+def _pieces(document: VtkDocument) -> list[RawMesh]:
     kind = word(document.root, "type")
     if kind not in _DATASETS:
         raise FormatError(f"VTK files of type {kind!r} are not supported; save the mesh as one .vtu file")
@@ -91,7 +91,7 @@ def _pieces(document: Document) -> list[RawMesh]:
     return list(_within_memory(_piece(document, dataset, piece) for piece in dataset.findall("piece")))
 
 
-def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
+def _piece(document: VtkDocument, dataset: Element, piece: Element) -> RawMesh:
     if dataset.tag in ("unstructuredgrid", "polydata"):
         count = integer(piece.get("numberofpoints", ""))
         if not count:
@@ -113,7 +113,7 @@ def _piece(document: Document, dataset: Element, piece: Element) -> RawMesh:
     return raw
 
 
-def _points(document: Document, piece: Element, count: int) -> Floats:
+def _points(document: VtkDocument, piece: Element, count: int) -> Floats:
     array = child(piece, "points/dataarray")
     values, width = document.values(array, 3 * count), 2 if word(array, "numberofcomponents") == "2" else 3
     expect_count(len(values), count * width, "coordinates")
@@ -123,7 +123,7 @@ def _points(document: Document, piece: Element, count: int) -> Floats:
 class _Lists:
     """The integer arrays under one element, by name."""
 
-    def __init__(self, document: Document, parent: Element) -> None:
+    def __init__(self, document: VtkDocument, parent: Element) -> None:
         self.document = document
         self.arrays = {word(array, "name"): array for array in parent.findall("dataarray")}
 
@@ -141,7 +141,7 @@ class _Lists:
         return rows_from_ends(offsets, self.read(values, int(offsets.max(initial=0))), values)
 
 
-def _unstructured(document: Document, piece: Element) -> list[Block]:
+def _unstructured(document: VtkDocument, piece: Element) -> list[CellBlock]:
     count = integer(piece.get("numberofcells", ""))
     if not count:
         return []
@@ -165,7 +165,7 @@ def _unstructured(document: Document, piece: Element) -> list[Block]:
     return vtk_blocks(types, cells, face_streams(streams))
 
 
-def _polygons(document: Document, piece: Element) -> list[Block]:
+def _polygons(document: VtkDocument, piece: Element) -> list[CellBlock]:
     counts = {name: integer(piece.get(f"numberof{name}", "0")) for name in POLYDATA_TYPES}
     return polydata_blocks(
         {
@@ -176,7 +176,7 @@ def _polygons(document: Document, piece: Element) -> list[Block]:
     )
 
 
-def _structured(document: Document, dataset: Element, piece: Element) -> RawMesh:
+def _structured(document: VtkDocument, dataset: Element, piece: Element) -> RawMesh:
     extent = integers(piece.get("extent", "").encode())
     expect_count(len(extent), 6, "numbers in Extent")
     counts = (extent[1::2] - extent[::2] + 1).tolist()

@@ -18,9 +18,9 @@ from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
 from parporo.mesh.formats.streams import CUT_SHORT, gather
 from parporo.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
-from parporo.mesh.formats.xdmf_items import Document
+from parporo.mesh.formats.xdmf_items import XdmfDocument
 from parporo.mesh.formats.xdmf_sets import add_set, left_out
-from parporo.mesh.raw import Block, RawMesh
+from parporo.mesh.raw import CellBlock, RawMesh
 
 # By code in a mixed topology: the names, the VTK type, and the node count unless each cell gives its own.
 _TYPES = {
@@ -51,7 +51,7 @@ _SIDE_CODE = np.array([2**24, 1])  # makes one number of a place and a side
 
 
 def read(path: Path) -> RawMesh:
-    document = Document(path)
+    document = XdmfDocument(path)
     grids = []
     notes: list[str] = []
     for element in _leaves(document, child(document.root, "domain"), 0, notes):
@@ -75,7 +75,7 @@ def read(path: Path) -> RawMesh:
     return raw
 
 
-def _leaves(document: Document, parent: Element, depth: int, notes: list[str]) -> Iterator[Element]:
+def _leaves(document: XdmfDocument, parent: Element, depth: int, notes: list[str]) -> Iterator[Element]:
     """Uniform grids; of a time series, the last step."""
     if depth > _DEEPEST_COLLECTION:
         raise FormatError("collections of grids are nested too deep")
@@ -88,7 +88,7 @@ def _leaves(document: Document, parent: Element, depth: int, notes: list[str]) -
             yield grid
 
 
-def _grid(document: Document, grid: Element) -> RawMesh:
+def _grid(document: XdmfDocument, grid: Element) -> RawMesh:
     topology, geometry = (
         (document.children(grid, tag) or [child(grid, tag)])[0] for tag in ("topology", "geometry")
     )
@@ -108,7 +108,7 @@ def _grid(document: Document, grid: Element) -> RawMesh:
     return raw
 
 
-def _points(document: Document, geometry: Element) -> Floats:
+def _points(document: XdmfDocument, geometry: Element) -> Floats:
     kind = word(geometry, "geometrytype", word(geometry, "type", "xyz"))
     arrays = document.arrays(geometry)
     if kind in ("xyz", "xy"):
@@ -120,7 +120,7 @@ def _points(document: Document, geometry: Element) -> Floats:
     return points if points.dtype.kind == "f" else points.astype(float)
 
 
-def _blocks(document: Document, topology: Element) -> list[Block]:
+def _blocks(document: XdmfDocument, topology: Element) -> list[CellBlock]:
     name = word(topology, "topologytype", word(topology, "type"))
     known = [(kind, width) for names, kind, width in _TYPES.values() if name in names.split()]
     if not known and name != "mixed":
@@ -142,7 +142,7 @@ def _blocks(document: Document, topology: Element) -> list[Block]:
     return [_shifted(block, -base) for block in vtk_blocks(types, cells)]
 
 
-def _shifted(block: Block, shift: int) -> Block:
+def _shifted(block: CellBlock, shift: int) -> CellBlock:
     nodes = block.nodes
     return replace(
         block,

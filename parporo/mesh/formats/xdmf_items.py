@@ -33,7 +33,7 @@ _LONGEST_CHAIN = 8
 _BYTES_PER_VISIT = 2**11
 
 
-class Document:
+class XdmfDocument:
     def __init__(self, path: Path) -> None:
         self.path, self.root = path, parse_xml(load(path))
 

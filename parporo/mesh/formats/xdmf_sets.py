@@ -11,7 +11,7 @@ from parporo.mesh.formats.cells import extend
 from parporo.mesh.formats.ghosts import mark_ghosts
 from parporo.mesh.formats.markup import word
 from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
-from parporo.mesh.formats.xdmf_items import Document
+from parporo.mesh.formats.xdmf_items import XdmfDocument
 from parporo.mesh.raw import RawMesh
 
 # For each shape, the row of `SIDES` that is face 0, 1, ... in VTK, by which ParaView shows a face set.
@@ -23,7 +23,7 @@ _FACES = {
 }
 
 
-def add_set(document: Document, subset: Element, raw: RawMesh) -> None:
+def add_set(document: XdmfDocument, subset: Element, raw: RawMesh) -> None:
     kind, name = word(subset, "settype", word(subset, "type")), subset.get("name", "set")
     with inside(f"set {name}"):
         if kind == "node":
@@ -46,7 +46,7 @@ def left_out(subset: Element, reason: str) -> str:
     return f"Left out the set {subset.get('name', 'set')!r}: {reason}."
 
 
-def _lists(document: Document, subset: Element) -> list[Integers]:
+def _lists(document: XdmfDocument, subset: Element) -> list[Integers]:
     return [whole(array).ravel() for array in document.arrays(subset)]
 
 

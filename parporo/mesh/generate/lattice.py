@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.generate.blocks import Block, block_of, owners_of
+from parporo.mesh.generate.bisection import BoxRange, block_of, owners_of
 from parporo.mesh.generate.patterns import Pattern, side_name
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.piece import Piece, join
 from parporo.parallel.collective import collective
 from parporo.parallel.hashing import uniform
@@ -37,7 +37,7 @@ class _Family:
     """
 
     corners: Integers
-    boxes: Block
+    boxes: BoxRange
     inner: int
     outer: int
     step: Integers
@@ -51,7 +51,7 @@ def lattice_mesh(comm: MPI.Intracomm, lattice: Lattice) -> DistributedMesh:
 
 
 def _families(lattice: Lattice) -> Iterator[_Family]:
-    grid = Block.of(lattice.counts)
+    grid = BoxRange.of(lattice.counts)
     faces = [(cell, face) for cell, sides in enumerate(lattice.pattern) for face in sides]
     for cell, face in faces:
         step = face.min(axis=0) + face.max(axis=0) - 1  # towards the side of the box it lies on, if any
@@ -63,7 +63,7 @@ def _families(lattice: Lattice) -> Iterator[_Family]:
         corners = sorted((face - step).tolist())
         outer = max(other for other, twin in faces if sorted(twin.tolist()) == corners)
         if step.any() or outer != cell:
-            family = _Family(face, Block(grid.lower, grid.upper - step), cell, outer, step)
+            family = _Family(face, BoxRange(grid.lower, grid.upper - step), cell, outer, step)
             if lattice.perturbation and len(face) == 4:
                 yield from (replace(family, corners=face[half]) for half in ([0, 1, 2], [0, 2, 3]))
             else:
@@ -71,10 +71,10 @@ def _families(lattice: Lattice) -> Iterator[_Family]:
 
 
 def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
-    grid, per_box = Block.of(lattice.counts), len(lattice.pattern)
+    grid, per_box = BoxRange.of(lattice.counts), len(lattice.pattern)
     spacing = lattice.size / lattice.counts
     block = block_of(grid, spacing, ranks, rank)
-    nodes = Block(block.lower, block.upper + (1 if block.count else 0))
+    nodes = BoxRange(block.lower, block.upper + (1 if block.count else 0))
     families = list(_families(lattice))
 
     columns: list[tuple[Integers, ...]] = []
@@ -83,7 +83,7 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     }
     first_id = held = 0
     for number, family in enumerate(families):
-        reach = Block(block.lower - family.step, block.upper) if block.count else block
+        reach = BoxRange(block.lower - family.step, block.upper) if block.count else block
         boxes = family.boxes.overlap(reach).members()
         beyond = boxes + family.step
         cells = np.stack(
@@ -112,8 +112,8 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     )
 
     places = nodes.members()
-    point_ids = Block.of(lattice.counts + 1).number(places)
-    mesh = Mesh(
+    point_ids = BoxRange.of(lattice.counts + 1).number(places)
+    mesh = FaceMesh(
         _coordinates(lattice, places, point_ids),
         Ragged.from_counts(counts, corners),
         face_cells,

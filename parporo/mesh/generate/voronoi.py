@@ -8,10 +8,10 @@ from itertools import chain, product
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.generate.blocks import Block
+from parporo.mesh.generate.bisection import BoxRange
 from parporo.mesh.generate.patterns import side_name
 from parporo.mesh.geometry import measure, sum_by
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.parallel.hashing import uniform
 
 # More than this lets edges of a fine 2D mesh shrink to nothing.
@@ -21,9 +21,9 @@ LLOYD_STEPS = 2
 _MIRROR_DEPTH = 2.5
 
 
-def voronoi_mesh(counts: Integers, size: Floats, seed: int, perturbation: float) -> Mesh:
+def voronoi_mesh(counts: Integers, size: Floats, seed: int, perturbation: float) -> FaceMesh:
     """A whole mesh of `counts.prod()` convex cells."""
-    places = Block.of(counts).members()
+    places = BoxRange.of(counts).members()
     draws = 2 * uniform(np.arange(2 * places.size), seed).reshape(2, *places.shape) - 1
     seeds = places + 0.5 + _stagger(places) + JITTER * draws[0]
     for _ in range(LLOYD_STEPS):
@@ -39,7 +39,7 @@ def _stagger(places: Integers) -> Floats:
     return shifts
 
 
-def _tessellate(seeds: Floats, counts: Integers) -> Mesh:
+def _tessellate(seeds: Floats, counts: Integers) -> FaceMesh:
     """A wall is the bisector between a seed and its mirror image, so mirroring clips the cells exactly."""
     from scipy.spatial import Voronoi
 
@@ -71,7 +71,7 @@ def _tessellate(seeds: Floats, counts: Integers) -> Mesh:
         members = boundaries[side_name(axis, upper)] = np.flatnonzero(site_sides[pairs[:, 1]] == number)
         points[faces.take(members).values, axis] = counts[axis] * upper
     faces = _wind(points, faces, sites[pairs[:, 1]] - sites[pairs[:, 0]])
-    return Mesh(points, faces, np.where(pairs < count, pairs, OUTSIDE), count, boundaries=boundaries)
+    return FaceMesh(points, faces, np.where(pairs < count, pairs, OUTSIDE), count, boundaries=boundaries)
 
 
 def _wind(points: Floats, faces: Ragged, normals: Floats) -> Ragged:

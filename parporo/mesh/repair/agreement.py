@@ -6,7 +6,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers, look_up
 from parporo.mesh.geometry import measure
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.repair.contact import Surface, find_contacts
 from parporo.mesh.repair.glue import Joints
 from parporo.mesh.repair.layers import BOTTOM, THROW, TOP
@@ -55,7 +55,7 @@ def same_contacts(one: Joints, other: Joints) -> bool:
     )
 
 
-def keeps_volumes(mesh: Mesh, kept: Integers, exact: Joints, unglued: Sides) -> bool:
+def keeps_volumes(mesh: FaceMesh, kept: Integers, exact: Joints, unglued: Sides) -> bool:
     """Whether the mesh's cells, the listed ones in `kept`, have about the volumes that their corners give."""
     volumes = cell_measures(unglued, Shapes.of(exact.points, unglued.loops), exact.listing.cell_count)[kept]
     return np.allclose(measure(mesh).cell_measures, volumes, rtol=SLIVER, atol=THROW * volumes.mean())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.repair.shapes import cross, dot, unit
 
 AXES = "IJK_AXES"  # the cell array, (cells, 9): the unit vectors of I, J and K, one after another
@@ -16,7 +16,7 @@ _STARTS = [[0, 3, 4, 7], [0, 1, 4, 5], [4, 5, 6, 7]]
 _ENDS = [[1, 2, 5, 6], [3, 2, 7, 6], [0, 1, 2, 3]]
 
 
-def is_corner_point(mesh: Mesh) -> bool:
+def is_corner_point(mesh: FaceMesh) -> bool:
     return AXES in mesh.cell_data or UPWARD_NOTE in mesh.notes
 
 
@@ -31,7 +31,7 @@ def cell_axes(points: Floats, corners: Integers) -> Floats:
     return np.concatenate([first, cross(normal, first), third]).T
 
 
-def recovered_axes(mesh: Mesh, point_ids: Integers, volumes: Floats) -> tuple[Floats, Booleans]:
+def recovered_axes(mesh: FaceMesh, point_ids: Integers, volumes: Floats) -> tuple[Floats, Booleans]:
     """`cell_axes` of a mesh that was stored without them, and which cells they were found for.
 
     The reader numbers points down one pillar after another, before any that repair adds. So a cell's points

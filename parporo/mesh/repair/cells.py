@@ -16,7 +16,7 @@ from parporo.mesh.repair.shapes import (
 )
 from parporo.mesh.repair.sides import Listing, Sides
 from parporo.mesh.repair.tangles import folded_cells, twisted_cells
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 FLAT = 1e-9  # a cell thinner than this share of its width has no inside
 

@@ -21,7 +21,7 @@ from parporo.mesh.repair.loops import signatures
 from parporo.mesh.repair.overlay import overlay
 from parporo.mesh.repair.seams import cut_seams
 from parporo.mesh.repair.sides import Listing, Sides, match
-from parporo.problem.spelling import counted, describe_point
+from parporo.spelling import counted, describe_point
 
 
 @dataclass

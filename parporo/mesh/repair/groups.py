@@ -6,15 +6,15 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged, look_up
 from parporo.errors import InputError
-from parporo.mesh.mesh import OUTSIDE, Mesh
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.repair.cells import renumbered
 from parporo.mesh.repair.loops import join, signatures
 from parporo.mesh.repair.sides import Listing, as_loops
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 
 def carry_over(
-    mesh: Mesh, listing: Listing, kept: Integers, origins: Integers, renumbering: Integers | None = None
+    mesh: FaceMesh, listing: Listing, kept: Integers, origins: Integers, renumbering: Integers | None = None
 ) -> None:
     """Fill in the mesh's regions, boundaries and cell data.
 

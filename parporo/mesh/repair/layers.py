@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, lowest_connected
-from parporo.mesh.raw import Block, Pillars, RawMesh
+from parporo.mesh.raw import CellBlock, PillarLines, RawMesh
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.orient import cell_measures
 from parporo.mesh.repair.shapes import Shapes, turn
 from parporo.mesh.repair.sides import Listing
-from parporo.problem.spelling import counted
+from parporo.spelling import counted
 
 # Each as a share of the thickness of a cell or of the grid's typical cell, in the mean over four corners.
 INVERSION = 0.25  # the most by which a cell may be inside out, or be stretched across a PINCH
@@ -56,12 +56,12 @@ def stacked(listing: Listing) -> Stack:
     ]
     nodes[overlaid], solid[overlaid] = 0, False
     groups = {name: _off_flat_cells(sides, solid, pillars) for name, sides in raw.side_groups.items()}
-    blocks = [Block("hexahedron", nodes)]
+    blocks = [CellBlock("hexahedron", nodes)]
     return Stack(replace(raw, points=points, blocks=blocks, side_groups=groups, notes=notes), owners, gaps)
 
 
 def _in_order(
-    depths: Floats, pillars: Pillars, listing: Listing, notes: list[str], open_: list[str]
+    depths: Floats, pillars: PillarLines, listing: Listing, notes: list[str], open_: list[str]
 ) -> Floats:
     """The corners' depths, (cells, 8), once no bottom is above its top, nor a top above the cell before."""
     bottoms, tops = depths[:, :4], depths[:, 4:]
@@ -118,7 +118,7 @@ def _in_order(
     return depths
 
 
-def _distinct(pillars: Pillars, owners: Integers, heights: Floats, notes: list[str]) -> Integers:
+def _distinct(pillars: PillarLines, owners: Integers, heights: Floats, notes: list[str]) -> Integers:
     """The pillar of each corner, (cells, 8), once neighbours that coincide are taken for one."""
     count, following = len(pillars.feet), owners[:, [1, 2, 3, 0, 5, 6, 7, 4]]
     distances = np.abs(pillars.at(owners, heights) - pillars.at(following, heights)).max(axis=2)
@@ -172,7 +172,7 @@ def _inside_out(
     pillars, own = listing.raw.pillars, np.sort(owners[corners[:, :4]], axis=1)
     assert pillars is not None
     collapsed = (np.diff(own, axis=1) != 0).sum(axis=1) < 2
-    sides = Listing.of(RawMesh(points, [Block("hexahedron", corners)])).sides
+    sides = Listing.of(RawMesh(points, [CellBlock("hexahedron", corners)])).sides
     volumes = cell_measures(sides, Shapes.of(points, sides.loops), len(corners))
     section = pillars.at(owners[corners[:, :4]], points[corners, 2].mean(axis=1, keepdims=True)).T
     edges = np.roll(section, -1, axis=1) - section
@@ -192,7 +192,7 @@ def _inside_out(
     return slight | collapsed
 
 
-def _off_flat_cells(sides: Integers, solid: Booleans, pillars: Pillars) -> Integers:
+def _off_flat_cells(sides: Integers, solid: Booleans, pillars: PillarLines) -> Integers:
     """Hand the named top or bottom, (sides, 2), of a cell that has become flat to the next in its column."""
     moved = np.flatnonzero(~solid[sides[:, 0]] & np.isin(sides[:, 1], (TOP, BOTTOM)))
     if not len(moved):

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.mesh import Mesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.repair.boxes import BoxTree, bounds
 from parporo.mesh.repair.contact import NARROW, on_the_bounding_box
 from parporo.mesh.repair.loops import successors
@@ -20,7 +20,7 @@ STACKED_TRIALS = 3000  # faces; cells on pillars overlap by whole columns, which
 
 
 def find_overlap(
-    mesh: Mesh, depths: Floats, exempt: Integers, columns: Integers | None = None
+    mesh: FaceMesh, depths: Floats, exempt: Integers, columns: Integers | None = None
 ) -> tuple[Integers, Floats] | None:
     """Cells that overlap and a point they share, if any do by more than about `depths` (one a cell).
 
@@ -57,7 +57,7 @@ def find_overlap(
     return None
 
 
-def _between_columns(mesh: Mesh, columns: Integers, holders: Integers, place: Floats) -> bool:
+def _between_columns(mesh: FaceMesh, columns: Integers, holders: Integers, place: Floats) -> bool:
     """Whether cells of columns that are no neighbours overlap at the place, and still do some way in."""
     if np.ptp(columns[holders], axis=0).max() <= 1:
         return False
@@ -90,7 +90,7 @@ def _piercings(points: Floats, faces: Ragged, places: Floats) -> Floats:
     return np.where(dot(shapes.centres - places, shapes.vectors) * turns > 0, turns, 0.0)
 
 
-def _cells_at(mesh: Mesh, place: Floats) -> Integers:
+def _cells_at(mesh: FaceMesh, place: Floats) -> Integers:
     low, high = bounds(mesh.points[:, :-1], mesh.faces)
     faces = np.flatnonzero(((low <= place[:-1, None]) & (place[:-1, None] <= high)).all(axis=0))
     turns = _piercings(mesh.points, mesh.faces.take(faces), np.repeat(place[:, None], len(faces), axis=1))

@@ -8,7 +8,7 @@ from parporo.arrays import Floats, Integers, Ragged, lowest_connected
 from parporo.errors import InputError
 from parporo.mesh.repair.shapes import round_off
 from parporo.mesh.repair.sides import LARGEST_COORDINATE, Listing, Sides, as_loops
-from parporo.problem.spelling import describe_point
+from parporo.spelling import describe_point
 
 
 def used_points(loops: Ragged, count: int) -> Integers:

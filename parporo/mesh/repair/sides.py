@@ -10,9 +10,9 @@ import numpy as np
 from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE
-from parporo.mesh.raw import SIDES, Block, RawMesh
+from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 from parporo.mesh.repair.loops import join, signatures, successors
-from parporo.problem.spelling import describe_point
+from parporo.spelling import describe_point
 
 LARGEST_COORDINATE = 1e30  # beyond any model, and products of such lengths cannot overflow
 
@@ -92,12 +92,12 @@ class Listing:
         raise InputError(f"{self.raw.source}: {self.name(int(cells[0]))} {fault}{rest}")
 
 
-def as_loops(block: Block) -> Ragged:
+def as_loops(block: CellBlock) -> Ragged:
     nodes = block.nodes if isinstance(block.nodes, Ragged) else Ragged.from_table(np.asarray(block.nodes))
     return Ragged(nodes.offsets, nodes.values.astype(np.int64, copy=False))
 
 
-def _block_sides(block: Block) -> tuple[Ragged, Integers]:
+def _block_sides(block: CellBlock) -> tuple[Ragged, Integers]:
     """The sides, cell after cell, and how many each cell has."""
     loops = as_loops(block)
     if block.shape == "polyhedron":

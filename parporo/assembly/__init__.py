@@ -1,1 +1,0 @@
-"""The discrete problem on a distributed mesh: unknowns, data, residual and condensed matrices."""

@@ -1,0 +1,1 @@
+"""Data as expression graphs: parsed, differentiated, bounded and sampled."""

@@ -1,0 +1,1 @@
+"""Quadrature and bases on batches of cells and faces, with no MPI."""

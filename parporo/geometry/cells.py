@@ -1,0 +1,183 @@
+"""Quadrature, bases and traces on a group of cells."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.geometry.basis import Basis, exponents
+from parporo.geometry.faces import FaceRule, face_rule, least_squares_fit, prominence
+from parporo.geometry.quadrature import box_rule, cone_rule
+
+# Below one, so that squares, cubes and cells near them keep one weight a face.
+FLAT_WEIGHT = 0.5
+
+
+@dataclass(frozen=True)
+class Facets:
+    """The planar pieces of each cell's surface. A cell with fewer than the others repeats its last.
+
+    normals: (shapes, facets, dimension), outward.
+    traces: (shapes, facets, P^k modes, facet modes), zero on the repeats.
+    thickness, diameters: (shapes, facets); `present` is false on the repeats.
+    """
+
+    normals: Floats
+    traces: Floats
+    thickness: Floats
+    diameters: Floats
+    present: Booleans
+
+
+@dataclass(frozen=True)
+class CellShapes:
+    """Polynomials on a batch of shapes, with positions relative to each first vertex.
+
+    `basis` spans P^(k+1); its first `modes` span P^k and are orthonormal.
+    points: (shapes, dimension, points); weights: (shapes, points).
+    normals: (shapes, faces, dimension), outward; face_diameters: (shapes, faces).
+    tangents: (shapes, faces, dimension - 1, dimension), the axes of the face modes.
+    traces: (shapes, P^(k+1) modes, faces, face modes), the projection of each mode on each face.
+    gradient: (shapes, scalar unknowns, dimension * modes), the gradient reconstruction of one component.
+    derivatives: (shapes, axis, P^(k+1) modes, modes).
+    vertex_values: (shapes, P^1 modes, vertices).
+    corner_fit: (shapes, faces, the first face modes, vertices) gives the best fit to values at vertices.
+    """
+
+    basis: Basis
+    points: Floats
+    weights: Floats
+    normals: Floats
+    tangents: Floats
+    face_diameters: Floats
+    traces: Floats
+    gradient: Floats
+    derivatives: Floats
+    vertex_values: Floats
+    corner_fit: Floats
+
+    @property
+    def modes(self) -> int:
+        return int(self.derivatives.shape[-1])
+
+    @cached_property
+    def thickness(self) -> Floats:
+        """(shapes, faces): the cell's extent across each face, however small or large the face is."""
+        return self.basis.thickness(self.normals)
+
+    @property
+    def facets(self) -> Facets:
+        traces, present = self.traces[:, : self.modes].swapaxes(1, 2), np.ones(self.thickness.shape, bool)
+        return Facets(self.normals, traces, self.thickness, self.face_diameters, present)
+
+    @property
+    def stabilization_weights(self) -> Floats:
+        """(shapes, faces, face modes): the default 1/h_F, the energy of a unit defect spread over the cell.
+
+        That is 1/thickness, but more for a mode that varies across a flat cell, on one of its narrow
+        faces. Without it, such modes are nearly free, and iterative solvers stall on them.
+        """
+        count, faces, axes, dimension = self.tangents.shape
+        along = self.basis.thickness(self.tangents.reshape(count, -1, dimension)).reshape(
+            count, faces, 1, axes
+        )
+        varies = np.array(exponents(axes, self.basis.degree - 1)) > 0
+        flatness = (varies * self.thickness[..., None, None] / along).max(axis=-1)
+        return np.maximum(1.0, FLAT_WEIGHT * flatness**2) / self.thickness[..., None]
+
+    @property
+    def vertex_fit(self) -> Floats:
+        """(shapes, P^1 modes, vertices): the best fit to values at the vertices."""
+        return least_squares_fit(self.vertex_values)
+
+    @cached_property
+    def hourglass(self) -> Floats:
+        """(shapes, vertices, vertices): the projector on what no affine function fits."""
+        return np.eye(self.vertex_values.shape[2]) - self.vertex_values.swapaxes(1, 2) @ self.vertex_fit
+
+
+def cell_shapes(
+    vertices: Floats, slots: Integers, outward: Floats, centres: Floats, box: bool, degree: int
+) -> CellShapes:
+    """From vertices (shapes, vertices, dimension) and centroids, in the mesh's coordinates.
+
+    slots: (shapes, faces, corners), each face's vertices in canonical order.
+    outward: (shapes, faces), 1 where that order makes the normal point outward, else -1.
+    """
+    count, faces, width = slots.shape
+    dimension = vertices.shape[2]
+    corners = vertices[np.arange(count)[:, None, None], slots]
+    rule = face_rule(corners.reshape(-1, width, dimension), degree)
+    normals = rule.normals.reshape(count, faces, dimension) * outward[..., None]
+    anchors, centres = corners[:, :, 0] - vertices[:, :1], centres - vertices[:, 0]
+    vertices = vertices - vertices[:, :1]
+    incidence = slots[..., None] == np.arange(vertices.shape[1])
+    if box:
+        points, weights = box_rule(_box_corners(vertices, incidence.any(axis=2)), degree + 2)
+        weights *= np.sign(weights.sum(axis=1, keepdims=True))
+    else:
+        points, weights = _cones(vertices, centres, anchors, normals, rule, degree + 2)
+
+    basis = Basis.build(points, weights, degree + 1)
+    traces, derivatives = traces_on(basis, rule, anchors), basis.derivatives()
+    low = traces[:, :, : derivatives.shape[3]].swapaxes(2, 3)
+    return CellShapes(
+        basis=basis,
+        points=points,
+        weights=weights,
+        normals=normals,
+        tangents=rule.tangents.reshape(count, faces, dimension - 1, dimension),
+        face_diameters=rule.diameters.reshape(count, faces),
+        traces=np.ascontiguousarray(traces.swapaxes(1, 2)),
+        gradient=gradient_reconstruction(derivatives, normals[:, :, None, :, None] * low[..., None, :]),
+        derivatives=derivatives,
+        vertex_values=basis(vertices.swapaxes(1, 2), 1),
+        corner_fit=rule.corner_fit.reshape(count, faces, dimension, width) @ incidence.astype(float),
+    )
+
+
+def traces_on(basis: Basis, rule: FaceRule, anchors: Floats) -> Floats:
+    """(shapes, faces, modes, face modes), on planar faces whose first corners are (shapes, faces, axis)."""
+    count, faces, dimension = anchors.shape
+    surface = rule.points.reshape(count, faces, dimension, -1) + anchors[..., None]
+    values = basis(surface.swapaxes(1, 2).reshape(count, dimension, -1))
+    values = values.reshape(*values.shape[:2], faces, -1).swapaxes(1, 2)
+    return values @ rule.tests.reshape(count, faces, *rule.tests.shape[1:]).swapaxes(2, 3)
+
+
+def gradient_reconstruction(derivatives: Floats, moments: Floats) -> Floats:
+    """`moments` are the integrals of face mode * normal * mode: (shapes, faces, face modes, axis, modes)."""
+    count, dimension, _, modes = derivatives.shape
+    of_cell = -derivatives[:, :, :modes].transpose(0, 3, 1, 2).reshape(count, modes, -1)
+    return np.concatenate([of_cell, moments.reshape(count, -1, dimension * modes)], axis=1)
+
+
+def _box_corners(vertices: Floats, incidence: Floats) -> Floats:
+    """A vertex's place in a box says which of the faces at vertex 0 it is off."""
+    count, corners, dimension = vertices.shape
+    at_first = incidence[incidence[:, :, 0]].reshape(count, dimension, corners)
+    places = 2 ** np.arange(dimension) @ ~at_first
+    return np.take_along_axis(vertices, np.argsort(places, axis=1)[..., None], axis=1)
+
+
+def _cones(
+    vertices: Floats, centres: Floats, anchors: Floats, normals: Floats, rule: FaceRule, order: int
+) -> tuple[Floats, Floats]:
+    """Cones from a vertex, which are fewest; or from the centroid if one of those would leave the cell."""
+    surface = rule.points.reshape(*anchors.shape[:2], *rule.points.shape[1:]) + anchors[..., None, None]
+    count, faces, dimension, pieces, _ = surface.shape
+    weights = rule.weights.reshape(count, faces, pieces, -1)
+
+    def heights(apexes: Floats) -> Floats:
+        return ((anchors - apexes[:, None]) * normals).sum(axis=-1)
+
+    apexes = vertices[np.arange(count), prominence(vertices - centres[:, None]).argmax(axis=1)]
+    volumes = heights(apexes) * weights.sum(axis=(2, 3))
+    leaves = volumes.min(axis=1) < -1e-6 * volumes.sum(axis=1)
+    apexes = np.where(leaves[:, None], centres, apexes)
+    bases = surface.swapaxes(2, 3).reshape(count, faces * pieces, dimension, -1)
+    fluxes = (weights * heights(apexes)[..., None, None]).reshape(count, faces * pieces, -1)
+    return cone_rule(apexes, bases, fluxes, order)

@@ -1,0 +1,195 @@
+"""Batches of cells whose faces are whole: each of them one or more planar facets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats, Integers, Ragged
+from parporo.geometry.basis import Basis, mode_count
+from parporo.geometry.cells import CellShapes, Facets, gradient_reconstruction, traces_on
+from parporo.geometry.faces import face_rule, prominence
+from parporo.geometry.grouping import BATCH_POINTS, FEWEST_COPIES, equal_rows
+from parporo.geometry.joining import WholeModes
+from parporo.geometry.quadrature import cone_volumes, tetrahedra_rule
+from parporo.mesh.mesh import FaceMesh
+
+# A flat cell bends almost freely against the layers above and below it, and a warp drives that motion.
+# Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 6.
+# The modes that a warp adds get no smaller a share, or layers would twist as freely.
+NARROW_WEIGHT = 0.03
+
+
+@dataclass(frozen=True)
+class Joined:
+    """The whole faces of a rank's cells.
+
+    of_facets: (facets,), the whole face of each.
+    cell_sides: for each cell, `2 * face + side` of its whole faces.
+    normals, measures: (faces, 3) and (faces,); a normal is the mean of its facets'.
+    vertices, fits: as `vertex_fits` gives them.
+    """
+
+    of_facets: Integers
+    cell_sides: Ragged
+    normals: Floats
+    measures: Floats
+    modes: WholeModes
+    vertices: Ragged
+    fits: Floats
+
+
+@dataclass(frozen=True)
+class WarpedGroup:
+    """Cells of one material with equal numbers of whole faces.
+
+    sides: (cells, faces), `2 * face + side`.
+    facet_sides, vertices: (cells, most), the same of the facets, and point numbers. Short rows repeat
+        their last entry.
+    """
+
+    material: int
+    cells: Integers
+    sides: Integers
+    facet_sides: Integers
+    vertices: Integers
+
+
+@dataclass(frozen=True)
+class WarpedShapes(CellShapes):
+    """`pieces` are the cells' facets; `twist_shares`, (shapes, faces), weigh the modes that a warp adds."""
+
+    pieces: Facets
+    twist_shares: Floats
+
+    @property
+    def facets(self) -> Facets:
+        return self.pieces
+
+    @property
+    def stabilization_weights(self) -> Floats:
+        flatness = self.thickness / self.thickness.min(axis=1, keepdims=True)
+        narrow = (NARROW_WEIGHT * flatness**2 / self.thickness)[..., None]
+        in_plane = np.maximum(super().stabilization_weights, narrow)
+        added = self.traces.shape[3] - in_plane.shape[2]
+        twists = (self.twist_shares / self.thickness)[..., None]
+        return np.concatenate([in_plane, np.repeat(twists, added, axis=2)], axis=2)
+
+    @cached_property
+    def hourglass(self) -> Floats:
+        return super().hourglass * (self.vertex_values[:, :1] != 0)
+
+
+def group_warped_cells(
+    mesh: FaceMesh, joined: Joined, loops: Ragged, materials: Integers, degree: int
+) -> Iterator[WarpedGroup]:
+    """`loops` are the facets' corners, and `materials` has one number a cell."""
+    if not mesh.cell_count:
+        return
+    facets, sides = mesh.cell_sides, joined.cell_sides
+    listed = joined.vertices.take(sides.values // 2)
+    keys = np.unique(sides.rows[listed.rows] * len(mesh.points) + listed.values)
+    vertices = Ragged.from_counts(np.bincount(keys // len(mesh.points)), keys % len(mesh.points))
+    widest = np.maximum.reduceat(loops.counts[facets.values // 2], facets.offsets[:-1])
+    # Padding costs time in set-up for facets, and in every coarse product for vertices.
+    sizes = np.searchsorted([12, 16], facets.counts), vertices.counts > 8, np.searchsorted([4, 12], widest)
+    for cells in equal_rows(materials, sides.counts, *(size.astype(int) for size in sizes)):
+        triangles = facets.counts[cells].max() * (widest[cells].max() - 2)
+        limit = max(FEWEST_COPIES, 2 * BATCH_POINTS // (triangles * (degree + 1) ** 3))
+        for part in np.array_split(cells, -(-len(cells) // limit)):
+            tables = (table.padded(part) for table in (sides, facets, vertices))
+            yield WarpedGroup(int(materials[cells[0]]), part, *tables)
+
+
+def warped_shapes(
+    mesh: FaceMesh,
+    centres: Floats,
+    joined: Joined,
+    loops: Ragged,
+    turned: Booleans,
+    group: WarpedGroup,
+    degree: int,
+) -> WarpedShapes:
+    """`loops` and `turned` are as `canonical_faces` gives them, and `centres` the mesh's centroids."""
+    facets, faces, count = group.facet_sides // 2, group.sides // 2, len(group.cells)
+    origins = mesh.points[group.vertices[:, :1]]
+    vertices, corners = mesh.points[group.vertices] - origins, mesh.points[loops.padded(facets)]
+    rule = face_rule(corners.reshape(-1, *corners.shape[2:]), degree)
+    corners -= origins[:, None]
+    present = _first_entries(facets)
+    outward = np.where(turned[facets] == group.facet_sides % 2, 1.0, -1.0)
+    normals = rule.normals.reshape(count, -1, 3) * outward[..., None]
+    points, weights = _volume_rule(
+        vertices, centres[group.cells] - origins[:, 0], corners, outward * present, degree
+    )
+    basis = Basis.build(points, weights, degree + 1, exact=False)
+    modes, derivatives = mode_count(3, degree), basis.derivatives()
+    on_facets = traces_on(basis, rule, corners[:, :, 0]) * present[..., None, None]
+
+    # The normal differs from facet to facet, so it goes inside the sum over a face.
+    members = (joined.of_facets[facets][:, None] == faces[..., None]).astype(float)
+    projected = on_facets @ joined.modes.embedding[facets].swapaxes(2, 3)
+    by_face = (members @ projected.reshape(*facets.shape, -1)).reshape(*faces.shape, *projected.shape[2:])
+    low = projected[:, :, :modes].swapaxes(2, 3)
+    moments = members @ (normals[:, :, None, :, None] * low[..., None, :]).reshape(*facets.shape, -1)
+
+    face_normals = joined.normals[faces] * (1 - 2 * (group.sides % 2))[..., None]
+    fits, held = _corner_fits(joined, faces, group.vertices)
+    spans = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)[:, None]
+    twists = joined.modes.warps[faces] ** 2 + basis.thickness(face_normals) ** 2
+    return WarpedShapes(
+        basis=basis,
+        points=points,
+        weights=weights,
+        normals=face_normals,
+        tangents=joined.modes.tangents[faces],
+        face_diameters=(spans * (held[..., None] & held[:, :, None])).max(axis=(2, 3)),
+        traces=np.ascontiguousarray(by_face.swapaxes(1, 2)),
+        gradient=gradient_reconstruction(derivatives, moments),
+        derivatives=derivatives,
+        vertex_values=basis(vertices.swapaxes(1, 2), 1) * _first_entries(group.vertices)[:, None],
+        corner_fit=fits,
+        pieces=Facets(
+            normals,
+            on_facets[:, :, :modes].copy(),
+            basis.thickness(normals),
+            rule.diameters.reshape(facets.shape),
+            present,
+        ),
+        # At full weight they would tie a flat cell's broad faces to its narrow ones, as the rock does not.
+        twist_shares=np.clip(twists / joined.measures[faces], NARROW_WEIGHT, 1.0),
+    )
+
+
+def _first_entries(padded: Integers) -> Booleans:
+    return np.diff(padded, axis=1, prepend=-1) != 0
+
+
+def _volume_rule(
+    vertices: Floats, centres: Floats, corners: Floats, signs: Floats, degree: int
+) -> tuple[Floats, Floats]:
+    """Exact to degree 2k + 1. `signs` turn each facet's corners outward, and are zero on padding."""
+    count, _, width, _ = corners.shape
+    fans = corners[:, :, [[0, first, first + 1] for first in range(1, width - 1)]]
+    triangles = np.where(signs[..., None, None, None] > 0, fans, fans[..., ::-1, :])
+    triangles = np.where(signs[..., None, None, None] == 0, fans[..., :1, :], triangles)
+    triangles = triangles.reshape(count, -1, 3, 3)
+    # Tetrahedra from a vertex are fewest; the centroid serves if one of those would leave the cell.
+    apexes = vertices[np.arange(count), prominence(vertices - centres[:, None]).argmax(axis=1)]
+    volumes = cone_volumes(triangles - apexes[:, None, None])
+    leaves = volumes.min(axis=1) < -1e-6 * volumes.sum(axis=1)
+    return tetrahedra_rule(np.where(leaves[:, None], centres, apexes), triangles, degree + 1)
+
+
+def _corner_fits(joined: Joined, faces: Integers, vertices: Integers) -> tuple[Floats, Booleans]:
+    """(cells, faces, face modes, vertices), and (cells, faces, vertices): which vertices a face has."""
+    entries = joined.vertices.positions(faces.ravel())
+    cells, slots = np.divmod(joined.vertices.take(faces.ravel()).rows, faces.shape[1])
+    columns = (vertices[cells] == joined.vertices.values[entries, None]).argmax(axis=1)
+    fits = np.zeros((*faces.shape, joined.fits.shape[1], vertices.shape[1]))
+    held = np.zeros((*faces.shape, vertices.shape[1]), dtype=bool)
+    fits[cells, slots, :, columns], held[cells, slots, columns] = joined.fits[entries], True
+    return fits, held

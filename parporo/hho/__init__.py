@@ -1,0 +1,1 @@
+"""The paper's operators on one cell, with no MPI."""

@@ -1,0 +1,66 @@
+"""One cell's share of the symmetric weighted interior penalty form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats
+from parporo.geometry.cells import CellShapes
+
+# The default penalty over the least one for which coercivity can be proved.
+PENALTY_MARGIN = 3.0
+# Jumps of degree k meet no flux, so coercivity hardly needs them penalised. In full, they would tie
+# the pressures of skewed or staggered cells so tightly that orders drop.
+TOP_DEGREE_PENALTY = 0.01
+
+
+@dataclass(frozen=True)
+class DarcyOperators:
+    """Per cell, or one for all.
+
+    conduction: (axis, modes, modes), from the modes of q (rows) to those of κ ∇q.
+    stiffness: (modes, modes), the integral of κ ∇q · ∇r.
+    fluxes: (facets, modes, facet modes), κ ∇q · n outward.
+    normal_mobility: (facets,), the mean of n · κ n.
+    penalty: (facets,), a penalty that is safe if the cell carries the whole average on every face.
+    full_degree: (1,), whether κ varies within the cell, so that fluxes reach degree k.
+    """
+
+    conduction: Floats
+    stiffness: Floats
+    fluxes: Floats
+    normal_mobility: Floats
+    penalty: Floats
+    full_degree: Booleans
+
+
+def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
+    """`mobility` is (cells or 1, dimension, dimension, modes, modes), each entry's weighted mass matrix.
+
+    Where κ varies within a cell, κ ∇q is projected on P^k before its trace is taken.
+    """
+    modes, facets = shapes.modes, shapes.facets
+    derivatives = shapes.derivatives[:, :, :modes]
+    conduction = (derivatives[:, None] @ mobility).sum(axis=2)
+    count, dimension = conduction.shape[:2]
+    stiffness = (conduction @ derivatives.swapaxes(2, 3)).sum(axis=1)
+    along_normals = (facets.normals @ conduction.reshape(count, dimension, -1)).reshape(
+        count, -1, modes, modes
+    )
+    fluxes = along_normals @ facets.traces
+    normal_mobility = ((facets.normals @ mobility[..., 0, 0]) * facets.normals).sum(axis=-1)
+
+    # The cell's own trace inequality, as an eigenvalue: the sum of |flux|² / weight is at most
+    # `constant` times the energy. That holds for flat cells, tiny faces and any anisotropy alike.
+    weights = normal_mobility / facets.thickness
+    weighted = (
+        (fluxes[:, :, 1:] / np.sqrt(weights)[..., None, None]).swapaxes(1, 2).reshape(count, modes - 1, -1)
+    )
+    energy = stiffness[:, 1:, 1:] * (1 + 1e-13 * np.eye(modes - 1))
+    relative = np.linalg.solve(np.linalg.cholesky(energy), weighted)
+    constant = np.linalg.eigvalsh(relative @ relative.swapaxes(1, 2))[:, -1:]
+    full_degree = (mobility[..., 0, 1:] != 0).any(axis=(1, 2, 3))[:, None]
+    penalty = PENALTY_MARGIN * constant * weights
+    return DarcyOperators(conduction, stiffness, fluxes, normal_mobility, penalty, full_degree)

@@ -1,0 +1,1 @@
+"""The linear solver: condensation, PETSc matrices, smoothers and coarse spaces."""

@@ -1,0 +1,203 @@
+"""The preconditioner's coarse spaces: values at the mesh's vertices.
+
+A face or cell takes the affine function that best fits its vertices. That loses hourglass
+patterns, so the coarse matrices give them an energy of their own, as virtual elements do.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.geometry.products import join, multiply, pick
+from parporo.kernels.sweep import Sweep
+from parporo.linalg.pillars import Pillars
+from parporo.linalg.shell import Side, SweptMatrix
+from parporo.model.system import System
+from parporo.spaces.batch import Batch
+from parporo.spaces.rigid import rigid_motions
+from parporo.spaces.space import Space
+from parporo.spaces.sparse import BlockMatrix, galerkin, matrix_from_entries, scale_matrix
+
+# The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
+HOURGLASS = 0.3
+
+
+def _vertex_matrix(space: Space, block: int) -> BlockMatrix:
+    pattern = [(batch.vertices, batch.vertices) for batch in space.batches]
+    return BlockMatrix(space.faces.vertices, space.faces.vertices, (block, block), pattern)
+
+
+def _join(entries: list[tuple[Integers, Integers, Floats]]) -> list[Floats]:
+    """The non-zero ones among broadcast (rows, columns, values), flattened."""
+    kept: list[list[Floats]] = [[np.zeros(0, dtype=int)] * 2 + [np.zeros(0)]]
+    for entry in entries:
+        rows, columns, values = np.broadcast_arrays(*entry)
+        chosen = values != 0
+        kept.append([rows[chosen], columns[chosen], values[chosen]])
+    return [np.concatenate(arrays) for arrays in zip(*kept, strict=True)]
+
+
+class VertexDisplacements:
+    """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it.
+
+    `operator` is that matrix too, but applied cell by cell if it is `swept` and that is faster.
+    `pillars` are the level below, if there is one.
+    """
+
+    def __init__(self, system: System, factors: Floats, swept: bool, pillars: Pillars | None = None) -> None:
+        self._system, self.pillars = system, pillars
+        space = system.space
+        self._matrix = _vertex_matrix(space, space.dimension)
+        # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
+        sums = space.sum([(space.faces.measures / factors**2)[: space.faces.numbering.owned].sum()])
+        self._unit = float(np.sqrt(space.faces.numbering.total / sums[0]))
+        vertices = Side(space.faces.vertices, space.dimension)
+        self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 else None
+        self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
+
+        # Both cells of a face give it the same fit.
+        shares = (self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1))[
+            : space.faces.numbering.owned
+        ]
+        faces = Side(
+            space.faces.numbering, space.face_block, np.repeat(shares, space.face_block), system.supports
+        )
+        prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
+        prolongation.transpose_with(restriction)
+        for batch in space.batches:
+            fits = self._fits(batch).reshape(len(batch.shapes.corner_fit), -1, batch.vertices.shape[1])
+            prolongation.sweep.add(partial(_prolong, fits, space.face_modes), batch.vertices, batch.faces)
+            restriction.add(partial(_restrict, fits, space.dimension), batch.faces, batch.vertices)
+        self.prolongation = prolongation.mat
+
+    def _fits(self, batch: Batch) -> Floats:
+        """(cells or 1, faces, face modes, vertices)."""
+        fits = batch.shapes.corner_fit
+        return np.pad(fits, ((0, 0), (0, 0), (0, self._system.space.face_modes - fits.shape[2]), (0, 0)))
+
+    def clear(self) -> None:
+        self._matrix.clear()
+        self._pieces: dict[Batch, list[tuple[Integers, Floats]]] = {}
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """Add the Galerkin product of the supported, unscaled face matrices of some cells of a batch."""
+        fits = pick(batch.shapes.corner_fit, rows)
+        (count, faces, modes, corners), dimension = fits.shape, self._system.space.dimension
+        local = np.zeros((count, faces, dimension, self._system.space.face_modes, corners, dimension))
+        for axis in range(dimension):
+            local[:, :, axis, :modes, :, axis] = fits * self._unit
+        local = local.reshape(count, -1, corners * dimension)
+        coarse = local.swapaxes(1, 2) @ (matrices @ local)
+        typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
+        for axis in range(dimension):
+            coarse[:, axis::dimension, axis::dimension] += (
+                HOURGLASS * typical * pick(batch.shapes.hourglass, rows)
+            )
+        self._matrix.add(batch.vertices[rows], batch.vertices[rows], coarse)
+        if self._swept:
+            self._pieces.setdefault(batch, []).append((batch.vertices[rows], coarse))
+
+    def finish(self) -> None:
+        if self._swept:
+            self._swept.clear()
+            while self._pieces:
+                for vertices, matrices in _merged(self._pieces.popitem()[1]):
+                    self._swept.add(vertices, vertices, matrices)
+            self.operator.assemble()
+        self.mat.assemble()
+        if self.pillars:
+            self.pillars.update(self.mat)
+
+    def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
+        """Tell algebraic multigrid of them: on the given matrix of the faces, or else the coarsest."""
+        space, pillars = self._system.space, None if face_matrix else self.pillars
+        points = space.faces.points[: space.faces.vertices.owned]
+        motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.faces.vertices.total)
+        coarse = pillars or self
+        vectors: list[PETSc.Vec] = []
+        for values in (motions[pillars.nodes] if pillars else motions).reshape(-1, motions.shape[2]).T:
+            vector, on_faces = coarse.prolongation.createVecs()
+            vector.array[:] = values
+            if face_matrix:
+                self.prolongation.mult(vector, on_faces)
+                vector, on_faces = on_faces, vector
+            on_faces.destroy()
+            for other in 2 * vectors:
+                vector.axpy(-vector.dot(other), other)
+            vector.normalize()
+            vectors.append(vector)
+        null_space = PETSc.NullSpace().create(vectors=vectors, comm=space.comm)
+        (face_matrix or coarse.mat).setNearNullSpace(null_space)
+        for item in (null_space, *vectors):
+            item.destroy()
+
+    def release(self) -> None:
+        for matrix in (self.mat, self.operator, self.prolongation):
+            matrix.destroy()
+        if self.pillars:
+            self.pillars.release()
+
+
+def _prolong(fits: Floats, face_modes: int, vertices: Floats) -> list[Floats]:
+    faces = multiply(vertices.swapaxes(1, 2), fits.swapaxes(1, 2))
+    return [faces.reshape(*faces.shape[:2], -1, face_modes).swapaxes(1, 2)]
+
+
+def _restrict(fits: Floats, dimension: int, faces: Floats) -> list[Floats]:
+    by_axis = faces.reshape(*faces.shape[:2], dimension, -1).swapaxes(1, 2)
+    return [multiply(by_axis.reshape(len(faces), dimension, -1), fits).swapaxes(1, 2)]
+
+
+def _merged(pieces: list[tuple[Integers, Floats]]) -> list[tuple[Integers, Floats]]:
+    """Of (vertices, matrices): those whose cells share a matrix, and the others as one."""
+    own = [piece for piece in pieces if len(piece[0]) == len(piece[1])]
+    shared = [piece for piece in pieces if len(piece[0]) != len(piece[1])]
+    return shared + ([(join([piece[0] for piece in own]), join([piece[1] for piece in own]))] if own else [])
+
+
+class VertexPressures:
+    """`prolongation` leads to the scaled pressure unknowns, of which each cell has `block`."""
+
+    def __init__(self, space: Space, block: int, pillars: Pillars | None = None) -> None:
+        self._space, self._block, self.pillars = space, block, pillars
+        linear_modes = np.arange(space.dimension + 1)[:, None]
+        entries = [
+            (
+                batch.cells[:, None, None] * block + linear_modes,
+                space.faces.vertices.indices[batch.vertices][:, None],
+                batch.shapes.vertex_fit,
+            )
+            for batch in space.batches
+        ]
+        sizes = space.cell_count * block, space.faces.vertices.owned
+        self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *_join(entries))
+        self._cell_factors = np.ones(space.cell_count)
+        self._hourglass = _vertex_matrix(space, 1)
+        self.mat = self.operator = PETSc.Mat()
+
+    def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
+        """For a scaled matrix and the (cells,) factors that scaled it. Collective."""
+        space = self._space
+        energies = space.mesh.geometry.cell_measures / factors**2
+        unit_squared = space.mesh.cells.total / space.sum([energies.sum()])[0]
+        factors = factors / np.sqrt(unit_squared)
+        scale_matrix(self.prolongation, np.repeat(self._cell_factors / factors, self._block), None)
+        self._cell_factors = factors
+        self._hourglass.clear()
+        for batch in space.batches:
+            typical = unit_squared * energies[batch.cells, None, None] / batch.vertices.shape[1] ** 2
+            self._hourglass.add(batch.vertices, batch.vertices, HOURGLASS * typical * batch.shapes.hourglass)
+        self._hourglass.mat.assemble()
+        self.mat = self.operator = galerkin(matrix, self.prolongation, self.mat, self._hourglass.mat)
+        if self.pillars:
+            self.pillars.update(self.mat)
+
+    def release(self) -> None:
+        for item in (self.mat, self.prolongation, self._hourglass.mat):
+            item.destroy()
+        if self.pillars:
+            self.pillars.release()

@@ -1,0 +1,172 @@
+"""Static condensation of the cell displacements.
+
+What a cell keeps are its face displacements, face by face, and then its pressure unknowns.
+Matrices have a leading axis of length cells or 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.geometry.products import inverse_factor, join, multiply
+from parporo.hho.elasticity import ElasticOperators, identity_tensor, symmetrizer
+
+
+@dataclass(frozen=True)
+class PressureBlock:
+    """How the pressure unknowns y of a cell enter its equations.
+
+    stiffness: the tangent that stays in the displacement block.
+    weights: (modes, unknowns), from y to the pressure that the solid feels.
+    compliance: (unknowns, unknowns), the block of y itself, without storage and flow.
+    schur: the same shape, the fixed-stress estimate of that block once the displacement is eliminated.
+    """
+
+    stiffness: Floats
+    weights: Floats
+    compliance: Floats
+    schur: Floats
+
+
+def plain_coupling(tangent: Floats, biot: Floats, confined: Floats) -> PressureBlock:
+    """y is the pore pressure."""
+    return PressureBlock(tangent, biot, np.zeros_like(biot[:1]), biot @ biot / confined[:, None, None])
+
+
+def total_pressure_coupling(tangent: Floats, biot: Floats, shear: Floats, dimension: int) -> PressureBlock:
+    """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
+
+    tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
+    mixed with α p, and scaled, so that the estimate of the Schur complement is block diagonal with
+    the identity as its second block.
+    """
+    modes = biot.shape[1]
+    identity = identity_tensor(dimension, modes)
+    softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
+    bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
+    moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
+    rest = shear[:, None, None]
+    whole = rest + moved
+
+    def mix(pore: Floats, second: Floats) -> Floats:
+        return np.concatenate(np.broadcast_arrays(pore * biot, second * np.eye(modes)), axis=2)
+
+    strain = mix(-np.sqrt(moved) / whole, np.sqrt(rest / whole))
+    schur = np.zeros((len(strain), 2 * modes, 2 * modes))
+    schur[:, :modes, :modes], schur[:, modes:, modes:] = biot @ biot / whole, np.eye(modes)
+    return PressureBlock(
+        tangent - moved * (identity.swapaxes(1, 2) @ identity),
+        mix(rest / whole, np.sqrt(rest * moved / whole)),
+        strain.swapaxes(1, 2) @ strain,
+        schur,
+    )
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """With the local matrix [[A, B], [C, D]], A being the cell displacement's block.
+
+    inverse: A⁻¹; response: A⁻¹ B; reaction: C, or None if the law is symmetric. C is then Bᵀ, but for
+    the sign of the pressure's rows.
+
+    Its methods map rows (cells, count, block) to a list of results, as a sweep's functions do.
+    """
+
+    inverse: Floats
+    response: Floats
+    reaction: Floats | None
+
+    @classmethod
+    def joined(cls, pieces: Sequence[Elimination]) -> Elimination:
+        reactions = [piece.reaction for piece in pieces if piece.reaction is not None]
+        inverse, response = (
+            join([piece.inverse for piece in pieces]),
+            join([piece.response for piece in pieces]),
+        )
+        return cls(inverse, response, join(reactions) if reactions else None)
+
+    def eliminate(self, forces: Floats, block: int) -> list[Floats]:
+        """The displacement under a cell's forces alone, and its reactions on the faces and the pressure."""
+        inner = multiply(forces, self.inverse.swapaxes(1, 2))
+        if self.reaction is None:
+            reactions = multiply(forces, self.response)
+            return [inner, reactions[..., :-block], -reactions[..., -block:]]
+        reactions = multiply(inner, self.reaction.swapaxes(1, 2))
+        return [inner, reactions[..., :-block], reactions[..., -block:]]
+
+    def recover(self, inner: Floats, faces: Floats, pressure: Floats) -> list[Floats]:
+        """The cell's displacement, from the first result of `eliminate` and the kept unknowns."""
+        kept = np.concatenate([faces.reshape(len(faces), 1, -1), pressure], axis=2)
+        return [inner - multiply(kept, self.response.swapaxes(1, 2))]
+
+
+def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Integers:
+    """Where the cell's unknowns, and then each face's, stand in a flattened local displacement."""
+    places = np.arange(dimension * (modes + faces * face_modes)).reshape(dimension, -1)
+    of_faces = places[:, modes:].reshape(dimension, faces, face_modes).swapaxes(0, 1)
+    return np.concatenate([places[:, :modes].ravel(), of_faces.ravel()])
+
+
+def condense(
+    elastic: ElasticOperators,
+    stabilization: Floats,
+    coupling: PressureBlock,
+    order: Integers,
+    symmetric: bool = False,
+) -> tuple[Floats, Elimination]:
+    """The matrix on the kept unknowns, D - C A⁻¹ B, and what it takes to recover the others.
+
+    `symmetric` says that the stiffness is symmetric and definite.
+    """
+    matrix = _local_matrix(elastic, stabilization, coupling, order)
+    inner, block = elastic.dimension * elastic.modes, coupling.weights.shape[2]
+    own, upper, kept = matrix[:, :inner, :inner], matrix[:, :inner, inner:], matrix[:, inner:, inner:]
+    # Factors or a solve, not a product with the inverse, whose error a large λ would multiply twice.
+    if symmetric:
+        factor = inverse_factor(own)
+        half = factor @ upper
+        signed = half.swapaxes(1, 2).copy()
+        signed[:, :-block] *= -1
+        condensed = signed @ half
+        condensed += kept
+        return condensed, Elimination(factor.swapaxes(1, 2) @ factor, factor.swapaxes(1, 2) @ half, None)
+    solution = np.linalg.solve(own, np.concatenate([np.broadcast_to(np.eye(inner), own.shape), upper], 2))
+    reaction = matrix[:, inner:, :inner].copy()
+    inverse, response = solution[..., :inner], solution[..., inner:]
+    return kept - reaction @ response, Elimination(inverse, response, reaction)
+
+
+def _local_matrix(
+    elastic: ElasticOperators, stabilization: Floats, coupling: PressureBlock, order: Integers
+) -> Floats:
+    """On the displacement's unknowns in `order`, and then the pressure's."""
+    arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
+    count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
+    by_component = symmetrizer(dimension, modes).reshape(dimension, dimension * modes, -1)
+    strains = (elastic.gradient[:, None] @ by_component).reshape(len(elastic.gradient), size, -1)[:, order]
+    work = multiply(strains, identity_tensor(dimension, modes).swapaxes(1, 2) @ coupling.weights)
+    matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
+    stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
+    np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])
+    matrix[:, :size, size:], matrix[:, size:, :size] = -work, work.swapaxes(1, 2)
+    matrix[:, size:, size:] = coupling.compliance
+
+    if elastic.componentwise:
+        residuals = elastic.component_residuals()
+        energies = (residuals * stabilization) @ residuals.swapaxes(1, 2)
+        places = np.argsort(order).reshape(dimension, -1)
+        entries = (places[:, :, None] * matrix.shape[2] + places[:, None]).reshape(dimension, -1)
+        flat = entries + matrix[0].size * np.arange(count)[:, None, None]
+        matrix.reshape(-1)[flat] += energies.reshape(len(energies), 1, -1)
+        return matrix
+    units = np.broadcast_to(
+        np.eye(size)[order].reshape(size, dimension, -1), (len(strains), size, dimension, size // dimension)
+    )
+    residuals = elastic.face_residuals(units, strains)
+    weighted = (residuals * stabilization).reshape(-1, size, dimension * residuals.shape[2])
+    matrix[:, :size, :size] += weighted @ residuals.reshape(len(strains), size, -1).swapaxes(1, 2)
+    return matrix

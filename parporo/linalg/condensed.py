@@ -1,0 +1,249 @@
+"""The scaled Jacobian after static condensation, as PETSc matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.activity import detail
+from parporo.arrays import Floats
+from parporo.geometry.products import pick
+from parporo.kernels.sweep import Sweep
+from parporo.linalg.coarse import VertexDisplacements, VertexPressures
+from parporo.linalg.column_solver import ColumnSolver
+from parporo.linalg.columns import find_columns
+from parporo.linalg.condensation import (
+    Elimination,
+    PressureBlock,
+    block_order,
+    condense,
+    plain_coupling,
+    total_pressure_coupling,
+)
+from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks
+from parporo.linalg.flaps import find_flaps, pressure_groups
+from parporo.linalg.pillars import Pillars
+from parporo.linalg.smoother import FaceJacobi, SmootherMatrix
+from parporo.linalg.strong_couplings import StrongCouplings
+from parporo.model.scaling import Scaling
+from parporo.model.system import System
+from parporo.parallel.collective import collective
+from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
+from parporo.terms.equilibrium import Medium
+
+Storage = Kind | Literal["cells"]
+
+
+class CondensedSystem:
+    """A 2x2 `nest` on the face displacements and then the pressure unknowns, in that order on each rank.
+
+    storage: how the displacement block is kept: as a PETSc type, or as the cells' blocks.
+    multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
+    total_pressure: give each cell the second pressure of `total_pressure_coupling`.
+    coupled: if false, the pressure is held, and its rows are those of the identity.
+    strong: prepare for the dearest cycle, because a cheaper one has stalled.
+
+    `faces` is the displacement block, and `smoother` the matrix that its smoother reads: an inverse
+    already, if `inverted`. `pressure_columns`, if cells stack, is the part of `schur` within each column.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        scaling: Scaling,
+        storage: Storage,
+        multilevel: bool,
+        total_pressure: bool,
+        coupled: bool,
+        strong: bool = False,
+    ) -> None:
+        self._system, self._scaling = system, scaling
+        self._total_pressure, self._coupled = total_pressure, coupled
+        space = system.space
+        self.block = space.modes * (2 if total_pressure else 1)
+        self.blocks: AssembledBlocks | SweptBlocks
+        if storage == "cells":
+            self.blocks = SweptBlocks(system, scaling.faces, self.block)
+        else:
+            self.blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
+        self.faces = self.blocks.faces.mat
+        self._flow = system.darcy.matrix(self.block)
+        self._pressure = self._flow.duplicate()
+        self._schur = self._flow.duplicate() if multilevel else None
+        self.links = links = StrongCouplings(system, strong) if multilevel else None
+        columns = find_columns(space) if links and links.stacked else None
+        solid, fluid = _pillars(system) if links and links.stacked and not strong else (None, None)
+        self.vertex_displacements = (
+            VertexDisplacements(system, scaling.faces, storage == "cells", solid) if multilevel else None
+        )
+        self.vertex_pressures = VertexPressures(space, self.block, fluid) if multilevel else None
+        self.pressure_columns: DiagonalBlocks | None = None
+        smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
+        if columns:
+            flaps = find_flaps(space, system.supports, columns, strong)
+            smoother = ColumnSolver(space, scaling.faces, columns, flaps)
+            self.pressure_columns = DiagonalBlocks(
+                np.repeat(pressure_groups(system, columns, flaps), self.block)
+            )
+        elif links and links.spread:
+            smoother = SmootherMatrix(space, scaling.faces, links)
+        elif storage in ("cells", "sbaij"):
+            smoother = FaceJacobi(space, scaling.faces)
+        self.smoother, self.inverted = (
+            smoother.mat if smoother else self.faces,
+            isinstance(smoother, (FaceJacobi, ColumnSolver)),
+        )
+        self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
+        self.nest = PETSc.Mat()
+        self._face_factors = np.repeat(scaling.faces[: space.faces.numbering.owned], space.face_block)
+        self._factors = np.ones((space.cell_count, self.block))
+        self._inner = np.empty((space.cell_count, space.dimension * space.modes))
+
+    @property
+    def schur(self) -> PETSc.Mat:
+        assert self._schur is not None
+        return self._schur.mat
+
+    def assemble(self, tangents: Sequence[Floats]) -> None:
+        """Condense a new linearisation. `set_weight` must follow."""
+        system, space = self._system, self._system.space
+        for part in self._targets:
+            part.clear()
+        inner, kept = self._inner.shape[1], [space.face_block, self.block]
+        self._eliminate, self._recover = Sweep([inner], [inner, *kept]), Sweep([inner, *kept], [inner], True)
+        self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
+        done = 0
+        with collective(space.comm):
+            for medium, tangent in zip(system.media, tangents, strict=True):
+                detail(f"{done / space.cell_count:.0%} of the cells")
+                self._add_batch(medium, self._coupling(medium, tangent))
+                done += len(medium.batch)
+        detail("the smoother and the coarse levels")
+        for part in self._targets:
+            part.finish()
+
+    def _coupling(self, medium: Medium, tangent: Floats) -> PressureBlock:
+        biot = medium.biot * self._coupled
+        shear, confined = medium.moduli(tangent)
+        if self._total_pressure:
+            return total_pressure_coupling(tangent, biot, shear, self._system.space.dimension)
+        return plain_coupling(tangent, biot, confined)
+
+    def _add_batch(self, medium: Medium, coupling: PressureBlock) -> None:
+        system, space, batch = self._system, self._system.space, medium.batch
+        order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
+        arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
+        shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
+        step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
+        split, pieces = -self.block, []
+        self.blocks.open_batch(medium, coupling.stiffness)
+        for start in range(0, len(batch), step):
+            part = slice(start, start + step)
+            local = PressureBlock(*(pick(array, part) for array in arrays))
+            matrices, elimination = condense(
+                batch.elastic.take(part), pick(medium.stabilization, part), local, order, system.symmetric
+            )
+            pieces.append(elimination)
+            self.blocks.add_condensed(part, matrices)
+            square = matrices[:, :split, :split]
+            for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
+                for target in self._targets:
+                    target.add(batch, start + rows, blocks)
+            self._cell_blocks[0, batch.cells[part]] = matrices[:, split:, split:]
+        self._cell_blocks[1, batch.cells] = coupling.schur
+        own = (
+            medium.storage
+            if self._coupled
+            else system.capacity[batch.cells, None, None] * np.eye(space.modes)
+        )
+        self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
+        elimination = Elimination.joined(pieces)
+        self.blocks.close_batch(elimination)
+        cells, faces = batch.cells, batch.faces
+        self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
+        self._recover.add(elimination.recover, cells, faces, cells, cells)
+
+    def set_weight(self, weight: float, springs: Floats) -> None:
+        """Bring the pressure blocks up to date. `springs`, (cells,), add to the mean's storage."""
+        space = self._system.space
+        factors = np.ones_like(self._factors)
+        factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
+        self._factors = factors
+        self.blocks.scale_pressure(factors.ravel())
+        cells = np.arange(space.cell_count)[:, None]
+        cell_blocks = self._cell_blocks.copy()
+        cell_blocks[:, :, 0, 0] += springs
+        for matrix, blocks in zip((self._pressure, self._schur), cell_blocks, strict=True):
+            if matrix:
+                self._flow.mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                matrix.mat.scale(weight)
+                matrix.add(cells, cells, blocks)
+                matrix.mat.assemble()
+                scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
+        if self.vertex_pressures:
+            self.vertex_pressures.update(self.schur, factors[:, 0])
+        if self.pressure_columns:
+            self.pressure_columns.update(self.schur)
+        if not self.nest:
+            blocks = [[self.faces, self.blocks.upper.mat], [self.blocks.lower.mat, self._pressure.mat]]
+            self.nest.createNest(blocks, comm=space.comm)
+            self.nest.setVecType("standard")
+            self.nest.assemble()
+
+    def condense(self, residual: Floats) -> Floats:
+        """The scaled right-hand side of `nest`, from an unscaled vector."""
+        space = self._system.space
+        given = space.split(residual)
+        kept, faces = np.zeros_like(self._factors), np.zeros((space.faces.numbering.count, space.face_block))
+        self._inner.fill(0.0)
+        self._eliminate(given.cells, self._inner, faces, kept)
+        space.faces.numbering.accumulate(faces)
+        kept[:, : space.modes] -= given.pressure
+        faces = given.faces.reshape(-1, space.face_block) - faces[: space.faces.numbering.owned]
+        self._system.supports.project(faces)
+        return np.concatenate([faces.ravel() * self._face_factors, (kept * -self._factors).ravel()])
+
+    def recover(self, solution: Floats) -> Floats:
+        """The unscaled vector that solves the equations last condensed, from the solution of `nest`."""
+        space = self._system.space
+        vector = np.empty(space.size)
+        result = space.split(vector)
+        faces = np.empty((space.faces.numbering.count, space.dimension, space.face_modes))
+        split = len(self._face_factors)
+        faces[: space.faces.numbering.owned].reshape(-1)[:] = solution[:split] * self._face_factors
+        self._system.supports.project(faces)
+        space.faces.numbering.update(faces)
+        kept = solution[split:].reshape(self._factors.shape) * self._factors
+        result.faces[:], result.pressure[:] = faces[: space.faces.numbering.owned], kept[:, : space.modes]
+        self._recover(self._inner, faces, kept, result.cells)
+        return vector
+
+    def release(self) -> None:
+        self.nest.destroy()
+        for matrix in filter(
+            None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur, self.pressure_columns)
+        ):
+            matrix.mat.destroy()
+        self.faces.destroy()
+        self.smoother.destroy()
+        for part in (self.vertex_displacements, self.vertex_pressures):
+            if part:
+                part.release()
+
+
+def _pillars(system: System) -> tuple[Pillars | None, Pillars | None]:
+    """Of the displacement and of the pressure, each only if it halves the vertices. Collective."""
+    space, found = system.space, []
+    for block, coefficients in ((space.dimension, (system.shear,) * 2), (1, system.darcy.mobility_range())):
+        pillars = Pillars(space, block, *coefficients)
+        vertices, nodes = pillars.prolongation.getSize()
+        if 2 * nodes > vertices:
+            pillars.release()
+        found.append(pillars if 2 * nodes <= vertices else None)
+    return found[0], found[1]

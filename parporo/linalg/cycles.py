@@ -1,0 +1,169 @@
+"""The default PETSc options of each field's two-level cycle, by what makes the problem hard."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+from parporo.linalg.strong_couplings import CONTRAST, StrongCouplings
+from parporo.model.system import System
+
+Settings = dict[str, object]
+
+# Coarse problems up to this size are factorised on every rank, which is cheaper than coarsening them.
+SMALL_COARSE = 1500
+SMALL: Settings = {"pc_type": "redundant", "redundant_pc_factor_shift_type": "nonzero"}
+# Under columns, and after a stall, larger ones are factorised too, if they are so thin that a cut through
+# them meets at most this many unknowns. The work goes as the cube of that.
+FLAT_CUT, STRONG_CUT = 1500, 3000
+# Exact solves with a matrix that holds only columns or pillars.
+ALONG_LINES: Settings = {
+    "pc_type": "bjacobi",
+    "sub_pc_type": "lu",
+    "sub_pc_factor_mat_ordering_type": "rcm",
+    "sub_pc_factor_shift_type": "nonzero",
+    "esteig_ksp_type": "cg",
+}
+# Overlap saves more time than it costs, but in 3D it trebles the patches' memory: a limit in unknowns a rank.
+OVERLAP_LIMIT = 100_000
+# The largest eigenvalues belong to the few faces in most patches. Estimates miss them, and many steps of
+# Chebyshev would then amplify them.
+PATCH_MARGIN = 1.4
+# The share of cells with a contrast in mobility from which the pressure gets a dearer cycle.
+ROUGH_SHARE = 0.005
+
+TWO_LEVELS: Settings = {
+    "pc_type": "mg",
+    "pc_mg_levels": 2,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
+    "mg_levels_esteig_ksp_type": "gmres",
+    "mg_levels_pc_type": "pbjacobi",
+    "mg_coarse_ksp_type": "preonly",
+}
+
+
+class Cycle(NamedTuple):
+    """Options of the smoother, and of the algebraic multigrid that solves a large coarse problem.
+
+    factorized: the largest cut through that problem for which it is factorised instead.
+    """
+
+    smoother: Settings
+    algebraic: Settings
+    factorized: int = 0
+
+
+def factorization_package(ranks: int) -> str | None:
+    """The best sparse direct solver that this PETSc has for so many ranks."""
+    for package in ("mumps", "superlu_dist"):
+        if PETSc.Sys.hasExternalPackage(package):
+            return package
+    return "petsc" if ranks == 1 else None
+
+
+def displacement_cycle(
+    system: System, links: StrongCouplings, patched: bool, inverted: bool, top: float = 0.0
+) -> Cycle:
+    """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already.
+
+    `top` is the largest eigenvalue under it, if it works on columns.
+    """
+    dimension = system.space.dimension
+    algebraic, factorized = _algebraic(dimension), _factorized(links)
+    # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
+    smoother: Settings = {"esteig_ksp_type": "cg"} if system.symmetric else {}
+    smoother |= {"pc_type": "mat"} if inverted else {}
+    # Bending and twisting of flat cells, and turning about hinges, have little energy and are not in the
+    # coarse space. So these smoothers reach far down the spectrum.
+    if top:
+        # A layer of needles moves almost freely against the next, while the vertex space welds their ends.
+        steps, lowest = (8, 0.008) if links.strong or links.slender else (4, 0.03)
+        highest = PATCH_MARGIN if links.strong else 1.1
+        bounds = f"{lowest * top},{highest * top}"
+        smoother = {"pc_type": "mat", "ksp_max_it": steps, "ksp_chebyshev_eigenvalues": bounds}
+    elif patched:
+        # Exact solves: incomplete factorisations break down on skewed flat cells.
+        overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT
+        smoother = {
+            "pc_type": "asm",
+            "pc_asm_type": "basic",
+            "pc_asm_overlap": int(overlap),
+            "sub_pc_type": "lu",
+        }
+        smoother |= _chebyshev(8, 0.01, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
+    elif links.strong:
+        smoother |= _chebyshev(8, 0.01, PATCH_MARGIN)
+    if links.hinged:
+        algebraic["pc_gamg_threshold"] = 0.03
+    if links.flat:
+        algebraic |= on_levels(_incomplete(0, "natural") | _chebyshev(1, 0.6))
+    return Cycle(smoother, algebraic, factorized)
+
+
+def pressure_cycle(system: System, links: StrongCouplings) -> Cycle:
+    """Collective."""
+    space = system.space
+    algebraic, factorized = _algebraic(space.dimension), _factorized(links)
+    rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
+    if not rough and not links.flat and not links.strong:
+        return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
+    algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
+    smoother: Settings
+    if links.stacked:
+        steps = _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
+        return Cycle(ALONG_LINES | steps, algebraic, factorized)
+    if links.strong and space.dimension == 3:
+        # Slower than an incomplete factorisation, but it cannot break down.
+        return Cycle({"pc_type": "sor"} | _chebyshev(8, 0.01, PATCH_MARGIN), algebraic, factorized)
+    if space.dimension == 2 and (links.strong or links.flat):
+        # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
+        smoother = {"pc_type": "asm", "sub_pc_type": "lu"}
+    elif links.flat or space.dimension == 3:
+        smoother = _incomplete(1)
+    else:
+        # Fill and overlap reach across small permeable pockets, but fail on flat cells and are dear in 3D.
+        smoother = _incomplete(2) | {"pc_type": "asm", "pc_asm_overlap": 2}
+    return Cycle(smoother | {"ksp_max_it": 1}, algebraic, factorized)
+
+
+def pillar_smoother() -> Settings:
+    """On the vertices, when the pillars are the level below them."""
+    return ALONG_LINES | _chebyshev(2, 0.1)
+
+
+def _factorized(links: StrongCouplings) -> int:
+    return STRONG_CUT if links.strong else FLAT_CUT if links.stacked else 0
+
+
+def _algebraic(dimension: int) -> Settings:
+    settings: Settings = {
+        "pc_type": "gamg",
+        "pc_use_amat": "true",
+        "pc_gamg_coarse_eq_limit": 400,
+        "pc_gamg_reuse_interpolation": "true",
+    }
+    if dimension == 2:
+        # Aggressive coarsening costs a third more iterations in 2D; in 3D, doing without costs more in fill.
+        settings["pc_gamg_aggressive_coarsening"] = 0
+    return settings | on_levels({"ksp_type": "chebyshev", "ksp_max_it": 2, "pc_type": "jacobi"})
+
+
+def on_levels(smoother: Settings) -> Settings:
+    return {f"mg_levels_{name}": value for name, value in smoother.items()}
+
+
+def _chebyshev(steps: int, lowest: float, highest: float = 1.1) -> Settings:
+    """It damps the eigenvalues between those multiples of the estimated largest."""
+    return {"ksp_max_it": steps, "ksp_chebyshev_esteig": f"0,{lowest},0,{highest}"}
+
+
+def _incomplete(fill: int, ordering: str = "rcm") -> Settings:
+    return {
+        "pc_type": "bjacobi",
+        "sub_pc_type": "icc",
+        "sub_pc_factor_levels": fill,
+        "sub_pc_factor_mat_ordering_type": ordering,
+    }

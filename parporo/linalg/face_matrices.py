@@ -1,0 +1,175 @@
+"""The blocks of the condensed matrix that involve face displacements, assembled or applied cell by cell.
+
+They are scaled, and held directions are made identity rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.geometry.products import join, multiply, pick
+from parporo.linalg.condensation import Elimination
+from parporo.linalg.factored import FactoredFaceMatrix, factoring_pays
+from parporo.linalg.shell import Side, SweptMatrix
+from parporo.model.system import System
+from parporo.spaces.batch import Batch
+from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
+from parporo.terms.equilibrium import Medium
+
+
+def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
+    """Zero the held directions in the rows of (cells or 1, faces * face block, columns)."""
+    supports, block = system.supports, system.space.face_block
+    cells, places = np.nonzero(supports.rows[faces] >= 0)
+    if not len(cells):
+        return matrices
+    result = np.broadcast_to(matrices, (len(faces), *matrices.shape[1:])).copy()
+    by_face = result.reshape(*faces.shape, block, -1)
+    by_face[cells, places] = (
+        supports.free_blocks(supports.rows[faces[cells, places]]) @ by_face[cells, places]
+    )
+    return result
+
+
+def supported_blocks(
+    system: System, factors: Floats, faces: Integers, matrices: Floats
+) -> Iterator[tuple[Integers, Floats]]:
+    """Rows of cells and their matrices with the supports applied; the matrices of free cells stay shared."""
+    supports, space = system.supports, system.space
+    touched = (supports.rows[faces] >= 0).any(axis=1)
+    if not touched.all():
+        rows = np.flatnonzero(~touched)
+        yield rows, pick(matrices, rows) if touched.any() else matrices
+    step = max(1, CHUNK_ENTRIES // matrices[0].size)
+    for start in range(0, touched.sum(), step):
+        rows = np.flatnonzero(touched)[start : start + step]
+        blocks = free_rows(system, faces[rows], pick(matrices, rows).swapaxes(1, 2))
+        blocks = free_rows(system, faces[rows], blocks.swapaxes(1, 2))
+        cells, places = np.nonzero(supports.rows[faces[rows]] >= 0)
+        held_faces = faces[rows][cells, places]
+        held = (np.eye(space.face_block) - supports.free_blocks(supports.rows[held_faces])) / factors[
+            held_faces, None, None
+        ] ** 2
+        by_face = blocks.reshape(
+            len(rows), faces.shape[1], space.face_block, faces.shape[1], space.face_block
+        )
+        by_face[cells, places, :, places] += held
+        yield rows, blocks
+
+
+class AssembledBlocks:
+    """`faces`, `upper` and `lower` with all their entries; the first as a PETSc matrix of the given kind.
+
+    A cell has `block` pressure unknowns. All is collective but what comes between `clear` and `finish`.
+    """
+
+    def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
+        self._system, self._block = system, block
+        space, mesh = system.space, system.space.mesh
+        self._factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
+        square = [(batch.faces, batch.faces) for batch in space.batches]
+        coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
+        self.faces = BlockMatrix(
+            space.faces.numbering, space.faces.numbering, (space.face_block,) * 2, square, kind
+        )
+        self.upper = BlockMatrix(space.faces.numbering, mesh.cells, (space.face_block, block), coupling)
+        self.lower = BlockMatrix(
+            mesh.cells, space.faces.numbering, (block, space.face_block), [pair[::-1] for pair in coupling]
+        )
+
+    def clear(self) -> None:
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.clear()
+
+    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
+        """`stiffness` is the tangent that goes into the batch's matrices."""
+        self._batch = medium.batch
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """The supported, unscaled face matrices of some cells of a batch."""
+        self.faces.add(batch.faces[rows], batch.faces[rows], matrices)
+
+    def add_condensed(self, part: slice, matrices: Floats) -> None:
+        """The whole condensed matrices of the next cells of the open batch."""
+        faces, cells, split = self._batch.faces[part], self._batch.cells[part, None], -self._block
+        self.upper.add(faces, cells, free_rows(self._system, faces, matrices[:, :split, split:]))
+        lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
+        self.lower.add(cells, faces, lower.swapaxes(1, 2))
+
+    def close_batch(self, elimination: Elimination) -> None:
+        """Nothing is left to do."""
+
+    def finish(self) -> None:
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.mat.assemble()
+        scale_matrix(self.faces.mat, self._factors, self._factors)
+        scale_matrix(self.upper.mat, self._factors, None)
+        scale_matrix(self.lower.mat, None, self._factors)
+        self._pressure_factors: Floats | float = 1.0
+
+    def scale_pressure(self, factors: Floats) -> None:
+        change, self._pressure_factors = factors / self._pressure_factors, factors
+        scale_matrix(self.upper.mat, None, change)
+        scale_matrix(self.lower.mat, change, None)
+
+
+class SweptBlocks:
+    """The same, applied from the cells' matrices. Congruent cells share one, which then stays in cache."""
+
+    def __init__(self, system: System, factors: Floats, block: int) -> None:
+        space, mesh = system.space, system.space.mesh
+        factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
+        faces = Side(space.faces.numbering, space.face_block, factors, system.supports)
+        self._pressure = Side(mesh.cells, block, ghosted=False)
+        self._pieces: list[list[Floats]] = []
+        self._symmetric = system.symmetric
+        self.faces = SweptMatrix(faces, faces)
+        self.upper, self.lower = SweptMatrix(faces, self._pressure), SweptMatrix(self._pressure, faces)
+
+    def clear(self) -> None:
+        for matrix in (self.faces, self.upper, self.lower):
+            matrix.clear()
+
+    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
+        self._medium, self._pieces = medium, []
+        self._factored_with = stiffness if factoring_pays(medium.batch.elastic, stiffness) else None
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        """The supports act on the vectors, so supported matrices are of no use."""
+
+    def add_condensed(self, part: slice, matrices: Floats) -> None:
+        split = -self._pressure.block
+        square = [matrices[:, :split, :split]] if self._factored_with is None else []
+        lower = matrices[:, split:, : 0 if self._symmetric else split]
+        self._pieces.append([matrices[:, :split, split:].copy(), lower.copy(), *square])
+
+    def close_batch(self, elimination: Elimination) -> None:
+        medium, batch, stiffness = self._medium, self._medium.batch, self._factored_with
+        upper, lower, *square = (join(pieces) for pieces in zip(*self._pieces, strict=True))
+        self._pieces = []
+        self.upper.add(batch.faces, batch.cells, upper)
+        if self._symmetric:
+            self.lower.sweep.add(partial(_negated_product, upper), batch.faces, batch.cells)
+        else:
+            self.lower.add(batch.cells, batch.faces, lower)
+        if stiffness is None:
+            self.faces.add(batch.faces, batch.faces, *square)
+        else:
+            forces = FactoredFaceMatrix(batch.elastic, medium.stabilization, stiffness, elimination.inverse)
+            self.faces.sweep.add(forces, batch.faces, batch.faces)
+
+    def finish(self) -> None:
+        # It tells PETSc that the values have changed.
+        self.faces.mat.assemble()
+
+    def scale_pressure(self, factors: Floats) -> None:
+        self._pressure.scale(factors)
+
+
+def _negated_product(upper: Floats, faces: Floats) -> list[Floats]:
+    """With a symmetric law the lower block is -upperᵀ, and shares its table."""
+    return [-multiply(faces.reshape(len(faces), 1, -1), upper)]

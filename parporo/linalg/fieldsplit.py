@@ -1,0 +1,171 @@
+"""The block preconditioner: PCFIELDSPLIT with a two-level cycle on each field."""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+from parporo.arrays import Floats
+from parporo.linalg.coarse import VertexDisplacements, VertexPressures
+from parporo.linalg.condensed import CondensedSystem
+from parporo.linalg.cycles import (
+    SMALL,
+    SMALL_COARSE,
+    TWO_LEVELS,
+    Cycle,
+    Settings,
+    displacement_cycle,
+    factorization_package,
+    on_levels,
+    pillar_smoother,
+    pressure_cycle,
+)
+from parporo.linalg.options import Options
+from parporo.linalg.pillars import Pillars
+from parporo.linalg.spectrum import largest_eigenvalue
+from parporo.linalg.strong_couplings import StrongCouplings
+from parporo.model.system import System
+from parporo.spaces.sparse import smallest_cut
+
+# petsc4py renamed this after 3.18.
+SchurPreType = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.SchurPreType
+Coarse = VertexDisplacements | VertexPressures
+
+FIELDS = ("displacement", "pressure")
+
+OUTER = {
+    "pc_fieldsplit_type": "schur",
+    "pc_fieldsplit_schur_fact_type": "upper",
+    "pc_fieldsplit_schur_precondition": "user",
+}
+
+
+def needs_entries(options: Options) -> bool:
+    """Whether the user has chosen a solver that may read the entries of the displacement's blocks."""
+    if options.chosen("pc_fieldsplit_schur_precondition") in ("selfp", "full"):
+        return True
+    return any(options.chosen(f"fieldsplit_displacement_{name}") for name in ("pc_type", "mg_levels_pc_type"))
+
+
+def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem, options: Options) -> None:
+    """Once, after the matrices are first assembled; later changes to them reach the inner solvers unaided."""
+    displacements, pressures = condensed.vertex_displacements, condensed.vertex_pressures
+    links = condensed.links
+    assert displacements and pressures and links
+    options.set_defaults("", OUTER)
+    chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
+    patched = links.spread and not chosen
+    top = largest_eigenvalue(condensed.faces, condensed.smoother) if links.stacked and not chosen else 0.0
+    cycle = displacement_cycle(system, links, patched, condensed.inverted, top)
+    _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
+    cycle, centres = pressure_cycle(system, links), system.space.mesh.geometry.cell_centres
+    if links.strong and (direct := _factorization(cycle, condensed.schur, centres, True)):
+        options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
+    else:
+        _set_cycle_defaults(options, FIELDS[1], cycle, pressures, system)
+    displacements.attach_rigid_motions()
+    if needs_entries(options):
+        displacements.attach_rigid_motions(condensed.faces)
+
+    pc = ksp.getPC()
+    pc.setFieldSplitIS(*zip(FIELDS, condensed.nest.getNestISs()[0], strict=True))
+    ksp.setFromOptions()
+    if options.chosen("pc_fieldsplit_schur_precondition") in (None, "user"):
+        pc.setFieldSplitSchurPreType(SchurPreType.USER, condensed.schur)
+    pc.setUp()
+    first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
+    if first.getType() == "mg":
+        relaxed = condensed.faces if chosen else condensed.smoother
+        _connect_cycle(first, displacements, condensed.faces, relaxed, options)
+        if patched:
+            _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
+    # Its own operator is the exact Schur complement, which a cycle must not apply.
+    second.setUseAmat(False)
+    if second.getType() == "mg":
+        columns = (
+            None if options.chosen("fieldsplit_pressure_mg_levels_pc_type") else condensed.pressure_columns
+        )
+        _connect_cycle(
+            second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options
+        )
+
+
+def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, system: System) -> None:
+    points = system.space.faces.points[: system.space.faces.vertices.owned]
+    symmetric = system.symmetric or isinstance(coarse, VertexPressures)
+    prefix = f"fieldsplit_{field}_"
+    fine_size, coarse_size = coarse.prolongation.getSize()
+    options.set_defaults(prefix, {"ksp_type": "preonly"})
+    if options.chosen(prefix + "pc_type") not in (None, "mg"):
+        return
+    if fine_size == coarse_size:
+        # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
+        options.set_defaults(
+            prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"}
+        )
+        return
+    smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
+    settings = TWO_LEVELS | on_levels(smoother)
+    if "ksp_chebyshev_eigenvalues" in smoother:
+        del settings["mg_levels_ksp_chebyshev_esteig"]
+    options.set_defaults(prefix, settings)
+    prefix += "mg_coarse_"
+    if pillars := _pillars_below(coarse, prefix, options):
+        options.set_defaults(prefix, TWO_LEVELS | on_levels(pillar_smoother()))
+        prefix += "mg_coarse_"
+    if options.chosen(prefix + "pc_type") is None:
+        matrix, points = (pillars.mat, points[pillars.nodes]) if pillars else (coarse.mat, points)
+        options.set_defaults(prefix, _coarsest(cycle, matrix, points, symmetric))
+
+
+def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | None:
+    """The level under the vertices, whose solver has that prefix, unless they need none."""
+    large = coarse.mat.getSize()[0] > SMALL_COARSE
+    return coarse.pillars if large and options.chosen(prefix + "pc_type") is None else None
+
+
+def _coarsest(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
+    """For a matrix whose owned unknowns stand at `points`. Collective."""
+    if matrix.getSize()[0] <= SMALL_COARSE:
+        return SMALL
+    return _factorization(cycle, matrix, points, symmetric) or cycle.algebraic
+
+
+def _factorization(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
+    """As `_coarsest`, but empty unless the matrix is thin enough to factorise."""
+    package = factorization_package(matrix.comm.size)
+    parallel = package not in (None, "petsc")
+    if not cycle.factorized or smallest_cut(matrix, points) > cycle.factorized // (1 if parallel else 2):
+        return {}
+    if not parallel:
+        return SMALL
+    return {
+        "pc_type": "cholesky" if symmetric and package == "mumps" else "lu",
+        "pc_factor_mat_solver_type": package,
+    } | ({"mat_mumps_icntl_14": 60} if package == "mumps" else {})
+
+
+def _connect_cycle(
+    cycle: PETSc.PC, coarse: Coarse, matrix: PETSc.Mat, relaxed: PETSc.Mat, options: Options
+) -> None:
+    cycle.setMGInterpolation(1, coarse.prolongation)
+    cycle.getMGSmoother(1).setOperators(matrix, relaxed)
+    below = cycle.getMGCoarseSolve()
+    below.setOperators(coarse.operator, coarse.mat)
+    if pillars := _pillars_below(coarse, below.getOptionsPrefix(), options):
+        cycle = below.getPC()
+        cycle.setType("mg")
+        cycle.setMGLevels(2)
+        cycle.setMGInterpolation(1, pillars.prolongation)
+        cycle.getMGSmoother(1).setOperators(coarse.operator, pillars.relaxed.mat)
+        cycle.getMGCoarseSolve().setOperators(pillars.mat)
+
+
+def _set_patches(pc: PETSc.PC, links: StrongCouplings, block: int) -> None:
+    patches = [
+        PETSc.IS().createBlock(block, faces.astype(PETSc.IntType), PETSc.COMM_SELF)
+        for faces in links.patches()
+    ]
+    pc.setType("asm")
+    pc.setASMLocalSubdomains(len(patches), patches)
+    for patch in patches:
+        patch.destroy()

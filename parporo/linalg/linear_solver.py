@@ -1,0 +1,257 @@
+"""The linear solver on the condensed system: its choice, and condense, solve, recover."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from math import inf
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from parporo.activity import activity, warn
+from parporo.arrays import Floats
+from parporo.errors import InputError, StalledSolver
+from parporo.kernels.library import library
+from parporo.linalg.condensed import CondensedSystem, Storage
+from parporo.linalg.cycles import factorization_package
+from parporo.linalg.fieldsplit import needs_entries, set_up_fieldsplit
+from parporo.linalg.options import Options
+from parporo.linalg.stalls import Watch, locate_trouble
+from parporo.linalg.statistics import Statistics
+from parporo.linalg.strong_couplings import StrongCouplings
+from parporo.model.scaling import Scaling
+from parporo.model.sealed import SealedBodies
+from parporo.model.system import System
+from parporo.stack import return_free_memory
+
+# Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
+# incompressible one, and for one whose smoother would need patches.
+DIRECT_LIMITS = {2: (12_000, 500_000, 1_000_000), 3: (7_000, 18_000, 100_000)}
+# The same when every rank would have to factorise alone.
+REDUNDANT_LIMIT = 5_000
+# Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
+TOTAL_PRESSURE_RATIO = 4.0
+
+KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
+MOST_ITERATIONS = 1000
+# A solve that would take more iterations than this gives way to a stronger solver, if there is one.
+BUDGET = 200
+# Condensed unknowns, by dimension, that a parallel package factorises in a minute or two; others a tenth.
+FALLBACK_LIMITS = {2: 1_500_000, 3: 200_000}
+# Solves end on an absolute target. Any other relative tolerance is the user's, and then holds instead.
+UNREACHED_RTOL = 1.01e-13
+
+
+def choose_method(system: System) -> str:
+    """`direct` or `fieldsplit`. Collective."""
+    space, choice = system.space, system.problem.solver.linear
+    if choice != "auto":
+        return choice
+    if not factorization_package(space.comm.size):
+        return "direct" if space.condensed_total <= REDUNDANT_LIMIT else "fieldsplit"
+    always, incompressible, patched = (
+        space.condensed_total <= limit for limit in DIRECT_LIMITS[space.dimension]
+    )
+    if always or (incompressible and stiffness_ratio(system) > TOTAL_PRESSURE_RATIO):
+        return "direct"
+    return "direct" if patched and StrongCouplings(system).spread else "fieldsplit"
+
+
+def _may_factorize(system: System) -> bool:
+    space = system.space
+    parallel = factorization_package(space.comm.size) not in (None, "petsc")
+    return space.condensed_total <= FALLBACK_LIMITS[space.dimension] // (1 if parallel else 10)
+
+
+def stiffness_ratio(system: System) -> float:
+    """The largest (λ + 2μ) / 2μ. Collective."""
+    return float(system.space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0])
+
+
+class LinearSolver:
+    """Solves with the Jacobian, rigid plates being held. `ksp` takes PETSc's unprefixed options.
+
+    If the default fieldsplit stalls, a stronger one takes its place, and after that a factorisation if the
+    system is small enough. Each makes a new `ksp`, and adds a note to the statistics.
+
+    Every method is collective.
+    """
+
+    def __init__(
+        self, system: System, scaling: Scaling, options: Options, statistics: Statistics, coupled: bool
+    ) -> None:
+        self._system, self._options, self._statistics = system, options, statistics
+        self._scaling, self._coupled = scaling, coupled
+        self.stiffness_ratio = stiffness_ratio(system)
+        chosen = options.chosen("pc_type")
+        self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
+        self._watched = (
+            self.split and not options.chosen_with("_pc_type") and not options.chosen("ksp_max_it")
+        )
+        self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
+
+    def _create(self, preconditioner: str, strong: bool = False) -> None:
+        space, options = self._system.space, self._options
+        package = options.chosen("pc_factor_mat_solver_type") or factorization_package(space.comm.size)
+        if preconditioner == "lu" and not package:
+            preconditioner = "redundant"
+        self.split = preconditioner == "fieldsplit"
+        self.direct = preconditioner in ("lu", "cholesky", "redundant")
+        self.ksp, self._watch = PETSc.KSP().create(space.comm), Watch()
+        self.ksp.getPC().setType(preconditioner)
+        # Set here rather than as options, so that what a user sets on `ksp` before the first solve holds.
+        defaults = self._defaults(preconditioner)
+        self.ksp.setType(defaults.pop("ksp_type"))
+        self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
+        if not self.direct:
+            self.ksp.setMonitor(self._watch)
+        self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
+        options.set_defaults("", defaults)
+        self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
+        with activity("Laying out the matrices"):
+            self.condensed = CondensedSystem(
+                self._system,
+                self._scaling,
+                self._storage(),
+                self.split,
+                self._total_pressure,
+                self._coupled,
+                strong,
+            )
+        self._matrix = PETSc.Mat()
+        self._vectors: tuple[PETSc.Vec, ...] = ()
+
+    def _defaults(self, preconditioner: str) -> dict[str, object]:
+        package = factorization_package(self._system.space.comm.size)
+        if preconditioner == "lu" and package not in ("petsc", None):
+            room = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
+            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": package, **room}
+        if self.direct:
+            # PETSc's own factorisation does not pivot, so GMRES mends what a shifted pivot spoils.
+            prefix = "redundant_" if preconditioner == "redundant" else ""
+            return {
+                **KRYLOV,
+                f"{prefix}pc_factor_shift_type": "nonzero",
+                f"{prefix}pc_factor_shift_amount": 1e-10,
+            }
+        return dict(KRYLOV)
+
+    def _storage(self) -> Storage:
+        """The cheapest form of the displacement block that the solver can use."""
+        if not self.split or needs_entries(self._options):
+            return "aij"
+        system = self._system
+        shared = sum(
+            len(medium.batch)
+            for medium in system.media
+            if system.linear and len(medium.batch.elastic.gradient) == len(medium.stiffness) == 1
+        )
+        shared, uncompiled = system.space.sum([shared, library() is None])
+        # NumPy beats PETSc's sparse products only with matrices that most cells share.
+        if not uncompiled or 2 * shared > system.space.mesh.cells.total:
+            return "cells"
+        return "sbaij" if system.symmetric else "baij"
+
+    def update(
+        self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None, springs: Floats
+    ) -> None:
+        """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
+        condensed, self._stage = self.condensed, (weight, sealed, springs)
+        if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
+            raise InputError(
+                f"the matrices are laid out for -pc_type {self._preconditioner}; "
+                f'to use another, give "-pc_type {kind}" in solver.options'
+            )
+        with self._statistics.timer("assembly"), activity("Assembling the matrices"):
+            if tangents is not None:
+                self._tangents = tangents
+                condensed.assemble(tangents)
+            # A Krylov method minds neither a singular matrix nor which of its solutions it finds.
+            if sealed and self.direct:
+                springs = springs + sealed.first_cells() / self._scaling.pressure(weight) ** 2
+            condensed.set_weight(weight, springs)
+            if not self.split:
+                self._merge_blocks()
+        if not self._vectors:
+            matrix = condensed.nest if self.split else self._matrix
+            self._vectors = tuple(
+                PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm) for _ in range(2)
+            )
+            self.ksp.setOperators(matrix)
+            if self.split:
+                with activity("Setting up the preconditioner"):
+                    set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
+            else:
+                self.ksp.setFromOptions()
+                # `-pc_type lu` may have had to become `redundant`.
+                self.ksp.getPC().setType(self._preconditioner)
+            return_free_memory()
+
+    def _merge_blocks(self) -> None:
+        merged = self.condensed.nest.convert("aij", PETSc.Mat())
+        if self._matrix:
+            merged.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+            merged.destroy()
+        else:
+            self._matrix = merged
+
+    def solve(self, residual: Floats, target: float) -> Floats | None:
+        """The unscaled correction whose scaled defect is under `target`, or None if the solver fails.
+
+        Raises StalledSolver if it was given up.
+        """
+        while not self._converges(residual, target):
+            finite = np.isfinite(self._vectors[1].norm())
+            if not (self._watch.budget < inf and finite):
+                return None
+            self._fall_back()
+        return self.condensed.recover(self._vectors[0].array_r)
+
+    def _converges(self, residual: Floats, target: float) -> bool:
+        solution, right = self._vectors
+        right.array[:] = self.condensed.condense(residual)
+        relative, absolute, _, most = self.ksp.getTolerances()
+        if absolute == self._atol:
+            # The second pressure's defect returns to the momentum equation multiplied by λ/μ.
+            slack = self.stiffness_ratio if self._total_pressure else 1.0
+            self._atol = target / slack if relative == UNREACHED_RTOL else 0.0
+            self.ksp.setTolerances(atol=self._atol)
+        watched = self._watched and self.split and most == MOST_ITERATIONS
+        self._watch.budget = (BUDGET if self._fallbacks else most) if watched else inf
+        with activity("Factorising and solving" if self.direct else "Solving the linear system"):
+            self.ksp.solve(right, solution)
+        self.ksp.setTolerances(max_it=most)
+        self._statistics.linear_solves += 1
+        self._statistics.linear_iterations += self.ksp.getIterationNumber()
+        return bool(self.ksp.getConvergedReason() > 0)
+
+    def _fall_back(self) -> None:
+        solution, right = self._vectors
+        left = right.duplicate()
+        self.condensed.nest.mult(solution, left)
+        left.aypx(-1.0, right)
+        trouble = locate_trouble(self._system.space, left.array_r)
+        left.destroy()
+        stalled = f"stalled after {self.ksp.getIterationNumber()} iterations"
+        if not self._fallbacks:
+            raise StalledSolver(
+                f"the linear solver {stalled}, with its strongest cycle. {trouble}. Mend the mesh or the "
+                'coefficients there, or set solver.linear = "direct" if there is memory for it'
+            )
+        preconditioner = self._fallbacks.pop(0)
+        remedy = "a direct solver" if preconditioner == "lu" else "a stronger and slower cycle"
+        self._statistics.notes.append(
+            f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}."
+        )
+        warn(self._statistics.notes[-1])
+        self.release()
+        del self.condensed
+        self._options.forget_defaults("fieldsplit_", "pc_fieldsplit_")
+        self._create(preconditioner, strong=True)
+        self.update(self._tangents, *self._stage)
+
+    def release(self) -> None:
+        for item in (self.ksp, self._matrix, *self._vectors):
+            item.destroy()
+        self.condensed.release()

@@ -1,1 +1,0 @@
-"""The operators of one cell, computed for batches of like cells. Nothing here knows of MPI or PETSc."""

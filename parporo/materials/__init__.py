@@ -1,0 +1,1 @@
+"""Stress-strain laws at points, with no mesh."""

@@ -1,0 +1,119 @@
+"""Sampling a law for the growth, coercivity and monotonicity that the method's theory assumes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats
+from parporo.expressions.field import Site
+from parporo.materials.law import COMPONENTS, Law, tensor_basis
+
+# No sample can show a ratio to be unbounded. It counts as such once it is this far from its value at rest.
+CONTRAST = 100.0
+SMALLEST_STRAIN = 1e-9
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The smallest sampled `strain`, (dimension, dimension), at which an assumption fails, and where."""
+
+    assumption: str
+    reason: str
+    strain: Floats
+    point: tuple[float, ...]
+
+    def __str__(self) -> str:
+        rows = "; ".join(" ".join(f"{entry + 0.0:.3g}" for entry in row) for row in self.strain)
+        size = np.linalg.norm(self.strain)
+        return f"{self.assumption} fails from |ε| = {size:.2g}, at ε = [{rows}]: {self.reason}"
+
+
+@dataclass(frozen=True)
+class LawReport:
+    """In Pa: the largest sampled |σ|/|ε|, the least σ:ε/|ε|², and the tangent's least eigenvalue."""
+
+    growth: float
+    coercivity: float
+    monotonicity: float
+    violations: tuple[Violation, ...]
+
+    def __str__(self) -> str:
+        if self.violations:
+            return "\n".join(map(str, self.violations))
+        return (
+            f"growth ({self.growth:.3g}), coercivity ({self.coercivity:.3g}) "
+            f"and monotonicity ({self.monotonicity:.3g}) hold at every sample"
+        )
+
+
+def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain: float = 1e6) -> LawReport:
+    """Samples strains of every size up to `largest_strain`, along seeded directions.
+
+    `site` has one point a row, and is the origin if absent. Sampling can refute, but never prove.
+    """
+    site = site or Site(lambda: np.zeros((dimension, 1, 1)), np.zeros(1, dtype=int), {})
+    sampled, points = law.sample(site), site.locate()[:, :, 0].T
+    sizes = np.geomspace(min(SMALLEST_STRAIN, largest_strain / 1e3), largest_strain, 121)
+    directions = _directions(dimension)
+    count = directions.shape[1]
+    samples = (directions[:, None, :] * sizes[:, None]).reshape(len(directions), 1, -1)
+    strain = np.broadcast_to(samples, (len(directions), len(points), samples.shape[-1]))
+    size = np.repeat(sizes, count)
+
+    with np.errstate(all="ignore"):
+        stress = sampled.stress(strain)
+        growth = np.linalg.norm(stress, axis=0) / size
+        coercivity = (stress * strain).sum(axis=0) / size**2
+        tangent = np.moveaxis(sampled.tangent(strain), (0, 1), (-2, -1))
+        finite = np.broadcast_to(np.isfinite(tangent).all(axis=(-1, -2)), growth.shape) & np.isfinite(growth)
+        spectrum = np.linalg.eigvalsh(
+            np.nan_to_num(tangent + tangent.swapaxes(-1, -2), posinf=0, neginf=0) / 2
+        )
+        least = np.broadcast_to(spectrum[..., 0], growth.shape)
+        # A jump down in the stress escapes the tangent, but not the difference between two samples.
+        advance = (
+            np.diff(stress.reshape(*strain.shape[:2], -1, count), axis=2) * directions[:, None, None]
+        ).sum(0)
+        rises = np.concatenate([np.ones((len(points), count), bool), advance.reshape(len(points), -1) > 0], 1)
+        prestressed = np.abs(sampled.stress(np.zeros_like(strain[..., :1]))).max(axis=0) > 0
+        stiffest = growth[:, :count].max(axis=1, keepdims=True)
+        softest = coercivity[:, :count].min(axis=1, keepdims=True)
+        failures: list[tuple[str, str, Booleans]] = [
+            ("growth", "the stress is not zero at zero strain", prestressed),
+            ("growth", "the law is not finite, or no stiffness is left", ~finite),
+            ("growth", f"|σ|/|ε| is over {CONTRAST:g} times its value at rest", growth > CONTRAST * stiffest),
+            ("coercivity", "σ:ε is not positive", coercivity <= 0),
+            (
+                "coercivity",
+                f"σ:ε/|ε|² is under 1/{CONTRAST:g} of its value at rest",
+                coercivity < softest / CONTRAST,
+            ),
+            ("monotonicity", "the tangent is not positive definite", finite & (least <= 0)),
+            ("monotonicity", "the stress does not rise with the strain", finite & ~rises),
+        ]
+
+    first: dict[str, tuple[int, Violation]] = {}
+    for assumption, reason, failed in failures:
+        for sample, row in np.argwhere(failed.T)[:1]:
+            tensor = np.tensordot(strain[:, row, sample], tensor_basis(dimension), 1)
+            if assumption not in first or sample < first[assumption][0]:
+                first[assumption] = sample, Violation(assumption, reason, tensor, tuple(points[row].tolist()))
+    return LawReport(
+        float(growth[finite].max(initial=0)),
+        float(coercivity[finite].min(initial=np.inf)),
+        float(least[finite].min(initial=np.inf)),
+        tuple(violation for _, violation in first.values()),
+    )
+
+
+def _directions(dimension: int) -> Floats:
+    """Unit strains, (components, directions): the axes, then blends from pure dilation to pure shear."""
+    size = len(COMPONENTS[dimension])
+    dilation = (np.arange(size) < dimension) / dimension**0.5
+    shear = np.random.default_rng(0).normal(size=(33, size))
+    shear -= np.outer(shear @ dilation, dilation)
+    shear /= np.linalg.norm(shear, axis=1, keepdims=True)
+    angles = np.linspace(0, np.pi, len(shear))[:, None]
+    return np.concatenate([np.eye(size), -np.eye(size), np.cos(angles) * dilation + np.sin(angles) * shear]).T

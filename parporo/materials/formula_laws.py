@@ -1,0 +1,200 @@
+"""Stress-strain laws as expressions of the strain, with tangents by exact differentiation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.expressions.calculus import differentiate, substitute
+from parporo.expressions.field import Site
+from parporo.expressions.graph import ZERO, Node, constant, total, variable
+from parporo.expressions.program import Program
+from parporo.expressions.sampling import Requirement, Variables, pending, stack, symmetric
+from parporo.materials.axes import Axes, from_axes, to_axes
+from parporo.materials.law import COMPONENTS, Law, SampledLaw
+from parporo.materials.moduli import Elasticity
+
+# Independent of units, and bounded below 1 as the paper's coercivity needs.
+DEFAULT_DAMAGE = "0.5 * strain_norm / (1 + strain_norm)"
+
+
+def strain_variables(dimension: int) -> list[Node]:
+    return [variable(f"strain_{index}") for index in range(len(COMPONENTS[dimension]))]
+
+
+def invariants(dimension: int, elasticity: Elasticity | None = None) -> dict[str, Node]:
+    """What the expressions of a nonlinear law may use. All are of the d by d tensors, as in the paper."""
+    strain = strain_variables(dimension)
+    # As a sum of squares, tr(ε²) - tr(ε)²/d cannot round to a negative number.
+    spread = total((strain[i] - strain[j]) ** 2 for i in range(dimension) for j in range(i)) / dimension
+    names = {
+        "dev": spread + total(part**2 for part in strain[dimension:]),
+        "trace": total(strain[:dimension]),
+        "strain_norm": _norm(strain),
+    }
+    if elasticity:
+        names["stress_norm"] = _norm(elasticity.stress(strain)[0])
+    return names
+
+
+def to_tensor(components: Sequence[Node], dimension: int) -> list[list[Node]]:
+    tensor = [[ZERO] * dimension for _ in range(dimension)]
+    for part, (row, column) in zip(components, COMPONENTS[dimension], strict=True):
+        tensor[row][column] = tensor[column][row] = part if row == column else part * 0.5**0.5
+    return tensor
+
+
+def to_components(tensor: Sequence[Sequence[Node]]) -> list[Node]:
+    """Mandel's components of the symmetric part."""
+    return [
+        tensor[row][row] if row == column else (tensor[row][column] + tensor[column][row]) * 0.5**0.5
+        for row, column in COMPONENTS[len(tensor)]
+    ]
+
+
+class FormulaLaw(Law):
+    """`stress` and `outputs` are expressions of `strain_variables`; `requirements` hold at zero strain.
+
+    Where one of `reserves` is not positive the material has failed, and its stress is NaN. Otherwise
+    Newton's method could settle on a state of negative stiffness.
+    """
+
+    def __init__(
+        self,
+        key: str,
+        dimension: int,
+        stress: Sequence[Node],
+        outputs: Mapping[str, Node],
+        requirements: Iterable[Requirement] = (),
+        reserves: Iterable[Node] = (),
+    ) -> None:
+        self.key, self.dimension = key, dimension
+        self._strain = strain_variables(dimension)
+        self._stress, self._outputs = list(stress), dict(outputs)
+        columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
+        self._tangent = [column[row] for row in range(len(stress)) for column in columns]
+        self._names = [part.detail for part in self._strain]
+        self._reserves = [node for node in reserves if node.variables.intersection(self._names)]
+        at_rest = self.stress_at([ZERO] * len(stress))
+        self.linear = all(part is ZERO for part in at_rest) and not any(
+            node.variables.intersection(self._names) for node in self._tangent
+        )
+        self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
+        # Those that vary from place to place, at zero strain, by their keys; derived ones have the law's.
+        given = {each.key: each.nodes for each in self._requirements}
+        self.parameters = {name: nodes for name, nodes in given.items() if name != key} or given
+        if not self.linear:
+            demand = "the stress and its derivative must be finite at zero strain"
+            finite = Requirement(key, demand, (*stress, *self._tangent), np.isfinite)
+            self._requirements += pending([self._unstrained(finite)])
+
+    def stress_at(self, strain: Sequence[Node]) -> list[Node]:
+        return substitute(self._stress, dict(zip(self._strain, strain, strict=True)))
+
+    def _unstrained(self, requirement: Requirement) -> Requirement:
+        nodes = substitute(requirement.nodes, dict.fromkeys(self._strain, ZERO))
+        return replace(requirement, nodes=tuple(nodes))
+
+    @cached_property
+    def _programs(self) -> list[Program]:
+        parts = (self._stress + self._reserves, self._tangent, list(self._outputs.values()))
+        return [Program(nodes, self._names) for nodes in parts]
+
+    def sample(self, site: Site) -> SampledLaw:
+        for requirement in self._requirements:
+            requirement.enforce(site)
+        variables = Variables(site)
+        stress, tangent, outputs = (program.bind(variables) for program in self._programs)
+        return _Sampled(stress, tangent, outputs, list(self._outputs))
+
+
+class _Sampled(SampledLaw):
+    """Values that are not finite are returned as they are, for the solver to cut its step."""
+
+    def __init__(
+        self,
+        stress: Callable[..., list[Any]],
+        tangent: Callable[..., list[Any]],
+        outputs: Callable[..., list[Any]],
+        names: list[str],
+    ) -> None:
+        self._stress, self._tangent, self._outputs, self._names = stress, tangent, outputs, names
+
+    def stress(self, strain: Floats) -> Floats:
+        values = self._stress(*strain)
+        stress = stack(values[: len(strain)], strain.shape[:1], strain.shape[1:])
+        for reserve in values[len(strain) :]:
+            if reserve.size and reserve.min() <= 0:
+                np.copyto(stress, np.nan, where=reserve <= 0)
+        return stress
+
+    def tangent(self, strain: Floats) -> Floats:
+        return stack(self._tangent(*strain), strain.shape[:1] * 2)
+
+    @property
+    def has_outputs(self) -> bool:
+        return bool(self._names)
+
+    def outputs(self, strain: Floats) -> dict[str, Floats]:
+        values = stack(self._outputs(*strain), (len(self._names),), strain.shape[1:])
+        return dict(zip(self._names, values, strict=True))
+
+
+def turned(elasticity: Elasticity, axes: Axes) -> Elasticity:
+    """The elasticity in x, y and z of one that is given along `axes`."""
+    dimension = len(axes)
+
+    def stress(strain: Sequence[Node]) -> tuple[list[Node], Node | None]:
+        own, lateral = elasticity.stress(to_components(to_axes(to_tensor(strain, dimension), axes)))
+        return to_components(from_axes(to_tensor(own, dimension), axes)), lateral
+
+    return replace(elasticity, stress=stress)
+
+
+def elastic_law(key: str, dimension: int, elasticity: Elasticity) -> FormulaLaw:
+    """Hooke's law, or Hencky-Mises' where the moduli depend on the strain."""
+    stress, lateral = elasticity.stress(strain_variables(dimension))
+    outputs = {} if lateral is None else {"stress_zz": lateral}
+    return FormulaLaw(key, dimension, stress, outputs, elasticity.requirements, elasticity.moduli)
+
+
+def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -> FormulaLaw:
+    stress, lateral = elasticity.stress(strain_variables(dimension))
+    intact = 1 - damage
+    outputs = {"damage": damage} | ({} if lateral is None else {"stress_zz": intact * lateral})
+    demand = "must be at least 0 and below 1 at zero strain"
+    bounded = Requirement(f"{key}.damage", demand, (damage,), lambda value: (value >= 0) & (value < 1))
+    requirements = [*elasticity.requirements, bounded]
+    return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements, [intact])
+
+
+def user_law(
+    key: str, dimension: int, function: Callable[[Any], Any], axes: Axes | None = None
+) -> FormulaLaw:
+    """`function` maps one (dimension, dimension) strain to the stress with NumPy, both along `axes`.
+
+    It is called once.
+    """
+    from parporo.expressions.numpy_functions import trace
+
+    strain = to_tensor(strain_variables(dimension), dimension)
+    entries = trace(key, function, [strain], (dimension, dimension))
+    rows = [entries[start : start + dimension] for start in range(0, len(entries), dimension)]
+    # The discretisation has no place for a skew part, so one is refused rather than dropped.
+    trial = dict(zip(strain_variables(dimension), map(constant, np.sqrt([2, 3, 5, 7, 11, 13]) / 1e3)))
+    probed = [substitute(row, trial) for row in rows]
+    if all(np.isfinite(node.detail) for row in probed for node in row):
+        replace(symmetric(key, probed), demand="must return a symmetric stress").enforce(None)
+    if axes:
+        own = dict(zip(strain_variables(dimension), to_components(to_axes(strain, axes)), strict=True))
+        rows = from_axes([substitute(row, own) for row in rows], axes)
+    return FormulaLaw(key, dimension, to_components(rows), {})
+
+
+def _norm(components: Sequence[Node]) -> Node:
+    return total(part**2 for part in components) ** 0.5

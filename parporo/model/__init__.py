@@ -1,0 +1,1 @@
+"""The sum of the terms, and the state that they act on."""

@@ -1,0 +1,42 @@
+"""What a time scheme carries from step to step."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from parporo.arrays import Floats
+from parporo.spaces.projection import TimeRule
+from parporo.terms.loads import LoadCase
+
+# After the modes of a cell's fluid content come three volumes: what it began with, what its
+# sources have given, and what has left through its boundary faces. The schemes integrate all
+# columns alike, so the books balance whatever the scheme.
+INITIAL, INJECTED, DRAINED = -3, -2, -1
+LEDGER = 3
+
+
+@dataclass(frozen=True)
+class State:
+    """The solution after `step` steps.
+
+    vector: the unknowns. Before the first step they are only a starting value, unless `solved`.
+    sides: the internal forces and the fluid content of `vector`.
+    fluid: (cells, modes + LEDGER), the content and the ledger; the only history the equations have.
+    rule, loads: when the data of `vector` were taken, and what they were.
+    rate: the time derivative of `fluid`; None at the start and after a breakpoint.
+    earlier, last_step: `fluid` one step ago, and the length of that step in seconds.
+    remainder: the pressure's further digits, where flow outweighs storage enough to need them. See `Flux`.
+    """
+
+    time: float
+    step: int
+    vector: Floats
+    sides: Floats
+    fluid: Floats
+    rule: TimeRule
+    loads: LoadCase
+    solved: bool = True
+    rate: Floats | None = None
+    earlier: Floats | None = None
+    last_step: float = 0.0
+    remainder: Floats | None = None

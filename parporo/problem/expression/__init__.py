@@ -1,1 +1,0 @@
-"""Formulas as a shared graph that can be differentiated exactly and evaluated on arrays."""

@@ -1,0 +1,1 @@
+"""Snapshots of a run, and going on from one."""

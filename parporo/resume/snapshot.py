@@ -1,0 +1,107 @@
+"""All that a run needs to go on, free of the partition."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.errors import InputError
+from parporo.model.state import State
+from parporo.model.system import System
+from parporo.spaces.projection import TimeRule
+from parporo.spaces.space import Space
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Checkpoints store these names and bases, so changing either needs a new version; adding one does not.
+
+    cells, faces: arrays with a row for each owned cell or face; every rank has the same names.
+    scalars: fit for JSON, and the same on every rank.
+    """
+
+    cells: dict[str, Floats]
+    faces: dict[str, Floats]
+    scalars: dict[str, Any]
+
+    def put_vector(self, space: Space, prefix: str, vector: Floats) -> None:
+        """Collective. A whole face is stored facet by facet, which does not depend on how they are joined."""
+        parts = space.split(vector)
+        self.cells[prefix + "pressure"], self.cells[prefix + "displacement"] = parts.pressure, parts.cells
+        self.put_faces(space, prefix + "displacement", vector)
+
+    def put_faces(self, space: Space, name: str, vector: Floats) -> None:
+        """The faces' part alone. Collective."""
+        faces = space.split(space.ghosted(vector)).faces
+        self.faces[name] = space.faces.restrict(faces, np.arange(space.mesh.faces.owned))
+
+    def get_vector(self, prefix: str, space: Space | None = None) -> Floats | None:
+        """A vector of `space`, which is collective. Without one, each planar facet is a face."""
+        if prefix + "pressure" not in self.cells:
+            return None
+        values = self.faces[prefix + "displacement"]
+        if space is not None:
+            values = _on_faces(space, values)
+        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values
+        return np.concatenate([part.ravel() for part in parts])
+
+    def get_faces(self, name: str, space: Space) -> Floats | None:
+        """A vector that is zero in the cells. Collective."""
+        if name not in self.faces:
+            return None
+        vector = space.zeros()
+        space.split(vector).faces[:] = _on_faces(space, self.faces[name])
+        return vector
+
+
+def _on_faces(space: Space, stored: Floats) -> Floats:
+    """From the owned facets to the owned faces, both (rows, dimension, modes). Collective."""
+    facets, faces = space.mesh.faces, space.faces
+    values = np.empty((facets.count, space.dimension, space.facet_modes))
+    values[: facets.owned] = stored
+    facets.update(values)
+    values = faces.project(np.arange(facets.count), values, np.arange(faces.numbering.count))
+    return values[: faces.numbering.owned]
+
+
+def snapshot_of(space: Space, state: State) -> Snapshot:
+    histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
+    histories["pressure_remainder"] = state.remainder
+    scalars: dict[str, Any] = {
+        "time": state.time,
+        "step": state.step,
+        "last_step": state.last_step,
+        "solved": state.solved,
+    }
+    scalars |= {"data_times": list(state.rule.times), "data_weights": list(state.rule.weights)}
+    snapshot = Snapshot({name: array for name, array in histories.items() if array is not None}, {}, scalars)
+    snapshot.put_vector(space, "", state.vector)
+    return snapshot
+
+
+def state_of(system: System, snapshot: Snapshot) -> State:
+    """Collective."""
+    cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("", system.space)
+    assert vector is not None
+    rule = TimeRule(tuple(scalars["data_times"]), tuple(scalars["data_weights"]))
+    try:
+        loads = system.loads(rule)
+    except InputError:  # The data of a changed case need have no value before it takes over.
+        loads = system.loads(rule := TimeRule.at(scalars["time"]))
+    return State(
+        time=scalars["time"],
+        step=scalars["step"],
+        vector=vector,
+        sides=system.evaluate(vector, 0.0),
+        fluid=cells["fluid"],
+        rule=rule,
+        loads=loads,
+        solved=scalars["solved"],
+        rate=cells.get("fluid_rate"),
+        earlier=cells.get("earlier_fluid"),
+        last_step=scalars["last_step"],
+        remainder=cells.get("pressure_remainder"),
+    )

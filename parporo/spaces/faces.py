@@ -1,0 +1,151 @@
+"""The faces that carry displacement unknowns: the mesh's planar facets, those of a warped face joined."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.geometry.basis import mode_count
+from parporo.geometry.joining import leading_facets, vertex_fits, whole_modes
+from parporo.geometry.warped import Joined
+from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.geometry import sum_by
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
+from parporo.parallel.collective import collective
+
+# Every face gets as many modes as the most warped one. Where few are warped that adds unknowns, and past
+# this factor the facets stay apart.
+MOST_UNKNOWNS = 1.25
+
+
+class Faces:
+    """Each facet of the mesh as a face of its own. Building one is collective; no method is.
+
+    numbering: of the faces, with the ids of their largest facets. `modes` is the number that each has.
+    topology: a mesh with those facets alone, for its `face_cells`, `cell_sides` and what follows from them.
+    measures, normals, centres: of each local face.
+    vertices: the numbering of the points that are corners of faces; `points` are their positions.
+    """
+
+    def __init__(self, mesh: DistributedMesh, degree: int) -> None:
+        self.numbering, self.topology = mesh.faces, mesh.local
+        self.modes = mode_count(mesh.dimension - 1, degree)
+        geometry = mesh.geometry
+        self.measures, self.normals = geometry.face_measures, geometry.face_normals
+        self.centres = geometry.face_centres
+        self.vertices, self.points = mesh.points, mesh.local.points
+
+    def of(self, facets: Integers) -> Integers:
+        """The face of each facet."""
+        return facets
+
+    def vertices_at(self, points: Integers) -> Integers:
+        """The vertex that each point of the mesh is, or -1."""
+        return points
+
+    def facets(self, faces: Integers) -> Integers:
+        """The facets of some rising faces, rising."""
+        return faces
+
+    def project(self, facets: Integers, values: Floats, faces: Integers) -> Floats:
+        """From (facets, dimension, facet modes) to (faces, dimension, modes); `faces` are theirs, rising."""
+        return values
+
+    def restrict(self, values: Floats, facets: Integers) -> Floats:
+        """From (local faces, dimension, modes) to the same functions on some facets."""
+        return values[facets]
+
+
+class WholeFaces(Faces):
+    """`leaders` gives each facet's largest fellow, `loops` its corners in canonical order.
+
+    joined: how the facets make up the faces.
+    """
+
+    def __init__(self, mesh: DistributedMesh, degree: int, loops: Ragged, leaders: Integers) -> None:
+        local, geometry, facets = mesh.local, mesh.geometry, mesh.faces
+        chosen = leaders == np.arange(facets.count)
+        self.numbering, first = facets.subset(chosen), np.flatnonzero(chosen)
+        of_facets = (np.cumsum(chosen) - 1)[leaders]
+        self.topology = FaceMesh(
+            local.points, local.faces.take(first), local.face_cells[first], local.cell_count
+        )
+        flipped = local.face_cells[:, 0] != local.face_cells[leaders, 0]
+        areas = geometry.face_measures[:, None]
+        self.measures = np.bincount(of_facets, geometry.face_measures, len(first))
+        vectors = sum_by(
+            of_facets, geometry.face_normals * np.where(flipped[:, None], -areas, areas), len(first)
+        )
+        self.normals = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+        self.centres = sum_by(of_facets, geometry.face_centres * areas, len(first)) / self.measures[:, None]
+        members = Ragged.from_counts(np.bincount(of_facets), np.lexsort([facets.ids, of_facets]))
+        with collective(mesh.comm):
+            modes, corner_fits = whole_modes(local.points, loops, members, self.normals, degree)
+
+        used = modes.embedding.any(axis=(0, 2))
+        self.modes = mesh.comm.allreduce(int(used.sum()), MPI.MAX)
+        # Round-off may settle a nearly dependent mode differently on two ranks, so the owner's holds.
+        embedding = modes.embedding[:, : self.modes] * (of_facets < self.numbering.owned)[:, None, None]
+        facets.accumulate(embedding)
+        facets.update(embedding)
+        fits = (embedding[loops.rows, :, :3] @ corner_fits[..., None])[..., 0]
+        vertices, fits = vertex_fits(local.points, loops, of_facets, fits)
+        modes = replace(modes, embedding=embedding)
+        self.joined = Joined(
+            of_facets, self.topology.cell_sides, self.normals, self.measures, modes, vertices, fits
+        )
+
+        corners = np.bincount(vertices.values, minlength=mesh.points.count)
+        mesh.points.accumulate(corners)
+        mesh.points.update(corners)
+        self.vertices, self.points = mesh.points.subset(corners > 0), local.points[corners > 0]
+        self._vertex_numbers = np.where(corners > 0, np.cumsum(corners > 0) - 1, -1)
+
+    def of(self, facets: Integers) -> Integers:
+        return self.joined.of_facets[facets]
+
+    def vertices_at(self, points: Integers) -> Integers:
+        return self._vertex_numbers[points]
+
+    def facets(self, faces: Integers) -> Integers:
+        return np.flatnonzero(np.isin(self.joined.of_facets, faces))
+
+    def project(self, facets: Integers, values: Floats, faces: Integers) -> Floats:
+        parts = values @ self.joined.modes.embedding[facets].swapaxes(1, 2)
+        rows = np.searchsorted(faces, self.of(facets))
+        return sum_by(rows, parts.reshape(-1, 3 * self.modes), len(faces)).reshape(-1, 3, self.modes)
+
+    def restrict(self, values: Floats, facets: Integers) -> Floats:
+        return values[self.of(facets)] @ self.joined.modes.embedding[facets]
+
+
+def join_faces(
+    mesh: DistributedMesh, degree: int, loops: Ragged, sets: Sequence[Integers], apart: Integers
+) -> Faces:
+    """Whole faces, if the mesh has enough that are warped. Collective.
+
+    Facets join only if they lie between the same cells, and are alike in the mesh's groups and in `sets`.
+    Those listed in `apart` join no other.
+    """
+    local, facets = mesh.local, mesh.faces
+    if mesh.dimension < 3:
+        return Faces(mesh, degree)
+    ends = np.append(mesh.cells.ids, OUTSIDE)[local.face_cells]
+    normals = mesh.geometry.face_normals * np.where(ends[:, :1] > ends[:, 1:], 1, -1)
+    kinds = np.zeros(facets.count, dtype=np.int64)
+    kinds[apart] = 1 + np.arange(len(apart))
+    for members in (*local.boundaries.values(), *sets):
+        kinds[members] = kinds.max(initial=0) + 1 + np.unique(kinds[members], return_inverse=True)[1]
+    pairs = ends.max(axis=1, initial=0) * (mesh.cells.total + 1) + ends.min(axis=1, initial=mesh.cells.total)
+    leaders = leading_facets([kinds, pairs], mesh.geometry, normals, facets.ids)
+    bent = np.linalg.norm(normals - normals[leaders], axis=1) > 1e-10
+    whole, warped = mesh.comm.allreduce(
+        np.array([np.count_nonzero(leaders[: facets.owned] == np.arange(facets.owned)), bent.sum()])
+    )
+    if not warped or whole * (degree + 1) ** 2 > MOST_UNKNOWNS * facets.total * mode_count(2, degree):
+        return Faces(mesh, degree)
+    return WholeFaces(mesh, degree, loops, leaders)

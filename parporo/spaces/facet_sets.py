@@ -1,0 +1,61 @@
+"""Sets of faces on which data are sampled and projected."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.expressions.field import Site
+from parporo.geometry.basis import Basis
+from parporo.geometry.faces import face_rule
+from parporo.geometry.products import multiply_components
+from parporo.mesh.distributed import DistributedMesh
+
+
+class FacetSet:
+    """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary.
+
+    corners: (faces, corners, dimension). weights: (faces, points), of the rule at `site`.
+    """
+
+    def __init__(
+        self,
+        mesh: DistributedMesh,
+        canonical: Ragged,
+        faces: Integers,
+        cells: Integers,
+        material: int,
+        degree: int,
+    ) -> None:
+        self.corners = corners = mesh.local.points[canonical.padded(faces)]
+        rule = face_rule(corners, degree)
+        self.faces, self.weights = faces, rule.weights.reshape(len(faces), -1)
+        self._tangents, self._degree = rule.tangents, degree
+        self.normals = mesh.geometry.face_normals[faces]
+        self._tests = rule.tests.swapaxes(1, 2)
+        points = rule.points.reshape(len(faces), mesh.dimension, -1) + corners[:, 0, :, None]
+        points = np.ascontiguousarray(points.swapaxes(0, 1))
+        self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
+
+    @cached_property
+    def _basis(self) -> Basis:
+        arms = self.site.locate().swapaxes(0, 1) - self.corners[:, 0, :, None]
+        return Basis.build(self._tangents @ arms, self.weights, self._degree)
+
+    def modes_at(self, rows: Integers, points: Floats) -> Floats:
+        """The modes of some faces at (rows, dimension, points), as (rows, modes, points)."""
+        return self._basis.take(rows)(self._tangents[rows] @ (points - self.corners[rows, 0, :, None]))
+
+    def project(self, values: Floats) -> Floats:
+        """On P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""
+        values = np.broadcast_to(values, (*values.shape[:-2], *self._tests.shape[:2]))
+        return np.moveaxis(multiply_components(values, self._tests), -2, 0)
+
+    def mass_matrices(self, values: Floats) -> Floats:
+        """Of a scalar coefficient, (faces, modes, modes)."""
+        constant = self._tests[:, :, :1]
+        weights = constant * constant.sum(axis=1, keepdims=True)
+        modes = np.divide(self._tests, weights, out=np.zeros(self._tests.shape), where=weights != 0)
+        return (modes * values[..., None]).swapaxes(1, 2) @ self._tests

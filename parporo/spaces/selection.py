@@ -1,0 +1,149 @@
+"""From the user's names and conditions on position to cells and faces. All of it is collective."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from difflib import get_close_matches
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.errors import InputError
+from parporo.expressions.field import Field, Site
+from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.mesh import OUTSIDE
+from parporo.parallel.collective import collective
+from parporo.problem.problem import Condition, PorousMaterial, Selection
+from parporo.spelling import counted, describe_point
+
+
+def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Integers:
+    """The number of each owned cell's material: the last one that selects it."""
+    cells, centres = np.arange(mesh.cells.owned), mesh.geometry.cell_centres
+    numbers = np.full(len(cells), -1)
+    for number, material in enumerate(materials):
+        chosen = _select(mesh, material.cells, "region", mesh.local.regions, cells, cells, centres)
+        if not mesh.comm.allreduce(int(chosen.sum())):
+            raise InputError(f"{material.cells.key} selects no cells")
+        numbers[chosen] = number
+    bare = np.flatnonzero(numbers < 0)
+    count = mesh.comm.allreduce(len(bare))
+    with collective(mesh.comm):
+        if len(bare):
+            raise InputError(
+                f"material: {count} cells have no material, such as cell {mesh.cells.ids[bare[0]]} "
+                f"at {describe_point(centres[bare[0]])}"
+            )
+    return numbers
+
+
+def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
+    """The local boundary faces of a selection that has some on at least one rank."""
+    local = mesh.local
+    faces = local.boundary_faces
+    cells, centres = local.boundary_cells, mesh.geometry.face_centres[faces]
+    faces = faces[_select(mesh, selection, "boundary", local.boundaries, faces, cells, centres)]
+    if not mesh.comm.allreduce(len(faces)):
+        inner = count_inner_faces(mesh, selection)
+        reason = f", but {inner:,} inside it, which cannot take a condition" if inner else ""
+        raise InputError(f"{selection.key} selects no faces on the boundary of the mesh{reason}")
+    return faces
+
+
+def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> Iterator[str]:
+    """On the conditions that are meant for faces inside the mesh too."""
+    for selection in dict.fromkeys(condition.faces for condition in conditions):
+        if count := count_inner_faces(mesh, selection):
+            keys = " and ".join(each.value.key for each in conditions if each.faces == selection)
+            groups = [
+                repr(name)
+                for name in selection.names
+                if count_inner_faces(mesh, replace(selection, names=(name,)))
+            ]
+            origin = (
+                f"in {', '.join(groups)}"
+                if groups and "all" not in selection.names
+                else "that `where` picks out"
+            )
+            yield (
+                f"{keys}: ignored on {counted(count, 'face')} inside the mesh, {origin}. Conditions act on "
+                "the boundary alone. For a drain use a well, or a permeable layer that reaches a drained "
+                "boundary; for a support or a load, end the mesh there."
+            )
+
+
+def count_inner_faces(mesh: DistributedMesh, selection: Selection) -> int:
+    """Those in the selection's groups; without groups, those that `where` singles out as a surface."""
+    local, named = mesh.local, [name for name in selection.names if name != "all"]
+    whole = len(named) < len(selection.names) or not named
+    if not named and selection.where is None:
+        return 0
+    inner = np.flatnonzero(local.face_cells[: mesh.faces.owned, 1] != OUTSIDE)
+    meant = np.zeros(len(inner), dtype=bool)
+    for name in named:
+        meant |= np.isin(inner, local.boundaries[name])
+    if selection.where is not None:
+        rows = np.flatnonzero(meant | whole)
+        chosen = _holds(mesh, selection.where, inner[rows], mesh.geometry.face_centres[inner[rows], None])
+        meant[rows[~chosen[:, 0]]] = False
+        if whole:
+            rows = rows[chosen[:, 0]]
+            meant[rows] |= _singled_out(mesh, selection.where, inner[rows])
+    return int(mesh.comm.allreduce(int(meant.sum())))
+
+
+def _singled_out(mesh: DistributedMesh, where: Field, faces: Integers) -> Booleans:
+    """Whether `where` holds at each face's corners, but on neither side of it, as deep as a cell's centre."""
+    local, geometry, sides = mesh.local, mesh.geometry, mesh.local.cell_sides
+    if not mesh.comm.allreduce(len(faces)):
+        return np.zeros(0, dtype=bool)
+    every = sides.values // 2
+    arms = geometry.face_centres[every] - geometry.cell_centres[sides.rows]
+    depths = np.full(mesh.faces.count, np.inf)
+    np.minimum.at(depths, every, abs((arms * geometry.face_normals[every]).sum(axis=1)))
+    mesh.faces.accumulate(depths, np.minimum)
+    steps = (geometry.face_normals[faces] * depths[faces, None])[:, None] * [[-1.0], [1.0]]
+    beside = _holds(mesh, where, faces, geometry.face_centres[faces, None] + steps)
+    return _holds(mesh, where, faces, local.points[local.faces.padded(faces)]).all(axis=1) & ~beside.any(
+        axis=1
+    )
+
+
+def _holds(mesh: DistributedMesh, where: Field, faces: Integers, points: Floats) -> Booleans:
+    """At (faces, points, dimension). A condition that is written for the boundary alone holds nowhere."""
+    result = np.zeros(points.shape[:2], dtype=bool)
+    site = Site(lambda: points.transpose(2, 0, 1), mesh.local.cells_beside(faces), mesh.local.cell_data)
+    try:
+        with collective(mesh.comm):
+            if len(faces):
+                result |= where.sample(site)(0.0) != 0
+    except InputError:
+        result[:] = False
+    return result
+
+
+def _select(
+    mesh: DistributedMesh,
+    selection: Selection,
+    kind: str,
+    groups: Mapping[str, Integers],
+    candidates: Integers,
+    cells: Integers,
+    centres: Floats,
+) -> Booleans:
+    chosen = np.full(len(candidates), not selection.names or "all" in selection.names)
+    with collective(mesh.comm):
+        for name in selection.names:
+            if name in groups:
+                chosen |= np.isin(candidates, groups[name])
+            elif name != "all":
+                close = get_close_matches(name, groups, n=1)
+                hint = f" Did you mean '{close[0]}'?" if close else ""
+                known = ", ".join(sorted({"all", *groups}))
+                raise InputError(f"{selection.key}: the mesh has no {kind} '{name}'.{hint} It has: {known}")
+        rows = np.flatnonzero(chosen)
+        if selection.where is not None and len(rows):
+            site = Site(lambda: centres[rows].T[..., None], cells[rows], mesh.local.cell_data)
+            chosen[rows] = selection.where.sample(site)(0.0)[:, 0] != 0
+    return chosen

@@ -1,0 +1,171 @@
+"""The unknowns of a rank, and the way between them and the cells."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from parporo.activity import activity, detail
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.geometry.basis import mode_count
+from parporo.geometry.cells import CellShapes, cell_shapes
+from parporo.geometry.faces import canonical_faces
+from parporo.geometry.grouping import CellGroup, equal_rows, group_cells
+from parporo.geometry.warped import WarpedGroup, group_warped_cells, warped_shapes
+from parporo.mesh.distributed import DistributedMesh
+from parporo.parallel.collective import collective
+from parporo.spaces.batch import Batch
+from parporo.spaces.faces import Faces, WholeFaces, join_faces
+from parporo.spaces.facet_sets import FacetSet
+
+
+class Parts(NamedTuple):
+    """Views of a vector: (cells, modes), (cells, dimension, modes) and (faces, dimension, face modes)."""
+
+    pressure: Floats
+    cells: Floats
+    faces: Floats
+
+
+class Space:
+    """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
+
+    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
+        always fit the strain: on triangles the full gradient doubles the error at degree 1.
+    joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
+    cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
+    `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
+
+    Building a space, `ghosted`, `localize` and `assemble` are collective.
+    """
+
+    def __init__(
+        self,
+        mesh: DistributedMesh,
+        degree: int,
+        materials: Integers,
+        componentwise: bool = False,
+        joining: tuple[Sequence[Integers], Integers] | None = None,
+    ) -> None:
+        self.mesh, self.degree, self.materials = mesh, degree, materials
+        self.comm, self.dimension = mesh.comm, mesh.dimension
+        with activity("Setting up the faces"):
+            with collective(self.comm):
+                self._canonical, turned = canonical_faces(mesh.local)
+            self.faces = (
+                join_faces(mesh, degree, self._canonical, *joining) if joining else Faces(mesh, degree)
+            )
+        self.modes = mode_count(self.dimension, degree)
+        self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
+        self.face_block = self.dimension * self.face_modes
+        self.cell_count = mesh.cells.owned
+        self.cell_measures, self.facet_measures = mesh.geometry.cell_measures, mesh.geometry.face_measures
+        self.cell_roots, self.facet_roots = np.sqrt(self.cell_measures), np.sqrt(self.facet_measures)
+        self.pressure_size = self.cell_count * self.modes
+        self.face_start = self.pressure_size * (1 + self.dimension)
+        self.size = self.face_start + self.faces.numbering.owned * self.face_block
+        self.ghosted_size = self.face_start + self.faces.numbering.count * self.face_block
+        self.batches: list[Batch] = []
+        with activity("Building the cells' operators"), collective(self.comm):
+            done = 0
+            for group, shapes, vertices in self._shapes(turned):
+                simplex = isinstance(group, CellGroup) and group.sides.shape[1] == self.dimension + 1
+                self.batches.append(Batch(mesh, group, shapes, vertices, componentwise and not simplex))
+                done += len(self.batches[-1])
+                detail(f"{done / self.cell_count:.0%}")
+
+    def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup | WarpedGroup, CellShapes, Integers]]:
+        """Each batch's cells, their shapes and their vertices."""
+        local, geometry, loops, faces = self.mesh.local, self.mesh.geometry, self._canonical, self.faces
+        if isinstance(faces, WholeFaces):
+            for cells in group_warped_cells(local, faces.joined, loops, self.materials, self.degree):
+                shapes = warped_shapes(
+                    local, geometry.cell_centres, faces.joined, loops, turned, cells, self.degree
+                )
+                yield cells, shapes, faces.vertices_at(cells.vertices)
+            return
+        for group in group_cells(local, geometry, loops, self.materials, self.degree):
+            distinct = slice(1 if group.congruent else None)
+            vertices, sides = local.points[group.vertices[distinct]], group.sides[distinct]
+            outward = np.where(turned[sides // 2] == sides % 2, 1.0, -1.0)
+            centres = geometry.cell_centres[group.cells[distinct]]
+            planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree)
+            yield group, planar, group.vertices
+
+    @property
+    def joining_summary(self) -> str | None:
+        """A sentence on the faces, if some are joined."""
+        faces, facets = self.faces.numbering.total, self.mesh.faces.total
+        if faces == facets:
+            return None
+        return (
+            f"warped faces are kept whole: the displacement has {faces:,} faces, "
+            f"made of the mesh's {facets:,} planar ones"
+        )
+
+    @property
+    def condensed_total(self) -> int:
+        return self.mesh.cells.total * self.modes + self.faces.numbering.total * self.face_block
+
+    @property
+    def total(self) -> int:
+        return self.condensed_total + self.mesh.cells.total * self.dimension * self.modes
+
+    def zeros(self) -> Floats:
+        return np.zeros(self.size)
+
+    def split(self, vector: Floats) -> Parts:
+        return Parts(
+            vector[: self.pressure_size].reshape(-1, self.modes),
+            vector[self.pressure_size : self.face_start].reshape(-1, self.dimension, self.modes),
+            vector[self.face_start :].reshape(-1, self.dimension, self.face_modes),
+        )
+
+    def ghosted(self, vector: Floats) -> Floats:
+        """A copy that goes on with the ghost faces, to `ghosted_size`."""
+        ghosted = np.empty(self.ghosted_size)
+        ghosted[: self.size] = vector
+        self.faces.numbering.update(self.split(ghosted).faces)
+        return ghosted
+
+    def localize(self, vector: Floats) -> list[Floats]:
+        """Each batch's displacement, (cells, 1, dimension, scalar unknowns)."""
+        _, cells, faces = self.split(self.ghosted(vector))
+        return [
+            batch.elastic.join(cells.take(batch.cells, axis=0), faces.take(batch.faces, axis=0))
+            for batch in self.batches
+        ]
+
+    def assemble(self, forces: Sequence[Floats]) -> Floats:
+        """The transpose of `localize`. The pressure part is zero."""
+        ghosted = np.zeros(self.ghosted_size)
+        _, cells, faces = self.split(ghosted)
+        for batch, local in zip(self.batches, forces, strict=True):
+            of_cells, of_faces = batch.elastic.split(local, batch.faces.shape[1])
+            cells[batch.cells] = of_cells[:, 0]
+            np.add.at(faces, batch.faces, of_faces)
+        self.faces.numbering.accumulate(faces)
+        return ghosted[: self.size]
+
+    def patches(self, faces: Integers) -> Iterator[FacetSet]:
+        """The given planar faces of the mesh, in sets of one material and of like size."""
+        cells = self.mesh.local.cells_beside(faces)
+        materials = self.materials[cells]
+        for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):
+            for part in np.array_split(rows, 1 + len(rows) // 8192):
+                material = int(materials[part[0]])
+                yield FacetSet(self.mesh, self._canonical, faces[part], cells[part], material, self.degree)
+
+    def sum(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Floats:
+        """Reduce an array over the ranks. Collective."""
+        result = np.array(values, dtype=float)
+        self.comm.Allreduce(MPI.IN_PLACE, result, operation)
+        return result
+
+    def norm(self, vector: Floats) -> float:
+        """Collective."""
+        return float(np.sqrt(self.sum([np.vdot(vector, vector)])[0]))

@@ -1,0 +1,1 @@
+"""The terms of the equations, each with its residual, its tangent and its results."""

@@ -1,0 +1,178 @@
+"""Darcy's flux from differences of pressure, so that a constant pressure gives exactly none.
+
+In the matrix of c_h a constant cancels only to round-off, which in a permeable body can exceed all that it
+stores and leaks. Here the cells' means are subtracted before any mobility multiplies them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats
+from parporo.geometry.products import multiply
+from parporo.spaces.space import Space
+from parporo.terms.darcy import Darcy
+from parporo.terms.loads import LoadCase
+
+# Projection leaves a constant outside pressure uneven in its last bits, which would drive flow from face to
+# face. So it is rounded to this many.
+OUTSIDE_BITS = 42
+
+
+class Differences(NamedTuple):
+    """What drives flow: a pressure less that of fluid at rest, with the cells' means subtracted.
+
+    drops: (local faces,), in Pa, the mean on a face's first side less that on its second, or outside.
+    inside: (owned cells, modes), and outside: (boundary faces, face modes), each without its mean.
+    outflow: (boundary faces, face modes), the prescribed flux.
+    """
+
+    drops: Floats
+    inside: Floats
+    outside: Floats
+    outflow: Floats
+
+
+class Flux:
+    """Every method is collective.
+
+    In a gravel lens the differences that carry the flow may be smaller than the pressure's last digit.
+    They are then kept in a `remainder`, (cells, modes), whose first column is in Pa.
+    """
+
+    def __init__(self, space: Space, darcy: Darcy) -> None:
+        self._space, self._darcy = space, darcy
+        self._cell_roots = space.cell_roots
+        self._face_roots = space.facet_roots
+
+    def with_means(self, coefficients: Floats) -> Floats:
+        """From (cells, modes), with the mean in place of the constant mode's coefficient."""
+        result = coefficients.copy()
+        result[:, 0] /= self._cell_roots
+        return result
+
+    def excess(self, pressure: Floats) -> Floats:
+        """The pressure above that of fluid at rest, as `with_means` gives it."""
+        return self.with_means(pressure - self._darcy.hydrostatic)
+
+    def differences(self, pressure: Floats, loads: LoadCase, remainder: Floats | None = None) -> Differences:
+        outside = self._rounded_outside(loads.outside)
+        excess, means = self.excess(pressure), outside[:, 0].copy()
+        drops = self._drops(excess[:, 0], means)
+        if remainder is not None:
+            drops += self._drops(remainder[:, 0], 0.0)
+            excess += remainder
+        excess[:, 0] = outside[:, 0] = 0.0
+        outside *= self._face_roots[self._space.mesh.local.boundary_faces, None]
+        return Differences(drops, excess, outside, loads.outflow)
+
+    def change(self, pressure: Floats, levels: Floats) -> Differences:
+        """What adding a pressure, and (cells,) constants in Pa, adds to the differences."""
+        inside = self.with_means(pressure)
+        drops = self._drops(inside[:, 0], 0.0) + self._drops(levels, 0.0)
+        inside[:, 0] = 0.0
+        nothing = np.zeros_like(self._darcy.hydrostatic_outside)
+        return Differences(drops, inside, nothing, nothing)
+
+    def _rounded_outside(self, outside: Floats) -> Floats:
+        """Its excess, in Pa for every mode."""
+        roots = self._face_roots[self._space.mesh.local.boundary_faces, None]
+        at_rest = self._darcy.hydrostatic_outside
+        largest = self._space.sum([((abs(outside) + abs(at_rest)) / roots).max(initial=0.0)], MPI.MAX)[0]
+        unit = np.ldexp(1.0, max(np.frexp(largest)[1] - OUTSIDE_BITS, -1000))
+        return np.round((outside - at_rest) / roots / unit) * unit
+
+    def _drops(self, means: Floats, outside: Floats | float) -> Floats:
+        mesh = self._space.mesh
+        sides = self._either_side(means)
+        sides[mesh.local.boundary_faces, 1] = outside
+        return sides[:, 0] - sides[:, 1]
+
+    def _either_side(self, values: Floats) -> Floats:
+        """From (owned cells, ...) to (local faces, 2, ...), zero outside the mesh."""
+        mesh = self._space.mesh
+        padded = np.zeros((mesh.cells.count + 1, *values.shape[1:]))
+        padded[: len(values)] = values
+        mesh.cells.update(padded[:-1])
+        return padded[mesh.local.face_cells]
+
+    @cached_property
+    def _drop_terms(self) -> list[Floats]:
+        """For each batch, (cells, facets, modes): c_h of a unit drop across each facet."""
+        darcy, terms = self._darcy, []
+        for batch in self._space.batches:
+            sides = divmod(batch.facet_sides, 2)
+            pushes = darcy.jumps[sides] @ darcy.penalties[sides[0], :, :1] - darcy.averages[sides][..., :1]
+            terms.append(
+                pushes[..., 0] * (self._face_roots[sides[0]] * batch.shapes.facets.present)[..., None]
+            )
+        return terms
+
+    def inflow(self, differences: Differences) -> Floats:
+        """The rate of change of the fluid content that flow alone causes, (cells, modes)."""
+        rate = self._darcy.boundary_inflow(differences.outside, differences.outflow)
+        rate -= self._darcy.apply(differences.inside)
+        for batch, terms in zip(self._space.batches, self._drop_terms, strict=True):
+            rate[batch.cells] -= np.einsum("cf,cfm->cm", differences.drops[batch.facet_sides // 2], terms)
+        return rate
+
+    def outflow(self, pressure: Floats, loads: LoadCase, remainder: Floats | None) -> Floats:
+        """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D).
+
+        Without a remainder, round-off was found not to matter, and a quicker formula serves.
+        """
+        darcy, local = self._darcy, self._space.mesh.local
+        if remainder is None:
+            cells = local.boundary_cells
+            inside = pressure.take(cells, axis=0) - darcy.hydrostatic.take(cells, axis=0)
+            outside = loads.outside - darcy.hydrostatic_outside
+        else:
+            drops, inside, outside, _ = self.differences(pressure, loads, remainder)
+            inside = inside[local.boundary_cells]
+            outside[:, 0] = -(drops * self._face_roots)[local.boundary_faces]
+        given = np.concatenate([inside, outside, loads.outflow[:, :1]], axis=1)
+        return np.einsum("fi,fi->f", self._outflow_weights, given)
+
+    @cached_property
+    def _outflow_weights(self) -> Floats:
+        """(boundary faces, the cell's modes + the outside pressure's + 1 for the prescribed flux)."""
+        darcy, faces = self._darcy, self._space.mesh.local.boundary_faces
+        penalties = darcy.penalties[faces, :, :1]
+        inside = darcy.jumps[faces, 0] @ penalties - darcy.averages[faces, 0, :, :1]
+        weights = np.column_stack([inside[..., 0], -penalties[..., 0], np.ones(len(faces))])
+        return weights * self._face_roots[faces, None]
+
+    def reconstruct(self, differences: Differences) -> tuple[Floats, Floats]:
+        """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
+
+        The two belong together: with them the scheme's mass equation holds cell by cell for every mode.
+        """
+        space, darcy, boundary = self._space, self._darcy, self._space.mesh.local.boundary_faces
+        either_side = self._either_side(differences.inside)[:, :, None]
+        jumps = (either_side @ darcy.jumps).sum(axis=1)
+        jumps[:, 0, 0] += differences.drops * self._face_roots
+        jumps[boundary, 0] -= differences.outside
+        on_faces = (jumps @ darcy.penalties - (either_side @ darcy.averages).sum(axis=1))[:, 0]
+        on_faces[boundary] += differences.outflow
+        leaks = darcy.leaks
+        jumps[leaks.faces] = (
+            jumps[leaks.faces] @ leaks.lifted_jump + either_side[leaks.faces, 0] @ leaks.lifted
+        )
+
+        in_cells = np.empty((space.cell_count, space.dimension, space.modes))
+        for batch, mobility in zip(space.batches, darcy.mobilities, strict=True):
+            sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
+            lifted = (jumps[sides[0]] @ darcy.jumps[sides].swapaxes(2, 3))[:, :, 0]
+            lifted *= (darcy.weights[sides] * facets.present)[..., None]
+            slopes = (
+                differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            )
+            gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
+            matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
+            flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
+            in_cells[batch.cells] = flux.reshape(gradient.shape)
+        return in_cells, on_faces

@@ -1,0 +1,91 @@
+"""How a well's rate is shared among the cells that it passes through."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from parporo.arrays import Floats, Integers
+from parporo.errors import InputError
+from parporo.expressions.field import Site
+from parporo.geometry.products import pick
+from parporo.geometry.quadrature import gauss
+from parporo.mesh.trace import trace_path
+from parporo.parallel.collective import collective
+from parporo.problem.problem import PorousMaterial, Well
+from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate, modes_at
+from parporo.spaces.space import Space
+from parporo.spelling import describe_point
+
+# Past this ratio of mobilities, an even share gives the tight rock some ten times a real well's pressure.
+WIDE_CONTRAST = 20
+# A piece shorter than this share of the path only grazes its cell.
+GRAZING = 1e-4
+
+
+def well_shares(
+    space: Space, materials: Sequence[PorousMaterial], well: Well
+) -> tuple[Integers, Floats, list[str]]:
+    """Rising cells, the source (cells, modes) that a unit rate makes in them, and any notes. Collective."""
+    path, notes = np.array(well.path, dtype=float), []
+    length = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
+    if length == 0:
+        located = locate(space, path[:1])
+        if not located.counts[0]:
+            raise InputError(f"{well.key}: the point {describe_point(path[0])} is outside the mesh")
+        cells, points = located.cells, path[located.points, :, None]
+        weights = np.full((len(cells), 1), 1 / located.counts[0])
+    else:
+        cells, starts, ends, shares = trace_path(space.mesh, path)
+        lengths = shares * np.linalg.norm(ends - starts, axis=1)
+        inside = space.sum([lengths.sum()])[0]
+        if inside < (1 - NEARLY_INSIDE) * length:
+            raise InputError(
+                f"{well.key}: {100 * (1 - inside / length):.3g}% of the path is outside the mesh"
+            )
+        mobilities = _mobilities_across(space, materials, cells, ends - starts)
+        if well.share == "permeability":
+            lengths = lengths * mobilities
+        else:
+            notes = _contrast_note(space, well, mobilities[lengths > GRAZING * length])
+        nodes, line_weights = gauss(space.degree // 2 + 1)
+        points = starts[..., None] + (ends - starts)[..., None] * nodes
+        weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
+    distinct, targets = np.unique(cells, return_inverse=True)
+    source = np.zeros((len(distinct), space.modes))
+    for number, places, rows in by_batch(space, cells):
+        modes = modes_at(space.batches[number], rows, points[places])[:, : space.modes]
+        np.add.at(source, targets[places], (modes * weights[places, None]).sum(axis=2))
+    return distinct, source, notes
+
+
+def _mobilities_across(
+    space: Space, materials: Sequence[PorousMaterial], cells: Integers, spans: Floats
+) -> Floats:
+    """Of each cell's mean tensor, the geometric mean of the principal values square to a direction."""
+    tensors = np.zeros((len(cells), space.dimension, space.dimension))
+    with collective(space.comm):
+        for number, places, rows in by_batch(space, cells):
+            batch = space.batches[number]
+            points = (batch.origins[rows, :, None] + pick(batch.shapes.points, rows)).swapaxes(0, 1)
+            site = Site(points.copy, cells[places], space.mesh.local.cell_data, batch.material)
+            values, weights = (
+                materials[batch.material].mobility.sample(site)(0.0),
+                pick(batch.shapes.weights, rows),
+            )
+            tensors[places] = np.moveaxis((values * weights).sum(axis=-1) / weights.sum(axis=1), -1, 0)
+    across = np.linalg.svd(spans[:, None])[2][:, 1:]
+    return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / (space.dimension - 1))
+
+
+def _contrast_note(space: Space, well: Well, mobilities: Floats) -> list[str]:
+    most, least = abs(space.sum([mobilities.max(initial=0.0), -mobilities.min(initial=np.inf)], MPI.MAX))
+    if not most > WIDE_CONTRAST * least:
+        return []
+    return [
+        f"{well.key}: the permeability along the path varies by a factor of {most / least:.3g}, but the rate "
+        "is spread by length, so the tight rock gets a pressure that no real well would give it. "
+        'Set share = "permeability", or end the path where the permeable rock ends.'
+    ]
