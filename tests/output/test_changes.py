@@ -227,7 +227,7 @@ def test_an_earlier_checkpoint_warns_of_what_it_lacks(comm):
         {"load_source": "0.01 * sqrt(t - 0.5)"},
         {"load_source": lambda x, y, t: 0.01 * x},
     ],
-    ids=str,
+    ids="+".join,
 )
 def test_any_other_change_drops_the_history(comm, change):
     case = changed(random_case(1)(lambda old, new: old), time={"end": 1, "steps": 4, "scheme": "bdf2"})
