@@ -6,6 +6,7 @@ import resource
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from time import perf_counter
 from typing import Any
 
@@ -44,6 +45,8 @@ from parporo.stepping.initial import initial_offsets, initial_state, rest_pressu
 from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.stepper import Stepper
+from parporo.stepping.timeline import timeline_of
+from parporo.terms.totals import Total
 
 COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
 
@@ -78,7 +81,7 @@ class Analysis:
         """All that depends on the discretisation."""
         problem = self.problem
         self._options = Options(problem.solver.options, self._petsc_options)
-        self.system = system = System(problem, self.mesh, as_paper=self._first_release)
+        self.system = system = System(problem, self.mesh, self._first_release)
         with activity("Preparing the solver"):
             self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
@@ -105,6 +108,12 @@ class Analysis:
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
             self.notes[:] = set_up_notes(self.solver, None) + self._start_notes
+
+    @cached_property
+    def totals(self) -> list[Total]:
+        """What each source and load gives on the mesh."""
+        timeline = timeline_of(self.system)
+        return self.system.totals.report(sorted([*timeline.breakpoints, *timeline.knots.tolist()]))
 
     def check_start(self) -> None:
         """Refuse an initial stress that a law cannot carry, unless the run goes on from a snapshot."""
@@ -246,7 +255,7 @@ class Analysis:
             "steps": state.step if state else 0,
             "time": state.time if state else 0.0,
             "notes": self.notes,
-            "totals": [asdict(total) for total in self.system.loads.totals],
+            "totals": [asdict(total) for total in self.totals],
             **{name: getattr(statistics, name) for name in COUNTS},
         }
         if state and state.solved:

@@ -46,7 +46,7 @@ def describe_simulation(simulation: Analysis) -> str:
     gigabytes = memory_estimate(mesh, space.degree, method, space.faces) / 1e9
     lines = [
         *_materials(mesh, problem.materials),
-        *describe_totals(simulation.system.loads.totals),
+        *describe_totals(simulation.totals),
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
         f"memory: roughly {gigabytes:.2g} GB in all, on {mesh.comm.size} rank(s) with the {method} solver",

@@ -170,9 +170,11 @@ class Traced:
         return self._recording.combine(Step.DIFFERENCE, np.zeros((), dtype=int), self.registers)
 
     def __mul__(self, other: Traced | Floats) -> Traced:
-        """NumPy factors may vary along the last axis only."""
         if isinstance(other, Traced):
             return self._recording.combine(Step.PRODUCT, self.registers, other.registers)
+        if other.shape[-1] != self.shape[-1] or other[0].size != self.shape[-1]:
+            factors = np.broadcast_to(other, (len(other), *self.shape[1:])).reshape(len(other), 1, -1)
+            return (self.reshape(len(self), 1, -1) * factors).reshape(*self.shape)
         # Each factor is the largest of its column, so none is taken for round-off.
         values, slots = table_of(other.reshape(len(other), 1, self.shape[-1]), self._recording.lanes)
         return self._times(values, np.where(np.eye(slots.size, dtype=bool), slots, -1))

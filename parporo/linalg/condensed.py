@@ -33,7 +33,8 @@ from parporo.model.scaling import Scaling
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
-from parporo.terms.equilibrium import Medium
+from parporo.terms.equilibrium import Solid
+from parporo.terms.term import CellTangent
 
 Storage = Kind | Literal["cells"]
 
@@ -110,7 +111,7 @@ class CondensedSystem:
         assert self._schur is not None
         return self._schur.mat
 
-    def assemble(self, tangents: Sequence[Floats]) -> None:
+    def assemble(self, tangents: Sequence[CellTangent]) -> None:
         """Condense a new linearisation. `set_weight` must follow."""
         system, space = self._system, self._system.space
         for part in self._targets:
@@ -120,35 +121,42 @@ class CondensedSystem:
         self._cell_blocks = np.zeros((2, space.cell_count, self.block, self.block))
         done = 0
         with collective(space.comm):
-            for medium, tangent in zip(system.media, tangents, strict=True):
+            for solid, tangent in zip(system.solids.values(), tangents, strict=True):
                 detail(f"{done / space.cell_count:.0%} of the cells")
-                self._add_batch(medium, self._coupling(medium, tangent))
-                done += len(medium.batch)
+                self._add_batch(solid, tangent)
+                done += len(solid.batch)
         detail("the smoother and the coarse levels")
         for part in self._targets:
             part.finish()
 
-    def _coupling(self, medium: Medium, tangent: Floats) -> PressureBlock:
-        biot = medium.biot * self._coupled
-        shear, confined = medium.moduli(tangent)
+    def _coupling(self, solid: Solid, tangent: CellTangent) -> PressureBlock:
+        biot, (shear, confined) = tangent.biot * self._coupled, solid.moduli(tangent.stiffness)
         if self._total_pressure:
-            return total_pressure_coupling(tangent, biot, shear, self._system.space.dimension)
-        return plain_coupling(tangent, biot, confined)
+            return total_pressure_coupling(tangent.stiffness, biot, shear, self._system.space.dimension)
+        return plain_coupling(tangent.stiffness, biot, confined)
 
-    def _add_batch(self, medium: Medium, coupling: PressureBlock) -> None:
-        system, space, batch = self._system, self._system.space, medium.batch
+    def _add_batch(self, solid: Solid, tangent: CellTangent) -> None:
+        system, space, batch = self._system, self._system.space, solid.batch
+        coupling, springs = (
+            self._coupling(solid, tangent),
+            [] if tangent.springs is None else [tangent.springs],
+        )
         order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
         arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
-        shared = all(len(array) == 1 for array in (batch.elastic.gradient, medium.stabilization, *arrays))
+        shared = all(
+            len(array) == 1 for array in (batch.elastic.gradient, solid.stabilization, *arrays, *springs)
+        )
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
-        self.blocks.open_batch(medium, coupling.stiffness)
+        self.blocks.open_batch(solid, None if springs else coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = PressureBlock(*(pick(array, part) for array in arrays))
             matrices, elimination = condense(
-                batch.elastic.take(part), pick(medium.stabilization, part), local, order, system.symmetric
+                batch.elastic.take(part), pick(solid.stabilization, part), local, order, system.symmetric
             )
+            if springs:
+                matrices, elimination = _with_springs(matrices, elimination, pick(springs[0], part))
             pieces.append(elimination)
             self.blocks.add_condensed(part, matrices)
             square = matrices[:, :split, :split]
@@ -158,7 +166,7 @@ class CondensedSystem:
             self._cell_blocks[0, batch.cells[part]] = matrices[:, split:, split:]
         self._cell_blocks[1, batch.cells] = coupling.schur
         own = (
-            medium.storage
+            tangent.storage
             if self._coupled
             else system.capacity[batch.cells, None, None] * np.eye(space.modes)
         )
@@ -235,6 +243,17 @@ class CondensedSystem:
         for part in (self.vertex_displacements, self.vertex_pressures):
             if part:
                 part.release()
+
+
+def _with_springs(matrices: Floats, elimination: Elimination, springs: Floats) -> tuple[Floats, Elimination]:
+    """A face's own stiffness is no part of the condensation. Cells that it tells apart share no matrix."""
+    count, faces, block, _ = springs.shape
+    if count > len(matrices):
+        matrices, elimination = np.repeat(matrices, count, axis=0), Elimination.joined([elimination] * count)
+    for face in range(faces):
+        rows = slice(face * block, (face + 1) * block)
+        matrices[:, rows, rows] += springs[:, face]
+    return matrices, elimination
 
 
 def _pillars(system: System) -> tuple[Pillars | None, Pillars | None]:

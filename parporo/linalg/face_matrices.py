@@ -18,7 +18,7 @@ from parporo.linalg.shell import Side, SweptMatrix
 from parporo.model.system import System
 from parporo.spaces.batch import Batch
 from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
-from parporo.terms.equilibrium import Medium
+from parporo.terms.equilibrium import Solid
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
@@ -85,9 +85,9 @@ class AssembledBlocks:
         for matrix in (self.faces, self.upper, self.lower):
             matrix.clear()
 
-    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
-        """`stiffness` is the tangent that goes into the batch's matrices."""
-        self._batch = medium.batch
+    def open_batch(self, solid: Solid, stiffness: Floats | None) -> None:
+        """`stiffness` is the tangent in the batch's face matrices, if they have nothing else."""
+        self._batch = solid.batch
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supported, unscaled face matrices of some cells of a batch."""
@@ -134,9 +134,10 @@ class SweptBlocks:
         for matrix in (self.faces, self.upper, self.lower):
             matrix.clear()
 
-    def open_batch(self, medium: Medium, stiffness: Floats) -> None:
-        self._medium, self._pieces = medium, []
-        self._factored_with = stiffness if factoring_pays(medium.batch.elastic, stiffness) else None
+    def open_batch(self, solid: Solid, stiffness: Floats | None) -> None:
+        self._solid, self._pieces = solid, []
+        pays = stiffness is not None and factoring_pays(solid.batch.elastic, stiffness)
+        self._factored_with = stiffness if pays else None
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supports act on the vectors, so supported matrices are of no use."""
@@ -148,7 +149,7 @@ class SweptBlocks:
         self._pieces.append([matrices[:, :split, split:].copy(), lower.copy(), *square])
 
     def close_batch(self, elimination: Elimination) -> None:
-        medium, batch, stiffness = self._medium, self._medium.batch, self._factored_with
+        solid, batch, stiffness = self._solid, self._solid.batch, self._factored_with
         upper, lower, *square = (join(pieces) for pieces in zip(*self._pieces, strict=True))
         self._pieces = []
         self.upper.add(batch.faces, batch.cells, upper)
@@ -159,7 +160,7 @@ class SweptBlocks:
         if stiffness is None:
             self.faces.add(batch.faces, batch.faces, *square)
         else:
-            forces = FactoredFaceMatrix(batch.elastic, medium.stabilization, stiffness, elimination.inverse)
+            forces = FactoredFaceMatrix(batch.elastic, solid.stabilization, stiffness, elimination.inverse)
             self.faces.sweep.add(forces, batch.faces, batch.faces)
 
     def finish(self) -> None:

@@ -24,6 +24,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.stack import return_free_memory
+from parporo.terms.term import CellTangent
 
 # Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
 # incompressible one, and for one whose smoother would need patches.
@@ -143,9 +144,9 @@ class LinearSolver:
             return "aij"
         system = self._system
         shared = sum(
-            len(medium.batch)
-            for medium in system.media
-            if system.linear and len(medium.batch.elastic.gradient) == len(medium.stiffness) == 1
+            len(solid.batch)
+            for solid in system.solids.values()
+            if system.linear and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
         )
         shared, uncompiled = system.space.sum([shared, library() is None])
         # NumPy beats PETSc's sparse products only with matrices that most cells share.
@@ -154,7 +155,11 @@ class LinearSolver:
         return "sbaij" if system.symmetric else "baij"
 
     def update(
-        self, tangents: Sequence[Floats] | None, weight: float, sealed: SealedBodies | None, springs: Floats
+        self,
+        tangents: Sequence[CellTangent] | None,
+        weight: float,
+        sealed: SealedBodies | None,
+        springs: Floats,
     ) -> None:
         """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
         condensed, self._stage = self.condensed, (weight, sealed, springs)

@@ -63,10 +63,11 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
     size = np.repeat(sizes, count)
 
     with np.errstate(all="ignore"):
-        stress = sampled.stress(strain)
+        history = np.zeros((law.variables, *strain.shape[1:]))
+        stress = sampled.respond(strain, history)[0][: len(strain)]
         growth = np.linalg.norm(stress, axis=0) / size
         coercivity = (stress * strain).sum(axis=0) / size**2
-        tangent = np.moveaxis(sampled.tangent(strain), (0, 1), (-2, -1))
+        tangent = np.moveaxis(sampled.tangent(strain, history), (0, 1), (-2, -1))
         finite = np.broadcast_to(np.isfinite(tangent).all(axis=(-1, -2)), growth.shape) & np.isfinite(growth)
         spectrum = np.linalg.eigvalsh(
             np.nan_to_num(tangent + tangent.swapaxes(-1, -2), posinf=0, neginf=0) / 2
@@ -77,7 +78,8 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
             np.diff(stress.reshape(*strain.shape[:2], -1, count), axis=2) * directions[:, None, None]
         ).sum(0)
         rises = np.concatenate([np.ones((len(points), count), bool), advance.reshape(len(points), -1) > 0], 1)
-        prestressed = np.abs(sampled.stress(np.zeros_like(strain[..., :1]))).max(axis=0) > 0
+        at_rest = sampled.respond(np.zeros_like(strain[..., :1]), history[..., :1])[0]
+        prestressed = np.abs(at_rest).max(axis=0) > 0
         stiffest = growth[:, :count].max(axis=1, keepdims=True)
         softest = coercivity[:, :count].min(axis=1, keepdims=True)
         failures: list[tuple[str, str, Booleans]] = [

@@ -1,4 +1,4 @@
-"""Stress-strain laws as expressions of the strain, with tangents by exact differentiation."""
+"""The laws of the paper's section 2.2 as expressions of the strain, with exact tangents."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from parporo.expressions.graph import ZERO, Node, constant, total, variable
 from parporo.expressions.program import Program
 from parporo.expressions.sampling import Requirement, Variables, pending, stack, symmetric
 from parporo.materials.axes import Axes, from_axes, to_axes
-from parporo.materials.law import COMPONENTS, Law, SampledLaw
+from parporo.materials.law import COMPONENTS, Law, SampledLaw, stress_components
 from parporo.materials.moduli import Elasticity
 
 # Independent of units, and bounded below 1 as the paper's coercivity needs.
@@ -58,7 +58,9 @@ def to_components(tensor: Sequence[Sequence[Node]]) -> list[Node]:
 
 
 class FormulaLaw(Law):
-    """`stress` and `outputs` are expressions of `strain_variables`; `requirements` hold at zero strain.
+    """A law with no history. `stress`, σ_zz in 2D, and `outputs` are expressions of `strain_variables`.
+
+    `requirements` hold at zero strain.
 
     Where one of `reserves` is not positive the material has failed, and its stress is NaN. Otherwise
     Newton's method could settle on a state of negative stiffness.
@@ -69,13 +71,15 @@ class FormulaLaw(Law):
         key: str,
         dimension: int,
         stress: Sequence[Node],
+        lateral: Node | None,
         outputs: Mapping[str, Node],
         requirements: Iterable[Requirement] = (),
         reserves: Iterable[Node] = (),
     ) -> None:
         self.key, self.dimension = key, dimension
         self._strain = strain_variables(dimension)
-        self._stress, self._outputs = list(stress), dict(outputs)
+        self._stress, self._outputs, self.fields = list(stress), dict(outputs), tuple(outputs)
+        self._lateral = [] if dimension == 3 else [ZERO if lateral is None else lateral]
         columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
         self._tangent = [column[row] for row in range(len(stress)) for column in columns]
         self._names = [part.detail for part in self._strain]
@@ -102,7 +106,7 @@ class FormulaLaw(Law):
 
     @cached_property
     def _programs(self) -> list[Program]:
-        parts = (self._stress + self._reserves, self._tangent, list(self._outputs.values()))
+        parts = (self._stress + self._lateral + self._reserves, self._tangent, list(self._outputs.values()))
         return [Program(nodes, self._names) for nodes in parts]
 
     def sample(self, site: Site) -> SampledLaw:
@@ -110,7 +114,7 @@ class FormulaLaw(Law):
             requirement.enforce(site)
         variables = Variables(site)
         stress, tangent, outputs = (program.bind(variables) for program in self._programs)
-        return _Sampled(stress, tangent, outputs, list(self._outputs))
+        return _Sampled(stress, tangent, outputs, self)
 
 
 class _Sampled(SampledLaw):
@@ -121,26 +125,25 @@ class _Sampled(SampledLaw):
         stress: Callable[..., list[Any]],
         tangent: Callable[..., list[Any]],
         outputs: Callable[..., list[Any]],
-        names: list[str],
+        law: FormulaLaw,
     ) -> None:
-        self._stress, self._tangent, self._outputs, self._names = stress, tangent, outputs, names
+        self._stress, self._tangent, self._outputs = stress, tangent, outputs
+        self._names, self._rows = law.fields, stress_components(law.dimension)
 
-    def stress(self, strain: Floats) -> Floats:
+    def respond(self, strain: Floats, history: Floats) -> tuple[Floats, Floats]:
         values = self._stress(*strain)
-        stress = stack(values[: len(strain)], strain.shape[:1], strain.shape[1:])
-        for reserve in values[len(strain) :]:
+        stress = stack(values[: self._rows], (self._rows,), strain.shape[1:])
+        for reserve in values[self._rows :]:
             if reserve.size and reserve.min() <= 0:
                 np.copyto(stress, np.nan, where=reserve <= 0)
-        return stress
+        return stress, history
 
-    def tangent(self, strain: Floats) -> Floats:
+    def tangent(self, strain: Floats, history: Floats) -> Floats:
         return stack(self._tangent(*strain), strain.shape[:1] * 2)
 
-    @property
-    def has_outputs(self) -> bool:
-        return bool(self._names)
-
-    def outputs(self, strain: Floats) -> dict[str, Floats]:
+    def outputs(self, strain: Floats, history: Floats) -> dict[str, Floats]:
+        if not self._names:
+            return {}
         values = stack(self._outputs(*strain), (len(self._names),), strain.shape[1:])
         return dict(zip(self._names, values, strict=True))
 
@@ -157,20 +160,20 @@ def turned(elasticity: Elasticity, axes: Axes) -> Elasticity:
 
 
 def elastic_law(key: str, dimension: int, elasticity: Elasticity) -> FormulaLaw:
-    """Hooke's law, or Hencky-Mises' where the moduli depend on the strain."""
+    """Hooke's law (3), or Hencky-Mises' (4) where the moduli depend on the strain."""
     stress, lateral = elasticity.stress(strain_variables(dimension))
-    outputs = {} if lateral is None else {"stress_zz": lateral}
-    return FormulaLaw(key, dimension, stress, outputs, elasticity.requirements, elasticity.moduli)
+    return FormulaLaw(key, dimension, stress, lateral, {}, elasticity.requirements, elasticity.moduli)
 
 
 def damage_law(key: str, dimension: int, elasticity: Elasticity, damage: Node) -> FormulaLaw:
+    """The paper's reversible damage, (5)."""
     stress, lateral = elasticity.stress(strain_variables(dimension))
     intact = 1 - damage
-    outputs = {"damage": damage} | ({} if lateral is None else {"stress_zz": intact * lateral})
+    stress, lateral = [intact * part for part in stress], None if lateral is None else intact * lateral
     demand = "must be at least 0 and below 1 at zero strain"
     bounded = Requirement(f"{key}.damage", demand, (damage,), lambda value: (value >= 0) & (value < 1))
     requirements = [*elasticity.requirements, bounded]
-    return FormulaLaw(key, dimension, [intact * part for part in stress], outputs, requirements, [intact])
+    return FormulaLaw(key, dimension, stress, lateral, {"damage": damage}, requirements, [intact])
 
 
 def user_law(
@@ -193,7 +196,7 @@ def user_law(
     if axes:
         own = dict(zip(strain_variables(dimension), to_components(to_axes(strain, axes)), strict=True))
         rows = from_axes([substitute(row, own) for row in rows], axes)
-    return FormulaLaw(key, dimension, to_components(rows), {})
+    return FormulaLaw(key, dimension, to_components(rows), None, {})
 
 
 def _norm(components: Sequence[Node]) -> Node:

@@ -24,31 +24,40 @@ def tensor_basis(dimension: int) -> Floats:
     return basis
 
 
+def stress_components(dimension: int) -> int:
+    """A stress in 2D has σ_zz after the other three."""
+    return 4 if dimension == 2 else 6
+
+
 class SampledLaw(ABC):
-    """A law with its parameters evaluated on a site. Strains are (components, rows, points)."""
+    """A law with its parameters evaluated on a site.
+
+    Strains are (components, rows, points). A history is (variables, rows, points), and is zero before any
+    strain. It is never changed in place, since the step may yet be discarded.
+    """
 
     @abstractmethod
-    def stress(self, strain: Floats) -> Floats:
-        """Effective stress in Pa, (components, rows, points)."""
+    def respond(self, strain: Floats, history: Floats) -> tuple[Floats, Floats]:
+        """The effective stress in Pa, (`stress_components`, rows, points), and the history after it."""
 
     @abstractmethod
-    def tangent(self, strain: Floats) -> Floats:
-        """d stress[i] / d strain[j], (components, components, rows or 1, points or 1).
+    def tangent(self, strain: Floats, history: Floats) -> Floats:
+        """d stress[i] / d strain[j] of `respond`, (components, components, rows or 1, points or 1).
 
         Finite at zero strain, which may be passed as (components, 1, 1).
         """
 
-    @property
-    @abstractmethod
-    def has_outputs(self) -> bool: ...
-
-    @abstractmethod
-    def outputs(self, strain: Floats) -> dict[str, Floats]:
-        """Scalars for results, each (rows, points): `stress_zz` in plane strain, `damage`."""
+    def outputs(self, strain: Floats, history: Floats) -> dict[str, Floats]:
+        """The fields that `Law.fields` names, each (rows, points)."""
+        return {}
 
 
 class Law(ABC):
+    """variables: how many numbers its history has at a point. fields: its own results, such as `damage`."""
+
     linear: bool
+    variables = 0
+    fields: tuple[str, ...] = ()
 
     @abstractmethod
     def sample(self, site: Site) -> SampledLaw:

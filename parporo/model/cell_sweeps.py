@@ -1,8 +1,10 @@
-"""The internal forces and fluid content of a batch of cells."""
+"""The sum of the terms within each cell of a batch, as one compiled loop."""
 
 from __future__ import annotations
 
-from functools import cached_property, partial
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial, reduce
+from operator import add
 
 import numpy as np
 
@@ -10,90 +12,101 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
 from parporo.materials.law import COMPONENTS
+from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
-from parporo.terms.equilibrium import Medium
+from parporo.terms.equilibrium import Solid
+from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Term
+
+Contribution = Callable[[Batch, CellUnknowns, CellResidual], None]
 
 
-class Equations:
-    """Sweeps over a medium's cells, each recorded when it is first needed. Nothing here is collective."""
+class CellSweeps:
+    """Each sweep is recorded when it is first needed. Vectors have ghost faces, and nothing is collective.
 
-    def __init__(self, medium: Medium) -> None:
-        self._medium = medium
-        batch = medium.batch
+    at_rest: the terms' tangent for the unstrained solid.
+    """
+
+    def __init__(self, solid: Solid, terms: Sequence[Term]) -> None:
+        self._solid, self._batch, batch = solid, solid.batch, solid.batch
+        self._residuals: list[Contribution] = [term.add_residual for term in terms]
+        self.at_rest = CellTangent.zero(batch)
+        for term in terms:
+            term.add_tangent(batch, self.at_rest)
         dimension, modes = batch.elastic.dimension, batch.shapes.modes
         self._rows = batch.cells, batch.cells, batch.faces
         self._blocks = [modes, dimension * modes, dimension * batch.shapes.traces.shape[3]]
         self._sampled_shape = len(COMPONENTS[dimension]), len(batch), batch.shapes.weights.shape[1]
-        self._latest: tuple[Floats, Sweep] | None = None
+        self._latest: tuple[CellTangent, Sweep] | None = None
 
-    def add_to(self, sums: Parts, given: Parts, tangent: Floats | None) -> None:
-        """Both have ghost faces. With a tangent, the law is replaced by it."""
-        medium = self._medium
-        if tangent is medium.stiffness or (tangent is None and medium.linear):
-            self._at_rest(*given, *sums)
-        elif tangent is not None:
-            if self._latest is None or self._latest[0] is not tangent:
-                self._latest = tangent, self._linear(tangent)
-            self._latest[1](*given, *sums)
-        else:
-            strain = np.empty(self._sampled_shape)
-            self._sampling(given.cells, given.faces, strain)
-            self._nonlinear(*given, medium.sampled_stress(strain), *sums)
+    def add_residual(self, given: Parts, sums: Parts, history: Floats) -> Floats:
+        """Returns the history that the law would have after this strain."""
+        if self._solid.linear:
+            self._unstrained(*given, *sums)
+            return history
+        # A law cannot be recorded, so it runs in NumPy between two sweeps.
+        strain = np.empty(self._sampled_shape)
+        self._sampling(given.cells, given.faces, strain)
+        stress, history = self._solid.at_points(strain, history)
+        self._nonlinear(*given, stress[: len(strain)], *sums)
+        return history
+
+    def add_product(self, given: Parts, sums: Parts, tangent: CellTangent) -> None:
+        if tangent is self.at_rest:
+            self._unstrained(*given, *sums)
+            return
+        if self._latest is None or self._latest[0] is not tangent:
+            self._latest = tangent, self._linear([tangent.product], tangent.stiffness)
+        self._latest[1](*given, *sums)
 
     @cached_property
-    def _at_rest(self) -> Sweep:
-        return self._linear(self._medium.stiffness)
+    def _unstrained(self) -> Sweep:
+        return self._linear(self._residuals, self._solid.stiffness)
 
-    def _linear(self, tangent: Floats) -> Sweep:
-        function = partial(_linear_sides, self._medium, tangent)
+    def _linear(self, contributions: list[Contribution], stiffness: Floats) -> Sweep:
+        function = partial(_sum, self._solid, contributions, stiffness)
         return Sweep(self._blocks, self._blocks).add(function, *self._rows, *self._rows)
 
     @cached_property
     def _sampling(self) -> Sweep:
         sweep = Sweep(self._blocks[1:], self._sampled_shape[2:], overwrite=True)
-        return sweep.add(partial(_sampled_strain, self._medium), *self._rows[1:], self._sampled_rows())
+        return sweep.add(partial(_sampled_strain, self._batch), *self._rows[1:], self._sampled_rows())
 
     @cached_property
     def _nonlinear(self) -> Sweep:
         sweep = Sweep([*self._blocks, self._sampled_shape[2]], self._blocks)
-        return sweep.add(
-            partial(_nonlinear_sides, self._medium), *self._rows, self._sampled_rows(), *self._rows
-        )
+        function = partial(_sum, self._solid, self._residuals, None)
+        return sweep.add(function, *self._rows, self._sampled_rows(), *self._rows)
 
     def _sampled_rows(self) -> Integers:
         components, cells, _ = self._sampled_shape
         return np.arange(components * cells).reshape(components, cells).T
 
 
-def _sampled_strain(medium: Medium, cells: Floats, faces: Floats) -> list[Floats]:
-    elastic = medium.batch.elastic
-    strain = elastic.strain(elastic.join(cells, faces))
-    return [multiply(strain.reshape(len(strain), -1, elastic.modes), medium.batch.values)]
+def _sampled_strain(batch: Batch, cells: Floats, faces: Floats) -> list[Floats]:
+    strain = batch.elastic.strain(batch.elastic.join(cells, faces))
+    return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), batch.values)]
 
 
-def _linear_sides(
-    medium: Medium, tangent: Floats, pressure: Floats, cells: Floats, faces: Floats
+def _sum(
+    solid: Solid,
+    contributions: list[Contribution],
+    stiffness: Floats | None,
+    pressure: Floats,
+    cells: Floats,
+    faces: Floats,
+    *sampled_stress: Floats,
 ) -> list[Floats]:
-    displacement = medium.batch.elastic.join(cells, faces)
-    strain = medium.batch.elastic.strain(displacement)
-    return _sides(medium, pressure, displacement, strain, multiply(strain, tangent.swapaxes(1, 2)))
-
-
-def _nonlinear_sides(
-    medium: Medium, pressure: Floats, cells: Floats, faces: Floats, sampled: Floats
-) -> list[Floats]:
-    batch = medium.batch
-    displacement = batch.elastic.join(cells, faces)
-    strain = batch.elastic.strain(displacement)
-    stress = multiply(sampled * batch.shapes.weights[:, None], batch.values.swapaxes(1, 2))
-    return _sides(medium, pressure, displacement, strain, stress.reshape(strain.shape))
-
-
-def _sides(
-    medium: Medium, pressure: Floats, displacement: Floats, strain: Floats, stress: Floats
-) -> list[Floats]:
-    batch = medium.batch
-    forces = batch.elastic.forces(
-        displacement, strain, stress - medium.pore_stress(pressure), medium.stabilization
-    )
-    return [medium.content(strain, pressure), *batch.elastic.split(forces, batch.faces.shape[1])]
+    """The content, and the forces on the cells and faces. The stress is from `stiffness`, or as sampled."""
+    batch, elastic, sums = solid.batch, solid.batch.elastic, CellResidual()
+    displacement = elastic.join(cells, faces)
+    strain = elastic.strain(displacement)
+    if stiffness is None:
+        weighted = sampled_stress[0] * batch.shapes.weights[:, None]
+        stress = multiply(weighted, batch.values.swapaxes(1, 2)).reshape(strain.shape)
+    else:
+        stress = multiply(strain, stiffness.swapaxes(1, 2))
+    for contribute in contributions:
+        contribute(batch, CellUnknowns(pressure, faces, strain, stress), sums)
+    forces = elastic.forces(displacement, strain, reduce(add, sums.stress), solid.stabilization)
+    on_cells, on_faces = elastic.split(forces, faces.shape[1])
+    return [reduce(add, sums.content), on_cells, reduce(add, sums.face_forces, on_faces.reshape(faces.shape))]

@@ -8,14 +8,19 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
-from parporo.geometry.products import multiply
-from parporo.materials.law import COMPONENTS
+from parporo.materials.law import COMPONENTS, stress_components
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.spelling import describe_point
-from parporo.terms.equilibrium import Medium
+from parporo.terms.equilibrium import Equilibrium, Solid
 
 PER_CELL = ("strain", "stress", "pore", "content")
+# Inverting a law aims at round-off, and has failed if more than this part of the stress is left.
+INVERTED, CARRIED = 1e-13, 1e-8
+# Enough for the slow approach to a law's peak, and for a first step a million times too long.
+MOST_ITERATIONS, MOST_HALVINGS = 50, 20
+# This part of the stiffness keeps a tangent with a plateau invertible.
+REGULAR = 1e-12
 
 
 class ExcessiveStress(InputError):
@@ -41,33 +46,17 @@ class Offsets:
     content: Floats | None = None
     forces: Floats | None = None
 
-    def response(self, medium: Medium, strain: Floats) -> tuple[Floats, dict[str, Floats]]:
-        """From a batch's G u, its effective stress, (cells, rows, modes), and the law's own fields."""
-        batch = medium.batch
-        if (prestrain := self._prestrain(medium)) is not None:
-            strain = strain + prestrain
-        stress = medium.stress(strain).reshape(len(batch), -1, batch.shapes.modes)
-        # Evaluating keeps the modes at every quadrature point, which is large on general cells.
-        sampled = medium.law.outputs(batch.evaluate(strain)) if medium.law.has_outputs else {}
-        outputs = {name: batch.project(values) for name, values in sampled.items()}
-        if batch.elastic.dimension == 2:
-            stress = np.pad(stress, ((0, 0), (0, 1), (0, 0)))
-            stress[:, -1] = outputs.pop("stress_zz", 0.0)
-        return (stress if self.stress is None else stress + self.stress[batch.cells]), outputs
-
-    def pore_stress(self, medium: Medium, pressure: Floats) -> Floats:
-        """α p + `pore` on a batch, (cells, modes), from the pressure of all cells."""
-        cells = medium.batch.cells
-        own = multiply(pressure[cells, None], medium.biot)[:, 0]
-        return own if self.pore is None else own + self.pore[cells]
-
     def effective_stress(self, system: System, vector: Floats) -> Floats:
-        """(cells, rows, modes). Collective."""
-        space, strains = system.space, system.strains(vector)
+        """(cells, rows, modes), of laws with no history. Collective."""
+        space, strains, stresses = system.space, system.term(Equilibrium).strains(vector), []
         with collective(space.comm), np.errstate(all="ignore"):
-            stresses = [self.response(*pair)[0] for pair in zip(system.media, strains, strict=True)]
-        rows = len(COMPONENTS[space.dimension]) + (space.dimension == 2)
-        return system.per_cell(stresses, rows, space.modes)
+            for solid, strain in zip(system.solids.values(), strains, strict=True):
+                prestrain = self._prestrain(solid)
+                stresses.append(
+                    solid.response(strain if prestrain is None else strain + prestrain, solid.unstrained)[0]
+                )
+        stress = space.per_cell(stresses, stress_components(space.dimension), space.modes)
+        return stress if self.stress is None else stress + self.stress
 
     def carrying(self, system: System, vector: Floats, stress: Floats, chosen: Booleans) -> Offsets:
         """Those with which `vector` has this effective stress. Collective.
@@ -78,25 +67,23 @@ class Offsets:
         shifts = None
         if not system.linear:
             shifts = np.zeros_like(stress[:, :components]) if self.strain is None else self.strain.copy()
-            strains = system.strains(vector)
+            strains = system.term(Equilibrium).strains(vector)
             with collective(space.comm), np.errstate(all="ignore"):
-                for medium, strain in zip(system.media, strains, strict=True):
-                    cells = medium.batch.cells
-                    if medium.linear or not (mine := chosen[cells]).any():
+                for (batch, solid), strain in zip(system.solids.items(), strains, strict=True):
+                    if solid.linear or not (mine := chosen[batch.cells]).any():
                         continue
-                    target = (stress[cells, :components] * mine[:, None, None]).reshape(strain.shape)
-                    found, failed = medium.strain_for(target, np.zeros_like(strain))
+                    found, failed = _strain_for(solid, stress[batch.cells, :components] * mine[:, None, None])
                     if (failed & mine).any():
-                        raise _excessive(system, medium, stress, cells[failed & mine][0])
-                    shifts[cells[mine]] = (found - strain)[mine].reshape(-1, components, space.modes)
+                        raise _excessive(system, solid, stress, batch.cells[failed & mine][0])
+                    shifts[batch.cells[mine]] = (found - strain)[mine]
         bare = replace(self, strain=shifts, stress=None)
         return replace(bare, stress=stress - bare.effective_stress(system, vector))
 
     def impose(self, system: System) -> None:
         """Put them into the equations. Collective."""
         space, forces = system.space, self.forces
-        for medium in system.media:
-            medium.start_from(self._prestrain(medium))
+        for solid in system.solids.values():
+            solid.start_from(self._prestrain(solid))
         if self.stress is not None:
             total = self.stress[:, : len(COMPONENTS[space.dimension])].copy()
             if self.pore is not None:
@@ -114,17 +101,53 @@ class Offsets:
             return 0.0
         return system.space.norm(self.strain * np.sqrt(system.shear)[:, None, None])
 
-    def _prestrain(self, medium: Medium) -> Floats | None:
-        if self.strain is None or medium.linear:
-            return None
-        return self.strain[medium.batch.cells].reshape(len(medium.batch), 1, -1)
+    def _prestrain(self, solid: Solid) -> Floats | None:
+        return None if self.strain is None or solid.linear else self.strain[solid.batch.cells]
 
 
-def _excessive(system: System, medium: Medium, stress: Floats, cell: int) -> ExcessiveStress:
+def _strain_for(solid: Solid, stress: Floats) -> tuple[Floats, Booleans]:
+    """The inverse of a law, by Newton's method in each cell, and the cells where it has none.
+
+    From zero it finds the branch that loading from rest would follow.
+    """
+    cells, components, modes = stress.shape
+
+    def excess(strain: Floats) -> Floats:
+        return solid.response(strain, solid.unstrained)[0][:, :components] - stress
+
+    def sizes(values: Floats) -> Floats:
+        return np.asarray(np.linalg.norm(values, axis=(1, 2)))
+
+    strain = np.zeros_like(stress)
+    defect = excess(strain)
+    scale = sizes(stress) + sizes(defect)
+    active = moved = sizes(defect) > INVERTED * scale
+    for _ in range(MOST_ITERATIONS):
+        if not active.any():
+            break
+        slope = solid.tangent(strain, solid.unstrained) + REGULAR * solid.stiffness
+        step, pending = (
+            np.linalg.solve(slope, defect.reshape(cells, -1, 1)).reshape(stress.shape),
+            active.copy(),
+        )
+        for halvings in range(MOST_HALVINGS):
+            trial = strain - step / 2**halvings
+            left = excess(trial)
+            better = pending & (sizes(left) < sizes(defect))
+            strain[better], defect[better] = trial[better], left[better]
+            pending &= ~better
+            if not pending.any():
+                break
+        active = active & ~pending & (sizes(defect) > INVERTED * scale)
+    stable = np.linalg.slogdet(solid.tangent(strain, solid.unstrained)[:, ::modes, ::modes])[0] > 0
+    return strain, ~(sizes(defect) <= CARRIED * scale) | (moved & ~stable)
+
+
+def _excessive(system: System, solid: Solid, stress: Floats, cell: int) -> ExcessiveStress:
     geometry = system.space.mesh.geometry
     normal = stress[cell, : system.space.dimension, 0] / system.space.cell_roots[cell]
     return ExcessiveStress(
-        f"the law of {medium.key} cannot carry the effective stress at "
+        f"the law of {solid.key} cannot carry the effective stress at "
         f"{describe_point(geometry.cell_centres[cell])}, whose normal components are "
         f"{', '.join(f'{value:.4g}' for value in normal)} Pa: no strain that loading reaches gives it"
     )

@@ -9,7 +9,7 @@ from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
 from parporo.model.system import System
 from parporo.spaces.projection import TimeRule
-from parporo.terms.loads import LoadCase
+from parporo.terms.term import LoadCase
 
 
 class SealedBodies:
@@ -38,7 +38,7 @@ class SealedBodies:
             return
         unit = space.zeros()
         space.split(unit).pressure[:, 0] = self.roots
-        work = space.split(-system.evaluate(unit, 0.0, [medium.stiffness for medium in system.media]))
+        work = space.split(-system.product(unit, 0.0, system.at_rest))
         self._dilation = work.faces[supports.faces]
         self._dilation_cells = face_cells[supports.faces, 0]
         supports.project(work.faces)
@@ -77,9 +77,9 @@ class SealedBodies:
         system = self._system
         return self._space.sum(np.bincount(system.bodies[self._dilation_cells], volumes, system.body_count))
 
-    def _supplied(self, sources: Floats, outflow: Floats) -> tuple[Floats, Floats]:
+    def _supplied(self, loads: LoadCase) -> tuple[Floats, Floats]:
         """The rate at which a load case's data fill each body, and the same without signs."""
-        mesh = self._space.mesh
+        mesh, sources, outflow = self._space.mesh, loads.sources, loads.outflow
         faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
         shares = self._space.facet_roots[faces] / self.roots[cells]
         net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
@@ -92,7 +92,7 @@ class SealedBodies:
         Over a long enough step, that of wells which balance outgrows the storage.
         """
         if self.undrained.any():
-            net, gross = self._supplied(loads.sources, loads.outflow)
+            net, gross = self._supplied(loads)
             net[abs(net) < 64 * np.finfo(float).eps * gross] = 0.0
             rate[:, 0] -= self.uniform(self.totals(rate[:, 0]) - net, self.undrained)
 
@@ -123,7 +123,7 @@ class SealedBodies:
         if not self._needs_check:
             return
         loads = self._system.loads
-        net, gross = self._supplied(*loads.fluid_data(TimeRule.average(start, end, loads.breakpoints)))
+        net, gross = self._supplied(loads.fluid(TimeRule.average(start, end, loads.breakpoints)))
         before, after = loads.held(TimeRule.at(start)), loads.held(TimeRule.at(end))
         size = (end - start) * gross + self.displaced(after - before, absolute=True)
         excess = (end - start) * net - self.displaced(after - before)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from parporo.arrays import Floats
 from parporo.spaces.projection import TimeRule
-from parporo.terms.loads import LoadCase
+from parporo.terms.term import History, LoadCase
 
 # After the modes of a cell's fluid content come three volumes: what it began with, what its
 # sources have given, and what has left through its boundary faces. The schemes integrate all
@@ -17,11 +17,12 @@ LEDGER = 3
 
 @dataclass(frozen=True)
 class State:
-    """The solution after `step` steps.
+    """The solution after `step` steps. It is never changed: a step makes a trial state, to keep or to drop.
 
     vector: the unknowns. Before the first step they are only a starting value, unless `solved`.
     sides: the internal forces and the fluid content of `vector`.
-    fluid: (cells, modes + LEDGER), the content and the ledger; the only history the equations have.
+    fluid: (cells, modes + LEDGER), the content and the ledger.
+    history: what the laws remember.
     rule, loads: when the data of `vector` were taken, and what they were.
     rate: the time derivative of `fluid`; None at the start and after a breakpoint.
     earlier, last_step: `fluid` one step ago, and the length of that step in seconds.
@@ -35,6 +36,7 @@ class State:
     fluid: Floats
     rule: TimeRule
     loads: LoadCase
+    history: History
     solved: bool = True
     rate: Floats | None = None
     earlier: Floats | None = None

@@ -1,9 +1,11 @@
-"""The discrete equations of one implicit stage."""
+"""The discrete equations of one implicit stage, as the sum of their terms."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,19 +14,29 @@ from parporo.arrays import Floats
 from parporo.geometry.products import is_symmetric
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
-from parporo.model.cell_sweeps import Equations
+from parporo.model.cell_sweeps import CellSweeps
+from parporo.model.loading import Loading
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
+from parporo.spaces.batch import Batch
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
 from parporo.spaces.selection import assign_materials, inner_face_notes, select_faces
-from parporo.spaces.space import Space
-from parporo.spaces.supports import Supports, face_distinctions
+from parporo.spaces.space import Parts, Space
+from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
+from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
-from parporo.terms.darcy_flux import Flux
-from parporo.terms.equilibrium import Medium
+from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.loads import Loads
+from parporo.terms.setting import Setting
+from parporo.terms.storage import Storage
+from parporo.terms.term import CellTangent, History, Term
+from parporo.terms.wells import Wells
+
+TERMS: list[type[Term]] = [Equilibrium, Coupling, Storage, Darcy, Loads, Wells]
+
+Kind = TypeVar("Kind", bound=Term)
 
 
 class System:
@@ -34,102 +46,124 @@ class System:
     checks the problem against the mesh. Everything here is collective.
 
     as_paper: whether every planar face has its own unknowns and the stabilisation fits the strain. A number
-        for the stabilisation implies it.
+        for the stabilisation implies it, and so does `first_release`.
     notes: sentences on input that is ignored or poorly resolved, the same on every rank.
     bodies: the number of the connected piece of the mesh that each cell is in.
+    unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
     symmetric: whether every law is linear, with a symmetric stiffness.
+    shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
 
-    def __init__(self, problem: Problem, mesh: DistributedMesh, as_paper: bool = False) -> None:
-        self.problem, self.as_paper = problem, as_paper or problem.discretization.stabilization is not None
-        self.notes: list[str] = []
+    def __init__(self, problem: Problem, mesh: DistributedMesh, first_release: bool = False) -> None:
+        options = problem.discretization
+        self.problem, self.as_paper = problem, first_release or options.stabilization is not None
         with activity("Placing the materials and conditions"):
             materials = assign_materials(mesh, problem.materials)
-            self.conditions = [
-                (condition, select_faces(mesh, condition.faces)) for condition in problem.conditions
-            ]
-            self.notes += inner_face_notes(mesh, problem.conditions)
-        split = self.as_paper or problem.discretization.warped_faces == "split"
+            self.conditions = [(given, select_faces(mesh, given.faces)) for given in problem.conditions]
+            self.notes = list(inner_face_notes(mesh, problem.conditions))
+        split = self.as_paper or options.warped_faces == "split"
         joining = None if split else face_distinctions(self.conditions)
-        self.space = space = Space(mesh, problem.discretization.degree, materials, not self.as_paper, joining)
+        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining)
         with activity("Checking the supports"):
-            self.supports = Supports(space, self.conditions)
+            setting = Setting(problem, space, self.conditions, first_release)
+            self.supports, self.totals = setting.supports, setting.totals
             self.bodies, self.body_count = connected_components(mesh)
             check_rigid_motion(space, self.supports, self.bodies, self.body_count)
-        with activity("Sampling the materials"), collective(space.comm):
-            stabilization = problem.discretization.stabilization
-            self.media = [
-                Medium(batch, problem.materials[batch.material], stabilization) for batch in space.batches
-            ]
-        self.storage = self.per_cell([medium.storage[:, 0, 0] for medium in self.media])
+        self.terms: list[Term] = []
+        for kind in TERMS:
+            with activity(f"Setting up the term: {kind.__name__}"):
+                self.terms.append(kind(setting))
+        self.solids, self.darcy, self.flux = (
+            self.term(Equilibrium).solids,
+            self.term(Darcy).form,
+            self.term(Darcy).flux,
+        )
+        self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
+        self.linear = all(material.law.linear for material in problem.materials)
+        self._sum_terms()
+        self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
+        self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
+        biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
+        capacity = self.storage + biot**2 / self.confined
+        self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
         with activity("Fitting the rollers to curved walls"):
             self.notes += round_rollers(
                 space, self.supports, self.conditions, self.bodies, self.body_count, self.storage
             )
-        with activity("Building the flow terms"):
-            self.darcy = Darcy(space, problem, self.conditions, as_paper)
-            self.flux = Flux(space, self.darcy)
-        with activity("Placing the loads and wells"):
-            self.loads = Loads(space, problem, self.conditions, self.supports, self.darcy)
-            self.notes += self.loads.notes
-        with activity("Checking that the mesh resolves the materials"):
-            self.notes += coefficient_notes(space, problem, self.conditions)
-        self.linear = all(material.law.linear for material in problem.materials)
-        lopsided = not all(is_symmetric(medium.stiffness) for medium in self.media)
-        self.symmetric = self.linear and not space.sum([lopsided])[0]
-        self.shear = self.per_cell([medium.shear for medium in self.media])
-        self.confined = self.per_cell([medium.confined for medium in self.media])
-        capacity = (
-            self.storage + self.per_cell([medium.biot[:, 0, 0] for medium in self.media]) ** 2 / self.confined
-        )
-        self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
-        self._equations = [Equations(medium) for medium in self.media]
+        with activity("Checking that the mesh resolves the data"):
+            self.loads = Loading(setting, self.terms, self.darcy)
+            self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
 
-    def with_media(self, media: list[Medium]) -> System:
-        """A twin with other media, which shares all else. Do not destroy it. Not collective."""
-        twin = copy(self)
-        twin.media, twin._equations = media, [Equations(medium) for medium in media]
-        twin.storage = self.per_cell([medium.storage[:, 0, 0] for medium in media])
+    def _sum_terms(self) -> None:
+        self._sweeps = [CellSweeps(solid, self.terms) for solid in self.solids.values()]
+        self.at_rest = [sweeps.at_rest for sweeps in self._sweeps]
+        self.storage = self.space.per_cell([tangent.storage[:, 0, 0] for tangent in self.at_rest])
+        lopsided = not all(is_symmetric(tangent.stiffness) for tangent in self.at_rest)
+        self.symmetric = self.linear and not self.space.sum([lopsided])[0]
+
+    def term(self, kind: type[Kind]) -> Kind:
+        """Not collective."""
+        return next(term for term in self.terms if isinstance(term, kind))
+
+    def with_more_storage(self, matrices: dict[Batch, Floats]) -> System:
+        """A twin, which shares all else. Do not destroy it."""
+        twin, added = copy(self), copy(self.term(Storage))
+        added.matrices, twin.terms = matrices, [*self.terms, added]
+        twin._sum_terms()
         return twin
 
-    def per_cell(self, values: Sequence[Floats], *shape: int) -> Floats:
-        """Join the batches' arrays, each (cells or 1, *shape)."""
-        result = np.empty((self.space.cell_count, *shape))
-        for batch, array in zip(self.space.batches, values, strict=True):
-            result[batch.cells] = array
-        return result
+    def evaluate(self, vector: Floats, weight: float, history: History | None = None) -> Floats:
+        """The left-hand sides, whatever is held. The laws go on from `history`, or else from `unstrained`."""
+        return self.respond(vector, weight, history or self.unstrained)[0]
 
-    def strains(self, vector: Floats) -> list[Floats]:
-        """Each batch's G u, (cells, 1, components * modes)."""
-        pairs = zip(self.space.batches, self.space.localize(vector), strict=True)
-        return [batch.elastic.strain(displacement) for batch, displacement in pairs]
+    def respond(self, vector: Floats, weight: float, history: History) -> tuple[Floats, History]:
+        """The left-hand sides, and the history that the laws would have after them. Nothing is changed."""
+        trial: History = {}
 
-    def tangents(self, vector: Floats) -> list[Floats]:
+        def add(given: Parts, sums: Parts) -> None:
+            for batch, sweeps in zip(self.space.batches, self._sweeps, strict=True):
+                trial[batch] = sweeps.add_residual(given, sums, history[batch])
+
+        return self._assemble(vector, weight, add), trial
+
+    def tangents(self, vector: Floats, history: History | None = None) -> list[CellTangent]:
+        """The derivative of `evaluate` within the cells, for each batch."""
         if self.linear:
-            return [medium.stiffness for medium in self.media]
-        strains = self.strains(vector)
+            return self.at_rest
+        tangents, strains = [], self.term(Equilibrium).strains(vector)
         with collective(self.space.comm):
-            return [medium.tangent(strain) for medium, strain in zip(self.media, strains, strict=True)]
+            for (batch, solid), strain, rest in zip(self.solids.items(), strains, self.at_rest, strict=True):
+                stiffness = solid.tangent(solid.whole(strain), (history or self.unstrained)[batch])
+                if rest.stiffness is not solid.stiffness:
+                    stiffness = stiffness + (rest.stiffness - solid.stiffness)
+                tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))
+        return tangents
 
-    def evaluate(self, vector: Floats, weight: float, tangents: Sequence[Floats] | None = None) -> Floats:
-        """The left-hand sides, whatever is held. With `tangents`, their derivative along `vector`."""
+    def product(self, vector: Floats, weight: float, tangents: Sequence[CellTangent]) -> Floats:
+        """The derivative of `evaluate` along a vector."""
+
+        def add(given: Parts, sums: Parts) -> None:
+            for sweeps, tangent in zip(self._sweeps, tangents, strict=True):
+                sweeps.add_product(given, sums, tangent)
+
+        return self._assemble(vector, weight, add)
+
+    def _assemble(self, vector: Floats, weight: float, add_cells: Callable[[Parts, Parts], None]) -> Floats:
         space = self.space
-        given, sums = space.ghosted(vector), np.zeros(space.ghosted_size)
-        parts, summed = space.split(given), space.split(sums)
+        total = np.zeros(space.ghosted_size)
+        given, sums = space.split(space.ghosted(vector)), space.split(total)
         with collective(space.comm):
-            for number, equations in enumerate(self._equations):
-                equations.add_to(summed, parts, None if tangents is None else tangents[number])
-        space.faces.numbering.accumulate(summed.faces)
-        if weight:
-            summed.pressure[:] += weight * self.darcy.apply(parts.pressure)
-        return sums[: space.size]
+            add_cells(given, sums)
+        space.faces.numbering.accumulate(sums.faces)
+        for term in self.terms if weight else ():
+            term.add_flow(given.pressure, weight, sums.pressure)
+        return total[: space.size]
 
     def content(self, vector: Floats) -> Floats:
         """φ, (cells, modes)."""
-        return self.space.split(
-            self.evaluate(vector, 0.0, [medium.stiffness for medium in self.media])
-        ).pressure
+        return self.space.split(self.product(vector, 0.0, self.at_rest)).pressure
 
     def destroy(self) -> None:
-        self.darcy.destroy()
+        for term in self.terms:
+            term.destroy()

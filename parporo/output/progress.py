@@ -61,7 +61,7 @@ class Progress:
         )
         if joining := space.joining_summary:
             self.say(joining)
-        for line in describe_totals(simulation.system.loads.totals, MOST_TOTALS):
+        for line in describe_totals(simulation.totals, MOST_TOTALS):
             self.say(line)
         for note in [*space.mesh.local.notes, *simulation.notes]:
             if note not in self._display.said:

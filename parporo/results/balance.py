@@ -42,6 +42,7 @@ class Balances:
 
     def __init__(self, system: System) -> None:
         self._system = system
+        self._face_roots = np.sqrt(system.space.faces.measures[: system.space.faces.numbering.owned])
         self._latest: tuple[State, MassBalance] | None = None
         self._extent = system.space.sum([system.space.cell_measures.sum()])[0] ** (1 / system.space.dimension)
         local = system.space.mesh.local
@@ -78,23 +79,19 @@ class Balances:
         }
 
     def force_defect(self, state: State) -> float:
-        """The resultant of the loads and the reactions, over the size of the forces at play."""
-        system, space = self._system, self._system.space
-        faces = space.faces.topology.boundary_faces
-        cells, areas = space.faces.topology.face_cells[faces, 0], space.faces.measures[faces]
+        """The resultant of what no support takes up, over the size of the forces at play."""
+        system, space, held = self._system, self._system.space, self._system.supports.faces
         sides, loads, fields = (space.split(part) for part in (state.sides, state.loads.force, state.vector))
-        roots, held = space.cell_roots, system.supports.faces
-        applied = np.concatenate(
-            [loads.cells[..., 0] * roots[:, None], loads.faces[faces, :, 0] * np.sqrt(areas)[:, None]]
-        )
-        reactions = (sides.faces[held, :, 0] - loads.faces[held, :, 0]) * np.sqrt(
-            space.faces.measures[held, None]
-        )
+        faces, roots = space.faces.topology.boundary_faces, self._face_roots
+        excess = sides.faces[..., 0] - loads.faces[..., 0]
+        reactions, excess[held] = roots[held] @ abs(excess[held]), 0.0
+        resultant = roots @ excess + space.cell_roots @ (sides.cells[..., 0] - loads.cells[..., 0])
+        applied = space.cell_roots @ abs(loads.cells[..., 0]) + roots[faces] @ abs(loads.faces[faces, :, 0])
         # A body that only swells, or moves rigidly, has no force on it but round-off.
-        strains = abs(fields.faces[faces, :, 0]).sum(axis=1) / np.sqrt(areas) / self._extent
-        latent = (abs(fields.pressure[cells, 0]) / roots[cells] + system.shear[cells] * strains) @ areas
-        size = abs(applied).sum() + abs(reactions).sum() + latent
-        *resultant, size = space.sum([*(applied.sum(axis=0) + reactions.sum(axis=0)), size])
+        cells = space.faces.topology.face_cells[faces, 0]
+        strains = abs(fields.faces[faces, :, 0]).sum(axis=1) / roots[faces] / self._extent
+        stresses = abs(fields.pressure[cells, 0]) / space.cell_roots[cells] + system.shear[cells] * strains
+        *resultant, size = space.sum([*resultant, (applied + reactions).sum() + stresses @ roots[faces] ** 2])
         return float(np.linalg.norm(resultant) / size) if size else 0.0
 
     def mass(self, state: State) -> MassBalance:

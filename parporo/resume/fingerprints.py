@@ -52,16 +52,16 @@ def of_initial(system: System) -> Fingerprints:
 
 def of_solid(system: System) -> Fingerprints:
     """The coefficients that the stress and the fluid content depend on, each near one in every cell."""
-    space, media = system.space, system.media
+    space, solids, tangents = system.space, system.solids.values(), system.at_rest
     modes = space.modes
     # One random combination of each matrix stands for it, and spares a copy for every cell.
-    stiffness = [_combined(medium.stiffness) / medium.confined for medium in media]
+    stiffness = [_combined(solid.stiffness) / solid.confined for solid in solids]
     return {
-        "moduli": of_cells(system, np.column_stack([np.log(system.confined), system.per_cell(stiffness)])),
-        "biot": of_cells(system, system.per_cell([medium.biot[:, 0] for medium in media], modes)),
+        "moduli": of_cells(system, np.column_stack([np.log(system.confined), space.per_cell(stiffness)])),
+        "biot": of_cells(system, space.per_cell([tangent.biot[:, 0] for tangent in tangents], modes)),
         "storage": of_cells(
             system,
-            system.per_cell([medium.storage[:, 0] for medium in media], modes) / system.capacity[:, None],
+            space.per_cell([tangent.storage[:, 0] for tangent in tangents], modes) / system.capacity[:, None],
         ),
         "capacity": of_cells(system, np.log(system.capacity)),
     }

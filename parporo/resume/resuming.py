@@ -17,6 +17,7 @@ from parporo.resume.fingerprints import differing
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import START, given_stress
+from parporo.terms.coupling import Coupling
 
 CASE = "case"
 # Parts of a stress, and of the terms of a flow rate, that round-off stays well below.
@@ -188,8 +189,8 @@ def _carried_over(
         return offsets
     # The stabilisation follows the shear modulus, so its forces change too.
     lost, local = cells["law"][:, 0] / system.shear - 1, []
-    for medium, displacement in zip(system.media, space.localize(vector), strict=True):
-        elastic, weights = medium.batch.elastic, lost[medium.batch.cells, None, None] * medium.stabilization
+    for solid, displacement in zip(system.solids.values(), space.localize(vector), strict=True):
+        elastic, weights = solid.batch.elastic, lost[solid.batch.cells, None, None] * solid.stabilization
         strain = elastic.strain(displacement)
         local.append(elastic.forces(displacement, strain, np.zeros_like(strain), weights))
     return replace(
@@ -264,7 +265,7 @@ def _other_rate(solver: StageSolver, state: State) -> bool:
 
 def _other_stress(system: System, offsets: Offsets, vector: Floats, stress: Floats) -> Booleans:
     """The cells to which this case's laws give another effective stress."""
-    thickness = system.per_cell([batch.shapes.thickness.min(axis=1) for batch in system.space.batches])
+    thickness = system.space.per_cell([batch.shapes.thickness.min(axis=1) for batch in system.space.batches])
     noise = system.confined * abs(system.space.split(vector).cells).max(axis=(1, 2)) / thickness
     if offsets.strain is not None:
         noise += system.confined * abs(offsets.strain).max(axis=(1, 2))
@@ -273,12 +274,11 @@ def _other_stress(system: System, offsets: Offsets, vector: Floats, stress: Floa
 
 
 def _pore_stress(system: System, offsets: Offsets, vector: Floats) -> Floats:
-    pressure = system.space.split(vector).pressure
-    return system.per_cell([offsets.pore_stress(part, pressure) for part in system.media], system.space.modes)
+    return system.term(Coupling).pore_stress(system.space.split(vector).pressure, offsets.pore)
 
 
 def _nonlinear(system: System) -> Floats:
-    return system.per_cell([np.array([float(not medium.linear)]) for medium in system.media])
+    return system.space.per_cell([np.array([float(not solid.linear)]) for solid in system.solids.values()])
 
 
 def _with_more_content(system: System, state: State, shift: Floats) -> State:

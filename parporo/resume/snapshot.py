@@ -68,6 +68,8 @@ def _on_faces(space: Space, stored: Floats) -> Floats:
 
 
 def snapshot_of(space: Space, state: State) -> Snapshot:
+    if space.sum([sum(map(len, state.history.values()))])[0]:
+        raise InputError("output: this version of the checkpoint cannot hold the history of a law")
     histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
     histories["pressure_remainder"] = state.remainder
     scalars: dict[str, Any] = {
@@ -99,6 +101,7 @@ def state_of(system: System, snapshot: Snapshot) -> State:
         fluid=cells["fluid"],
         rule=rule,
         loads=loads,
+        history=system.unstrained,
         solved=scalars["solved"],
         rate=cells.get("fluid_rate"),
         earlier=cells.get("earlier_fluid"),

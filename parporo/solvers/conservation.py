@@ -19,7 +19,7 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
-from parporo.terms.loads import LoadCase
+from parporo.terms.term import History, LoadCase
 
 # A body at rest or in rigid motion has no energy to measure errors by, so this share of its unknowns does.
 SMALLEST_SIZE = 1e-5
@@ -43,6 +43,7 @@ class StageResult:
     """A solved stage.
 
     sides: `System.evaluate` of `vector` at weight zero: the internal forces and the fluid content.
+    history: what the laws would remember, if the step is accepted.
     rate: (cells, modes), the rate of change of the content that the flow equation gives.
     reference: what the solver's tolerance is relative to: the norm of the scaled data, or of their change.
     remainder: the pressure's further digits, where flow dominates. See `Flux`.
@@ -50,6 +51,7 @@ class StageResult:
 
     vector: Floats
     sides: Floats
+    history: History
     rate: Floats
     reference: float
     remainder: Floats | None = None
@@ -60,12 +62,14 @@ class Defect(NamedTuple):
 
     forces: Floats
     sides: Floats
+    history: History
     rate: Floats
 
 
 class Stage(NamedTuple):
     """The data of one solve. `imbalance`, (cells,), is taken off the mean of the `known` content."""
 
+    history: History
     loads: LoadCase
     weight: float
     known: Floats
@@ -75,7 +79,7 @@ class Stage(NamedTuple):
     def defect(self, system: System, vector: Floats, remainder: Floats | None = None) -> Defect:
         """With the flow from differences of pressure. Collective."""
         split, flux = system.space.split, system.flux
-        sides = system.evaluate(vector, 0.0)
+        sides, history = system.respond(vector, 0.0, self.history)
         rate = self.loads.sources + flux.inflow(
             flux.differences(split(vector).pressure, self.loads, remainder)
         )
@@ -83,7 +87,7 @@ class Stage(NamedTuple):
         forces = sides - self.loads.force
         split(forces).pressure[:] -= self.known + self.weight * rate
         split(forces).pressure[:, 0] += self.imbalance
-        return Defect(forces, sides, rate)
+        return Defect(forces, sides, history, rate)
 
 
 class FluidBalance:
@@ -128,7 +132,9 @@ class FluidBalance:
                 f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
             )
         self._report(max(error * (error > SLACK * tolerance), self._throughput_error(stage) / size))
-        return StageResult(vector, defect.sides, defect.rate, min(reference, SLACK * size), remainder)
+        return StageResult(
+            vector, defect.sides, defect.history, defect.rate, min(reference, SLACK * size), remainder
+        )
 
     def _subtract(self, vector: Floats, step: Floats, remainder: Floats) -> Floats:
         """What that rounds off the pressure is added to `remainder`."""

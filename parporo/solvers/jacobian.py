@@ -14,6 +14,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.solvers.levels import Levels
+from parporo.terms.term import CellTangent
 
 
 class Jacobian:
@@ -22,7 +23,8 @@ class Jacobian:
     A rigid plate adds one admissible motion. It is solved for by bordering, so that no matrix has
     a dense row and any solver for the held plate will do.
 
-    Vectors are scaled by `factors`, which follow `weight`. Every method is collective.
+    Vectors are scaled by `factors`, which follow `weight`, and the laws go on from `history`.
+    Every method is collective.
     """
 
     def __init__(self, system: System, options: Options, statistics: Statistics, coupled: bool) -> None:
@@ -33,7 +35,8 @@ class Jacobian:
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
         self.levels = Levels(system, self._scaling.conduction)
         self._linear: LinearSolver | None = None
-        self.tangents: Sequence[Floats] | None = None
+        self.tangents: Sequence[CellTangent] | None = None
+        self.history = system.unstrained
         self._solver_weight: float | None = None
         self._pending = False
         self._plates = np.zeros(
@@ -71,7 +74,7 @@ class Jacobian:
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""
         with self._statistics.timer("assembly"):
-            self.tangents, self._pending = self._system.tangents(vector), True
+            self.tangents, self._pending = self._system.tangents(vector, self.history), True
         self._statistics.jacobians += 1
 
     def combine(self, forces: Floats, values: Floats | None) -> Floats:
@@ -98,7 +101,8 @@ class Jacobian:
         return self._along_plates(self._space.split(vector).faces[self._system.supports.faces])
 
     def _forces(self, vector: Floats) -> Floats:
-        forces = self.factors * self._system.evaluate(self.factors * vector, self.weight, self.tangents)
+        assert self.tangents is not None
+        forces = self.factors * self._system.product(self.factors * vector, self.weight, self.tangents)
         if not self._coupled:
             self._space.split(forces).pressure[:] = 0.0
         return forces
@@ -111,10 +115,8 @@ class Jacobian:
         assert self.tangents is not None
         admissible, signed = self.combine(vector.copy(), None), self.factors.copy()
         self._space.split(signed).pressure[:] *= -1
-        tangents = [tangent.swapaxes(1, 2) for tangent in self.tangents]
-        return (
-            signed * self._system.evaluate(signed * admissible, self.weight, tangents) + vector - admissible
-        )
+        tangents = [tangent.transposed() for tangent in self.tangents]
+        return signed * self._system.product(signed * admissible, self.weight, tangents) + vector - admissible
 
     def solve(self, residual: Floats, target: float) -> Floats | None:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
@@ -135,7 +137,8 @@ class Jacobian:
         unscaled = self.factors * vector
         inflow = system.flux.inflow(system.flux.change(split(unscaled).pressure, levels))
         split(unscaled).pressure[:, 0] += levels * self.sealed(True).roots
-        forces = system.evaluate(unscaled, 0.0, self.tangents)
+        assert self.tangents is not None
+        forces = system.product(unscaled, 0.0, self.tangents)
         split(forces).pressure[:] -= self.weight * inflow
         return self.combine(self.factors * forces, vector)
 

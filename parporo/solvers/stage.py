@@ -12,7 +12,7 @@ from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, St
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.newton import Newton
-from parporo.terms.loads import LoadCase
+from parporo.terms.term import History, LoadCase
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
 SMALLEST_CHANGE = 1e-4
@@ -46,19 +46,21 @@ class StageSolver:
                 self._newton = Newton(self.system, self.jacobian, self._options, self._statistics)
         return self._newton
 
-    def solve(self, start: Floats, time: float, loads: LoadCase, weight: float, known: Floats) -> StageResult:
-        """From the last solution, `start`. Raises SolverError, and may then be called again."""
+    def solve(
+        self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
+    ) -> StageResult:
+        """From the last solution and the laws' history. After a SolverError it may be called again."""
         with self._options.active(), self._statistics.timer("solve"):
             if self.jacobian.set_weight(weight):
                 self._projection.forget()
-            system, split = self.system, self.system.space.split
+            system, split, self.jacobian.history = self.system, self.system.space.split, history
             right, imbalance = self._right_side(start, loads, weight, known)
             reference = self._reference(right, weight)
-            stage = Stage(loads, weight, known, imbalance, self.jacobian.sealed(weight > 0))
+            stage = Stage(history, loads, weight, known, imbalance, self.jacobian.sealed(weight > 0))
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
-                self._sides = system.evaluate(vector, weight)
+                self._sides, self._trial = system.respond(vector, weight, history)
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
@@ -68,7 +70,7 @@ class StageSolver:
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
-                result = StageResult(vector, self._sides, loads.supply - flow, reference)
+                result = StageResult(vector, self._sides, self._trial, loads.supply - flow, reference)
             if weight:
                 result.rate[:, 0] -= imbalance / weight
             return result
@@ -117,7 +119,7 @@ class StageSolver:
 
         def equations(vector: Floats) -> Floats:
             # SNES's last evaluation is at the solution.
-            self._sides = system.evaluate(unit * vector, stage.weight)
+            self._sides, self._trial = system.respond(unit * vector, stage.weight, stage.history)
             return jacobian.combine(self._sides * inverse_unit, vector)
 
         def by_differences(vector: Floats) -> Floats:

@@ -160,6 +160,13 @@ class Space:
                 material = int(materials[part[0]])
                 yield FacetSet(self.mesh, self._canonical, faces[part], cells[part], material, self.degree)
 
+    def per_cell(self, values: Sequence[Floats], *shape: int) -> Floats:
+        """Join the batches' arrays, each (cells or 1, *shape)."""
+        result = np.empty((self.cell_count, *shape))
+        for batch, array in zip(self.batches, values, strict=True):
+            result[batch.cells] = array
+        return result
+
     def sum(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Floats:
         """Reduce an array over the ranks. Collective."""
         result = np.array(values, dtype=float)

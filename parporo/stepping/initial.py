@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +21,8 @@ from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.solvers.stage import StageResult, StageSolver
 from parporo.spaces.projection import ProjectedData, TimeRule
-from parporo.terms.loads import LoadCase
+from parporo.terms.coupling import Coupling
+from parporo.terms.term import LoadCase
 
 START = TimeRule.at(0.0)
 # A pressure mode that stores less than this part of what its cell's best one does is dry.
@@ -72,8 +72,7 @@ def given_stress(system: System, pressure: Floats) -> Floats:
     dimension, given = system.space.dimension, system.problem.initial.stress
     assert given is not None
     stress = np.einsum("sij,cijm->csm", tensor_basis(dimension), project(system, given, *given.shape))
-    for medium in system.media:
-        stress[medium.batch.cells, :dimension] += Offsets().pore_stress(medium, pressure)[:, None]
+    stress[:, :dimension] += system.term(Coupling).pore_stress(pressure)[:, None]
     # In 2D the given stress has no zz; take it as the other horizontal one.
     return np.concatenate([stress, stress[:, :1]], axis=1) if dimension == 2 else stress
 
@@ -103,24 +102,20 @@ def _undrained(
     stands in for the solve. Flow takes no time in such rock, so it then gets its steady pressure.
     """
     system, space = solver.system, solver.system.space
-    media, dry = [], np.zeros(space.cell_count, dtype=bool)
-    for medium in system.media:
-        capacity = medium.storage + medium.biot @ medium.biot / medium.confined[:, None, None]
-        values, vectors = np.linalg.eigh(capacity)
+    added, dry = {}, np.zeros(space.cell_count, dtype=bool)
+    for (batch, solid), tangent in zip(system.solids.items(), system.at_rest, strict=True):
+        values, vectors = np.linalg.eigh(
+            tangent.storage + tangent.biot @ tangent.biot / solid.confined[:, None, None]
+        )
         empty = values <= EMPTY * values[:, -1:]
-        dry[medium.batch.cells] = empty.all(axis=1)
-        if empty.any():
-            sizes = np.where(empty.all(axis=1), 1 / medium.confined, values[:, -1])
-            medium = copy(medium)
-            medium.storage = medium.storage + (
-                vectors * (empty * sizes[:, None])[:, None]
-            ) @ vectors.swapaxes(1, 2)
-        media.append(medium)
-    if not space.sum([media != system.media])[0]:
-        return solver.solve(space.zeros(), 0.0, loads, 0.0, content)
-    moist = StageSolver(system.with_media(media), options, statistics)
+        dry[batch.cells] = empty.all(axis=1)
+        sizes = np.where(empty.all(axis=1), 1 / solid.confined, values[:, -1])
+        added[batch] = (vectors * (empty * sizes[:, None])[:, None]) @ vectors.swapaxes(1, 2)
+    if not space.sum([any(map(np.any, added.values()))])[0]:
+        return solver.solve(space.zeros(), system.unstrained, 0.0, loads, 0.0, content)
+    moist = StageSolver(system.with_more_storage(added), options, statistics)
     try:
-        result = moist.solve(space.zeros(), 0.0, loads, 0.0, content * ~dry[:, None])
+        result = moist.solve(space.zeros(), system.unstrained, 0.0, loads, 0.0, content * ~dry[:, None])
     finally:
         moist.release()
     pressure = space.split(result.vector).pressure
@@ -155,6 +150,7 @@ def initial_state(
     system = solver.system
     space, initial = system.space, system.problem.initial
     loads, vector, sides = system.loads(START), space.zeros(), space.zeros()
+    history = system.unstrained
     if pressure is None:
         content = project(system, initial.fluid_content)
         solver.jacobian.sealed(not initial.solve).check_start(content)
@@ -162,21 +158,23 @@ def initial_state(
         if initial.solve:
             with activity("Solving for the fields at t = 0"):
                 result = _undrained(solver, loads, content, options, statistics)
-            vector, sides = result.vector, result.sides
+            vector, sides, history = result.vector, result.sides, result.history
     else:
         space.split(vector).pressure[:] = pressure
         if initial.stress is None:
             drained = StageSolver(system, options, statistics, coupled=False)
             try:
                 with activity("Solving for the initial equilibrium"):
-                    vector = drained.solve(vector, 0.0, loads, 0.0, pressure).vector
+                    vector = drained.solve(vector, history, 0.0, loads, 0.0, pressure).vector
             except SolverError as error:
                 raise SolverError(f"found no initial equilibrium under the loads at t = 0: {error}") from None
             finally:
                 drained.release()
-        sides = system.evaluate(vector, 0.0)
+        sides, history = system.respond(vector, 0.0, history)
         content = space.split(sides).pressure
         solver.jacobian.sealed(True).check_start(content, "initial.state")
     fluid = np.pad(content, ((0, 0), (0, LEDGER)))
     fluid[:, INITIAL] = content[:, 0] * space.cell_roots
-    return State(0.0, 0, vector, sides, fluid, START, loads, solved=initial.solve or pressure is not None)
+    return State(
+        0.0, 0, vector, sides, fluid, START, loads, history, solved=initial.solve or pressure is not None
+    )

@@ -14,7 +14,7 @@ from parporo.solvers.stage import StageSolver
 from parporo.spaces.projection import TimeRule
 from parporo.stepping.schedule import closeness, matching_time
 from parporo.stepping.timeline import timeline_of
-from parporo.terms.loads import LoadCase
+from parporo.terms.term import LoadCase
 
 
 @dataclass(frozen=True)
@@ -71,27 +71,30 @@ BDF2_GROWTH = 2.0
 def _stage(
     solver: StageSolver,
     state: State,
+    start: Floats,
     time: float,
     rule: TimeRule,
     weight: float,
     known: Floats,
     loads: LoadCase | None = None,
 ) -> tuple[State, Floats, float]:
-    """The state with the stage's solution, the rate of its fluid, and the norm of its data."""
+    """A trial state with the stage's solution, the rate of its fluid, and the norm of its data.
+
+    The solver starts from the vector `start`, but the laws always go on from the committed `state`.
+    """
     system = solver.system
     mesh = system.space.mesh
     loads = loads or system.loads(rule)
-    result = solver.solve(state.vector, time, loads, weight, known[:, :-LEDGER])
+    result = solver.solve(start, state.history, time, loads, weight, known[:, :-LEDGER])
     outflow = system.flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
     injected = loads.sources[:, 0] * system.space.cell_roots
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
     fluid = known + weight * rate
-    state = replace(
-        state, vector=result.vector, sides=result.sides, fluid=fluid, rule=rule, loads=loads, rate=rate
-    )
-    return replace(state, remainder=result.remainder), rate, result.reference
+    trial = replace(state, vector=result.vector, sides=result.sides, history=result.history)
+    trial = replace(trial, remainder=result.remainder, fluid=fluid, rule=rule, loads=loads, rate=rate)
+    return trial, rate, result.reference
 
 
 def _just_before(solver: StageSolver, time: float) -> TimeRule:
@@ -109,7 +112,7 @@ def euler(solver: StageSolver, state: State, end: float) -> Attempt:
     """The paper's scheme: backward Euler with all data averaged over the step."""
     step = end - state.time
     rule = timeline_of(solver.system).average(state.time, end)
-    new, _, reference = _stage(solver, state, end - step / 2, rule, step, state.fluid)
+    new, _, reference = _stage(solver, state, state.vector, end - step / 2, rule, step, state.fluid)
     return Attempt(_finish(state, new, end), reference)
 
 
@@ -123,10 +126,8 @@ def backward_euler(solver: StageSolver, state: State, end: float) -> Attempt:
     rule = _just_before(solver, end)
     loads = at_end = system.loads(rule)
     if timeline.supply_varies:
-        sources, outflow = system.loads.fluid_data(timeline.average(state.time, end))
-        supply = sources + system.darcy.boundary_supply(loads.outside, outflow)
-        loads = replace(loads, sources=sources, outflow=outflow, supply=supply)
-    new, _, reference = _stage(solver, state, end, rule, step, state.fluid, loads)
+        loads = system.loads.with_fluid(at_end, timeline.average(state.time, end))
+    new, _, reference = _stage(solver, state, state.vector, end, rule, step, state.fluid, loads)
     return Attempt(_finish(state, new, end), reference, lag=step * (at_end.supply - loads.supply))
 
 
@@ -151,7 +152,9 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
     for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
         known = state.fluid + step * sum(entry * rate for entry, rate in zip(row, rates, strict=True))
-        new, rate, reference = _stage(solver, new, time, _just_before(solver, time), GAMMA * step, known)
+        new, rate, reference = _stage(
+            solver, state, new.vector, time, _just_before(solver, time), GAMMA * step, known
+        )
         rates.append(rate)
     embedded = state.fluid + step * sum(
         entry * rate for entry, rate in zip(tableau.embedded, rates, strict=True)
@@ -167,7 +170,7 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
     known = state.fluid + ratio**2 / (1 + 2 * ratio) * change
-    new, _, reference = _stage(solver, state, end, _just_before(solver, end), weight, known)
+    new, _, reference = _stage(solver, state, state.vector, end, _just_before(solver, end), weight, known)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
     return Attempt(_finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
 from parporo.spaces.space import Space
-from parporo.terms.darcy import Darcy
-from parporo.terms.loads import LoadCase
+from parporo.terms.darcy_form import DarcyForm
+from parporo.terms.term import LoadCase
 
 # Projection leaves a constant outside pressure uneven in its last bits, which would drive flow from face to
 # face. So it is rounded to this many.
@@ -44,15 +44,13 @@ class Flux:
     They are then kept in a `remainder`, (cells, modes), whose first column is in Pa.
     """
 
-    def __init__(self, space: Space, darcy: Darcy) -> None:
+    def __init__(self, space: Space, darcy: DarcyForm) -> None:
         self._space, self._darcy = space, darcy
-        self._cell_roots = space.cell_roots
-        self._face_roots = space.facet_roots
 
     def with_means(self, coefficients: Floats) -> Floats:
         """From (cells, modes), with the mean in place of the constant mode's coefficient."""
         result = coefficients.copy()
-        result[:, 0] /= self._cell_roots
+        result[:, 0] /= self._space.cell_roots
         return result
 
     def excess(self, pressure: Floats) -> Floats:
@@ -67,7 +65,7 @@ class Flux:
             drops += self._drops(remainder[:, 0], 0.0)
             excess += remainder
         excess[:, 0] = outside[:, 0] = 0.0
-        outside *= self._face_roots[self._space.mesh.local.boundary_faces, None]
+        outside *= self._space.facet_roots[self._space.mesh.local.boundary_faces, None]
         return Differences(drops, excess, outside, loads.outflow)
 
     def change(self, pressure: Floats, levels: Floats) -> Differences:
@@ -80,7 +78,7 @@ class Flux:
 
     def _rounded_outside(self, outside: Floats) -> Floats:
         """Its excess, in Pa for every mode."""
-        roots = self._face_roots[self._space.mesh.local.boundary_faces, None]
+        roots = self._space.facet_roots[self._space.mesh.local.boundary_faces, None]
         at_rest = self._darcy.hydrostatic_outside
         largest = self._space.sum([((abs(outside) + abs(at_rest)) / roots).max(initial=0.0)], MPI.MAX)[0]
         unit = np.ldexp(1.0, max(np.frexp(largest)[1] - OUTSIDE_BITS, -1000))
@@ -103,13 +101,11 @@ class Flux:
     @cached_property
     def _drop_terms(self) -> list[Floats]:
         """For each batch, (cells, facets, modes): c_h of a unit drop across each facet."""
-        darcy, terms = self._darcy, []
+        terms = []
         for batch in self._space.batches:
-            sides = divmod(batch.facet_sides, 2)
-            pushes = darcy.jumps[sides] @ darcy.penalties[sides[0], :, :1] - darcy.averages[sides][..., :1]
-            terms.append(
-                pushes[..., 0] * (self._face_roots[sides[0]] * batch.shapes.facets.present)[..., None]
-            )
+            roots = self._space.facet_roots[batch.facet_sides // 2] * batch.shapes.facets.present
+            jumps = roots[..., None, None] * np.eye(1, self._space.facet_modes)
+            terms.append(self._darcy.face_terms(batch.facet_sides, jumps, 0.0)[:, :, 0])
         return terms
 
     def inflow(self, differences: Differences) -> Floats:
@@ -133,7 +129,7 @@ class Flux:
         else:
             drops, inside, outside, _ = self.differences(pressure, loads, remainder)
             inside = inside[local.boundary_cells]
-            outside[:, 0] = -(drops * self._face_roots)[local.boundary_faces]
+            outside[:, 0] = -(drops * self._space.facet_roots)[local.boundary_faces]
         given = np.concatenate([inside, outside, loads.outflow[:, :1]], axis=1)
         return np.einsum("fi,fi->f", self._outflow_weights, given)
 
@@ -141,10 +137,10 @@ class Flux:
     def _outflow_weights(self) -> Floats:
         """(boundary faces, the cell's modes + the outside pressure's + 1 for the prescribed flux)."""
         darcy, faces = self._darcy, self._space.mesh.local.boundary_faces
-        penalties = darcy.penalties[faces, :, :1]
-        inside = darcy.jumps[faces, 0] @ penalties - darcy.averages[faces, 0, :, :1]
-        weights = np.column_stack([inside[..., 0], -penalties[..., 0], np.ones(len(faces))])
-        return weights * self._face_roots[faces, None]
+        inside = darcy.numerical_flux(faces, darcy.jumps[faces, 0], darcy.averages[faces, 0])
+        outside = darcy.numerical_flux(faces, -np.eye(self._space.facet_modes), 0.0)
+        weights = np.column_stack([inside[..., 0], outside[..., 0], np.ones(len(faces))])
+        return weights * self._space.facet_roots[faces, None]
 
     def reconstruct(self, differences: Differences) -> tuple[Floats, Floats]:
         """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
@@ -154,9 +150,9 @@ class Flux:
         space, darcy, boundary = self._space, self._darcy, self._space.mesh.local.boundary_faces
         either_side = self._either_side(differences.inside)[:, :, None]
         jumps = (either_side @ darcy.jumps).sum(axis=1)
-        jumps[:, 0, 0] += differences.drops * self._face_roots
+        jumps[:, 0, 0] += differences.drops * self._space.facet_roots
         jumps[boundary, 0] -= differences.outside
-        on_faces = (jumps @ darcy.penalties - (either_side @ darcy.averages).sum(axis=1))[:, 0]
+        on_faces = darcy.numerical_flux(slice(None), jumps, (either_side @ darcy.averages).sum(axis=1))[:, 0]
         on_faces[boundary] += differences.outflow
         leaks = darcy.leaks
         jumps[leaks.faces] = (
@@ -164,7 +160,7 @@ class Flux:
         )
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
-        for batch, mobility in zip(space.batches, darcy.mobilities, strict=True):
+        for batch, mobility in darcy.mobilities.items():
             sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
             lifted = (jumps[sides[0]] @ darcy.jumps[sides].swapaxes(2, 3))[:, :, 0]
             lifted *= (darcy.weights[sides] * facets.present)[..., None]

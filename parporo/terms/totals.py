@@ -18,8 +18,10 @@ from parporo.spaces.places import Place
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.space import Space
 
-# A total that varies is looked at so many times evenly, and at most as often between breakpoints.
+# A total that varies is looked at so many times evenly, and in about twice as many smooth pieces.
 LOOKS = 8
+# As a part of the run. Before it, a datum that starts from infinity would give a total of no use.
+EARLIEST = 1e-3
 # A component below this share of the largest is round-off.
 ROUND_OFF = 1e-12
 
@@ -49,46 +51,48 @@ class Total:
         return text if self.time is None else f"{text} at t = {self.time:.6g}"
 
 
-class Totals(list[Total]):
-    """The same on every rank. Adding one is collective."""
+class Totals:
+    """The loads whose totals are to be reported."""
 
     def __init__(self, space: Space, end: float) -> None:
-        super().__init__()
         self._space, self._end = space, end
+        self._loads: list[tuple[Field, bool, ProjectedData, float | None]] = []
 
-    def add(
-        self,
-        field: Field,
-        fluid: bool,
-        parts: Shares,
-        area: float | None = None,
-    ) -> None:
-        space, datum = self._space, ProjectedData(1, *field.shape)
-        for sampled, share in parts:
-            datum.add(np.zeros(1, dtype=int), sampled, share)
-        found = {}
-        for time in self._times(field):
-            # What is wrong at that time is for the step that reaches it to say.
-            with suppress(InputError):
-                with collective(space.comm):
-                    mine = datum(TimeRule.at(time))[0]
-                found[time] = space.sum(mine)
-        if found:
-            largest = max(map(np.linalg.norm, found.values()))
-            time = next(time for time in found if np.linalg.norm(found[time]) >= (1 - 1e-9) * largest)
-            value = np.where(abs(found[time]) > ROUND_OFF * largest, found[time], 0.0).tolist()
-            unit = (("N/m", "N"), ("m^2/s", "m^3/s"))[fluid][space.dimension - 2]
-            self.append(Total(field.key, value, unit, time if field.varies_in_time else None, area))
+    def add(self, field: Field, fluid: bool, shares: Shares, area: float | None = None) -> None:
+        """On every rank, with that rank's shares."""
+        data = ProjectedData(1, *field.shape)
+        for sampled, share in shares:
+            data.add(np.zeros(1, dtype=int), sampled, share)
+        self._loads.append((field, fluid, data, area))
 
-    def _times(self, field: Field) -> list[float]:
-        if not field.varies_in_time:
-            return [0.0]
-        marks = [0.0, *(time for time in field.breakpoints if 0 < time < self._end), self._end]
-        spans = list(pairwise(marks))[:: 1 + len(marks) // LOOKS]
-        even = np.linspace(self._end, 0.0, LOOKS + 1).tolist()
-        return list(
-            dict.fromkeys([*even, *(time for start, end in spans for time in (end, (start + end) / 2))])
+    def report(self, marks: Sequence[float]) -> list[Total]:
+        """`marks` are the rising times between which the loads are smooth. Collective."""
+        space, totals = self._space, []
+        for field, fluid, data, area in self._loads:
+            found = {}
+            for time in self._times(marks) if field.varies_in_time else [0.0]:
+                # What is wrong at that time is for the step that reaches it to say.
+                with suppress(InputError):
+                    with collective(space.comm):
+                        mine = data(TimeRule.at(time))[0]
+                    found[time] = space.sum(mine)
+            if found:
+                largest = max(map(np.linalg.norm, found.values()))
+                time = next(time for time in found if np.linalg.norm(found[time]) >= (1 - 1e-9) * largest)
+                value = np.where(abs(found[time]) > ROUND_OFF * largest, found[time], 0.0).tolist()
+                unit = (("N/m", "N"), ("m^2/s", "m^3/s"))[fluid][space.dimension - 2]
+                totals.append(Total(field.key, value, unit, time if field.varies_in_time else None, area))
+        return totals
+
+    def _times(self, marks: Sequence[float]) -> list[float]:
+        spans = list(
+            pairwise([0.0, *(time for time in marks if EARLIEST * self._end < time < self._end), self._end])
         )
+        # A stride alone could keep missing the pulses of a cycle.
+        spans = spans[:LOOKS] + spans[:: 1 + len(spans) // LOOKS]
+        even = np.linspace(self._end, 0.0, LOOKS + 1).tolist()
+        inner = (time for start, end in spans for time in (end, (start + end) / 2))
+        return list(dict.fromkeys([*even, *inner]))
 
 
 def integrals(places: Sequence[Place], samples: Sequence[Sampled], factor: Floats | float = 1.0) -> Shares:

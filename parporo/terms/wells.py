@@ -1,8 +1,12 @@
-"""How a well's rate is shared among the cells that it passes through."""
+"""Wells and distributed sources: (g, q) in equation (31b), in section 4.4.
+
+A well is a source on a point or a line, whose rate is shared among the cells that it passes through.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -16,13 +20,38 @@ from parporo.mesh.trace import trace_path
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial, Well
 from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate, modes_at
+from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
 from parporo.spelling import describe_point
+from parporo.terms.setting import Setting
+from parporo.terms.term import LoadCase, Term
+from parporo.terms.totals import Shares
 
 # Past this ratio of mobilities, an even share gives the tight rock some ten times a real well's pressure.
 WIDE_CONTRAST = 20
 # A piece shorter than this share of the path only grazes its cell.
 GRAZING = 1e-4
+
+
+class Wells(Term):
+    def __init__(self, setting: Setting) -> None:
+        super().__init__(setting)
+        space, problem = self.space, setting.problem
+        self._sources = setting.in_cells(problem.source)
+        for well in problem.wells:
+            cells, source, notes = well_shares(space, problem.materials, well)
+            setting.notes += notes
+            shares: Shares = []
+            with collective(space.comm):
+                if len(cells):
+                    start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
+                    rate = well.rate.sample(Site(start, cells[:1], space.mesh.local.cell_data))
+                    self._sources.add(cells, rate, partial(np.multiply, source))
+                    shares.append((rate, partial(np.dot, [source[:, 0] @ space.cell_roots[cells]])))
+            setting.totals.add(well.rate, True, shares)
+
+    def add_fluid(self, rule: TimeRule, loads: LoadCase) -> None:
+        loads.sources[:] += self._sources(rule)
 
 
 def well_shares(

@@ -64,7 +64,7 @@ def test_the_typed_tables_are_the_schema():
     assert parameters(parporo.Case) == " ".join(["*", *SCHEMA])
     leakage = SCHEMA["boundary"].keys["leakage"].kind.table
     for name, table in (SCHEMA | {"leakage": leakage}).items():
-        typed = getattr(tables, "MeshTable" if name == "mesh" else name.capitalize())
+        typed = getattr(tables, f"{name.capitalize()}Table", None) or getattr(tables, name.capitalize())
         hints = typing.get_type_hints(typed)
         assert list(hints) == list(table.keys)
         for key, spec in table.keys.items():

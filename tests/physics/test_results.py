@@ -80,7 +80,9 @@ def test_each_cell_gains_what_its_faces_and_sources_bring(build, solver):
     geometry, sides = mesh.geometry, mesh.local.cell_sides
     for state in run.steps():
         fields = run.fields()
-        flows = fields.fluxes[1][:, 0] * np.sqrt(geometry.face_measures)
+        flux = run.system.flux
+        differences = flux.differences(fields.coefficients("pressure"), state.loads, state.remainder)
+        flows = flux.reconstruct(differences)[1][:, 0] * np.sqrt(geometry.face_measures)
         leaving = np.bincount(sides.rows, flows[sides.values // 2] * (1 - 2 * (sides.values % 2)))
         sources = geometry.cell_centres[:, 0] * (state.time - 0.125) * geometry.cell_measures
         volumes = fields.means("fluid_content") * geometry.cell_measures

@@ -68,6 +68,13 @@ def strains(dimension):
     return np.random.default_rng(3).normal(size=(len(tensor_basis(dimension)), 4, 3)) / 3
 
 
+NO_HISTORY = np.zeros((0, 1, 1))
+
+
+def stress_of(sampled, strain):
+    return sampled.respond(strain, NO_HISTORY)[0][: len(strain)]
+
+
 def tensors(components, dimension):
     return np.einsum("crp,cij->rpij", components, tensor_basis(dimension))
 
@@ -83,9 +90,9 @@ def test_tangent_against_differences(comm, name, dimension):
         (strain, 1e-6),
         (np.zeros((len(strain), 1, 1)), 1e-10 if "function" not in name else 1e-6),
     ):
-        tangent = sampled.tangent(at)
+        tangent = sampled.tangent(at, NO_HISTORY)
         for column, shift in enumerate(step * np.eye(len(strain))[..., None, None]):
-            difference = (sampled.stress(at + shift) - sampled.stress(at - shift)) / (2 * step)
+            difference = (stress_of(sampled, at + shift) - stress_of(sampled, at - shift)) / (2 * step)
             np.testing.assert_allclose(
                 *np.broadcast_arrays(tangent[:, column], difference), rtol=1e-7, atol=1e-8
             )
@@ -95,7 +102,7 @@ def test_tangent_against_differences(comm, name, dimension):
 @pytest.mark.parametrize("function", [hencky, updating, finite_strain, by_entries])
 def test_a_traced_law_is_its_function(function, dimension):
     strain = strains(dimension)
-    stress = user_law("law", dimension, function).sample(random_site(dimension)).stress(strain)
+    stress = stress_of(user_law("law", dimension, function).sample(random_site(dimension)), strain)
     expected = [[function(tensor) for tensor in row] for row in tensors(strain, dimension)]
     np.testing.assert_allclose(tensors(stress, dimension), expected, atol=1e-13)
 
@@ -105,7 +112,9 @@ def test_hencky_mises_is_the_papers(comm, dimension):
     ours, theirs = (
         law_of(comm, dimension, law).sample(random_site(dimension)) for law in (HENCKY, moduli(law=hencky))
     )
-    np.testing.assert_allclose(ours.stress(strains(dimension)), theirs.stress(strains(dimension)), atol=1e-14)
+    np.testing.assert_allclose(
+        stress_of(ours, strains(dimension)), stress_of(theirs, strains(dimension)), atol=1e-14
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -119,12 +128,12 @@ def test_damage_with_a_voigt_matrix(comm, dimension):
     norm = np.linalg.norm(intact[..., :dimension, :dimension], axis=(2, 3))
     stress = intact * (9 / (9 + norm))[..., None, None]
     np.testing.assert_allclose(
-        tensors(sampled.stress(strain), dimension), stress[..., :dimension, :dimension]
+        tensors(stress_of(sampled, strain), dimension), stress[..., :dimension, :dimension]
     )
-    outputs = sampled.outputs(strain)
+    outputs = sampled.outputs(strain, NO_HISTORY)
     np.testing.assert_allclose(outputs.pop("damage"), norm / (9 + norm))
     if dimension == 2:
-        np.testing.assert_allclose(outputs.pop("stress_zz"), stress[..., 2, 2])
+        np.testing.assert_allclose(sampled.respond(strain, NO_HISTORY)[0][3], stress[..., 2, 2])
     assert not outputs
 
 
@@ -135,7 +144,7 @@ def test_any_two_moduli_give_one_law(comm, ratio):
     values["bulk_modulus"] = 5 / (3 - 6 * ratio)
     voigt = [[lame + 2 * shear, lame, 0], [lame, lame + 2 * shear, 0], [0, 0, shear]]
     for given in [*map(dict, combinations(values.items(), 2)), {"stiffness": voigt}]:
-        tangent = law_of(comm, 2, moduli(**given)).sample(random_site(2)).tangent(strains(2))
+        tangent = law_of(comm, 2, moduli(**given)).sample(random_site(2)).tangent(strains(2), NO_HISTORY)
         np.testing.assert_allclose(tangent[..., 0, 0], np.multiply(voigt, [1, 1, 2]), err_msg=str(given))
 
 
@@ -149,7 +158,7 @@ def test_any_two_moduli_give_one_law(comm, ratio):
 )
 def test_a_failed_material_has_no_stress(comm, material):
     strain = np.array([[[0.49, 0.51]], [[0, 0]], [[0, 0]]])
-    stress = law_of(comm, 2, material).sample(random_site(2, 1, 2)).stress(strain)
+    stress = stress_of(law_of(comm, 2, material).sample(random_site(2, 1, 2)), strain)
     assert np.isnan(stress[:, 0]).tolist() == [[False, True]] * 3
 
 

@@ -20,9 +20,9 @@ def test_the_jacobian_against_differences(comm, dimension, degree, shape, law):
         differences = (
             system.evaluate(at + 1e-5 * along, 0.3) - system.evaluate(at - 1e-5 * along, 0.3)
         ) / 2e-5
-        derivative = system.evaluate(along, 0.3, system.tangents(at))
+        derivative = system.product(along, 0.3, system.tangents(at))
         assert space.norm(derivative - differences) < 1e-8 * space.norm(derivative)
-        at_rest = system.evaluate(along, 0.3, system.tangents(space.zeros()))
+        at_rest = system.product(along, 0.3, system.tangents(space.zeros()))
         assert (space.norm(at_rest - differences) > 1e-3 * space.norm(derivative)) == (law != "linear")
 
 
@@ -63,7 +63,7 @@ def solve_uncondensed(system, step):
     border = mean[free, None] if not system.storage.any() else np.zeros((free.sum(), 0))
     for _ in range(1 if system.linear else 6):
         tangents = system.tangents(vector)
-        matrix = matrix_of(lambda unit, at=tangents: system.evaluate(unit, step, at), space.size)[free][
+        matrix = matrix_of(lambda unit, at=tangents: system.product(unit, step, at), space.size)[free][
             :, free
         ]
         matrix = np.block([[matrix, border], [border.T, 0 * border.T @ border]])

@@ -89,8 +89,8 @@ def matrices(system):
         blocks, rows, columns = np.broadcast_arrays(blocks, rows[:, :, None], columns[:, None])
         return sparse.csr_matrix((blocks.ravel(), (rows.ravel(), columns.ravel())), norm.shape)
 
-    for medium, places in zip(system.media, space.localize(np.arange(space.size, dtype=float))):
-        shapes, elastic = medium.batch.shapes, medium.batch.elastic
+    for solid, places in zip(system.solids.values(), space.localize(np.arange(space.size, dtype=float))):
+        shapes, elastic = solid.batch.shapes, solid.batch.elastic
         places = places.reshape(len(places), -1).astype(int)
         count, size = len(shapes.weights), places.shape[1]
         units = np.tile(np.eye(size).reshape(size, dimension, -1), (count, 1, 1, 1))
@@ -101,12 +101,10 @@ def matrices(system):
         terms = np.concatenate([term.reshape(count, size, -1) for term in terms], axis=2)
         norm = norm + spread(terms @ terms.swapaxes(1, 2), places, places)
         strains = elastic.strain(units)
-        forces = elastic.forces(units, strains, 2 * strains, medium.stabilization)
+        forces = elastic.forces(units, strains, 2 * strains, solid.stabilization)
         energy = energy + spread(forces.reshape(count, size, size), places, places)
         dilations = strains.reshape(count, size, -1, modes)[:, :, :dimension].sum(axis=2)
-        coupling = coupling - spread(
-            dilations, places, medium.batch.cells[:, None] * modes + np.arange(modes)
-        )
+        coupling = coupling - spread(dilations, places, solid.batch.cells[:, None] * modes + np.arange(modes))
     return norm, energy, coupling[:, : space.pressure_size]
 
 

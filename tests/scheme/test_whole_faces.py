@@ -128,15 +128,13 @@ def test_the_modes_are_orthonormal(comm, grid, degree):
 @pytest.mark.parametrize("rough", [False, True], ids=["boxes", "grid"])
 def test_only_rigid_motions_have_no_energy(comm, grid, degree, rough):
     with built(comm, patch(grid if rough else BOXES, degree)) as simulation:
-        media = simulation.system.media
-    for medium in media:
-        elastic, count = medium.batch.elastic, len(medium.batch)
+        solids = simulation.system.solids.values()
+    for solid in solids:
+        elastic, count = solid.batch.elastic, len(solid.batch)
         size = 3 * elastic.gradient.shape[1]
         units = np.tile(np.eye(size).reshape(1, size, 3, -1), (count, 1, 1, 1))
         strains = elastic.strain(units)
-        matrices = elastic.forces(units, strains, 2 * strains, medium.stabilization).reshape(
-            count, size, size
-        )
+        matrices = elastic.forces(units, strains, 2 * strains, solid.stabilization).reshape(count, size, size)
         values = np.linalg.eigvalsh(matrices)
         assert np.all((values < 1e-13 * values[:, -1:]).sum(axis=1) == 6)
 

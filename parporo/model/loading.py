@@ -1,0 +1,89 @@
+"""The right-hand sides at any time: what the terms load the equations with, and what the supports hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.parallel.collective import collective
+from parporo.spaces.facet_sets import FacetSet
+from parporo.spaces.projection import ProjectedData, TimeRule
+from parporo.spaces.supports import AXES, FLUID, LOADING, held_directions
+from parporo.terms.darcy_form import DarcyForm
+from parporo.terms.setting import Setting, along
+from parporo.terms.term import LoadCase, Term
+
+
+class Loading:
+    """Building it and calling it are collective.
+
+    breakpoints: the rising times of the tables.
+    initial_forces, held_offset: what the run's `Offsets` take from the forces, and add to what is held.
+    """
+
+    def __init__(self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm) -> None:
+        self._space, self._supports, self._terms, self._darcy = setting.space, setting.supports, terms, darcy
+        self.initial_forces: Floats | None = None
+        self.held_offset: Floats | float = 0.0
+        space, supports, problem = setting.space, setting.supports, setting.problem
+        self._held = ProjectedData(len(supports.facets), space.dimension, space.facet_modes)
+        for condition, faces in setting.conditions:
+            if condition.kind not in (*FLUID, *LOADING):
+                for patch, sampled in setting.on_faces(condition, faces, loading=False):
+                    combine = supports.combine[supports.rows[space.faces.of(patch.faces)]]
+                    rows = np.searchsorted(supports.facets, patch.faces)
+                    self._held.add(rows, sampled, partial(_held_value, condition.kind, patch, combine))
+        fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
+        fields += [condition.value for condition in problem.conditions]
+        self.breakpoints = sorted({time for field in fields if field for time in field.breakpoints})
+
+    def __call__(self, rule: TimeRule) -> LoadCase:
+        force = self._space.zeros()
+        with collective(self._space.comm):
+            for term in self._terms:
+                term.add_forces(rule, force)
+            loads = replace(self.fluid(rule), force=force, held=self.held(rule))
+        if self.initial_forces is not None:
+            force -= self.initial_forces
+        return self._supplied(loads)
+
+    def with_fluid(self, loads: LoadCase, rule: TimeRule) -> LoadCase:
+        """With the sources and outflows of other times."""
+        fluid = self.fluid(rule)
+        return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow))
+
+    def _supplied(self, loads: LoadCase) -> LoadCase:
+        return replace(
+            loads, supply=loads.sources + self._darcy.boundary_supply(loads.outside, loads.outflow)
+        )
+
+    def fluid(self, rule: TimeRule) -> LoadCase:
+        """With the `sources`, `outside` and `outflow` alone."""
+        space, nothing = self._space, np.zeros(0)
+        outside, outflow = np.zeros((2, len(space.mesh.local.boundary_faces), space.facet_modes))
+        loads = LoadCase(
+            nothing, nothing, np.zeros((space.cell_count, space.modes)), outside, outflow, nothing
+        )
+        with collective(space.comm):
+            for term in self._terms:
+                term.add_fluid(rule, loads)
+        return loads
+
+    def held(self, rule: TimeRule) -> Floats:
+        """The `held` of a load case alone."""
+        supports = self._supports
+        with collective(self._space.comm):
+            held = supports.fit(self._space.faces.project(supports.facets, self._held(rule), supports.faces))
+        return held + self.held_offset
+
+
+def _held_value(kind: str, patch: FacetSet, combine: Floats, values: Floats) -> Floats:
+    if kind in AXES:
+        return combine @ along(patch.project, np.eye(combine.shape[1])[None, AXES[kind]], values)
+    if kind == "normal_displacement":
+        return combine @ along(patch.project, patch.normals, values)
+    return combine @ held_directions(kind, patch.normals) @ patch.project(values)

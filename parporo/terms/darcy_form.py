@@ -1,0 +1,233 @@
+"""The symmetric weighted interior penalty form c_h on the whole mesh: its weights, faces and matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.errors import InputError
+from parporo.geometry.basis import mode_count
+from parporo.hho.leakage import AS_DRAIN, leak_terms
+from parporo.hho.swip import TOP_DEGREE_PENALTY, darcy_operators
+from parporo.parallel.collective import collective
+from parporo.problem.problem import Problem
+from parporo.spaces.space import Space
+from parporo.spaces.sparse import BlockMatrix
+from parporo.spaces.supports import Placed
+from parporo.terms.setting import Setting
+
+
+class Leaks(NamedTuple):
+    """Leaking faces. On them, `jump @ lifted_jump + the cell's pressure @ lifted` stands for the jump."""
+
+    faces: Integers
+    lifted_jump: Floats
+    lifted: Floats
+
+
+class DarcyForm:
+    """Every planar face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
+
+    On the boundary the jump is to the outside pressure; a sealed face has neither term, and a
+    leaking one those of `leak_terms`. Gravity enters by subtracting `hydrostatic` from the pressure.
+
+    jumps, averages: (local faces, 2, modes, face modes), what each side's pressure adds to the two.
+    penalties: (local faces, face modes, face modes). weights: (local faces, 2), those of the average.
+    mobilities: for each batch, as `darcy_operators` takes it.
+    hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
+    hydrostatic_outside: (boundary faces, face modes), its trace.
+    drained: the local boundary faces with a pressure or leakage condition.
+    contrasts: (cells,), the largest over the least mobility across each cell's faces, on either side.
+    diagonal: (cells, modes, modes), the blocks of c_h within each cell.
+
+    Building it is collective, as is every method but `boundary_*`.
+    """
+
+    def __init__(self, setting: Setting) -> None:
+        space, problem, conditions = setting.space, setting.problem, setting.conditions
+        self._space, self._as_paper = (
+            space,
+            setting.first_release or problem.discretization.penalty is not None,
+        )
+        mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
+        # Each rank fills in the sides of its own cells and learns the others from its neighbours.
+        # The last row takes the repeats that pad a batch.
+        operators = np.zeros((2 * mesh.faces.count + 1, 2, modes, face_modes))
+        scalars = np.zeros((2 * mesh.faces.count, 3))
+        diameters = np.zeros(mesh.faces.count)
+        self.diagonal = np.zeros((space.cell_count, modes, modes))
+        self.mobilities = setting.mass_matrices([material.mobility for material in problem.materials])
+        with collective(space.comm):
+            for batch, mobility in self.mobilities.items():
+                cell = darcy_operators(batch.shapes, mobility)
+                facets, sides = batch.shapes.facets, batch.facet_sides
+                signs = (1 - 2 * (sides % 2))[..., None, None]
+                rows = np.where(facets.present, sides, -1)
+                operators[rows, 0], operators[rows, 1] = signs * facets.traces, signs * cell.fluxes
+                scalars[sides, 0], scalars[sides, 1] = cell.normal_mobility, cell.penalty
+                scalars[sides, 2] = cell.full_degree
+                diameters[sides // 2] = facets.diameters
+                self.diagonal[batch.cells] = cell.stiffness
+        operators, scalars = operators[:-1].reshape(-1, 2, 2, modes, face_modes), scalars.reshape(-1, 2, 3)
+        for array in (operators, scalars):
+            mesh.faces.accumulate(array)
+            mesh.faces.update(array)
+        self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
+        self.contrasts = _contrasts(space, scalars[..., 0])
+        self.jumps, self.averages = operators[:, :, 0], operators[:, :, 1]
+        self.averages *= self.weights[..., None, None]
+        with collective(space.comm):
+            self._leak(conditions)
+        boundary = mesh.local.boundary_faces
+        self.drained = boundary[self.penalties[boundary, 0, 0] > 0]
+        for batch in space.batches:
+            blocks = self._blocks(batch.facet_sides, batch.facet_sides)
+            self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
+        self._matrix = self._assemble(modes)
+        self._padded: dict[int, BlockMatrix] = {}
+        self._vectors = self._matrix.mat.createVecs()
+        self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
+        self._weight_of_fluid = self.apply(self.hydrostatic) if problem.gravity else 0.0
+
+    def _weigh(
+        self, penalty: float | None, conditions: Sequence[Placed], scalars: Floats, diameters: Floats
+    ) -> None:
+        space = self._space
+        mobility, safe_penalty = scalars[..., 0], scalars[..., 1]
+        # With the paper's roots, a jump on the wall of a lens drives eddies in it that grow as the root of
+        # the contrast.
+        shares = np.sqrt(mobility) if self._as_paper else mobility
+        self.weights = shares[:, ::-1] / shares.sum(axis=1, keepdims=True)
+        harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / mobility.sum(axis=1))
+        self.weights[space.mesh.local.boundary_faces] = 0.0
+        for condition, faces in conditions:
+            if condition.kind in ("pressure", "leakage"):
+                self.weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
+        scalar = (
+            (self.weights**2 * safe_penalty).sum(axis=1)
+            if penalty is None
+            else penalty * harmonic / diameters
+        )
+        self.penalties = scalar[:, None, None] * np.eye(space.facet_modes)
+        if penalty is None:
+            top = mode_count(space.dimension - 1, space.degree - 1)
+            self.penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
+
+    def _leak(self, conditions: Sequence[Placed]) -> None:
+        """Turn the drained faces' terms into those of a conductance, where one is given."""
+        space = self._space
+        shape = 0, space.facet_modes, space.facet_modes
+        pieces = [(np.zeros(0, dtype=int), np.zeros(shape), np.zeros((0, space.modes, space.facet_modes)))]
+        for condition, faces in conditions:
+            if condition.conductance is None:
+                continue
+            for patch in space.patches(faces):
+                conductance = condition.conductance.sample(patch.site)(0.0)
+                if (conductance < 0).any():
+                    raise InputError(f"{condition.conductance.key} must not be negative")
+                penalties = np.diagonal(self.penalties[patch.faces], axis1=1, axis2=2)
+                conductance = np.minimum(conductance, AS_DRAIN * penalties[:, :1])
+                terms = leak_terms(patch.mass_matrices(conductance), penalties)
+                averages = self.averages[patch.faces, 0]
+                lifted = averages @ terms.slack
+                cells = space.mesh.local.cells_beside(patch.faces)
+                np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
+                self.penalties[patch.faces], self.averages[patch.faces, 0] = (
+                    terms.penalty,
+                    averages @ terms.share,
+                )
+                pieces.append((patch.faces, terms.share.swapaxes(1, 2), lifted))
+        self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
+
+    def numerical_flux(self, faces: Integers | slice, jumps: Floats, averages: Floats | float) -> Floats:
+        """From rows of jumps and of averages of κ ∇p · n, each (faces, rows, face modes)."""
+        return np.asarray(jumps @ self.penalties[faces] - averages)
+
+    def face_terms(self, sides: Integers, jumps: Floats, averages: Floats | float) -> Floats:
+        """What those add to c_h for each mode on some sides, `2 * face + side`: (sides, rows, modes)."""
+        side = divmod(sides, 2)
+        flux = self.numerical_flux(side[0], jumps, averages)
+        return flux @ self.jumps[side].swapaxes(-1, -2) - jumps @ self.averages[side].swapaxes(-1, -2)
+
+    def _blocks(self, tests: Integers, trials: Integers) -> Floats:
+        """The face terms between two sides of the same faces."""
+        trial = divmod(trials, 2)
+        return self.face_terms(tests, self.jumps[trial], self.averages[trial]).swapaxes(-1, -2)
+
+    def _fluid_at_rest(self, problem: Problem) -> tuple[Floats, Floats]:
+        space, local = self._space, self._space.mesh.local
+        inside = np.zeros((space.cell_count, space.modes))
+        if problem.gravity:
+            weight = problem.fluid_density * np.array(problem.gravity)
+            top = space.comm.allreduce((local.points @ weight).min(initial=np.inf), min)
+            for batch in space.batches:
+                values = weight @ batch.shapes.points + (batch.origins @ weight - top)[:, None]
+                inside[batch.cells] = batch.project(values)
+        return inside, (inside[local.boundary_cells, None] @ self.jumps[local.boundary_faces, 0])[:, 0]
+
+    def mobility_range(self) -> tuple[Floats, Floats]:
+        """The least and the largest principal value of each cell's mean mobility. Not collective."""
+        values = np.empty((self._space.cell_count, self._space.dimension))
+        for batch, mobility in self.mobilities.items():
+            values[batch.cells] = np.linalg.eigvalsh(mobility[..., 0, 0])
+        return np.maximum(values[:, 0], 1e-15 * values[:, -1]), values[:, -1]
+
+    def matrix(self, block: int) -> BlockMatrix:
+        """The matrix of c_h, with each cell's block padded by zeros to the given size. Do not change it."""
+        if block != self._space.modes and block not in self._padded:
+            self._padded[block] = self._assemble(block)
+        return self._padded.get(block, self._matrix)
+
+    def _assemble(self, block: int) -> BlockMatrix:
+        mesh, modes = self._space.mesh, self._space.modes
+        neighbours = mesh.local.face_cells.ravel()
+        sides = mesh.local.cell_sides.values
+        sides = sides[neighbours[sides ^ 1] >= 0]
+        cells = np.arange(mesh.cells.owned)[:, None]
+        rows, columns = neighbours[sides, None], neighbours[sides ^ 1, None]
+        matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
+        padding = (0, 0), (0, block - modes), (0, block - modes)
+        matrix.add(cells, cells, np.pad(self.diagonal, padding))
+        for start in range(0, len(sides), 8192):
+            part = slice(start, start + 8192)
+            matrix.add(rows[part], columns[part], np.pad(self._blocks(sides[part], sides[part] ^ 1), padding))
+        matrix.mat.assemble()
+        return matrix
+
+    def apply(self, pressure: Floats) -> Floats:
+        """c_h(p, q) for each mode q; both are (cells, modes)."""
+        argument, result = self._vectors
+        argument.array[:] = pressure.ravel()
+        self._matrix.mat.mult(argument, result)
+        return result.array_r.reshape(pressure.shape).copy()
+
+    def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
+        """What gravity and the boundary data, each (boundary faces, face modes), add to the sources."""
+        return self.boundary_inflow(outside - self.hydrostatic_outside, outflow) + self._weight_of_fluid
+
+    def boundary_inflow(self, excess: Floats, outflow: Floats) -> Floats:
+        """The same without gravity, for an outside pressure above that of fluid at rest."""
+        local, supply = self._space.mesh.local, np.zeros_like(self.hydrostatic)
+        # The outside pressure is a jump of the other sign, and a prescribed flux stands for the average.
+        terms = self.face_terms(2 * local.boundary_faces, excess[:, None], outflow[:, None])
+        np.add.at(supply, local.boundary_cells, terms[:, 0])
+        return supply
+
+    def destroy(self) -> None:
+        item: PETSc.Object
+        for item in (self._matrix.mat, *(matrix.mat for matrix in self._padded.values()), *self._vectors):
+            item.destroy()
+
+
+def _contrasts(space: Space, mobility: Floats) -> Floats:
+    """From (faces, 2), zero outside the mesh."""
+    result = np.empty(space.cell_count)
+    largest, least = mobility.max(axis=1), np.where(mobility > 0, mobility, np.inf).min(axis=1)
+    for batch in space.batches:
+        facets = batch.facet_sides // 2
+        result[batch.cells] = largest[facets].max(axis=1) / least[facets].min(axis=1)
+    return result
