@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from parporo.api import tables
 from parporo.api.communicator import Communicator, team_of
-from parporo.api.mesh import Mesh
+from parporo.api.mesh import Mesh, brief
 from parporo.api.values import require_same, taken
 from parporo.case import assign, build_case, read_settings
 from parporo.case.sections import Sections
@@ -21,13 +21,36 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.problem.problem import Problem
 
 Changes = Mapping[str, Any] | Sequence[str]
+# Of a table that repeats, so that a case with a thousand probes prints on one screen.
+SHOWN_ROWS = 6
 
 
 class Case:
-    """What a case file holds, table for table. It never changes, and is tied to no communicator.
+    """A problem to solve: what a case file holds, table for table.
 
     Values may also be NumPy arrays, Pint quantities and Python functions. Keys and plain values are
-    checked at once, and the rest when a `Simulation` is made.
+    checked at once, and the rest when a `Simulation` is made. A case never changes, and is tied to no
+    communicator.
+
+    A clay column, loaded and drained at its top:
+
+    >>> case = Case(
+    ...     mesh=Mesh.box([1, 4], [1, 10]),
+    ...     time={"end": "100 day", "steps": 2},
+    ...     material=Material(young_modulus="10 MPa", poisson_ratio=0.2, mobility=1e-12),
+    ...     boundary=[
+    ...         Boundary(on=["xmin", "xmax", "ymin"], normal_displacement=0),
+    ...         Boundary(on="ymax", normal_stress="-100 kPa", pressure=0),
+    ...     ],
+    ...     probe={"name": "top", "at": [0.5, 10]},
+    ... )
+    >>> case
+    <Case on a cartesian box of 1 by 4 cells, size=[1, 10]
+      time: end='100 day', steps=2
+      material: young_modulus='10 MPa', poisson_ratio=0.2, mobility=1e-12
+      boundary.0: on=['xmin', 'xmax', 'ymin'], normal_displacement=0
+      boundary.1: on='ymax', normal_stress='-100 kPa', pressure=0
+      probe: name='top', at=[0.5, 10]>
     """
 
     def __init__(
@@ -52,16 +75,27 @@ class Case:
 
     @classmethod
     def read(cls, file: tables.FilePath, changes: Changes = (), *, comm: MPI.Comm | None = None) -> Case:
-        """A case file, with `changes` as for `replace`. Each calling rank reads it, or rank 0 of `comm`."""
+        """The case in a file, with `changes` as for `replace`.
+
+        Each calling rank reads it, or else rank 0 of `comm`.
+
+        >>> from pathlib import Path
+        >>> _ = Path("case.toml").write_text("time = {end = 60, steps = 10}")
+        >>> Case.read("case.toml", {"time.steps": 20}).tables["time"]
+        {'end': 60, 'steps': 20}
+        """
         case = cls.__new__(cls)
         case._begin(read_settings(team_of(comm).comm, file), changes)
         return case
 
     def replace(self, changes: Changes) -> Case:
-        """A case with other values under dotted keys, like `--set`: `{"material.0.storage": 0}`.
+        """A new case, with other values under dotted keys, as `--set` gives on the command line.
 
         None removes a key, and setting one drops those that exclude it. Texts such as
         `["time.steps=80"]` serve too. The cases share their mesh, unless that is changed.
+
+        >>> case.replace({"time.steps": 8, "material.0.poisson_ratio": 0.3}).tables["time"]
+        {'end': '100 day', 'steps': 8}
         """
         case = copy(self)
         case._begin({**self._tables, "mesh": self._mesh}, changes)
@@ -69,15 +103,31 @@ class Case:
 
     @property
     def mesh(self) -> Mesh:
+        """The case's mesh, which other cases may share.
+
+        >>> case.mesh.summary()["cells"]
+        4
+        """
         return self._mesh
 
     @property
     def tables(self) -> dict[str, Any]:
-        """A copy of the tables as given, with absolute paths: `Case(**case.tables)` is the same case."""
+        """A copy of the tables as given, with absolute paths: `Case(**case.tables)` is the same case.
+
+        >>> case.tables["probe"]
+        {'name': 'top', 'at': [0.5, 10]}
+        """
         return dict(taken({"mesh": self._mesh if self._mesh._whole else self._mesh._table, **self._tables}))
 
     def __repr__(self) -> str:
-        return f"<Case with {', '.join(['mesh', *self._tables])}>"
+        lines = [f"<Case on {self._mesh._description}"]
+        for name, given in self._tables.items():
+            rows = given if isinstance(given, list) else [given]
+            for number, row in enumerate(rows[:SHOWN_ROWS]):
+                lines.append(f"  {name}{f'.{number}' * isinstance(given, list)}: {brief(row)}")
+            if len(rows) > SHOWN_ROWS:
+                lines.append(f"  and {len(rows) - SHOWN_ROWS:,} more of {name}")
+        return "\n".join(lines) + ">"
 
     def _begin(self, given: Mapping[str, Any], changes: Changes) -> None:
         settings = dict(given)

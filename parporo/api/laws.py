@@ -36,6 +36,10 @@ def check_law(
 
     The report prints as text. It has `growth`, `coercivity` and `monotonicity` in Pa, and `violations`,
     each with its `assumption`, its `reason` and the smallest `strain` that showed it. Not collective.
+
+    >>> report = check_law(lambda strain: 2e7 * strain, dimension=2)
+    >>> round(report.monotonicity), report.violations
+    (20000000, ())
     """
     from parporo.materials import assumptions
 

@@ -20,13 +20,20 @@ from parporo.case.sections import Sections
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import FaceMesh as WholeMesh
 from parporo.mesh.statistics import mesh_totals
+from parporo.spelling import counted, shortened
 
 
 class Mesh:
-    """A mesh, the same on every rank and tied to no communicator.
+    """A mesh: from arrays of points and cells, or else from `Mesh.box` or `Mesh.read`.
 
-    It is generated or read, and partitioned, once for each communicator that uses it. Its methods take
-    `comm` to share that work, and are then collective. Without it, each calling rank makes the whole mesh.
+    It is the same on every rank, and is generated or read, and partitioned, once for each communicator that
+    uses it. Its methods take `comm` to share that work, and are then collective. Without it, each calling
+    rank makes the whole mesh.
+
+    >>> points = [[0, 0], [1, 0], [1, 1], [0, 1], [2, 0.5]]
+    >>> mesh = Mesh(points, [[0, 1, 2, 3], [1, 4, 2]], regions={"tip": [1]}, boundaries={"left": [0, 3]})
+    >>> mesh
+    <Mesh: 2 cells in 2D, regions=['tip'], boundaries=['left', 'xmin', 'ymax', 'ymin']>
     """
 
     def __init__(
@@ -66,7 +73,11 @@ class Mesh:
         seed: int = 0,
         perturbation: float = 0.0,
     ) -> Mesh:
-        """A box with a corner at the origin and sides `xmin` … `zmax`. The arguments are `[mesh]`'s keys."""
+        """A box with a corner at the origin and sides `xmin` … `zmax`. The arguments are `[mesh]`'s keys.
+
+        >>> Mesh.box([8, 4], ["2 km", "1 km"], shape="voronoi")
+        <Mesh: a voronoi box of 8 by 4 cells, size=['2 km', '1 km']>
+        """
         return cls._of(
             {"cells": cells, "size": size, "shape": shape, "seed": seed, "perturbation": perturbation}
         )
@@ -80,22 +91,41 @@ class Mesh:
         glue: bool = True,
         boundary_files: FilePath | Sequence[FilePath] = (),
     ) -> Mesh:
-        """A file of any supported format, read when first used. The arguments are `[mesh]`'s keys."""
+        """The mesh in a file, which is read when first used. The arguments are `[mesh]`'s keys.
+
+        >>> import meshio
+        >>> meshio.Mesh([[0.0, 0, 0], [1, 0, 0], [0, 1, 0]], {"triangle": [[0, 1, 2]]}).write("one.vtu")
+        >>> round(Mesh.read("one.vtu", scale="km").summary()["measure"])
+        500000
+        """
         return cls._of({"file": file, "scale": scale, "glue": glue, "boundary_files": boundary_files or None})
 
     def cell_centres(self, comm: MPI.Comm | None = None) -> NDArray[np.float64]:
-        """(cells, dimension), in the order of `cell_values` and of `Solution.cell_means`."""
+        """The cells' centroids, (cells, dimension), in the order of `cell_values` and of the cell means.
+
+        >>> mesh.cell_centres().round(2).tolist()
+        [[0.5, 0.5], [1.33, 0.5]]
+        """
         mesh = self._loaded(comm).mesh
         return by_cell_number(mesh, mesh.geometry.cell_centres)
 
     def summary(self, comm: MPI.Comm | None = None) -> dict[str, Any]:
-        """The `mesh` entry of summary.json, with the names of the `regions` and `boundaries`."""
+        """The mesh's counts and measures, with the names of its `regions` and `boundaries`.
+
+        >>> summary = mesh.summary()
+        >>> summary["cells"], summary["regions"]
+        (2, ['tip'])
+        """
         mesh = self._loaded(comm).mesh
         names = {"regions": sorted(mesh.local.regions), "boundaries": sorted(mesh.local.boundaries)}
         return mesh_totals(mesh) | names
 
     def check(self, comm: MPI.Comm | None = None) -> str:
-        """What `parporo check` prints of a mesh: its size, groups, repairs and worst cells."""
+        """What `parporo check` prints of a mesh: its size, groups, repairs and worst cells.
+
+        >>> mesh.check().splitlines()[0]
+        'mesh: 2D, 2 cells, 6 faces (5 on the boundary), 5 points'
+        """
         from parporo.api.description import describe_mesh
 
         source = self._loaded(comm)
@@ -103,9 +133,29 @@ class Mesh:
             return describe_mesh(source.mesh, source.cell_labels)
 
     def __repr__(self) -> str:
+        return f"<Mesh: {self._description}>"
+
+    @property
+    def _description(self) -> str:
+        """From what is known without making the mesh or asking another rank."""
         if self._whole:
-            return f"<Mesh of {self._whole.cell_count:,} cells in {self._whole.dimension}D, from arrays>"
-        return f"<Mesh {self._table}>"
+            return _contents(self._whole, self._whole.cell_count)
+        section, parts = self._section, []
+        keys = {
+            key: value
+            for key, value in self._table.items()
+            if key not in ("file", "cells", "shape") and str(value) != str(section.table.keys[key].default)
+        }
+        if "file" in section:
+            parts = [f"the file {section['file']}", brief(keys)]
+            # `mesh` is a cached property, which would communicate if it had not been made.
+            made = [source.mesh for source in self._sources.values() if "mesh" in vars(source)]
+            parts += [_contents(mesh.local, mesh.cells.total) for mesh in made[:1]]
+        elif "cells" in section:
+            shape, counts = section["shape"], " by ".join(map(str, section["cells"]))
+            items = "divisions" if shape == "simplex" else "cells"
+            parts = [f"a {shape} box of {counts} {items}", brief(keys)]
+        return ", ".join(filter(None, parts)) or "no cells or file yet"
 
     def __getstate__(self) -> tuple[dict[str, Any], WholeMesh | None]:
         """Without its partitions, so that a case can be sent to another rank."""
@@ -138,6 +188,27 @@ class Mesh:
             require_same(team.comm, {"mesh": self._digest or self._table})
             self._sources[team] = MeshSource(team.comm, self._section, self._whole)
         return self._sources[team]
+
+
+def brief(table: Mapping[str, Any]) -> str:
+    """`key=value` pairs on one line, with no more of a function than its name or an array than its shape."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, Mapping):
+            return f"{{{brief(value)}}}"
+        if callable(value):
+            return f"<function {getattr(value, '__name__', type(value).__name__).strip('<>')}>"
+        if isinstance(value, np.ndarray):
+            return shortened(value.tolist()) if value.size <= 3 else f"<array {value.shape}>"
+        return " ".join(shortened(value).split())
+
+    return ", ".join(f"{key}={shown(value)}" for key, value in table.items())
+
+
+def _contents(mesh: WholeMesh, cells: int) -> str:
+    groups = {"regions": sorted(mesh.regions), "boundaries": sorted(mesh.boundaries)}
+    named = brief({kind: names for kind, names in groups.items() if names})
+    return ", ".join(filter(None, [f"{counted(cells, 'cell')} in {mesh.dimension}D", named]))
 
 
 def _digest_of(mesh: WholeMesh) -> str:

@@ -16,6 +16,8 @@ from petsc4py import PETSc
 from parporo.activity import activity, warn
 from parporo.api.case import Case
 from parporo.api.communicator import team_of
+from parporo.api.histories import StoredTables
+from parporo.api.keeper import HistoryKeeper
 from parporo.api.recording import ResultFiles, settings_to_save
 from parporo.api.solution import Solution
 from parporo.api.tables import FilePath
@@ -25,6 +27,7 @@ from parporo.output.recorder import Recorder, take_step
 from parporo.output.restart import holds_first_release
 from parporo.output.stopping import Stop
 from parporo.simulation import Analysis as Engine
+from parporo.spelling import counted
 
 
 class _Parts:
@@ -33,6 +36,7 @@ class _Parts:
     def __init__(self, engine: Engine) -> None:
         self.engine: Engine | None = engine
         self.recording: ResultFiles | None = None
+        self.keeper: HistoryKeeper | None = None
 
     def release(self) -> None:
         # Nobody is left to hear of a failure here; `Simulation.close` ends the recording itself.
@@ -41,20 +45,38 @@ class _Parts:
                 self.recording.end()
         if self.engine:
             self.engine.close()
-        self.engine = self.recording = None
+        self.engine = self.recording = self.keeper = None
 
 
 class Simulation:
-    """A case on the ranks of `comm`, by default all. Making it checks the case and solves nothing.
+    """A case being solved, on the ranks of `comm`, by default all.
+
+    Making it checks the case and solves nothing.
 
     Everything is collective, and gives the same on every rank. No file is written unless `record` is
     called. `petsc_options` override the case's `solver.options`, for this simulation alone.
+    `histories` says whether to keep all the tables of `Solution.history` in memory, or none. By default
+    that of the probes is kept.
+
+    With `case` from the example of `Case`:
+
+    >>> simulation = Simulation(case)
+    >>> simulation
+    <Simulation of 4 cells, 88 unknowns on 1 rank, unfinished>
     """
 
     def __init__(
-        self, case: Case, comm: MPI.Comm | None = None, *, petsc_options: str | Sequence[str] = ()
+        self,
+        case: Case,
+        comm: MPI.Comm | None = None,
+        *,
+        petsc_options: str | Sequence[str] = (),
+        histories: bool | None = None,
     ) -> None:
         self._set_up(case, comm, petsc_options, resumes=False)
+        engine = self._engine
+        if engine.problem.probes if histories is None else histories:
+            self._parts.keeper = HistoryKeeper(engine, probes_only=not histories)
 
     @classmethod
     def _to_record(
@@ -91,30 +113,50 @@ class Simulation:
         self._team.hold(self, self._parts.release)
         self._solution: Solution | None = None
         self._finished = self._closed = False
+        self._stored: StoredTables | None = None
 
     def steps(self) -> Iterator[Solution]:
-        """Advance to the end time, yielding after each step. After a `break`, another call goes on."""
+        """Advance to the end time, yielding after each step. After a `break`, another call goes on.
+
+        >>> [solution.time / 86400 for solution in simulation.steps()]
+        [50.0, 100.0]
+        """
         while self._advance():
             yield self.solution
 
     def run(self) -> Solution:
-        """Advance to the end time, or until the recording is stopped, and return the last solution."""
+        """Advance to the end time, or until the recording is stopped, and return the last solution.
+
+        >>> simulation.run().step
+        2
+        """
         while self._advance():
             pass
         return self.solution
 
     @property
     def solution(self) -> Solution:
-        """The current one. At t = 0 there is one only with `initial.solve` or `initial.state`."""
+        """The current solution. At t = 0 there is one only with `initial.solve` or `initial.state`.
+
+        >>> first = next(simulation.steps())
+        >>> simulation.solution is first
+        True
+        """
         engine = self._engine
         state = engine.state
         if self._solution is None or self._solution._state is not state:
-            self._solution = Solution._of(self._team, engine)
+            self._keep()
+            keeper = self._parts.keeper
+            self._solution = Solution._of(self._team, engine, keeper.tables if keeper else self._stored)
         return self._solution
 
     @property
     def finished(self) -> bool:
-        """Whether the end time has been reached. Not collective."""
+        """Whether the end time has been reached. Not collective.
+
+        >>> [simulation.finished for _ in simulation.steps()]
+        [False, True]
+        """
         return self._finished
 
     def record(
@@ -136,6 +178,12 @@ class Simulation:
         overwrite: delete earlier results, rather than move them aside.
         progress: print each step on rank 0.
         stop: ends the steps early, with a checkpoint. The summary's seconds count from its making.
+
+        >>> from pathlib import Path
+        >>> simulation.record("results")
+        >>> _ = simulation.run()
+        >>> Path("results/fields.pvd").exists()
+        True
         """
         engine = self._engine
         if self._parts.recording:
@@ -158,12 +206,19 @@ class Simulation:
             bar=False if self._petsc_may_print else None,
         )
         self._parts.recording = ResultFiles(recorder, self._case)
+        if resume or engine.state.step == 0:  # Otherwise the files lack the steps so far.
+            self._stored, self._parts.keeper, self._solution = StoredTables(folder), None, None
         self._finished = engine.stepper.finished
         if self._finished:
             self._parts.recording.end()
 
     def summary(self) -> dict[str, Any]:
-        """What summary.json holds: counts, errors, probes, boundary forces and flows, and times so far."""
+        """What summary.json holds: counts, errors, probes, boundary forces and flows, and times so far.
+
+        >>> _ = simulation.run()
+        >>> round(simulation.summary()["boundaries"]["ymin"]["force"][1])
+        100000
+        """
         engine, recording = self._engine, self._parts.recording
         if recording and recording.recorder.status in ("finished", "stopped"):
             return dict(recording.recorder.summary)
@@ -171,7 +226,11 @@ class Simulation:
             return engine.summary()
 
     def check(self) -> str:
-        """Make the first step's tests, and describe the materials, laws, unknowns and memory needed."""
+        """Make the first step's tests, and describe the materials, laws, unknowns and memory needed.
+
+        >>> "4 cells, linear" in simulation.check()
+        True
+        """
         from parporo.api.description import describe_simulation
 
         with activity("Checking the data and the laws"):
@@ -180,20 +239,46 @@ class Simulation:
 
     @property
     def snes(self) -> PETSc.SNES:
-        """Newton's method, on all unknowns, scaled. Its own KSP only condenses; `ksp` does the solving."""
+        """Newton's method, on all unknowns, scaled. Its own KSP only condenses; `ksp` does the solving.
+
+        >>> norms = []
+        >>> simulation.snes.setMonitor(lambda snes, iteration, norm: norms.append(norm))
+        >>> _ = simulation.run()
+        >>> norms[-1] < norms[0]
+        True
+        """
         return copy(self._engine.solver.newton.snes)
 
     @property
     def ksp(self) -> PETSc.KSP:
-        """The solver of the condensed system. Its matrices and inner solvers come with the first solve."""
+        """The solver of the condensed system. Its matrices and inner solvers come with the first solve.
+
+        >>> simulation.ksp.setTolerances(max_it=200)
+        >>> simulation.ksp.max_it
+        200
+        """
         # Another reference to the same object, which `close` cannot turn into a null pointer.
         return copy(self._engine.solver.jacobian.linear.ksp)
 
     def close(self) -> None:
-        """End any recording and free the solvers now. Solutions stay usable."""
+        """End any recording and free the solvers now. Solutions stay usable.
+
+        >>> solution = simulation.run()
+        >>> simulation.close()
+        >>> solution.cell_means("pressure").shape
+        (4,)
+        """
         if self._team.comm != MPI.COMM_NULL:
             self._shut(None)
             self._team.sweep()
+
+    def __repr__(self) -> str:
+        engine = self._parts.engine
+        if self._closed or engine is None:
+            return "<Simulation, closed>"
+        size = f"{counted(engine.mesh.cells.total, 'cell')}, {counted(engine.system.space.total, 'unknown')}"
+        progress = "finished" if self._finished else "unfinished"
+        return f"<Simulation of {size} on {counted(engine.comm.size, 'rank')}, {progress}>"
 
     def __enter__(self) -> Simulation:
         return self
@@ -217,6 +302,10 @@ class Simulation:
             raise InputError("this simulation is closed")
         return self._parts.engine
 
+    def _keep(self) -> None:
+        if self._parts.keeper:
+            self._parts.keeper.measure()
+
     def _advance(self) -> bool:
         """Take a step, if there is one to take."""
         engine, recording = self._engine, self._parts.recording
@@ -224,6 +313,7 @@ class Simulation:
             return False
         if recording is None:
             try:
+                self._keep()
                 state = take_step(engine)
             finally:
                 for note in engine.notes[self._first_notes :]:
@@ -235,6 +325,7 @@ class Simulation:
             raise InputError(
                 f"this run has {recording.recorder.status}; a new Simulation goes on with record(resume=True)"
             )
+        self._keep()
         self._solution, self._finished = None, engine.stepper.finished
         if recording and (state is None or self._finished):
             recording.end()

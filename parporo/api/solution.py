@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 import zlib
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,34 +15,59 @@ from numpy.typing import ArrayLike, NDArray
 from parporo.activity import activity
 from parporo.api.case import Case
 from parporo.api.communicator import Communicator, team_of
+from parporo.api.histories import KeptTables, StoredTables, history_until
 from parporo.api.mesh import by_cell_number
+from parporo.api.optional import optional_package
 from parporo.api.recording import saved_case
 from parporo.api.tables import FilePath
+from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.state import State
+from parporo.model.system import System
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.problem.problem import Well
-from parporo.results.fields import NAMES, Fields
+from parporo.results.fields import Fields
+from parporo.results.observables import (
+    INVARIANTS,
+    STRESS_INVARIANTS,
+    Observable,
+    find_observable,
+    observables,
+)
 from parporo.simulation import Analysis as Engine
-from parporo.spelling import nearest
+from parporo.spelling import counted
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
+    from pyvista import UnstructuredGrid
 
 
 class Solution:
-    """The fields at one time, as the method's own polynomials. It outlives its step and its simulation.
+    """The fields at one time, and the histories up to it. It outlives its step and its simulation.
 
-    Values are in SI units. Vectors have the mesh's dimension; tensors are 3 by 3 in plane strain too.
+    Values are in SI units, and tension is positive. Vectors have the mesh's dimension; tensors are 3 by 3
+    in plane strain too. Where a method takes a field, it also takes a component, such as `displacement_y`
+    or `effective_stress_xy`, or an invariant: `volumetric_strain`, `mean_stress`, `mean_effective_stress`
+    or `von_mises`.
+
     Its methods are collective, so call them on every rank, not under `if comm.rank == 0`.
+
+    With `case` from the example of `Case`:
+
+    >>> solution = Simulation(case).run()
+    >>> solution
+    <Solution at t = 100 days, step 2: 4 cells in 2D, degree 1>
     """
 
     _team: Communicator
     _mesh: DistributedMesh
     _state: State
     _fields: Fields
+    _system: System
+    _tables: KeptTables | StoredTables
     _wells: tuple[Well, ...]
 
     def __init__(self) -> None:
@@ -49,9 +75,16 @@ class Solution:
 
     @classmethod
     def read(cls, directory: FilePath, case: Case | None = None, *, comm: MPI.Comm | None = None) -> Solution:
-        """The newest checkpoint of a run on any number of ranks, on this rank alone or on those of `comm`.
+        """The solution at the newest checkpoint in a run's directory, with the histories up to it.
 
+        It is opened on this rank alone, or on those of `comm`, however many wrote it.
         The run's own saved case is used, unless `case` is given; it must be if it had Python functions.
+
+        >>> with Simulation(case) as simulation:
+        ...     simulation.record("run")
+        ...     _ = simulation.run()
+        >>> Solution.read("run").step
+        2
         """
         team, folder = team_of(comm), Path(directory)
         if not on_root(team.comm, lambda: list_checkpoints(folder)):
@@ -70,32 +103,53 @@ class Solution:
             if saved is None:
                 raise InputError(f"the checkpoints in {folder} were removed while it was being opened")
             engine.restore(saved.snapshot)
-        solution = cls._of(team, engine)
+        solution = cls._of(team, engine, StoredTables(folder))
         team.sweep()
         return solution
 
     @property
     def time(self) -> float:
-        """In seconds. Not collective."""
+        """The time, in seconds. Not collective.
+
+        >>> solution.time / 86400
+        100.0
+        """
         return float(self._state.time)
 
     @property
     def step(self) -> int:
-        """How many steps led here. Not collective."""
+        """How many steps led here. Not collective.
+
+        >>> solution.step
+        2
+        """
         return self._state.step
 
-    def field_names(self) -> tuple[str, ...]:
+    def field_names(self, *, derived: bool = False) -> tuple[str, ...]:
+        """The names of the fields, and if `derived` also those of the invariants and components.
+
+        >>> solution.field_names()[:3]
+        ('displacement', 'pressure', 'strain')
+        >>> "von_mises" in solution.field_names(derived=True)
+        True
+        """
         self._team.require_alive()
-        return self._fields.names
+        return tuple(observables(self._fields.names, self._mesh.dimension)) if derived else self._fields.names
 
     def evaluate(self, field: str, points: ArrayLike) -> NDArray[np.float64]:
-        """A field at `points`, (..., dimension), as an array (..., *the field's shape).
+        """A field's values at any points, from the cells' own polynomials.
 
-        Where cells meet it is the mean over them, and outside the mesh NaN. Each rank gets the values at
-        the points that it gave.
+        `points` is (..., dimension), and the result (..., *the field's shape). Where cells meet it is the
+        mean over them, or an invariant of that mean. Outside the mesh it is NaN. Each rank gets the values
+        at the points that it gave.
+
+        >>> round(solution.evaluate("total_stress_yy", [0.5, 4]))
+        -100000
+        >>> solution.evaluate("strain", [[0.5, 1], [0.5, 9]]).shape
+        (2, 3, 3)
         """
         comm, dimension = self._team.comm, self._mesh.dimension
-        self._require_field(field)
+        [wanted] = self._find(field)
         with collective(comm):
             given = _points(points, dimension)
         rows, mine = given.reshape(-1, dimension), slice(None)
@@ -103,13 +157,72 @@ class Solution:
             parts = comm.allgather(rows)
             first = sum(map(len, parts[: comm.rank]))
             rows, mine = np.concatenate(parts), slice(first, first + len(rows))
-        values = self._fields.at(field, rows)[mine]
+        values = wanted.of(self._fields.at(wanted.field, rows)[mine])
         return values.reshape(given.shape[:-1] + values.shape[1:])[()]
 
     def cell_means(self, field: str) -> NDArray[np.float64]:
-        """(cells, *the field's shape), in the order of `Mesh.cell_centres`, on every rank."""
-        self._require_field(field)
-        return by_cell_number(self._mesh, self._fields.means(field))
+        """A field's mean over each cell, in the order of `Mesh.cell_centres`.
+
+        It is (cells, *the field's shape), on every rank. `von_mises` is that of the cell's mean stress.
+        Where the stress varies within the cell, that is less than the mean of the von Mises stress.
+
+        >>> solution.cell_means("total_stress_yy").round()
+        array([-100000., -100000., -100000., -100000.])
+        """
+        [wanted] = self._find(field)
+        return by_cell_number(self._mesh, wanted.of(self._fields.means(wanted.field)))
+
+    def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
+        """A table of results at every step up to this one, as an array for each column.
+
+        The tables are `probes`, `boundaries`, `balance` and `line-NAME`, with the columns of the CSV files of
+        those names. A column is (times,), or for a line (times, points).
+
+        A recorded run has them in its directory. Another keeps `probes` in memory, and the rest too if its
+        `Simulation` has `histories=True`.
+
+        >>> probes = solution.history("probes")
+        >>> list(probes)
+        ['step', 'time', 'displacement_x[top]', 'displacement_y[top]', 'pressure[top]']
+        >>> everything = Simulation(case, histories=True).run()
+        >>> everything.history("boundaries")["force_y[ymin]"].round()
+        array([100000., 100000.])
+        """
+        self._require_same("histories", table)
+        return on_root(self._team.comm, lambda: history_until(self._tables, str(table), self.step))
+
+    def history_frame(self, table: str = "probes") -> DataFrame:
+        """`history` as a pandas frame, with the rows of the CSV file. It needs pandas.
+
+        >>> solution.history_frame("probes").set_index("time").shape
+        (2, 4)
+        """
+        columns = {name: column.ravel() for name, column in self.history(table).items()}
+        return optional_package("pandas", "history_frame", self._team.comm).DataFrame(columns)
+
+    def to_pyvista(self, *fields: str, subdivisions: int = 0) -> UnstructuredGrid:
+        """The mesh as a PyVista grid, with the named fields, by default all and the invariants.
+
+        It needs pyvista. Every rank gets the whole grid, laid out as in the field files: each cell has points
+        of its own, vectors have 3 components, and tensors 6: xx, yy, zz, xy, yz, xz. The cells are in the
+        order of `cell_means`, with the arrays `cell` and `material`.
+
+        subdivisions: how many more points to put on each edge, to show the higher degrees. The array `cell`
+            then says which cell each piece is of.
+
+        >>> grid = solution.to_pyvista()
+        >>> grid.n_cells, grid["von_mises"].shape
+        (4, (16,))
+        """
+        from parporo.api.unstructured import pyvista_grid
+
+        self._require_same("grids", (*fields, subdivisions))
+        subdivisions = SCHEMA["output"].keys["subdivisions"].kind.read("subdivisions", subdivisions)
+        if not fields:
+            unknown = STRESS_INVARIANTS if self._lacks_stress_zz else ()
+            fields = (*self._fields.names, *(name for name in INVARIANTS if name not in unknown))
+        wanted = dict(zip(fields, self._find(*fields), strict=True))
+        return pyvista_grid(self._system.space, self._fields, wanted, subdivisions)
 
     def plot(
         self,
@@ -121,21 +234,25 @@ class Solution:
     ) -> Figure:
         """A matplotlib figure of the named fields, by default the pressure and the displacement.
 
-        A suffix picks a component, as in `displacement_z` or `total_stress_xx`. A flat grid, such as a
-        reservoir, is shown as a map and a vertical section, and so is any 3D mesh that is given one of the
-        last three arguments. Another 3D mesh is cut along a plane.
+        A vector or tensor is shown by its norm. A flat grid, such as a reservoir, is shown as a map and a
+        vertical section, and so is any 3D mesh that is given one of the last three arguments. Another 3D
+        mesh is cut along a plane.
 
         slice: that plane, such as `"y=0.5"`, for any 3D mesh; by default the middle one of constant y.
         layer: of a corner-point grid, from 1, to map in place of the top.
         section: `"x=5000"`, `"y=5000"`, `"I=12"`, `"J=30"`, or wells and points in turn, such as
             `"well.0 5200,8300"`. By default it runs through the wells.
         exaggeration: of the section's vertical scale; by default a round number that suits it.
+
+        >>> figure = solution.plot("pressure")
+        >>> figure.axes[0].get_title()
+        'pressure (kPa)'
         """
         from parporo.plotting.fields import draw_fields
         from parporo.plotting.plan import Plan
         from parporo.plotting.reservoir import draw_reservoir
 
-        self._team.require_alive()
+        self._find(*fields)
         view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
         given = next((name for name, value in view.items() if value is not None), None)
         if given and self._mesh.dimension == 2:
@@ -152,10 +269,16 @@ class Solution:
         return draw_fields(self._fields, self._mesh, self.time, fields, slice)
 
     def __repr__(self) -> str:
-        return f"<Solution at t = {self.time:.6g}, step {self.step}>"
+        from parporo.plotting.figures import describe_time
+
+        mesh = f"{counted(self._mesh.cells.total, 'cell')} in {self._mesh.dimension}D"
+        when = f"{describe_time(self.time)}, step {self.step}"
+        return f"<Solution at {when}: {mesh}, degree {self._system.space.degree}>"
 
     @classmethod
-    def _of(cls, team: Communicator, engine: Engine) -> Solution:
+    def _of(
+        cls, team: Communicator, engine: Engine, tables: KeptTables | StoredTables | None = None
+    ) -> Solution:
         if not engine.state.solved:
             raise InputError(
                 "there are no fields at t = 0 unless the case has initial.solve or initial.state"
@@ -163,15 +286,29 @@ class Solution:
         solution = cls.__new__(cls)
         solution._team, solution._mesh, solution._wells = team, engine.mesh, engine.problem.wells
         solution._state, solution._fields = engine.state, engine.fields()
+        solution._system, solution._tables = engine.system, tables or KeptTables()
         return solution
 
-    def _require_field(self, field: str) -> None:
+    @cached_property
+    def _lacks_stress_zz(self) -> bool:
+        return not all(material.law.whole_stress for material in self._system.problem.materials)
+
+    def _require_same(self, what: str, mine: object) -> None:
         self._team.require_alive()
-        comm = self._team.comm
-        if len(set(asked := comm.allgather(str(field)))) > 1:
-            raise InputError(f"the ranks ask for different fields at once: {', '.join(sorted(set(asked)))}")
-        if field not in NAMES and field not in self._fields.names:
-            raise InputError(f"there is no field {field!r}{nearest(str(field), self._fields.names)}")
+        if len(asked := set(self._team.comm.allgather(str(mine)))) > 1:
+            raise InputError(f"the ranks ask for different {what} at once: {', '.join(sorted(asked))}")
+
+    def _find(self, *fields: str) -> list[Observable]:
+        names = list(map(str, fields))
+        self._require_same("fields", " ".join(names))
+        for name in names:
+            if name in STRESS_INVARIANTS and self._lacks_stress_zz:
+                warnings.warn(
+                    f"{name} takes the effective stress along z as 0 where the law leaves it unknown, as a "
+                    "Python function or a 3 by 3 stiffness does in 2D; give a 6 by 6 one, or solve in 3D",
+                    stacklevel=3,
+                )
+        return [find_observable(name, self._fields, self._mesh.dimension) for name in names]
 
 
 def _points(points: ArrayLike, dimension: int) -> NDArray[np.float64]:

@@ -60,7 +60,11 @@ class Bedding(TypedDict, total=False):
 
 
 class Material(TypedDict, total=False):
-    """A `[[material]]` table, as a dictionary. `law` may be a function from the strain to the stress."""
+    """A `[[material]]` table, as a dictionary. `law` may be a function from the strain to the stress.
+
+    >>> Material(region="clay", young_modulus="10 MPa", poisson_ratio=0.2)
+    {'region': 'clay', 'young_modulus': '10 MPa', 'poisson_ratio': 0.2}
+    """
 
     region: Names
     where: Value
@@ -105,7 +109,11 @@ class Leakage(TypedDict, total=False):
 
 
 class Boundary(TypedDict, total=False):
-    """A `[[boundary]]` table, as a dictionary: conditions on the faces that are in `on` and meet `where`."""
+    """A `[[boundary]]` table, as a dictionary: conditions on the faces that are in `on` and meet `where`.
+
+    >>> Boundary(on="ymax", normal_stress="-100 kPa", pressure=0)
+    {'on': 'ymax', 'normal_stress': '-100 kPa', 'pressure': 0}
+    """
 
     on: Names
     where: Value

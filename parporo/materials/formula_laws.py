@@ -79,6 +79,7 @@ class FormulaLaw(Law):
         self.key, self.dimension = key, dimension
         self._strain = strain_variables(dimension)
         self._stress, self._outputs, self.fields = list(stress), dict(outputs), tuple(outputs)
+        self.whole_stress = dimension == 3 or lateral is not None
         self._lateral = [] if dimension == 3 else [ZERO if lateral is None else lateral]
         columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
         self._tangent = [column[row] for row in range(len(stress)) for column in columns]

@@ -53,10 +53,15 @@ class SampledLaw(ABC):
 
 
 class Law(ABC):
-    """variables: how many numbers its history has at a point. fields: its own results, such as `damage`."""
+    """A law of a material, for any site.
+
+    variables: how many numbers its history has at a point. fields: its own results, such as `damage`.
+    whole_stress: false if it leaves σ_zz unknown in 2D, and gives zero for it.
+    """
 
     linear: bool
     variables = 0
+    whole_stress = True
     fields: tuple[str, ...] = ()
 
     @abstractmethod

@@ -20,6 +20,7 @@ from parporo.output.files import set_aside, write_at, write_whole, writing
 from parporo.output.names import csv_row, distinct
 from parporo.parallel.collective import collective
 from parporo.results.balance import MassBalance
+from parporo.results.observables import components
 from parporo.simulation import Analysis
 from parporo.spelling import describe_point
 
@@ -123,13 +124,13 @@ def _have_same_titles(*headings: bytes) -> bool:
 class Histories:
     """Building it, `open` and `measure` are collective. The rest does not communicate; rank 0 writes.
 
-    names: those of its files.
+    names: those of its files. With `probes_only` it measures nothing else.
     """
 
-    def __init__(self, simulation: Analysis) -> None:
-        self._simulation = simulation
+    def __init__(self, simulation: Analysis, probes_only: bool = False) -> None:
+        self._simulation, self._probes_only = simulation, probes_only
         self._tables: dict[str, HistoryFile] = {}
-        lines = simulation.problem.lines
+        lines = () if probes_only else simulation.problem.lines
         stems = distinct((line.name[:LONGEST_NAME] for line in lines), r"[^\w-]", str.casefold)
         ends = np.cumsum([line.points for line in lines], dtype=int).tolist()
         self._lines = {
@@ -152,7 +153,7 @@ class Histories:
                     ends = " to ".join(map(describe_point, (line.start, line.end)))
                     raise InputError(f"{line.key}: the line from {ends} is outside the mesh")
 
-    def _places(self, name: str) -> Floats | None:
+    def places(self, name: str) -> Floats | None:
         """The distance and coordinates of a line's samples."""
         if name not in self._lines:
             return None
@@ -174,23 +175,27 @@ class Histories:
             if note not in simulation.notes:
                 simulation.notes.append(note)
 
-    def open(self, directory: Path, last_step: int, say: Callable[[str], None]) -> None:
-        """Begin the tables, or go on from their rows up to `last_step`."""
+    def columns(self) -> dict[str, list[str]]:
+        """Each table's titles, after the step and the time. Collective."""
         simulation = self._simulation
         boundaries = simulation.balances.boundaries(simulation.state)
         axes = "xyz"[: simulation.mesh.dimension]
-        sample = [*(f"displacement_{axis}" for axis in axes), "pressure"]
+        sample = [*components("displacement", len(axes)), "pressure"]
         totals = [*(f"{kind}_{axis}" for kind in ("force", "reaction") for axis in axes), "outflow"]
         # A user's name never starts a cell, so no spreadsheet takes it for a formula.
-        columns = {
+        return {
             "probes.csv": [f"{what}[{probe.name}]" for probe in simulation.problem.probes for what in sample],
             "boundaries.csv": [f"{what}[{name}]" for name in boundaries for what in totals],
             "balance.csv": [field.name for field in fields(MassBalance)],
         } | {name: ["distance", *axes, *sample] for name in self._lines}
+
+    def open(self, directory: Path, last_step: int, say: Callable[[str], None]) -> None:
+        """Begin the tables, or go on from their rows up to `last_step`."""
+        simulation, columns = self._simulation, self.columns()
         with collective(simulation.comm):
             for name, titles in columns.items():
                 if titles and simulation.comm.rank == 0:
-                    places, keep_open = self._places(name), len(self._tables) < KEPT_OPEN
+                    places, keep_open = self.places(name), len(self._tables) < KEPT_OPEN
                     self._tables[name] = HistoryFile(
                         directory / name, titles, last_step, say, places, keep_open
                     )
@@ -199,14 +204,14 @@ class Histories:
     def measure(self, state: State) -> dict[str, Floats]:
         """Each table's new values, as (rows, columns)."""
         simulation = self._simulation
-        mass = simulation.balances.mass(state)
-        boundaries = simulation.balances.boundaries(state).values()
         probes = simulation.probes().values()
-        single = {
-            "probes.csv": [x for probe in probes for x in (*probe["displacement"], probe["pressure"])],
-            "boundaries.csv": [x for side in boundaries for x in (*side.force, *side.reaction, side.outflow)],
-            "balance.csv": list(vars(mass).values()),
-        }
+        single = {"probes.csv": [x for probe in probes for x in (*probe["displacement"], probe["pressure"])]}
+        if not self._probes_only:
+            sides = simulation.balances.boundaries(state).values()
+            single["boundaries.csv"] = [
+                x for side in sides for x in (*side.force, *side.reaction, side.outflow)
+            ]
+            single["balance.csv"] = list(vars(simulation.balances.mass(state)).values())
         rows = {name: np.array([row], dtype=float) for name, row in single.items()}
         if self._lines:
             samples = simulation.sample(self._sampler)

@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parporo.activity import activity
 from parporo.arrays import Floats
-from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.plotting.figures import describe_time, literal, new_figure, require_matplotlib, unit_for
 from parporo.plotting.section import PlaneCut
 from parporo.results.fields import Fields
-from parporo.spelling import nearest
+from parporo.results.observables import Observable, find_observable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,18 +31,18 @@ BANDS = 33  # Odd, so that zero is in the middle of one.
 def draw_fields(
     fields: Fields, mesh: DistributedMesh, time: float, wanted: Sequence[str], plane: str | None
 ) -> Figure:
-    """`wanted` are fields, shown by their norm, or components such as `strain_xy`. Collective."""
+    """`wanted` are fields, shown by their norm, or their components or invariants. Collective."""
     chosen = choose_fields(fields, mesh, wanted)
     section = PlaneCut(mesh, plane)
     width, height = section.high - section.low
     shape = float(np.clip(height / width, FLATTEST, TALLEST))
     columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
-    names = list(dict.fromkeys(field for _, field, _ in chosen))
+    names = list(dict.fromkeys(item.field for _, item in chosen))
     sampled = fields.each_at(names, section.pixels(columns, rows))
 
     figure, panels = _layout(len(chosen), shape)
-    for axes, (name, field, component) in zip(panels, chosen, strict=True):
-        label, values = scalars_of(name, field, sampled[field][:, *component])
+    for axes, (name, item) in zip(panels, chosen, strict=True):
+        label, values = scalars_of(name, item.field, item.of(sampled[item.field]))
         _draw(axes, section, values.reshape(rows, columns), shape)
         axes.set_title(label, fontsize="medium")
     figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
@@ -53,20 +51,16 @@ def draw_fields(
 
 def choose_fields(
     fields: Fields, mesh: DistributedMesh, wanted: Sequence[str]
-) -> list[tuple[str, str, tuple[int, ...]]]:
-    """Each wanted name, or else each default, with its field and component. Collective."""
+) -> list[tuple[str, Observable]]:
+    """Each wanted name, or else each default, with what it stands for. Collective."""
     with collective(mesh.comm):
         require_matplotlib()
     with activity("Evaluating the fields"):
-        choices = _choices(fields)
-    wanted = wanted or _default(fields.names, mesh.dimension)
-    for name in wanted:
-        if name not in choices:
-            hint = nearest(str(name), choices)
-            raise InputError(
-                f"there is no field {name!r}{hint if 'mean' in hint else nearest(str(name), fields.names)}"
-            )
-    return [(name, *choices[name]) for name in wanted]
+        wanted = wanted or _default(fields.names, mesh.dimension)
+        chosen = [(name, find_observable(name, fields, mesh.dimension)) for name in wanted]
+        for _, item in chosen:
+            fields.coefficients(item.field)  # They are kept, so the wait falls under this title.
+    return chosen
 
 
 def scalars_of(name: str, field: str, values: Floats) -> tuple[str, Floats]:
@@ -89,16 +83,6 @@ def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
     colours = "RdBu_r" if signed else "YlGnBu" if high >= -low else "YlGnBu_r"
     norm = Normalize(-size, size) if signed else Normalize(low, high)
     return {"cmap": colormaps[colours].resampled(BANDS), "norm": norm}, (low, high)
-
-
-def _choices(fields: Fields) -> dict[str, tuple[str, tuple[int, ...]]]:
-    choices: dict[str, tuple[str, tuple[int, ...]]] = {}
-    for field in fields.names:
-        choices[field] = field, ()
-        for component in product(*map(range, fields.coefficients(field).shape[1:-1])):
-            if component:
-                choices[f"{field}_{''.join('xyz'[axis] for axis in component)}"] = field, component
-    return choices
 
 
 def _default(names: Sequence[str], dimension: int) -> list[str]:

@@ -56,10 +56,10 @@ def draw_reservoir(
     line = route.between(curtain.start, curtain.start + curtain.high[0])
     frame = _frame([surface.polygons.reshape(-1, 2), line, *(well.path[:, :2] for well in marks)])
     figure, panels = _layout(len(chosen), frame, curtain, stretch)
-    for (above, beside), (name, field, component) in zip(panels, chosen, strict=True):
-        means = fields.means(field)[:, *component]
+    for (above, beside), (name, item) in zip(panels, chosen, strict=True):
+        means = item.of(fields.means(item.field))
         shown = np.concatenate([gathered(mesh, means[view.cells]) for view in (surface, curtain)])
-        label, values = scalars_of(name, field, shown)
+        label, values = scalars_of(name, item.field, shown)
         colours, limits = colour_scale(values)
         _draw_map(above, surface, values[: len(surface.polygons)], colours, frame)
         _draw_route(above, line)

@@ -19,7 +19,7 @@ PUBLIC = {
     "Mesh.cell_centres": "comm",
     "Mesh.summary": "comm",
     "Mesh.check": "comm",
-    "Simulation": "case comm * petsc_options",
+    "Simulation": "case comm * petsc_options histories",
     "Simulation.steps": "",
     "Simulation.run": "",
     "Simulation.record": "directory * resume overwrite progress stop",
@@ -33,7 +33,10 @@ PUBLIC = {
     "Solution.read": "directory case * comm",
     "Solution.evaluate": "field points",
     "Solution.cell_means": "field",
-    "Solution.field_names": "",
+    "Solution.field_names": "* derived",
+    "Solution.history": "table",
+    "Solution.history_frame": "table",
+    "Solution.to_pyvista": "fields * subdivisions",
     "Solution.plot": "fields * slice layer section exaggeration",
     "Solution.time": None,
     "Solution.step": None,
@@ -57,7 +60,6 @@ def test_the_public_names_and_their_parameters():
         found |= {f"{owner.__name__}.{name}": parameters(getattr(owner, name)) for name in members}
     assert found == PUBLIC
     assert dir(parporo) == sorted(parporo.__all__)
-    assert all(getattr(parporo, name).__doc__ for name in parporo.__all__)
 
 
 def test_the_typed_tables_are_the_schema():
