@@ -16,11 +16,11 @@ DEFAULT_CASE = EXAMPLES / "hencky.toml"
 # A command is the function of its name in the module of its name.
 COMMANDS = {
     "run": "solve a case; the word `run` may be left out",
-    "check": "validate and describe a case, solving nothing",
+    "check": "look for mistakes in a case or a mesh, and describe it, without solving",
     "converge": "solve on finer and finer meshes or steps, and report errors and orders",
-    "convert": "repair a mesh once, and store it for any number of ranks to read in slices",
+    "convert": "repair a large mesh once, and store it in a file that all ranks read in parallel",
     "plot": "draw the fields, histories, convergence or scaling that a directory holds",
-    "example": "list the examples, or copy one out",
+    "example": "list the examples, or copy one to work on",
     "doctor": "report on the installation, and how to mend it",
 }
 _PETSC_NOTE = "Options with one dash, such as -snes_monitor or -ksp_rtol 1e-6, go to PETSc."
@@ -61,56 +61,46 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
     )
     add = parser.add_argument
     if command in ("run", "check", "converge"):
-        add(
-            "case",
-            nargs="?",
-            type=Path,
-            default=DEFAULT_CASE,
-            metavar="CASE.toml",
-            help="default: the paper's",
-        )
-        add("--set", action="append", default=[], metavar="KEY=VALUE", help="change a key: time.steps=80")
-        add("--output", type=Path, metavar="DIR", help="the directory for results")
+        about = "the case file (default: the paper's case)"
+        add("case", nargs="?", type=Path, default=DEFAULT_CASE, metavar="CASE.toml", help=about)
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="set a key, as in time.steps=80")
+        add("--output", type=Path, metavar="DIR", help="the folder for results, in place of output.directory")
     if command == "run":
         add("--resume", action="store_true", help="go on from the newest checkpoint, if there is one")
         add("--overwrite", action="store_true", help="delete earlier results, rather than move them aside")
-        add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop by then: 2h, 1:50:00")
+        add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop within this time")
         add("--version", action=_Version, nargs=0, help="print the version")
     if command == "converge":
-        add("--levels", type=int, metavar="N", help="how many runs, each twice as fine (3)")
+        add("--levels", type=int, metavar="N", help="how many runs, each twice as fine (default: 3)")
         add("--meshes", nargs="+", type=Path, metavar="FILE", help="mesh files to run on, coarsest first")
         only = parser.add_mutually_exclusive_group().add_argument
         only("--time-only", action="store_true", help="keep the mesh, and halve the steps")
-        only("--space-only", action="store_true", help="keep the steps")
+        only("--space-only", action="store_true", help="keep the steps, and refine the mesh")
     if command == "convert":
         add("mesh", type=Path, metavar="MESH", help="a mesh file of any supported format")
         add("out", type=Path, metavar="OUT", help="the HDF5 file to write")
-        add("--scale", default="1", help="the file's unit of length: metres, or a unit such as ft")
-        add("--no-glue", action="store_true", help="keep non-matching interfaces as slits")
-        add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help="boundary meshes")
+        add("--scale", default="1", help="the file's unit of length, as a number of metres or a name like ft")
+        add("--no-glue", action="store_true", help="leave a slit where cells touch but their faces differ")
+        about = "meshes of parts of the boundary, which give those parts their names"
+        add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help=about)
         add("--overwrite", action="store_true", help="replace OUT if it exists")
     if command == "plot":
-        add(
-            "directory",
-            type=Path,
-            metavar="DIR",
-            help="the results of a run, of converge or of a scaling study",
-        )
-        add("--fields", nargs="+", default=[], metavar="NAME", help="such as pressure total_stress_xx damage")
-        add("--slice", metavar="PLANE", help="draw one plane of a 3D mesh: z=-1120 (the middle of y)")
-        add("--layer", type=int, metavar="K", help="the layer of a reservoir grid to map, from 1 (the top)")
+        add("directory", type=Path, metavar="DIR", help="the results of a run, converge or a scaling study")
+        add("--fields", nargs="+", default=[], metavar="NAME", help="the fields or components to draw")
+        add("--slice", metavar="PLANE", help="a plane of a 3D mesh, such as z=-1120 (default: mid-y)")
+        add("--layer", type=int, metavar="K", help="the layer of a corner-point grid to map; 1 is the top")
         add(
             "--section",
             metavar="LINE",
-            help="where to cut a reservoir: x=5000, I=12, or 'well.0 5200,8300' (through the wells)",
+            help="where to cut a reservoir: x=5000, I=12 or 'well.0 5200,8300' (default: through the wells)",
         )
-        add("--exaggeration", type=float, metavar="N", help="of the section's vertical scale (to suit)")
-        add("--output", type=Path, metavar="DIR", help="where to write the pictures (DIR/plots)")
-        add("--format", choices=("png", "svg", "pdf"), default="png", help="of the pictures (png)")
+        add("--exaggeration", type=float, metavar="N", help="stretch the section's vertical scale N times")
+        add("--output", type=Path, metavar="DIR", help="where to write the pictures (default: DIR/plots)")
+        add("--format", choices=("png", "svg", "pdf"), default="png", help="the file type (default: png)")
         add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")
     if command == "example":
         add("name", nargs="?", metavar="NAME", help="the example to copy; without it, list them")
-        add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (here)")
+        add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (default: here)")
     return parser
 
 

@@ -2,11 +2,11 @@
 
 On every page, Python must compile, TOML must fit the schema, parporo's command lines must parse, and links
 must lead somewhere. A page that holds the line `<!-- tested -->` is also run: its `sh` and `python` blocks
-in order, in a folder that starts as a copy of docs/PAGE/ if there is one. Neighbouring blocks of one
-language share a process. A comment on the line before a block changes that:
+in order and as typed, in a folder that has the checkout's docs/ and scripts/, with no `parporo` on PATH.
+Neighbouring blocks of one language share a process. A comment on the line before a block changes that:
 
     <!-- skip -->          do not run it: it installs, submits, or is slow
-    <!-- needs: gmsh -->   run it only if that program is on PATH
+    <!-- needs: gmsh -->   run this `sh` block only if that program is on PATH
     <!-- file: a.toml -->  save it under that name
     <!-- prints -->        each of its lines must be in the output of the blocks before it
 """
