@@ -68,7 +68,7 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
     if command == "run":
         add("--resume", action="store_true", help="go on from the newest checkpoint, if there is one")
         add("--overwrite", action="store_true", help="delete earlier results, rather than move them aside")
-        add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop within this time")
+        add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop by then: 2h, 1:50:00")
         add("--version", action=_Version, nargs=0, help="print the version")
     if command == "converge":
         add("--levels", type=int, metavar="N", help="how many runs, each twice as fine (default: 3)")
@@ -86,7 +86,7 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--overwrite", action="store_true", help="replace OUT if it exists")
     if command == "plot":
         add("directory", type=Path, metavar="DIR", help="the results of a run, converge or a scaling study")
-        add("--fields", nargs="+", default=[], metavar="NAME", help="the fields or components to draw")
+        add("--fields", nargs="+", default=[], metavar="NAME", help="what to draw: pressure total_stress_xx")
         add("--slice", metavar="PLANE", help="a plane of a 3D mesh, such as z=-1120 (default: mid-y)")
         add("--layer", type=int, metavar="K", help="the layer of a corner-point grid to map; 1 is the top")
         add(
