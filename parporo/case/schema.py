@@ -108,7 +108,7 @@ _TIME = {
     "times": Key(_TIMES, "The times at which steps end, up to `end`.", excludes=("tolerance",)),
     "tolerance": Key(Number("", "positive", 1), "Makes steps adaptive, with this relative error in each."),
     "max_step": Key(Number("s", "positive"), "The longest step allowed. A longer one is divided."),
-    "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "Of order 1, 2 and 3 in time.", "euler"),
+    "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "The time scheme, of order 1, 2 or 3.", "euler"),
 }
 _BEDDING = {
     "dip": Key(Datum("rad", varies=("x",)), "The beds' angle below the horizontal.", required=True),
@@ -137,7 +137,9 @@ _MATERIAL = {
     "mobility": Key(
         Datum("m^2/(Pa*s)", "tensor", ("x",)), "Permeability over viscosity, κ.", excludes=("permeability",)
     ),
-    "permeability": Key(Datum("m^2", "tensor", ("x",)), "Intrinsic, so it needs `fluid.viscosity`."),
+    "permeability": Key(
+        Datum("m^2", "tensor", ("x",)), "The intrinsic permeability. Needs `fluid.viscosity`."
+    ),
     "axes": Key(
         Inline(Table(_BEDDING), Choice("xyz", "grid")),
         "The [directions](physics.md#axes-and-net-to-gross) in which the material's tensors are given. If "
@@ -199,7 +201,7 @@ _BOUNDARY = {
 _INITIAL = {
     "fluid_content": Key(
         Datum("", varies=("x",)),
-        "C₀p + α div u; 0 is unloaded.",
+        "The fluid content C₀p + α div u; 0 is an unloaded body.",
         0.0,
         excludes=("state", "pressure", "stress"),
     ),
@@ -207,7 +209,7 @@ _INITIAL = {
         Choice("equilibrium", "steady"),
         "Starts with the loads at t = 0 already carried, and the fluid at rest or in steady seepage.",
     ),
-    "pressure": Key(Datum("Pa", varies=("x",)), "The pore pressure of `state`; hydrostatic if absent."),
+    "pressure": Key(Datum("Pa", varies=("x",)), "The equilibrium's pore pressure; hydrostatic if absent."),
     "stress": Key(Datum("Pa", "tensor", ("x",)), "The total stress of `state`; geostatic if absent."),
     "solve": Key(Boolean(), "Computes and writes the undrained response at t = 0.", False),
 }
@@ -217,7 +219,7 @@ _EXACT = {
 }
 _PROBE = {
     "name": Key(Name(), "The probe's name in the results. It must be unique.", required=True),
-    "at": Key(_POINT, "The position. Where cells meet, their mean is reported.", required=True),
+    "at": Key(_POINT, "The position. Where cells meet, it takes their mean.", required=True),
 }
 _LINE = {
     "name": Key(Name(), "The name of the line and its file. It must be unique.", required=True),
@@ -240,7 +242,8 @@ _OUTPUT = {
     "format": Key(Choice("vtu", "vtkhdf"), "The format of the field files, for ParaView.", "vtu"),
     "subdivisions": Key(Integer(0, 8), "Divides cells in field files, to show more detail.", 0),
     "checkpoint_every": Key(
-        Integer(0), "Steps between checkpoints; if absent, ten minutes. Unless it is 0, the end gets one too."
+        Integer(0),
+        "Steps between checkpoints. If absent, one is written every ten minutes. 0 omits even the last.",
     ),
 }
 
