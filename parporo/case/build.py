@@ -163,9 +163,9 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
 
 def _well(section: Section, data: DataReader) -> problem.Well:
     if "at" in section:
-        if "share" in section:
-            raise section.error("share", "divides the rate along a `path`, but this well is a point")
-        return problem.Well(section.key, (data.point(section, "at"),), data.field(section, "rate"))
+        return problem.Well(
+            section.key, (data.point(section, "at"),), data.field(section, "rate"), section["share"]
+        )
     if "path" not in section:
         raise InputError(f"{section.key}: needs `at` or `path`")
     path = tuple(

@@ -166,7 +166,7 @@ _WELL = {
     "path": Key(ListOf(_POINT, "a list of points"), "The points of a well that is a line, in order."),
     "share": Key(
         Choice("length", "permeability"),
-        "How the rate is spread along a path: by length, or by length times the mobility across it.",
+        "How the well's cells share its rate: by length, or by length times the mobility across the well.",
         "length",
     ),
     "rate": Key(

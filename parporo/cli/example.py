@@ -37,5 +37,6 @@ def example(arguments: Namespace) -> int:
         for target, content in copies.items():
             target.write_bytes(content)
             print(f"wrote {target}")
-    print(f"Run it with: mpiexec -n 2 python -m parporo {shlex.quote(str(next(iter(copies))))}")
+    case = shlex.quote(str(next(iter(copies))))
+    print(f"Run it with: scripts/run -n 2 {case}\nor, if installed: mpiexec -n 2 python -m parporo {case}")
     return 0

@@ -14,6 +14,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.solvers.levels import Levels
+from parporo.solvers.outer_iteration import minimize_residual
 from parporo.terms.term import CellTangent
 
 
@@ -122,6 +123,9 @@ class Jacobian:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
         if (self._pending or self._solver_weight != self.weight) and not self._update():
             return None
+        if self._system.supports.oblique and not self.levels.lost:
+            # The matrices take a curved wall's reaction along another normal than the equations do.
+            return minimize_residual(self._space, residual, target, self._search, self._space.size)
         if not self.levels.lost:
             return self._solve_with_matrix(residual, target)
         step = self.levels.solve(residual, target, self.factors, self._solve_with_matrix, self._apply_apart)
@@ -130,6 +134,10 @@ class Jacobian:
             means = self._space.split(step).pressure[:, 0]
             means -= sealed.uniform(sealed.totals(means * scales), sealed.floating) / scales
         return step
+
+    def _search(self, residual: Floats, goal: float) -> tuple[Floats, Floats] | None:
+        step = self._solve_with_matrix(residual, goal)
+        return None if step is None else (step, self.apply(step))
 
     def _apply_apart(self, vector: Floats, levels: Floats) -> Floats:
         """`apply` to a vector plus (cells,) constant pressures in Pa, with the flow from differences."""

@@ -11,14 +11,12 @@ from mpi4py import MPI
 from parporo.arrays import Booleans, Floats
 from parporo.model.pockets import Pockets
 from parporo.model.system import System
+from parporo.solvers.outer_iteration import minimize_residual
 
 # A pocket whose inner flow is this many times what resists its level has too few digits left in the matrix.
 LOST = 1e11
 # The matrix gives such a pocket this share of its inner flow as storage, which outweighs the round-off.
 SPRING = 1e-13
-# What each step of the outer iteration asks of the linear solver, and the most that the iteration gains.
-INNER_GAIN, OUTER_GAIN = 1e-4, 1e-8
-MOST_DIRECTIONS = 40
 
 
 class Levels:
@@ -71,7 +69,7 @@ class Levels:
         inverse: Callable[[Floats, float], Floats | None],
         image: Callable[[Floats, Floats], Floats],
     ) -> Floats | None:
-        """Solve with lost pockets, by conjugate residuals in a norm that sees their levels.
+        """Solve with lost pockets, by an outer iteration in a norm that sees their levels.
 
         Vectors are scaled by `factors`. `inverse` solves with the springs in place, and `image` is the true
         Jacobian's product with a vector and with (cells,) levels in Pa. The two stay apart until the end,
@@ -86,34 +84,18 @@ class Levels:
             errors = self.errors(space.split(vector).pressure / scales)
             return np.append(vector, errors * (space.comm.rank == 0))
 
-        left, nothing = measured(residual), np.zeros(space.cell_count)
-        size = space.norm(left)
-        target = max(target, OUTER_GAIN * size)
-        # Each direction is a vector followed by its levels.
-        solution = np.zeros(space.size + space.cell_count)
-        images: list[Floats] = []
-        directions: list[Floats] = []
-        while size > target and len(images) < MOST_DIRECTIONS:
+        def search(left: Floats, goal: float) -> tuple[Floats, Floats] | None:
+            """A direction is a vector followed by its levels."""
             levels = pockets.spread(space.sum(left[space.size :]) / roots)
             product = image(space.zeros(), levels)
-            step = inverse(left[: space.size] - product, max(0.5 * target, INNER_GAIN * size))
+            step = inverse(left[: space.size] - product, goal)
             if step is None:
                 return None
-            product, direction = measured(product + image(step, nothing)), np.append(step, levels)
-            whole = space.norm(product)
-            for earlier, earlier_direction in zip(images, directions, strict=True):
-                part = space.sum([earlier @ product])[0]
-                product, direction = product - part * earlier, direction - part * earlier_direction
-            length = space.norm(product)
-            # What is left of a direction that repeats the earlier ones is mostly round-off.
-            if not length > INNER_GAIN * whole:
-                break
-            images.append(product / length)
-            directions.append(direction / length)
-            part = space.sum([images[-1] @ left])[0]
-            solution += part * directions[-1]
-            left -= part * images[-1]
-            size = space.norm(left)
+            return np.append(step, levels), measured(product + image(step, np.zeros_like(levels)))
+
+        solution = minimize_residual(space, measured(residual), target, search, space.size + space.cell_count)
+        if solution is None:
+            return None
         step, levels = solution[: space.size], solution[space.size :]
         space.split(step).pressure[:, 0] += levels * space.cell_roots / scales[:, 0]
         return step

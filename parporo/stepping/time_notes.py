@@ -94,7 +94,9 @@ def _means(problem: Problem, timeline: Timeline) -> str | None:
     if problem.time.scheme != "euler" or not keys:
         return None
     results = "its results between output times" if adaptive else "its results"
+    quick = not adaptive and any(finding.breaks_within_steps or finding.unresolved for finding in varying)
+    steps = ", and time.tolerance so that the steps follow the data," if quick else ""
     return (
         f"euler takes the mean over each step of what varies within it ({keys}), so {results} lag by up to "
-        'half a step. With time.scheme = "sdirk3" or "bdf2" they are those of the step\'s end.'
+        f'half a step. With time.scheme = "sdirk3" or "bdf2"{steps} they are those of the step\'s end.'
     )

@@ -91,8 +91,8 @@ class Totals:
         # A stride alone could keep missing the pulses of a cycle.
         spans = spans[:LOOKS] + spans[:: 1 + len(spans) // LOOKS]
         even = np.linspace(self._end, 0.0, LOOKS + 1).tolist()
-        inner = (time for start, end in spans for time in (end, (start + end) / 2))
-        return list(dict.fromkeys([*even, *inner]))
+        inner = (time for start, end in spans for time in ((start + end) / 2, end))
+        return list(dict.fromkeys([self._end, *inner, *even]))
 
 
 def integrals(places: Sequence[Place], samples: Sequence[Sampled], factor: Floats | float = 1.0) -> Shares:

@@ -65,7 +65,7 @@ def well_shares(
         if not located.counts[0]:
             raise InputError(f"{well.key}: the point {describe_point(path[0])} is outside the mesh")
         cells, points = located.cells, path[located.points, :, None]
-        weights = np.full((len(cells), 1), 1 / located.counts[0])
+        lengths, line_weights, spans = np.ones(len(cells)), np.ones(1), None
     else:
         cells, starts, ends, shares = trace_path(space.mesh, path)
         lengths = shares * np.linalg.norm(ends - starts, axis=1)
@@ -74,14 +74,15 @@ def well_shares(
             raise InputError(
                 f"{well.key}: {100 * (1 - inside / length):.3g}% of the path is outside the mesh"
             )
-        mobilities = _mobilities_across(space, materials, cells, ends - starts)
-        if well.share == "permeability":
-            lengths = lengths * mobilities
-        else:
-            notes = _contrast_note(space, well, mobilities[lengths > GRAZING * length])
         nodes, line_weights = gauss(space.degree // 2 + 1)
-        points = starts[..., None] + (ends - starts)[..., None] * nodes
-        weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
+        spans = ends - starts
+        points = starts[..., None] + spans[..., None] * nodes
+    mobilities = _mobilities_across(space, materials, cells, spans)
+    if well.share == "permeability":
+        lengths = lengths * mobilities
+    else:
+        notes = _contrast_note(space, well, mobilities[lengths > GRAZING * length])
+    weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
     distinct, targets = np.unique(cells, return_inverse=True)
     source = np.zeros((len(distinct), space.modes))
     for number, places, rows in by_batch(space, cells):
@@ -91,9 +92,9 @@ def well_shares(
 
 
 def _mobilities_across(
-    space: Space, materials: Sequence[PorousMaterial], cells: Integers, spans: Floats
+    space: Space, materials: Sequence[PorousMaterial], cells: Integers, spans: Floats | None
 ) -> Floats:
-    """Of each cell's mean tensor, the geometric mean of the principal values square to a direction."""
+    """Of each cell's mean tensor, the geometric mean of the principal values square to any direction given."""
     tensors = np.zeros((len(cells), space.dimension, space.dimension))
     with collective(space.comm):
         for number, places, rows in by_batch(space, cells):
@@ -105,8 +106,8 @@ def _mobilities_across(
                 pick(batch.shapes.weights, rows),
             )
             tensors[places] = np.moveaxis((values * weights).sum(axis=-1) / weights.sum(axis=1), -1, 0)
-    across = np.linalg.svd(spans[:, None])[2][:, 1:]
-    return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / (space.dimension - 1))
+    across = np.eye(space.dimension)[None] if spans is None else np.linalg.svd(spans[:, None])[2][:, 1:]
+    return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / across.shape[1])
 
 
 def _contrast_note(space: Space, well: Well, mobilities: Floats) -> list[str]:
@@ -114,7 +115,7 @@ def _contrast_note(space: Space, well: Well, mobilities: Floats) -> list[str]:
     if not most > WIDE_CONTRAST * least:
         return []
     return [
-        f"{well.key}: the permeability along the path varies by a factor of {most / least:.3g}, but the rate "
-        "is spread by length, so the tight rock gets a pressure that no real well would give it. "
-        'Set share = "permeability", or end the path where the permeable rock ends.'
+        f"{well.key}: the permeability of its cells varies by a factor of {most / least:.3g}, but the rate "
+        "is spread evenly, so the tight rock gets a pressure that no real well would give it. "
+        'Set share = "permeability", or keep the well within the permeable rock.'
     ]

@@ -101,6 +101,20 @@ def test_a_well_and_a_probe_on_a_boundary_that_was_rounded(solve):
 
 @ranks
 @pytest.mark.parametrize(("share", "upper"), [("length", 0.5), ("permeability", 1 / 101)])
+def test_a_point_on_the_contact_with_a_tight_layer(build, comm, share, upper):
+    run = build(
+        {"cells": [1, 2]},
+        material=[ROCK | {"mobility": [4, 25]}, ROCK | {"where": "y > 0.5", "mobility": 0.1}],
+        boundary=[{"on": "all", "normal_displacement": 0}],
+        well=[{"at": [0.3, 0.5], "rate": 2, "share": share}],
+    )
+    rates = run.system.loads(TimeRule.at(0)).sources[:, 0] * 0.5**0.5
+    close(comm.allreduce(rates @ (run.mesh.geometry.cell_centres[:, 1] > 0.5)), 2 * upper)
+    assert sum("factor of 100" in note for note in run.notes) == (share == "length")
+
+
+@ranks
+@pytest.mark.parametrize(("share", "upper"), [("length", 0.5), ("permeability", 1 / 101)])
 def test_a_path_through_a_tight_layer(build, comm, share, upper):
     # Across the path the mobility is sqrt(4 * 25) below and 0.1 above; that along it does not count.
     run = build(
