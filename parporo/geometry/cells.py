@@ -8,12 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
-from parporo.geometry.basis import Basis, exponents
+from parporo.geometry.basis import Basis
 from parporo.geometry.faces import FaceRule, face_rule, least_squares_fit, prominence
 from parporo.geometry.quadrature import box_rule, cone_rule
-
-# Below one, so that squares, cubes and cells near them keep one weight a face.
-FLAT_WEIGHT = 0.5
+from parporo.geometry.weight import Weight
 
 
 @dataclass(frozen=True)
@@ -37,16 +35,16 @@ class CellShapes:
     """Polynomials on a batch of shapes, with positions relative to each first vertex.
 
     `basis` spans P^(k+1); its first `modes` span P^k and are orthonormal.
-    points: (shapes, dimension, points); weights: (shapes, points).
+    points: (shapes, dimension, points); weights: (shapes, points), which hold the `weight`.
     normals: (shapes, faces, dimension), outward; face_diameters: (shapes, faces).
     tangents: (shapes, faces, dimension - 1, dimension), the axes of the face modes.
     traces: (shapes, P^(k+1) modes, faces, face modes), the projection of each mode on each face.
-    gradient: (shapes, scalar unknowns, dimension * modes), the gradient reconstruction of one component.
     derivatives: (shapes, axis, P^(k+1) modes, modes).
     vertex_values: (shapes, P^1 modes, vertices).
     corner_fit: (shapes, faces, the first face modes, vertices) gives the best fit to values at vertices.
     """
 
+    weight: Weight
     basis: Basis
     points: Floats
     weights: Floats
@@ -54,7 +52,6 @@ class CellShapes:
     tangents: Floats
     face_diameters: Floats
     traces: Floats
-    gradient: Floats
     derivatives: Floats
     vertex_values: Floats
     corner_fit: Floats
@@ -73,20 +70,11 @@ class CellShapes:
         traces, present = self.traces[:, : self.modes].swapaxes(1, 2), np.ones(self.thickness.shape, bool)
         return Facets(self.normals, traces, self.thickness, self.face_diameters, present)
 
-    @property
-    def stabilization_weights(self) -> Floats:
-        """(shapes, faces, face modes): the default 1/h_F, the energy of a unit defect spread over the cell.
-
-        That is 1/thickness, but more for a mode that varies across a flat cell, on one of its narrow
-        faces. Without it, such modes are nearly free, and iterative solvers stall on them.
-        """
-        count, faces, axes, dimension = self.tangents.shape
-        along = self.basis.thickness(self.tangents.reshape(count, -1, dimension)).reshape(
-            count, faces, 1, axes
+    def normal_moments(self) -> Floats:
+        """The integrals of face mode * normal * mode, (shapes, faces, face modes, axis, modes)."""
+        return (
+            self.normals[:, :, None, :, None] * np.moveaxis(self.traces[:, : self.modes], 1, 3)[..., None, :]
         )
-        varies = np.array(exponents(axes, self.basis.degree - 1)) > 0
-        flatness = (varies * self.thickness[..., None, None] / along).max(axis=-1)
-        return np.maximum(1.0, FLAT_WEIGHT * flatness**2) / self.thickness[..., None]
 
     @property
     def vertex_fit(self) -> Floats:
@@ -100,7 +88,13 @@ class CellShapes:
 
 
 def cell_shapes(
-    vertices: Floats, slots: Integers, outward: Floats, centres: Floats, box: bool, degree: int
+    vertices: Floats,
+    slots: Integers,
+    outward: Floats,
+    centres: Floats,
+    box: bool,
+    degree: int,
+    weight: Weight,
 ) -> CellShapes:
     """From vertices (shapes, vertices, dimension) and centroids, in the mesh's coordinates.
 
@@ -110,30 +104,28 @@ def cell_shapes(
     count, faces, width = slots.shape
     dimension = vertices.shape[2]
     corners = vertices[np.arange(count)[:, None, None], slots]
-    rule = face_rule(corners.reshape(-1, width, dimension), degree)
+    rule = face_rule(corners.reshape(-1, width, dimension), degree, weight)
     normals = rule.normals.reshape(count, faces, dimension) * outward[..., None]
     anchors, centres = corners[:, :, 0] - vertices[:, :1], centres - vertices[:, 0]
-    vertices = vertices - vertices[:, :1]
+    origins, vertices = vertices[:, :1], vertices - vertices[:, :1]
     incidence = slots[..., None] == np.arange(vertices.shape[1])
     if box:
         points, weights = box_rule(_box_corners(vertices, incidence.any(axis=2)), degree + 2)
         weights *= np.sign(weights.sum(axis=1, keepdims=True))
     else:
         points, weights = _cones(vertices, centres, anchors, normals, rule, degree + 2)
-
+    weights = weight.times(weights, points.swapaxes(1, 2), origins)
     basis = Basis.build(points, weights, degree + 1)
-    traces, derivatives = traces_on(basis, rule, anchors), basis.derivatives()
-    low = traces[:, :, : derivatives.shape[3]].swapaxes(2, 3)
     return CellShapes(
+        weight=weight,
         basis=basis,
         points=points,
         weights=weights,
         normals=normals,
         tangents=rule.tangents.reshape(count, faces, dimension - 1, dimension),
         face_diameters=rule.diameters.reshape(count, faces),
-        traces=np.ascontiguousarray(traces.swapaxes(1, 2)),
-        gradient=gradient_reconstruction(derivatives, normals[:, :, None, :, None] * low[..., None, :]),
-        derivatives=derivatives,
+        traces=np.ascontiguousarray(traces_on(basis, rule, anchors).swapaxes(1, 2)),
+        derivatives=basis.derivatives(),
         vertex_values=basis(vertices.swapaxes(1, 2), 1),
         corner_fit=rule.corner_fit.reshape(count, faces, dimension, width) @ incidence.astype(float),
     )
@@ -146,13 +138,6 @@ def traces_on(basis: Basis, rule: FaceRule, anchors: Floats) -> Floats:
     values = basis(surface.swapaxes(1, 2).reshape(count, dimension, -1))
     values = values.reshape(*values.shape[:2], faces, -1).swapaxes(1, 2)
     return values @ rule.tests.reshape(count, faces, *rule.tests.shape[1:]).swapaxes(2, 3)
-
-
-def gradient_reconstruction(derivatives: Floats, moments: Floats) -> Floats:
-    """`moments` are the integrals of face mode * normal * mode: (shapes, faces, face modes, axis, modes)."""
-    count, dimension, _, modes = derivatives.shape
-    of_cell = -derivatives[:, :, :modes].transpose(0, 3, 1, 2).reshape(count, modes, -1)
-    return np.concatenate([of_cell, moments.reshape(count, -1, dimension * modes)], axis=1)
 
 
 def _box_corners(vertices: Floats, incidence: Floats) -> Floats:
@@ -169,7 +154,7 @@ def _cones(
     """Cones from a vertex, which are fewest; or from the centroid if one of those would leave the cell."""
     surface = rule.points.reshape(*anchors.shape[:2], *rule.points.shape[1:]) + anchors[..., None, None]
     count, faces, dimension, pieces, _ = surface.shape
-    weights = rule.weights.reshape(count, faces, pieces, -1)
+    weights = rule.areas.reshape(count, faces, pieces, -1)
 
     def heights(apexes: Floats) -> Floats:
         return ((anchors - apexes[:, None]) * normals).sum(axis=-1)

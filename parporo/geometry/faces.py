@@ -9,6 +9,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Ragged
 from parporo.geometry.basis import Basis
 from parporo.geometry.quadrature import polygon_rule
+from parporo.geometry.weight import UNIT, Weight
 from parporo.mesh.mesh import FaceMesh
 
 # No mesh is expected to have an edge or a diagonal square to this.
@@ -42,7 +43,8 @@ def canonical_faces(mesh: FaceMesh) -> tuple[Ragged, Booleans]:
 class FaceRule:
     """Quadrature and P^k modes on a batch of faces, with positions relative to each first corner.
 
-    points: (faces, dimension, pieces, points); weights: (faces, pieces, points).
+    points: (faces, dimension, pieces, points).
+    areas, weights: (faces, pieces, points), the rule's weights without and with the `Weight`.
     tests: (faces, modes, pieces * points), the modes times the weights.
     normals: (faces, dimension), by the order of the corners.
     tangents: (faces, dimension - 1, dimension), the axes of the modes.
@@ -50,6 +52,7 @@ class FaceRule:
     """
 
     points: Floats
+    areas: Floats
     weights: Floats
     tests: Floats
     normals: Floats
@@ -63,7 +66,7 @@ class FaceRule:
         return least_squares_fit(self.corner_values)
 
 
-def face_rule(corners: Floats, degree: int) -> FaceRule:
+def face_rule(corners: Floats, degree: int, weight: Weight = UNIT) -> FaceRule:
     """From (faces, corners, dimension) in canonical order, short faces repeating their last corner."""
     count, width, dimension = corners.shape
     arms = corners - corners[:, :1]
@@ -77,14 +80,17 @@ def face_rule(corners: Floats, degree: int) -> FaceRule:
         normals = _unit(np.cross(arms[:, 1:-1], arms[:, 2:]).sum(axis=1))
         frames = np.stack([along, np.cross(normals, along)], axis=1)
     plane_corners = arms @ frames.swapaxes(1, 2)
-    plane_points, weights = polygon_rule(plane_corners, degree + 2)
-    plane_points, flat_weights = plane_points.reshape(count, dimension - 1, -1), weights.reshape(count, -1)
-    basis = Basis.build(plane_points, flat_weights, degree)
+    plane_points, areas = polygon_rule(plane_corners, degree + 2)
+    plane_points = plane_points.reshape(count, dimension - 1, -1)
+    points = frames.swapaxes(1, 2) @ plane_points
+    weights = weight.times(areas.reshape(count, -1), points.swapaxes(1, 2), corners[:, :1])
+    basis = Basis.build(plane_points, weights, degree)
     spans = arms[:, :, None] - arms[:, None]
     return FaceRule(
-        points=(frames.swapaxes(1, 2) @ plane_points).reshape(count, dimension, *weights.shape[1:]),
-        weights=weights,
-        tests=basis(plane_points) * flat_weights[:, None],
+        points=points.reshape(count, dimension, *areas.shape[1:]),
+        areas=areas,
+        weights=weights.reshape(areas.shape),
+        tests=basis(plane_points) * weights[:, None],
         normals=normals,
         tangents=frames,
         diameters=np.sqrt(np.einsum("fabi,fabi->fab", spans, spans).max(axis=(1, 2))),

@@ -9,6 +9,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.geometry.faces import GENERIC_DIRECTION
+from parporo.geometry.weight import Weight
 from parporo.mesh.geometry import Geometry
 from parporo.mesh.mesh import FaceMesh
 
@@ -65,7 +66,7 @@ def equal_matrices(matrices: Floats) -> Iterator[tuple[Integers, bool]]:
 
 
 def group_cells(
-    mesh: FaceMesh, geometry: Geometry, faces: Ragged, materials: Integers, degree: int
+    mesh: FaceMesh, geometry: Geometry, faces: Ragged, materials: Integers, degree: int, weight: Weight
 ) -> Iterator[CellGroup]:
     """`faces` are the mesh's in canonical order; `materials` has one number a cell."""
     if not mesh.cell_count:
@@ -80,7 +81,7 @@ def group_cells(
         ordered = np.sort(corners.reshape(len(cells), -1), axis=1)
         vertex_counts = 1 + (np.diff(ordered, axis=1) != 0).sum(axis=1)
         boxes = _are_boxes(ordered, vertex_counts, corners.shape[1:], dimension)
-        copies = _copy_classes(mesh.points, corners)
+        copies = _copy_classes(mesh.points, corners) if weight.uniform else np.full(len(cells), -1)
         for rows in equal_rows(vertex_counts, boxes.astype(int), copies):
             box, congruent = bool(boxes[rows[0]]), bool(copies[rows[0]] >= 0)
             pieces = 1 if box else max(1, sides.shape[1] - dimension) * max(1, (corners.shape[2] - 1) // 3)

@@ -10,17 +10,13 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.geometry.basis import Basis, mode_count
-from parporo.geometry.cells import CellShapes, Facets, gradient_reconstruction, traces_on
+from parporo.geometry.cells import CellShapes, Facets, traces_on
 from parporo.geometry.faces import face_rule, prominence
 from parporo.geometry.grouping import BATCH_POINTS, FEWEST_COPIES, equal_rows
 from parporo.geometry.joining import WholeModes
 from parporo.geometry.quadrature import cone_volumes, tetrahedra_rule
+from parporo.geometry.weight import UNIT
 from parporo.mesh.mesh import FaceMesh
-
-# A flat cell bends almost freely against the layers above and below it, and a warp drives that motion.
-# Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 6.
-# The modes that a warp adds get no smaller a share, or layers would twist as freely.
-NARROW_WEIGHT = 0.03
 
 
 @dataclass(frozen=True)
@@ -60,23 +56,22 @@ class WarpedGroup:
 
 @dataclass(frozen=True)
 class WarpedShapes(CellShapes):
-    """`pieces` are the cells' facets; `twist_shares`, (shapes, faces), weigh the modes that a warp adds."""
+    """`pieces` are the cells' facets, and `group` says which of the `joined` faces they make up."""
 
     pieces: Facets
-    twist_shares: Floats
+    joined: Joined
+    group: WarpedGroup
 
     @property
     def facets(self) -> Facets:
         return self.pieces
 
-    @property
-    def stabilization_weights(self) -> Floats:
-        flatness = self.thickness / self.thickness.min(axis=1, keepdims=True)
-        narrow = (NARROW_WEIGHT * flatness**2 / self.thickness)[..., None]
-        in_plane = np.maximum(super().stabilization_weights, narrow)
-        added = self.traces.shape[3] - in_plane.shape[2]
-        twists = (self.twist_shares / self.thickness)[..., None]
-        return np.concatenate([in_plane, np.repeat(twists, added, axis=2)], axis=2)
+    def normal_moments(self) -> Floats:
+        # The normal differs from facet to facet, so it goes inside the sum over a face.
+        low = self.joined.modes.embedding[self.group.facet_sides // 2] @ self.pieces.traces.swapaxes(2, 3)
+        return _sum_facets(
+            self.joined, self.group, self.pieces.normals[:, :, None, :, None] * low[..., None, :]
+        )
 
     @cached_property
     def hourglass(self) -> Floats:
@@ -126,21 +121,14 @@ def warped_shapes(
         vertices, centres[group.cells] - origins[:, 0], corners, outward * present, degree
     )
     basis = Basis.build(points, weights, degree + 1, exact=False)
-    modes, derivatives = mode_count(3, degree), basis.derivatives()
     on_facets = traces_on(basis, rule, corners[:, :, 0]) * present[..., None, None]
-
-    # The normal differs from facet to facet, so it goes inside the sum over a face.
-    members = (joined.of_facets[facets][:, None] == faces[..., None]).astype(float)
-    projected = on_facets @ joined.modes.embedding[facets].swapaxes(2, 3)
-    by_face = (members @ projected.reshape(*facets.shape, -1)).reshape(*faces.shape, *projected.shape[2:])
-    low = projected[:, :, :modes].swapaxes(2, 3)
-    moments = members @ (normals[:, :, None, :, None] * low[..., None, :]).reshape(*facets.shape, -1)
+    by_face = _sum_facets(joined, group, on_facets @ joined.modes.embedding[facets].swapaxes(2, 3))
 
     face_normals = joined.normals[faces] * (1 - 2 * (group.sides % 2))[..., None]
     fits, held = _corner_fits(joined, faces, group.vertices)
     spans = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)[:, None]
-    twists = joined.modes.warps[faces] ** 2 + basis.thickness(face_normals) ** 2
     return WarpedShapes(
+        weight=UNIT,
         basis=basis,
         points=points,
         weights=weights,
@@ -148,20 +136,26 @@ def warped_shapes(
         tangents=joined.modes.tangents[faces],
         face_diameters=(spans * (held[..., None] & held[:, :, None])).max(axis=(2, 3)),
         traces=np.ascontiguousarray(by_face.swapaxes(1, 2)),
-        gradient=gradient_reconstruction(derivatives, moments),
-        derivatives=derivatives,
+        derivatives=basis.derivatives(),
         vertex_values=basis(vertices.swapaxes(1, 2), 1) * _first_entries(group.vertices)[:, None],
         corner_fit=fits,
         pieces=Facets(
             normals,
-            on_facets[:, :, :modes].copy(),
+            on_facets[:, :, : mode_count(3, degree)].copy(),
             basis.thickness(normals),
             rule.diameters.reshape(facets.shape),
             present,
         ),
-        # At full weight they would tie a flat cell's broad faces to its narrow ones, as the rock does not.
-        twist_shares=np.clip(twists / joined.measures[faces], NARROW_WEIGHT, 1.0),
+        joined=joined,
+        group=group,
     )
+
+
+def _sum_facets(joined: Joined, group: WarpedGroup, values: Floats) -> Floats:
+    """From (cells, facets, ...) to (cells, faces, ...)."""
+    members = joined.of_facets[group.facet_sides // 2][:, None] == group.sides[..., None] // 2
+    sums = members.astype(float) @ values.reshape(*values.shape[:2], -1)
+    return sums.reshape(*group.sides.shape, *values.shape[2:])
 
 
 def _first_entries(padded: Integers) -> Booleans:

@@ -1,4 +1,4 @@
-"""Leaking faces that conduct better than the cell behind them."""
+"""Leaking faces that conduct better than the cell behind them. The paper has none."""
 
 from __future__ import annotations
 

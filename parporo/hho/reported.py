@@ -1,4 +1,4 @@
-"""The displacement that probes and field files show."""
+"""The displacement that probes and field files show, in place of the paper's r (section 4.1)."""
 
 from __future__ import annotations
 

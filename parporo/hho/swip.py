@@ -1,4 +1,4 @@
-"""One cell's share of the symmetric weighted interior penalty form."""
+"""One cell's share of the symmetric weighted interior penalty form c_h (section 4.3, before equation 30)."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class DarcyOperators:
     conduction: (axis, modes, modes), from the modes of q (rows) to those of κ ∇q.
     stiffness: (modes, modes), the integral of κ ∇q · ∇r.
     fluxes: (facets, modes, facet modes), κ ∇q · n outward.
-    normal_mobility: (facets,), the mean of n · κ n.
+    normal_mobility: (facets,), the mean of n · κ n (section 3.4.2, equation 18).
     penalty: (facets,), a penalty that is safe if the cell carries the whole average on every face.
     full_degree: (1,), whether κ varies within the cell, so that fluxes reach degree k.
     """

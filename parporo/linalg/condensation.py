@@ -13,7 +13,9 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import inverse_factor, join, multiply
-from parporo.hho.elasticity import ElasticOperators, identity_tensor, symmetrizer
+from parporo.hho.elasticity import ElasticOperators
+from parporo.hho.stabilization import stabilization_matrix
+from parporo.hho.strain import identity_tensor
 
 
 @dataclass(frozen=True)
@@ -143,11 +145,10 @@ def condense(
 def _local_matrix(
     elastic: ElasticOperators, stabilization: Floats, coupling: PressureBlock, order: Integers
 ) -> Floats:
-    """On the displacement's unknowns in `order`, and then the pressure's."""
+    """The tangent of a_T and b_T, on the displacement's unknowns in `order` and then the pressure's."""
     arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
     count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
-    by_component = symmetrizer(dimension, modes).reshape(dimension, dimension * modes, -1)
-    strains = (elastic.gradient[:, None] @ by_component).reshape(len(elastic.gradient), size, -1)[:, order]
+    strains = elastic.strain_matrix()[:, order]
     work = multiply(strains, identity_tensor(dimension, modes).swapaxes(1, 2) @ coupling.weights)
     matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
     stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
@@ -156,17 +157,14 @@ def _local_matrix(
     matrix[:, size:, size:] = coupling.compliance
 
     if elastic.componentwise:
-        residuals = elastic.component_residuals()
-        energies = (residuals * stabilization) @ residuals.swapaxes(1, 2)
+        energies = stabilization_matrix(elastic.component_residuals(), stabilization)
         places = np.argsort(order).reshape(dimension, -1)
         entries = (places[:, :, None] * matrix.shape[2] + places[:, None]).reshape(dimension, -1)
         flat = entries + matrix[0].size * np.arange(count)[:, None, None]
         matrix.reshape(-1)[flat] += energies.reshape(len(energies), 1, -1)
-        return matrix
-    units = np.broadcast_to(
-        np.eye(size)[order].reshape(size, dimension, -1), (len(strains), size, dimension, size // dimension)
-    )
-    residuals = elastic.face_residuals(units, strains)
-    weighted = (residuals * stabilization).reshape(-1, size, dimension * residuals.shape[2])
-    matrix[:, :size, :size] += weighted @ residuals.reshape(len(strains), size, -1).swapaxes(1, 2)
+    else:
+        units = np.broadcast_to(np.eye(size)[order], (len(strains), size, size))
+        residuals = elastic.face_residuals(units.reshape(len(strains), size, dimension, -1), strains)
+        by_unknown = residuals.reshape(len(strains), size, -1)
+        matrix[:, :size, :size] += stabilization_matrix(by_unknown, np.tile(stabilization, dimension))
     return matrix

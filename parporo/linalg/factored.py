@@ -10,7 +10,8 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.products import is_symmetric, multiply
-from parporo.hho.elasticity import ElasticOperators, symmetrizer
+from parporo.hho.elasticity import ElasticOperators
+from parporo.hho.stabilization import face_residuals, stabilization_matrix
 
 # The time of a multiplication in a sweep, over that of reading a number from main memory.
 PRODUCT_COST = 0.2
@@ -39,15 +40,10 @@ class FactoredFaceMatrix:
     def __init__(
         self, elastic: ElasticOperators, stabilization: Floats, stiffness: Floats, inverse: Floats
     ) -> None:
-        self._elastic, self._weights, self._stiffness, self._inverse = (
-            elastic,
-            stabilization,
-            stiffness,
-            inverse,
-        )
-        self._symmetrizer = symmetrizer(elastic.dimension, elastic.modes)
+        self._elastic, self._weights = elastic, stabilization
+        self._stiffness, self._inverse = stiffness, inverse
         self._of_cell, self._of_faces = np.split(elastic.gradient, [elastic.modes], axis=1)
-        self._gram = (elastic.traces * stabilization) @ elastic.traces.swapaxes(1, 2)
+        self._gram = stabilization_matrix(elastic.traces, stabilization)
 
     def __call__(self, faces: Floats) -> list[Floats]:
         """A sweep's function, from and to (cells, faces, face block)."""
@@ -58,26 +54,21 @@ class FactoredFaceMatrix:
         gradient = multiply(rows, self._of_faces)
 
         # The forces on the cell while it is held say how it moves when it is let go.
-        _, lifted, stress = self._respond(
-            pull[..., : elastic.modes] - pull[..., : elastic.modes], gradient, pull
-        )
+        still = pull[..., : elastic.modes] - pull[..., : elastic.modes]
+        _, lifted, stress = self._respond(still, gradient, pull)
         held = multiply(stress, self._of_cell.swapaxes(1, 2)) + lifted[..., : elastic.modes]
         inner = -multiply(held.reshape(cells, 1, -1), self._inverse.swapaxes(1, 2)).reshape(held.shape)
         field, _, stress = self._respond(inner, gradient + multiply(inner, self._of_cell), pull)
 
-        defects = rows - multiply(field, elastic.traces)
-        forces = multiply(stress, self._of_faces.swapaxes(1, 2)) + defects * self._weights
+        tractions = face_residuals(field, rows, elastic.traces) * self._weights
+        forces: Floats = multiply(stress, self._of_faces.swapaxes(1, 2)) - tractions
         return [forces.reshape(by_face.shape).swapaxes(1, 2)]
 
     def _respond(self, inner: Floats, gradient: Floats, pull: Floats) -> tuple[Floats, Floats, Floats]:
-        """The field that the faces are compared with, the stabilisation's forces on it, and the whole stress.
-
-        All have a row for each component.
-        """
+        """The `compared_field`, the stabilisation's forces on it, and the `gradient_forces`."""
         elastic, gradient = self._elastic, gradient.reshape(len(inner), 1, -1)
-        strain = multiply(gradient, self._symmetrizer)
-        top = elastic.top_modes(gradient if elastic.componentwise else strain)
-        field = np.concatenate([inner, top], axis=2)
+        strain = elastic.symmetric_part(gradient)
+        field = elastic.compared_field(inner, gradient if elastic.componentwise else strain)
         lifted = multiply(field, self._gram) - pull
         stress = multiply(strain, self._stiffness.swapaxes(1, 2))
-        return field, lifted, elastic.full_stress(stress, lifted[..., elastic.modes :])
+        return field, lifted, elastic.gradient_forces(stress, lifted)

@@ -12,6 +12,7 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.geometry.basis import mode_count
 from parporo.geometry.joining import leading_facets, vertex_fits, whole_modes
 from parporo.geometry.warped import Joined
+from parporo.geometry.weight import UNIT, Weight
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -31,11 +32,11 @@ class Faces:
     vertices: the numbering of the points that are corners of faces; `points` are their positions.
     """
 
-    def __init__(self, mesh: DistributedMesh, degree: int) -> None:
+    def __init__(self, mesh: DistributedMesh, degree: int, weight: Weight = UNIT) -> None:
         self.numbering, self.topology = mesh.faces, mesh.local
         self.modes = mode_count(mesh.dimension - 1, degree)
         geometry = mesh.geometry
-        self.measures, self.normals = geometry.face_measures, geometry.face_normals
+        self.measures, self.normals = weight.face_measures(geometry), geometry.face_normals
         self.centres = geometry.face_centres
         self.vertices, self.points = mesh.points, mesh.local.points
 
@@ -125,7 +126,7 @@ class WholeFaces(Faces):
 
 def join_faces(
     mesh: DistributedMesh, degree: int, loops: Ragged, sets: Sequence[Integers], apart: Integers
-) -> Faces:
+) -> WholeFaces | None:
     """Whole faces, if the mesh has enough that are warped. Collective.
 
     Facets join only if they lie between the same cells, and are alike in the mesh's groups and in `sets`.
@@ -133,7 +134,7 @@ def join_faces(
     """
     local, facets = mesh.local, mesh.faces
     if mesh.dimension < 3:
-        return Faces(mesh, degree)
+        return None
     ends = np.append(mesh.cells.ids, OUTSIDE)[local.face_cells]
     normals = mesh.geometry.face_normals * np.where(ends[:, :1] > ends[:, 1:], 1, -1)
     kinds = np.zeros(facets.count, dtype=np.int64)
@@ -147,5 +148,5 @@ def join_faces(
         np.array([np.count_nonzero(leaders[: facets.owned] == np.arange(facets.owned)), bent.sum()])
     )
     if not warped or whole * (degree + 1) ** 2 > MOST_UNKNOWNS * facets.total * mode_count(2, degree):
-        return Faces(mesh, degree)
+        return None
     return WholeFaces(mesh, degree, loops, leaders)

@@ -6,31 +6,32 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Site
 from parporo.geometry.basis import Basis
 from parporo.geometry.faces import face_rule
 from parporo.geometry.products import multiply_components
+from parporo.geometry.weight import Weight
 from parporo.mesh.distributed import DistributedMesh
 
 
 class FacetSet:
     """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary.
 
-    corners: (faces, corners, dimension). weights: (faces, points), of the rule at `site`.
+    corners: (faces, corners, dimension), in canonical order. weights: (faces, points), of the rule at `site`.
     """
 
     def __init__(
         self,
         mesh: DistributedMesh,
-        canonical: Ragged,
+        corners: Floats,
         faces: Integers,
         cells: Integers,
         material: int,
         degree: int,
+        weight: Weight,
     ) -> None:
-        self.corners = corners = mesh.local.points[canonical.padded(faces)]
-        rule = face_rule(corners, degree)
+        self.corners, rule = corners, face_rule(corners, degree, weight)
         self.faces, self.weights = faces, rule.weights.reshape(len(faces), -1)
         self._tangents, self._degree = rule.tangents, degree
         self.normals = mesh.geometry.face_normals[faces]

@@ -88,4 +88,4 @@ def _leans(space: Space, curves: Curves) -> Floats:
         rows = np.searchsorted(curves.facets, patch.faces)
         arms = patch.site.locate() - geometry.face_centres[patch.faces].T[..., None]
         leans[rows] = patch.project(np.einsum("fij,jfp->ifp", curves.bends[rows], arms))
-    return leans / np.sqrt(geometry.face_measures[curves.facets])[:, None, None]
+    return leans / space.facet_roots[curves.facets, None, None]

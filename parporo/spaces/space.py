@@ -16,6 +16,7 @@ from parporo.geometry.cells import CellShapes, cell_shapes
 from parporo.geometry.faces import canonical_faces
 from parporo.geometry.grouping import CellGroup, equal_rows, group_cells
 from parporo.geometry.warped import WarpedGroup, group_warped_cells, warped_shapes
+from parporo.geometry.weight import UNIT, Weight
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
@@ -34,6 +35,8 @@ class Parts(NamedTuple):
 class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
+    mesh: the whole mesh, or its `active_part`; `transfer` takes a vector from one part's space to another's.
+    weight: that of every integral. In 3D it must be one.
     componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
         always fit the strain: on triangles the full gradient doubles the error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
@@ -50,20 +53,23 @@ class Space:
         materials: Integers,
         componentwise: bool = False,
         joining: tuple[Sequence[Integers], Integers] | None = None,
+        weight: Weight = UNIT,
     ) -> None:
-        self.mesh, self.degree, self.materials = mesh, degree, materials
+        if mesh.dimension == 3 and weight != UNIT:
+            raise ValueError("only a 2D mesh takes a weight")
+        self.mesh, self.degree, self.materials, self.weight = mesh, degree, materials, weight
         self.comm, self.dimension = mesh.comm, mesh.dimension
         with activity("Setting up the faces"):
             with collective(self.comm):
                 self._canonical, turned = canonical_faces(mesh.local)
-            self.faces = (
-                join_faces(mesh, degree, self._canonical, *joining) if joining else Faces(mesh, degree)
-            )
+            whole = join_faces(mesh, degree, self._canonical, *joining) if joining else None
+            self.faces = whole or Faces(mesh, degree, weight)
         self.modes = mode_count(self.dimension, degree)
         self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
         self.face_block = self.dimension * self.face_modes
         self.cell_count = mesh.cells.owned
-        self.cell_measures, self.facet_measures = mesh.geometry.cell_measures, mesh.geometry.face_measures
+        self.cell_measures = weight.cell_measures(mesh.geometry)
+        self.facet_measures = weight.face_measures(mesh.geometry)
         self.cell_roots, self.facet_roots = np.sqrt(self.cell_measures), np.sqrt(self.facet_measures)
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
@@ -88,12 +94,12 @@ class Space:
                 )
                 yield cells, shapes, faces.vertices_at(cells.vertices)
             return
-        for group in group_cells(local, geometry, loops, self.materials, self.degree):
+        for group in group_cells(local, geometry, loops, self.materials, self.degree, self.weight):
             distinct = slice(1 if group.congruent else None)
             vertices, sides = local.points[group.vertices[distinct]], group.sides[distinct]
             outward = np.where(turned[sides // 2] == sides % 2, 1.0, -1.0)
             centres = geometry.cell_centres[group.cells[distinct]]
-            planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree)
+            planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree, self.weight)
             yield group, planar, group.vertices
 
     @property
@@ -157,8 +163,11 @@ class Space:
         materials = self.materials[cells]
         for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):
             for part in np.array_split(rows, 1 + len(rows) // 8192):
+                corners = self.mesh.local.points[self._canonical.padded(faces[part])]
                 material = int(materials[part[0]])
-                yield FacetSet(self.mesh, self._canonical, faces[part], cells[part], material, self.degree)
+                yield FacetSet(
+                    self.mesh, corners, faces[part], cells[part], material, self.degree, self.weight
+                )
 
     def sum(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Floats:
         """Reduce an array over the ranks. Collective."""

@@ -98,6 +98,7 @@ class Integrand:
         for start in range(0, len(pieces), CHUNK):
             some = pieces.take(slice(start, start + CHUNK))
             points, weights = some.rule(max(3, self._space.degree + 1))
+            weights = self._space.weight.times(weights, np.moveaxis(points, 0, 2))
             yield some.owners, points, weights, self.values(some.owners, points, time)
 
     def refine(self, owners: Integers, time: float, together: bool) -> Refined:

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Ragged
+from parporo.hho.reconstruction import reconstruct
 from parporo.materials.law import tensor_basis
 from parporo.mesh.distribute import distribute
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -76,7 +77,7 @@ class Specimen:
         return np.tensordot(self.modes(points)[:, : self.shapes.modes] @ coefficients.T, basis, 1)
 
     def reconstruction(self, unknowns, points):
-        return self.modes(points) @ self.elastic.reconstruct(unknowns, self.shapes.derivatives)[0, 0].T
+        return self.modes(points) @ reconstruct(self.elastic, unknowns, self.shapes.derivatives)[0, 0].T
 
     def residuals(self, unknowns):
         return self.elastic.face_residuals(unknowns, self.elastic.strain(unknowns))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from parporo.hho.elasticity import elastic_operators
+from parporo.hho.reconstruction import reconstruct
 from parporo.hho.reported import displacement_map
 from parporo.spaces.points import modes_at
 from scripts.studies.field_grids import FieldGrid
@@ -76,7 +77,7 @@ def test_the_reported_displacement_stays_near_the_mean_of_a_flat_cell(comm, tmp_
         for batch, local in zip(space.batches, space.localize(vector)):
             modes = modes_at(batch, np.arange(len(batch)), geometry.cell_centres[batch.cells, :, None])
             reported[batch.cells] = (local[:, 0, 2:] @ displacement_map(batch.shapes) @ modes)[:, 0, 0]
-            coefficients = batch.elastic.reconstruct(local, batch.shapes.derivatives)[:, 0, 2]
+            coefficients = reconstruct(batch.elastic, local, batch.shapes.derivatives)[:, 0, 2]
             rebuilt[batch.cells] = (coefficients * modes[..., 0]).sum(axis=1)
     strays = [abs(values - means).max() / abs(means).max() for values in (reported, rebuilt)]
     assert strays[0] < 0.15 and strays[1] > 1
