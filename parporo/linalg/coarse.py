@@ -182,7 +182,7 @@ class VertexPressures:
     def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
         """For a scaled matrix and the (cells,) factors that scaled it. Collective."""
         space = self._space
-        energies = space.mesh.geometry.cell_measures / factors**2
+        energies = space.cell_measures / factors**2
         unit_squared = space.mesh.cells.total / space.sum([energies.sum()])[0]
         factors = factors / np.sqrt(unit_squared)
         scale_matrix(self.prolongation, np.repeat(self._cell_factors / factors, self._block), None)
