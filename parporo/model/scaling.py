@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.hho.stabilization import stabilization_weights
 from parporo.model.system import System
 
 # The diagonal of a_h on a square or cube at degree 1, roughly, in units of 2μ/h on a face.
@@ -28,7 +29,7 @@ class Scaling:
         for batch in space.batches:
             stiffness = DIAGONAL * system.shear[batch.cells, None] / batch.shapes.thickness
             # The narrow faces of flat, warped cells are held far more stiffly than their thickness says.
-            weights = batch.shapes.stabilization_weights[..., 0]
+            weights = stabilization_weights(batch.shapes)[..., 0]
             np.maximum.at(on_faces, batch.faces, DIAGONAL * system.shear[batch.cells, None] * weights)
             in_cells = (stiffness / batch.shapes.thickness).mean(axis=1)
             self._cells[batch.cells] = in_cells**-0.5 / space.dimension

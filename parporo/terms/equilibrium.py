@@ -7,7 +7,8 @@ import numpy as np
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
 from parporo.geometry.products import multiply
-from parporo.hho.elasticity import identity_tensor
+from parporo.hho.stabilization import stabilization_weights
+from parporo.hho.strain import identity_tensor
 from parporo.materials.law import COMPONENTS
 from parporo.problem.problem import PorousMaterial
 from parporo.spaces.batch import Batch
@@ -48,7 +49,7 @@ class Medium:
         if not ((self.shear > 0) & (self.confined > 0)).all():
             raise InputError(f"{material.cells.key}: the law has no positive stiffness at zero strain")
         if stabilization is None:
-            weights = self.shear[:, None, None] * shapes.stabilization_weights
+            weights = self.shear[:, None, None] * stabilization_weights(shapes)
         else:
             weights = np.repeat(stabilization / shapes.face_diameters, shapes.traces.shape[3], axis=1)
         self.stabilization = weights.reshape(len(weights), 1, -1)
