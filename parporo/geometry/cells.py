@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Booleans, Floats
 from parporo.geometry.basis import Basis
 from parporo.geometry.faces import FaceRule, face_rule, least_squares_fit, prominence
+from parporo.geometry.grouping import CellGroup
 from parporo.geometry.quadrature import box_rule, cone_rule
 from parporo.geometry.weight import Weight
+from parporo.mesh.mesh import FaceMesh
 
 
 @dataclass(frozen=True)
@@ -72,9 +74,7 @@ class CellShapes:
 
     def normal_moments(self) -> Floats:
         """The integrals of face mode * normal * mode, (shapes, faces, face modes, axis, modes)."""
-        return (
-            self.normals[:, :, None, :, None] * np.moveaxis(self.traces[:, : self.modes], 1, 3)[..., None, :]
-        )
+        return self.normals[:, :, None, :, None] * self.facets.traces.swapaxes(2, 3)[..., None, :]
 
     @property
     def vertex_fit(self) -> Floats:
@@ -88,28 +88,21 @@ class CellShapes:
 
 
 def cell_shapes(
-    vertices: Floats,
-    slots: Integers,
-    outward: Floats,
-    centres: Floats,
-    box: bool,
-    degree: int,
-    weight: Weight,
+    mesh: FaceMesh, centres: Floats, turned: Booleans, group: CellGroup, degree: int, weight: Weight
 ) -> CellShapes:
-    """From vertices (shapes, vertices, dimension) and centroids, in the mesh's coordinates.
-
-    slots: (shapes, faces, corners), each face's vertices in canonical order.
-    outward: (shapes, faces), 1 where that order makes the normal point outward, else -1.
-    """
+    """`turned` is as `canonical_faces` gives it, and `centres` are the mesh's centroids."""
+    distinct = slice(1 if group.congruent else None)
+    vertices, sides, slots = mesh.points[group.vertices[distinct]], group.sides[distinct], group.slots
+    outward = np.where(turned[sides // 2] == sides % 2, 1.0, -1.0)
     count, faces, width = slots.shape
     dimension = vertices.shape[2]
     corners = vertices[np.arange(count)[:, None, None], slots]
     rule = face_rule(corners.reshape(-1, width, dimension), degree, weight)
     normals = rule.normals.reshape(count, faces, dimension) * outward[..., None]
-    anchors, centres = corners[:, :, 0] - vertices[:, :1], centres - vertices[:, 0]
+    anchors, centres = corners[:, :, 0] - vertices[:, :1], centres[group.cells[distinct]] - vertices[:, 0]
     origins, vertices = vertices[:, :1], vertices - vertices[:, :1]
     incidence = slots[..., None] == np.arange(vertices.shape[1])
-    if box:
+    if group.box:
         points, weights = box_rule(_box_corners(vertices, incidence.any(axis=2)), degree + 2)
         weights *= np.sign(weights.sum(axis=1, keepdims=True))
     else:

@@ -47,10 +47,11 @@ class FaceRule:
     areas, weights: (faces, pieces, points), the rule's weights without and with the `Weight`.
     tests: (faces, modes, pieces * points), the modes times the weights.
     normals: (faces, dimension), by the order of the corners.
-    tangents: (faces, dimension - 1, dimension), the axes of the modes.
+    tangents: (faces, dimension - 1, dimension), the axes in which `basis` gives the modes.
     corner_values: (faces, dimension, corners), the P^1 modes at the corners, and zero on repeated ones.
     """
 
+    basis: Basis
     points: Floats
     areas: Floats
     weights: Floats
@@ -87,6 +88,7 @@ def face_rule(corners: Floats, degree: int, weight: Weight = UNIT) -> FaceRule:
     basis = Basis.build(plane_points, weights, degree)
     spans = arms[:, :, None] - arms[:, None]
     return FaceRule(
+        basis=basis,
         points=points.reshape(count, dimension, *areas.shape[1:]),
         areas=areas,
         weights=weights.reshape(areas.shape),

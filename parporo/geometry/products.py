@@ -71,10 +71,8 @@ def inverse_factor(matrices: Floats) -> Floats:
         _invert_lower(factors)
         return factors
     # Entry by entry over all the matrices, as a call to LAPACK costs more than such a one does.
-    rest, inverse = (
-        matrices.transpose(1, 2, 0).copy(),
-        np.repeat(np.eye(size)[..., None], len(matrices), axis=2),
-    )
+    rest = matrices.transpose(1, 2, 0).copy()
+    inverse = np.repeat(np.eye(size)[..., None], len(matrices), axis=2)
     for pivot in range(size):
         if not (rest[pivot, pivot] > 0).all():
             raise np.linalg.LinAlgError("Matrix is not positive definite")

@@ -69,9 +69,8 @@ class WarpedShapes(CellShapes):
     def normal_moments(self) -> Floats:
         # The normal differs from facet to facet, so it goes inside the sum over a face.
         low = self.joined.modes.embedding[self.group.facet_sides // 2] @ self.pieces.traces.swapaxes(2, 3)
-        return _sum_facets(
-            self.joined, self.group, self.pieces.normals[:, :, None, :, None] * low[..., None, :]
-        )
+        moments = self.pieces.normals[:, :, None, :, None] * low[..., None, :]
+        return _sum_facets(self.joined, self.group, moments)
 
     @cached_property
     def hourglass(self) -> Floats:

@@ -5,13 +5,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from parporo.arrays import Floats
-from parporo.mesh.geometry import Geometry
 
 
 class Weight(NamedTuple):
     """w = constant + slope x, which must be positive. In 2D, `Weight(0, 2π)` makes each cell a ring.
 
-    Quadrature rules take it from here, and the bases are orthonormal under those rules.
+    Quadrature rules take it from here, and the bases are orthonormal under those rules. As it is affine, a
+    measure takes its value at the centroid.
     """
 
     constant: float = 1.0
@@ -25,13 +25,6 @@ class Weight(NamedTuple):
     def times(self, plain: Floats, points: Floats, origins: Floats | float = 0.0) -> Floats:
         """`plain` times w at `origins + points`, which are (*plain.shape, dimension)."""
         return plain if self == UNIT else plain * (self.constant + self.slope * (origins + points)[..., 0])
-
-    def cell_measures(self, geometry: Geometry) -> Floats:
-        """The integrals of w, which is affine and so has its mean at the centroid."""
-        return self.times(geometry.cell_measures, geometry.cell_centres)
-
-    def face_measures(self, geometry: Geometry) -> Floats:
-        return self.times(geometry.face_measures, geometry.face_centres)
 
 
 UNIT = Weight()

@@ -13,7 +13,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.cells import CellShapes
 from parporo.geometry.products import multiply, pick
-from parporo.hho.reconstruction import leading_modes
+from parporo.hho.reconstruction import curved_modes
 from parporo.hho.stabilization import face_residuals
 from parporo.hho.strain import SymmetricGradient, gradient_reconstruction
 from parporo.hho.strain import identity_tensor as identity_tensor
@@ -23,7 +23,7 @@ from parporo.hho.strain import identity_tensor as identity_tensor
 class ElasticOperators(SymmetricGradient):
     """Each factor multiplies rows from the right, and has one matrix a shape.
 
-    leading: the `leading_modes` of r, which may be `componentwise`.
+    leading: the columns of `curved_modes` that are of degree k+1, for an r that may be `componentwise`.
     traces: (P^(k+1) modes, faces * face modes).
     """
 
@@ -86,9 +86,8 @@ class ElasticOperators(SymmetricGradient):
 
 
 def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> ElasticOperators:
-    count, dimension, all_modes, _ = shapes.derivatives.shape
-    leading, traces = (
-        leading_modes(shapes.derivatives, componentwise),
-        shapes.traces.reshape(count, all_modes, -1),
-    )
+    count, dimension, all_modes, modes = shapes.derivatives.shape
+    leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]
+    leading = np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1))
+    traces = shapes.traces.reshape(count, all_modes, -1)
     return ElasticOperators(dimension, gradient_reconstruction(shapes), leading, traces, componentwise)

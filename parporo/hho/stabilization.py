@@ -46,8 +46,6 @@ def stabilization_weights(shapes: CellShapes) -> Floats:
     narrow = NARROW_WEIGHT * (thickness / thickness.min(axis=1, keepdims=True)) ** 2 / thickness
     # At full weight, a warp's modes would tie a flat cell's broad faces to its narrow ones, unlike the rock.
     joined, whole = shapes.joined, shapes.group.sides[..., None] // 2
-    shares = np.clip(
-        (joined.modes.warps[whole] ** 2 + thickness**2) / joined.measures[whole], NARROW_WEIGHT, 1
-    )
+    shares = ((joined.modes.warps[whole] ** 2 + thickness**2) / joined.measures[whole]).clip(NARROW_WEIGHT, 1)
     twists = np.repeat(shares / thickness, shapes.traces.shape[3] - weights.shape[2], axis=2)
     return np.concatenate([np.maximum(weights, narrow), twists], axis=2)

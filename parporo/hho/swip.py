@@ -46,20 +46,16 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     conduction = (derivatives[:, None] @ mobility).sum(axis=2)
     count, dimension = conduction.shape[:2]
     stiffness = (conduction @ derivatives.swapaxes(2, 3)).sum(axis=1)
-    along_normals = (facets.normals @ conduction.reshape(count, dimension, -1)).reshape(
-        count, -1, modes, modes
-    )
-    fluxes = along_normals @ facets.traces
+    along_normals = facets.normals @ conduction.reshape(count, dimension, -1)
+    fluxes = along_normals.reshape(count, -1, modes, modes) @ facets.traces
     normal_mobility = ((facets.normals @ mobility[..., 0, 0]) * facets.normals).sum(axis=-1)
 
     # The cell's own trace inequality, as an eigenvalue: the sum of |flux|² / weight is at most
     # `constant` times the energy. That holds for flat cells, tiny faces and any anisotropy alike.
     weights = normal_mobility / facets.thickness
-    weighted = (
-        (fluxes[:, :, 1:] / np.sqrt(weights)[..., None, None]).swapaxes(1, 2).reshape(count, modes - 1, -1)
-    )
+    weighted = (fluxes[:, :, 1:] / np.sqrt(weights)[..., None, None]).swapaxes(1, 2)
     energy = stiffness[:, 1:, 1:] * (1 + 1e-13 * np.eye(modes - 1))
-    relative = np.linalg.solve(np.linalg.cholesky(energy), weighted)
+    relative = np.linalg.solve(np.linalg.cholesky(energy), weighted.reshape(count, modes - 1, -1))
     constant = np.linalg.eigvalsh(relative @ relative.swapaxes(1, 2))[:, -1:]
     full_degree = (mobility[..., 0, 1:] != 0).any(axis=(1, 2, 3))[:, None]
     penalty = PENALTY_MARGIN * constant * weights

@@ -85,10 +85,8 @@ class Elimination:
     @classmethod
     def joined(cls, pieces: Sequence[Elimination]) -> Elimination:
         reactions = [piece.reaction for piece in pieces if piece.reaction is not None]
-        inverse, response = (
-            join([piece.inverse for piece in pieces]),
-            join([piece.response for piece in pieces]),
-        )
+        inverse = join([piece.inverse for piece in pieces])
+        response = join([piece.response for piece in pieces])
         return cls(inverse, response, join(reactions) if reactions else None)
 
     def eliminate(self, forces: Floats, block: int) -> list[Floats]:

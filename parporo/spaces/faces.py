@@ -36,8 +36,8 @@ class Faces:
         self.numbering, self.topology = mesh.faces, mesh.local
         self.modes = mode_count(mesh.dimension - 1, degree)
         geometry = mesh.geometry
-        self.measures, self.normals = weight.face_measures(geometry), geometry.face_normals
-        self.centres = geometry.face_centres
+        self.centres, self.normals = geometry.face_centres, geometry.face_normals
+        self.measures = weight.times(geometry.face_measures, self.centres)
         self.vertices, self.points = mesh.points, mesh.local.points
 
     def of(self, facets: Integers) -> Integers:

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Site
-from parporo.geometry.basis import Basis
-from parporo.geometry.faces import face_rule
+from parporo.geometry.faces import FaceRule
 from parporo.geometry.products import multiply_components
-from parporo.geometry.weight import Weight
 from parporo.mesh.distributed import DistributedMesh
 
 
@@ -22,28 +18,15 @@ class FacetSet:
     """
 
     def __init__(
-        self,
-        mesh: DistributedMesh,
-        corners: Floats,
-        faces: Integers,
-        cells: Integers,
-        material: int,
-        degree: int,
-        weight: Weight,
+        self, mesh: DistributedMesh, faces: Integers, material: int, corners: Floats, rule: FaceRule
     ) -> None:
-        self.corners, rule = corners, face_rule(corners, degree, weight)
-        self.faces, self.weights = faces, rule.weights.reshape(len(faces), -1)
-        self._tangents, self._degree = rule.tangents, degree
+        self.faces, self.corners, self.weights = faces, corners, rule.weights.reshape(len(faces), -1)
+        self._tangents, self._basis, cells = rule.tangents, rule.basis, mesh.local.cells_beside(faces)
         self.normals = mesh.geometry.face_normals[faces]
         self._tests = rule.tests.swapaxes(1, 2)
         points = rule.points.reshape(len(faces), mesh.dimension, -1) + corners[:, 0, :, None]
         points = np.ascontiguousarray(points.swapaxes(0, 1))
         self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
-
-    @cached_property
-    def _basis(self) -> Basis:
-        arms = self.site.locate().swapaxes(0, 1) - self.corners[:, 0, :, None]
-        return Basis.build(self._tangents @ arms, self.weights, self._degree)
 
     def modes_at(self, rows: Integers, points: Floats) -> Floats:
         """The modes of some faces at (rows, dimension, points), as (rows, modes, points)."""

@@ -13,10 +13,11 @@ from parporo.activity import activity, detail
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.basis import mode_count
 from parporo.geometry.cells import CellShapes, cell_shapes
-from parporo.geometry.faces import canonical_faces
+from parporo.geometry.faces import canonical_faces, face_rule
 from parporo.geometry.grouping import CellGroup, equal_rows, group_cells
 from parporo.geometry.warped import WarpedGroup, group_warped_cells, warped_shapes
 from parporo.geometry.weight import UNIT, Weight
+from parporo.mesh.active import place_in_whole
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
@@ -35,7 +36,7 @@ class Parts(NamedTuple):
 class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
-    mesh: the whole mesh, or its `active_part`; `transfer` takes a vector from one part's space to another's.
+    mesh: the whole mesh, or its `active_part`.
     weight: that of every integral. In 3D it must be one.
     componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
         always fit the strain: on triangles the full gradient doubles the error at degree 1.
@@ -43,7 +44,7 @@ class Space:
     cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
     `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
 
-    Building a space, `ghosted`, `localize` and `assemble` are collective.
+    Building a space, `ghosted`, `localize`, `assemble` and `transfer` are collective.
     """
 
     def __init__(
@@ -68,8 +69,8 @@ class Space:
         self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
         self.face_block = self.dimension * self.face_modes
         self.cell_count = mesh.cells.owned
-        self.cell_measures = weight.cell_measures(mesh.geometry)
-        self.facet_measures = weight.face_measures(mesh.geometry)
+        self.cell_measures = weight.times(mesh.geometry.cell_measures, mesh.geometry.cell_centres)
+        self.facet_measures = weight.times(mesh.geometry.face_measures, mesh.geometry.face_centres)
         self.cell_roots, self.facet_roots = np.sqrt(self.cell_measures), np.sqrt(self.facet_measures)
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
@@ -95,11 +96,7 @@ class Space:
                 yield cells, shapes, faces.vertices_at(cells.vertices)
             return
         for group in group_cells(local, geometry, loops, self.materials, self.degree, self.weight):
-            distinct = slice(1 if group.congruent else None)
-            vertices, sides = local.points[group.vertices[distinct]], group.sides[distinct]
-            outward = np.where(turned[sides // 2] == sides % 2, 1.0, -1.0)
-            centres = geometry.cell_centres[group.cells[distinct]]
-            planar = cell_shapes(vertices, group.slots, outward, centres, group.box, self.degree, self.weight)
+            planar = cell_shapes(local, geometry.cell_centres, turned, group, self.degree, self.weight)
             yield group, planar, group.vertices
 
     @property
@@ -157,17 +154,37 @@ class Space:
         self.faces.numbering.accumulate(faces)
         return ghosted[: self.size]
 
+    def transfer(self, vector: Floats, target: Space) -> Floats:
+        """To the space of the same degree on another part of the mesh. New unknowns are zero. Collective.
+
+        Bases depend on the shape alone, so coefficients carry over. Warped faces go facet by facet, which is
+        exact unless `target` joins facets that this one keeps apart; it is then the L² projection.
+        """
+        whole, cells, facets = place_in_whole(self.mesh)
+        _, new_cells, new_facets = place_in_whole(target.mesh)
+        result = target.zeros()
+        old, new = self.split(self.ghosted(vector)), target.split(result)
+        _, rows, new_rows = np.intersect1d(cells, new_cells, assume_unique=True, return_indices=True)
+        new.pressure[new_rows], new.cells[new_rows] = old.pressure[rows], old.cells[rows]
+        # A facet may change its owner, so it goes by way of its owner in the whole mesh.
+        values = np.zeros((whole.faces.count, self.dimension, self.facet_modes))
+        owned = np.arange(self.mesh.faces.owned)
+        values[facets[owned]] = self.faces.restrict(old.faces, owned)
+        whole.faces.accumulate(values)
+        whole.faces.update(values)
+        every = np.arange(target.faces.numbering.count)
+        values = target.faces.project(np.arange(len(new_facets)), values[new_facets], every)
+        new.faces[:] = values[: len(new.faces)]
+        return result
+
     def patches(self, faces: Integers) -> Iterator[FacetSet]:
         """The given planar faces of the mesh, in sets of one material and of like size."""
-        cells = self.mesh.local.cells_beside(faces)
-        materials = self.materials[cells]
+        materials = self.materials[self.mesh.local.cells_beside(faces)]
         for rows in equal_rows(materials, np.searchsorted([4, 12], self._canonical.counts[faces])):
             for part in np.array_split(rows, 1 + len(rows) // 8192):
                 corners = self.mesh.local.points[self._canonical.padded(faces[part])]
-                material = int(materials[part[0]])
-                yield FacetSet(
-                    self.mesh, corners, faces[part], cells[part], material, self.degree, self.weight
-                )
+                rule = face_rule(corners, self.degree, self.weight)
+                yield FacetSet(self.mesh, faces[part], int(materials[part[0]]), corners, rule)
 
     def sum(self, values: ArrayLike, operation: MPI.Op = MPI.SUM) -> Floats:
         """Reduce an array over the ranks. Collective."""

@@ -6,7 +6,8 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Ragged
-from parporo.hho.reconstruction import reconstruct
+from parporo.geometry.products import multiply
+from parporo.hho.reconstruction import curved_modes
 from parporo.materials.law import tensor_basis
 from parporo.mesh.distribute import distribute
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -44,6 +45,21 @@ def single_cell(name):
     dimension = points.shape[1]
     loops = Ragged.from_counts(np.array([len(face) for face in faces]), np.concatenate(faces))
     return FaceMesh(points @ TILT[:dimension, :dimension].T, loops, np.tile([0, OUTSIDE], (len(faces), 1)), 1)
+
+
+def reconstruct(elastic, displacement, derivatives):
+    """The whole of the paper's r v, (cells, count, dimension, P^(k+1) modes)."""
+    cells, count, dimension, _ = displacement.shape
+    curved = curved_modes(derivatives)
+    curved = curved.reshape(*curved.shape[:2], -1)
+    curved = multiply(elastic.strain(displacement), curved).reshape(cells, count * dimension, -1)
+    # The closure conditions and the mean strain together fix the mean of the whole gradient.
+    mean_slopes = derivatives[..., 0].swapaxes(1, 2)
+    missing = elastic.full_gradient(displacement).reshape(cells, count * dimension, dimension, -1)[..., 0]
+    missing = missing - multiply(curved, mean_slopes[:, dimension + 1 :])
+    linear = multiply(missing, np.linalg.inv(mean_slopes[:, 1 : dimension + 1]))
+    mean = displacement[..., :1].reshape(cells, -1, 1)
+    return np.concatenate([mean, linear, curved], axis=2).reshape(cells, count, dimension, -1)
 
 
 class Specimen:

@@ -4,12 +4,11 @@ import numpy as np
 import pytest
 
 from parporo.hho.elasticity import elastic_operators
-from parporo.hho.reconstruction import reconstruct
 from parporo.hho.reported import displacement_map
 from parporo.spaces.points import modes_at
 from scripts.studies.field_grids import FieldGrid
 from scripts.verify_orders import SHORTFALL, manufactured
-from tests.hho.specimens import CASES, assert_close, specimen
+from tests.hho.specimens import CASES, assert_close, reconstruct, specimen
 from tests.scheme.runs import changed, solved
 
 

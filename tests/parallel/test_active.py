@@ -10,7 +10,6 @@ from parporo.mesh.geometry import measure
 from parporo.mesh.mesh import OUTSIDE
 from parporo.spaces.faces import WholeFaces
 from parporo.spaces.space import Space
-from parporo.spaces.transfer import transfer
 from tests.parallel.meshes import content, decorated, fused, serial, whole_content
 from tests.scheme.runs import assert_same, solved
 
@@ -132,7 +131,7 @@ def test_a_transfer_keeps_the_common_unknowns_and_zeroes_the_new(comm, dimension
 
     vector = interpolate(spaces[0])
     for source, target in (spaces, spaces[::-1]):
-        vector = transfer(vector, source, target)
+        vector = source.transfer(vector, target)
         _, cells, facets = place_in_whole(target.mesh)
         expected = interpolate(target)
         parts = target.split(expected)
