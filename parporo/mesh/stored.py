@@ -1,4 +1,4 @@
-"""The HDF5 mesh file that any number of ranks read in slices. docs/partitioning.md gives the layout."""
+"""The HDF5 mesh file that any number of ranks read in slices. docs/stored-formats.md gives the layout."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The checkpoint file, which any number of ranks write and read. docs/restart.md gives the layout."""
+"""The checkpoint file, which any number of ranks write and read. docs/stored-formats.md gives the layout."""
 
 from __future__ import annotations
 

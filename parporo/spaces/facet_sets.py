@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Site
-from parporo.geometry.basis import Basis
-from parporo.geometry.faces import face_rule
+from parporo.geometry.faces import FaceRule
 from parporo.geometry.products import multiply_components
 from parporo.mesh.distributed import DistributedMesh
 
@@ -17,32 +14,19 @@ from parporo.mesh.distributed import DistributedMesh
 class FacetSet:
     """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary.
 
-    corners: (faces, corners, dimension). weights: (faces, points), of the rule at `site`.
+    corners: (faces, corners, dimension), in canonical order. weights: (faces, points), of the rule at `site`.
     """
 
     def __init__(
-        self,
-        mesh: DistributedMesh,
-        canonical: Ragged,
-        faces: Integers,
-        cells: Integers,
-        material: int,
-        degree: int,
+        self, mesh: DistributedMesh, faces: Integers, material: int, corners: Floats, rule: FaceRule
     ) -> None:
-        self.corners = corners = mesh.local.points[canonical.padded(faces)]
-        rule = face_rule(corners, degree)
-        self.faces, self.weights = faces, rule.weights.reshape(len(faces), -1)
-        self._tangents, self._degree = rule.tangents, degree
+        self.faces, self.corners, self.weights = faces, corners, rule.weights.reshape(len(faces), -1)
+        self._tangents, self._basis, cells = rule.tangents, rule.basis, mesh.local.cells_beside(faces)
         self.normals = mesh.geometry.face_normals[faces]
         self._tests = rule.tests.swapaxes(1, 2)
         points = rule.points.reshape(len(faces), mesh.dimension, -1) + corners[:, 0, :, None]
         points = np.ascontiguousarray(points.swapaxes(0, 1))
         self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
-
-    @cached_property
-    def _basis(self) -> Basis:
-        arms = self.site.locate().swapaxes(0, 1) - self.corners[:, 0, :, None]
-        return Basis.build(self._tangents @ arms, self.weights, self._degree)
 
     def modes_at(self, rows: Integers, points: Floats) -> Floats:
         """The modes of some faces at (rows, dimension, points), as (rows, modes, points)."""

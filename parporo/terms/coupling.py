@@ -11,7 +11,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
-from parporo.hho.elasticity import identity_tensor
+from parporo.hho.strain import identity_tensor
 from parporo.spaces.batch import Batch
 from parporo.terms.setting import Setting
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Results, Solved, Term

@@ -14,6 +14,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.geometry.products import multiply
+from parporo.hho.stabilization import stabilization_weights
 from parporo.materials.law import COMPONENTS, stress_components, tensor_basis
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial
@@ -104,7 +105,7 @@ class Solid:
         if not ((self.shear > 0) & (self.confined > 0)).all():
             raise InputError(f"{self.key}: the law has no positive stiffness at zero strain")
         if stabilization is None:
-            weights = self.shear[:, None, None] * shapes.stabilization_weights
+            weights = self.shear[:, None, None] * stabilization_weights(shapes)
         else:
             weights = np.repeat(stabilization / shapes.face_diameters, shapes.traces.shape[3], axis=1)
         self.stabilization = weights.reshape(len(weights), 1, -1)

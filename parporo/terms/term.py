@@ -18,7 +18,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
-from parporo.hho.elasticity import identity_tensor
+from parporo.hho.strain import identity_tensor
 from parporo.spaces.batch import Batch
 from parporo.spaces.projection import TimeRule
 from parporo.terms.setting import Setting
