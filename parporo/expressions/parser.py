@@ -64,7 +64,7 @@ def parse(text: str, names: Mapping[str, Node], key: str) -> Node:
     except (SyntaxError, ValueError) as error:
         raise InputError(
             f"{key}: cannot read {shortened(text)}: {getattr(error, 'msg', error)}. "
-            "Products need a *, and a unit follows a number or a bracketed whole: '2*x', '3 MPa', '(1 + x) MPa'"
+            "Products need a *; a unit follows a number or a bracketed whole: '2*x', '3 MPa', '(1 + x) MPa'"
         ) from None
     return reader.read(tree.body, 1)
 

@@ -88,8 +88,11 @@ class System:
         capacity = self.storage + biot**2 / self.confined
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
         with activity("Fitting the rollers to curved walls"):
+            compliance = np.divide(
+                self.storage * self.confined, biot**2, np.full(len(biot), np.inf), where=biot != 0
+            )
             self.notes += round_rollers(
-                space, self.supports, self.conditions, self.bodies, self.body_count, self.storage
+                space, self.supports, self.conditions, self.bodies, self.body_count, compliance
             )
         with activity("Checking that the mesh resolves the data"):
             self.loads = Loading(setting, self.terms, self.darcy)

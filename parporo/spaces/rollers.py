@@ -18,6 +18,8 @@ from parporo.spaces.supports import Placed, Supports
 
 # A tilt below this share of the normal's change over the facet is the error of the fit.
 LEAST_TILT = 0.02
+# Below this compliance, the volume that tilted facets let through would show in an enclosed body's pressure.
+STIFF_FLUID = 0.05
 
 
 def round_rollers(
@@ -26,9 +28,12 @@ def round_rollers(
     conditions: Sequence[Placed],
     bodies: Integers,
     body_count: int,
-    storage: Floats,
+    compliance: Floats,
 ) -> list[str]:
-    """Let the solid slip along the curved walls among `supports`, and return any notes. Collective."""
+    """Let the solid slip along the curved walls among `supports`, and return any notes. Collective.
+
+    `compliance`, (cells,), is the storage over α² / (λ + 2μ).
+    """
     # A value derived from an exact solution is that along the facet's own normal.
     rollers = [
         (condition.value.key, facets)
@@ -63,16 +68,16 @@ def round_rollers(
     curves, owners = curves.take(~turning), owners[~turning]
     leans = _leans(space, curves)
     tilted = np.linalg.norm(curves.tilts, axis=1) > LEAST_TILT * np.linalg.norm(leans, axis=(1, 2))
-    # A tilt lets a little volume through the wall, which an enclosed body with no storage cannot give.
+    # A tilt lets a little volume through the wall, which an enclosed body with hardly any storage cannot give.
     outer = space.faces.topology.boundary_faces
-    yielding = storage > 0
+    yielding = compliance > STIFF_FLUID
     yielding[space.faces.topology.cells_beside(outer[~supports.holds_normal(outer)])] = True
     enclosed = space.sum(np.bincount(bodies, yielding, body_count))[owners] == 0
     if keys := keys_on(curves.facets[tilted & enclosed]):
         notes.append(
-            f"{keys}: the solid has no storage and is held all round, so the faces of the curved wall keep "
-            "its volume exactly. That resists slip along them a little, and any error from it falls only "
-            "as h. A small storage lifts this."
+            f"{keys}: the solid has little or no storage and is held all round, so the curved wall's faces "
+            "keep its volume exactly. That resists slip along them a little, and any error from it falls "
+            "only as h."
         )
     leans[..., 0] = curves.tilts * (tilted & ~enclosed)[:, None]
     faces = space.faces.of(curves.facets)

@@ -94,7 +94,7 @@ def well_shares(
 def _mobilities_across(
     space: Space, materials: Sequence[PorousMaterial], cells: Integers, spans: Floats | None
 ) -> Floats:
-    """Of each cell's mean tensor, the geometric mean of the principal values square to any direction given."""
+    """The geometric mean of each cell's principal mobilities, square to its span if it has one."""
     tensors = np.zeros((len(cells), space.dimension, space.dimension))
     with collective(space.comm):
         for number, places, rows in by_batch(space, cells):

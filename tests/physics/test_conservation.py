@@ -131,6 +131,13 @@ def test_balances_that_do_not_close_are_reported_once(build):
             assert sum(f"The {name} does not close" in note for note in run.summary()["notes"]) == count
 
 
+def test_an_uneven_initial_stress_is_no_defect_of_the_forces(solve):
+    tables = {"load": {"gravity": [0, -10]}, "fluid": {"density": 0}, "material": [TIGHT]}
+    initial = {"state": "equilibrium", "stress": "-2e4 * (10 - y)"}
+    run = solve(ROUGH, **tables, boundary=LOADED, initial=initial)
+    assert run.balances.force_defect(run.state) < 1e-9
+
+
 def test_wells_whose_last_digits_outweigh_a_pocket_are_reported(solve):
     for rate, count in ((1e-12, 0), (1e3, 1)):
         run = solve(

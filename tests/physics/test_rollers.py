@@ -150,6 +150,16 @@ def test_a_sealed_ball_without_storage_keeps_its_volume(solve):
     assert "no storage" in note
 
 
+@ranks
+@pytest.mark.parametrize("storage", [1e-8, 0.02])
+def test_a_sealed_ball_with_little_storage_takes_in_its_source(solve, solver, storage):
+    boundary = walls(3, {"displacement": [0, 0, 0]})
+    rock = ROCK | {"storage": storage}
+    run = solve(ball(120), material=[rock], boundary=boundary, load={"source": storage}, solver=solver)
+    close(at(run, "pressure", [0, 0, 0.7]), 1, 1e-4)
+    assert not run.statistics.rejected_steps and run.statistics.newton_iterations <= 4
+
+
 def subdivided(outline, parts):
     steps = np.roll(outline, -1, axis=0) - outline
     return (outline[:, None] + steps[:, None] * np.arange(parts)[:, None] / parts).reshape(-1, 2)
