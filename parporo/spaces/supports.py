@@ -59,6 +59,7 @@ class Supports:
     faces: the local boundary faces with something held, all of them owned; `facets` are the mesh's in them.
     rows: for each local face, its row in the arrays here, or -1.
     free: (faces, dimension, dimension), the projector on the directions left free.
+    oblique: whether any rank has rollers on a curved wall, which make the Jacobian inexact.
     combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
 
     Building it is collective, and refuses conditions that contradict each other.
@@ -88,7 +89,7 @@ class Supports:
             repeated = held.sum(axis=1) < np.trace(total, axis1=1, axis2=2) - 0.5
             self._refuse(self.faces[repeated], holding, "hold the same direction")
             self._check_loads(conditions, total)
-        self._curved = np.zeros(0, dtype=int)
+        self._curved, self.oblique = np.zeros(0, dtype=int), False
         self._curved_free = self._fitting = self._reacting = np.zeros((0, space.face_block, space.face_block))
         self._make_sweeps()
         self.plates = [self._plate(*placed) for placed in conditions if placed[0].kind == "plate_force"]
@@ -107,9 +108,10 @@ class Supports:
             Each mode of u · n then gains the lean times the face's mean displacement.
 
         The reaction stays along the face's own normal, so that a pressure is still in equilibrium. The
-        linear solvers know only `project`, and Newton's method makes up the small difference.
+        linear solvers know only `project`, and Newton's method makes up the small difference. Collective.
         """
         space, rows = self._space, self.rows[faces]
+        self.oblique = bool(space.sum([len(rows)])[0])
         block, modes = space.face_block, np.eye(space.face_modes)
         responses = np.einsum("fij,fj->fi", self.combine[rows], space.faces.normals[faces])
         coupling = np.einsum("fi,fjm,n->fimjn", responses, leans, modes[0]).reshape(-1, block, block)
