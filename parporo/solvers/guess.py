@@ -13,17 +13,22 @@ from parporo.spaces.space import Space
 
 # Entries of each vector that are combined at a time, so that the result stays in cache.
 CACHED_ENTRIES = 8192
+# The past solutions that a polynomial goes through. Fewer cost iterations where steps are short.
+POINTS = 7
+# A term must be under this share of the one before. A jump gives equal terms, and must not be followed.
+SHRINKING = 0.6
+# Through consecutive steps, a polynomial amplifies what their solves left by up to 2 to its degree. A guess
+# within so many tolerances is spoilt by that alone, so the older points are then kept so many steps apart.
+FORESEEN, SPACING = 50.0, 4
+
+# A projection holds so many solutions, at two vectors each, and then starts again from the latest few.
+LARGEST_BASIS, RESTART = 16, 4
+# A solution that adds less than this share of itself to the basis would add only round-off.
+INDEPENDENT = 1e-9
 
 
 class Extrapolation:
-    """A polynomial in time through past solutions, of the highest degree that their differences support.
-
-    Through consecutive steps it amplifies what their solves left by up to 2 to the degree. Where that
-    is all that spoils the guesses, the older points are kept `SPACING` steps apart.
-    """
-
-    POINTS = 7
-    SPACING = 4
+    """A polynomial in time through past solutions, of the highest degree that their differences support."""
 
     def __init__(self, space: Space) -> None:
         self._space = space
@@ -33,18 +38,18 @@ class Extrapolation:
 
     @cached_property
     def _vectors(self) -> Floats:
-        return np.zeros((self.POINTS, self._space.size))
+        return np.zeros((POINTS, self._space.size))
 
-    def record(self, time: float, vector: Floats, foreseen: bool = False) -> None:
-        """A solution; `foreseen` if its guess was nearly within the tolerance."""
+    def record(self, time: float, vector: Floats, miss: float = np.inf) -> None:
+        """A solution, whose guess left a residual of `miss` tolerances."""
         self._forget_from(time)
-        if foreseen and len(self._times) == self.POINTS:
+        if miss < FORESEEN and len(self._times) == POINTS:
             newest, before = self._times[:2]
-            if newest - before < (self.SPACING - 0.5) * (time - newest):
+            if newest - before < (SPACING - 0.5) * (time - newest):
                 self._forget_from(newest)
-        kept = self._rows[: self.POINTS - 1]
-        row = min(set(range(self.POINTS)).difference(kept))
-        self._times, self._rows = [time, *self._times][: self.POINTS], [row, *kept]
+        kept = self._rows[: POINTS - 1]
+        row = min(set(range(POINTS)).difference(kept))
+        self._times, self._rows = [time, *self._times][:POINTS], [row, *kept]
         self._vectors[row] = vector
 
     def _forget_from(self, time: float) -> None:
@@ -64,7 +69,7 @@ class Extrapolation:
             squares += terms @ factors[part] ** -2
         sizes = np.sqrt(self._space.sum(squares))
         # As with an asymptotic series, stop where the terms stop shrinking: the rest is noise or a kink.
-        shrinking = int(np.cumprod(sizes[1:] < 0.6 * sizes[:-1]).sum())
+        shrinking = int(np.cumprod(sizes[1:] < SHRINKING * sizes[:-1]).sum())
         return weights[: shrinking + 2 if shrinking else 1].sum(axis=0) @ self._vectors
 
     def _newton_terms(self, time: float) -> Floats:
@@ -72,7 +77,7 @@ class Extrapolation:
         times = np.array(self._times)
         gaps = np.cumprod(times[:, None] - times + np.eye(len(times)), axis=1).T
         spans = np.cumprod([1.0, *(time - times[:-1])])
-        weights = np.zeros((len(times), self.POINTS))
+        weights = np.zeros((len(times), POINTS))
         weights[:, self._rows] = np.tril(spans[:, None] / gaps)
         return weights
 
@@ -80,18 +85,15 @@ class Extrapolation:
 class Projection:
     """For linear equations: the combination of past solutions that leaves the least residual."""
 
-    LARGEST = 16
-    KEPT = 4
-
     def __init__(self, space: Space) -> None:
         self._space = space
-        self._recent: deque[Floats] = deque(maxlen=self.KEPT)
+        self._recent: deque[Floats] = deque(maxlen=RESTART)
         self._count = 0
 
     @cached_property
     def _images(self) -> Floats:
         """Orthonormal left-hand sides. Made late, so that rows take no memory until they are written."""
-        return np.empty((self.LARGEST, self._space.size))
+        return np.empty((LARGEST_BASIS, self._space.size))
 
     @cached_property
     def _vectors(self) -> Floats:
@@ -101,7 +103,7 @@ class Projection:
     def record(self, unscaled: Floats, vector: Floats, image: Floats) -> None:
         """A solution, also as the scaled vector and its left-hand side. Collective."""
         self._recent.append(unscaled)
-        if self._count < self.LARGEST:
+        if self._count < LARGEST_BASIS:
             self._add(vector, image)
 
     def forget(self) -> None:
@@ -110,7 +112,7 @@ class Projection:
 
     def predict(self, right: Floats, factors: Floats, apply: Callable[[Floats], Floats]) -> Floats | None:
         """A scaled vector, or None. Collective."""
-        if self._count in (0, self.LARGEST):
+        if self._count in (0, LARGEST_BASIS):
             self.forget()
             for unscaled in reversed(self._recent):
                 self._add(unscaled / factors, apply(unscaled / factors))
@@ -122,10 +124,10 @@ class Projection:
     def _add(self, vector: Floats, image: Floats) -> None:
         count, size = self._count, self._space.norm(image)
         weights = np.zeros(count)
-        for _ in range(2 if count else 0):
+        for _ in range(2 if count else 0):  # Gram-Schmidt once loses orthogonality to round-off.
             components = self._components(image)
             image, weights = image - components @ self._images[:count], weights + components
         left = self._space.norm(image)
-        if left > 1e-9 * size:
+        if left > INDEPENDENT * size:
             self._vectors[count] = (vector - weights @ self._vectors[:count]) / left
             self._images[count], self._count = image / left, count + 1

@@ -22,15 +22,24 @@ from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
 
-# A kept Jacobian is replaced when an iteration gains less than this,
+# A new Jacobian needs a new preconditioner, which costs many iterations. So one is kept until an iteration
+# leaves more than this share of the residual. SNES's own lagging counts iterations, whatever they gain.
 POOR_CONTRACTION = 0.1
-# or when it has cost about as many extra iterations as a new one would.
-PATIENCE = 16
-# What an inexact Newton step asks of the linear solver.
+# With an inexact Jacobian, a linear solve that leaves less than this share of the residual gains nothing.
+# Eisenstat and Walker's looser shares would pass for poor contraction.
 FORCING = 1e-4
-# A residual above this is a failure, even if it is all round-off.
-WORST_NOISE = 1e-4
-# Below that, the solution is refined until a step changes it by less than this, or so many times.
+# The share of the tolerance that a linear solve may leave. The rest is for what it does not see.
+LINEAR_SHARE = 0.5
+# A step that needs more iterations than this is cheaper cut.
+MOST_ITERATIONS = 40
+
+# The least round-off in a residual, per unit of the solution and of (λ + 2μ) / 2μ.
+ROUND_OFF = 4 * np.finfo(float).eps
+# Slivers have far more. It is measured when an iteration leaves more than this share of the residual,
+STALLED = 0.3
+# and a residual within so many times that noise is accepted, unless it is above the worst.
+NOISE_MARGIN, WORST_NOISE = 10.0, 1e-4
+# The solution is then refined until a step is this share of it, or fails to halve, or so many times.
 REFINED, MOST_REFINEMENTS = 1e-8, 6
 
 
@@ -47,7 +56,9 @@ class Newton:
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
-        self._reuse, self._wasted = settings.reuse_jacobian, 0
+        self._reuse = settings.reuse_jacobian
+        inexact = self._reuse and (not system.linear or system.supports.oblique)
+        self._forcing = FORCING if inexact else 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -61,58 +72,43 @@ class Newton:
         snes.setFunction(partial(self._guard, self._residual), self._vectors[1])
         snes.setJacobian(self._linearize, self._matrix)
         snes.setConvergenceTest(self._test)
-        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=40)
+        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=MOST_ITERATIONS)
         ksp = snes.getKSP()
         ksp.setOptionsPrefix("condensation_")
         ksp.setType("preonly")
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(shell)
-        if PETSc.Sys.getVersion() < (3, 24):
+        if PETSc.Sys.getVersion() < (3, 24):  # These cap the length of a step.
             options.set_defaults("", {"snes_linesearch_maxstep": 1e100})
         snes.setFromOptions()
 
     def solve(
-        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats, polish: bool
+        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats
     ) -> tuple[Floats, Floats]:
-        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError.
-
-        With `polish`, even a guess within the tolerance is corrected once.
-        """
-        self._equations, self._right, self._unit, self._polish = equations, right, unit, polish
+        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
+        self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
+        self.norms: list[float] = []
+        self._error: BaseException | None = None
+        self._step: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
-        self._renew, self._goal = False, 0.0
-        while True:
-            self._error: BaseException | None = None
-            self._fresh = False
-            self.norms: list[float] = []
-            self._step: tuple[Floats, Floats] | None = None
-            self._run(solution)
-            self._statistics.newton_iterations += self.snes.getIterationNumber()
-            reason = self.snes.getConvergedReason()
-            if not self._error and self.norms:
-                if self.norms[-1] <= self._goal:
-                    return solution.array_r.copy(), residual.array_r.copy()
-                if self._is_noise(solution):
-                    return self._refine(solution.array_r.copy())
-            if self._error and not isinstance(self._error, SolverError):
-                raise self._error
-            if self._system.linear or self._renew or self._fresh:
-                self._jacobian.tangents = self._jacobian.tangents if self._system.linear else None
-                if self._error:
-                    raise self._error
-                raise SolverError(newton_failure(reason, self.norms, self._goal, self._system.linear))
-            # A kept Jacobian may be to blame, so it gets one more try with new ones.
-            solution.array[:], self._renew = guess, True
-
-    def _run(self, solution: PETSc.Vec) -> None:
         try:
             self.snes.solve(None, solution)
         except PETSc.Error as error:
             # Any other error may be this rank's alone, so the step must not be tried again.
             if error.ierr not in NUMERICAL and not self._error:
                 raise
-            raise self._error or translated(error, self._options.given()) from None
+            self._error = self._error or translated(error, self._options.given())
+        self._statistics.newton_iterations += self.snes.getIterationNumber()
+        if self.norms and not self._error:
+            if self.norms[-1] <= self._goal:
+                return solution.array_r.copy(), residual.array_r.copy()
+            if self._is_noise():
+                return self._refine(solution.array_r.copy())
+        if not self._system.linear:  # The kept Jacobian may be to blame, so the next try makes its own.
+            self._jacobian.tangents = None
+        reason = self.snes.getConvergedReason()
+        raise self._error or SolverError(newton_failure(reason, self.norms, self._goal, self._system.linear))
 
     def _guard(
         self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
@@ -139,36 +135,28 @@ class Newton:
         with self._statistics.timer("assembly"), np.errstate(all="ignore"):
             return self._equations(vector) - self._right
 
+    def _contraction(self) -> float:
+        """The share of the residual that the last iteration left; zero before the first."""
+        return self.norms[-1] / self.norms[-2] if len(self.norms) > 1 else 0.0
+
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self._fresh = self._jacobian.tangents is None or not (self._system.linear or self._still_serves())
-        if self._fresh:
-            self._wasted = 0
+        serves = self._system.linear or (self._reuse and self._contraction() < POOR_CONTRACTION)
+        if self._jacobian.tangents is None or not serves:
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
             except BaseException as error:
                 self._keep(error)
 
-    def _still_serves(self) -> bool:
-        if self._renew or not self._reuse:
-            return False
-        if len(self.norms) < 2:
-            return True
-        self._wasted += 1
-        return self.norms[-1] < POOR_CONTRACTION * self.norms[-2] and self._wasted < PATIENCE
-
     def _invert(self, residual: Floats) -> Floats:
-        target = min(self._target, 0.9 * self.norms[-1])
-        if self._reuse and not self._system.linear:
-            target = max(target, FORCING * self.norms[-1])
-        step = self._jacobian.solve(residual, target)
+        step = self._jacobian.solve(residual, max(LINEAR_SHARE * self._goal, self._forcing * self.norms[-1]))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
         self._step = step, residual.copy()
         return step
 
     def _multiply(self, vector: Floats) -> Floats:
-        # The line search asks for the slope along the step just solved for, which is known.
+        # The line search asks for the product with the step just solved for, which is the residual.
         known = self._step is not None and np.array_equal(vector, self._step[0])
         if self._system.space.sum([not known])[0] == 0:
             assert self._step is not None
@@ -178,32 +166,23 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         relative, absolute, _, most = snes.getTolerances()
         self.norms.append(norms[2])
-        # No residual can be told from the round-off of its own terms.
-        noise = 4 * np.finfo(float).eps * self._stiffness_ratio * self._vectors[0].norm()
-        self._goal = max(absolute, relative * self.norms[0], noise)
-        self._target = 0.5 * self._goal
-        if self._polish and iteration == 0 < most and norms[2] > max(noise, 1e-3 * self._goal):
-            return int(Reason.CONVERGED_ITERATING)
-        if norms[2] <= self._goal:
-            return int(Reason.CONVERGED_FNORM_ABS)
-        if iteration > 0 and norms[2] > 0.3 * self.norms[-2] and self._is_noise(self._vectors[0]):
+        round_off = ROUND_OFF * self._stiffness_ratio * self._vectors[0].norm()
+        self._goal = max(absolute, relative * self.norms[0], round_off)
+        if self.norms[-1] <= self._goal or (self._contraction() > STALLED and self._is_noise()):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
 
-    def _is_noise(self, solution: PETSc.Vec) -> bool:
-        """Whether the last residual is no more than changing the solution's last digits would cause.
-
-        Flat cells make that far larger than the usual estimate. A failed line search ends here too.
-        """
+    def _is_noise(self) -> bool:
+        """Whether the last residual is no more than changing the solution's last digits would cause."""
         if not self.norms[-1] < WORST_NOISE:
             return False
-        vector = solution.array_r
+        vector = self._vectors[0].array_r
         signs = np.random.default_rng(0).choice([-1.0, 1.0], len(vector))
         disturbed = self._equations(vector * (1 + np.finfo(float).eps * signs))
         # The caller reads the last evaluation, which must be at the solution.
         sides = self._equations(vector)
         space = self._system.space
-        return space.norm(sides - self._right) <= 10 * space.norm(disturbed - sides)
+        return space.norm(sides - self._right) <= NOISE_MARGIN * space.norm(disturbed - sides)
 
     def _refine(self, vector: Floats) -> tuple[Floats, Floats]:
         """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
@@ -212,7 +191,7 @@ class Newton:
         for _ in range(MOST_REFINEMENTS):
             step = self._invert(residual)
             size = space.norm(step)
-            if not size < 0.5 * last:
+            if not size < last / 2:
                 break
             vector, last = vector - step, size
             residual = self._residual(vector)

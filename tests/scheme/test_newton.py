@@ -3,9 +3,21 @@
 import numpy as np
 import pytest
 
+from parporo.errors import SolverError
 from parporo.spaces.projection import TimeRule
 from scripts.verify_orders import LAWS, manufactured
-from tests.scheme.runs import assert_same, built, changed, free_unknowns, matrix_of, solution
+from tests.physics.helpers import ROCK
+from tests.physics.test_rollers import circle, ring, walls
+from tests.scheme.runs import (
+    assert_same,
+    built,
+    changed,
+    free_unknowns,
+    matrix_of,
+    solution,
+    solved,
+    unknowns,
+)
 
 NONLINEAR = ["hencky-mises", "damage"]
 
@@ -50,6 +62,32 @@ def test_keeping_the_jacobian_changes_no_result(comm, law):
         solution(comm, changed(settings, solver={"reuse_jacobian": reuse})) for reuse in (True, False)
     )
     assert_same(kept, renewed, 1e-9)
+
+
+def test_a_failure_discards_the_kept_jacobian(comm):
+    with solved(comm, manufactured(2, 1, "simplex", "damage", 0.5, 2)) as run:
+        solver, space = run.solver, run.system.space
+        assert solver.jacobian.tangents is not None
+        with pytest.raises(SolverError, match="not finite"):
+            solver.newton.solve(lambda vector: vector * np.nan, space.zeros(), space.zeros(), space.zeros())
+        assert solver.jacobian.tangents is None
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+def test_curved_rollers_do_not_have_each_iteration_solved_in_full(comm):
+    settings = {
+        "material": [ROCK],
+        "boundary": walls(2, {"displacement": ["1 - y", "x"], "pressure": 0}),
+        "time": {"end": 1, "steps": 1},
+    }
+    runs = []
+    for reuse in (True, False):
+        solver = {"linear": "fieldsplit", "tolerance": 1e-10, "reuse_jacobian": reuse}
+        with solved(comm, settings | {"solver": solver}, mesh=ring(circle(24, 0.2), 3)) as run:
+            runs.append((unknowns(run), run.statistics.linear_iterations))
+    (forced, few), (full, many) = runs
+    assert few < 0.9 * many
+    assert_same(forced, full, 1e-7)
 
 
 def solve_uncondensed(system, step):

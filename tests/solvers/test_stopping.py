@@ -23,6 +23,15 @@ def test_round_off_on_slivers_does_not_end_the_solve_early(comm):
     assert relative_errors(solve(comm, mesh, PATCH[2], solver=solver)).max() < 1e-5
 
 
+def test_slivers_in_tight_rock_are_refined(comm):
+    """No correction of the mass balance follows here. Unrefined, the error is 7e-4."""
+    mesh = generate(comm, "simplex", [4, 4], [1.0, 2e-5], perturbation=0.1)
+    summary = solve(
+        comm, mesh, PATCH[2], material=[MATERIAL | {"mobility": 1e-14}], solver={"linear": "direct"}
+    )
+    assert relative_errors(summary).max() < 1e-7
+
+
 @pytest.mark.mpi(ranks=[1, 3])
 def test_a_drained_body_does_not_excuse_the_mean_pressure_of_another(comm):
     mesh = repair_mesh(together(grid((48, 48), 0.0, 0.01), grid((2, 2), 0.02, 0.03)))
