@@ -16,8 +16,6 @@ from parporo.terms.loads import LoadCase
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
 SMALLEST_CHANGE = 1e-4
-# A guess within so many tolerances is off by no more than the amplified noise of earlier solves.
-FORESEEN = 50.0
 
 
 class StageSolver:
@@ -129,25 +127,23 @@ class StageSolver:
             guess = None if guess is None else guess * jacobian.factors
         else:
             guess = None if system.linear else self._extrapolation.predict(time, jacobian.factors)
-        # An uncorrected extrapolation would pass its error to the fluid content, and so to all later ones.
-        polish = guess is not None and not project
         if guess is None:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
         if not jacobian.levels.lost:
-            solution, residual = self.newton.solve(equations, right, guess / unit, unit, polish)
+            solution, residual = self.newton.solve(equations, right, guess / unit, unit)
         else:
             held = jacobian.combine(system.space.zeros(), right)
-            solution, residual = self.newton.solve(by_differences, held, guess / unit, unit, polish)
+            solution, residual = self.newton.solve(by_differences, held, guess / unit, unit)
         vector = solution * unit
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
             if project:
                 self._projection.record(vector, solution, right + residual)
             elif not system.linear:
-                foreseen = self.newton.norms[0] < FORESEEN * system.problem.solver.tolerance
-                self._extrapolation.record(time, vector, foreseen)
+                miss = self.newton.norms[0] / system.problem.solver.tolerance
+                self._extrapolation.record(time, vector, miss)
         return vector
 
     def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
