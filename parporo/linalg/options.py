@@ -2,17 +2,26 @@
 
 from __future__ import annotations
 
+import ctypes
 import re
 import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cache
+from itertools import pairwise
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.errors import InputError
 from parporo.linalg.failures import translated
 
 _NAME = re.compile(r"-[A-Za-z]")
+# PETSc reads these as it ends, or without marking them as read, and only from the command line.
+_UNMARKED = re.compile(
+    r"options_(left|view|monitor\w*)|log_view\w*|malloc_(view|dump)|memory_view|objects_dump|citations"
+    r"|get_total_flops|nox|nox_warning|x_virtual|skip_petscrc|h|help|version"
+)
 
 
 class Options:
@@ -31,27 +40,40 @@ class Options:
         self._defaults: dict[str, str] = {}
         self._database = PETSc.Options()
         self._inserted: list[str] | None = None
+        self._unread: list[str] | None = [
+            name for name in self._chosen if not (_UNMARKED.fullmatch(name) and name in self._outer())
+        ]
+
+    def _outer(self) -> dict[str, str]:
+        """What others put in the database. Asking for an option by its name would mark it as read."""
+        values = {name.lower(): value or "" for name, value in self._database.getAll().items()}
+        return {name: value for name, value in values.items() if name not in (self._inserted or ())}
 
     def chosen(self, name: str) -> str | None:
         """The user's value of an option, an empty string if it has none; None if the user did not set it."""
-        if name in self._chosen or name in (self._inserted or ()) or not self._database.hasName(name):
-            return self._chosen.get(name)
-        return str(self._database.getString(name, ""))
+        return (self._chosen | self._outer()).get(name)
 
     def chosen_with(self, ending: str) -> bool:
         """Whether the user set any option whose name ends so."""
-        return any(
-            name.endswith(ending) and self.chosen(name) is not None
-            for name in (*self._chosen, *self._database.getAll())
-        )
+        return any(name.endswith(ending) for name in self._chosen | self._outer())
 
     def given(self) -> str:
         """The user's options in quotes, for a message; empty if there are none."""
-        outer = {
-            name: value for name, value in self._database.getAll().items() if self.chosen(name) is not None
-        }
-        words = " ".join(f"-{name} {value or ''}".strip() for name, value in (self._chosen | outer).items())
+        words = " ".join(f"-{name} {value}".strip() for name, value in (self._chosen | self._outer()).items())
         return words and f'"{words}"'
+
+    def unread_notes(self, comm: MPI.Comm) -> list[str]:
+        """A note on the options that no rank has read so far, from the first call alone. Collective."""
+        if not self._chosen or self._unread is None:
+            return []
+        unread, self._unread = set.intersection(*comm.allgather(set(self._unread))), None
+        names = ", ".join(f"-{name}" for name in sorted(unread))
+        note = (
+            f"These PETSc options have no effect, as PETSc did not read them: {names}. Check the spelling, "
+            "and that they belong to a solver in use, which -snes_view and -ksp_view show. Those of PETSc as "
+            "a whole, such as -log_view, work on the command line only."
+        )
+        return [note] if unread else []
 
     def forget_defaults(self, *prefixes: str) -> None:
         """Make room for other defaults of the options that start so."""
@@ -62,7 +84,7 @@ class Options:
                 self._database.delValue(name)
 
     def set_defaults(self, prefix: str, defaults: Mapping[str, object]) -> None:
-        values = {prefix + name: str(value) for name, value in defaults.items()}
+        values = {(prefix + name).lower(): str(value) for name, value in defaults.items()}
         self._defaults |= values
         if self._inserted is not None:
             self._inserted += self._insert(values)
@@ -82,28 +104,43 @@ class Options:
                 error = error.__cause__
             raise translated(error, self.given()) from None
         finally:
+            self._unread = self._unread and [name for name in self._unread if not _was_read(name)]
             for name in self._inserted:
                 self._database.delValue(name)
             self._inserted = None
 
     def _insert(self, values: Mapping[str, str]) -> list[str]:
-        names = [name for name in values if not self._database.hasName(name)]
+        present = {name.lower() for name in self._database.getAll()}
+        names = [name for name in values if name not in present]
         for name in names:
             self._database.setValue(name, values[name] or None)
         return names
 
 
+@cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)
+
+
+def _was_read(name: str) -> bool:
+    """Older releases of petsc4py do not wrap this function of PETSc's."""
+    read = ctypes.c_int(0)
+    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(read))
+    return bool(read.value)
+
+
 def _parse(words: Sequence[str]) -> dict[str, str]:
-    values: dict[str, str] = {}
-    name = None
-    for word in words:
-        if _NAME.match(word):
-            name = word[1:]
-            values[name] = ""
-        elif name is None:
+    """By lower-case name, as PETSc takes the words: with -options_file and -prefix_push carried out."""
+    for before, word in pairwise(["", *words]):
+        if not _NAME.match(word) and not _NAME.match(before):
             raise InputError(
                 f"solver.options: '{word}' is no PETSc option; they start with '-', as in -ksp_monitor"
             )
-        else:
-            values[name], name = word, None
-    return values
+    database = PETSc.Options().create()
+    try:
+        database.insertString(" ".join(f'"{word}"' if " " in word else word for word in words))
+        return {name.lower(): database.getString(name, "") for name in database.getAll()}
+    except PETSc.Error as error:
+        raise translated(error, f'"{" ".join(words)}"') from None
+    finally:
+        database.destroy()

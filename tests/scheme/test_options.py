@@ -123,3 +123,38 @@ def test_running_out_of_memory_is_told_in_plain_words():
         # More than a process can address, so that no memory is touched.
         matrix.createDense((2**26, 2**26), comm=MPI.COMM_SELF).setUp()
     matrix.destroy()
+
+
+def unread(notes):
+    return [re.search("read them: (.*?)\\. ", note)[1] for note in notes if "PETSc" in note]
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize(
+    ("linear", "options", "names"),
+    [
+        ("fieldsplit", "-ksp_tpye gcr -snes_max_it 30 -snes_moniter", ["-ksp_tpye, -snes_moniter"]),
+        ("fieldsplit", "-KSP_type gcr -fieldsplit_pressure_mg_levels_ksp_max_it 3 -snes_view :/dev/null", []),
+        ("fieldsplit", "-prefix_push fieldsplit_pressure_ -pc_type bjacobi -sub_pc_type icc -prefix_pop", []),
+        ("fieldsplit", "-ksp_type bcgs -ksp_gmres_restart 50", ["-ksp_gmres_restart"]),
+        (
+            "direct",
+            "-fieldsplit_pressure_pc_type jacobi -log_view",
+            ["-fieldsplit_pressure_pc_type, -log_view"],
+        ),
+    ],
+)
+def test_options_that_petsc_never_reads_are_noted_once(comm, linear, options, names):
+    # Nothing is solved in the first step, so no solver has read its options by then.
+    exact = {"displacement": ["max(t - 0.5, 0)*x*y", 0], "pressure": 0}
+    solver = {"linear": linear, "options": options}
+    with solved(comm, changed(CASE, exact=exact, time={"end": 1, "steps": 4}, solver=solver)) as run:
+        assert unread(run.notes) == names
+
+
+def test_only_the_misspelt_option_of_a_command_line_and_its_file_is_noted(run_parporo, tmp_path):
+    (tmp_path / "options").write_text("-snes_monitor\n-snes_rtoll 1e-3\n")
+    case = [EXAMPLES / "hencky.toml", "--set", "mesh.cells=[2,2]", "--set", "time.steps=2"]
+    options = ["-log_view", "-options_view", "-options_file", tmp_path / "options", "-ksp_tpye", "cg"]
+    result = run_parporo(*case, *options, ranks=None)
+    assert unread([" ".join((result.stdout + result.stderr).split())]) == ["-ksp_tpye, -snes_rtoll"]
