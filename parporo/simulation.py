@@ -153,8 +153,12 @@ class Analysis:
     def steps(self) -> Iterator[State]:
         """Advance to the end time, yielding after each step."""
         while not self.stepper.finished:
+            iterations = self.statistics.linear_iterations
             with self.statistics.timer("assembly"):
                 state = self.stepper.advance()
+            # Inner solvers read their options when they are first applied.
+            if self.statistics.linear_iterations > iterations or self.stepper.finished:
+                self.notes += self._options.unread_notes(self.comm)
             yield state
 
     def run(self) -> None:
