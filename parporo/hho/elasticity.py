@@ -16,7 +16,6 @@ from parporo.geometry.products import multiply, pick
 from parporo.hho.reconstruction import curved_modes
 from parporo.hho.stabilization import face_residuals
 from parporo.hho.strain import SymmetricGradient, gradient_reconstruction
-from parporo.hho.strain import identity_tensor
 
 
 @dataclass(frozen=True)
