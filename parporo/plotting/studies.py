@@ -1,4 +1,4 @@
-"""Convergence, from `parporo converge`, and scaling, from scripts/scaling.py. Neither starts MPI."""
+"""Convergence, from `parporo converge`, and scaling, from scripts/studies/scaling.py. Neither starts MPI."""
 
 from __future__ import annotations
 

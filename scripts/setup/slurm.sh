@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Sourced by scripts/check_slurm inside its private namespaces: a two-node Slurm with all its files in a folder.
+# Sourced by scripts/checks/slurm inside its private namespaces: a two-node Slurm, its files in one folder.
 
 start_slurm() {
     local folder=$1 node

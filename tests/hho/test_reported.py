@@ -6,8 +6,8 @@ import pytest
 from parporo.hho.elasticity import elastic_operators
 from parporo.hho.reported import displacement_map
 from parporo.spaces.points import modes_at
-from scripts.studies.field_grids import FieldGrid
-from scripts.verify_orders import SHORTFALL, manufactured
+from scripts.studies.common.field_grids import FieldGrid
+from scripts.studies.verify_orders import SHORTFALL, manufactured
 from tests.hho.specimens import CASES, assert_close, specimen
 from tests.scheme.runs import changed, solved
 

@@ -98,7 +98,7 @@ def test_the_reservoir_is_as_rough_as_a_real_grid():
 
 
 def test_the_shipped_meshes_are_what_their_script_writes():
-    script = runpy.run_path(str(ROOT / "scripts" / "example_meshes.py"))
+    script = runpy.run_path(str(ROOT / "scripts/studies/example_meshes.py"))
     assert (EXAMPLES / "reservoir.grdecl").read_text() == script["faulted_reservoir"]()
     for shipped, written in zip(
         (EXAMPLES / "octant.msh").read_text().split(), script["ball_octant"]().split(), strict=True

@@ -12,7 +12,7 @@ from parporo.plotting.plan import Plan, gathered
 from parporo.plotting.route import MOST_WELLS, SectionLine, route_for
 from parporo.plotting.surface import TopSurface
 from parporo.plotting.wells import WellMark
-from scripts.studies.field_grids import SMOOTH, FieldGrid
+from scripts.studies.common.field_grids import SMOOTH, FieldGrid
 from tests.api.helpers import patch
 
 # A box of 300 by 200 by 6 m, turned against x and y, far from the origin.

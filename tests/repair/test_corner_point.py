@@ -11,7 +11,7 @@ from parporo.errors import InputError
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import load_mesh
 from parporo.mesh.stored import read_stored
-from scripts.studies.field_grids import FLAWED, SMOOTH, FieldGrid
+from scripts.studies.common.field_grids import FLAWED, SMOOTH, FieldGrid
 from tests.repair.solving import patch_error
 
 RELEASED = Path(__file__).parent / "released"

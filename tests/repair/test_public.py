@@ -1,4 +1,4 @@
-"""The public meshes. scripts/verify_meshes.py also solves on the large ones, and at higher degrees."""
+"""The public meshes. scripts/studies/verify_meshes.py also solves the large ones, at higher degrees too."""
 
 import pytest
 

@@ -1,11 +1,19 @@
-"""Errors and orders. scripts/verify_orders.py runs every combination; these cover each pair of choices."""
+"""Errors and orders. scripts/studies/verify_orders.py runs every combination; these, each pair of choices."""
 
 from functools import partial
 
 import numpy as np
 import pytest
 
-from scripts.verify_orders import MOBILITY, SHORTFALL, STIFFNESS, errors, manufactured, mixed_boundary, orders
+from scripts.studies.verify_orders import (
+    MOBILITY,
+    SHORTFALL,
+    STIFFNESS,
+    errors,
+    manufactured,
+    mixed_boundary,
+    orders,
+)
 from tests.scheme.runs import changed, example, summary
 
 

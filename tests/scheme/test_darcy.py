@@ -10,7 +10,7 @@ from parporo.arrays import Ragged
 from parporo.hho.swip import PENALTY_MARGIN
 from parporo.mesh.connect import connect
 from parporo.mesh.raw import CellBlock, RawMesh
-from scripts.verify_orders import MOBILITY
+from scripts.studies.verify_orders import MOBILITY
 from tests.hho.paper import Cell
 from tests.hho.specimens import assert_close
 from tests.scheme.runs import built, matrix_of

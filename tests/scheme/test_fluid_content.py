@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from parporo.errors import InputError
-from scripts.verify_orders import manufactured
+from scripts.studies.verify_orders import manufactured
 from tests.scheme.runs import assert_same, built, changed, solution, solved, summary
 
 # λ + 2μ = 4.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from parporo.spaces.projection import TimeRule
-from scripts.verify_orders import LAWS, manufactured
+from scripts.studies.verify_orders import LAWS, manufactured
 from tests.scheme.runs import assert_same, built, changed, free_unknowns, matrix_of, solution
 
 NONLINEAR = ["hencky-mises", "damage"]

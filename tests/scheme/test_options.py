@@ -8,7 +8,7 @@ from petsc4py import PETSc
 
 from parporo.errors import InputError, ParporoError, SolverError
 from parporo.linalg.options import Options
-from scripts.verify_orders import manufactured
+from scripts.studies.verify_orders import manufactured
 from tests.scheme.runs import EXAMPLES, assert_same, changed, solution, solved, unknowns
 
 CASE = changed(

@@ -8,8 +8,8 @@ from parporo.geometry import grouping
 from parporo.kernels import sweep
 from parporo.linalg import face_matrices as blocks
 from parporo.linalg import linear_solver as linear
-from scripts.solver_iterations import Variant
-from scripts.verify_orders import manufactured
+from scripts.studies.solver_iterations import Variant
+from scripts.studies.verify_orders import manufactured
 from tests.scheme.runs import assert_same, built, changed, solution, solved, unknowns
 
 

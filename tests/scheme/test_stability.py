@@ -7,7 +7,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from parporo.results.norms import Interpolant, StrainNorm
 from parporo.spaces.projection import TimeRule
-from scripts.verify_orders import manufactured
+from scripts.studies.verify_orders import manufactured
 from tests.hho.paper import Cell, Polynomial
 from tests.scheme.runs import built, changed, free_unknowns
 

@@ -11,8 +11,8 @@ from parporo.api.description import memory_estimate
 from parporo.errors import InputError
 from parporo.parallel.collective import on_root
 from parporo.spaces.faces import WholeFaces
-from scripts.studies.field_grids import FieldGrid
-from scripts.verify_orders import MOBILITY, STIFFNESS, errors, manufactured
+from scripts.studies.common.field_grids import FieldGrid
+from scripts.studies.verify_orders import MOBILITY, STIFFNESS, errors, manufactured
 from tests.scheme.runs import assert_same, built, changed, example, solved, summary, unknowns
 
 DIRECT = {"linear": "direct", "tolerance": 1e-12}

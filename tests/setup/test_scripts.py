@@ -79,7 +79,7 @@ def test_ranks_on_other_hosts_are_given_their_variables(run, tmp_path):
     [({"SLURM_TASKS_PER_NODE": "8(x3),4"}, 28), ({"SLURM_TASKS_PER_NODE": "8(x4)", "SLURM_NTASKS": "5"}, 5)],
 )
 def test_batch_jobs_use_all_that_slurm_allots(call, tmp_path, script, variables, ranks):
-    for path in ("bin/srun", "scripts/scaling.py"):
+    for path in ("bin/srun", "scripts/studies/scaling.py"):
         program(tmp_path / path, 'echo "$* "')
     assert f" {ranks} " in call(f"slurm/{script}.sbatch", "a", PARPORO_ROOT=".", **variables).stdout
 

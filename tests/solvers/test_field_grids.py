@@ -10,8 +10,8 @@ from parporo.linalg import condensed, cycles, fieldsplit, stalls
 from parporo.linalg import linear_solver as linear
 from parporo.linalg import strong_couplings as links
 from parporo.linalg.columns import find_columns
-from scripts.solver_iterations import Variant, count_iterations, first_solve
-from scripts.studies.field_grids import FieldGrid
+from scripts.studies.common.field_grids import FieldGrid
+from scripts.studies.solver_iterations import Variant, count_iterations, first_solve
 from tests.scheme.runs import assert_same, built, changed, solution, solved, unknowns
 
 SOLID = {"scattered": 0, "clustered": 0}

@@ -8,7 +8,7 @@ from parporo.errors import InputError
 from parporo.simulation import Analysis
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.spaces.sparse import check_index_range
-from scripts.solver_iterations import Variant
+from scripts.studies.solver_iterations import Variant
 
 
 @pytest.fixture

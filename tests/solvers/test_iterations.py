@@ -1,8 +1,8 @@
-"""Iteration counts of the default fieldsplit solver: small versions of scripts/solver_iterations.py."""
+"""Iteration counts of the default fieldsplit: small versions of scripts/studies/solver_iterations.py."""
 
 import pytest
 
-from scripts.solver_iterations import Variant, count_iterations
+from scripts.studies.solver_iterations import Variant, count_iterations
 
 SQUARE, CUBE = (32, 32), (6, 6, 6)
 HARD = [

@@ -1,7 +1,7 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """What the ranks hold and exchange in the footing's first step, with the default fieldsplit solver.
 
-    scripts/communication.py --cells 32 32 32 --ranks 1 2 4 8 16 64
+    scripts/studies/communication.py --cells 32 32 32 --ranks 1 2 4 8 16 64
 
 These are counts and sizes, not times, so more ranks than cores give the right figures.
 """
@@ -14,9 +14,8 @@ import shlex
 import sys
 import tomllib
 
-from studies.runs import EXAMPLES, positive, table, timed
-
 from parporo import stack
+from scripts.studies.common.runs import EXAMPLES, positive, table, timed
 
 
 def peak_megabytes():

@@ -1,9 +1,9 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Strong and weak scaling studies, run here or submitted to Slurm.
 
-    scripts/scaling.py strong --ranks 1 2 4 --cells 24 24 24
-    scripts/scaling.py weak --ranks 64 512 --cells 64 64 64 --slurm="--partition=short --time=30"
-    scripts/scaling.py report --output results/scaling-weak
+    scripts/studies/scaling.py strong --ranks 1 2 4 --cells 24 24 24
+    scripts/studies/scaling.py weak --ranks 64 512 --cells 64 64 64 --slurm="--partition=short --time=30"
+    scripts/studies/scaling.py report --output results/scaling-weak
 
 A strong study keeps the mesh. A weak one starts from --cells at the least rank count and refines the mesh so
 that the cells a rank stay near that. Finished runs are kept: the same command completes or extends a study.
@@ -18,7 +18,9 @@ import sys
 import tomllib
 from pathlib import Path
 
-from studies.runs import (
+from parporo.plotting.figures import save
+from parporo.plotting.studies import PHASES, draw_scaling
+from scripts.studies.common.runs import (
     EXAMPLES,
     ROOT,
     case_arguments,
@@ -30,9 +32,6 @@ from studies.runs import (
     timed,
     write_json,
 )
-
-from parporo.plotting.figures import save
-from parporo.plotting.studies import PHASES, draw_scaling
 
 
 def weak_cells(cells, growth):

@@ -1,10 +1,8 @@
 """Seeded corner-point grids that are as rough as those of real fields.
 
-    grid = FieldGrid(cells=(12, 10, 8), seed=3, faults=4)
-    grid.write(folder / "field.grdecl")
-    well = [grid.centre(3, 4, 1), grid.centre(3, 4, 8)]
-
-Tests import this as `scripts.studies.field_grids`, and scripts as `studies.field_grids`.
+grid = FieldGrid(cells=(12, 10, 8), seed=3, faults=4)
+grid.write(folder / "field.grdecl")
+well = [grid.centre(3, 4, 1), grid.centre(3, 4, 8)]
 """
 
 from __future__ import annotations

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Time parporo against the fastest tuned Taylor-Hood solver that installs here.
 
 speed     W1 (hencky.toml) and W2 (footing.toml) on regular and perturbed meshes. After one untimed run of
@@ -19,8 +19,9 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from studies.peers import PEERS, fastest_peer
-from studies.runs import (
+
+from scripts.studies.common.peers import PEERS, fastest_peer
+from scripts.studies.common.runs import (
     EXAMPLES,
     case_arguments,
     machine,

@@ -1,7 +1,7 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Iterations of the default fieldsplit solver, to 1e-8 from a zero guess, on hard variants of a footing.
 
-    scripts/solver_iterations.py [WORD...] [PETSc options]
+    scripts/studies/solver_iterations.py [WORD...] [PETSc options]
 
 Runs the rows whose names hold all the words, on however many ranks it is started with, and prints a
 Markdown table. The exit status is 1 if a row is over its limit.

@@ -8,7 +8,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from studies.runs import ROOT, timed
+from scripts.studies.common.runs import ROOT, timed
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ class Peer:
 
     def run(self, workload, ranks, **options):
         """What the peer's script printed, with its whole-process `seconds`."""
-        command = [self.home / "bin" / "python", ROOT / "scripts" / "peers" / f"{self.name}_{workload}.py"]
+        command = [
+            self.home / "bin" / "python",
+            ROOT / "scripts/studies/peers" / f"{self.name}_{workload}.py",
+        ]
         command += [f"--{name}={value}" for name, value in options.items() if value is not None]
         if self.uses_mpi:
             command = [self.home / "bin" / "mpiexec", "-n", ranks, *command]

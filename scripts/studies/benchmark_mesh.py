@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """The time and memory that reading, repairing and connecting a mesh file take, as the mesh grows.
 
 Each file is written to a scratch folder and loaded in a fresh process. Prints a Markdown table.

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Check the solver on the public meshes in $PARPORO_MESHES. It may be run under mpiexec.
 
 patch: each mesh has the manifest's measure and the true outer boundary, and passes the patch test of

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Measure the default solver on cases with field grids, which you supply.
 
 iterations  of one linear solve over the whole time, to 1e-8 from a zero guess, on each number of ranks.
@@ -15,7 +15,8 @@ from pathlib import Path
 from statistics import median
 
 import numpy as np
-from studies.runs import EXAMPLES, machine, positive, read_summary, run_parporo, table
+
+from scripts.studies.common.runs import EXAMPLES, machine, positive, read_summary, run_parporo, table
 
 
 def run(case, ranks, *arguments):

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """The order in space of the paper's two errors, for every degree, mesh family, law and storage.
 
 The solution is steady, so one step makes no time error, and yet every term of the scheme takes part. Prints

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """The rates of the product with the displacement block, beside one core's GEMM rate and memory bandwidth.
 
 Each mesh is one rank's share of a benchmark workload. Run it on one rank of an idle machine.
@@ -8,9 +8,8 @@ import sys
 from statistics import median
 from time import perf_counter
 
-from studies.runs import EXAMPLES, machine, table
-
 from parporo import stack
+from scripts.studies.common.runs import EXAMPLES, machine, table
 
 HALF_FOOTING = ["mesh.cells=[24,24,12]", "mesh.size=[1,1,0.5]", "probe=[]"]
 MESHES = {

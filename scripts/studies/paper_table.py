@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """The convergence table of Botti, Di Pietro and Sochala: k = 1, five levels of two mesh families.
 
 Level L has (16 * 2^(L-1))² cells and 20 * 4^(L-1) steps. The paper's Voronoi meshes are not published; ours
@@ -11,7 +11,7 @@ import json
 import math
 from pathlib import Path
 
-from studies.runs import (
+from scripts.studies.common.runs import (
     EXAMPLES,
     case_arguments,
     machine,

@@ -1,4 +1,4 @@
-#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/python" "$0" "$@"'
+#!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """SIGKILL three ranks at seeded moments, resume on 1, 2 or 4, and compare with an uninterrupted run.
 
 Needs the test dependencies, which scripts/test installs.

@@ -1,4 +1,7 @@
-"""Write the two mesh files that the examples come with: scripts/python scripts/example_meshes.py [FOLDER]"""
+"""Write the two mesh files that the examples come with.
+
+scripts/python scripts/studies/example_meshes.py [FOLDER]
+"""
 
 from __future__ import annotations
 
@@ -10,10 +13,8 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.append(str(Path(__file__).resolve().parent))  # for when it is run from elsewhere, as by runpy
-from studies.field_grids import FieldGrid
-
-EXAMPLES = Path(__file__).resolve().parent.parent / "parporo" / "examples"
+from scripts.studies.common.field_grids import FieldGrid
+from scripts.studies.common.runs import EXAMPLES
 
 
 def ball_octant(divisions: int = 6, radii: tuple[float, ...] = (0.35, 0.6, 0.8, 0.93, 1.0)) -> str:
@@ -102,7 +103,8 @@ RESERVOIR = Buried(
 
 def faulted_reservoir() -> str:
     return (
-        "-- Written by scripts/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base.\n" + RESERVOIR.deck()
+        "-- Written by scripts/studies/example_meshes.py. ROCKNUM: 1 cap rock, 2 sand, 3 base.\n"
+        + RESERVOIR.deck()
     )
 
 

@@ -1,7 +1,7 @@
 """What the peers' scripts share: their command line, the mesh perturbation and the step control.
 
 Each script solves one workload with Taylor-Hood elements Q(k+1)/Q(k), tuned for speed, and prints one line
-of JSON. They run in the peer's own environment, started by scripts/benchmark.py.
+of JSON. They run in the peer's own environment, started by scripts/studies/benchmark.py.
 """
 
 import argparse

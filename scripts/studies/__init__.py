@@ -1,1 +1,0 @@
-"""What the benchmark, the scaling study and the paper's table share."""
