@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from argparse import ArgumentParser
 from pathlib import Path
@@ -31,7 +32,8 @@ def run(names: list[str], changes: list[str], folder: Path | None) -> None:
             print(f"{name}: {comparison.summary['steps']} steps, against {comparison.reference}")
             errors = {f"{panel.quantity} against {panel.against}": panel.error for panel in comparison.panels}
             for label, value in (errors | comparison.figures).items():
-                print(f"  {label:48}{value:9.1e}", flush=True)
+                # The errors are relative, so the axes' units would mislead.
+                print(f"  {re.sub(r' [(].*?[)]', '', label):48}{value:9.1e}", flush=True)
             if folder:
                 with writing(folder):
                     folder.mkdir(parents=True, exist_ok=True)

@@ -4,11 +4,15 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.plotting.figures import new_figure
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -21,7 +25,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
-    """Curves of one quantity. With `logarithmic`, so is the abscissa."""
+    """Curves of one quantity. Labels end with their unit in brackets. With `logarithmic`, so is the abscissa."""
 
     quantity: str
     against: str
@@ -58,14 +62,15 @@ class Comparison:
 
     def draw(self, path: Path) -> None:
         """Write a PNG. Needs matplotlib."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
+        self.figure(path.stem).savefig(
+            path, dpi=80, metadata={"Software": None}, pil_kwargs={"optimize": True}
+        )
 
+    def figure(self, name: str) -> Figure:
         count = len(self.panels) + len(self.sections)
         rows = 1 + (count > 3)
-        figure = Figure((10, 3.3 * rows), dpi=80, layout="constrained")
-        FigureCanvasAgg(figure)
-        figure.suptitle(f"{path.stem}: parporo (dots) against {self.reference} (lines)")
+        figure = new_figure(10, 3.3 * rows)
+        figure.suptitle(f"{name}: parporo (dots) against {self.reference} (lines)")
         places = iter(figure.subplots(rows, count // rows, squeeze=False).flat)
         for section, axes in zip(self.sections, places, strict=False):
             signed = section.values.min() < -0.2 * section.values.max()
@@ -86,4 +91,4 @@ class Comparison:
             )
             axes.set_title(f"within {100 * panel.error:.2g}%", fontsize="medium")
             axes.legend(fontsize="small")
-        figure.savefig(path, metadata={"Software": None}, pil_kwargs={"optimize": True})
+        return figure

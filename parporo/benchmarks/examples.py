@@ -12,9 +12,11 @@ from parporo.benchmarks import closed_forms
 from parporo.benchmarks.closed_forms import Rock
 from parporo.benchmarks.comparison import Comparison, Curve, GriddedField, Panel
 from parporo.benchmarks.record import Record, recorded
+from parporo.plotting.figures import describe_time
 
 DAY = 86400.0
 SERIES = "the exact series"
+PRESSURE, TIME = "pressure (Pa)", "time (s)"
 
 
 def _column(
@@ -24,14 +26,14 @@ def _column(
     top, later = sum(thickness for thickness, _ in layers), run.times >= times[0]
     exact = closed_forms.terzaghi(layers, load, top - depths, np.array(times)[:, None]).pressure
     profiles = [
-        Curve(f"t = {time:.3g}", depths, run.at("pressure", time, 0.0, top - depths), reference)
+        Curve(describe_time(time), depths, run.at("pressure", time, 0.0, top - depths), reference)
         for time, reference in zip(times, exact, strict=True)
     ]
     settled = -closed_forms.terzaghi(layers, load, top, run.times[later]).displacement
     settlement = Curve("top", run.times[later], -run.probes["top"][later, 1], settled)
     return [
-        Panel("pressure", "depth", profiles, logarithmic=bool(depths[0])),
-        Panel("settlement", "time", [settlement], logarithmic=True),
+        Panel(PRESSURE, "depth (m)", profiles, logarithmic=bool(depths[0])),
+        Panel("settlement (m)", TIME, [settlement], logarithmic=True),
     ]
 
 
@@ -64,13 +66,15 @@ def mandel(run: Record) -> Comparison:
         return closed_forms.mandel(rock, 1.0, 1.0, x, 0.1, time)
 
     profiles = [
-        Curve(f"t = {time}", across, run.at("pressure", time, across, 0.05), exact(across, time).pressure)
+        Curve(
+            describe_time(time), across, run.at("pressure", time, across, 0.05), exact(across, time).pressure
+        )
         for time in (0.02, 0.05, 0.1)
     ]
     centre = Curve("centre", times, run.probes["centre"][:, 2], exact(0.0, times).pressure)
     plate = Curve("plate", times, run.probes["corner"][:, 1], exact(1.0, times).displacement[:, 1])
-    panels = [Panel("pressure", "x", profiles), Panel("pressure", "time", [centre])]
-    return Comparison(SERIES, [*panels, Panel("displacement", "time", [plate])], run.summary)
+    panels = [Panel(PRESSURE, "x (m)", profiles), Panel(PRESSURE, TIME, [centre])]
+    return Comparison(SERIES, [*panels, Panel("displacement (m)", TIME, [plate])], run.summary)
 
 
 def cryer(run: Record) -> Comparison:
@@ -81,12 +85,12 @@ def cryer(run: Record) -> Comparison:
 
     ray = np.outer(np.array([1, 2, 3]) / np.sqrt(14), distances)
     profiles = [
-        Curve(f"t = {time}", distances, run.at("pressure", time, *ray), exact(distances, time))
+        Curve(describe_time(time), distances, run.at("pressure", time, *ray), exact(distances, time))
         for time in (0.09, 0.25, 0.5)
     ]
     centre = Curve("centre", run.times, run.probes["centre"][:, 3], exact(0.0, run.times))
     peak = exact(0.0, np.linspace(0.08, 0.1, 41)).max()
-    panels = [Panel("pressure", "time", [centre]), Panel("pressure", "radius", profiles)]
+    panels = [Panel(PRESSURE, TIME, [centre]), Panel(PRESSURE, "radius (m)", profiles)]
     return Comparison(SERIES, panels, run.summary, figures={"peak": abs(centre.computed.max() / peak - 1)})
 
 
@@ -97,7 +101,7 @@ def barry_mercer(run: Record) -> Comparison:
     # The pressure is infinite at the well, so the samples keep their distance.
     along, height = np.linspace(0, 1, 58), 1 / 3
     pressures, displacements = [], []
-    for label, time in (("t = π/2", np.pi / 2), ("t = 3π/2", 3 * np.pi / 2)):
+    for label, time in (("t = π/2 s", np.pi / 2), ("t = 3π/2 s", 3 * np.pi / 2)):
         pressure, moved = exact(along, height, time)
         pressures.append(Curve(label, along, run.at("pressure", time, along, height), pressure))
         displacements.append(
@@ -113,8 +117,8 @@ def barry_mercer(run: Record) -> Comparison:
         for name, values in exact(xs[clear], ys[clear], time)._asdict().items()
     }
     panels = [
-        Panel("pressure", "x at y = 1/3", pressures),
-        Panel("displacement along x", "x at y = 1/3", displacements),
+        Panel(PRESSURE, "x at y = 1/3 m (m)", pressures),
+        Panel("displacement along x (m)", "x at y = 1/3 m (m)", displacements),
     ]
     return Comparison(SERIES, panels, run.summary, figures=figures)
 
@@ -123,7 +127,7 @@ def cantilever(run: Record) -> Comparison:
     end, heights, grid = run.times[-1], (np.arange(48) + 0.5) / 48, (np.arange(96) + 0.5) / 96
     with recorded(run.simulation.comm, "cantilever", ["discretization.degree=3"]) as finer:
         profiles = [
-            Curve(f"x = {x}", heights, *(each.at("pressure", end, x, heights) for each in (run, finer)))
+            Curve(f"x = {x} m", heights, *(each.at("pressure", end, x, heights) for each in (run, finer)))
             for x in (0.27, 0.52, 0.77)
         ]
     # Two Gauss points a cell and direction integrate these exactly.
@@ -135,8 +139,10 @@ def cantilever(run: Record) -> Comparison:
         "∫ σxy + 1/2": stress[..., 0, 1].mean() + 1 / 2,
         "∫ y σxx - 1/6": (gauss * stress[..., 0, 0]).mean() - 1 / 6,
     }
-    section = GriddedField("pressure", ("x", "y"), grid, grid, run.at("pressure", end, grid, grid[:, None]))
-    return Comparison("degree 3", [Panel("pressure", "y", profiles)], run.summary, [section], figures)
+    section = GriddedField(
+        PRESSURE, ("x (m)", "y (m)"), grid, grid, run.at("pressure", end, grid, grid[:, None])
+    )
+    return Comparison("degree 3", [Panel(PRESSURE, "y (m)", profiles)], run.summary, [section], figures)
 
 
 def gravity_column(run: Record) -> Comparison:
@@ -145,14 +151,18 @@ def gravity_column(run: Record) -> Comparison:
     stress = -run.at("total_stress", end, across[:, None], 100 - depths)[..., 1, 1].mean(axis=0)
     pressure = Curve("hydrostatic", depths, run.at("pressure", end, 10.0, 100 - depths), 9810 * depths)
     panels = [
-        Panel("pressure", "depth", [pressure]),
+        Panel(PRESSURE, "depth (m)", [pressure]),
         Panel(
-            "mean vertical compression", "depth", [Curve("weight of flat layers", depths, stress, overburden)]
+            "mean vertical compression (Pa)",
+            "depth (m)",
+            [Curve("weight of flat layers", depths, stress, overburden)],
         ),
     ]
     heights = np.linspace(0.25, 99.75, 200)
     sideways = -run.at("effective_stress", end, across, heights[:, None])[..., 0, 0]
-    section = GriddedField("effective horizontal compression", ("x", "y"), across, heights, sideways)
+    section = GriddedField(
+        "effective horizontal compression (Pa)", ("x (m)", "y (m)"), across, heights, sideways
+    )
     figures = {"motion of the top, in metres": abs(run.probes["top"][:, :2]).max()}
     return Comparison("statics", panels, run.summary, [section], figures)
 
@@ -163,17 +173,18 @@ def reservoir(run: Record) -> Comparison:
     given = 500 * (np.minimum(days, 5) ** 2 / 10 + np.clip(days - 5, 0, 25))
     found = Curve("stored + drained", days, np.array([row.stored + row.drained for row in books]), given)
     sections = [
-        GriddedField(
-            label, ("x at y = 0, after 30 days", "z"), xs, zs, run.at(name, 30 * DAY, xs, 0.0, zs[:, None])
+        GriddedField(label, ("x at y = 0 (m)", "z (m)"), xs, zs, run.at(name, 30 * DAY, xs, 0.0, zs[:, None]))
+        for name, label in (
+            ("pressure_change", "rise in pressure after 30 days (Pa)"),
+            ("damage", "damage after 30 days (dimensionless)"),
         )
-        for name, label in (("pressure_change", "rise in pressure"), ("damage", "damage"))
     ]
     figures = {
         "largest damage": sections[1].values.max(),
         "largest cell-by-cell mass defect": max(row.cell_defect for row in books),
     }
     return Comparison(
-        "the volume injected", [Panel("volume", "days", [found])], run.summary, sections, figures
+        "the volume injected", [Panel("volume (m³)", "time (day)", [found])], run.summary, sections, figures
     )
 
 

@@ -45,8 +45,7 @@ def draw_fields(
     figure, panels = _layout(len(chosen), shape)
     for axes, (name, field, component) in zip(panels, chosen, strict=True):
         label, values = scalars_of(name, field, sampled[field][:, *component])
-        _draw(axes, section, values.reshape(rows, columns), shape)
-        axes.set_title(label, fontsize="medium")
+        _draw(axes, section, values.reshape(rows, columns), shape, label)
     figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
     return figure
 
@@ -110,15 +109,15 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
     """Flat panels stand one above the other, and the others in rows."""
     columns = 1 if shape < 0.45 else 2 if count == 4 else min(count, 3)
     rows, width = -(-count // columns), 7.0 if shape < 0.45 else min(3.6, 4.2 / shape)
-    figure = new_figure(columns * (width + 1.5), rows * (width * shape + 0.45) + 0.75)
+    figure = new_figure(columns * (width + 1.8), rows * (width * shape + 0.85) + 0.35)
     figure.set_layout_engine("compressed")
-    panels = list(figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).flat)
+    panels = list(figure.subplots(rows, columns, squeeze=False).flat)
     for spare in panels[count:]:
         spare.remove()
     return figure, panels[:count]
 
 
-def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float) -> None:
+def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: str) -> None:
     from matplotlib.collections import LineCollection
 
     (left, bottom), (right, top) = section.low, section.high
@@ -137,8 +136,12 @@ def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float) -> None:
     axes.add_collection(LineCollection(list(section.outline), colors="black", linewidths=0.8))
     axes.set(xlabel=f"{'xyz'[section.axes[0]]} (m)", ylabel=f"{'xyz'[section.axes[1]]} (m)")
     axes.set(xlim=(left, right), ylim=(bottom, top), facecolor="0.85")
-    axes.label_outer()
-    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02).ax.set_ylim(*limits)
+    axes.set_title(label, fontsize="medium")
+    # The title names the field, and a flat panel's bar has room for the unit alone.
+    unit = label.rpartition("(")[2].removesuffix(")")
+    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02, label=unit).ax.set_ylim(
+        *limits
+    )
 
 
 def _range(values: Floats) -> tuple[float, float]:

@@ -26,6 +26,7 @@ _UNITS = {
     "effective_stress": "Pa",
     "total_stress": "Pa",
     "darcy_flux": "m/s",
+    **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
 }
 _SMALL = {-9: "n", -6: "µ", -3: "m", 0: ""}
 _PREFIXES = {"m": _SMALL, "m/s": _SMALL, "Pa": {0: "", 3: "k", 6: "M", 9: "G"}}
@@ -62,11 +63,12 @@ def literal(name: str) -> str:
 
 def unit_for(field: str, values: Floats) -> tuple[float, str]:
     """What to divide a field's values by, and the end of its label: 1e6 and " (MPa)"."""
-    unit, largest = _UNITS.get(field), float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))
-    prefixes = _PREFIXES.get(unit or "", {0: ""})
+    unit = _UNITS.get(field, "SI units")  # Only its author knows the unit of a law's own field.
+    largest = float(np.abs(values).max(initial=0.0, where=np.isfinite(values)))
+    prefixes = _PREFIXES.get(unit, {0: ""})
     power = 3 * math.floor(math.log10(largest) / 3) if largest else 0
     power = min(max(power, min(prefixes)), max(prefixes))
-    return 10.0**power, f" ({prefixes[power]}{unit})" if unit else ""
+    return 10.0**power, f" ({prefixes[power]}{unit})"
 
 
 def time_unit(seconds: float) -> tuple[float, str]:

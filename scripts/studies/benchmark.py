@@ -163,7 +163,7 @@ def plot_accuracy(results, peer, ranks, path):
     from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    for axes, field in zip(figure.subplots(1, 2), ("displacement", "pressure")):
+    for axes, field, unit in zip(figure.subplots(1, 2), ("displacement", "pressure"), ("m", "Pa")):
         for degree in sorted({result["workload"]["degree"] for result in results}):
             chosen = [result for result in results if result["workload"]["degree"] == degree]
             for name, style, label in (
@@ -174,13 +174,15 @@ def plot_accuracy(results, peer, ranks, path):
                     [result[name][key] for result in chosen] for key in ("seconds", f"{field}_error")
                 )
                 axes.loglog(times, errors, style, color=f"C{degree - 1}", label=label)
-        axes.set(xlabel=f"whole-process seconds (cores: {ranks})", ylabel=f"L² error of the {field} at t = 1")
+        axes.set_xlabel(f"whole-process time on {ranks} core{'s' * (ranks > 1)} (s)")
+        axes.set_ylabel(f"RMS error of the {field} at t = 1 s ({unit})")
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )
         axes.grid(alpha=0.3)
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center")
     figure.savefig(path, dpi=120)
+    return figure
 
 
 def workloads_of(arguments):

@@ -11,9 +11,12 @@ from parporo.mesh.geometry import measure
 from parporo.mesh.load import load_mesh
 from tests.launch import ROOT
 from tests.physics.helpers import close, totals
+from tests.plotting.labels import check_labels
 
 
 def worst(comparison):
+    """The largest error. The picture is checked on the way, which spares each example a second run."""
+    check_labels(comparison.figure("example"))
     return max(panel.error for panel in comparison.panels)
 
 
@@ -66,7 +69,7 @@ def test_the_column_stays_at_rest(comm, linear):
     # Applied at once, its weight would settle it by 0.1 m.
     assert comparison.figures["motion of the top, in metres"] < 1e-7
     assert comparison.panels[0].error < 1e-6
-    assert comparison.panels[1].error < 1e-2
+    assert worst(comparison) < 1e-2
 
 
 @pytest.mark.mpi(ranks=[2])

@@ -44,7 +44,7 @@ def test_a_concave_cell_shows_its_polynomial_and_nothing_beyond():
     assert abs(flux - 1.25**0.5).max() < 1e-8
     assert [axes.get_title() for axes in figure.axes[:3]] == [
         "pressure (Pa)",
-        "strain_xy",
+        "strain_xy (dimensionless)",
         "|darcy_flux| (m/s)",
     ]
 
@@ -93,8 +93,8 @@ def test_studies(tmp_path):
     path = tmp_path / "table"
     heading = "h,steps,displacement,displacement_order,pressure,pressure_order\n"
     for rows, label, places in (
-        ("0.5,2,8,,0,\n0.25,8,2,2,0,\n", "h", [0.5, 0.25]),
-        ("1,2,8,,4,\n1,4,2,2,2,1\n", "steps", [2, 4]),
+        ("0.5,2,8,,0,\n0.25,8,2,2,0,\n", "cell size h (m)", [0.5, 0.25]),
+        ("1,2,8,,4,\n1,4,2,2,2,1\n", "number of time steps", [2, 4]),
     ):
         path.write_text(heading + rows)
         axes = draw_convergence(path).axes[0]
