@@ -25,7 +25,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Panel:
-    """Curves of one quantity. Labels end with their unit in brackets. With `logarithmic`, so is the abscissa."""
+    """Curves of one quantity. Labels end with their unit in brackets; `logarithmic` is of the abscissa."""
 
     quantity: str
     against: str

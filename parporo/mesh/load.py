@@ -12,7 +12,6 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
-from parporo.mesh.connect import box_sides, by_side, face_sides
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.agreement import has_deceptive_void, keeps_volumes, same_contacts
@@ -20,13 +19,13 @@ from parporo.mesh.repair.axes import AXES, cell_axes
 from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.glue import Joints
-from parporo.mesh.repair.groups import carry_over
+from parporo.mesh.repair.groups import box_sides, carry_over
 from parporo.mesh.repair.layers import Stack, stacked
 from parporo.mesh.repair.overlap import find_overlap
 from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
 from parporo.mesh.repair.shapes import Shapes, dot, round_off
-from parporo.mesh.repair.sides import Listing, Sides, match
+from parporo.mesh.repair.sides import Listing, Sides, by_side, face_sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.spelling import counted, describe_point
 

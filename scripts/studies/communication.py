@@ -41,7 +41,7 @@ def measure(cells):
     comm = stack.start()
     from petsc4py import PETSc
 
-    from parporo.mesh.statistics import partition_statistics
+    from scripts.studies.common.partitions import partition_statistics
 
     # A tiny solve loads every library, so that what follows is the problem's own memory.
     solve(comm, [4, 4, 4]).close()

@@ -8,9 +8,9 @@ from parporo.case.tables import read_table
 from parporo.case.value_types import expression
 from parporo.errors import InputError
 from parporo.expressions.field import Site
-from parporo.mesh.connect import connect
 from parporo.mesh.raw import CellBlock, RawMesh
 from tests.problem.helpers import random_site, settings
+from tests.repair.builders import connect
 
 DARCY = 9.869232667160130e-13
 

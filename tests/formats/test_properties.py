@@ -9,7 +9,8 @@ import pytest
 
 from parporo.errors import InputError
 from parporo.mesh.formats import read_raw
-from parporo.mesh.formats.source import FormatError, integers, reals
+from parporo.mesh.formats.parsing import integers, reals
+from parporo.mesh.formats.source import FormatError
 from tests.formats.views import NAMES, SAMPLES, contents, save
 
 TEXT = [name for name in NAMES if b"\0" not in (SAMPLES / name).read_bytes() and "faces" not in name]

@@ -13,8 +13,8 @@ from mpi4py import MPI
 
 from parporo.mesh.generate import generate
 from parporo.mesh.partition import cell_graph, partition
-from parporo.mesh.statistics import partition_statistics
 from parporo.mesh.stored import read_stored, write_mesh
+from scripts.studies.common.partitions import partition_statistics
 
 
 def peak_megabytes():

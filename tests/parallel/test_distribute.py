@@ -6,9 +6,9 @@ import pytest
 from parporo.arrays import Ragged
 from parporo.mesh.distribute import distribute
 from parporo.mesh.generate import generate
-from parporo.mesh.statistics import partition_statistics
 from parporo.mesh.stored import read_stored, write_mesh
 from parporo.parallel.collective import on_root
+from scripts.studies.common.partitions import partition_statistics
 from tests.parallel.meshes import content, decorated, fused, serial, whole_content
 
 pytestmark = pytest.mark.mpi(ranks=[1, 2, 3, 8])

@@ -9,9 +9,9 @@ import pytest
 from mpi4py import MPI
 
 from parporo.errors import InputError
-from parporo.mesh.statistics import partition_statistics
 from parporo.mesh.stored import is_stored, read_stored, write_mesh
 from parporo.parallel.collective import on_root
+from scripts.studies.common.partitions import partition_statistics
 from tests.parallel.meshes import content, decorated, serial, whole_content
 
 VERSION_1 = Path(__file__).with_name("version_1.h5")

@@ -8,7 +8,13 @@ from scipy.spatial import Delaunay
 
 from parporo.arrays import Ragged
 from parporo.mesh.geometry import measure
+from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.raw import SIDES, CellBlock, RawMesh
+from parporo.mesh.repair.groups import carry_over
+from parporo.mesh.repair.loops import turned
+from parporo.mesh.repair.orient import agree, cell_measures
+from parporo.mesh.repair.shapes import Shapes, round_off
+from parporo.mesh.repair.sides import Listing, by_side, face_sides, match
 
 CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
 UTM = np.array([512_345.678, 6_712_345.678, -2_345.678])
@@ -162,3 +168,20 @@ def prisms(corners, polygons, heights):
         walls = np.stack([base, np.roll(base, -1), np.roll(top, -1), top], axis=1)
         cells.append([base[::-1], top, *walls])
     return points, cells
+
+
+def connect(raw):
+    """For conforming cells with planar faces, turning either way. Points and cells keep their numbers.
+
+    Unlike `repair_mesh`, it merges, glues and drops nothing.
+    """
+    points = np.ascontiguousarray(raw.points[:, : raw.dimension], dtype=float)
+    listing = Listing.of(raw)
+    sides, _ = agree(points, listing.sides, listing, round_off(points))
+    inward = cell_measures(sides, Shapes.of(points, sides.loops), listing.cell_count) < 0
+    sides = sides.with_loops(turned(sides.loops, inward[sides.cells]))
+    pairs = face_sides(match(sides, listing))
+    mesh = FaceMesh(points, sides.loops.take(pairs[:, 0]), by_side(sides.cells, pairs), listing.cell_count)
+    mesh.notes.extend(raw.notes)
+    carry_over(mesh, listing, np.arange(mesh.cell_count), pairs, np.arange(len(points)))
+    return mesh

@@ -7,12 +7,12 @@ import pytest
 
 from parporo.arrays import Ragged
 from parporo.errors import InputError
-from parporo.mesh.connect import connect
 from parporo.mesh.geometry import measure
 from parporo.mesh.load import repair_mesh, values_by_cell
 from parporo.mesh.quality import worst_cells
 from parporo.mesh.raw import CellBlock, RawMesh
 from tests.repair.builders import (
+    connect,
     face_lists,
     grid,
     measures,

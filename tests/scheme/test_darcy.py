@@ -8,11 +8,11 @@ from scipy.linalg import block_diag, eigh
 
 from parporo.arrays import Ragged
 from parporo.hho.swip import PENALTY_MARGIN
-from parporo.mesh.connect import connect
 from parporo.mesh.raw import CellBlock, RawMesh
 from scripts.studies.verify_orders import MOBILITY
 from tests.hho.paper import Cell
 from tests.hho.specimens import assert_close
+from tests.repair.builders import connect
 from tests.scheme.runs import built, matrix_of
 
 

@@ -7,10 +7,10 @@ import pytest
 from mpi4py import MPI
 
 from parporo.arrays import Ragged
-from parporo.mesh.connect import connect
 from parporo.mesh.generate import generate
 from parporo.mesh.raw import CellBlock, RawMesh
 from scripts.studies.verify_orders import FIELDS, SHORTFALL, manufactured, orders
+from tests.repair.builders import connect
 from tests.scheme.runs import changed, summary
 
 

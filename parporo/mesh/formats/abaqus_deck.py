@@ -10,15 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.mesh.formats.source import (
-    FormatError,
-    companion,
-    inside,
-    integers,
-    load_text,
-    reals,
-    table,
-)
+from parporo.mesh.formats.parsing import integers, reals, table
+from parporo.mesh.formats.source import FormatError, companion, inside, load_text
 from parporo.text import decode_narrow
 
 _COMMENT = re.compile(rb"\n[ \t]*\*\*[^\n]*")

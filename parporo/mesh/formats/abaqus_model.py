@@ -11,15 +11,8 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.abaqus_deck import Card, element_shape
-from parporo.mesh.formats.source import (
-    BYTES_PER_CELL,
-    FormatError,
-    expect_room,
-    inside,
-    integers,
-    spend,
-    whole,
-)
+from parporo.mesh.formats.parsing import integers, whole
+from parporo.mesh.formats.source import BYTES_PER_CELL, FormatError, expect_room, inside, spend
 
 _GENERATORS = ("ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy")
 _CLOSED = ("part", "instance", "assembly")

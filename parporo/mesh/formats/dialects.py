@@ -14,8 +14,9 @@ import numpy as np
 from parporo.arrays import Integers
 from parporo.mesh.formats.cells import NodeLabels, concatenate, extend
 from parporo.mesh.formats.hdf5 import open_hdf5
+from parporo.mesh.formats.parsing import integers, whole
 from parporo.mesh.formats.regions import add_array_groups
-from parporo.mesh.formats.source import FormatError, integers, load, load_text, whole
+from parporo.mesh.formats.source import FormatError, load, load_text
 from parporo.mesh.formats.streams import CUT_SHORT
 from parporo.mesh.raw import RawMesh
 from parporo.text import decode_narrow

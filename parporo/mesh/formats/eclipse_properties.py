@@ -10,7 +10,8 @@ import numpy as np
 from parporo.arrays import Booleans, Floats
 from parporo.mesh.formats.eclipse_deck import SECTIONS
 from parporo.mesh.formats.eclipse_records import Keyword, items, number
-from parporo.mesh.formats.source import FormatError, integer
+from parporo.mesh.formats.parsing import integer
+from parporo.mesh.formats.source import FormatError
 
 Box = tuple[slice, ...]
 

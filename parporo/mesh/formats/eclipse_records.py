@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.mesh.formats.source import FormatError, expect_count, reals, whole
+from parporo.mesh.formats.parsing import reals, whole
+from parporo.mesh.formats.source import FormatError, expect_count
 from parporo.text import decode_narrow
 
 _ITEM = re.compile(r"""'([^']*)'|"([^"]*)"|(\S+)""")

@@ -18,7 +18,8 @@ from parporo.mesh.formats.cells import (
 )
 from parporo.mesh.formats.matching import node_marks, side_keys
 from parporo.mesh.formats.netcdf import NetcdfVariables, open_netcdf, text_of
-from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
+from parporo.mesh.formats.parsing import whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside
 from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 
 # Exodus itself goes by the first three letters of an element type.

@@ -9,7 +9,8 @@ import numpy as np
 
 from parporo.arrays import Floats, Ragged
 from parporo.mesh.formats.cells import by_value, concatenate, from_one, polygon_block, polyhedron_block
-from parporo.mesh.formats.source import FormatError, expect_count, inside, integers, load_text, reals, whole
+from parporo.mesh.formats.parsing import integers, reals, whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside, load_text
 from parporo.mesh.formats.streams import CUT_SHORT, counted_rows
 from parporo.mesh.raw import RawMesh
 

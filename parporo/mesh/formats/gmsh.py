@@ -12,17 +12,8 @@ from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.cells import MOST_GROUPS, NodeLabels, by_value, concatenate, extend, standard_block
 from parporo.mesh.formats.gmsh_elements import Elements, version_2_elements, version_4_elements
 from parporo.mesh.formats.matching import node_marks
-from parporo.mesh.formats.source import (
-    FormatError,
-    expect_count,
-    inside,
-    integer,
-    integers,
-    load,
-    quote,
-    reals,
-    whole,
-)
+from parporo.mesh.formats.parsing import integer, integers, reals, whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside, load, quote
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream, Stream, TextStream
 from parporo.mesh.raw import DIMENSIONS, RawMesh
 from parporo.text import decode_narrow

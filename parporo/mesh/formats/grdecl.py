@@ -14,6 +14,7 @@ from parporo.mesh.formats.eclipse_binary import grid_keywords, initial_keywords
 from parporo.mesh.formats.eclipse_deck import keywords
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
 from parporo.mesh.formats.eclipse_records import Keyword, items, number
+from parporo.mesh.formats.parsing import integer
 from parporo.mesh.formats.source import (
     BYTES_PER_CELL,
     CONVERSION_NOTES,
@@ -21,7 +22,6 @@ from parporo.mesh.formats.source import (
     companion,
     expect_room,
     inside,
-    integer,
 )
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.axes import UPWARD_NOTE

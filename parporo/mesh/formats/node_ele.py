@@ -10,16 +10,8 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.formats.cells import NodeLabels, by_value, extend, polyhedron_block, standard_block
-from parporo.mesh.formats.source import (
-    FormatError,
-    companion,
-    expect_count,
-    inside,
-    integers,
-    load_text,
-    reals,
-    whole,
-)
+from parporo.mesh.formats.parsing import integers, reals, whole
+from parporo.mesh.formats.source import FormatError, companion, expect_count, inside, load_text
 from parporo.mesh.formats.streams import CUT_SHORT, gather
 from parporo.mesh.raw import RawMesh
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.formats.source import FormatError, whole
+from parporo.mesh.formats.parsing import whole
+from parporo.mesh.formats.source import FormatError
 
 CUT_SHORT = "the data end too early; is the file cut short?"
 

@@ -18,7 +18,8 @@ import numpy as np
 from parporo.arrays import Floats, Ragged
 from parporo.mesh.formats.cells import polygon_block, standard_block
 from parporo.mesh.formats.dialects import DIALECTS, Dialect
-from parporo.mesh.formats.source import MOST_EXPANSION, SPARE_BYTES, FormatError, whole
+from parporo.mesh.formats.parsing import whole
+from parporo.mesh.formats.source import MOST_EXPANSION, SPARE_BYTES, FormatError
 from parporo.mesh.raw import RawMesh
 
 _SHAPES = {"vertex": "vertex", "line": "line", "triangle": "triangle", "quad": "quadrilateral"}

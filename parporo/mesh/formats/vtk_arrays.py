@@ -14,7 +14,8 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.mesh.formats.markup import content, parse_xml, word
-from parporo.mesh.formats.source import FormatError, inside, integer, integers, reals, spend
+from parporo.mesh.formats.parsing import integer, integers, reals
+from parporo.mesh.formats.source import FormatError, inside, spend
 from parporo.mesh.formats.streams import BinaryStream
 
 NUMBER_TYPES = (

@@ -11,18 +11,9 @@ import numpy as np
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.formats.cells import lattice_block, lattice_points
 from parporo.mesh.formats.ghosts import GHOST_LEVELS, GHOST_TYPE, drop_ghosts, mark_blanked
+from parporo.mesh.formats.parsing import integer, integers, reals, whole
 from parporo.mesh.formats.regions import add_array_groups
-from parporo.mesh.formats.source import (
-    FormatError,
-    expect_count,
-    inside,
-    integer,
-    integers,
-    load,
-    quote,
-    reals,
-    whole,
-)
+from parporo.mesh.formats.source import FormatError, expect_count, inside, load, quote
 from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream, counted_rows
 from parporo.mesh.formats.vtk_cells import cell_array, polydata_blocks, rows_from_ends, vtk_blocks
 from parporo.mesh.raw import RawMesh

@@ -12,6 +12,7 @@ from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.formats.cells import join, lattice_block, lattice_points
 from parporo.mesh.formats.ghosts import GHOST_TYPE, drop_ghosts, mark_blanked
 from parporo.mesh.formats.markup import child, word
+from parporo.mesh.formats.parsing import integer, integers, reals, whole
 from parporo.mesh.formats.regions import add_array_groups
 from parporo.mesh.formats.source import (
     BYTES_PER_CELL,
@@ -20,12 +21,8 @@ from parporo.mesh.formats.source import (
     expect_count,
     expect_room,
     inside,
-    integer,
-    integers,
     load,
-    reals,
     spend,
-    whole,
 )
 from parporo.mesh.formats.streams import face_streams
 from parporo.mesh.formats.vtk_arrays import NUMBER_TYPES, VtkDocument

@@ -14,8 +14,9 @@ from parporo.mesh.formats.cells import concatenate, extend, join, select
 from parporo.mesh.formats.ghosts import drop_ghosts
 from parporo.mesh.formats.markup import child, word
 from parporo.mesh.formats.matching import cell_keys, node_marks, side_keys
+from parporo.mesh.formats.parsing import integer, integers, table, whole
 from parporo.mesh.formats.regions import add_array_groups
-from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside
 from parporo.mesh.formats.streams import CUT_SHORT, gather
 from parporo.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
 from parporo.mesh.formats.xdmf_items import XdmfDocument

@@ -12,19 +12,8 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.hdf5 import open_hdf5, read_dataset
 from parporo.mesh.formats.markup import child, content, parse_xml, word
-from parporo.mesh.formats.source import (
-    FormatError,
-    companion,
-    expect_count,
-    inside,
-    integer,
-    integers,
-    load,
-    quote,
-    reals,
-    spend,
-    whole,
-)
+from parporo.mesh.formats.parsing import integer, integers, reals, whole
+from parporo.mesh.formats.source import FormatError, companion, expect_count, inside, load, quote, spend
 from parporo.mesh.formats.streams import BinaryStream
 from parporo.text import decode_narrow
 

@@ -10,7 +10,8 @@ from parporo.arrays import Integers
 from parporo.mesh.formats.cells import extend
 from parporo.mesh.formats.ghosts import mark_ghosts
 from parporo.mesh.formats.markup import word
-from parporo.mesh.formats.source import FormatError, expect_count, inside, whole
+from parporo.mesh.formats.parsing import whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside
 from parporo.mesh.formats.xdmf_items import XdmfDocument
 from parporo.mesh.raw import RawMesh
 

@@ -1,4 +1,4 @@
-"""Carry a file's groups and cell arrays over to the cells and faces of the mesh."""
+"""The mesh's groups and cell arrays: those of its file, and the sides of its bounding box."""
 
 from __future__ import annotations
 
@@ -9,12 +9,13 @@ from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.repair.cells import renumbered
 from parporo.mesh.repair.loops import join, signatures
+from parporo.mesh.repair.shapes import Shapes, round_off
 from parporo.mesh.repair.sides import Listing, as_loops
 from parporo.spelling import counted
 
 
 def carry_over(
-    mesh: FaceMesh, listing: Listing, kept: Integers, origins: Integers, renumbering: Integers | None = None
+    mesh: FaceMesh, listing: Listing, kept: Integers, origins: Integers, renumbering: Integers
 ) -> None:
     """Fill in the mesh's regions, boundaries and cell data.
 
@@ -30,8 +31,6 @@ def carry_over(
     for name, values in raw.cell_data.items():
         mesh.cell_data[name] = _by_cell(np.asarray(values), name, listing)[kept]
 
-    if renumbering is None:
-        renumbering = np.arange(len(raw.points))
     loops = renumbered(listing.sides.loops, renumbering)
     named = _sides_under_facets(listing, loops, renumbering, mesh.notes)
     for name, pairs in raw.side_groups.items():
@@ -136,3 +135,18 @@ def _free_the_name_all(groups: dict[str, Integers], everything: Integers, notes:
     if not np.array_equal(members, everything):
         groups["all_in_file"] = members
         notes.append("Renamed the file's group 'all' to 'all_in_file', since it does not hold everything.")
+
+
+def box_sides(mesh: FaceMesh) -> dict[str, Integers]:
+    """`xmin` to `zmax`: the boundary faces on each side of the bounding box that has any."""
+    faces = mesh.faces.take(mesh.boundary_faces)
+    normals, corners = Shapes.of(mesh.points, faces).normals, mesh.points[faces.values]
+    tolerance = 1e-6 * np.ptp(corners, axis=0).max() + round_off(corners)
+    sides = {}
+    for axis, letter in enumerate("xyz"[: mesh.dimension]):
+        for sign, end in ((-1, "min"), (1, "max")):
+            heights = sign * corners[:, axis]
+            level = np.minimum.reduceat(heights, faces.offsets[:-1]) >= heights.max() - tolerance
+            if len(found := mesh.boundary_faces[level & (sign * normals[axis] > 0.9)]):
+                sides[letter + end] = found
+    return sides

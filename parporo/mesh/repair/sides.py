@@ -138,3 +138,14 @@ def _refuse_shared_side(sides: Sides, signs: Integers, listing: Listing) -> NoRe
         np.append(culprit, pairs),
         f"is inverted or overlaps {listing.name(other)}: both lie on the same side of a face they share",
     )
+
+
+def face_sides(partners: Integers) -> Integers:
+    """The two sides of each face, (faces, 2), given each side's partner."""
+    firsts = np.flatnonzero((partners == OUTSIDE) | (partners > np.arange(len(partners))))
+    return np.stack([firsts, partners[firsts]], axis=1)
+
+
+def by_side(values: Integers, pairs: Integers) -> Integers:
+    """`values[pairs]`, with `OUTSIDE` left as it is."""
+    return np.where(pairs == OUTSIDE, OUTSIDE, values[pairs])
