@@ -29,6 +29,11 @@ class Ragged:
         """From rows of one length, (rows, length)."""
         return cls.from_counts(np.full(len(table), table.shape[1]), table.ravel())
 
+    @classmethod
+    def grouped(cls, rows: Integers, values: Integers, count: int = 0) -> Ragged:
+        """Each value in its row, of at least `count`, in the order given."""
+        return cls.from_counts(np.bincount(rows, minlength=count), values[np.argsort(rows, kind="stable")])
+
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
@@ -43,9 +48,7 @@ class Ragged:
 
     def positions(self, rows: Integers) -> Integers:
         """Where the values of the given rows stand, row after row."""
-        starts = self.offsets[rows]
-        counts = self.offsets[rows + 1] - starts
-        return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+        return ranges(self.offsets[rows], self.offsets[rows + 1] - self.offsets[rows])
 
     def take(self, rows: Integers) -> Ragged:
         counts = self.offsets[rows + 1] - self.offsets[rows]
@@ -56,6 +59,13 @@ class Ragged:
         starts, last = self.offsets[rows], self.offsets[rows + 1] - 1
         width = int((last - starts).max(initial=0)) + 1
         return self.values[np.minimum(starts[..., None] + np.arange(width), last[..., None])]
+
+
+def ranges(starts: Integers | int, counts: Integers) -> Integers:
+    """`counts[i]` consecutive numbers from each of `starts`, one run after another."""
+    numbers = np.repeat(starts - np.cumsum(counts) + counts, counts)
+    numbers += np.arange(len(numbers))
+    return numbers
 
 
 def look_up(keys: Integers, wanted: Integers) -> Integers:

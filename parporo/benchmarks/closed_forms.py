@@ -92,12 +92,8 @@ def mandel(
     rock: Rock, half_width: float, load: float, x: ArrayLike, y: ArrayLike, time: ArrayLike
 ) -> ClosedForm:
     """A slab between rigid plates that press with the mean stress `load`, from its centre."""
-    lame, shear, biot, confined = (
-        rock.lame_lambda,
-        rock.shear_modulus,
-        rock.biot_coefficient,
-        rock.confined_modulus,
-    )
+    lame, shear = rock.lame_lambda, rock.shear_modulus
+    biot, confined = rock.biot_coefficient, rock.confined_modulus
     coupling = shear * biot**2 / (confined * (lame + shear) * rock.capacity)
     undrained = biot * load / (2 * (rock.storage * (lame + shear) + biot**2))
     roots = _one_root_a_turn(lambda b: coupling * np.sin(b) - (1 + coupling) * b * np.cos(b))

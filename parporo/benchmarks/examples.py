@@ -117,8 +117,8 @@ def barry_mercer(run: Record) -> Comparison:
         for name, values in exact(xs[clear], ys[clear], time)._asdict().items()
     }
     panels = [
-        Panel(PRESSURE, "x at y = 1/3 m (m)", pressures),
-        Panel("displacement along x (m)", "x at y = 1/3 m (m)", displacements),
+        Panel(PRESSURE, "x at y = 1/3 (m)", pressures),
+        Panel("displacement along x (m)", "x at y = 1/3 (m)", displacements),
     ]
     return Comparison(SERIES, panels, run.summary, figures=figures)
 
@@ -173,10 +173,16 @@ def reservoir(run: Record) -> Comparison:
     given = 500 * (np.minimum(days, 5) ** 2 / 10 + np.clip(days - 5, 0, 25))
     found = Curve("stored + drained", days, np.array([row.stored + row.drained for row in books]), given)
     sections = [
-        GriddedField(label, ("x at y = 0 (m)", "z (m)"), xs, zs, run.at(name, 30 * DAY, xs, 0.0, zs[:, None]))
+        GriddedField(
+            label,
+            ("x at y = 0, on day 30 (m)", "z (m)"),
+            xs,
+            zs,
+            run.at(name, 30 * DAY, xs, 0.0, zs[:, None]),
+        )
         for name, label in (
-            ("pressure_change", "rise in pressure after 30 days (Pa)"),
-            ("damage", "damage after 30 days (dimensionless)"),
+            ("pressure_change", "rise in pressure (Pa)"),
+            ("damage", "damage (dimensionless)"),
         )
     ]
     figures = {

@@ -134,14 +134,9 @@ def read_time(section: Section) -> problem.Time:
     end = section["end"] or (times[-1] if times else 0.0)
     if not end:
         raise section.error("end", "is missing")
-    if "step" in section and "tolerance" not in section and end / section["step"] > MAXIMUM_STEPS:
-        raise section.error(
-            "step", f"gives {end / section['step']:.3g} steps; the limit is {MAXIMUM_STEPS:,}"
-        )
-    if "max_step" in section and end / section["max_step"] > MAXIMUM_STEPS:
-        raise section.error(
-            "max_step", f"gives {end / section['max_step']:.3g} steps; the limit is {MAXIMUM_STEPS:,}"
-        )
+    for name in ("max_step",) if "tolerance" in section else ("step", "max_step"):
+        if name in section and (steps := end / section[name]) > MAXIMUM_STEPS:
+            raise section.error(name, f"gives {steps:.3g} steps; the limit is {MAXIMUM_STEPS:,}")
     # Units can round a listed time and an equal end differently.
     kept = (*(time for time in times if 0 < time < end * (1 - 1e-12)), end) if times else None
     return problem.Time(**_given(section, end=end, times=kept))

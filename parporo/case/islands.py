@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 
@@ -17,12 +18,11 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.axes import is_corner_point
 from parporo.parallel.collective import collective
-from parporo.problem.problem import Condition, Selection
+from parporo.problem.problem import Condition, FluidKind, Selection
 from parporo.spelling import counted
 
 ISLAND = 0.05  # a body with more than this share of the cells is the user's to hold
 HELD = "held_islands"
-_FLUID_KINDS = ("pressure", "outflow", "leakage")
 
 
 def hold_islands(
@@ -42,7 +42,7 @@ def hold_islands(
     holds = np.zeros((count, 9))
     with collective(comm):
         for condition in conditions:
-            if condition.kind not in _FLUID_KINDS:
+            if condition.kind not in get_args(FluidKind):
                 chosen = _chosen(mesh, condition.faces)
                 normals = mesh.geometry.face_normals[local.boundary_faces[chosen]]
                 holds += sum_by(owners[chosen], _held(condition.kind, normals).reshape(-1, 9), count)

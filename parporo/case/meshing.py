@@ -65,16 +65,13 @@ class MeshSource:
         if self._generated:
             from parporo.mesh.generate import generate
 
-            size = section["size"] or (1.0,) * self.dimension
+            shape, cells, size = (
+                section["shape"],
+                section["cells"],
+                section["size"] or (1.0,) * self.dimension,
+            )
             with activity("Generating the mesh"):
-                return generate(
-                    self.comm,
-                    section["shape"],
-                    section["cells"],
-                    size,
-                    section["seed"],
-                    section["perturbation"],
-                )
+                return generate(self.comm, shape, cells, size, section["seed"], section["perturbation"])
         if self._given:
             return self._distribute(self._ready if self.comm.rank == 0 else None)
         with blamed_on("mesh.file"):

@@ -93,11 +93,8 @@ def _assign_within(given: Any, key: str, path: list[str], value: Any) -> Any:
     if isinstance(given, Mapping) and not part.isdecimal():
         return {**given, part: _assign_within(given.get(part, {}), f"{key}.{part}", rest, value)}
     if isinstance(given, list) and part.isdecimal() and (index := int(part)) < len(given):
-        return [
-            *given[:index],
-            _assign_within(given[index], f"{key}.{part}", rest, value),
-            *given[index + 1 :],
-        ]
+        item = _assign_within(given[index], f"{key}.{part}", rest, value)
+        return [*given[:index], item, *given[index + 1 :]]
     raise InputError(f"{key}.{part}: {key} has no such part; set the whole of {key}")
 
 

@@ -7,7 +7,6 @@ import numbers
 import os
 import re
 import shlex
-from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -47,11 +46,11 @@ def expression(key: str, value: object, unit: str, names: Mapping[str, Node]) ->
     return constant(float(value))
 
 
-class Kind(ABC):
-    unit = ""
+class Kind:
+    unit = description = ""
 
-    @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        return self.description
 
     def read(self, key: str, value: Any) -> Any:
         """The value as the problem holds it. Kinds that depend on the mesh leave it as it is."""
@@ -106,8 +105,7 @@ class Scale(Number):
 
 
 class Boolean(Kind):
-    def describe(self) -> str:
-        return "`true` or `false`"
+    description = "`true` or `false`"
 
     def read(self, key: str, value: Any) -> bool:
         if not isinstance(value, bool | np.bool_):
@@ -118,8 +116,9 @@ class Boolean(Kind):
 class PetscOptions(Kind):
     """Read as one command line, whichever way they are given."""
 
-    def describe(self) -> str:
-        return 'text such as `"-ksp_type gmres"`, a list of such, or a table such as `{ksp_type = "gmres"}`'
+    description = (
+        'text such as `"-ksp_type gmres"`, a list of such, or a table such as `{ksp_type = "gmres"}`'
+    )
 
     def read(self, key: str, value: Any) -> str:
         if isinstance(value, Mapping):
@@ -138,8 +137,7 @@ class PetscOptions(Kind):
 
 
 class Name(Kind):
-    def describe(self) -> str:
-        return "a name"
+    description = "a name"
 
     def read(self, key: str, value: Any) -> str:
         if isinstance(value, bool) or not isinstance(value, str | numbers.Integral) or value == "":
@@ -148,8 +146,7 @@ class Name(Kind):
 
 
 class FilePath(Kind):
-    def describe(self) -> str:
-        return "a path"
+    description = "a path"
 
     def read(self, key: str, value: Any) -> Path:
         if not isinstance(value, str | os.PathLike) or not value or not str(value).isprintable():
@@ -162,9 +159,7 @@ class Choice(Kind):
 
     def __init__(self, *choices: str, or_function: bool = False) -> None:
         self.choices, self.or_function = choices, or_function
-
-    def describe(self) -> str:
-        return ", ".join(f"`{choice}`" for choice in self.choices)
+        self.description = ", ".join(f"`{choice}`" for choice in self.choices)
 
     def read(self, key: str, value: Any) -> Any:
         if (isinstance(value, str) and value in self.choices) or (self.or_function and callable(value)):
@@ -176,10 +171,7 @@ class ListOf(Kind):
     """With `or_one`, a lone item stands for a list of it."""
 
     def __init__(self, item: Kind, description: str, or_one: bool = False) -> None:
-        self.item, self.unit, self._description, self._or_one = item, item.unit, description, or_one
-
-    def describe(self) -> str:
-        return self._description
+        self.item, self.unit, self.description, self._or_one = item, item.unit, description, or_one
 
     def read(self, key: str, value: Any) -> tuple[Any, ...]:
         if self._or_one and not is_list(value):

@@ -198,13 +198,12 @@ class DataReader:
             for sentence in notes:
                 note(*sentence.split(": ", 1))
         nodes = [cell_array(name, column) * scale for column, scale in columns]
-        side = round(len(nodes) ** 0.5)
-        return nodes[0] if len(nodes) == 1 else rows_of(nodes, side) if side**2 == len(nodes) else nodes
+        return nodes[0] if len(nodes) == 1 else rows_of(nodes) if (len(nodes) ** 0.5).is_integer() else nodes
 
 
-def rows_of(nodes: Sequence[Node], size: int | None = None) -> list[list[Node]]:
+def rows_of(nodes: Sequence[Node]) -> list[list[Node]]:
     """A square matrix from its entries."""
-    size = size or round(len(nodes) ** 0.5)
+    size = round(len(nodes) ** 0.5)
     return [list(nodes[start : start + size]) for start in range(0, len(nodes), size)]
 
 

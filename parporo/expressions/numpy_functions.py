@@ -72,18 +72,7 @@ class Symbols(NDArrayOperatorsMixin):
             return getattr(self.entries, name)
         if name == "T":
             return Symbols(self.entries.T)
-        if name in (
-            "sum",
-            "mean",
-            "trace",
-            "dot",
-            "diagonal",
-            "copy",
-            "ravel",
-            "flatten",
-            "reshape",
-            "transpose",
-        ):
+        if name in _METHODS:
             method = getattr(self.entries, name)
             return lambda *arguments, **options: Symbols(method(*map(_unwrapped, arguments), **options))
         if name in _UFUNCS and hasattr(np, name):  # How NumPy applies a function to an array of objects.
@@ -186,6 +175,7 @@ _SPECIAL: dict[str, Callable[..., Any]] = {
     "inv": _inverse,
     "empty_like": np.zeros_like,
 }
+_METHODS = {"sum", "mean", "trace", "dot", "diagonal", "copy", "ravel", "flatten", "reshape", "transpose"}
 # These only move, add and multiply entries, which NumPy does for objects too.
 _STRUCTURAL = {
     *("trace", "sum", "mean", "prod", "dot", "tensordot", "einsum", "outer", "inner", "matrix_power"),

@@ -10,18 +10,16 @@ import numpy as np
 
 from parporo.expressions.graph import Node, walk
 
+_NO_VARIABLES: dict[str, Any] = {}
 
-class _Step(NamedTuple):
+
+class _Instruction(NamedTuple):
     operation: Callable[..., Any]
     operands: tuple[int, ...]
     result: int
     expiring: tuple[int, ...] = ()
     # An expiring operand whose array the result may overwrite.
     reusable: int | None = None
-
-
-def _no_variables(name: str) -> Any:
-    raise KeyError(name)
 
 
 class Program:
@@ -41,7 +39,7 @@ class Program:
         self._once = _plan([step for step in steps if not compiler.changes[step.result]], kept)
         self._repeated = _plan(repeated, set(self._outputs))
 
-    def bind(self, look_up: Callable[[str], Any] = _no_variables) -> Callable[..., list[Any]]:
+    def bind(self, look_up: Callable[[str], Any] = _NO_VARIABLES.__getitem__) -> Callable[..., list[Any]]:
         """A function from the changing variables to the outputs: numbers or arrays, not to be modified."""
         return self.bind_apart(look_up)[1]
 
@@ -64,7 +62,7 @@ class Program:
         return [bound[slot] for slot in self._outputs], evaluate
 
 
-def _run(steps: list[_Step], values: list[Any]) -> None:
+def _run(steps: list[_Instruction], values: list[Any]) -> None:
     with np.errstate(all="ignore"):
         for operation, operands, result, expiring, reusable in steps:
             arguments = [values[slot] for slot in operands]
@@ -85,7 +83,7 @@ def _can_hold(target: Any, arguments: list[Any]) -> bool:
     return True
 
 
-def _needed(steps: list[_Step], outputs: list[int]) -> list[_Step]:
+def _needed(steps: list[_Instruction], outputs: list[int]) -> list[_Instruction]:
     slots = set(outputs)
     for step in reversed(steps):
         if step.result in slots:
@@ -93,7 +91,7 @@ def _needed(steps: list[_Step], outputs: list[int]) -> list[_Step]:
     return [step for step in steps if step.result in slots]
 
 
-def _plan(steps: list[_Step], kept: set[int]) -> list[_Step]:
+def _plan(steps: list[_Instruction], kept: set[int]) -> list[_Instruction]:
     """Marks the last use of each intermediate value."""
     last_use = {slot: step.result for step in steps for slot in step.operands}
     made = {step.result for step in steps} - kept
@@ -121,7 +119,7 @@ class _Compiler:
         self.names: set[str] = set()
         self.initial: list[Any] = []
         self.changes: list[bool] = []
-        self.steps: list[_Step] = []
+        self.steps: list[_Instruction] = []
         self._known: dict[Any, int] = {}
 
     def slot(self, key: Any, changes: bool = False) -> int:
@@ -147,7 +145,7 @@ class _Compiler:
         new = len(self.initial)
         slot = self.slot((operation, operands), any(self.changes[operand] for operand in operands))
         if slot == new:
-            self.steps.append(_Step(operation, operands, slot))
+            self.steps.append(_Instruction(operation, operands, slot))
         return slot
 
     def _cost(self, node: Node) -> int:

@@ -160,10 +160,8 @@ class Survey:
                     # The box may reach across a jump that the shape does not; its middle then decides.
                     middle = np.array([np.broadcast_to(end, low.shape)[:, -1:] for end in at_points[node]])
                     doubtful = crosses | jumps[node]
-                    interval = (
-                        np.where(doubtful, interval[0], middle[0]),
-                        np.where(doubtful, interval[1], middle[1]),
-                    )
+                    lowest, highest = (np.where(doubtful, *ends) for ends in zip(interval, middle))
+                    interval = lowest, highest
                 jumps[node] = jumps[node] | (crosses & (name in _JUMPS))
             if node.kind != "call" or isinstance(node.detail, Elementary):
                 jumps[node] = jumps[node] & (interval[0] < interval[1])
@@ -191,11 +189,9 @@ def _live(roots: Sequence[Node], found: Mapping[Node, Interval]) -> dict[Node, A
     for node in reversed(walk(roots, varies_in_space)):
         if varies_in_space(node):
             live[node] = live[node] & (found[node][0] < found[node][1])
-            used = (
-                (True, *truth(found[node.arguments[0]]))
-                if node.detail is where
-                else [True] * len(node.arguments)
-            )
+            used = [True] * len(node.arguments)
+            if node.detail is where:
+                used[1:] = truth(found[node.arguments[0]])
             for argument, condition in zip(node.arguments, used, strict=True):
                 live[argument] = live.get(argument, False) | (live[node] & condition)
     return live

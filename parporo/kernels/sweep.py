@@ -38,7 +38,7 @@ class Sweep:
         self._library = library()
         self._sizes = [0] * len(self._blocks)
         self._batches: list[tuple[Function, list[Integers]]] = []
-        self._programs: list[_Program] = []
+        self._programs: list[_CompiledBatch] = []
         self._work = aligned(0)
         self.multiplications = self.table_bytes = 0
         self._pointers = (ctypes.c_void_p * len(self._blocks))()
@@ -74,7 +74,7 @@ class Sweep:
         results: Sequence[Any] = function(*(recording.read(*port) for port in ports[: self._inputs]))
         for port, result in zip(ports[self._inputs :], results, strict=True):
             recording.write(Step.WRITE if self._overwrite else Step.ADD, *port, result)
-        self._programs.append(_Program(recording, np.concatenate(rows, axis=1)))
+        self._programs.append(_CompiledBatch(recording, np.concatenate(rows, axis=1)))
         self.multiplications += recording.items * recording.uses
         self.table_bytes += sum(table.nbytes for table in recording.tables)
         if recording.registers > len(self._work):
@@ -114,7 +114,7 @@ class Sweep:
                 np.add.at(array.reshape(-1), places.ravel(), result.ravel())
 
 
-class _Program:
+class _CompiledBatch:
     """`address` is that of a `program` of sweep.c. This keeps alive what it points to."""
 
     def __init__(self, recording: Recording, rows: Integers) -> None:

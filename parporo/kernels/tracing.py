@@ -84,7 +84,7 @@ class Recording:
         return np.arange(start, self.registers).reshape(shape)
 
 
-class _Plan(NamedTuple):
+class _ProductCode(NamedTuple):
     """A product's code with positions for registers; where those stand; and the slots in order of use."""
 
     code: Integers
@@ -94,14 +94,14 @@ class _Plan(NamedTuple):
 
 
 @lru_cache(maxsize=128)
-def _plan(packed: bytes, shape: tuple[int, int], count: int, lanes: int) -> _Plan:
+def _plan(packed: bytes, shape: tuple[int, int], count: int, lanes: int) -> _ProductCode:
     """`lanes` is 0 for shared values."""
     slots = np.frombuffer(packed, dtype=np.int64).reshape(shape)
     alike: dict[bytes, list[int]] = {}
     for column, used in enumerate(slots.T >= 0):
         if used.any():
             alike.setdefault(used.tobytes(), []).append(column)
-    lists: list[list[int]] = [[] for _ in _Plan._fields]
+    lists: list[list[int]] = [[] for _ in _ProductCode._fields]
     code, operands, results, order = lists
     for columns in alike.values():
         terms = np.flatnonzero(slots[:, columns[0]] >= 0)
@@ -118,7 +118,7 @@ def _plan(packed: bytes, shape: tuple[int, int], count: int, lanes: int) -> _Pla
                 code += body.ravel().tolist()
                 body[:, 0] += shape[0]
     code.append(0)
-    return _Plan(*(np.array(numbers, dtype=np.int32) for numbers in lists))
+    return _ProductCode(*(np.array(numbers, dtype=np.int32) for numbers in lists))
 
 
 class Traced:

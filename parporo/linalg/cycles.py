@@ -65,14 +65,14 @@ def factorization_package(ranks: int) -> str | None:
 
 
 def displacement_cycle(
-    system: System, links: StrongCouplings, patched: bool, inverted: bool, top: float = 0.0
+    system: System, couplings: StrongCouplings, patched: bool, inverted: bool, top: float = 0.0
 ) -> Cycle:
     """`patched`: the smoother works on patches. `inverted`: its matrix is an inverse already.
 
     `top` is the largest eigenvalue under it, if it works on columns.
     """
     dimension = system.space.dimension
-    algebraic, factorized = _algebraic(dimension), _factorized(links)
+    algebraic, factorized = _algebraic(dimension), _factorized(couplings)
     # Conjugate gradients estimate the eigenvalues with a third of the memory, but need symmetry.
     smoother: Settings = {"esteig_ksp_type": "cg"} if system.symmetric else {}
     smoother |= {"pc_type": "mat"} if inverted else {}
@@ -80,48 +80,50 @@ def displacement_cycle(
     # coarse space. So these smoothers reach far down the spectrum.
     if top:
         # A layer of needles moves almost freely against the next, while the vertex space welds their ends.
-        steps, lowest = (8, 0.008) if links.strong or links.slender else (4, 0.03)
-        highest = PATCH_MARGIN if links.strong else 1.1
+        steps, lowest = (8, 0.008) if couplings.strong or couplings.slender else (4, 0.03)
+        highest = PATCH_MARGIN if couplings.strong else 1.1
         bounds = f"{lowest * top},{highest * top}"
         smoother = {"pc_type": "mat", "ksp_max_it": steps, "ksp_chebyshev_eigenvalues": bounds}
     elif patched:
         # Exact solves: incomplete factorisations break down on skewed flat cells.
-        overlap = dimension == 2 or links.unknowns <= OVERLAP_LIMIT
+        overlap = dimension == 2 or couplings.unknowns <= OVERLAP_LIMIT
         smoother = {
             "pc_type": "asm",
             "pc_asm_type": "basic",
             "pc_asm_overlap": int(overlap),
             "sub_pc_type": "lu",
         }
-        smoother |= _chebyshev(8, 0.01, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
-    elif links.strong:
+        smoother |= (
+            _chebyshev(8, 0.01, PATCH_MARGIN) if couplings.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
+        )
+    elif couplings.strong:
         smoother |= _chebyshev(8, 0.01, PATCH_MARGIN)
-    if links.hinged:
+    if couplings.hinged:
         algebraic["pc_gamg_threshold"] = 0.03
-    if links.flat:
+    if couplings.flat:
         algebraic |= on_levels(_incomplete(0, "natural") | _chebyshev(1, 0.6))
     return Cycle(smoother, algebraic, factorized)
 
 
-def pressure_cycle(system: System, links: StrongCouplings) -> Cycle:
+def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     """Collective."""
     space = system.space
-    algebraic, factorized = _algebraic(space.dimension), _factorized(links)
+    algebraic, factorized = _algebraic(space.dimension), _factorized(couplings)
     rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
-    if not rough and not links.flat and not links.strong:
+    if not rough and not couplings.flat and not couplings.strong:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
     smoother: Settings
-    if links.stacked:
-        steps = _chebyshev(8, 0.008, PATCH_MARGIN) if links.strong else _chebyshev(4, 0.03)
+    if couplings.stacked:
+        steps = _chebyshev(8, 0.008, PATCH_MARGIN) if couplings.strong else _chebyshev(4, 0.03)
         return Cycle(ALONG_LINES | steps, algebraic, factorized)
-    if links.strong and space.dimension == 3:
+    if couplings.strong and space.dimension == 3:
         # Slower than an incomplete factorisation, but it cannot break down.
         return Cycle({"pc_type": "sor"} | _chebyshev(8, 0.01, PATCH_MARGIN), algebraic, factorized)
-    if space.dimension == 2 and (links.strong or links.flat):
+    if space.dimension == 2 and (couplings.strong or couplings.flat):
         # Beside the displacement's patches this costs little, and it reaches across the ranks' borders.
         smoother = {"pc_type": "asm", "sub_pc_type": "lu"}
-    elif links.flat or space.dimension == 3:
+    elif couplings.flat or space.dimension == 3:
         smoother = _incomplete(1)
     else:
         # Fill and overlap reach across small permeable pockets, but fail on flat cells and are dear in 3D.
@@ -134,8 +136,8 @@ def pillar_smoother() -> Settings:
     return ALONG_LINES | _chebyshev(2, 0.1)
 
 
-def _factorized(links: StrongCouplings) -> int:
-    return STRONG_CUT if links.strong else FLAT_CUT if links.stacked else 0
+def _factorized(couplings: StrongCouplings) -> int:
+    return STRONG_CUT if couplings.strong else FLAT_CUT if couplings.stacked else 0
 
 
 def _algebraic(dimension: int) -> Settings:

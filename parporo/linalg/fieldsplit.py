@@ -5,20 +5,10 @@ from __future__ import annotations
 from petsc4py import PETSc
 
 from parporo.arrays import Floats
+from parporo.linalg import cycles
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.condensed import CondensedSystem
-from parporo.linalg.cycles import (
-    SMALL,
-    SMALL_COARSE,
-    TWO_LEVELS,
-    Cycle,
-    Settings,
-    displacement_cycle,
-    factorization_package,
-    on_levels,
-    pillar_smoother,
-    pressure_cycle,
-)
+from parporo.linalg.cycles import SMALL, SMALL_COARSE, TWO_LEVELS, Cycle, Settings, on_levels
 from parporo.linalg.options import Options
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.spectrum import largest_eigenvalue
@@ -49,16 +39,16 @@ def needs_entries(options: Options) -> bool:
 def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem, options: Options) -> None:
     """Once, after the matrices are first assembled; later changes to them reach the inner solvers unaided."""
     displacements, pressures = condensed.vertex_displacements, condensed.vertex_pressures
-    links = condensed.links
-    assert displacements and pressures and links
+    couplings = condensed.links
+    assert displacements and pressures and couplings
     options.set_defaults("", OUTER)
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
-    patched = links.spread and not chosen
-    top = largest_eigenvalue(condensed.faces, condensed.smoother) if links.stacked and not chosen else 0.0
-    cycle = displacement_cycle(system, links, patched, condensed.inverted, top)
+    patched = couplings.spread and not chosen
+    top = largest_eigenvalue(condensed.faces, condensed.smoother) if couplings.stacked and not chosen else 0.0
+    cycle = cycles.displacement_cycle(system, couplings, patched, condensed.inverted, top)
     _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
-    cycle, centres = pressure_cycle(system, links), system.space.mesh.geometry.cell_centres
-    if links.strong and (direct := _factorization(cycle, condensed.schur, centres, True)):
+    cycle, centres = cycles.pressure_cycle(system, couplings), system.space.mesh.geometry.cell_centres
+    if couplings.strong and (direct := _factorization(cycle, condensed.schur, centres, True)):
         options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
     else:
         _set_cycle_defaults(options, FIELDS[1], cycle, pressures, system)
@@ -77,7 +67,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
         relaxed = condensed.faces if chosen else condensed.smoother
         _connect_cycle(first, displacements, condensed.faces, relaxed, options)
         if patched:
-            _set_patches(first.getMGSmoother(1).getPC(), links, condensed.smoother.getBlockSize())
+            _set_patches(first.getMGSmoother(1).getPC(), couplings, condensed.smoother.getBlockSize())
     # Its own operator is the exact Schur complement, which a cycle must not apply.
     second.setUseAmat(False)
     if second.getType() == "mg":
@@ -110,7 +100,7 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
     options.set_defaults(prefix, settings)
     prefix += "mg_coarse_"
     if pillars := _pillars_below(coarse, prefix, options):
-        options.set_defaults(prefix, TWO_LEVELS | on_levels(pillar_smoother()))
+        options.set_defaults(prefix, TWO_LEVELS | on_levels(cycles.pillar_smoother()))
         prefix += "mg_coarse_"
     if options.chosen(prefix + "pc_type") is None:
         matrix, points = (pillars.mat, points[pillars.nodes]) if pillars else (coarse.mat, points)
@@ -132,7 +122,7 @@ def _coarsest(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) 
 
 def _factorization(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
     """As `_coarsest`, but empty unless the matrix is thin enough to factorise."""
-    package = factorization_package(matrix.comm.size)
+    package = cycles.factorization_package(matrix.comm.size)
     parallel = package not in (None, "petsc")
     if not cycle.factorized or smallest_cut(matrix, points) > cycle.factorized // (1 if parallel else 2):
         return {}
@@ -160,10 +150,10 @@ def _connect_cycle(
         cycle.getMGCoarseSolve().setOperators(pillars.mat)
 
 
-def _set_patches(pc: PETSc.PC, links: StrongCouplings, block: int) -> None:
+def _set_patches(pc: PETSc.PC, couplings: StrongCouplings, block: int) -> None:
     patches = [
         PETSc.IS().createBlock(block, faces.astype(PETSc.IntType), PETSc.COMM_SELF)
-        for faces in links.patches()
+        for faces in couplings.patches()
     ]
     pc.setType("asm")
     pc.setASMLocalSubdomains(len(patches), patches)

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from parporo.arrays import Booleans, Floats, Integers, lowest_connected
 from parporo.linalg.columns import extents
+from parporo.mesh.repair.loops import edges_of
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import DiagonalBlocks, galerkin, matrix_from_entries
 
@@ -81,9 +82,7 @@ def _at_vertices(space: Space, *values: Floats) -> Floats:
 def _edges(space: Space) -> Integers:
     """(edges, 2), between owned vertices."""
     loops, owned = space.mesh.local.faces, space.faces.vertices.owned
-    following = np.arange(1, len(loops.values) + 1)
-    following[loops.offsets[1:] - 1] = loops.offsets[:-1]
-    ends = np.sort(space.faces.vertices_at(np.stack([loops.values, loops.values[following]], axis=1)), axis=1)
+    ends = np.sort(space.faces.vertices_at(np.stack(edges_of(loops), axis=1)), axis=1)
     ends = ends[(ends[:, 0] >= 0) & (ends[:, 1] < owned)]
     return np.stack(np.divmod(np.unique(ends @ [owned, 1]), max(owned, 1)), axis=1)
 

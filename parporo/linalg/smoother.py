@@ -70,16 +70,16 @@ class SmootherMatrix(OwnBlocks):
     Every cell contributes diagonal blocks of its matrix, so the sum is definite.
     """
 
-    def __init__(self, space: Space, factors: Floats, links: StrongCouplings) -> None:
+    def __init__(self, space: Space, factors: Floats, couplings: StrongCouplings) -> None:
         super().__init__(space, factors)
-        self._links = {
-            batch: np.broadcast_to(links.cells[batch.cells, None], batch.faces.shape)
+        self._coupled = {
+            batch: np.broadcast_to(couplings.cells[batch.cells, None], batch.faces.shape)
             for batch in space.batches
         }
         faces = space.faces.numbering
         owned = np.arange(faces.owned)[:, None]
         pattern = [(owned, owned)]
-        for batch, linked in self._links.items():
+        for batch, linked in self._coupled.items():
             cells, rows, columns = _pairs(linked)
             pattern.append((batch.faces[cells, rows, None], batch.faces[cells, columns, None]))
         self._matrix = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, "baij")
@@ -92,7 +92,7 @@ class SmootherMatrix(OwnBlocks):
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         super().add(batch, rows, matrices)
         faces, blocks = batch.faces[rows], by_faces(matrices, batch.faces.shape[1])
-        cells, first, second = _pairs(self._links[batch][rows])
+        cells, first, second = _pairs(self._coupled[batch][rows])
         tests, trials = faces[cells, first, None], faces[cells, second, None]
         factors = (self._factors[tests] * self._factors[trials])[..., None]
         self._matrix.add(tests, trials, blocks[cells % len(blocks), first, second] * factors)

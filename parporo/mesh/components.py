@@ -26,9 +26,9 @@ def linked_groups(mesh: DistributedMesh, joining: Booleans) -> tuple[Integers, i
 
 def _groups(mesh: DistributedMesh, joining: Booleans, counted: Booleans) -> tuple[Integers, int]:
     cells, comm = mesh.cells, mesh.comm
-    links = mesh.local.face_cells[joining & (mesh.local.face_cells[:, 1] != OUTSIDE)]
-    cut = (links >= cells.owned).any(axis=1)
-    roots = lowest_connected(cells.count, *links[~cut].T)
+    pairs = mesh.local.face_cells[joining & (mesh.local.face_cells[:, 1] != OUTSIDE)]
+    cut = (pairs >= cells.owned).any(axis=1)
+    roots = lowest_connected(cells.count, *pairs[~cut].T)
     names = cells.ids.copy()
     np.minimum.at(names, roots, cells.ids)
     names = names[roots]
@@ -36,7 +36,7 @@ def _groups(mesh: DistributedMesh, joining: Booleans, counted: Booleans) -> tupl
 
     # The root sees only the graph of the ranks' fragments, each named by its lowest cell id.
     fragments, fragment_of = np.unique(names[: cells.owned][counted], return_inverse=True)
-    gathered = comm.gather((fragments, np.unique(names[links[cut]], axis=0)))
+    gathered = comm.gather((fragments, np.unique(names[pairs[cut]], axis=0)))
     answers = []
     if gathered is not None:
         known, joints = (np.concatenate(column) for column in zip(*gathered, strict=True))

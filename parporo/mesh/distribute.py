@@ -128,20 +128,8 @@ def migrate(comm: MPI.Intracomm, slab: Slab, destinations: Integers) -> Distribu
     mesh = FaceMesh(points, faces, face_cells, len(cell_ids), regions, boundaries, data, list(slab.notes))
     # A fair coin for each face shares an interface evenly between its two ranks.
     face_owners = np.where(uniform(face_ids) < 0.5, cell_ranks[:, 0], cell_ranks[:, 1])
-    return join(
-        comm,
-        Piece(
-            mesh,
-            cell_ids[order],
-            cell_ranks,
-            face_ids,
-            face_owners,
-            face_keys,
-            point_ids,
-            point_owners,
-            point_keys,
-        ),
-    )
+    shared = (face_ids, face_owners, face_keys), (point_ids, point_owners, point_keys)
+    return join(comm, Piece(mesh, cell_ids[order], cell_ranks, *shared))
 
 
 def _look_up_cells(
@@ -149,9 +137,8 @@ def _look_up_cells(
 ) -> tuple[Integers, Integers]:
     """The ids and ranks of the cells on either side of each face; the outside takes the inside's rank."""
     outside = slab.face_cells == OUTSIDE
-    wanted, places = np.unique(
-        np.where(outside, slab.face_cells[:, :1], slab.face_cells), return_inverse=True
-    )
+    cells = np.where(outside, slab.face_cells[:, :1], slab.face_cells)
+    wanted, places = np.unique(cells, return_inverse=True)
     slices, places = Slices(comm, wanted, int(bounds[-1]), bounds), places.reshape(-1, 2)
     ids, ranks = slices.from_slice(slab.cell_ids)[places], slices.from_slice(destinations)[places]
     ids[outside] = OUTSIDE
@@ -171,11 +158,8 @@ def _look_up_points(
     lots = (uniform(meetings[slices.places] * comm.size + askers) * 2**20).astype(np.int64)
     winners = np.zeros(len(slab.points), dtype=np.int64)
     np.maximum.at(winners, slices.places, lots * comm.size + askers)
-    return (
-        slices.from_slice(slab.points),
-        slices.from_slice(slab.point_ids),
-        slices.from_slice(winners % comm.size),
-    )
+    coordinates, ids, owners = map(slices.from_slice, (slab.points, slab.point_ids, winners % comm.size))
+    return coordinates, ids, owners
 
 
 def _local_order(
@@ -193,12 +177,8 @@ def _local_order(
 
 def _memberships(groups: dict[str, Integers], count: int) -> Ragged:
     members = np.concatenate([np.zeros(0, dtype=np.int64), *groups.values()]).astype(np.int64)
-    numbers = np.repeat(
-        np.arange(len(groups)), np.array([len(group) for group in groups.values()], dtype=int)
-    )
-    return Ragged.from_counts(
-        np.bincount(members, minlength=count), numbers[np.argsort(members, kind="stable")]
-    )
+    sizes = np.array([len(group) for group in groups.values()], dtype=int)
+    return Ragged.grouped(members, np.repeat(np.arange(len(groups)), sizes), count)
 
 
 def _groups(names: list[str], memberships: Ragged) -> dict[str, Integers]:

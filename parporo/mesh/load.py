@@ -86,7 +86,7 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
 
 
 @dataclass(frozen=True)
-class _Joined:
+class _JoinedCells:
     """`unglued` are the sides before gluing, and `slit_cells` those beside a slit that was left open."""
 
     joints: Joints
@@ -122,7 +122,7 @@ def _corner_point(listing: Listing) -> FileMesh:
 
 
 @activity("Joining the cells")
-def _join_by_position(listing: Listing, glue: bool) -> _Joined:
+def _join_by_position(listing: Listing, glue: bool) -> _JoinedCells:
     notes = list(listing.raw.notes)
     _note_other_cells(listing.raw, notes)
     points, noise = checked_points(listing, notes)
@@ -137,13 +137,13 @@ def _join_by_position(listing: Listing, glue: bool) -> _Joined:
     sides, sizes = sound_cells(points, renumbering, listing, noise, notes)
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
     if not glue:
-        return _Joined(joints, sides, notes, joints.leave_open(notes))
+        return _JoinedCells(joints, sides, notes, joints.leave_open(notes))
     joints.glue(notes)
-    return _Joined(joints, sides, notes)
+    return _JoinedCells(joints, sides, notes)
 
 
 @activity("Joining the cells along the pillars")
-def _join_along_pillars(listing: Listing) -> _Joined:
+def _join_along_pillars(listing: Listing) -> _JoinedCells:
     checked_points(listing, [])
     stack = stacked(listing)
     listing, points, notes = Listing.of(stack.raw), stack.raw.points, stack.raw.notes + stack.gaps
@@ -151,11 +151,11 @@ def _join_along_pillars(listing: Listing) -> _Joined:
     sides, sizes = sound_cells(points, renumbering, listing, noise, notes, untangled=True)
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
     joints.glue_along_pillars(stack.owners, notes)
-    return _Joined(joints, sides, notes, stack=stack)
+    return _JoinedCells(joints, sides, notes, stack=stack)
 
 
 @activity("Checking the cells")
-def _finish(joined: _Joined) -> FileMesh:
+def _finish(joined: _JoinedCells) -> FileMesh:
     joints, listing, sizes = joined.joints, joined.joints.listing, joined.joints.sizes
     mesh, kept, origins = _with_planar_faces(joints, joined.unglued, joined.notes)
     _refuse_crushed(mesh, sizes.centres[:, kept], kept, listing)

@@ -49,8 +49,7 @@ class FaceMesh:
         """For each cell, `2 * face + side` of its faces in rising order; side 0 sees the normal outward."""
         cells = self.face_cells.ravel()
         sides = np.flatnonzero((cells >= 0) & (cells < self.cell_count))
-        counts = np.bincount(cells[sides], minlength=self.cell_count)
-        return Ragged.from_counts(counts, sides[np.argsort(cells[sides], kind="stable")])
+        return Ragged.grouped(cells[sides], sides, self.cell_count)
 
     @cached_property
     def boundary_faces(self) -> Integers:

@@ -19,25 +19,22 @@ class Piece:
 
     mesh: its `face_cells` hold global ids; every other number in it is local.
     cell_ranks: (faces, 2), the owners of the cells in `face_cells`.
-    face_keys, point_keys: local numbers will rise with these, among the owned and among the ghosts.
+    faces, points: their ids, their owners, and keys with which local numbers will rise, among the owned
+        and among the ghosts.
     """
 
     mesh: FaceMesh
     cell_ids: Integers
     cell_ranks: Integers
-    face_ids: Integers
-    face_owners: Integers
-    face_keys: Integers
-    point_ids: Integers
-    point_owners: Integers
-    point_keys: Integers
+    faces: tuple[Integers, Integers, Integers]
+    points: tuple[Integers, Integers, Integers]
 
 
 def join(comm: MPI.Intracomm, piece: Piece) -> DistributedMesh:
     """Number what is owned first, and tie the ghosts to their owners. Collective."""
     mesh = piece.mesh
-    faces, face_order = _number(comm, piece.face_ids, piece.face_owners, piece.face_keys)
-    points, point_order = _number(comm, piece.point_ids, piece.point_owners, piece.point_keys)
+    faces, face_order = _number(comm, *piece.faces)
+    points, point_order = _number(comm, *piece.points)
 
     inside = mesh.face_cells != OUTSIDE
     foreign = inside & (piece.cell_ranks != comm.rank)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate
 
 import numpy as np
 
@@ -61,6 +63,12 @@ class CellBlock:
     @property
     def dimension(self) -> int:
         return DIMENSIONS[self.shape]
+
+    def renumbered(self, numbers: Callable[[Integers], Integers]) -> CellBlock:
+        """With what `numbers` makes of its nodes."""
+        if isinstance(self.nodes, Ragged):
+            return replace(self, nodes=Ragged(self.nodes.offsets, numbers(self.nodes.values)))
+        return replace(self, nodes=numbers(self.nodes))
 
 
 @dataclass(frozen=True)
@@ -134,10 +142,18 @@ class RawMesh:
     def dimension(self) -> int:
         return max((block.dimension for block in self.blocks if len(block)), default=0)
 
-    def block_places(self) -> list[Integers]:
-        """The places of each block's cells."""
-        ends = np.cumsum([len(block) for block in self.blocks])
-        return [
-            np.arange(end - len(block), end) if block.places is None else np.asarray(block.places)
-            for block, end in zip(self.blocks, ends, strict=True)
-        ]
+    def placed_blocks(self, dimension: int | None = None) -> Iterator[tuple[CellBlock, Integers]]:
+        """Each block with the places of its cells; or only the blocks that have cells of one dimension."""
+        for block, end in zip(self.blocks, accumulate(map(len, self.blocks)), strict=True):
+            if dimension is None or (block.dimension == dimension and len(block)):
+                yield (
+                    block,
+                    np.arange(end - len(block), end) if block.places is None else np.asarray(block.places),
+                )
+
+    def by_place(self, value: Callable[[CellBlock], Integers | int]) -> Integers:
+        """(place_count,), from a number for each block or for each of its cells."""
+        values = np.zeros(self.place_count, dtype=np.int64)
+        for block, places in self.placed_blocks():
+            values[places] = value(block)
+        return values

@@ -30,6 +30,7 @@ VERSION = 1
 # In HDF5's user block, so that even a truncated file is known for what it is.
 SIGNATURE = b"parporo mesh\n"
 _CHUNK_BYTES = 2**17
+_FILTERS = {"compression": 1, "shuffle": True, "fletcher32": True}
 _BEST_COMPRESSION = 1100  # deflate stops at about 1030 to 1
 
 
@@ -115,21 +116,14 @@ def _image(tables: dict[str, Any]) -> memoryview:
     with h5py.File(buffer, "w", userblock_size=512, libver=("v110", "v110")) as file:
         file.attrs["version"] = VERSION
         for name, table in tables.items():
-            arrays = (
-                {"/offsets": table.offsets, "/values": table.values}
-                if isinstance(table, Ragged)
-                else {"": table}
-            )
+            arrays = {"": table}
+            if isinstance(table, Ragged):
+                arrays = {"/offsets": table.offsets, "/values": table.values}
             for suffix, array in arrays.items():
                 options = {}
                 if array.size:
                     rows = min(len(array), max(_CHUNK_BYTES // array[:1].nbytes, 1))
-                    options = {
-                        "chunks": (rows, *array.shape[1:]),
-                        "compression": 1,
-                        "shuffle": True,
-                        "fletcher32": True,
-                    }
+                    options = {"chunks": (rows, *array.shape[1:]), **_FILTERS}
                 file.create_dataset(name + suffix, data=array, **options)
     image = buffer.getbuffer()
     image[: len(SIGNATURE)] = SIGNATURE

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers, ranges
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.locate import CellSearch
 from parporo.parallel.collective import collective
@@ -47,7 +47,7 @@ def trace_path(mesh: DistributedMesh, path: Floats) -> PathPieces:
 
     first, last = (np.searchsorted(marks, spans, side="right") - 1).T
     counts = last - first
-    steps = np.repeat(last - np.cumsum(counts), counts) + np.arange(counts.sum())
+    steps = ranges(first, counts)
     breaks = (np.diff(sharers, prepend=0) != 0) | np.isin(stops, knots)
     cells, first, last = _merge(np.repeat(cells, counts), steps, breaks)
     starts, ends = (_points_at(path, knots, stops[index]) for index in (first, last))

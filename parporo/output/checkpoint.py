@@ -96,10 +96,8 @@ class CheckpointFormat:
             words = np.ascontiguousarray(rows, dtype="<f8").reshape(-1).view("<u8")
             places = np.arange(len(words), dtype=np.uint64) + np.uint64(first * rows[:1].size)
             sums[number] = ((words ^ (words >> np.uint64(32))) * (places * np.uint64(2) + np.uint64(1))).sum()
-        return {
-            name: total % 2**64
-            for name, total in zip(slices, self._comm.allreduce(sums.astype(object)), strict=True)
-        }
+        totals = self._comm.allreduce(sums.astype(object))
+        return {name: total % 2**64 for name, total in zip(slices, totals, strict=True)}
 
     @cached_property
     def _signature(self) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from parporo.errors import InputError
 from parporo.output.files import PARTIAL, discard, set_aside, writing
-from parporo.output.ownership import CASE, KINDS, PIECE, RECORD, SUMMARY, is_result, kind_of
+from parporo.output.ownership import CASE, PIECE, RECORD, RESULT_FILES, SUMMARY, is_result, kind_of
 
 __all__ = ["CASE", "PIECE", "PIECES", "RECORD", "SUMMARY", "Folder", "is_history"]
 
@@ -114,9 +114,9 @@ class Folder:
             say(f"moved the earlier results to {kept}; --resume continues a run, --overwrite replaces it")
 
     def _named_like_results(self, folder: Path) -> list[Path]:
-        """In the order of `KINDS`."""
+        """In the order of `RESULT_FILES`."""
         kinds = {path: kind_of(path.name) for path in sorted(folder.glob("*")) if not path.is_dir()}
-        wanted = [kind for kind in KINDS if (kind == PIECE.pattern) == (folder != self.path)]
+        wanted = [kind for kind in RESULT_FILES if (kind == PIECE.pattern) == (folder != self.path)]
         return [path for kind in wanted for path in kinds if kinds[path] == kind]
 
     def _acquire(self) -> None:

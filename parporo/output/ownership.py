@@ -43,15 +43,13 @@ def _holds(*names: str) -> Callable[[Path], bool]:
 
 def _is_summary(path: Path) -> bool:
     summary = json.loads(path.read_bytes())
-    return summary["status"] in ("finished", "stopped", "failed") and {"ranks", "steps", "time"} <= set(
-        summary
-    )
+    ended = summary["status"] in ("finished", "stopped", "failed")
+    return ended and {"ranks", "steps", "time"} <= set(summary)
 
 
 def _is_record(path: Path) -> bool:
-    return {"command", "ranks", "first_step", "versions"} <= set(
-        json.loads(path.read_bytes())["launches"][-1]
-    )
+    launch = json.loads(path.read_bytes())["launches"][-1]
+    return {"command", "ranks", "first_step", "versions"} <= set(launch)
 
 
 def _is_case(path: Path) -> bool:
@@ -60,7 +58,7 @@ def _is_case(path: Path) -> bool:
 
 _VTK = rb'<\?xml [^>]*>\n<VTKFile type="\w+" version="1\.0" byte_order="\w+" header_type="UInt64">\n'
 # Checkpoints come first, so that a kill in mid-move cannot leave one without its histories.
-KINDS: dict[str, Callable[[Path], bool]] = {
+RESULT_FILES: dict[str, Callable[[Path], bool]] = {
     r"checkpoint-\d+(\.\d+)?\.h5": _holds("header", "header_crc32"),
     r"checkpoint-\d{6,}(\.\d+)?\.damaged": lambda path: is_result(path.with_name(RECORD)),
     r"summary\.json": _is_summary,
@@ -80,8 +78,8 @@ KINDS: dict[str, Callable[[Path], bool]] = {
 
 
 def kind_of(name: str) -> str | None:
-    """The key of `KINDS` that a file's name matches, if any."""
-    return next((pattern for pattern in KINDS if re.fullmatch(pattern, name)), None)
+    """The key of `RESULT_FILES` that a file's name matches, if any."""
+    return next((pattern for pattern in RESULT_FILES if re.fullmatch(pattern, name)), None)
 
 
 def is_result(path: Path) -> bool:
@@ -90,5 +88,5 @@ def is_result(path: Path) -> bool:
         if (kind := kind_of(path.name)) and path.is_file():
             if path.name != RECORD and not path.stat().st_size:
                 return is_result(path.parents[kind == PIECE.pattern] / RECORD)
-            return KINDS[kind](path)
+            return RESULT_FILES[kind](path)
     return False

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -112,12 +113,8 @@ class VtkhdfSeries:
                         layouts[name] = hdf5.layout_of(root[name], count * rows)
         count = comm.bcast(count)
         slices = {name: self._points(values.pop(name)) for name in list(values)}
-        hdf5.write_rows(
-            comm,
-            path,
-            layouts,
-            {name: (count * rows + first, part) for name, (first, part) in slices.items()},
-        )
+        slices = {name: (count * rows + first, part) for name, (first, part) in slices.items()}
+        hdf5.write_rows(comm, path, layouts, slices)
         with collective(comm), writing(path):
             if comm.rank == 0:
                 with hdf5.editing(path) as root:
@@ -152,11 +149,7 @@ class VtkhdfSeries:
 
     def _mesh_slices(self) -> tuple[dict[str, tuple[int, NDArray[Any]]], dict[str, int]]:
         """This rank's rows of what is stored once, and VTKHDF's counts."""
-        grid, points = self._grid, self._points
-
-        def ordering(cells: Integers) -> _Ordering:
-            return _Ordering(self._mesh, self._by_cell, cells)
-
+        grid, points, ordering = self._grid, self._points, partial(_Ordering, self._mesh, self._by_cell)
         parts, corners = ordering(grid.part_cells), ordering(grid.part_cells[grid.corners.rows])
         slices = {
             "Points": points(grid.points),

@@ -15,6 +15,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parporo.arrays import Integers, Ragged
+from parporo.mesh.raw import SIDES
 from parporo.model.state import State
 from parporo.output.files import sync, write_whole, writing
 from parporo.output.folder import PIECE, PIECES
@@ -28,12 +29,7 @@ INDEX = "fields.pvd"
 _ENTRY = re.compile(rf'<DataSet timestep="[^"]+" part="0" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
 _ACTIVE = 'Scalars="pressure" Vectors="displacement"'
 _ENCODED_BYTES = 3 * 2**18
-_FACES = {
-    TETRAHEDRON: np.array([[0, 2, 1], [0, 1, 3], [1, 2, 3], [2, 0, 3]]),
-    HEXAHEDRON: np.array(
-        [[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]]
-    ),
-}
+_FACES = {TETRAHEDRON: np.array(SIDES["tetrahedron"]), HEXAHEDRON: np.array(SIDES["hexahedron"])}
 
 
 def rewind(directory: Path, last_step: int) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, ranges
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE
 from parporo.plotting.plan import Plan, gathered
@@ -94,9 +94,7 @@ def _fill(plan: Plan, sides: Integers, segments: Floats) -> tuple[Integers, Floa
         np.column_stack([cells.repeat(2), segments[..., 0].ravel()]), axis=0, return_inverse=True
     )
     firsts, lasts = numbers.reshape(-1, 2).T
-    spanned = Ragged.from_counts(lasts - firsts, np.arange((lasts - firsts).sum()))
-    rows = spanned.rows
-    slices = firsts[rows] + spanned.values - spanned.offsets[rows]
+    rows, slices = np.repeat(np.arange(len(firsts)), lasts - firsts), ranges(firsts, lasts - firsts)
     places = np.column_stack([corners[slices, 1], corners[slices + 1, 1]])
     heights = _heights(segments[rows], places)
     order = np.lexsort([heights.sum(axis=1), slices])

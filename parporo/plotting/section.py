@@ -9,7 +9,8 @@ from parporo.case.value_types import Number
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
-from parporo.mesh.repair.loops import successors
+from parporo.mesh.repair.loops import edges_of
+from parporo.plotting.plan import gathered
 
 # Of the mesh's thickness: how far a plane is moved to pass between the points that lie in it.
 _NUDGE = 1e-7
@@ -24,7 +25,7 @@ class PlaneCut:
     """
 
     def __init__(self, mesh: DistributedMesh, plane: str | None) -> None:
-        local, comm = mesh.local, mesh.comm
+        local = mesh.local
         self.normal: int | None = None
         self.axes, self.level = [0, 1], 0.0
         if mesh.dimension == 2:
@@ -34,9 +35,7 @@ class PlaneCut:
         else:
             faces, segments = self._cut(mesh, *_read_plane(plane))
         owned, outer = faces < mesh.faces.owned, local.face_cells[faces, 1] == OUTSIDE
-        self.edges, self.outline = (
-            np.concatenate(comm.allgather(segments[owned & kind])) for kind in (~outer, outer)
-        )
+        self.edges, self.outline = (gathered(mesh, segments[owned & kind]) for kind in (~outer, outer))
         if not len(self.outline):
             raise InputError(f"slice: the plane {self.title} meets no cell")
         self.low, self.high = self.outline.min(axis=(0, 1)), self.outline.max(axis=(0, 1))
@@ -72,7 +71,7 @@ def crossings(loops: Ragged, heights: Floats, flat: Floats, across: Floats) -> t
     heights: (points,), above the plane. flat: (points, 2), and across: (loops, 2), the points' places and
     the loops' normals within the plane.
     """
-    starts, ends = loops.values, loops.values[successors(loops)]
+    starts, ends = edges_of(loops)
     crossing = np.flatnonzero((heights[starts] > 0) != (heights[ends] > 0))
     # Taken one way round, an edge is crossed at exactly the same point in each of its faces.
     starts, ends = np.sort([starts[crossing], ends[crossing]], axis=0)

@@ -10,7 +10,7 @@ from parporo.arrays import Booleans, Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.mesh import OUTSIDE
-from parporo.mesh.repair.loops import successors
+from parporo.mesh.repair.loops import edges_of
 from parporo.plotting.plan import Plan, gathered
 
 # A face that is steeper than this, as the cosine of its slope, covers nothing on a map.
@@ -51,7 +51,7 @@ class TopSurface:
 
     def _find_edges(self, plan: Plan, loops: Ragged, layers: Integers) -> None:
         mesh, cells = plan.mesh, self.cells[loops.rows]
-        ends = np.column_stack([loops.values, loops.values[successors(loops)]])
+        ends = np.column_stack(edges_of(loops))
         pairs = np.sort(mesh.points.ids[ends], axis=1)
         outer = _alone(np.column_stack([cells, pairs]))
         self.edges = gathered(mesh, mesh.local.points[ends[outer], :2])

@@ -23,7 +23,7 @@ def test_cell_counts_and_groups_are_the_manifests():
     for row in rows:
         raw, listed = read_raw(FOLDER / row["file"]), row["named_groups"]
         dimensions = np.zeros(raw.place_count, dtype=int)
-        for block, places in zip(raw.blocks, raw.block_places()):
+        for block, places in raw.placed_blocks():
             dimensions[places] = block.dimension
         assert raw.dimension == int(row["dimension"]), row["file"]
         assert (dimensions == raw.dimension).sum() == int(row["cell_count"]), row["file"]

@@ -90,10 +90,7 @@ def rotation(dimension, random):
 def renumbered(raw, random):
     """Shuffle points and cells; also gives the new number of each cell. Groups are not carried."""
     numbers, places = random.permutation(len(raw.points)), random.permutation(raw.place_count)
-    blocks = [
-        replace(renamed(block, numbers), places=places[old])
-        for block, old in zip(raw.blocks, raw.block_places(), strict=True)
-    ]
+    blocks = [replace(renamed(block, numbers), places=places[old]) for block, old in raw.placed_blocks()]
     return RawMesh(raw.points[np.argsort(numbers)], blocks, raw.source), places
 
 

@@ -1,8 +1,10 @@
 """pyproject.toml against what the source imports."""
 
+import ast
 import re
 import sys
 import tomllib
+from collections import Counter
 
 from tests.launch import ROOT
 
@@ -25,3 +27,10 @@ def test_the_dependencies_are_what_the_source_imports():
     extras = project["optional-dependencies"]
     optional = modules(line for name in extras.keys() - {"test", "lint"} for line in extras[name])
     assert required <= outside <= required | optional
+
+
+def test_no_class_name_occurs_twice():
+    trees = (ast.parse(path.read_bytes()) for path in (ROOT / "parporo").rglob("*.py"))
+    names = Counter(node.name for tree in trees for node in ast.walk(tree) if isinstance(node, ast.ClassDef))
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

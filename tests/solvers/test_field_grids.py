@@ -6,9 +6,8 @@ from mpi4py import MPI
 
 from parporo.errors import StalledSolver
 from parporo.kernels import fronts
-from parporo.linalg import condensed, cycles, fieldsplit, stalls
+from parporo.linalg import condensed, cycles, fieldsplit, stalls, strong_couplings
 from parporo.linalg import linear_solver as linear
-from parporo.linalg import strong_couplings as links
 from parporo.linalg.columns import find_columns
 from scripts.studies.common.field_grids import FieldGrid
 from scripts.studies.solver_iterations import Variant, count_iterations, first_solve
@@ -145,8 +144,9 @@ def test_with_nothing_stronger_the_run_ends_and_names_a_cell(comm, tmp_path, mon
 @pytest.mark.parametrize("cells", [(24, 24), (6, 6, 6)])
 def test_the_stronger_cycle_is_stronger(comm, monkeypatch, cells, most_patched):
     usual = count_iterations(comm, Variant(0, cells, "simplex"))
-    monkeypatch.setattr(links, "MOST_PATCHED", most_patched)
-    monkeypatch.setattr(condensed, "Links", lambda system, _: links.Links(system, strong=True))
+    monkeypatch.setattr(strong_couplings, "MOST_PATCHED", most_patched)
+    stronger = strong_couplings.StrongCouplings
+    monkeypatch.setattr(condensed, "StrongCouplings", lambda system, _: stronger(system, strong=True))
     assert count_iterations(comm, Variant(0, cells, "simplex")) < usual
 
 

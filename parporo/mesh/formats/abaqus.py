@@ -12,7 +12,7 @@ from parporo.arrays import Floats, Integers
 from parporo.mesh.formats.abaqus_deck import FACES, cards
 from parporo.mesh.formats.abaqus_model import Members, Model, Scope
 from parporo.mesh.formats.cells import NodeLabels, concatenate, extend, standard_block
-from parporo.mesh.formats.matching import node_marks, side_keys
+from parporo.mesh.formats.matching import outer_sides
 from parporo.mesh.formats.source import FormatError, inside
 from parporo.mesh.raw import RawMesh
 
@@ -120,10 +120,8 @@ class _Assembly:
                         extend(raw.groups, shown, places[self.dimensions[places] < raw.dimension])
 
     def _nodes_of(self, places: Integers) -> Integers:
-        blocks = zip(self.raw.blocks, self.raw.block_places(), strict=True)
-        return np.unique(
-            concatenate([np.asarray(block.nodes)[np.isin(own, places)].ravel() for block, own in blocks])
-        )
+        parts = [np.asarray(block.nodes)[np.isin(own, places)] for block, own in self.raw.placed_blocks()]
+        return np.unique(concatenate([nodes.ravel() for nodes in parts]))
 
     def _sides(self, places: Integers, face: str) -> Integers:
         if not face:
@@ -139,9 +137,7 @@ class _Assembly:
 
     @cached_property
     def _free_sides(self) -> Integers:
-        keys, sides = side_keys(self.raw, node_marks(len(self.raw.points)))
-        _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
-        return sides[firsts[counts == 1]]
+        return outer_sides(self.raw)
 
     def _rename_shadowed_materials(self) -> None:
         """An element set keeps a name that it shares with a material; mostly they hold the same cells."""

@@ -9,20 +9,11 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.formats.source import BYTES_PER_CELL, FormatError, expect_room
-from parporo.mesh.raw import CellBlock, RawMesh
+from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 
 # A tag that takes more values than this numbers the cells rather than grouping them.
 MOST_GROUPS = 10_000
-CORNERS = {
-    "vertex": 1,
-    "line": 2,
-    "triangle": 3,
-    "quadrilateral": 4,
-    "tetrahedron": 4,
-    "pyramid": 5,
-    "wedge": 6,
-    "hexahedron": 8,
-}
+CORNERS = {"vertex": 1, "line": 2} | {shape: max(map(max, sides)) + 1 for shape, sides in SIDES.items()}
 
 
 class NodeLabels:
@@ -130,12 +121,12 @@ def join(pieces: Sequence[RawMesh]) -> RawMesh:
     joined = RawMesh(np.concatenate([in_space(piece.points) for piece in pieces]), [])
     first_node = first_place = 0
     for piece in pieces:
-        for block, places in zip(piece.blocks, piece.block_places(), strict=True):
-            nodes = block.nodes
-            values = nodes.values if isinstance(nodes, Ragged) else nodes
-            values = from_one(values + 1, len(piece.points), "point") + first_node
-            nodes = Ragged(nodes.offsets, values) if isinstance(nodes, Ragged) else values
-            joined.blocks.append(replace(block, nodes=nodes, places=places + first_place))
+
+        def shifted(nodes: Integers, count: int = len(piece.points), first: int = first_node) -> Integers:
+            return from_one(nodes + 1, count, "point") + first
+
+        for block, places in piece.placed_blocks():
+            joined.blocks.append(replace(block.renumbered(shifted), places=places + first_place))
         for target, groups, shift in (
             (joined.groups, piece.groups, first_place),
             (joined.side_groups, piece.side_groups, np.array([first_place, 0])),
@@ -163,7 +154,7 @@ def extend(groups: dict[str, Integers], name: str, members: Integers) -> None:
 def select(raw: RawMesh, kept: Booleans, new_places: Integers) -> list[CellBlock]:
     """Blocks of the cells that are kept, at their new places. Both arrays have a row for each place."""
     blocks = []
-    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
+    for block, places in raw.placed_blocks():
         rows = kept[places]
         counts = None if block.face_counts is None else block.face_counts[rows]
         chosen = np.flatnonzero(rows if block.face_counts is None else np.repeat(rows, block.face_counts))

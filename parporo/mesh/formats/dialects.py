@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 import shutil
 from collections import Counter
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -66,8 +65,7 @@ def _without(comment: str, text: str) -> str:
 
 
 def _name_by_tag(raw: RawMesh, array: str, dimension: int, names: list[tuple[str, int]]) -> None:
-    dimensions = np.repeat([block.dimension for block in raw.blocks], [len(block) for block in raw.blocks])
-    places = np.flatnonzero(dimensions == dimension)
+    places = np.flatnonzero(raw.by_place(lambda block: block.dimension) == dimension)
     for name, tag in names:
         extend(raw.groups, name, places[raw.cell_data[array][places] == tag])
 
@@ -129,7 +127,7 @@ class _Kratos(_Text):
         return "".join(parts)
 
     def finish(self, raw: RawMesh, mesh: Any) -> None:
-        raw.blocks = [replace(block, nodes=self._nodes(np.asarray(block.nodes) + 1)) for block in raw.blocks]
+        raw.blocks = [block.renumbered(lambda nodes: self._nodes(nodes + 1)) for block in raw.blocks]
         if self._interfaces:
             raw.notes.append(f"Left out what is not supported: {', '.join(self._interfaces)}.")
         # Each kind of cell is numbered apart.
@@ -262,9 +260,8 @@ class _Netgen(_Text):
     def finish(self, raw: RawMesh, mesh: Any) -> None:
         add_array_groups(raw)
         for word, lower in (("materials", 0), ("bcnames", 1)):
-            names = [
-                (name, int(tag)) for tag, name in re.findall(r"(?m)^(\d+) (.+)", self._sections.get(word, ""))
-            ]
+            rows = re.findall(r"(?m)^(\d+) (.+)", self._sections.get(word, ""))
+            names = [(name, int(tag)) for tag, name in rows]
             _name_by_tag(raw, "netgen:index", raw.points.shape[1] - lower, names)
 
 

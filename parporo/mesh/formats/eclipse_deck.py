@@ -91,11 +91,8 @@ def _parsed(path: Path) -> Iterator[tuple[str, list[bytes]]]:
     """The names and records in one file, up to any ENDINC."""
     text, position = load_text(path), 0
     # Two dashes within quotes are rare, and minding them is slow.
-    text = (
-        _QUOTED_OR_COMMENT.sub(rb"\1", text)
-        if re.search(rb"'[^'\s]*--[^'\s]*'", text)
-        else _COMMENT.sub(b"", text)
-    )
+    quoted = re.search(rb"'[^'\s]*--[^'\s]*'", text)
+    text = _QUOTED_OR_COMMENT.sub(rb"\1", text) if quoted else _COMMENT.sub(b"", text)
     if b"skip" in text.lower():
         text = _SKIP.sub(b"", text) + b"\n"
     while not _END.match(text, position):

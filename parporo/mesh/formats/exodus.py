@@ -16,11 +16,12 @@ from parporo.mesh.formats.cells import (
     polyhedron_block,
     standard_block,
 )
-from parporo.mesh.formats.matching import node_marks, side_keys
+from parporo.mesh.formats.matching import outer_sides
 from parporo.mesh.formats.netcdf import NetcdfVariables, open_netcdf, text_of
 from parporo.mesh.formats.parsing import whole
 from parporo.mesh.formats.source import FormatError, expect_count, inside
 from parporo.mesh.raw import SIDES, CellBlock, RawMesh
+from parporo.mesh.repair.loops import join
 
 # Exodus itself goes by the first three letters of an element type.
 _SHAPES = {"hex": "hexahedron", "tet": "tetrahedron", "wed": "wedge", "pyr": "pyramid", "tri": "triangle"}
@@ -102,13 +103,9 @@ def _block(
     file: NetcdfVariables, index: int, node_count: int, shells_are_lines: bool
 ) -> tuple[CellBlock, str]:
     if f"facconn{index}" in file:
-        parts = [_face_block(file, number, node_count) for number, _ in _entities(file, "fa")]
-        counts, values = (
-            concatenate([part.counts for part in parts]),
-            concatenate([part.values for part in parts]),
-        )
-        cells = _rows(file, f"ebepecnt{index}", f"facconn{index}", len(counts), "face")
-        return polyhedron_block(Ragged.from_counts(counts, values).take(cells.values), cells.counts), "nfaced"
+        faces = join([_face_block(file, number, node_count) for number, _ in _entities(file, "fa")])
+        cells = _rows(file, f"ebepecnt{index}", f"facconn{index}", len(faces), "face")
+        return polyhedron_block(faces.take(cells.values), cells.counts), "nfaced"
     kind = file.attribute(f"connect{index}", "elem_type").lower()
     if kind.startswith("nsi"):
         return polygon_block(_rows(file, f"ebepecnt{index}", f"connect{index}", node_count, "node")), kind
@@ -142,11 +139,11 @@ def _add_side_sets(file: NetcdfVariables, raw: RawMesh, kinds: list[str]) -> Non
     if not sets:
         return
     used = np.concatenate([np.column_stack([places, sides]) for _, places, sides in sets])
-    counts, skipped, dimensions = (np.zeros(raw.place_count, dtype=np.int64) for _ in range(3))
+    counts, dimensions = raw.by_place(_side_counts), raw.by_place(lambda block: block.dimension)
+    skipped = np.zeros_like(counts)
     # One writer numbers all blocks of a kind alike, so they are judged together.
     alike: dict[tuple[str, bool], list[Integers]] = {}
-    for block, kind, places in zip(raw.blocks, kinds, raw.block_places(), strict=True):
-        counts[places], dimensions[places] = _side_counts(block), block.dimension
+    for (block, places), kind in zip(raw.placed_blocks(), kinds, strict=True):
         if block.shape in ("triangle", "quadrilateral"):
             alike.setdefault((block.shape, "shell" in kind), []).append(places)
     for (shape, is_shell), parts in alike.items():
@@ -176,9 +173,7 @@ def _faces_come_first(raw: RawMesh, shape: str, is_shell: bool, used: Integers) 
     if is_shell or not (in_space and shape == "triangle"):
         return is_shell
     # Only side 3 is used, which both numberings have. Side sets mostly lie on the outside.
-    keys, every = side_keys(raw, node_marks(len(raw.points)))
-    _, firsts, copies = np.unique(keys, return_index=True, return_counts=True)
-    outer = every[firsts[copies == 1]]
+    outer = outer_sides(raw)
     as_shell, as_plane = (np.isin(used[:, 0], outer[outer[:, 1] == side, 0]).sum() for side in (0, 2))
     if as_shell == as_plane:
         raw.notes.append(

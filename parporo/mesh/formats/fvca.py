@@ -20,7 +20,7 @@ _FIXED_POLYGONS = {"triangle": 3, "quadrangle": 4, "pentagon": 5, "hexagon": 6}
 
 
 def read_fvca5(path: Path) -> RawMesh:
-    sections = _Sections(path)
+    sections = _HeadedLists(path)
     points = sections.points(2)
     lists = [
         sections.rows(name, len(points), "vertex", width)
@@ -38,7 +38,7 @@ def read_fvca5(path: Path) -> RawMesh:
 
 
 def read_fvca6(path: Path) -> RawMesh:
-    sections = _Sections(path)
+    sections = _HeadedLists(path)
     points = sections.points(3)
     faces = sections.rows("faces?->(vert|sommet)", len(points), "vertex")
     # One writer puts the number of vertices after this heading, and that of cells only in the header.
@@ -60,7 +60,7 @@ def read_fvca6(path: Path) -> RawMesh:
     return raw
 
 
-class _Sections:
+class _HeadedLists:
     def __init__(self, path: Path) -> None:
         text = load_text(path).lower()
         if b"#" in text:
@@ -105,7 +105,6 @@ class _Sections:
                 expect_count(len(values) - 1, int(values[0]) * width, "vertex numbers")
                 rows = Ragged.from_table(values[1:].reshape(-1, width))
             else:
-                rows = counted_rows(
-                    values[1:], count if count and values[0] == self.point_count else int(values[0])
-                )
+                announced = count if count and values[0] == self.point_count else int(values[0])
+                rows = counted_rows(values[1:], announced)
             return Ragged(rows.offsets, from_one(rows.values, limit, entry))

@@ -52,9 +52,7 @@ def _pop_ghosts(raw: RawMesh) -> Booleans:
 
 
 def _keep(raw: RawMesh, kept: Booleans) -> None:
-    top, new_places = np.zeros(len(kept), dtype=bool), np.cumsum(kept) - 1
-    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
-        top[places] = block.dimension == raw.dimension
+    top, new_places = raw.by_place(lambda block: block.dimension) == raw.dimension, np.cumsum(kept) - 1
     raw.blocks, raw.labels = select(raw, kept, new_places), np.flatnonzero(kept)
     raw.file_cells, raw.file_cell_count = np.flatnonzero(kept[top]), int(top.sum())
     raw.cell_data = {name: values[kept] for name, values in raw.cell_data.items()}

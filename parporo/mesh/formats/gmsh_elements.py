@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Integers
+from parporo.arrays import Integers, ranges
 from parporo.mesh.formats.cells import by_value, concatenate
 from parporo.mesh.formats.source import FormatError, expect_count
 from parporo.mesh.formats.streams import CUT_SHORT, Stream
@@ -58,7 +58,7 @@ def version_2_elements(values: Integers, count: int, binary: bool) -> list[Eleme
         for kind, members in by_value(kinds):
             widths[members] += TYPES[kind][1]
         run = np.repeat(np.arange(len(heads)), runs)
-        starts = heads[run] + 3 + widths[run] * (np.arange(len(run)) - (np.cumsum(runs) - runs)[run])
+        starts = heads[run] + 3 + widths[run] * ranges(0, runs)
         kinds, tag_counts, tags = kinds[run], tag_counts[run], starts + 1
     else:
         starts, kinds, tag_counts, tags = heads, values[heads + 1], values[heads + 2], heads + 3

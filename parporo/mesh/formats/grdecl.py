@@ -28,15 +28,8 @@ from parporo.mesh.repair.axes import UPWARD_NOTE
 from parporo.spelling import counted
 
 _MILLIDARCY = 1e-10 / 101325  # in m², from 1 cP cm² / (s atm) for the darcy
-_METRES = {
-    "METRES": 1.0,
-    "METERS": 1.0,
-    "METRIC": 1.0,
-    "FEET": 0.3048,
-    "FIELD": 0.3048,
-    "CM": 0.01,
-    "LAB": 0.01,
-}
+_METRES = dict.fromkeys(("METRES", "METERS", "METRIC"), 1.0)
+_METRES |= {"FEET": 0.3048, "FIELD": 0.3048, "CM": 0.01, "LAB": 0.01}
 # The rows of `SIDES` that face each way.
 _SIDES = {"J-": 0, "I": 1, "J": 2, "I-": 3, "K": 4, "K-": 5}
 
@@ -97,9 +90,8 @@ def _active(properties: Properties, notes: list[str]) -> Booleans:
     stated = properties.arrays.get("PORV", np.nan) > 0
     for name in ("PORO", "NTG", "MULTPV", "PORV"):
         values = properties.arrays.get(name, np.ones(1))
-        if np.any(
-            empty := active & np.logical_not(stated) & ((values == 0) | (np.isnan(values) & (name == "PORO")))
-        ):
+        lacking = (values == 0) | (np.isnan(values) & (name == "PORO"))
+        if np.any(empty := active & np.logical_not(stated) & lacking):
             active, causes = active & ~empty, [*causes, name]
     cause = f"{' or '.join(causes)} gives no pore volume"
     if not active.any():
@@ -133,11 +125,8 @@ def _shape(last: dict[str, Keyword]) -> tuple[int, ...]:
         shape = tuple(integer(size or "") for size in sizes[::-1])
         if min(shape) < 1:
             raise FormatError("the sizes must be positive")
-        if (
-            (radial or "F").upper().startswith("T")
-            or last.keys() & {"RADIAL", "SPIDER"}
-            or integer(reservoirs or "1") > 1
-        ):
+        is_radial = (radial or "F").upper().startswith("T") or last.keys() & {"RADIAL", "SPIDER"}
+        if is_radial or integer(reservoirs or "1") > 1:
             raise FormatError("radial grids and several reservoirs are not supported")
         expect_room(BYTES_PER_CELL * math.prod(shape), "the grid")
     return shape

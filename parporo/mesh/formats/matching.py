@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Integers, Ragged
+from parporo.arrays import Integers, Ragged, ranges
 from parporo.mesh.formats.cells import concatenate, from_one
 from parporo.mesh.raw import SIDES, CellBlock, RawMesh
 from parporo.mesh.repair.loops import successors
@@ -21,23 +21,19 @@ def node_marks(count: int) -> Integers:
 def cell_keys(raw: RawMesh, marks: Integers, dimension: int) -> tuple[Integers, Integers]:
     """The key and the place of each cell of one dimension."""
     keys, places = [np.empty(0, dtype=np.uint64)], []
-    for block, block_places in zip(raw.blocks, raw.block_places(), strict=True):
-        if block.dimension == dimension:
-            sums = _row_sums(block, marks)
-            if block.face_counts is not None:
-                sums = np.add.reduceat(sums, np.cumsum(block.face_counts) - block.face_counts)
-            keys.append(sums)
-            places.append(block_places)
+    for block, own in raw.placed_blocks(dimension):
+        sums = _row_sums(block, marks)
+        if block.face_counts is not None:
+            sums = np.add.reduceat(sums, np.cumsum(block.face_counts) - block.face_counts)
+        keys.append(sums)
+        places.append(own)
     return np.concatenate(keys), concatenate(places)
 
 
 def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
     """The key and the (place, side) of each side of each top-dimensional cell."""
     keys, sides = [np.empty(0, dtype=np.uint64)], [np.empty((0, 2), dtype=np.int64)]
-    dimension = raw.dimension
-    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
-        if block.dimension != dimension or dimension < 2:
-            continue
+    for block, places in raw.placed_blocks(raw.dimension) if raw.dimension > 1 else ():
         values = _marks_of(block, marks)
         if block.face_counts is not None:
             counts, sums = block.face_counts, _row_sums(block, marks)
@@ -46,10 +42,16 @@ def side_keys(raw: RawMesh, marks: Integers) -> tuple[Integers, Integers]:
         else:
             counts = np.full(len(block), len(SIDES[block.shape]))
             sums = np.stack([values[:, side].sum(axis=1) for side in SIDES[block.shape]], axis=1).ravel()
-        numbers = np.arange(len(sums)) - np.repeat(np.cumsum(counts) - counts, counts)
         keys.append(sums)
-        sides.append(np.column_stack([np.repeat(places, counts), numbers]))
+        sides.append(np.column_stack([np.repeat(places, counts), ranges(0, counts)]))
     return np.concatenate(keys), np.concatenate(sides)
+
+
+def outer_sides(raw: RawMesh) -> Integers:
+    """The (place, side) of each side that no other cell has."""
+    keys, sides = side_keys(raw, node_marks(len(raw.points)))
+    _, firsts, counts = np.unique(keys, return_index=True, return_counts=True)
+    return sides[firsts[counts == 1]]
 
 
 def _marks_of(block: CellBlock, marks: Integers) -> Integers:

@@ -10,7 +10,7 @@ import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -21,17 +21,6 @@ from parporo.mesh.formats.streams import CUT_SHORT, BinaryStream
 from parporo.text import decode_narrow
 
 _TYPES = dict(enumerate(("i1", "S1", "i2", "i4", "f4", "f8", "u1", "u2", "u4", "i8", "u8"), start=1))
-
-
-class NetcdfVariables(Protocol):
-    def __contains__(self, name: str) -> bool: ...
-
-    def read(self, name: str) -> Floats: ...
-
-    def read_last(self, name: str) -> Floats | None:
-        """The last time step, if there is one."""
-
-    def attribute(self, name: str, key: str) -> str: ...
 
 
 @contextmanager
@@ -106,6 +95,7 @@ class _Classic:
         return BinaryStream(self.data, ">", start).take(math.prod(shape), kind).reshape(shape)
 
     def read_last(self, name: str) -> Floats | None:
+        """The last time step, if there is one."""
         shape, kind, start, _ = self.variables[name]
         if shape[:1] != [0]:
             return np.atleast_2d(self.read(name))[-1]
@@ -134,3 +124,6 @@ class _Hdf5:
     def attribute(self, name: str, key: str) -> str:
         value = self.file[name].attrs.get(key, "")
         return value.strip() if isinstance(value, str) else text_of(np.asarray(value).tobytes())
+
+
+NetcdfVariables = _Classic | _Hdf5

@@ -29,9 +29,8 @@ def add_array_groups(raw: RawMesh) -> None:
             continue
         if plain in _REGION_ARRAYS:
             known = values[~np.isnan(values)]
-            if ((known == np.floor(known)) & (abs(known) < 2**53)).all() and len(
-                np.unique(known)
-            ) <= MOST_GROUPS:
+            is_whole = ((known == np.floor(known)) & (abs(known) < 2**53)).all()
+            if is_whole and len(np.unique(known)) <= MOST_GROUPS:
                 arrays[name] = _REGION_ARRAYS.index(plain)
         elif values.dtype.kind in "iu" and len(np.unique(values)) <= _MOST_VALUES:
             arrays[name] = len(_REGION_ARRAYS)

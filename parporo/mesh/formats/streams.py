@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, Ragged, ranges
 from parporo.mesh.formats.parsing import whole
 from parporo.mesh.formats.source import FormatError
 
@@ -84,10 +84,7 @@ def gather(values: Integers, starts: Integers, counts: Integers) -> Ragged:
     """The runs `values[start:start + count]`, which must not overlap."""
     if ((counts < 0) | (starts < 0) | (starts + counts > len(values))).any():
         raise FormatError(CUT_SHORT)
-    offsets = np.concatenate([[0], np.cumsum(counts)]).astype(np.int64)
-    positions = np.repeat(starts - offsets[:-1], counts)
-    positions += np.arange(offsets[-1])
-    return Ragged(offsets, values[positions])
+    return Ragged.from_counts(counts, values[ranges(starts, counts)])
 
 
 def counted_rows(values: Integers, count: int) -> Ragged:

@@ -108,10 +108,8 @@ class Host:
         if part.dimension == raw.dimension:
             target, (keys, members) = raw.groups, cell_keys(raw, marks, raw.dimension)
         else:
-            target, (keys, members) = (
-                raw.side_groups,
-                self._sides if marks is self._marks else side_keys(raw, marks),
-            )
+            target = raw.side_groups
+            keys, members = self._sides if marks is self._marks else side_keys(raw, marks)
         part_keys, places = cell_keys(part, part_marks, part.dimension)
         found = look_up(part_keys, keys)
         keys, members = keys[found >= 0], members[found >= 0]

@@ -73,11 +73,8 @@ def _convert(mesh: Any) -> RawMesh:
         name, nodes = re.sub(r"\d+$", "", cells.type), whole(np.atleast_2d(cells.data))
         if name != "polygon" and name not in _SHAPES:
             raise FormatError(f"cells of type {cells.type} are not supported")
-        raw.blocks.append(
-            polygon_block(Ragged.from_table(nodes))
-            if name == "polygon"
-            else standard_block(_SHAPES[name], nodes)
-        )
+        shape = _SHAPES.get(name)
+        raw.blocks.append(standard_block(shape, nodes) if shape else polygon_block(Ragged.from_table(nodes)))
     unfit = []
     for name, parts in mesh.cell_data.items():
         if (values := _joined(parts, [len(block) for block in raw.blocks])) is not None:
@@ -98,9 +95,7 @@ def _joined(parts: list[Any], sizes: list[int]) -> Floats | None:
     if any(len(part) != sizes[index] or part.dtype.kind not in "iuf" for index, part in given.items()):
         return None
     [shape] = shapes
-    return np.concatenate(
-        [
-            given[index] if index in given else np.full((size, *shape), np.nan)
-            for index, size in enumerate(sizes)
-        ]
-    )
+    missing = {
+        index: np.full((size, *shape), np.nan) for index, size in enumerate(sizes) if index not in given
+    }
+    return np.concatenate([part for _, part in sorted((given | missing).items())])

@@ -18,18 +18,8 @@ from parporo.mesh.formats.parsing import integer, integers, reals
 from parporo.mesh.formats.source import FormatError, inside, spend
 from parporo.mesh.formats.streams import BinaryStream
 
-NUMBER_TYPES = (
-    "int8",
-    "uint8",
-    "int16",
-    "uint16",
-    "int32",
-    "uint32",
-    "int64",
-    "uint64",
-    "float32",
-    "float64",
-)
+NUMBER_TYPES = {f"{kind}{bits}" for kind in ("int", "uint") for bits in (8, 16, 32, 64)}
+NUMBER_TYPES |= {"float32", "float64"}
 _LZ4_RATIO = 256  # no block of LZ4 expands further
 _SPARE_BYTES = 2**20  # an array that is only a little too long gets the reader's exact message
 

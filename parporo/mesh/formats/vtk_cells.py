@@ -5,17 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.mesh.formats.cells import (
-    CORNERS,
-    by_value,
-    concatenate,
-    polygon_block,
-    polyhedron_block,
-    standard_block,
-)
+from parporo.mesh.formats.cells import CORNERS, by_value, polygon_block, polyhedron_block, standard_block
 from parporo.mesh.formats.source import FormatError, expect_count
 from parporo.mesh.formats.streams import face_streams, gather
 from parporo.mesh.raw import CellBlock
+from parporo.mesh.repair.loops import join
 
 POLYHEDRON = 42
 POLYDATA_TYPES = {"verts": 2, "lines": 4, "polys": 7, "strips": 6}  # in the order of their cell data
@@ -44,7 +38,7 @@ def rows_from_ends(ends: Integers, values: Integers, what: str) -> Ragged:
     rows = Ragged(np.concatenate([[0], ends]), values)
     if (rows.counts < 0).any() or rows.offsets[-1] > len(values):
         raise FormatError(f"the offsets of the {what} do not fit their list")
-    return rows
+    return Ragged(rows.offsets, values[: rows.offsets[-1]])
 
 
 def vtk_blocks(
@@ -89,11 +83,9 @@ def vtk_blocks(
 
 
 def polydata_blocks(lists: dict[str, Ragged]) -> list[CellBlock]:
-    names = [name for name in POLYDATA_TYPES if name in lists]
-    types = concatenate([np.full(len(lists[name]), POLYDATA_TYPES[name]) for name in names])
-    counts = concatenate([lists[name].counts for name in names])
-    values = concatenate([lists[name].values[: lists[name].offsets[-1]] for name in names])
-    return vtk_blocks(types, Ragged.from_counts(counts, values))
+    given = {kind: lists[name] for name, kind in POLYDATA_TYPES.items() if name in lists}
+    types = np.repeat(list(given), [len(rows) for rows in given.values()]) if given else np.arange(0)
+    return vtk_blocks(types, join(list(given.values())))
 
 
 def cell_array(values: Floats, count: int, components: int, name: str) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -140,15 +139,7 @@ def _blocks(document: XdmfDocument, topology: Element) -> list[CellBlock]:
         types = np.full(len(cells), kind)
     if "numberofelements" in topology.attrib and name != "mixed":
         expect_count(len(cells), int(integers(topology.attrib["numberofelements"].encode()).prod()), "cells")
-    return [_shifted(block, -base) for block in vtk_blocks(types, cells)]
-
-
-def _shifted(block: CellBlock, shift: int) -> CellBlock:
-    nodes = block.nodes
-    return replace(
-        block,
-        nodes=Ragged(nodes.offsets, nodes.values + shift) if isinstance(nodes, Ragged) else nodes + shift,
-    )
+    return [block.renumbered(lambda nodes: nodes - base) for block in vtk_blocks(types, cells)]
 
 
 def _mixed(values: Integers, only: int) -> tuple[Integers, Ragged]:

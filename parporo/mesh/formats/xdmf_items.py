@@ -53,11 +53,8 @@ class XdmfDocument:
         for _ in range(_LONGEST_CHAIN):
             if "reference" not in element.attrib:
                 return element
-            path = (
-                decode_narrow(content(element))
-                if word(element, "reference") == "xml"
-                else element.attrib["reference"]
-            )
+            inline = word(element, "reference") == "xml"
+            path = decode_narrow(content(element)) if inline else element.attrib["reference"]
             element = _select(self.root, path.strip())[0]
         raise FormatError("references run in a circle")
 
@@ -99,17 +96,13 @@ class XdmfDocument:
                 raise FormatError(f"the number type {kind!r} of {size} bytes is not supported")
             with inside(text):
                 load(self._file(text), 0)
-                order, start = (
-                    {"big": ">", "little": "<"}.get(word(item, "endian"), "="),
-                    item.get("seek", "0"),
-                )
+                order = {"big": ">", "little": "<"}.get(word(item, "endian"), "=")
                 with self._file(text).open("rb") as file:
-                    file.seek(integer(start))
+                    file.seek(integer(item.get("seek", "0")))
                     data = file.read(min(max(math.prod(shape), 0) * size, self._file(text).stat().st_size))
                 spend(len(data))
-                values = BinaryStream(data, order).take(
-                    math.prod(shape), f"{kind[0].replace('c', 'i')}{size}"
-                )
+                stored = f"{kind[0].replace('c', 'i')}{size}"
+                values = BinaryStream(data, order).take(math.prod(shape), stored)
         else:
             raise FormatError(f"the data format {storage!r} is not supported")
         expect_count(values.size, math.prod(shape or [values.size]), "values of a data item")

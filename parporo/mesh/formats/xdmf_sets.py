@@ -59,15 +59,14 @@ def _members(numbers: Integers, count: int, what: str) -> Integers:
 
 def _sides(raw: RawMesh, cells: Integers, faces: Integers) -> Integers:
     expect_count(len(faces), len(cells), "faces")
-    counts, owners = np.zeros((2, raw.place_count), dtype=np.int64)
-    for index, (block, places) in enumerate(zip(raw.blocks, raw.block_places(), strict=True)):
-        counts[places] = len(_FACES.get(block.shape, ())) if block.face_counts is None else block.face_counts
-        owners[places] = index
+    counts = raw.by_place(
+        lambda block: len(_FACES.get(block.shape, ())) if block.face_counts is None else block.face_counts
+    )
     if (wrong := (faces < 0) | (faces >= counts[_members(cells, raw.place_count, "cell")])).any():
         raise FormatError(f"cell {cells[wrong][0]} has no face {faces[wrong][0]}")
     sides = np.column_stack([cells, faces])
-    for index, block in enumerate(raw.blocks):
+    for block, places in raw.placed_blocks():
         if block.shape in _FACES:
-            own = owners[cells] == index
+            own = np.isin(cells, places)
             sides[own, 1] = np.take(_FACES[block.shape], faces[own])
     return sides

@@ -41,9 +41,8 @@ class BoxRange:
 
     def cut(self, axis: int, level: int) -> tuple[BoxRange, BoxRange]:
         along = np.arange(len(self.lower)) == axis
-        return BoxRange(self.lower, np.where(along, level, self.upper)), BoxRange(
-            np.where(along, level, self.lower), self.upper
-        )
+        end, start = np.where(along, level, self.upper), np.where(along, level, self.lower)
+        return BoxRange(self.lower, end), BoxRange(start, self.upper)
 
     def layer(self, axis: int, upper: bool) -> BoxRange:
         """The first or last layer across an axis."""
@@ -56,11 +55,9 @@ def block_of(grid: BoxRange, spacing: Floats, ranks: int, rank: int) -> BoxRange
         return grid
     axis, level, below = _bisect(grid, spacing, ranks)
     low, high = grid.cut(axis, level)
-    return (
-        block_of(low, spacing, below, rank)
-        if rank < below
-        else block_of(high, spacing, ranks - below, rank - below)
-    )
+    if rank < below:
+        return block_of(low, spacing, below, rank)
+    return block_of(high, spacing, ranks - below, rank - below)
 
 
 def owners_of(grid: BoxRange, spacing: Floats, ranks: int, positions: Integers) -> Integers:

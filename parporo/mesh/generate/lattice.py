@@ -85,31 +85,19 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     for number, family in enumerate(families):
         reach = BoxRange(block.lower - family.step, block.upper) if block.count else block
         boxes = family.boxes.overlap(reach).members()
-        beyond = boxes + family.step
-        cells = np.stack(
-            [grid.number(boxes) * per_box + family.inner, grid.number(beyond) * per_box + family.outer], 1
-        )
+        both = np.stack([boxes, boxes + family.step], axis=1)
+        cells = grid.number(both) * per_box + [family.inner, family.outer]
         if family.boundary:
             cells[:, 1] = OUTSIDE
             boundaries[family.boundary].append(held + np.arange(len(boxes)))
         # Sorting by lowest corner, then by family, is the same after any translation.
         lowest = nodes.number(boxes + family.corners.min(axis=0))
-        columns.append(
-            (
-                (nodes.number(boxes)[:, None] + nodes.number(nodes.lower + family.corners)).ravel(),
-                np.full(len(boxes), len(family.corners)),
-                cells,
-                np.stack(
-                    [owners_of(grid, spacing, ranks, boxes), owners_of(grid, spacing, ranks, beyond)], axis=1
-                ),
-                first_id + family.boxes.number(boxes),
-                lowest * len(families) + number,
-            )
-        )
+        corners = (nodes.number(boxes)[:, None] + nodes.number(nodes.lower + family.corners)).ravel()
+        owners = owners_of(grid, spacing, ranks, both.reshape(-1, len(spacing))).reshape(-1, 2)
+        ids, keys = first_id + family.boxes.number(boxes), lowest * len(families) + number
+        columns.append((corners, np.full(len(boxes), len(family.corners)), cells, owners, ids, keys))
         first_id, held = first_id + family.boxes.count, held + len(boxes)
-    corners, counts, face_cells, cell_ranks, face_ids, face_keys = map(
-        np.concatenate, zip(*columns, strict=True)
-    )
+    corners, counts, face_cells, cell_ranks, face_ids, face_keys = map(np.concatenate, zip(*columns))
 
     places = nodes.members()
     point_ids = BoxRange.of(lattice.counts + 1).number(places)
@@ -123,9 +111,8 @@ def _piece(lattice: Lattice, rank: int, ranks: int) -> Piece:
     cell_ids = (grid.number(block.members())[:, None] * per_box + np.arange(per_box)).ravel()
     # A block owns its lower sides: each has as many, and few kinds of cell have a ghost face.
     point_owners = owners_of(grid, spacing, ranks, np.minimum(places, lattice.counts - 1))
-    return Piece(
-        mesh, cell_ids, cell_ranks, face_ids, cell_ranks[:, 1], face_keys, point_ids, point_owners, point_ids
-    )
+    faces, points = (face_ids, cell_ranks[:, 1], face_keys), (point_ids, point_owners, point_ids)
+    return Piece(mesh, cell_ids, cell_ranks, faces, points)
 
 
 def _coordinates(lattice: Lattice, places: Integers, ids: Integers) -> Floats:

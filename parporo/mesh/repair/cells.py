@@ -10,10 +10,7 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.loops import signatures, turned, without_repeats
 from parporo.mesh.repair.orient import agree, cell_measures
-from parporo.mesh.repair.shapes import (
-    Shapes,
-    round_off,
-)
+from parporo.mesh.repair.shapes import Shapes, round_off
 from parporo.mesh.repair.sides import Listing, Sides
 from parporo.mesh.repair.tangles import folded_cells, twisted_cells
 from parporo.spelling import counted
@@ -103,11 +100,8 @@ def _note_orientation(
         if inverted.any():
             notes.append(f"Reversed {counted(inverted.sum(), 'clockwise cell')}.")
         return
-    shapes = {shape: np.zeros(raw.place_count, dtype=bool) for shape in ("polyhedron", "wedge")}
-    for block, places in zip(raw.blocks, raw.block_places(), strict=True):
-        if block.shape in shapes:
-            shapes[block.shape][places] = True
-    polyhedra, wedges = (shapes[shape][listing.places] for shape in ("polyhedron", "wedge"))
+    polyhedra = raw.by_place(lambda block: block.shape == "polyhedron")[listing.places] > 0
+    wedges = raw.by_place(lambda block: block.shape == "wedge")[listing.places] > 0
     if faces := np.count_nonzero(flips & polyhedra[sides.cells]):
         notes.append(f"Turned {counted(faces, 'inward face')} outward.")
     # Formats disagree on how a wedge is numbered, so only the odd ones out are worth a word.

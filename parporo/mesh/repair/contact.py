@@ -75,7 +75,7 @@ class Surface:
 
     def __init__(self, points: Floats, sides: Sides, rows: Integers, sizes: Sizes, noise: float) -> None:
         self.floor = 4 * round_off(points[sides.loops.values[sides.loops.offsets[rows]]])
-        self.rows = rows = _off_the_bounding_box(points, sides.loops, rows)
+        self.rows = rows = rows[~on_the_bounding_box(points, sides.loops.take(rows))]
         self.sides = sides
         self.cells, self.loops = sides.cells[rows], sides.loops.take(rows)
         self.shapes = shapes = Shapes.of(points, self.loops)
@@ -240,10 +240,6 @@ def _candidates(points: Floats, surface: Surface) -> Integers:
 def on_the_bounding_box(points: Floats, loops: Ragged) -> Booleans:
     low, high = bounds(points, loops)
     return ((high == low.min(axis=1)[:, None]) | (low == high.max(axis=1)[:, None])).any(axis=0)
-
-
-def _off_the_bounding_box(points: Floats, loops: Ragged, rows: Integers) -> Integers:
-    return rows[~on_the_bounding_box(points, loops.take(rows))]
 
 
 def _slopes(points: Floats, loops: Ragged, shapes: Shapes, noise: float) -> Floats:

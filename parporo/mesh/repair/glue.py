@@ -8,15 +8,9 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged, look_up
 from parporo.mesh.mesh import OUTSIDE
+from parporo.mesh.repair import imprint
 from parporo.mesh.repair.cells import Sizes, renumbered, without_collapsed
 from parporo.mesh.repair.contact import Contacts, Surface, find_contacts
-from parporo.mesh.repair.imprint import (
-    add_crossings,
-    add_hanging_nodes,
-    common_views,
-    merge_nodes,
-    split_segments,
-)
 from parporo.mesh.repair.loops import signatures
 from parporo.mesh.repair.overlay import overlay
 from parporo.mesh.repair.seams import cut_seams
@@ -99,7 +93,7 @@ class Joints:
 
     def _intersect(self, surface: Surface, contacts: Contacts, notes: list[str]) -> None:
         pairs, dimension = contacts.pairs[contacts.touching], self.points.shape[1]
-        moved, roots = merge_nodes(self.points, surface, pairs)
+        moved, roots = imprint.merge_nodes(self.points, surface, pairs)
         if merged := np.count_nonzero(roots != np.arange(len(roots))):
             shift = np.linalg.norm(moved[roots] - self.points, axis=1).max()
             notes.append(
@@ -115,11 +109,11 @@ class Joints:
             pairs, gap = pairs[pending], contacts.gaps[contacts.touching][pending].max()
             former = sides.origins[surface.rows[np.unique(pairs)]]
             if dimension == 2:
-                sides = sides.cut(*split_segments(self.points, sides.loops, surface, pairs))
+                sides = sides.cut(*imprint.split_segments(self.points, sides.loops, surface, pairs))
             else:
-                views = common_views(self.points, surface, pairs)
-                loops = add_hanging_nodes(self.points, sides.loops, surface, pairs)
-                self.points, loops = add_crossings(self.points, loops, surface, pairs, views)
+                views = imprint.common_views(self.points, surface, pairs)
+                loops = imprint.add_hanging_nodes(self.points, sides.loops, surface, pairs)
+                self.points, loops = imprint.add_crossings(self.points, loops, surface, pairs, views)
                 sides = sides.with_loops(loops).cut(*overlay(self.points, loops, surface, pairs, views))
         self._replace(sides)
         if pending.any():
@@ -129,10 +123,8 @@ class Joints:
     def _note_glued(self, former: Integers, across: str, notes: list[str]) -> None:
         glued = np.isin(self.sides.origins, former) & (self.partners != OUTSIDE)
         if glued.any():
-            count, made = (
-                len(np.unique(self.sides.origins[glued])),
-                counted(glued.sum() // 2, "interior face"),
-            )
+            count = len(np.unique(self.sides.origins[glued]))
+            made = counted(glued.sum() // 2, "interior face")
             notes.append(
                 f"Glued {count} non-matching faces into {made}{across}; "
                 "set mesh.glue = false if a slit was meant."

@@ -87,11 +87,7 @@ def _sides_under_facets(
 ) -> dict[str, Integers]:
     """By group, the sides on which its cells of one dimension less lie."""
     raw = listing.raw
-    blocks = [
-        (as_loops(block), places)
-        for block, places in zip(raw.blocks, raw.block_places(), strict=True)
-        if block.dimension == raw.dimension - 1 and len(block)
-    ]
+    blocks = [(as_loops(block), places) for block, places in raw.placed_blocks(raw.dimension - 1)]
     if not blocks or not raw.groups:
         return {}
     facets, places = join([part for part, _ in blocks]), np.concatenate([places for _, places in blocks])

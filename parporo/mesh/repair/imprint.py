@@ -10,7 +10,13 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.repair.contact import SNAP_CONE, Surface, crossings
-from parporo.mesh.repair.loops import edge_ends, edge_keys, least_by, successors, with_nodes_on_edges
+from parporo.mesh.repair.loops import (
+    edge_ends,
+    edge_keys,
+    edges_of,
+    least_by,
+    with_nodes_on_edges,
+)
 from parporo.mesh.repair.shapes import dot, length, turn, unit
 
 GENTLE = 0.8  # the cosine of the widest angle from which a side is overlaid
@@ -138,7 +144,7 @@ def add_crossings(
 
 def _reaches(points: Floats, loops: Ragged, floor: float) -> Floats:
     """How far each node may be snapped without folding an edge of its own."""
-    starts, ends = loops.values, loops.values[successors(loops)]
+    starts, ends = edges_of(loops)
     lengths, shortest = length((points[ends] - points[starts]).T), np.full(len(points), np.inf)
     for nodes in (starts, ends):
         np.minimum.at(shortest, nodes, lengths)
@@ -147,9 +153,8 @@ def _reaches(points: Floats, loops: Ragged, floor: float) -> Floats:
 
 def _share_a_side(loops: Ragged, edges: Integers, nodes: Integers) -> Booleans:
     """Whether some loop has both the edge and the node, and would pass the node twice if it were added."""
-    rows, keys = loops.rows, edge_keys(loops.values, loops.values[successors(loops)])
-    order = np.argsort(loops.values)
-    uses = Ragged.from_counts(np.bincount(loops.values), rows[order]).take(nodes)
+    rows, keys = loops.rows, edge_keys(*edges_of(loops))
+    uses = Ragged.grouped(loops.values, rows).take(nodes)
     around = Ragged(loops.offsets, keys).take(uses.values)
     asked = uses.rows[around.rows]
     return np.bincount(asked[around.values == edges[asked]], minlength=len(nodes)) > 0

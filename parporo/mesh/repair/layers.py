@@ -51,9 +51,8 @@ def stacked(listing: Listing) -> Stack:
     # Flat cells stay listed, so that the others keep their numbers.
     nodes = np.zeros_like(nodes)
     nodes[solid] = corners
-    overlaid = np.flatnonzero(solid)[
-        _inside_out(points, owners, corners, np.flatnonzero(solid), listing, notes)
-    ]
+    cells = np.flatnonzero(solid)
+    overlaid = cells[_inside_out(points, owners, corners, cells, listing, notes)]
     nodes[overlaid], solid[overlaid] = 0, False
     groups = {name: _off_flat_cells(sides, solid, pillars) for name, sides in raw.side_groups.items()}
     blocks = [CellBlock("hexahedron", nodes)]
@@ -73,10 +72,8 @@ def _in_order(
         listing.refuse(cells[wrong], "is twisted or partly inverted: its bottom lies above its top")
 
     follows = np.diff(columns, prepend=-1) == 0
-    sizes, gaps = (
-        np.maximum(sizes, np.roll(sizes, 1)),
-        follows[:, None] * (tops - np.roll(bottoms, 1, axis=0)),
-    )
+    sizes = np.maximum(sizes, np.roll(sizes, 1))
+    gaps = follows[:, None] * (tops - np.roll(bottoms, 1, axis=0))
     if len(wrong := np.flatnonzero(np.maximum(-gaps, 0).mean(axis=1) > NARROW * sizes)):
         above, depth = listing.name(cells[wrong[0] - 1]), -gaps[wrong[0]].min()
         listing.refuse(cells[wrong], f"overlaps {above} by up to {depth:.3g}")

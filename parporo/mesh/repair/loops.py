@@ -28,8 +28,8 @@ def spans(weights: Integers, limit: int = 8 * BATCH) -> Iterator[Integers]:
 
 
 def join(parts: Sequence[Ragged]) -> Ragged:
-    if len(parts) == 1:
-        return parts[0]
+    if len(parts) < 2:
+        return parts[0] if parts else Ragged.from_table(np.empty((0, 0), dtype=np.int64))
     counts = np.concatenate([part.counts for part in parts])
     return Ragged.from_counts(counts, np.concatenate([part.values for part in parts]))
 
@@ -40,6 +40,11 @@ def successors(loops: Ragged) -> Integers:
     filled = loops.counts > 0
     positions[loops.offsets[1:][filled] - 1] = loops.offsets[:-1][filled]
     return positions
+
+
+def edges_of(loops: Ragged) -> tuple[Integers, Integers]:
+    """The node at which each edge starts, and that at which it ends."""
+    return loops.values, loops.values[successors(loops)]
 
 
 def turned(loops: Ragged, chosen: Booleans) -> Ragged:

@@ -8,9 +8,9 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged, lowest_connected
 from parporo.mesh.repair.loops import (
     edge_ends,
     edge_keys,
+    edges_of,
     signatures,
     spans,
-    successors,
     turned,
     with_nodes_on_edges,
 )
@@ -67,8 +67,7 @@ def _whole_cells(sides: Sides, rows: Integers) -> list[Integers]:
 
 def _propagate(sides: Sides) -> tuple[Booleans, Integers]:
     """Which sides to turn so that they agree across their edges, and (cell, edge) of unshared edges."""
-    starts, rows = sides.loops.values, sides.loops.rows
-    ends = starts[successors(sides.loops)]
+    (starts, ends), rows = edges_of(sides.loops), sides.loops.rows
     keys = edge_keys(starts, ends)
     order = np.argsort(keys, kind="stable")
     keys, rows, rising = keys[order], rows[order], (starts < ends)[order]

@@ -23,10 +23,8 @@ def checked_points(listing: Listing, notes: list[str]) -> tuple[Floats, float]:
         raise InputError(f"{raw.source}: the cells are {raw.dimension}D, but the points are not")
     if np.any(wrong := (sides.loops.values < 0) | (sides.loops.values >= count)):
         listing.refuse(sides.cells[sides.loops.rows[wrong]], "names a point that the file lacks")
-    for block in raw.blocks:
-        if block.dimension == raw.dimension - 1 and np.any(
-            ((nodes := as_loops(block).values) < 0) | (nodes >= count)
-        ):
+    for block, _ in raw.placed_blocks(raw.dimension - 1):
+        if np.any(((nodes := as_loops(block).values) < 0) | (nodes >= count)):
             raise InputError(f"{raw.source}: a {block.shape} cell names a point that the file lacks")
 
     with np.errstate(invalid="ignore"):

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers, Ragged
+from parporo.arrays import Floats, Integers, Ragged, ranges
 from parporo.mesh.mesh import OUTSIDE
-from parporo.mesh.repair.loops import edge_keys, join, successors, turned, with_nodes_on_edges
+from parporo.mesh.repair.loops import edge_keys, edges_of, join, turned, with_nodes_on_edges
 from parporo.mesh.repair.sides import Listing, Sides
 
 
@@ -68,7 +68,7 @@ def _hands(loops: Ragged, lone: Integers, owners: Integers) -> tuple[_Bands, _Ba
     """The lone sides on seams that have some on both hands. The first hand's run anticlockwise, seen with
     the lower-numbered pillar on the left."""
     own = loops.take(lone)
-    starts, ends = own.values, own.values[successors(own)]
+    starts, ends = edges_of(own)
     across = owners[starts] != owners[ends]
     upright = np.bincount(own.rows, across, len(lone)) == 2
     starts, ends = (nodes[across & upright[own.rows]].reshape(-1, 2) for nodes in (starts, ends))
@@ -78,9 +78,8 @@ def _hands(loops: Ragged, lone: Integers, owners: Integers) -> tuple[_Bands, _Ba
     seams = np.unique(edge_keys(*owners[lower].T), return_inverse=True)[1]
     shared = np.isin(seams, np.intersect1d(seams[anticlockwise], seams[~anticlockwise]))
     bands, order = _Bands(seams, lone[upright], lower, upper), np.lexsort((*upper.T, *lower.T, seams))
-    return bands.take(order[(shared & anticlockwise)[order]]), bands.take(
-        order[(shared & ~anticlockwise)[order]]
-    )
+    order = order[shared[order]]
+    return bands.take(order[anticlockwise[order]]), bands.take(order[~anticlockwise[order]])
 
 
 def _with_voids(bands: _Bands, count: int, sides: Sides, listing: Listing) -> _Bands:
@@ -111,7 +110,7 @@ def _overlapping(left: _Bands, right: _Bands, count: int) -> tuple[_Bands, _Band
 
     starts = ranks(right.upper, left.lower + 1).min(axis=0)
     counts = ranks(right.lower, left.upper).max(axis=0) - starts
-    first, second = np.repeat(np.arange(len(counts)), counts), _ranges(starts, counts)
+    first, second = np.repeat(np.arange(len(counts)), counts), ranges(starts, counts)
     real = (left.sides[first] != OUTSIDE) | (right.sides[second] != OUTSIDE)
     return left.take(first[real]), right.take(second[real])
 
@@ -141,13 +140,9 @@ def _outlines(left: _Bands, right: _Bands, crossings: Integers) -> Ragged:
 
 def _with_pillar_nodes(loops: Ragged, owners: Integers) -> Ragged:
     """Give each edge along a pillar all the nodes that it passes, so that every cell stays closed."""
-    starts, ends = loops.values, loops.values[successors(loops)]
+    starts, ends = edges_of(loops)
     passing = (owners[starts] == owners[ends]) & (np.abs(starts - ends) > 1)
     edges, firsts = np.unique(edge_keys(starts[passing], ends[passing]), return_index=True)
     low, counts = np.minimum(starts, ends)[passing][firsts], np.abs(starts - ends)[passing][firsts] - 1
-    nodes = _ranges(low + 1, counts)
+    nodes = ranges(low + 1, counts)
     return with_nodes_on_edges(loops, np.repeat(edges, counts), nodes, nodes) if len(nodes) else loops
-
-
-def _ranges(starts: Integers, counts: Integers) -> Integers:
-    return np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

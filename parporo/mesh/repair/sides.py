@@ -11,7 +11,7 @@ from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
 from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.raw import SIDES, CellBlock, RawMesh
-from parporo.mesh.repair.loops import join, signatures, successors
+from parporo.mesh.repair.loops import edges_of, join, signatures
 from parporo.spelling import describe_point
 
 LARGEST_COORDINATE = 1e30  # beyond any model, and products of such lengths cannot overflow
@@ -51,11 +51,7 @@ class Listing:
 
     @classmethod
     def of(cls, raw: RawMesh) -> Listing:
-        blocks = [
-            (block, places)
-            for block, places in zip(raw.blocks, raw.block_places(), strict=True)
-            if block.dimension == raw.dimension and len(block)
-        ]
+        blocks = list(raw.placed_blocks(raw.dimension))
         parts, counts = zip(*(_block_sides(block) for block, _ in blocks), strict=True)
         loops, places = join(parts), np.concatenate([places for _, places in blocks])
         by_cell = Ragged.from_counts(np.concatenate(counts), np.arange(len(loops)))
@@ -76,9 +72,8 @@ class Listing:
     def name(self, cell: int) -> str:
         """The cell's number and position, both as in the file."""
         nodes = np.unique(self.sides.loops.take(np.flatnonzero(self.sides.cells == cell)).values)
-        corners = np.asarray(self.raw.points, dtype=float)[
-            nodes[(nodes >= 0) & (nodes < len(self.raw.points))]
-        ]
+        points = np.asarray(self.raw.points, dtype=float)
+        corners = points[nodes[(nodes >= 0) & (nodes < len(points))]]
         corners = corners[(np.abs(corners) < LARGEST_COORDINATE).all(axis=1)]
         where = f" at {describe_point(corners.mean(axis=0))}" if len(corners) else ""
         if self.raw.pillars is not None:
@@ -103,7 +98,7 @@ def _block_sides(block: CellBlock) -> tuple[Ragged, Integers]:
     if block.shape == "polyhedron":
         return loops, np.asarray(block.face_counts, dtype=np.int64)
     if block.shape == "polygon":
-        return Ragged.from_table(np.stack([loops.values, loops.values[successors(loops)]], 1)), loops.counts
+        return Ragged.from_table(np.stack(edges_of(loops), 1)), loops.counts
     sides = SIDES[block.shape]
     values = loops.values.reshape(len(block), -1).take(np.concatenate(sides), axis=1).ravel()
     counts = np.tile([len(side) for side in sides], len(block))
