@@ -15,7 +15,7 @@ def run(names: list[str], changes: list[str], folder: Path | None) -> None:
     stack.prepare()
     comm = stack.start()
     from parporo.benchmarks.examples import COMPARISONS, compare
-    from parporo.output.files import writing
+    from parporo.files import writing
     from parporo.parallel.collective import collective
     from parporo.plotting.figures import require_matplotlib
 

@@ -21,7 +21,7 @@ from parporo.case.build import read_time
 from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
-from parporo.output.files import set_aside, writing
+from parporo.files import set_aside, writing
 from parporo.output.streams import is_output_lost
 from parporo.parallel.collective import collective, on_root
 from parporo.problem.problem import Output, Time

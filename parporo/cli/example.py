@@ -7,7 +7,7 @@ from argparse import Namespace
 
 from parporo.benchmarks import EXAMPLES
 from parporo.errors import InputError
-from parporo.output.files import writing
+from parporo.files import writing
 from parporo.spelling import nearest
 
 

@@ -13,7 +13,7 @@ from mpi4py import MPI
 from parporo.activity import activity
 from parporo.api import Case, Solution
 from parporo.errors import InputError
-from parporo.output.files import writing
+from parporo.files import writing
 from parporo.output.folder import CASE, is_history
 from parporo.output.restart import list_checkpoints
 from parporo.parallel.collective import on_root

@@ -24,9 +24,8 @@ class _Pieces(Function):
     def __init__(self, times: Floats, values: Floats, slopes: Floats) -> None:
         self._times, self._values, self._slopes = times, values, slopes
         self._starts = np.concatenate([times[:1], times])
-        self.evaluate = self._interpolate
 
-    def _interpolate(self, time: float) -> float:
+    def evaluate(self, time: float) -> float:
         # A step that ends on a jump, give or take rounding, belongs before it.
         piece = np.searchsorted(self._times, time - 1e-14 * abs(time))
         return self._values[piece] + self._slopes[piece] * (time - self._starts[piece])
@@ -57,9 +56,8 @@ def is_table(node: Node) -> bool:
 class _CellArray(Function):
     def __init__(self, name: str, column: int) -> None:
         self.name, self._column = name, column
-        self.evaluate = self._take
 
-    def _take(self, site: Site) -> Floats:
+    def evaluate(self, site: Site) -> Floats:
         rows = site.cell_data[self.name][site.cells]
         return rows.reshape(len(rows), int(np.prod(rows.shape[1:])))[:, [self._column]].astype(float)
 
@@ -82,9 +80,8 @@ class _PythonFunction(_Opaque):
 
     def __init__(self, key: str, function: Callable[..., Any], names: list[str], count: int | None) -> None:
         self.name, self._function, self._names, self._count = key, function, names, count
-        self.evaluate = self._apply
 
-    def _apply(self, *values: Any) -> list[Any]:
+    def evaluate(self, *values: Any) -> list[Any]:
         shape = np.broadcast_shapes(*(np.shape(value) for value in values))
         # Copies, in case the function works in place.
         flat = [

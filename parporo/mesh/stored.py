@@ -7,7 +7,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
+from parporo.files import write_whole
 from parporo.mesh.distribute import Slab, migrate, without_loose_points
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -45,19 +46,8 @@ def is_stored(path: str | Path) -> bool:
 
 def write_mesh(path: str | Path, mesh: FaceMesh) -> None:
     """Store a whole mesh, from one process. A file already there is replaced only by a complete one."""
-    path = Path(path)
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
-    try:
-        with open(partial, "wb") as file:
-            file.write(_image(_tables(without_loose_points(mesh))))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    image = _image(_tables(without_loose_points(mesh)))
+    write_whole(Path(path), [image], durable=True, writer=os.getpid())
 
 
 def read_stored(comm: MPI.Intracomm, path: str | Path) -> DistributedMesh:

@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from parporo.errors import InputError
-from parporo.output.files import PARTIAL, discard, set_aside, writing
+from parporo.files import PARTIAL, discard, set_aside, writing
 from parporo.output.ownership import CASE, PIECE, RECORD, RESULT_FILES, SUMMARY, is_result, kind_of
 
 __all__ = ["CASE", "PIECE", "PIECES", "RECORD", "SUMMARY", "Folder", "is_history"]

@@ -21,7 +21,7 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.output.files import WriteError, discard, partial_name, sync, write_at, write_whole, writing
+from parporo.files import WriteError, discard, partial_name, sync, write_at, write_whole, writing
 from parporo.parallel.collective import collective
 
 # The oldest format that has checksums on HDF5's own records, and that HDF5 1.8 reads.

@@ -15,8 +15,8 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.errors import InputError
+from parporo.files import set_aside, write_at, write_whole, writing
 from parporo.model.state import State
-from parporo.output.files import set_aside, write_at, write_whole, writing
 from parporo.output.names import csv_row, distinct
 from parporo.parallel.collective import collective
 from parporo.results.balance import MassBalance

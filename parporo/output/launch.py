@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from parporo.errors import InputError
-from parporo.output.files import discard
+from parporo.files import discard
 from parporo.output.folder import SUMMARY, Folder
 from parporo.output.progress import Progress
 from parporo.output.provenance import record_launch, save_case

@@ -8,10 +8,10 @@ from contextlib import AbstractContextManager, nullcontext
 from time import perf_counter
 from typing import Any, TextIO
 
+from parporo.files import writing
 from parporo.linalg.statistics import Statistics
 from parporo.model.state import State
 from parporo.output.display import Display, can_redraw, open_display
-from parporo.output.files import writing
 from parporo.output.watcher import CLEAR, span
 from parporo.simulation import Analysis
 from parporo.spelling import counted

@@ -14,7 +14,7 @@ from typing import Any
 
 from parporo import stack
 from parporo.case import to_toml
-from parporo.output.files import set_aside, write_whole, writing
+from parporo.files import set_aside, write_whole, writing
 from parporo.output.folder import CASE, RECORD
 
 

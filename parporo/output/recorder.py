@@ -44,8 +44,6 @@ def take_step(simulation: Analysis) -> State | None:
 class Recorder:
     """Progress, histories, fields, checkpoints and the summary of one run. Everything is collective.
 
-        Recorder(simulation, "results").run()
-
         with Recorder(simulation, "results") as recorder:
             for state in recorder.steps():
                 ...
@@ -95,13 +93,6 @@ class Recorder:
         self._earlier_seconds: dict[str, float] = {}
         self._request, self._saving_seconds = 0, 0.0
 
-    def run(self) -> dict[str, Any]:
-        """Step to the end, or until asked to stop, and return the summary."""
-        with self:
-            for _ in self.steps():
-                pass
-        return self.summary
-
     def steps(self) -> Iterator[State]:
         """`Analysis.steps`, ending early if asked to."""
         while not self._request:
@@ -113,7 +104,7 @@ class Recorder:
 
     def __enter__(self) -> Recorder:
         if self.status != "new":
-            raise RuntimeError("a Recorder serves once; inside its block, use `steps` rather than `run`")
+            raise RuntimeError("a Recorder serves once")
         self.status, self._private = "running", self._comm.Dup()
         try:
             with (

@@ -15,8 +15,8 @@ from mpi4py import MPI
 from parporo.case.schema import SCHEMA
 from parporo.case.sections import Section
 from parporo.errors import InputError
+from parporo.files import set_aside, writing
 from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint, read_header
-from parporo.output.files import set_aside, writing
 from parporo.output.folder import CASE
 from parporo.parallel.collective import collective, on_root
 from parporo.resume.continuity import RECORD, is_of_first_release

@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parporo.arrays import Integers
+from parporo.files import set_aside, writing
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.state import State
 from parporo.output import hdf5
-from parporo.output.files import set_aside, writing
 from parporo.output.grid import Arrays, Grid
 from parporo.output.names import distinct
 from parporo.parallel.collective import collective, on_root

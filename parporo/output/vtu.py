@@ -15,9 +15,9 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from parporo.arrays import Integers, Ragged
+from parporo.files import sync, write_whole, writing
 from parporo.mesh.raw import SIDES
 from parporo.model.state import State
-from parporo.output.files import sync, write_whole, writing
 from parporo.output.folder import PIECE, PIECES
 from parporo.output.grid import Arrays, Grid
 from parporo.output.names import distinct

@@ -15,7 +15,7 @@ import pytest
 
 from parporo.case import to_toml
 from parporo.errors import InputError, SolverError
-from parporo.output.files import WriteError
+from parporo.files import WriteError
 from parporo.output.recorder import Recorder
 from parporo.output.restart import Checkpoints
 from tests import launch

@@ -73,7 +73,8 @@ def check_series(comm, directory, settings, mesh=None):
     from parporo.output.recorder import Recorder
 
     with simulate(comm, settings, mesh) as simulation:
-        Recorder(simulation, directory, progress=False).run()
+        with Recorder(simulation, directory, progress=False) as recorder:
+            list(recorder.steps())
         mesh = simulation.mesh
     parts = comm.gather((mesh.cells.ids[: mesh.cells.owned], mesh.geometry.cell_measures))
     if comm.rank:

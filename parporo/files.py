@@ -29,11 +29,13 @@ def writing(path: Path | str) -> Iterator[None]:
 
 
 def partial_name(path: Path, writer: int | None = None) -> Path:
-    """Where a file stands until it is whole. Ranks that may write it at once give their number."""
-    return path.with_name(f".{path.name}{'' if writer is None else f'.{writer}'}{PARTIAL}")
+    """Where a file stands until it is whole. Processes that may write it at once give their number."""
+    return path.parent / f".{path.name}{'' if writer is None else f'.{writer}'}{PARTIAL}"
 
 
-def write_whole(path: Path, parts: Iterable[bytes], durable: bool = False, writer: int | None = None) -> None:
+def write_whole(
+    path: Path, parts: Iterable[bytes | memoryview], durable: bool = False, writer: int | None = None
+) -> None:
     """Replace the file in one step. If `durable`, it also survives the machine's failure."""
     partial = partial_name(path, writer)
     try:
