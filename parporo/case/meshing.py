@@ -65,11 +65,8 @@ class MeshSource:
         if self._generated:
             from parporo.mesh.generate import generate
 
-            shape, cells, size = (
-                section["shape"],
-                section["cells"],
-                section["size"] or (1.0,) * self.dimension,
-            )
+            shape, cells = section["shape"], section["cells"]
+            size = section["size"] or (1.0,) * self.dimension
             with activity("Generating the mesh"):
                 return generate(self.comm, shape, cells, size, section["seed"], section["perturbation"])
         if self._given:
