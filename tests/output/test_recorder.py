@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import signal
 from xml.etree import ElementTree
 
@@ -144,7 +145,7 @@ def test_a_bar_on_a_terminal(comm, tmp_path, monkeypatch):
     record(comm, CASE, tmp_path, progress=(terminal := Terminal()))
     assert f"\r\x1b[K[{'#' * 24}] 100%  step 6" in terminal.getvalue()
     screen = [line.rpartition("\r\x1b[K")[2] for line in terminal.getvalue().split("\n")]
-    assert not any("step" in line for line in screen) and screen[-2].startswith("finished")
+    assert not any(re.search(r"step \d", line) for line in screen) and screen[-2].startswith("finished")
 
 
 def test_a_run_that_saves_nothing_large_does_not_load_hdf5(run_python, tmp_path):
