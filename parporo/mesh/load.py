@@ -12,7 +12,6 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
-from parporo.mesh.connect import box_sides, by_side, face_sides
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.agreement import has_deceptive_void, keeps_volumes, same_contacts
@@ -20,13 +19,13 @@ from parporo.mesh.repair.axes import AXES, cell_axes
 from parporo.mesh.repair.cells import renumbered, sound_cells
 from parporo.mesh.repair.contact import NARROW, TOUCHING
 from parporo.mesh.repair.glue import Joints
-from parporo.mesh.repair.groups import carry_over
+from parporo.mesh.repair.groups import box_sides, carry_over
 from parporo.mesh.repair.layers import Stack, stacked
 from parporo.mesh.repair.overlap import find_overlap
 from parporo.mesh.repair.planar import split_warped
 from parporo.mesh.repair.points import checked_points, coincident, used_points
 from parporo.mesh.repair.shapes import Shapes, dot, round_off
-from parporo.mesh.repair.sides import Listing, Sides, match
+from parporo.mesh.repair.sides import Listing, Sides, by_side, face_sides, match
 from parporo.mesh.repair.tangles import roundings
 from parporo.spelling import counted, describe_point
 
@@ -87,7 +86,7 @@ def repair_mesh(raw: RawMesh, *, scale: float = 1.0, glue: bool = True) -> FileM
 
 
 @dataclass(frozen=True)
-class _Joined:
+class _JoinedCells:
     """`unglued` are the sides before gluing, and `slit_cells` those beside a slit that was left open."""
 
     joints: Joints
@@ -123,7 +122,7 @@ def _corner_point(listing: Listing) -> FileMesh:
 
 
 @activity("Joining the cells")
-def _join_by_position(listing: Listing, glue: bool) -> _Joined:
+def _join_by_position(listing: Listing, glue: bool) -> _JoinedCells:
     notes = list(listing.raw.notes)
     _note_other_cells(listing.raw, notes)
     points, noise = checked_points(listing, notes)
@@ -138,13 +137,13 @@ def _join_by_position(listing: Listing, glue: bool) -> _Joined:
     sides, sizes = sound_cells(points, renumbering, listing, noise, notes)
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
     if not glue:
-        return _Joined(joints, sides, notes, joints.leave_open(notes))
+        return _JoinedCells(joints, sides, notes, joints.leave_open(notes))
     joints.glue(notes)
-    return _Joined(joints, sides, notes)
+    return _JoinedCells(joints, sides, notes)
 
 
 @activity("Joining the cells along the pillars")
-def _join_along_pillars(listing: Listing) -> _Joined:
+def _join_along_pillars(listing: Listing) -> _JoinedCells:
     checked_points(listing, [])
     stack = stacked(listing)
     listing, points, notes = Listing.of(stack.raw), stack.raw.points, stack.raw.notes + stack.gaps
@@ -152,11 +151,11 @@ def _join_along_pillars(listing: Listing) -> _Joined:
     sides, sizes = sound_cells(points, renumbering, listing, noise, notes, untangled=True)
     joints = Joints(points, sides, match(sides, listing), renumbering, listing, sizes, noise)
     joints.glue_along_pillars(stack.owners, notes)
-    return _Joined(joints, sides, notes, stack=stack)
+    return _JoinedCells(joints, sides, notes, stack=stack)
 
 
 @activity("Checking the cells")
-def _finish(joined: _Joined) -> FileMesh:
+def _finish(joined: _JoinedCells) -> FileMesh:
     joints, listing, sizes = joined.joints, joined.joints.listing, joined.joints.sizes
     mesh, kept, origins = _with_planar_faces(joints, joined.unglued, joined.notes)
     _refuse_crushed(mesh, sizes.centres[:, kept], kept, listing)

@@ -7,7 +7,7 @@ import json
 import math
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +17,7 @@ from mpi4py import MPI
 
 from parporo.arrays import Integers, Ragged
 from parporo.errors import InputError
+from parporo.files import write_whole
 from parporo.mesh.distribute import Slab, migrate, without_loose_points
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -30,6 +31,7 @@ VERSION = 1
 # In HDF5's user block, so that even a truncated file is known for what it is.
 SIGNATURE = b"parporo mesh\n"
 _CHUNK_BYTES = 2**17
+_FILTERS = {"compression": 1, "shuffle": True, "fletcher32": True}
 _BEST_COMPRESSION = 1100  # deflate stops at about 1030 to 1
 
 
@@ -44,19 +46,8 @@ def is_stored(path: str | Path) -> bool:
 
 def write_mesh(path: str | Path, mesh: FaceMesh) -> None:
     """Store a whole mesh, from one process. A file already there is replaced only by a complete one."""
-    path = Path(path)
-    partial = path.parent / f".{path.name}.{os.getpid()}.partial"
-    try:
-        with open(partial, "wb") as file:
-            file.write(_image(_tables(without_loose_points(mesh))))
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
-    finally:
-        with suppress(OSError):
-            partial.unlink()
+    image = _image(_tables(without_loose_points(mesh)))
+    write_whole(Path(path), [image], durable=True, writer=os.getpid())
 
 
 def read_stored(comm: MPI.Intracomm, path: str | Path) -> DistributedMesh:
@@ -115,21 +106,14 @@ def _image(tables: dict[str, Any]) -> memoryview:
     with h5py.File(buffer, "w", userblock_size=512, libver=("v110", "v110")) as file:
         file.attrs["version"] = VERSION
         for name, table in tables.items():
-            arrays = (
-                {"/offsets": table.offsets, "/values": table.values}
-                if isinstance(table, Ragged)
-                else {"": table}
-            )
+            arrays = {"": table}
+            if isinstance(table, Ragged):
+                arrays = {"/offsets": table.offsets, "/values": table.values}
             for suffix, array in arrays.items():
                 options = {}
                 if array.size:
                     rows = min(len(array), max(_CHUNK_BYTES // array[:1].nbytes, 1))
-                    options = {
-                        "chunks": (rows, *array.shape[1:]),
-                        "compression": 1,
-                        "shuffle": True,
-                        "fletcher32": True,
-                    }
+                    options = {"chunks": (rows, *array.shape[1:]), **_FILTERS}
                 file.create_dataset(name + suffix, data=array, **options)
     image = buffer.getbuffer()
     image[: len(SIGNATURE)] = SIGNATURE

@@ -68,7 +68,7 @@ def round_rollers(
     curves, owners = curves.take(~turning), owners[~turning]
     leans = _leans(space, curves)
     tilted = np.linalg.norm(curves.tilts, axis=1) > LEAST_TILT * np.linalg.norm(leans, axis=(1, 2))
-    # A tilt lets a little volume through the wall, which an enclosed body with hardly any storage cannot give.
+    # A tilt lets a little volume through the wall, which an enclosed body with a stiff fluid cannot give.
     outer = space.faces.topology.boundary_faces
     yielding = compliance > STIFF_FLUID
     yielding[space.faces.topology.cells_beside(outer[~supports.holds_normal(outer)])] = True

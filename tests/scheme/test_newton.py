@@ -5,7 +5,7 @@ import pytest
 
 from parporo.errors import SolverError
 from parporo.spaces.projection import TimeRule
-from scripts.verify_orders import LAWS, manufactured
+from scripts.studies.verify_orders import LAWS, manufactured
 from tests.physics.helpers import ROCK
 from tests.physics.test_rollers import circle, ring, walls
 from tests.scheme.runs import (

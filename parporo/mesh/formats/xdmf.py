@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -14,8 +13,9 @@ from parporo.mesh.formats.cells import concatenate, extend, join, select
 from parporo.mesh.formats.ghosts import drop_ghosts
 from parporo.mesh.formats.markup import child, word
 from parporo.mesh.formats.matching import cell_keys, node_marks, side_keys
+from parporo.mesh.formats.parsing import integer, integers, table, whole
 from parporo.mesh.formats.regions import add_array_groups
-from parporo.mesh.formats.source import FormatError, expect_count, inside, integer, integers, table, whole
+from parporo.mesh.formats.source import FormatError, expect_count, inside
 from parporo.mesh.formats.streams import CUT_SHORT, gather
 from parporo.mesh.formats.vtk_cells import POLYHEDRON, vtk_blocks
 from parporo.mesh.formats.xdmf_items import XdmfDocument
@@ -139,15 +139,7 @@ def _blocks(document: XdmfDocument, topology: Element) -> list[CellBlock]:
         types = np.full(len(cells), kind)
     if "numberofelements" in topology.attrib and name != "mixed":
         expect_count(len(cells), int(integers(topology.attrib["numberofelements"].encode()).prod()), "cells")
-    return [_shifted(block, -base) for block in vtk_blocks(types, cells)]
-
-
-def _shifted(block: CellBlock, shift: int) -> CellBlock:
-    nodes = block.nodes
-    return replace(
-        block,
-        nodes=Ragged(nodes.offsets, nodes.values + shift) if isinstance(nodes, Ragged) else nodes + shift,
-    )
+    return [block.renumbered(lambda nodes: nodes - base) for block in vtk_blocks(types, cells)]
 
 
 def _mixed(values: Integers, only: int) -> tuple[Integers, Ragged]:
