@@ -56,7 +56,7 @@ def active_part(whole: DistributedMesh, active: Booleans) -> DistributedMesh:
     )
     of_faces = _closed_up(whole.faces, faces), _owners(whole.faces, faces), faces
     of_points = _closed_up(whole.points, points), _owners(whole.points, points), points
-    part = join(comm, Piece(mesh, ids[cells], ranks[sides], *of_faces, *of_points))
+    part = join(comm, Piece(mesh, ids[cells], ranks[sides], of_faces, of_points))
     places = faces[positions_in(of_faces[0], part.faces.ids)]
     return ActivePart(comm, part.local, part.cells, part.faces, part.points, whole, cells, places)
 

@@ -1,4 +1,4 @@
-"""Print the orders in time of docs/physics.md: scripts/python scripts/studies/time_orders.py"""
+"""Print the orders in time of docs/verification.md: scripts/python scripts/studies/time_orders.py"""
 
 from __future__ import annotations
 

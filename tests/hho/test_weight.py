@@ -9,7 +9,7 @@ import pytest
 from parporo.geometry.weight import Weight
 from parporo.mesh.distribute import distribute
 from parporo.spaces.space import Space
-from scripts.verify_orders import SHORTFALL
+from scripts.studies.verify_orders import SHORTFALL
 from tests.hho.specimens import CASES, POLYGONS, Specimen, assert_close, single_cell
 from tests.parallel.meshes import serial
 from tests.scheme.runs import summary

@@ -1,4 +1,4 @@
-"""The figures of docs/partitioning.md: `python -m tests.parallel.measure BOXES FILE [generate|read]`.
+"""The figures of docs/performance.md: `python -m tests.parallel.measure BOXES FILE [generate|read]`.
 
 With no third word it writes BOXES^3 boxes of tetrahedra to FILE and prints the cuts that METIS finds in it.
 With one, under mpiexec, it prints the largest rise in a rank's peak memory.
