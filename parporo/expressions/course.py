@@ -143,9 +143,8 @@ class Course:
             self._survey(count)
             self._find_jumps()
             # A function of x, y, z and t that is constant may just have no use for t.
-            idle = not np.ptp(self._values, axis=1).any() and (
-                self.signal.node.variables == {"t"} or not self._largest
-            )
+            suspect = self.signal.node.variables == {"t"} or not self._largest
+            idle = suspect and not np.ptp(self._values, axis=1).any()
             if not idle and len(self.breaks) < 2:
                 return
         gap = self._end / count

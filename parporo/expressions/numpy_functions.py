@@ -107,10 +107,9 @@ def trace(
     try:
         result = _entries(function(*map(Symbols, arguments)))
     except Exception as error:
-        reason = error.__cause__ or error
-        raise InputError(
-            f"{key}: cannot differentiate the function: {type(reason).__name__}: {reason}"
-        ) from error
+        cause = error.__cause__ or error
+        reason = f"{type(cause).__name__}: {cause}"
+        raise InputError(f"{key}: cannot differentiate the function: {reason}") from error
     if result.shape != shape:
         raise InputError(f"{key}: the function must return shape {shape}, not {result.shape}")
     return list(result.ravel())
@@ -162,13 +161,8 @@ def _clip(array: Any, low: Any, high: Any) -> Any:
     return array if high is None else np.minimum(array, high)
 
 
-def _where(*parts: Any) -> Any:
-    elementwise: Any = np.frompyfunc(functions.where, 3, 1)
-    return elementwise(*map(_entries, parts))
-
-
 _SPECIAL: dict[str, Callable[..., Any]] = {
-    "where": _where,
+    "where": lambda *parts: np.frompyfunc(functions.where, 3, 1)(*map(_entries, parts)),
     "clip": _clip,
     "norm": _norm,
     "det": _determinant,

@@ -75,12 +75,9 @@ def _run(steps: list[_Instruction], values: list[Any]) -> None:
 
 
 def _can_hold(target: Any, arguments: list[Any]) -> bool:
-    if type(target) is not np.ndarray:
-        return False
-    for argument in arguments:
-        if type(argument) is np.ndarray and argument.shape != target.shape:
-            return False
-    return True
+    return type(target) is np.ndarray and all(
+        argument.shape == target.shape for argument in arguments if type(argument) is np.ndarray
+    )
 
 
 def _needed(steps: list[_Instruction], outputs: list[int]) -> list[_Instruction]:
@@ -96,12 +93,8 @@ def _plan(steps: list[_Instruction], kept: set[int]) -> list[_Instruction]:
     last_use = {slot: step.result for step in steps for slot in step.operands}
     made = {step.result for step in steps} - kept
     # Other operations may return, or keep, an array that is not ours to overwrite.
-    foreign = {
-        slot
-        for step in steps
-        if not isinstance(step.operation, np.ufunc)
-        for slot in (step.result, *step.operands)
-    }
+    others = (step for step in steps if not isinstance(step.operation, np.ufunc))
+    foreign = {slot for step in others for slot in (step.result, *step.operands)}
     planned = []
     for step in steps:
         expiring = tuple(slot for slot in step.operands if slot in made and last_use[slot] == step.result)
@@ -157,15 +150,10 @@ class _Compiler:
         return sorted(pairs, key=lambda pair: (self._cost(pair[0]), -len(pair[0].variables)))
 
     def _sum(self, node: Node) -> int:
-        slot = self.slot(node.detail[-1]) if node.detail[-1] else None
-        for term, weight in self._cheapest_first(node):
-            if slot is None:
-                slot = self._scaled(term, weight)
-            else:
-                slot = self._apply(
-                    np.add if weight > 0 else np.subtract, slot, self._scaled(term, abs(weight))
-                )
-        assert slot is not None
+        terms = self._cheapest_first(node)
+        slot = self.slot(node.detail[-1]) if node.detail[-1] else self._scaled(*terms.pop(0))
+        for term, weight in terms:
+            slot = self._apply(np.add if weight > 0 else np.subtract, slot, self._scaled(term, abs(weight)))
         return slot
 
     def _scaled(self, node: Node, weight: float) -> int:

@@ -110,9 +110,8 @@ def symmetric(key: str, matrix: Sequence[Sequence[Node]]) -> Requirement:
         tensors = values.reshape(len(matrix), len(matrix), *values.shape[1:])
         return np.abs(tensors - tensors.swapaxes(0, 1)) <= 1e-10 * np.abs(values).max(axis=0)
 
-    return Requirement(
-        key, "must be finite and symmetric", tuple(node for row in matrix for node in row), holds
-    )
+    nodes = tuple(node for row in matrix for node in row)
+    return Requirement(key, "must be finite and symmetric", nodes, holds)
 
 
 def definite(key: str, matrix: Sequence[Sequence[Node]]) -> list[Requirement]:

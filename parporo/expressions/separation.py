@@ -27,9 +27,8 @@ def separate(roots: Sequence[Node]) -> tuple[dict[Node, list[Node]], list[Node]]
         for (time, mixed), space in expansions[root].items():
             if mixed is ONE and space is not ZERO:
                 terms[time][index] = space
-        remainders.append(
-            _collapse({key: space for key, space in expansions[root].items() if key[1] is not ONE})
-        )
+        left = {key: space for key, space in expansions[root].items() if key[1] is not ONE}
+        remainders.append(_collapse(left))
     return dict(terms), remainders
 
 
@@ -66,9 +65,8 @@ def _multiply(factors: list[tuple[Expansion, float]]) -> Expansion:
             spaces.append((space, exponent))
         else:
             whole = _collapse(part)
-            (mixes if _is_mixed(whole) else times if "t" in whole.variables else spaces).append(
-                (whole, exponent)
-            )
+            kind = mixes if _is_mixed(whole) else times if "t" in whole.variables else spaces
+            kind.append((whole, exponent))
     return _gather(
         (product([*times, (time, 1.0)]), product([*mixes, (mixed, 1.0)]), product([*spaces, (space, 1.0)]))
         for (time, mixed), space in spread.items()

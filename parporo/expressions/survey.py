@@ -75,9 +75,8 @@ class Findings:
 
     @property
     def crossed(self) -> Booleans:
-        return reduce(
-            np.logical_or, (each.crosses for each in self.switches), np.zeros(len(self.slack), bool)
-        )
+        nowhere = np.zeros(len(self.slack), bool)
+        return reduce(np.logical_or, (each.crosses for each in self.switches), nowhere)
 
 
 class Survey:

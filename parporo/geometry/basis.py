@@ -86,9 +86,8 @@ class Basis:
         return cls(degree, centres, whitening, coefficients)
 
     def take(self, rows: Integers) -> Basis:
-        return Basis(
-            self.degree, *(pick(array, rows) for array in (self.centres, self.whitening, self.coefficients))
-        )
+        arrays = self.centres, self.whitening, self.coefficients
+        return Basis(self.degree, *(pick(array, rows) for array in arrays))
 
     def __call__(self, points: Floats, degree: int | None = None) -> Floats:
         """The modes up to `degree` at (shapes, dimension, points), as (shapes, modes, points)."""

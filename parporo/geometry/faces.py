@@ -30,9 +30,8 @@ def canonical_faces(mesh: FaceMesh) -> tuple[Ragged, Booleans]:
     arms = mesh.points[faces.values] - mesh.points[faces.values[starts]][rows]
     scores = prominence(arms - (np.add.reduceat(arms, starts) / counts[:, None])[rows])
     places = np.arange(len(rows)) - starts[rows]
-    first = np.maximum.reduceat(
-        np.where(scores == np.maximum.reduceat(scores, starts)[rows], places, 0), starts
-    )
+    best = scores == np.maximum.reduceat(scores, starts)[rows]
+    first = np.maximum.reduceat(np.where(best, places, 0), starts)
     backward = scores[starts + (first - 1) % counts] > scores[starts + (first + 1) % counts]
     places = (first[rows] + np.where(backward[rows], -places, places)) % counts[rows]
     turned = first == 1 if mesh.dimension == 2 else backward

@@ -66,9 +66,8 @@ def whole_modes(
     Also gives (entries of `loops`, 3): the first three facet modes of the function that is 1 at that corner.
     """
     count, facet_modes = mode_count(3, degree), mode_count(2, degree)
-    result = WholeModes(
-        np.zeros((len(loops), count, facet_modes)), np.zeros((len(members), 2, 3)), np.zeros(len(members))
-    )
+    embedding = np.zeros((len(loops), count, facet_modes))
+    tangents, warps = np.zeros((len(members), 2, 3)), np.zeros(len(members))
     corner_fits = np.zeros((len(loops.values), 3))
     widest = np.maximum.reduceat(loops.counts[members.values], members.offsets[:-1])
     for rows in equal_rows(members.counts, np.searchsorted([4, 12], widest)):
@@ -79,19 +78,17 @@ def whole_modes(
             rule = face_rule(corners.reshape(-1, *corners.shape[2:]), degree)
             anchors = corners[:, :, 0] - corners[:, :1, 0]
             surface = rule.points.reshape(*facets.shape, 3, -1) + anchors[..., None]
-            coordinates, result.tangents[faces], result.warps[faces] = _coordinates(
-                surface.swapaxes(1, 2).reshape(len(faces), 3, -1),
-                rule.weights.reshape(len(faces), -1),
-                normals[faces],
-            )
+            surface = surface.swapaxes(1, 2).reshape(len(faces), 3, -1)
+            weights = rule.weights.reshape(len(faces), -1)
+            coordinates, tangents[faces], warps[faces] = _coordinates(surface, weights, normals[faces])
             values = monomials(coordinates, degree)[:, _in_plane_first(degree)]
             values = values.reshape(len(faces), count, facets.shape[1], -1).swapaxes(1, 2)
             moments = values @ rule.tests.reshape(*facets.shape, facet_modes, -1).swapaxes(2, 3)
             modes = _orthonormal(moments.swapaxes(1, 2).reshape(len(faces), count, -1))
-            result.embedding[facets] = modes.reshape(len(faces), count, -1, facet_modes).swapaxes(1, 2)
+            embedding[facets] = modes.reshape(len(faces), count, -1, facet_modes).swapaxes(1, 2)
             real = np.arange(corners.shape[2]) < loops.counts[facets.ravel(), None]
             corner_fits[loops.positions(facets.ravel())] = rule.corner_fit.swapaxes(1, 2)[real]
-    return result, corner_fits
+    return WholeModes(embedding, tangents, warps), corner_fits
 
 
 def _in_plane_first(degree: int) -> Integers:

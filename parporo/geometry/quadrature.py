@@ -64,9 +64,7 @@ def polygon_rule(corners: Floats, count: int) -> tuple[Floats, Floats]:
         fan = np.minimum([[0, first, first + 2, first + 1] for first in range(1, width - 1, 2)], width - 1)
     pieces = corners[:, fan]
     # Pieces made of padding take the first one's points, since data may be singular on an edge.
-    padding = (
-        (pieces[:, :, 1] == pieces[:, :, 2]).all(axis=-1) if len(fan) > 1 else np.zeros((shapes, 1), bool)
-    )
+    padding = (pieces[:, :, 1] == pieces[:, :, dimension]).all(axis=-1) & (len(fan) > 1)
     pieces = np.where(padding[..., None, None], pieces[:, :1], pieces)
     points, weights = box_rule(pieces.reshape(shapes * len(fan), -1, dimension), count)
     weights = weights.reshape(shapes, len(fan), -1) * ~padding[..., None]
@@ -85,9 +83,8 @@ def cone_rule(apexes: Floats, bases: Floats, fluxes: Floats, count: int) -> tupl
     rows = np.arange(shapes)[:, None]
     arms = bases[rows, order].transpose(0, 2, 1, 3) - apexes[..., None, None]
     radii, radial_weights = gauss(count, dimension - 1)
-    points = apexes[..., None] + (radii[:, None] * arms.reshape(shapes, dimension, 1, -1)).reshape(
-        shapes, dimension, -1
-    )
+    offsets = radii[:, None] * arms.reshape(shapes, dimension, 1, -1)
+    points = apexes[..., None] + offsets.reshape(shapes, dimension, -1)
     weights = radial_weights[:, None] * (fluxes[rows, order] * used[..., None]).reshape(shapes, 1, -1)
     return points, weights.reshape(shapes, -1)
 

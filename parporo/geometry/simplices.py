@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import factorial
 
@@ -13,6 +14,8 @@ from parporo.geometry.quadrature import simplex_rule
 from parporo.mesh.geometry import Geometry
 from parporo.mesh.mesh import FaceMesh
 
+# Simplices taken at once, which bounds the memory.
+CHUNK = 8192
 # As a share of their whole, simplices below this are flat.
 FLAT = 1e-12
 
@@ -37,6 +40,9 @@ class Simplices:
 
     def take(self, rows: Integers | Booleans | slice) -> Simplices:
         return Simplices(self.corners[rows], self.measures[rows], self.owners[rows])
+
+    def chunks(self) -> Iterator[Simplices]:
+        return (self.take(slice(start, start + CHUNK)) for start in range(0, len(self), CHUNK))
 
     def rule(self, count: int) -> tuple[Floats, Floats]:
         """Points (dimension, simplices, points) and weights (simplices, points), exact to 2 count - 1."""

@@ -25,12 +25,14 @@ class Joined:
 
     of_facets: (facets,), the whole face of each.
     cell_sides: for each cell, `2 * face + side` of its whole faces.
+    loops: the facets' corners, as `canonical_faces` gives them.
     normals, measures: (faces, 3) and (faces,); a normal is the mean of its facets'.
     vertices, fits: as `vertex_fits` gives them.
     """
 
     of_facets: Integers
     cell_sides: Ragged
+    loops: Ragged
     normals: Floats
     measures: Floats
     modes: WholeModes
@@ -78,16 +80,16 @@ class WarpedShapes(CellShapes):
 
 
 def group_warped_cells(
-    mesh: FaceMesh, joined: Joined, loops: Ragged, materials: Integers, degree: int
+    mesh: FaceMesh, joined: Joined, materials: Integers, degree: int
 ) -> Iterator[WarpedGroup]:
-    """`loops` are the facets' corners, and `materials` has one number a cell."""
+    """`materials` has one number a cell."""
     if not mesh.cell_count:
         return
     facets, sides = mesh.cell_sides, joined.cell_sides
     listed = joined.vertices.take(sides.values // 2)
     keys = np.unique(sides.rows[listed.rows] * len(mesh.points) + listed.values)
     vertices = Ragged.from_counts(np.bincount(keys // len(mesh.points)), keys % len(mesh.points))
-    widest = np.maximum.reduceat(loops.counts[facets.values // 2], facets.offsets[:-1])
+    widest = np.maximum.reduceat(joined.loops.counts[facets.values // 2], facets.offsets[:-1])
     # Padding costs time in set-up for facets, and in every coarse product for vertices.
     sizes = np.searchsorted([12, 16], facets.counts), vertices.counts > 8, np.searchsorted([4, 12], widest)
     for cells in equal_rows(materials, sides.counts, *(size.astype(int) for size in sizes)):
@@ -99,26 +101,19 @@ def group_warped_cells(
 
 
 def warped_shapes(
-    mesh: FaceMesh,
-    centres: Floats,
-    joined: Joined,
-    loops: Ragged,
-    turned: Booleans,
-    group: WarpedGroup,
-    degree: int,
+    mesh: FaceMesh, centres: Floats, joined: Joined, turned: Booleans, group: WarpedGroup, degree: int
 ) -> WarpedShapes:
-    """`loops` and `turned` are as `canonical_faces` gives them, and `centres` the mesh's centroids."""
+    """`turned` is as `canonical_faces` gives it, and `centres` are the mesh's centroids."""
     facets, faces, count = group.facet_sides // 2, group.sides // 2, len(group.cells)
     origins = mesh.points[group.vertices[:, :1]]
-    vertices, corners = mesh.points[group.vertices] - origins, mesh.points[loops.padded(facets)]
+    vertices, corners = mesh.points[group.vertices] - origins, mesh.points[joined.loops.padded(facets)]
     rule = face_rule(corners.reshape(-1, *corners.shape[2:]), degree)
     corners -= origins[:, None]
     present = _first_entries(facets)
     outward = np.where(turned[facets] == group.facet_sides % 2, 1.0, -1.0)
     normals = rule.normals.reshape(count, -1, 3) * outward[..., None]
-    points, weights = _volume_rule(
-        vertices, centres[group.cells] - origins[:, 0], corners, outward * present, degree
-    )
+    centres = centres[group.cells] - origins[:, 0]
+    points, weights = _volume_rule(vertices, centres, corners, outward * present, degree)
     basis = Basis.build(points, weights, degree + 1, exact=False)
     on_facets = traces_on(basis, rule, corners[:, :, 0]) * present[..., None, None]
     by_face = _sum_facets(joined, group, on_facets @ joined.modes.embedding[facets].swapaxes(2, 3))
@@ -126,6 +121,7 @@ def warped_shapes(
     face_normals = joined.normals[faces] * (1 - 2 * (group.sides % 2))[..., None]
     fits, held = _corner_fits(joined, faces, group.vertices)
     spans = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)[:, None]
+    traces, diameters = on_facets[:, :, : mode_count(3, degree)].copy(), rule.diameters.reshape(facets.shape)
     return WarpedShapes(
         weight=UNIT,
         basis=basis,
@@ -138,13 +134,7 @@ def warped_shapes(
         derivatives=basis.derivatives(),
         vertex_values=basis(vertices.swapaxes(1, 2), 1) * _first_entries(group.vertices)[:, None],
         corner_fit=fits,
-        pieces=Facets(
-            normals,
-            on_facets[:, :, : mode_count(3, degree)].copy(),
-            basis.thickness(normals),
-            rule.diameters.reshape(facets.shape),
-            present,
-        ),
+        pieces=Facets(normals, traces, basis.thickness(normals), diameters, present),
         joined=joined,
         group=group,
     )

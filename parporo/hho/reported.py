@@ -31,14 +31,12 @@ def displacement_map(shapes: CellShapes, rows: Integers | slice = slice(None)) -
     # With these weights, stretching a cell changes nothing. A warp's modes are too loosely held to count.
     in_plane = np.arange(face_modes) < mode_count(shapes.normals.shape[2] - 1, shapes.basis.degree - 1)
     weights = thickness * in_plane
-    trusted = (
-        weights * np.minimum(1.0, TRUSTED_ASPECT * thickness.min(axis=1, keepdims=True) / thickness) ** 2
-    )
+    trust = np.minimum(1.0, TRUSTED_ASPECT * thickness.min(axis=1, keepdims=True) / thickness) ** 2
     traces = traces.reshape(count, all_modes, -1)
     top = traces[:, modes:]
     top_of = inverse_factor((top * weights.reshape(count, 1, -1)) @ top.swapaxes(1, 2))
     top = top_of @ top
-    tests = top * trusted.reshape(count, 1, -1)
+    tests = top * (weights * trust).reshape(count, 1, -1)
     shares, vectors = np.linalg.eigh(tests @ top.swapaxes(1, 2))
     fit = tests.swapaxes(1, 2) @ (vectors / np.maximum(shares, LEAST_SHARE)[:, None]) @ vectors.swapaxes(1, 2)
     aspects = thickness.max(axis=1, keepdims=True) / thickness.min(axis=1, keepdims=True)

@@ -20,7 +20,6 @@ TOP_DEGREE_PENALTY = 0.01
 class DarcyOperators:
     """Per cell, or one for all.
 
-    conduction: (axis, modes, modes), from the modes of q (rows) to those of κ ∇q.
     stiffness: (modes, modes), the integral of κ ∇q · ∇r.
     fluxes: (facets, modes, facet modes), κ ∇q · n outward.
     normal_mobility: (facets,), the mean of n · κ n (section 3.4.2, equation 18).
@@ -28,7 +27,6 @@ class DarcyOperators:
     full_degree: (1,), whether κ varies within the cell, so that fluxes reach degree k.
     """
 
-    conduction: Floats
     stiffness: Floats
     fluxes: Floats
     normal_mobility: Floats
@@ -59,4 +57,4 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     constant = np.linalg.eigvalsh(relative @ relative.swapaxes(1, 2))[:, -1:]
     full_degree = (mobility[..., 0, 1:] != 0).any(axis=(1, 2, 3))[:, None]
     penalty = PENALTY_MARGIN * constant * weights
-    return DarcyOperators(conduction, stiffness, fluxes, normal_mobility, penalty, full_degree)
+    return DarcyOperators(stiffness, fluxes, normal_mobility, penalty, full_degree)

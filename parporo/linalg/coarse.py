@@ -31,16 +31,6 @@ def _vertex_matrix(space: Space, block: int) -> BlockMatrix:
     return BlockMatrix(space.faces.vertices, space.faces.vertices, (block, block), pattern)
 
 
-def _join(entries: list[tuple[Integers, Integers, Floats]]) -> list[Floats]:
-    """The non-zero ones among broadcast (rows, columns, values), flattened."""
-    kept: list[list[Floats]] = [[np.zeros(0, dtype=int)] * 2 + [np.zeros(0)]]
-    for entry in entries:
-        rows, columns, values = np.broadcast_arrays(*entry)
-        chosen = values != 0
-        kept.append([rows[chosen], columns[chosen], values[chosen]])
-    return [np.concatenate(arrays) for arrays in zip(*kept, strict=True)]
-
-
 class VertexDisplacements:
     """`prolongation` leads to the scaled, supported face unknowns; `mat` is their matrix seen through it.
 
@@ -51,33 +41,26 @@ class VertexDisplacements:
     def __init__(self, system: System, factors: Floats, swept: bool, pillars: Pillars | None = None) -> None:
         self._system, self.pillars = system, pillars
         space = system.space
-        self._matrix = _vertex_matrix(space, space.dimension)
+        self._matrix, numbering = _vertex_matrix(space, space.dimension), space.faces.numbering
         # A unit that makes the entries of order one, since PETSc's tests for small pivots are absolute.
-        sums = space.sum([(space.faces.measures / factors**2)[: space.faces.numbering.owned].sum()])
-        self._unit = float(np.sqrt(space.faces.numbering.total / sums[0]))
+        sums = space.sum([(space.faces.measures / factors**2)[: numbering.owned].sum()])
+        self._unit = float(np.sqrt(numbering.total / sums[0]))
         vertices = Side(space.faces.vertices, space.dimension)
         self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 else None
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
-
         # Both cells of a face give it the same fit.
-        shares = (self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1))[
-            : space.faces.numbering.owned
-        ]
-        faces = Side(
-            space.faces.numbering, space.face_block, np.repeat(shares, space.face_block), system.supports
-        )
+        shares = self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1)
+        shares = np.repeat(shares[: numbering.owned], space.face_block)
+        faces = Side(numbering, space.face_block, shares, system.supports)
         prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
         prolongation.transpose_with(restriction)
         for batch in space.batches:
-            fits = self._fits(batch).reshape(len(batch.shapes.corner_fit), -1, batch.vertices.shape[1])
+            fits = batch.shapes.corner_fit
+            fits = np.pad(fits, ((0, 0), (0, 0), (0, space.face_modes - fits.shape[2]), (0, 0)))
+            fits = fits.reshape(len(fits), -1, batch.vertices.shape[1])
             prolongation.sweep.add(partial(_prolong, fits, space.face_modes), batch.vertices, batch.faces)
             restriction.add(partial(_restrict, fits, space.dimension), batch.faces, batch.vertices)
         self.prolongation = prolongation.mat
-
-    def _fits(self, batch: Batch) -> Floats:
-        """(cells or 1, faces, face modes, vertices)."""
-        fits = batch.shapes.corner_fit
-        return np.pad(fits, ((0, 0), (0, 0), (0, self._system.space.face_modes - fits.shape[2]), (0, 0)))
 
     def clear(self) -> None:
         self._matrix.clear()
@@ -93,10 +76,9 @@ class VertexDisplacements:
         local = local.reshape(count, -1, corners * dimension)
         coarse = local.swapaxes(1, 2) @ (matrices @ local)
         typical = np.trace(coarse, axis1=1, axis2=2)[:, None, None] / coarse.shape[1]
+        hourglass = HOURGLASS * typical * pick(batch.shapes.hourglass, rows)
         for axis in range(dimension):
-            coarse[:, axis::dimension, axis::dimension] += (
-                HOURGLASS * typical * pick(batch.shapes.hourglass, rows)
-            )
+            coarse[:, axis::dimension, axis::dimension] += hourglass
         self._matrix.add(batch.vertices[rows], batch.vertices[rows], coarse)
         if self._swept:
             self._pieces.setdefault(batch, []).append((batch.vertices[rows], coarse))
@@ -165,16 +147,14 @@ class VertexPressures:
     def __init__(self, space: Space, block: int, pillars: Pillars | None = None) -> None:
         self._space, self._block, self.pillars = space, block, pillars
         linear_modes = np.arange(space.dimension + 1)[:, None]
-        entries = [
-            (
-                batch.cells[:, None, None] * block + linear_modes,
-                space.faces.vertices.indices[batch.vertices][:, None],
-                batch.shapes.vertex_fit,
-            )
-            for batch in space.batches
-        ]
+        entries = [[np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0)]]
+        for batch in space.batches:
+            rows = batch.cells[:, None, None] * block + linear_modes
+            columns = space.faces.vertices.indices[batch.vertices][:, None]
+            entry = np.broadcast_arrays(rows, columns, batch.shapes.vertex_fit)
+            entries.append([array[entry[2] != 0] for array in entry])
         sizes = space.cell_count * block, space.faces.vertices.owned
-        self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *_join(entries))
+        self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *map(join, zip(*entries)))
         self._cell_factors = np.ones(space.cell_count)
         self._hourglass = _vertex_matrix(space, 1)
         self.mat = self.operator = PETSc.Mat()

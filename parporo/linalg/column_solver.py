@@ -15,10 +15,13 @@ from parporo.kernels.fronts import Fronts
 from parporo.linalg.columns import Columns
 from parporo.linalg.flaps import FlapSolver
 from parporo.linalg.shell import Side, shell_matrix
-from parporo.linalg.smoother import OwnBlocks, by_faces
+from parporo.linalg.smoother import OwnBlocks, by_faces, scaled_pairs
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import CHUNK_ENTRIES
+
+# What some fronts leave to those still to come: their parents, the faces, and the matrices on those.
+Updates = tuple[Integers, Integers, Floats]
 
 
 class ColumnSolver(OwnBlocks):
@@ -62,10 +65,8 @@ class ColumnSolver(OwnBlocks):
         self._shell.product = partial(_apply, [_fail], self._side)
         block, counts = self._space.face_block, np.bincount(self._sizes)
         # By the number of faces: each front's blocks below its diagonal.
-        self._between = {
-            size: np.empty((counts[size], size * (size - 1) // 2, block, block))
-            for size in np.flatnonzero(counts)
-        }
+        shapes = {size: (counts[size], size * (size - 1) // 2) for size in np.flatnonzero(counts)}
+        self._between = {size: np.empty((*shape, block, block)) for size, shape in shapes.items()}
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         super().add(batch, rows, matrices)
@@ -73,13 +74,9 @@ class ColumnSolver(OwnBlocks):
         fronts, size = self._fronts[batch.cells[rows]], batch.faces.shape[1]
         members = np.flatnonzero(fronts >= 0)
         if len(members):
-            faces = self._faces.padded(fronts[members])
-            places = _places(faces, batch.faces[rows[members]])
-            first, second = np.tril_indices(size, -1)
-            blocks = by_faces(matrices, size)[
-                members[:, None] % len(matrices), places[:, first], places[:, second]
-            ]
-            blocks *= (self._factors[faces[:, first]] * self._factors[faces[:, second]])[..., None, None]
+            places = _places(self._faces.padded(fronts[members]), batch.faces[rows[members]])
+            first, second = (places[:, each] for each in np.tril_indices(size, -1))
+            blocks = scaled_pairs(self._factors[batch.faces[rows]], matrices, members[:, None], first, second)
             self._between[size][self._rows[fronts[members]]] = blocks
 
     def finish(self) -> None:
@@ -99,8 +96,7 @@ class ColumnSolver(OwnBlocks):
         for start in range(count, len(self._faces), step):
             lone = np.arange(start, min(start + step, len(self._faces)))
             solver.set(lone, inverse_factor(own[self._faces.padded(lone)[:, 0]]))
-        # What the fronts solved so far leave to those still to come: (their parents, faces, matrices).
-        pending: list[tuple[Integers, Integers, Floats]] = []
+        pending: list[Updates] = []
         for level in equal_rows(self._levels):
             left = []
             for alike in equal_rows(self._sizes[level], self._passed[level]):
@@ -109,9 +105,7 @@ class ColumnSolver(OwnBlocks):
                     left.append(self._eliminate(solver, fronts, own, pending))
             pending = _merged([*pending, *left], self._levels > self._levels[level[0]])
 
-    def _eliminate(
-        self, solver: Fronts, fronts: Integers, own: Floats, pending: list[tuple[Integers, Integers, Floats]]
-    ) -> tuple[Integers, Integers, Floats]:
+    def _eliminate(self, solver: Fronts, fronts: Integers, own: Floats, pending: list[Updates]) -> Updates:
         faces, block = self._faces.padded(fronts), self._space.face_block
         count, size = faces.shape
         kept = size - self._passed[fronts[0]]
@@ -123,23 +117,17 @@ class ColumnSolver(OwnBlocks):
             rows = np.minimum(np.searchsorted(fronts, parents), count - 1)
             ours = np.flatnonzero(fronts[rows] == parents)
             places = _places(shared[ours], faces[rows[ours]])
-            blocks[rows[ours, None, None], places[..., None], places[:, None]] += by_faces(
-                updates, shared.shape[1]
-            )[ours]
+            added = by_faces(updates, shared.shape[1])[ours]
+            blocks[rows[ours, None, None], places[..., None], places[:, None]] += added
         split = kept * block
         inverse = inverse_factor(matrices[:, :split, :split])
         reduced, rest = matrices[:, split:, :split] @ inverse.swapaxes(1, 2), matrices[:, split:, split:]
         solver.set(fronts, np.concatenate([inverse, -reduced @ inverse], axis=1))
-        return (
-            self._parents[fronts],
-            faces[:, kept:],
-            rest + rest.swapaxes(1, 2) - reduced @ reduced.swapaxes(1, 2),
-        )
+        update = rest + rest.swapaxes(1, 2) - reduced @ reduced.swapaxes(1, 2)
+        return self._parents[fronts], faces[:, kept:], update
 
 
-def _merged(
-    pending: list[tuple[Integers, Integers, Floats]], waiting: Booleans
-) -> list[tuple[Integers, Integers, Floats]]:
+def _merged(pending: list[Updates], waiting: Booleans) -> list[Updates]:
     """One entry for each number of faces, with only what goes to a `waiting` front."""
     merged = []
     for width in {faces.shape[1] for _, faces, _ in pending} - {0}:
@@ -154,9 +142,7 @@ def _places(wanted: Integers, table: Integers) -> Integers:
     return (wanted[:, :, None] == table[:, None]).argmax(axis=2)
 
 
-def _apply(
-    solvers: list[Callable[[Floats, Floats], None]], side: Side, argument: Floats, result: Floats
-) -> None:
+def _apply(solvers: list[Callable[..., None]], side: Side, argument: Floats, result: Floats) -> None:
     given, sums = side.spread(argument), side.zeros()
     for solver in solvers:
         solver(given, sums)

@@ -33,39 +33,36 @@ class PressureBlock:
     compliance: Floats
     schur: Floats
 
+    @classmethod
+    def plain(cls, tangent: Floats, biot: Floats, confined: Floats) -> PressureBlock:
+        """y is the pore pressure."""
+        return cls(tangent, biot, np.zeros_like(biot[:1]), biot @ biot / confined[:, None, None])
 
-def plain_coupling(tangent: Floats, biot: Floats, confined: Floats) -> PressureBlock:
-    """y is the pore pressure."""
-    return PressureBlock(tangent, biot, np.zeros_like(biot[:1]), biot @ biot / confined[:, None, None])
+    @classmethod
+    def total(cls, tangent: Floats, biot: Floats, shear: Floats, dimension: int) -> PressureBlock:
+        """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
 
+        tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
+        mixed with α p, and scaled, so that the estimate of the Schur complement is block diagonal with
+        the identity as its second block.
+        """
+        modes = biot.shape[1]
+        identity = identity_tensor(dimension, modes)
+        softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
+        bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
+        moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
+        rest = shear[:, None, None]
+        whole = rest + moved
 
-def total_pressure_coupling(tangent: Floats, biot: Floats, shear: Floats, dimension: int) -> PressureBlock:
-    """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
+        def mix(pore: Floats, second: Floats) -> Floats:
+            return np.concatenate(np.broadcast_arrays(pore * biot, second * np.eye(modes)), axis=2)
 
-    tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
-    mixed with α p, and scaled, so that the estimate of the Schur complement is block diagonal with
-    the identity as its second block.
-    """
-    modes = biot.shape[1]
-    identity = identity_tensor(dimension, modes)
-    softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
-    bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
-    moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
-    rest = shear[:, None, None]
-    whole = rest + moved
-
-    def mix(pore: Floats, second: Floats) -> Floats:
-        return np.concatenate(np.broadcast_arrays(pore * biot, second * np.eye(modes)), axis=2)
-
-    strain = mix(-np.sqrt(moved) / whole, np.sqrt(rest / whole))
-    schur = np.zeros((len(strain), 2 * modes, 2 * modes))
-    schur[:, :modes, :modes], schur[:, modes:, modes:] = biot @ biot / whole, np.eye(modes)
-    return PressureBlock(
-        tangent - moved * (identity.swapaxes(1, 2) @ identity),
-        mix(rest / whole, np.sqrt(rest * moved / whole)),
-        strain.swapaxes(1, 2) @ strain,
-        schur,
-    )
+        strain = mix(-np.sqrt(moved) / whole, np.sqrt(rest / whole))
+        schur = np.zeros((len(strain), 2 * modes, 2 * modes))
+        schur[:, :modes, :modes], schur[:, modes:, modes:] = biot @ biot / whole, np.eye(modes)
+        stiffness = tangent - moved * (identity.swapaxes(1, 2) @ identity)
+        weights = mix(rest / whole, np.sqrt(rest * moved / whole))
+        return cls(stiffness, weights, strain.swapaxes(1, 2) @ strain, schur)
 
 
 @dataclass(frozen=True)
@@ -112,17 +109,13 @@ def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Inte
 
 
 def condense(
-    elastic: ElasticOperators,
-    stabilization: Floats,
-    coupling: PressureBlock,
-    order: Integers,
-    symmetric: bool = False,
+    elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers, symmetric: bool
 ) -> tuple[Floats, Elimination]:
     """The matrix on the kept unknowns, D - C A⁻¹ B, and what it takes to recover the others.
 
-    `symmetric` says that the stiffness is symmetric and definite.
+    `weights` are the stabilisation's, and `symmetric` says that the stiffness is symmetric and definite.
     """
-    matrix = _local_matrix(elastic, stabilization, coupling, order)
+    matrix = _local_matrix(elastic, weights, coupling, order)
     inner, block = elastic.dimension * elastic.modes, coupling.weights.shape[2]
     own, upper, kept = matrix[:, :inner, :inner], matrix[:, :inner, inner:], matrix[:, inner:, inner:]
     # Factors or a solve, not a product with the inverse, whose error a large λ would multiply twice.

@@ -16,14 +16,7 @@ from parporo.kernels.sweep import Sweep
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.column_solver import ColumnSolver
 from parporo.linalg.columns import find_columns
-from parporo.linalg.condensation import (
-    Elimination,
-    PressureBlock,
-    block_order,
-    condense,
-    plain_coupling,
-    total_pressure_coupling,
-)
+from parporo.linalg.condensation import Elimination, PressureBlock, block_order, condense
 from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks
 from parporo.linalg.flaps import find_flaps, pressure_groups
 from parporo.linalg.pillars import Pillars
@@ -43,8 +36,9 @@ class CondensedSystem:
     """A 2x2 `nest` on the face displacements and then the pressure unknowns, in that order on each rank.
 
     storage: how the displacement block is kept: as a PETSc type, or as the cells' blocks.
-    multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, and the coarse spaces.
-    total_pressure: give each cell the second pressure of `total_pressure_coupling`.
+    multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, the coarse spaces,
+        and the `couplings` that choose the smoother.
+    total_pressure: give each cell the second pressure of `PressureBlock.total`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
     strong: prepare for the dearest cycle, because a cheaper one has stalled.
 
@@ -77,29 +71,27 @@ class CondensedSystem:
         self._flow = system.darcy.matrix(self.block)
         self._pressure = self._flow.duplicate()
         self._schur = self._flow.duplicate() if multilevel else None
-        self.links = links = StrongCouplings(system, strong) if multilevel else None
-        columns = find_columns(space) if links and links.stacked else None
-        solid, fluid = _pillars(system) if links and links.stacked and not strong else (None, None)
-        self.vertex_displacements = (
-            VertexDisplacements(system, scaling.faces, storage == "cells", solid) if multilevel else None
-        )
-        self.vertex_pressures = VertexPressures(space, self.block, fluid) if multilevel else None
+        self.couplings = couplings = StrongCouplings(system, strong) if multilevel else None
+        self.vertex_displacements: VertexDisplacements | None = None
+        self.vertex_pressures: VertexPressures | None = None
+        if couplings:
+            solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
+            self.vertex_displacements = VertexDisplacements(system, scaling.faces, storage == "cells", solid)
+            self.vertex_pressures = VertexPressures(space, self.block, fluid)
         self.pressure_columns: DiagonalBlocks | None = None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
-        if columns:
+        if couplings and couplings.stacked:
+            columns = find_columns(space)
             flaps = find_flaps(space, system.supports, columns, strong)
             smoother = ColumnSolver(space, scaling.faces, columns, flaps)
-            self.pressure_columns = DiagonalBlocks(
-                np.repeat(pressure_groups(system, columns, flaps), self.block)
-            )
-        elif links and links.spread:
-            smoother = SmootherMatrix(space, scaling.faces, links)
+            groups = pressure_groups(space, columns, flaps)
+            self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
+        elif couplings and couplings.spread:
+            smoother = SmootherMatrix(space, scaling.faces, couplings.cells)
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
-        self.smoother, self.inverted = (
-            smoother.mat if smoother else self.faces,
-            isinstance(smoother, (FaceJacobi, ColumnSolver)),
-        )
+        self.smoother = smoother.mat if smoother else self.faces
+        self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))
         self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()
         self._face_factors = np.repeat(scaling.faces[: space.faces.numbering.owned], space.face_block)
@@ -132,29 +124,24 @@ class CondensedSystem:
     def _coupling(self, solid: Solid, tangent: CellTangent) -> PressureBlock:
         biot, (shear, confined) = tangent.biot * self._coupled, solid.moduli(tangent.stiffness)
         if self._total_pressure:
-            return total_pressure_coupling(tangent.stiffness, biot, shear, self._system.space.dimension)
-        return plain_coupling(tangent.stiffness, biot, confined)
+            return PressureBlock.total(tangent.stiffness, biot, shear, self._system.space.dimension)
+        return PressureBlock.plain(tangent.stiffness, biot, confined)
 
     def _add_batch(self, solid: Solid, tangent: CellTangent) -> None:
         system, space, batch = self._system, self._system.space, solid.batch
-        coupling, springs = (
-            self._coupling(solid, tangent),
-            [] if tangent.springs is None else [tangent.springs],
-        )
+        coupling = self._coupling(solid, tangent)
+        springs = [] if tangent.springs is None else [tangent.springs]
         order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
         arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
-        shared = all(
-            len(array) == 1 for array in (batch.elastic.gradient, solid.stabilization, *arrays, *springs)
-        )
+        shared = max(map(len, (batch.elastic.gradient, solid.stabilization, *arrays, *springs))) == 1
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
         self.blocks.open_batch(solid, None if springs else coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = PressureBlock(*(pick(array, part) for array in arrays))
-            matrices, elimination = condense(
-                batch.elastic.take(part), pick(solid.stabilization, part), local, order, system.symmetric
-            )
+            elastic, weights = batch.elastic.take(part), pick(solid.stabilization, part)
+            matrices, elimination = condense(elastic, weights, local, order, system.symmetric)
             if springs:
                 matrices, elimination = _with_springs(matrices, elimination, pick(springs[0], part))
             pieces.append(elimination)
@@ -165,11 +152,9 @@ class CondensedSystem:
                     target.add(batch, start + rows, blocks)
             self._cell_blocks[0, batch.cells[part]] = matrices[:, split:, split:]
         self._cell_blocks[1, batch.cells] = coupling.schur
-        own = (
-            tangent.storage
-            if self._coupled
-            else system.capacity[batch.cells, None, None] * np.eye(space.modes)
-        )
+        own = tangent.storage
+        if not self._coupled:
+            own = system.capacity[batch.cells, None, None] * np.eye(space.modes)
         self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
         elimination = Elimination.joined(pieces)
         self.blocks.close_batch(elimination)
@@ -234,15 +219,13 @@ class CondensedSystem:
 
     def release(self) -> None:
         self.nest.destroy()
-        for matrix in filter(
-            None, (self.blocks.upper, self.blocks.lower, self._pressure, self._schur, self.pressure_columns)
-        ):
-            matrix.mat.destroy()
-        self.faces.destroy()
         self.smoother.destroy()
-        for part in (self.vertex_displacements, self.vertex_pressures):
-            if part:
-                part.release()
+        blocks = self.blocks.faces, self.blocks.upper, self.blocks.lower
+        for matrix in filter(None, (*blocks, self._pressure, self._schur, self.pressure_columns)):
+            matrix.mat.destroy()
+        if self.vertex_displacements and self.vertex_pressures:
+            self.vertex_displacements.release()
+            self.vertex_pressures.release()
 
 
 def _with_springs(matrices: Floats, elimination: Elimination, springs: Floats) -> tuple[Floats, Elimination]:

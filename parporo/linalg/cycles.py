@@ -64,6 +64,12 @@ def factorization_package(ranks: int) -> str | None:
     return "petsc" if ranks == 1 else None
 
 
+def package_settings(package: str | None) -> Settings:
+    """Those of a parallel package; empty for PETSc's own, or for none."""
+    room = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
+    return {} if package in (None, "petsc") else {"pc_factor_mat_solver_type": package, **room}
+
+
 def displacement_cycle(
     system: System, couplings: StrongCouplings, patched: bool, inverted: bool, top: float = 0.0
 ) -> Cycle:
@@ -86,16 +92,10 @@ def displacement_cycle(
         smoother = {"pc_type": "mat", "ksp_max_it": steps, "ksp_chebyshev_eigenvalues": bounds}
     elif patched:
         # Exact solves: incomplete factorisations break down on skewed flat cells.
-        overlap = dimension == 2 or couplings.unknowns <= OVERLAP_LIMIT
-        smoother = {
-            "pc_type": "asm",
-            "pc_asm_type": "basic",
-            "pc_asm_overlap": int(overlap),
-            "sub_pc_type": "lu",
-        }
-        smoother |= (
-            _chebyshev(8, 0.01, PATCH_MARGIN) if couplings.strong else _chebyshev(4, 0.04, PATCH_MARGIN)
-        )
+        overlap = int(dimension == 2 or couplings.unknowns <= OVERLAP_LIMIT)
+        steps, lowest = (8, 0.01) if couplings.strong else (4, 0.04)
+        smoother = {"pc_type": "asm", "pc_asm_type": "basic", "pc_asm_overlap": overlap, "sub_pc_type": "lu"}
+        smoother |= _chebyshev(steps, lowest, PATCH_MARGIN)
     elif couplings.strong:
         smoother |= _chebyshev(8, 0.01, PATCH_MARGIN)
     if couplings.hinged:

@@ -29,9 +29,8 @@ def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
         return matrices
     result = np.broadcast_to(matrices, (len(faces), *matrices.shape[1:])).copy()
     by_face = result.reshape(*faces.shape, block, -1)
-    by_face[cells, places] = (
-        supports.free_blocks(supports.rows[faces[cells, places]]) @ by_face[cells, places]
-    )
+    free = supports.free_blocks(supports.rows[faces[cells, places]])
+    by_face[cells, places] = free @ by_face[cells, places]
     return result
 
 
@@ -39,7 +38,7 @@ def supported_blocks(
     system: System, factors: Floats, faces: Integers, matrices: Floats
 ) -> Iterator[tuple[Integers, Floats]]:
     """Rows of cells and their matrices with the supports applied; the matrices of free cells stay shared."""
-    supports, space = system.supports, system.space
+    supports, block = system.supports, system.space.face_block
     touched = (supports.rows[faces] >= 0).any(axis=1)
     if not touched.all():
         rows = np.flatnonzero(~touched)
@@ -51,13 +50,9 @@ def supported_blocks(
         blocks = free_rows(system, faces[rows], blocks.swapaxes(1, 2))
         cells, places = np.nonzero(supports.rows[faces[rows]] >= 0)
         held_faces = faces[rows][cells, places]
-        held = (np.eye(space.face_block) - supports.free_blocks(supports.rows[held_faces])) / factors[
-            held_faces, None, None
-        ] ** 2
-        by_face = blocks.reshape(
-            len(rows), faces.shape[1], space.face_block, faces.shape[1], space.face_block
-        )
-        by_face[cells, places, :, places] += held
+        held = np.eye(block) - supports.free_blocks(supports.rows[held_faces])
+        by_face = blocks.reshape(len(rows), faces.shape[1], block, faces.shape[1], block)
+        by_face[cells, places, :, places] += held / factors[held_faces, None, None] ** 2
         yield rows, blocks
 
 
@@ -68,18 +63,14 @@ class AssembledBlocks:
     """
 
     def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
-        self._system, self._block = system, block
-        space, mesh = system.space, system.space.mesh
-        self._factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
+        self._system, self._block, space = system, block, system.space
+        faces, cells, size = space.faces.numbering, space.mesh.cells, space.face_block
+        self._factors = np.repeat(factors[: faces.owned], size)
         square = [(batch.faces, batch.faces) for batch in space.batches]
         coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
-        self.faces = BlockMatrix(
-            space.faces.numbering, space.faces.numbering, (space.face_block,) * 2, square, kind
-        )
-        self.upper = BlockMatrix(space.faces.numbering, mesh.cells, (space.face_block, block), coupling)
-        self.lower = BlockMatrix(
-            mesh.cells, space.faces.numbering, (block, space.face_block), [pair[::-1] for pair in coupling]
-        )
+        self.faces = BlockMatrix(faces, faces, (size, size), square, kind)
+        self.upper = BlockMatrix(faces, cells, (size, block), coupling)
+        self.lower = BlockMatrix(cells, faces, (block, size), [pair[::-1] for pair in coupling])
 
     def clear(self) -> None:
         for matrix in (self.faces, self.upper, self.lower):

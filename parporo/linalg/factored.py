@@ -20,9 +20,7 @@ PRODUCT_COST = 0.2
 def factoring_pays(elastic: ElasticOperators, stiffness: Floats) -> bool:
     """Whether a `FactoredFaceMatrix` is faster to apply than the matrix itself."""
     dimension, size = elastic.dimension, elastic.dimension * elastic.traces.shape[2]
-    gradient, leading, traces = (
-        factor[0].size for factor in (elastic.gradient, elastic.leading, elastic.traces)
-    )
+    gradient, leading, traces = elastic.gradient[0].size, elastic.leading[0].size, elastic.traces[0].size
     gram, inverse, tangent = elastic.traces.shape[1] ** 2, (dimension * elastic.modes) ** 2, stiffness[0].size
     own_shapes, own_tangents = len(elastic.gradient) > 1, len(stiffness) > 1
     if not own_shapes and not own_tangents:
@@ -35,7 +33,7 @@ def factoring_pays(elastic: ElasticOperators, stiffness: Floats) -> bool:
 
 
 class FactoredFaceMatrix:
-    """`stabilization` and `stiffness` are as for `condense`, and `inverse` is that of its `Elimination`."""
+    """`stabilization` and `stiffness` are those condensed, and `inverse` is that of their `Elimination`."""
 
     def __init__(
         self, elastic: ElasticOperators, stabilization: Floats, stiffness: Floats, inverse: Floats

@@ -86,11 +86,8 @@ def translated(error: PETSc.Error, given: str = "") -> ParporoError:
     said = re.sub(r"\b(DI|CON)VERGED_\w+", lambda name: name[0].lower().replace("_", " "), said)
     if given and error.ierr in MISUSE + FILES:
         missing = re.search(r"(?i)unknown|unable to find|could not locate|--download", said)
-        cure = (
-            "Check the spelling, and with `parporo doctor` that this PETSc has the package"
-            if missing
-            else "Change them, or leave them out"
-        )
+        spelling = "Check the spelling, and with `parporo doctor` that this PETSc has the package"
+        cure = spelling if missing else "Change them, or leave them out"
         return InputError(f"solver.options: PETSc cannot use the options {given}: {said}. {cure}")
     where = "a library that PETSc calls" if error.ierr == LIBRARY else "PETSc"
     return ParporoError(

@@ -39,7 +39,7 @@ def needs_entries(options: Options) -> bool:
 def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem, options: Options) -> None:
     """Once, after the matrices are first assembled; later changes to them reach the inner solvers unaided."""
     displacements, pressures = condensed.vertex_displacements, condensed.vertex_pressures
-    couplings = condensed.links
+    couplings = condensed.couplings
     assert displacements and pressures and couplings
     options.set_defaults("", OUTER)
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
@@ -71,12 +71,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     # Its own operator is the exact Schur complement, which a cycle must not apply.
     second.setUseAmat(False)
     if second.getType() == "mg":
-        columns = (
-            None if options.chosen("fieldsplit_pressure_mg_levels_pc_type") else condensed.pressure_columns
-        )
-        _connect_cycle(
-            second, pressures, condensed.schur, columns.mat if columns else condensed.schur, options
-        )
+        chosen, columns = options.chosen("fieldsplit_pressure_mg_levels_pc_type"), condensed.pressure_columns
+        relaxed = columns.mat if columns and not chosen else condensed.schur
+        _connect_cycle(second, pressures, condensed.schur, relaxed, options)
 
 
 def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coarse, system: System) -> None:
@@ -89,9 +86,8 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         return
     if fine_size == coarse_size:
         # PCMG tells by a prolongation's shape whether to transpose it, so a square one is of no use.
-        options.set_defaults(
-            prefix, {**_coarsest(cycle, coarse.mat, points, symmetric), "pc_use_amat": "false"}
-        )
+        alone = _coarsest(cycle, coarse.mat, points, symmetric)
+        options.set_defaults(prefix, alone | {"pc_use_amat": "false"})
         return
     smoother = {} if options.chosen(prefix + "mg_levels_pc_type") else cycle.smoother
     settings = TWO_LEVELS | on_levels(smoother)
@@ -123,11 +119,11 @@ def _coarsest(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) 
 def _factorization(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: bool) -> Settings:
     """As `_coarsest`, but empty unless the matrix is thin enough to factorise."""
     package = cycles.factorization_package(matrix.comm.size)
-    parallel = package not in (None, "petsc")
+    parallel = cycles.package_settings(package)
     if not cycle.factorized or smallest_cut(matrix, points) > cycle.factorized // (1 if parallel else 2):
         return {}
-    if not parallel:
-        return SMALL
+    kind = "cholesky" if symmetric and package == "mumps" else "lu"
+    return {"pc_type": kind, **parallel} if parallel else SMALL
     return {
         "pc_type": "cholesky" if symmetric and package == "mumps" else "lu",
         "pc_factor_mat_solver_type": package,
@@ -151,10 +147,8 @@ def _connect_cycle(
 
 
 def _set_patches(pc: PETSc.PC, couplings: StrongCouplings, block: int) -> None:
-    patches = [
-        PETSc.IS().createBlock(block, faces.astype(PETSc.IntType), PETSc.COMM_SELF)
-        for faces in couplings.patches()
-    ]
+    indices = (faces.astype(PETSc.IntType) for faces in couplings.patches())
+    patches = [PETSc.IS().createBlock(block, faces, PETSc.COMM_SELF) for faces in indices]
     pc.setType("asm")
     pc.setASMLocalSubdomains(len(patches), patches)
     for patch in patches:

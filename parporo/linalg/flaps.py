@@ -11,9 +11,8 @@ import numpy as np
 from parporo.arrays import Floats, Integers, lowest_connected
 from parporo.geometry.grouping import equal_rows
 from parporo.linalg.columns import Columns, extents
-from parporo.linalg.smoother import by_faces
+from parporo.linalg.smoother import scaled_pairs
 from parporo.linalg.strong_couplings import bisect
-from parporo.model.system import System
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
 from parporo.spaces.supports import Supports
@@ -50,14 +49,13 @@ def find_flaps(space: Space, supports: Supports, columns: Columns, strong: bool 
     return labels
 
 
-def pressure_groups(system: System, columns: Columns, flaps: Integers) -> Integers:
+def pressure_groups(space: Space, columns: Columns, flaps: Integers) -> Integers:
     """(cells,): labels of the cells whose pressures the smoother solves together. Collective.
 
     Those are columns, patches of flaps, and small separate bodies. The last two may fill or drain on their
     own while they share vertices with the rest, which the vertex space cannot follow.
     """
-    space, bodies = system.space, system.bodies
-    sizes = space.sum(np.bincount(bodies, minlength=system.body_count))
+    bodies, sizes = space.bodies, space.sum_by_body(np.ones(space.cell_count))
     islands = (sizes <= FLAP_CELLS) & (sizes < sizes.max())
     labels = np.where(flaps < 0, columns.labels, space.cell_count + flaps)
     return np.where(islands[bodies], 2 * space.cell_count + bodies, labels)
@@ -87,11 +85,9 @@ class FlapSolver:
         if len(members):
             faces, (first, second) = batch.faces[rows[members]], np.nonzero(~np.eye(size, dtype=bool))
             places = np.searchsorted(self._keys, labels[members, None] * self._count + faces)
-            blocks = by_faces(matrices, size)[members[:, None] % len(matrices), first, second]
-            blocks *= (self._factors[faces[:, first]] * self._factors[faces[:, second]])[..., None, None]
-            self._entries.append(
-                (places[:, first].ravel(), places[:, second].ravel(), np.concatenate(blocks))
-            )
+            blocks = scaled_pairs(self._factors[batch.faces[rows]], matrices, members[:, None], first, second)
+            entry = places[:, first].ravel(), places[:, second].ravel(), np.concatenate(blocks)
+            self._entries.append(entry)
 
     def factorize(self, own: Floats) -> None:
         """With each local face's whole, scaled block. Raises LinAlgError."""
@@ -104,9 +100,8 @@ class FlapSolver:
         rows, columns, blocks = map(np.concatenate, zip(*self._entries, (diagonal, diagonal, shifted)))
         self.clear()
         order = np.argsort(rows, kind="stable")
-        matrix = bsr_matrix(
-            (blocks[order], columns[order], np.append(0, np.cumsum(np.bincount(rows))))
-        ).tocsc()
+        offsets = np.append(0, np.cumsum(np.bincount(rows)))
+        matrix = bsr_matrix((blocks[order], columns[order], offsets)).tocsc()
         try:
             self._factors_of_patches = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError as error:

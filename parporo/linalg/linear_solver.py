@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from math import inf
 
 import numpy as np
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.activity import activity, warn
@@ -14,7 +12,7 @@ from parporo.arrays import Floats
 from parporo.errors import InputError, StalledSolver
 from parporo.kernels.library import library
 from parporo.linalg.condensed import CondensedSystem, Storage
-from parporo.linalg.cycles import factorization_package
+from parporo.linalg.cycles import factorization_package, package_settings
 from parporo.linalg.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.linalg.options import Options
 from parporo.linalg.stalls import Watch, locate_trouble
@@ -51,9 +49,7 @@ def choose_method(system: System) -> str:
         return choice
     if not factorization_package(space.comm.size):
         return "direct" if space.condensed_total <= REDUNDANT_LIMIT else "fieldsplit"
-    always, incompressible, patched = (
-        space.condensed_total <= limit for limit in DIRECT_LIMITS[space.dimension]
-    )
+    always, incompressible, patched = space.condensed_total <= np.array(DIRECT_LIMITS[space.dimension])
     if always or (incompressible and stiffness_ratio(system) > TOTAL_PRESSURE_RATIO):
         return "direct"
     return "direct" if patched and StrongCouplings(system).spread else "fieldsplit"
@@ -61,13 +57,13 @@ def choose_method(system: System) -> str:
 
 def _may_factorize(system: System) -> bool:
     space = system.space
-    parallel = factorization_package(space.comm.size) not in (None, "petsc")
+    parallel = package_settings(factorization_package(space.comm.size))
     return space.condensed_total <= FALLBACK_LIMITS[space.dimension] // (1 if parallel else 10)
 
 
 def stiffness_ratio(system: System) -> float:
     """The largest (λ + 2μ) / 2μ. Collective."""
-    return float(system.space.sum([(system.confined / system.shear).max(initial=1.0)], MPI.MAX)[0])
+    return system.space.max(system.confined / system.shear, 1.0)
 
 
 class LinearSolver:
@@ -87,9 +83,7 @@ class LinearSolver:
         self.stiffness_ratio = stiffness_ratio(system)
         chosen = options.chosen("pc_type")
         self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
-        self._watched = (
-            self.split and not options.chosen_with("_pc_type") and not options.chosen("ksp_max_it")
-        )
+        self._watched = self.split and not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
         self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
 
     def _create(self, preconditioner: str, strong: bool = False) -> None:
@@ -111,31 +105,19 @@ class LinearSolver:
         options.set_defaults("", defaults)
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
         with activity("Laying out the matrices"):
-            self.condensed = CondensedSystem(
-                self._system,
-                self._scaling,
-                self._storage(),
-                self.split,
-                self._total_pressure,
-                self._coupled,
-                strong,
-            )
+            layout = self._storage(), self.split, self._total_pressure
+            self.condensed = CondensedSystem(self._system, self._scaling, *layout, self._coupled, strong)
         self._matrix = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
-        package = factorization_package(self._system.space.comm.size)
-        if preconditioner == "lu" and package not in ("petsc", None):
-            room = {"mat_mumps_icntl_14": 60} if package == "mumps" else {}
-            return {"ksp_type": "preonly", "pc_factor_mat_solver_type": package, **room}
+        parallel = package_settings(factorization_package(self._system.space.comm.size))
+        if preconditioner == "lu" and parallel:
+            return {"ksp_type": "preonly", **parallel}
         if self.direct:
             # PETSc's own factorisation does not pivot, so GMRES mends what a shifted pivot spoils.
-            prefix = "redundant_" if preconditioner == "redundant" else ""
-            return {
-                **KRYLOV,
-                f"{prefix}pc_factor_shift_type": "nonzero",
-                f"{prefix}pc_factor_shift_amount": 1e-10,
-            }
+            shift = "redundant_pc_factor_shift" if preconditioner == "redundant" else "pc_factor_shift"
+            return {**KRYLOV, f"{shift}_type": "nonzero", f"{shift}_amount": 1e-10}
         return dict(KRYLOV)
 
     def _storage(self) -> Storage:
@@ -155,11 +137,7 @@ class LinearSolver:
         return "sbaij" if system.symmetric else "baij"
 
     def update(
-        self,
-        tangents: Sequence[CellTangent] | None,
-        weight: float,
-        sealed: SealedBodies | None,
-        springs: Floats,
+        self, tangents: list[CellTangent] | None, weight: float, sealed: SealedBodies | None, springs: Floats
     ) -> None:
         """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
         condensed, self._stage = self.condensed, (weight, sealed, springs)
@@ -180,9 +158,8 @@ class LinearSolver:
                 self._merge_blocks()
         if not self._vectors:
             matrix = condensed.nest if self.split else self._matrix
-            self._vectors = tuple(
-                PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm) for _ in range(2)
-            )
+            right = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
+            self._vectors = right.duplicate(), right
             self.ksp.setOperators(matrix)
             if self.split:
                 with activity("Setting up the preconditioner"):
@@ -246,10 +223,9 @@ class LinearSolver:
             )
         preconditioner = self._fallbacks.pop(0)
         remedy = "a direct solver" if preconditioner == "lu" else "a stronger and slower cycle"
-        self._statistics.notes.append(
-            f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}."
-        )
-        warn(self._statistics.notes[-1])
+        note = f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}."
+        self._statistics.notes.append(note)
+        warn(note)
         self.release()
         del self.condensed
         self._options.forget_defaults("fieldsplit_", "pc_fieldsplit_")

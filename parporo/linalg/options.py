@@ -133,9 +133,8 @@ def _parse(words: Sequence[str]) -> dict[str, str]:
     """By lower-case name, as PETSc takes the words: with -options_file and -prefix_push carried out."""
     for before, word in pairwise(["", *words]):
         if not _NAME.match(word) and not _NAME.match(before):
-            raise InputError(
-                f"solver.options: '{word}' is no PETSc option; they start with '-', as in -ksp_monitor"
-            )
+            hint = "they start with '-', as in -ksp_monitor"
+            raise InputError(f"solver.options: '{word}' is no PETSc option; {hint}")
     database = PETSc.Options().create()
     try:
         database.insertString(" ".join(f'"{word}"' if " " in word else word for word in words))

@@ -37,9 +37,8 @@ class Pillars:
         points = space.faces.points[: len(widths)]
         labels, heights, inner = _find_pillars(points, _edges(space), widths)
         order = np.lexsort([heights, labels])
-        stretches = (
-            np.sqrt(np.bincount(labels, along)[labels] / np.bincount(labels)[labels] / across) / widths
-        )
+        means = np.bincount(labels, along)[labels] / np.bincount(labels)[labels]
+        stretches = np.sqrt(means / across) / widths
         # A tight layer touches both ends of its edge, and keeps them as nodes.
         gaps = np.diff(heights[order]) * np.minimum(stretches[order][1:], stretches[order][:-1]) / SPACING
         kept = ~inner[order] | _spaced(gaps, labels[order])
@@ -54,9 +53,7 @@ class Pillars:
         columns = (start + np.concatenate([before, after[~kept]]))[:, None] * block + axes
         values = np.repeat(np.concatenate([1 - shares, shares[~kept]]), block)
         sizes = len(order) * block, len(self.nodes) * block
-        self.prolongation = matrix_from_entries(
-            space.comm, sizes, (block, block), rows.ravel(), columns.ravel(), values
-        )
+        self.prolongation = matrix_from_entries(space.comm, sizes, (block, block), rows, columns, values)
         self.relaxed, self.mat = DiagonalBlocks(np.repeat(labels, block)), PETSc.Mat()
 
     def update(self, matrix: PETSc.Mat) -> None:
@@ -101,9 +98,8 @@ def _find_pillars(points: Floats, edges: Integers, widths: Floats) -> tuple[Inte
     directions, pulls = np.zeros((2, *points.shape))
     directions[labels[edges[:, 0]]] = units
     np.add.at(pulls, edges, np.stack([units, -units], axis=1))
-    inner = (np.bincount(edges.ravel(), minlength=len(points)) == 2) & (
-        (pulls**2).sum(axis=1) < 2 - 2 * STRAIGHT
-    )
+    straight = (pulls**2).sum(axis=1) < 2 - 2 * STRAIGHT
+    inner = straight & (np.bincount(edges.ravel(), minlength=len(points)) == 2)
     return labels, ((points - points[labels]) * directions[labels]).sum(axis=1), inner
 
 

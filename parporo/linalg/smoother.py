@@ -8,7 +8,6 @@ from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.grouping import equal_matrices
 from parporo.kernels.sweep import Sweep
 from parporo.linalg.shell import Side, add_blocks, shell_matrix
-from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix
@@ -65,22 +64,18 @@ class FaceJacobi(OwnBlocks):
 
 
 class SmootherMatrix(OwnBlocks):
-    """`mat` has each face's own block, and the blocks between faces that a cell links.
+    """`mat` has each face's own block, and the blocks between the faces of each `linking` cell.
 
     Every cell contributes diagonal blocks of its matrix, so the sum is definite.
     """
 
-    def __init__(self, space: Space, factors: Floats, couplings: StrongCouplings) -> None:
+    def __init__(self, space: Space, factors: Floats, linking: Booleans) -> None:
         super().__init__(space, factors)
-        self._coupled = {
-            batch: np.broadcast_to(couplings.cells[batch.cells, None], batch.faces.shape)
-            for batch in space.batches
-        }
-        faces = space.faces.numbering
+        self._linking, faces = linking, space.faces.numbering
         owned = np.arange(faces.owned)[:, None]
         pattern = [(owned, owned)]
-        for batch, linked in self._coupled.items():
-            cells, rows, columns = _pairs(linked)
+        for batch in space.batches:
+            cells, rows, columns = _pairs(linking[batch.cells], batch.faces.shape[1])
             pattern.append((batch.faces[cells, rows, None], batch.faces[cells, columns, None]))
         self._matrix = BlockMatrix(faces, faces, (space.face_block,) * 2, pattern, "baij")
         self.mat = self._matrix.mat
@@ -91,11 +86,10 @@ class SmootherMatrix(OwnBlocks):
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         super().add(batch, rows, matrices)
-        faces, blocks = batch.faces[rows], by_faces(matrices, batch.faces.shape[1])
-        cells, first, second = _pairs(self._coupled[batch][rows])
-        tests, trials = faces[cells, first, None], faces[cells, second, None]
-        factors = (self._factors[tests] * self._factors[trials])[..., None]
-        self._matrix.add(tests, trials, blocks[cells % len(blocks), first, second] * factors)
+        faces = batch.faces[rows]
+        cells, first, second = _pairs(self._linking[batch.cells[rows]], faces.shape[1])
+        blocks = scaled_pairs(self._factors[faces], matrices, cells, first, second)
+        self._matrix.add(faces[cells, first, None], faces[cells, second, None], blocks)
 
     def finish(self) -> None:
         owned = np.arange(self._space.faces.numbering.owned)[:, None]
@@ -109,6 +103,15 @@ def by_faces(matrices: Floats, faces: int) -> Floats:
     return matrices.reshape(len(matrices), faces, block, faces, block).swapaxes(2, 3)
 
 
+def scaled_pairs(
+    factors: Floats, matrices: Floats, cells: Integers, one: Integers, other: Integers
+) -> Floats:
+    """The blocks between some faces of some cells, scaled by the `factors` of both, (cells, faces)."""
+    blocks = by_faces(matrices, factors.shape[1])[cells % len(matrices), one, other]
+    blocks *= (factors[cells, one] * factors[cells, other])[..., None, None]
+    return blocks
+
+
 def _inverses(blocks: Floats) -> Floats:
     """A singular block gives NaN, which fails the solve on every rank."""
     try:
@@ -117,5 +120,5 @@ def _inverses(blocks: Floats) -> Floats:
         return np.full_like(blocks, np.nan)
 
 
-def _pairs(linked: Booleans) -> tuple[Integers, ...]:
-    return np.nonzero(linked[:, :, None] & linked[:, None] & ~np.eye(linked.shape[1], dtype=bool))
+def _pairs(linking: Booleans, faces: int) -> tuple[Integers, ...]:
+    return np.nonzero(linking[:, None, None] & ~np.eye(faces, dtype=bool))

@@ -55,9 +55,8 @@ def locate_trouble(space: Space, residual: Floats) -> str:
     else:
         faces, pressure = np.split(residual**2, [numbering.owned * space.face_block])
         solid, fluid = space.sum([faces.sum(), pressure.sum()])
-        subject = (
-            f"What is left is mostly in the {'displacement' if solid > fluid else 'pressure'}, and largest in"
-        )
+        field = "displacement" if solid > fluid else "pressure"
+        subject = f"What is left is mostly in the {field}, and largest in"
         on_faces, sides = np.zeros(numbering.count), space.faces.topology.cell_sides
         on_faces[: numbering.owned] = faces.reshape(-1, space.face_block).sum(axis=1)
         numbering.update(on_faces)
@@ -71,8 +70,6 @@ def locate_trouble(space: Space, residual: Floats) -> str:
         if all(axis in data and data[axis].ndim == 1 for axis in "IJK"):
             name = f"the cell I, J, K = {', '.join(f'{data[axis][cell]:.0f}' for axis in 'IJK')}"
         place = describe_point(space.mesh.geometry.cell_centres[cell])
-        worst = (
-            float(weights[cell]),
-            f"{name} at {place}, which is {flatness[cell]:,.0f} times as wide as thick",
-        )
+        shape = f"{flatness[cell]:,.0f} times as wide as thick"
+        worst = float(weights[cell]), f"{name} at {place}, which is {shape}"
     return f"{subject} {space.comm.allreduce(worst, max)[1]}"

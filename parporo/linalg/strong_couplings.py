@@ -9,7 +9,6 @@
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.linalg.columns import extents, stacking
@@ -31,7 +30,7 @@ class StrongCouplings:
     """Building it is collective. With `strong`, a solve has stalled, and no cheap smoother is chosen.
 
     flat, hinged: whether any rank has flat cells, and hinges. slender: whether most of them are needles.
-    stacked: whether the smoother works on columns; spread: whether on patches; any: whether on either.
+    stacked: whether the smoother works on columns; spread: whether on patches.
     cells: (cells,), those that link all their faces within a patch.
     unknowns: the most face unknowns that any rank has in such cells.
     """
@@ -40,28 +39,24 @@ class StrongCouplings:
         self._space = space = system.space
         self.strong = strong
         sizes, stiff = extents(space), _hinged_cells(system)
-        flat = sizes[:, -1] > FLATNESS * sizes[:, 0]
-        flats, stiffs, needles = space.sum(
-            [flat.sum(), stiff.sum(), (sizes[:, -1] > FLATNESS * sizes[:, 1]).sum()]
-        )
+        flat, needle = sizes[:, -1] > FLATNESS * sizes[:, :2].T
+        flats, stiffs, needles = space.sum([flat.sum(), stiff.sum(), needle.sum()])
         self.flat, self.hinged, self.slender = bool(flats), bool(stiffs), bool(2 * needles > flats)
         self.stacked = self.flat and space.sum([(flat & ~stacking(space)).sum()])[0] <= COMMON * flats
         # Patches everywhere would cost a field grid several times the memory.
         self.stacked &= not self.hinged or 2 * flats > space.mesh.cells.total
         affordable = space.condensed_total <= MOST_PATCHED * space.comm.size
         self.spread = not self.stacked and (self.flat or self.hinged or (strong and affordable))
-        self.any, self.cells = self.stacked or self.spread, flat | stiff | strong
+        self.cells = flat | stiff | strong
         sides = space.faces.topology.cell_sides.counts[self.cells].sum() if self.spread else 0
-        self.unknowns = int(space.sum([sides], MPI.MAX)[0]) * space.face_block // 2
+        self.unknowns = int(space.max(sides)) * space.face_block // 2
 
     def patches(self) -> list[Integers]:
         """The faces, by solver index, of groups of cells compact in space, which hold whole columns."""
         mesh, faces = self._space.mesh, self._space.faces
         groups = bisect(mesh.geometry.cell_centres, np.arange(mesh.cells.owned), PATCH_CELLS)
-        return [
-            np.unique(faces.numbering.indices[faces.topology.cell_sides.take(cells).values // 2])
-            for cells in groups
-        ]
+        sides = (faces.topology.cell_sides.take(cells).values for cells in groups)
+        return [np.unique(faces.numbering.indices[each // 2]) for each in sides]
 
 
 def bisect(centres: Floats, cells: Integers, most: int) -> list[Integers]:
@@ -75,7 +70,7 @@ def bisect(centres: Floats, cells: Integers, most: int) -> list[Integers]:
 def _hinged_cells(system: System) -> Booleans:
     """The stiff cells, if enough vertices have more of them around than their shared faces can join."""
     space, mesh = system.space, system.space.mesh
-    softest = space.sum([system.shear.min(initial=np.inf)], MPI.MIN)[0]
+    softest = -space.max(-system.shear, -np.inf)
     stiff = np.zeros(mesh.cells.count + 1, dtype=bool)
     stiff[: space.cell_count] = system.shear > CONTRAST * softest
     if not space.sum([stiff.any()])[0]:

@@ -69,29 +69,22 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
         coercivity = (stress * strain).sum(axis=0) / size**2
         tangent = np.moveaxis(sampled.tangent(strain, history), (0, 1), (-2, -1))
         finite = np.broadcast_to(np.isfinite(tangent).all(axis=(-1, -2)), growth.shape) & np.isfinite(growth)
-        spectrum = np.linalg.eigvalsh(
-            np.nan_to_num(tangent + tangent.swapaxes(-1, -2), posinf=0, neginf=0) / 2
-        )
-        least = np.broadcast_to(spectrum[..., 0], growth.shape)
+        doubled = np.nan_to_num(tangent + tangent.swapaxes(-1, -2), posinf=0, neginf=0)
+        least = np.broadcast_to(np.linalg.eigvalsh(doubled / 2)[..., 0], growth.shape)
         # A jump down in the stress escapes the tangent, but not the difference between two samples.
-        advance = (
-            np.diff(stress.reshape(*strain.shape[:2], -1, count), axis=2) * directions[:, None, None]
-        ).sum(0)
+        changes = np.diff(stress.reshape(*strain.shape[:2], -1, count), axis=2)
+        advance = (changes * directions[:, None, None]).sum(0)
         rises = np.concatenate([np.ones((len(points), count), bool), advance.reshape(len(points), -1) > 0], 1)
         at_rest = sampled.respond(np.zeros_like(strain[..., :1]), history[..., :1])[0]
         prestressed = np.abs(at_rest).max(axis=0) > 0
         stiffest = growth[:, :count].max(axis=1, keepdims=True)
-        softest = coercivity[:, :count].min(axis=1, keepdims=True)
+        weakened = coercivity < coercivity[:, :count].min(axis=1, keepdims=True) / CONTRAST
         failures: list[tuple[str, str, Booleans]] = [
             ("growth", "the stress is not zero at zero strain", prestressed),
             ("growth", "the law is not finite, or no stiffness is left", ~finite),
             ("growth", f"|σ|/|ε| is over {CONTRAST:g} times its value at rest", growth > CONTRAST * stiffest),
             ("coercivity", "σ:ε is not positive", coercivity <= 0),
-            (
-                "coercivity",
-                f"σ:ε/|ε|² is under 1/{CONTRAST:g} of its value at rest",
-                coercivity < softest / CONTRAST,
-            ),
+            ("coercivity", f"σ:ε/|ε|² is under 1/{CONTRAST:g} of its value at rest", weakened),
             ("monotonicity", "the tangent is not positive definite", finite & (least <= 0)),
             ("monotonicity", "the stress does not rise with the strain", finite & ~rises),
         ]

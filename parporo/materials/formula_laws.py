@@ -113,22 +113,14 @@ class FormulaLaw(Law):
     def sample(self, site: Site) -> SampledLaw:
         for requirement in self._requirements:
             requirement.enforce(site)
-        variables = Variables(site)
-        stress, tangent, outputs = (program.bind(variables) for program in self._programs)
-        return _Sampled(stress, tangent, outputs, self)
+        return _SampledFormula(self, self._programs, Variables(site))
 
 
-class _Sampled(SampledLaw):
+class _SampledFormula(SampledLaw):
     """Values that are not finite are returned as they are, for the solver to cut its step."""
 
-    def __init__(
-        self,
-        stress: Callable[..., list[Any]],
-        tangent: Callable[..., list[Any]],
-        outputs: Callable[..., list[Any]],
-        law: FormulaLaw,
-    ) -> None:
-        self._stress, self._tangent, self._outputs = stress, tangent, outputs
+    def __init__(self, law: FormulaLaw, programs: list[Program], variables: Variables) -> None:
+        self._stress, self._tangent, self._outputs = (program.bind(variables) for program in programs)
         self._names, self._rows = law.fields, stress_components(law.dimension)
 
     def respond(self, strain: Floats, history: Floats) -> tuple[Floats, Floats]:

@@ -87,16 +87,9 @@ def _sampled_strain(batch: Batch, cells: Floats, faces: Floats) -> list[Floats]:
     return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), batch.values)]
 
 
-def _sum(
-    solid: Solid,
-    contributions: list[Contribution],
-    stiffness: Floats | None,
-    pressure: Floats,
-    cells: Floats,
-    faces: Floats,
-    *sampled_stress: Floats,
-) -> list[Floats]:
+def _sum(solid: Solid, parts: list[Contribution], stiffness: Floats | None, *given: Floats) -> list[Floats]:
     """The content, and the forces on the cells and faces. The stress is from `stiffness`, or as sampled."""
+    pressure, cells, faces, *sampled_stress = given
     batch, elastic, sums = solid.batch, solid.batch.elastic, CellResidual()
     displacement = elastic.join(cells, faces)
     strain = elastic.strain(displacement)
@@ -105,7 +98,7 @@ def _sum(
         stress = multiply(weighted, batch.values.swapaxes(1, 2)).reshape(strain.shape)
     else:
         stress = multiply(strain, stiffness.swapaxes(1, 2))
-    for contribute in contributions:
+    for contribute in parts:
         contribute(batch, CellUnknowns(pressure, faces, strain, stress), sums)
     forces = elastic.forces(displacement, strain, reduce(add, sums.stress), solid.stabilization)
     on_cells, on_faces = elastic.split(forces, faces.shape[1])

@@ -57,17 +57,15 @@ class Loading:
         return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow))
 
     def _supplied(self, loads: LoadCase) -> LoadCase:
-        return replace(
-            loads, supply=loads.sources + self._darcy.boundary_supply(loads.outside, loads.outflow)
-        )
+        supply = loads.sources + self._darcy.boundary_supply(loads.outside, loads.outflow)
+        return replace(loads, supply=supply)
 
     def fluid(self, rule: TimeRule) -> LoadCase:
         """With the `sources`, `outside` and `outflow` alone."""
         space, nothing = self._space, np.zeros(0)
         outside, outflow = np.zeros((2, len(space.mesh.local.boundary_faces), space.facet_modes))
-        loads = LoadCase(
-            nothing, nothing, np.zeros((space.cell_count, space.modes)), outside, outflow, nothing
-        )
+        sources = np.zeros((space.cell_count, space.modes))
+        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing)
         with collective(space.comm):
             for term in self._terms:
                 term.add_fluid(rule, loads)

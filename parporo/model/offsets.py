@@ -51,10 +51,8 @@ class Offsets:
         space, strains, stresses = system.space, system.term(Equilibrium).strains(vector), []
         with collective(space.comm), np.errstate(all="ignore"):
             for solid, strain in zip(system.solids.values(), strains, strict=True):
-                prestrain = self._prestrain(solid)
-                stresses.append(
-                    solid.response(strain if prestrain is None else strain + prestrain, solid.unstrained)[0]
-                )
+                whole = strain if (prestrain := self._prestrain(solid)) is None else strain + prestrain
+                stresses.append(solid.response(whole, solid.unstrained)[0])
         stress = space.per_cell(stresses, stress_components(space.dimension), space.modes)
         return stress if self.stress is None else stress + self.stress
 
@@ -88,10 +86,8 @@ class Offsets:
             total = self.stress[:, : len(COMPONENTS[space.dimension])].copy()
             if self.pore is not None:
                 total[:, : space.dimension] -= self.pore[:, None]
-            local = [
-                batch.elastic.stress_forces(total[batch.cells].reshape(len(batch), 1, -1))
-                for batch in space.batches
-            ]
+            rows = total.reshape(len(total), 1, total.shape[1] * space.modes)
+            local = [batch.elastic.stress_forces(rows[batch.cells]) for batch in space.batches]
             forces = space.assemble(local) + (0.0 if forces is None else forces)
         system.loads.initial_forces = forces
 
@@ -126,10 +122,8 @@ def _strain_for(solid: Solid, stress: Floats) -> tuple[Floats, Booleans]:
         if not active.any():
             break
         slope = solid.tangent(strain, solid.unstrained) + REGULAR * solid.stiffness
-        step, pending = (
-            np.linalg.solve(slope, defect.reshape(cells, -1, 1)).reshape(stress.shape),
-            active.copy(),
-        )
+        step = np.linalg.solve(slope, defect.reshape(cells, -1, 1)).reshape(stress.shape)
+        pending = active.copy()
         for halvings in range(MOST_HALVINGS):
             trial = strain - step / 2**halvings
             left = excess(trial)

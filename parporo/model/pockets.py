@@ -5,7 +5,6 @@ from __future__ import annotations
 from math import ceil, log
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
 from parporo.mesh.components import linked_groups
@@ -35,17 +34,15 @@ class Pockets:
         self._roots = space.cell_roots
         conductances = system.darcy.penalties[:, 0, 0] * space.facet_measures
         inner = mesh.local.face_cells[:, 1] >= 0
-        highest = space.sum([conductances[inner].max(initial=0.0)], MPI.MAX)[0]
-        lowest = space.sum([conductances[inner].min(initial=np.inf)], MPI.MIN)[0]
+        highest, lowest = space.max(conductances[inner]), -space.max(-conductances[inner], -np.inf)
         classes = ceil(log(highest / lowest, CLASS_RATIO)) if highest > lowest > 0 else 1
-        groupings = [
-            linked_groups(mesh, conductances >= highest / CLASS_RATIO**level) for level in range(1, classes)
-        ]
+        limits = (highest / CLASS_RATIO**level for level in range(1, classes))
+        groupings = [linked_groups(mesh, conductances >= limit) for limit in limits]
         # Pairs of a cell and a pocket that holds it.
         self._cells, self._pockets, self.count = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0
         conduction = system.darcy.diagonal[:, 0, 0] * self._roots**2
         leaks, inner_sizes = [], np.zeros(space.cell_count)
-        for labels, count in [*groupings, (system.bodies, system.body_count)]:
+        for labels, count in [*groupings, (space.bodies, space.body_count)]:
             walls = _walls(system, labels, conductances)
             columns = np.ones(len(labels)), inner_sizes, walls, conduction
             sizes, squares, leak, within = space.sum([_sums(labels, column, count) for column in columns])
@@ -60,7 +57,7 @@ class Pockets:
         self.leaks, self.conductions = np.concatenate(leaks), self._totals(conduction)
         self.capacities = self._totals(system.capacity * self._roots**2)
         counts = self._totals(np.ones(space.cell_count))
-        bodies = np.round(self._totals(system.bodies.astype(float)) / counts).astype(int)
+        bodies = np.round(self._totals(space.bodies.astype(float)) / counts).astype(int)
         self.whole_bodies = np.where(counts == sizes[bodies], bodies, -1)
 
     def _totals(self, values: Floats) -> Floats:

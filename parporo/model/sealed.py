@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
@@ -61,12 +60,11 @@ class SealedBodies:
 
     def totals(self, coefficients: Floats) -> Floats:
         """The integral over each body of the field with these constant-mode coefficients."""
-        system = self._system
-        return self._space.sum(np.bincount(system.bodies, coefficients * self.roots, system.body_count))
+        return self._space.sum_by_body(coefficients * self.roots)
 
     def uniform(self, totals: Floats, chosen: Booleans) -> Floats:
         """The coefficients of the field that is constant with these integrals on the chosen bodies."""
-        return np.where(chosen, totals / self._measures, 0.0)[self._system.bodies] * self.roots
+        return np.where(chosen, totals / self._measures, 0.0)[self._space.bodies] * self.roots
 
     def displaced(self, held: Floats, absolute: bool = False) -> Floats:
         """The fluid content that a prescribed boundary displacement gives each confined body."""
@@ -74,8 +72,7 @@ class SealedBodies:
             volumes = np.linalg.norm(self._dilation, axis=(1, 2)) * np.linalg.norm(held, axis=(1, 2))
         else:
             volumes = np.einsum("fim,fim->f", self._dilation, held)
-        system = self._system
-        return self._space.sum(np.bincount(system.bodies[self._dilation_cells], volumes, system.body_count))
+        return self._space.sum_by_body(volumes, self._dilation_cells)
 
     def _supplied(self, loads: LoadCase) -> tuple[Floats, Floats]:
         """The rate at which a load case's data fill each body, and the same without signs."""
@@ -98,10 +95,8 @@ class SealedBodies:
 
     def first_cells(self) -> Booleans:
         """One cell of each confined body, the same for every partition."""
-        system, ids = self._system, self._space.mesh.cells.ids[: self._space.cell_count]
-        lowest = np.full(system.body_count, np.inf)
-        np.minimum.at(lowest, system.bodies, ids)
-        return (ids == self._space.sum(lowest, MPI.MIN)[system.bodies]) & self.confined[system.bodies]
+        space = self._space
+        return space.least_in_body(space.mesh.cells.ids[: space.cell_count]) & self.confined[space.bodies]
 
     @property
     def _needs_check(self) -> bool:

@@ -12,7 +12,6 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.geometry.products import is_symmetric
-from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.cell_sweeps import CellSweeps
 from parporo.model.loading import Loading
@@ -48,7 +47,6 @@ class System:
     as_paper: whether every planar face has its own unknowns and the stabilisation fits the strain. A number
         for the stabilisation implies it, and so does `first_release`.
     notes: sentences on input that is ignored or poorly resolved, the same on every rank.
-    bodies: the number of the connected piece of the mesh that each cell is in.
     unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
     symmetric: whether every law is linear, with a symmetric stiffness.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
@@ -68,17 +66,13 @@ class System:
         with activity("Checking the supports"):
             setting = Setting(problem, space, self.conditions, first_release)
             self.supports, self.totals = setting.supports, setting.totals
-            self.bodies, self.body_count = connected_components(mesh)
-            check_rigid_motion(space, self.supports, self.bodies, self.body_count)
+            check_rigid_motion(space, self.supports)
         self.terms: list[Term] = []
         for kind in TERMS:
             with activity(f"Setting up the term: {kind.__name__}"):
                 self.terms.append(kind(setting))
-        self.solids, self.darcy, self.flux = (
-            self.term(Equilibrium).solids,
-            self.term(Darcy).form,
-            self.term(Darcy).flux,
-        )
+        self.solids = self.term(Equilibrium).solids
+        self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
         self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
         self.linear = all(material.law.linear for material in problem.materials)
         self._sum_terms()
@@ -88,12 +82,9 @@ class System:
         capacity = self.storage + biot**2 / self.confined
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
         with activity("Fitting the rollers to curved walls"):
-            compliance = np.divide(
-                self.storage * self.confined, biot**2, np.full(len(biot), np.inf), where=biot != 0
-            )
-            self.notes += round_rollers(
-                space, self.supports, self.conditions, self.bodies, self.body_count, compliance
-            )
+            compliance = np.full(len(biot), np.inf)
+            np.divide(self.storage * self.confined, biot**2, compliance, where=biot != 0)
+            self.notes += round_rollers(space, self.supports, compliance)
         with activity("Checking that the mesh resolves the data"):
             self.loads = Loading(setting, self.terms, self.darcy)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]

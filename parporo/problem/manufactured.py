@@ -17,7 +17,7 @@ from parporo.problem.problem import PorousMaterial
 
 
 @dataclass(frozen=True)
-class _State:
+class _MaterialSolution:
     """The solution in one material: the rows of the total stress, the Darcy flux and so on."""
 
     stress: list[list[Node]]
@@ -48,7 +48,7 @@ class Manufactured:
 
     def _state(
         self, material: PorousMaterial, strain: list[Node], drive: list[Node], gravity: Sequence[float]
-    ) -> _State:
+    ) -> _MaterialSolution:
         assert isinstance(material.law, FormulaLaw)
         size = self._dimension
         [alpha], [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
@@ -57,7 +57,7 @@ class Manufactured:
         stress = to_tensor(material.law.stress_at(strain), size)
         for axis in range(size):
             stress[axis][axis] -= alpha * self._pressure
-        return _State(
+        return _MaterialSolution(
             stress,
             [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)],
             storage * self._pressure + alpha * total(strain[:size]),
@@ -65,7 +65,7 @@ class Manufactured:
         )
 
     def force(self) -> Field:
-        def force(state: _State) -> list[Node]:
+        def force(state: _MaterialSolution) -> list[Node]:
             slopes = [
                 _derivative(row, axis, True) for row, axis in zip(state.stress, self._axes, strict=True)
             ]
@@ -74,7 +74,7 @@ class Manufactured:
         return self._field("exact (the derived force)", force, vector=True)
 
     def source(self) -> Field:
-        def source(state: _State) -> list[Node]:
+        def source(state: _MaterialSolution) -> list[Node]:
             pairs = zip([*state.flux, state.fluid_content], [*self._axes, TIME], strict=True)
             return [total(_derivative([node], by)[0] for node, by in pairs)]
 
@@ -88,7 +88,7 @@ class Manufactured:
         """The value of a `Condition` of that kind."""
         vector = kind in ("displacement", "tangential_displacement", "traction")
 
-        def value(state: _State) -> list[Node]:
+        def value(state: _MaterialSolution) -> list[Node]:
             traction = [_dot(row, self._normal) for row in state.stress]
             outflow = _dot(state.flux, self._normal)
             if conductance:
@@ -107,7 +107,9 @@ class Manufactured:
 
         return self._field(key, value, vector)
 
-    def _field(self, key: str, derive: Callable[[_State], list[Node]], vector: bool = False) -> Field:
+    def _field(
+        self, key: str, derive: Callable[[_MaterialSolution], list[Node]], vector: bool = False
+    ) -> Field:
         shape = (self._dimension,) if vector else ()
         return ByMaterial([Formula(key, derive(state), shape) for state in self._states])
 

@@ -7,7 +7,7 @@ pocket, a wrong drained volume, or wrong fields in the tight rock beside them.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple
 
@@ -57,15 +57,6 @@ class StageResult:
     remainder: Floats | None = None
 
 
-class Defect(NamedTuple):
-    """`forces` are the left sides less the right, unscaled, whatever is held."""
-
-    forces: Floats
-    sides: Floats
-    history: History
-    rate: Floats
-
-
 class Stage(NamedTuple):
     """The data of one solve. `imbalance`, (cells,), is taken off the mean of the `known` content."""
 
@@ -76,18 +67,20 @@ class Stage(NamedTuple):
     imbalance: Floats
     sealed: SealedBodies
 
-    def defect(self, system: System, vector: Floats, remainder: Floats | None = None) -> Defect:
-        """With the flow from differences of pressure. Collective."""
+    def defect(self, system: System, vector: Floats, remainder: Floats | None) -> tuple[Floats, StageResult]:
+        """The unscaled left sides less the right, whatever is held, and the result bar its reference.
+
+        The flow is from differences of pressure. Collective.
+        """
         split, flux = system.space.split, system.flux
         sides, history = system.respond(vector, 0.0, self.history)
-        rate = self.loads.sources + flux.inflow(
-            flux.differences(split(vector).pressure, self.loads, remainder)
-        )
+        differences = flux.differences(split(vector).pressure, self.loads, remainder)
+        rate = self.loads.sources + flux.inflow(differences)
         self.sealed.conserve(rate, self.loads)
         forces = sides - self.loads.force
         split(forces).pressure[:] -= self.known + self.weight * rate
         split(forces).pressure[:, 0] += self.imbalance
-        return Defect(forces, sides, history, rate)
+        return forces, StageResult(vector, sides, history, rate, 0.0, remainder)
 
 
 class FluidBalance:
@@ -108,11 +101,11 @@ class FluidBalance:
         remainder, best, failures = np.zeros_like(stage.known), np.inf, 0
         for corrections in count():
             with np.errstate(all="ignore"):
-                defect = stage.defect(system, vector, remainder)
+                forces, result = stage.defect(system, vector, remainder)
             values = vector.copy()
             space.split(values).faces[system.supports.faces] -= stage.loads.held
-            residual = jacobian.combine(defect.forces * factors, values / factors)
-            size = min(reference, self._size(vector, defect.sides)) or reference
+            residual = jacobian.combine(forces * factors, values / factors)
+            size = min(reference, self._size(vector, result.sides)) or reference
             error = self._error(stage, residual, vector, remainder, size)
             slow = error > 0.3 * best
             failures, best = 0 if error < 0.9 * best else failures + 1, min(best, error)
@@ -132,9 +125,7 @@ class FluidBalance:
                 f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
             )
         self._report(max(error * (error > SLACK * tolerance), self._throughput_error(stage) / size))
-        return StageResult(
-            vector, defect.sides, defect.history, defect.rate, min(reference, SLACK * size), remainder
-        )
+        return replace(result, reference=min(reference, SLACK * size))
 
     def _subtract(self, vector: Floats, step: Floats, remainder: Floats) -> Floats:
         """What that rounds off the pressure is added to `remainder`."""
@@ -165,9 +156,8 @@ class FluidBalance:
         rates = abs(system.flux.outflow(pressure, stage.loads, remainder)).sum()
         rates += abs(stage.loads.sources[:, 0]) @ roots
         stored = system.capacity * np.linalg.norm(pressure, axis=1) + np.linalg.norm(stage.known, axis=1)
-        net, gross, volume = space.sum(
-            [content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * rates + stored @ roots]
-        )
+        volumes = [content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * rates + stored @ roots]
+        net, gross, volume = space.sum(volumes)
         return float(max(energy / size, max(abs(net), gross / CELL_SLACK) / volume if volume else 0.0))
 
     def _throughput_error(self, stage: Stage) -> float:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from parporo.arrays import Floats
@@ -36,27 +34,23 @@ class Jacobian:
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
         self.levels = Levels(system, self._scaling.conduction)
         self._linear: LinearSolver | None = None
-        self.tangents: Sequence[CellTangent] | None = None
+        self.tangents: list[CellTangent] | None = None
         self.history = system.unstrained
         self._solver_weight: float | None = None
         self._pending = False
-        self._plates = np.zeros(
-            (len(system.supports.plates), len(system.supports.faces), system.space.dimension)
-        )
-        for motion, plate in zip(self._plates, system.supports.plates, strict=True):
-            lengths = np.sqrt(self._space.faces.measures[plate.faces]) / self._scaling.faces[plate.faces]
-            motion[system.supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / self._space.norm(
-                lengths
-            )
+        space, supports = system.space, system.supports
+        self._plates = np.zeros((len(supports.plates), len(supports.faces), space.dimension))
+        for motion, plate in zip(self._plates, supports.plates, strict=True):
+            lengths = np.sqrt(space.faces.measures[plate.faces]) / self._scaling.faces[plate.faces]
+            motion[supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / space.norm(lengths)
 
     @property
     def linear(self) -> LinearSolver:
         """Made on first use, since its matrices are most of a run's memory."""
         if self._linear is None:
             with self._statistics.timer("assembly"):
-                self._linear = LinearSolver(
-                    self._system, self._scaling, self._options, self._statistics, self._coupled
-                )
+                arguments = self._system, self._scaling, self._options, self._statistics, self._coupled
+                self._linear = LinearSolver(*arguments)
         return self._linear
 
     def sealed(self, draining: bool) -> SealedBodies:
@@ -160,9 +154,8 @@ class Jacobian:
             return None
         if len(self._plates):
             defects = [self._plate_forces(residual - self._forces(correction)), self._imbalance(residual)]
-            correction += (
-                np.linalg.lstsq(self._border, np.concatenate(defects), rcond=1e-13)[0] @ self._motions
-            )
+            amounts = np.linalg.lstsq(self._border, np.concatenate(defects), rcond=1e-13)[0]
+            correction += amounts @ self._motions
         return correction + lift
 
     def _solve_held(self, residual: Floats, target: float) -> Floats | None:
@@ -173,9 +166,8 @@ class Jacobian:
             mass = self._space.split(residual).pressure[:, 0]
             # Spread evenly, the round-off of a permeable part would swamp the tight ones.
             shares = sealed.roots / self._space.split(self.factors).pressure[:, 0] ** 2
-            mass -= (sealed.confined * sealed.totals(mass) / sealed.totals(shares))[
-                self._system.bodies
-            ] * shares
+            excess = sealed.confined * sealed.totals(mass) / sealed.totals(shares)
+            mass -= excess[self._space.bodies] * shares
         correction = self.linear.solve(residual, target)
         if correction is None:
             return None
@@ -203,7 +195,7 @@ class Jacobian:
         self._motions = np.zeros((count + len(pressed), space.size))
         for motion, body in zip(self._motions[count:], pressed, strict=True):
             assert sealed is not None
-            level = sealed.roots * (self._system.bodies == body)
+            level = sealed.roots * (space.bodies == body)
             space.split(motion).pressure[:, 0] = level / space.norm(level * np.sqrt(self._system.capacity))
             motion /= self.factors
         self._border = np.zeros((len(self._motions),) * 2)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats
 from parporo.model.pockets import Pockets
@@ -30,8 +29,8 @@ class Levels:
     def __init__(self, system: System, conduction: Floats) -> None:
         """`conduction` is that of `Scaling`."""
         self._system, self._space = system, system.space
-        self._rate = self._space.sum([(conduction / system.capacity).max(initial=0.0)], MPI.MAX)[0]
-        self.set_weight(0.0, np.zeros(system.body_count, dtype=bool))
+        self._rate = self._space.max(conduction / system.capacity)
+        self.set_weight(0.0, np.zeros(self._space.body_count, dtype=bool))
 
     @cached_property
     def _pockets(self) -> Pockets:
@@ -43,9 +42,8 @@ class Levels:
         self.lost, self.springs = False, np.zeros(self._space.cell_count)
         if self.dominance > LOST:
             pockets = self._pockets
-            lost = self._other_than(confined) & (
-                weight * pockets.conductions > LOST * pockets.resistances(weight)
-            )
+            drowned = weight * pockets.conductions > LOST * pockets.resistances(weight)
+            lost = drowned & self._other_than(confined)
             inside = pockets.spread(lost.astype(float)) > 0
             self.lost = bool(lost.any())
             self.springs = np.where(inside, SPRING * weight * self._system.darcy.diagonal[:, 0, 0], 0.0)

@@ -158,10 +158,8 @@ class Newton:
     def _multiply(self, vector: Floats) -> Floats:
         # The line search asks for the product with the step just solved for, which is the residual.
         known = self._step is not None and np.array_equal(vector, self._step[0])
-        if self._system.space.sum([not known])[0] == 0:
-            assert self._step is not None
-            return self._step[1]
-        return self._jacobian.apply(vector)
+        everywhere = not self._system.space.max(not known)
+        return self._step[1] if self._step and everywhere else self._jacobian.apply(vector)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         relative, absolute, _, most = snes.getTolerances()

@@ -52,9 +52,8 @@ class StageSolver:
             if self.jacobian.set_weight(weight):
                 self._projection.forget()
             system, split, self.jacobian.history = self.system, self.system.space.split, history
-            right, imbalance = self._right_side(start, loads, weight, known)
+            right, stage = self._pose(start, loads, weight, known)
             reference = self._reference(right, weight)
-            stage = Stage(history, loads, weight, known, imbalance, self.jacobian.sealed(weight > 0))
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
@@ -62,15 +61,14 @@ class StageSolver:
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
-                result = self._balance.close(
-                    stage, vector, reference, max(self.newton.snes.getTolerances()[:2])
-                )
+                tolerance = max(self.newton.snes.getTolerances()[:2])
+                result = self._balance.close(stage, vector, reference, tolerance)
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
                 result = StageResult(vector, self._sides, self._trial, loads.supply - flow, reference)
             if weight:
-                result.rate[:, 0] -= imbalance / weight
+                result.rate[:, 0] -= stage.imbalance / weight
             return result
 
     def measure_from(self, origin: Floats) -> None:
@@ -93,9 +91,8 @@ class StageSolver:
         change = space.norm(right - jacobian.combine(sides * jacobian.factors, origin / jacobian.factors))
         return min(whole, max(change, SMALLEST_CHANGE * whole))
 
-    def _right_side(
-        self, start: Floats, loads: LoadCase, weight: float, known: Floats
-    ) -> tuple[Floats, Floats]:
+    def _pose(self, start: Floats, loads: LoadCase, weight: float, known: Floats) -> tuple[Floats, Stage]:
+        """The scaled right side, and the data that it stands for."""
         space, jacobian = self.system.space, self.jacobian
         forces, values = loads.force.copy(), start.copy()
         mass = space.split(forces).pressure
@@ -104,12 +101,12 @@ class StageSolver:
         sealed = jacobian.sealed(weight > 0)
         imbalance = np.zeros(len(mass))
         if sealed.floating.any():
-            imbalance = sealed.uniform(
-                sealed.totals(mass[:, 0]) - sealed.displaced(loads.held), sealed.floating
-            )
+            excess = sealed.totals(mass[:, 0]) - sealed.displaced(loads.held)
+            imbalance = sealed.uniform(excess, sealed.floating)
             mass[:, 0] -= imbalance
         space.split(values).faces[self.system.supports.faces] = loads.held
-        return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), imbalance
+        stage = Stage(jacobian.history, loads, weight, known, imbalance, sealed)
+        return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), stage
 
     def _iterate(self, start: Floats, time: float, right: Floats, stage: Stage, reference: float) -> Floats:
         system, jacobian = self.system, self.jacobian
@@ -121,7 +118,7 @@ class StageSolver:
             return jacobian.combine(self._sides * inverse_unit, vector)
 
         def by_differences(vector: Floats) -> Floats:
-            return jacobian.combine(stage.defect(system, unit * vector).forces * inverse_unit, vector)
+            return jacobian.combine(stage.defect(system, unit * vector, None)[0] * inverse_unit, vector)
 
         project = system.linear and not jacobian.linear.direct
         if project:

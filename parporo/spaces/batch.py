@@ -14,9 +14,13 @@ from parporo.geometry.products import compress, multiply, multiply_components
 from parporo.geometry.warped import WarpedGroup
 from parporo.hho.elasticity import elastic_operators
 from parporo.mesh.distributed import DistributedMesh
+from parporo.spaces.faces import Faces
+from parporo.spaces.places import Place
+
+Group = CellGroup | WarpedGroup
 
 
-class Batch:
+class Batch(Place):
     """Arrays with a leading axis of length 1 hold for every cell of the batch.
 
     sides, faces: (cells, faces), `2 * face + side` and the face, of those that carry unknowns.
@@ -26,31 +30,29 @@ class Batch:
     """
 
     def __init__(
-        self,
-        mesh: DistributedMesh,
-        group: CellGroup | WarpedGroup,
-        shapes: CellShapes,
-        vertices: Integers,
-        componentwise: bool,
+        self, mesh: DistributedMesh, faces: Faces, group: Group, shapes: CellShapes, componentwise: bool
     ) -> None:
-        self.material, self.cells = group.material, group.cells
-        self.sides, self.faces, self.vertices = group.sides, group.sides // 2, vertices
+        self.material, self.cells, self.owners = group.material, group.cells, group.cells
+        self.sides, self.faces = group.sides, group.sides // 2
+        self.vertices, self._points = faces.vertices_at(group.vertices), faces.points
         self.facet_sides = group.facet_sides if isinstance(group, WarpedGroup) else group.sides
-        self.origins = mesh.local.points[group.vertices[:, 0]]
-        self._cell_data = mesh.local.cell_data
-        self.shapes, self.elastic = shapes, elastic_operators(shapes, componentwise)
+        self.origins = origins = mesh.local.points[group.vertices[:, 0]]
+        self.shapes, self.weights = shapes, shapes.weights
+        self.elastic = elastic_operators(shapes, componentwise)
+
+        def locate() -> Floats:
+            return np.ascontiguousarray((origins[..., None] + shapes.points).swapaxes(0, 1))
+
+        self.site = Site(locate, self.cells, mesh.local.cell_data, self.material)
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    @property
-    def site(self) -> Site:
-        """The quadrature points."""
+    def corners(self, rows: Integers | slice) -> Floats:
+        return self._points[self.vertices[rows]]
 
-        def locate() -> Floats:
-            return np.ascontiguousarray((self.origins[..., None] + self.shapes.points).swapaxes(0, 1))
-
-        return Site(locate, self.cells, self._cell_data, self.material)
+    def modes_at(self, rows: Integers, points: Floats) -> Floats:
+        return self.shapes.basis.take(rows)(points - self.origins[rows, :, None])[:, : self.shapes.modes]
 
     @cached_property
     def values(self) -> Floats:
@@ -70,6 +72,10 @@ class Batch:
         if len(weights) == 1:
             return multiply(values, (self.values * weights).swapaxes(1, 2))
         return multiply_components(values * weights, self.values.swapaxes(1, 2))
+
+    def project_by_cell(self, values: Floats) -> Floats:
+        """The same, as (cells or 1, *components, modes)."""
+        return np.moveaxis(self.project(values), -2, 0)
 
     def mass_matrices(self, values: Floats) -> Floats:
         """From (*components, cells or 1, points or 1) to (cells or 1, *components, modes, modes)."""

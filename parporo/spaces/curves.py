@@ -117,10 +117,8 @@ class _Wall:
         distinct = np.unique(np.column_stack([labels, _directions(self.normals)]), axis=0)[:, 0]
         often = np.bincount(distinct.astype(int), minlength=len(labels)) >= LEAST_DIRECTIONS
         # A rough stretch has stray normals, so the sweep is that of an arc with the same spread.
-        means = (
-            sum_by(labels, self.normals, len(labels))
-            / np.maximum(np.bincount(labels, None, len(labels)), 1)[:, None]
-        )
+        means = sum_by(labels, self.normals, len(labels))
+        means /= np.maximum(np.bincount(labels, minlength=len(labels)), 1)[:, None]
         far = np.linalg.norm(means, axis=1) < np.sinc(sweep / 360)
         return labels, (often & far)[labels]
 

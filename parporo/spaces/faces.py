@@ -78,9 +78,8 @@ class WholeFaces(Faces):
         flipped = local.face_cells[:, 0] != local.face_cells[leaders, 0]
         areas = geometry.face_measures[:, None]
         self.measures = np.bincount(of_facets, geometry.face_measures, len(first))
-        vectors = sum_by(
-            of_facets, geometry.face_normals * np.where(flipped[:, None], -areas, areas), len(first)
-        )
+        signed = np.where(flipped[:, None], -areas, areas)
+        vectors = sum_by(of_facets, geometry.face_normals * signed, len(first))
         self.normals = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
         self.centres = sum_by(of_facets, geometry.face_centres * areas, len(first)) / self.measures[:, None]
         members = Ragged.from_counts(np.bincount(of_facets), np.lexsort([facets.ids, of_facets]))
@@ -95,10 +94,8 @@ class WholeFaces(Faces):
         facets.update(embedding)
         fits = (embedding[loops.rows, :, :3] @ corner_fits[..., None])[..., 0]
         vertices, fits = vertex_fits(local.points, loops, of_facets, fits)
-        modes = replace(modes, embedding=embedding)
-        self.joined = Joined(
-            of_facets, self.topology.cell_sides, self.normals, self.measures, modes, vertices, fits
-        )
+        modes, sides = replace(modes, embedding=embedding), self.topology.cell_sides
+        self.joined = Joined(of_facets, sides, loops, self.normals, self.measures, modes, vertices, fits)
 
         corners = np.bincount(vertices.values, minlength=mesh.points.count)
         mesh.points.accumulate(corners)
@@ -144,9 +141,8 @@ def join_faces(
     pairs = ends.max(axis=1, initial=0) * (mesh.cells.total + 1) + ends.min(axis=1, initial=mesh.cells.total)
     leaders = leading_facets([kinds, pairs], mesh.geometry, normals, facets.ids)
     bent = np.linalg.norm(normals - normals[leaders], axis=1) > 1e-10
-    whole, warped = mesh.comm.allreduce(
-        np.array([np.count_nonzero(leaders[: facets.owned] == np.arange(facets.owned)), bent.sum()])
-    )
+    leading = leaders[: facets.owned] == np.arange(facets.owned)
+    whole, warped = mesh.comm.allreduce(np.array([leading.sum(), bent.sum()]))
     if not warped or whole * (degree + 1) ** 2 > MOST_UNKNOWNS * facets.total * mode_count(2, degree):
         return None
     return WholeFaces(mesh, degree, loops, leaders)

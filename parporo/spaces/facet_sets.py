@@ -9,18 +9,17 @@ from parporo.expressions.field import Site
 from parporo.geometry.faces import FaceRule
 from parporo.geometry.products import multiply_components
 from parporo.mesh.distributed import DistributedMesh
+from parporo.spaces.places import Place
 
 
-class FacetSet:
-    """Faces next to cells of one material. `normals`, (faces, dimension), point outward on the boundary.
-
-    corners: (faces, corners, dimension), in canonical order. weights: (faces, points), of the rule at `site`.
-    """
+class FacetSet(Place):
+    """Facets next to cells of one material. `normals`, (facets, dimension), point outward on the boundary."""
 
     def __init__(
         self, mesh: DistributedMesh, faces: Integers, material: int, corners: Floats, rule: FaceRule
     ) -> None:
-        self.faces, self.corners, self.weights = faces, corners, rule.weights.reshape(len(faces), -1)
+        self.faces = self.owners = faces
+        self._corners, self.weights = corners, rule.weights.reshape(len(faces), -1)
         self._tangents, self._basis, cells = rule.tangents, rule.basis, mesh.local.cells_beside(faces)
         self.normals = mesh.geometry.face_normals[faces]
         self._tests = rule.tests.swapaxes(1, 2)
@@ -28,9 +27,11 @@ class FacetSet:
         points = np.ascontiguousarray(points.swapaxes(0, 1))
         self.site = Site(lambda: points, cells, mesh.local.cell_data, material, self.normals.T[..., None])
 
+    def corners(self, rows: Integers | slice) -> Floats:
+        return self._corners[rows]
+
     def modes_at(self, rows: Integers, points: Floats) -> Floats:
-        """The modes of some faces at (rows, dimension, points), as (rows, modes, points)."""
-        return self._basis.take(rows)(self._tangents[rows] @ (points - self.corners[rows, 0, :, None]))
+        return self._basis.take(rows)(self._tangents[rows] @ (points - self._corners[rows, 0, :, None]))
 
     def project(self, values: Floats) -> Floats:
         """On P^k, from (*components, faces or 1, points or 1) to (faces, *components, modes)."""

@@ -40,10 +40,9 @@ def locate(space: Space, points: Floats) -> Located:
 def by_batch(space: Space, cells: Integers) -> Iterator[tuple[int, Integers, Integers]]:
     """For each batch with some of the cells: its number, their places in `cells`, and their rows in it."""
     for number, batch in enumerate(space.batches):
-        rows = np.minimum(np.searchsorted(batch.cells, cells), len(batch) - 1)
-        places = np.flatnonzero(batch.cells[rows] == cells)
+        places, rows = batch.find(cells)
         if len(places):
-            yield number, places, rows[places]
+            yield number, places, rows
 
 
 def modes_at(batch: Batch, rows: Integers, points: Floats) -> Floats:

@@ -29,12 +29,9 @@ class TimeRule(NamedTuple):
         """Three Gauss points between each pair of breakpoints, so that tables average exactly."""
         nodes, weights = gauss(3)
         pieces = list(pairwise([start, *(time for time in breakpoints if start < time < end), end]))
-        return cls(
-            tuple(float(first + (last - first) * node) for first, last in pieces for node in nodes),
-            tuple(
-                float(weight * (last - first) / (end - start)) for first, last in pieces for weight in weights
-            ),
-        )
+        times = (first + (last - first) * node for first, last in pieces for node in nodes)
+        shares = (weight * (last - first) / (end - start) for first, last in pieces for weight in weights)
+        return cls(tuple(map(float, times)), tuple(map(float, shares)))
 
     def mean(self, function: Callable[[float], Floats | float]) -> Floats:
         total = self.weights[0] * np.asarray(function(self.times[0]))
@@ -67,7 +64,7 @@ class ProjectedData:
         """Add a field's projection to (cells, *field.shape, modes)."""
         if field is not None:
             for batch in space.batches:
-                self.add(batch.cells, field.sample(batch.site), _cells_first(batch.project))
+                self.add(batch.cells, field.sample(batch.site), batch.project_by_cell)
         return self
 
     def __call__(self, rule: TimeRule) -> Floats:
@@ -79,10 +76,6 @@ class ProjectedData:
         for rows, remainder, project in self._remainders:
             _add_rows(result, rows, project(rule.mean(remainder)))
         return result
-
-
-def _cells_first(project: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
-    return lambda values: np.moveaxis(project(values), -2, 0)
 
 
 def _add_rows(result: Floats, rows: Integers, values: Floats) -> None:

@@ -56,10 +56,17 @@ class Resolver:
             with collective(space.comm):
                 samples = [Formula(field.key, nodes, field.shape).sample(place.site) for place in places]
         terms, remainder = separate(nodes)
-        doubts = [
-            self._correct_term(Integrand(space, parts, on_faces), index, places, samples)
-            for index, parts in enumerate(terms.values())
-        ]
+        doubts = []
+        for index, parts in enumerate(terms.values()):
+            integrand = Integrand(space, parts, on_faces)
+            if not integrand.is_linear:
+                values = [sampled.terms[index][1] for sampled in samples]
+                owners = integrand.rough(places, integrand.span(values), (0.0, 0.0))
+                refined = integrand.refine(owners, 0.0, together=True)
+                for place, sampled, plain in zip(places, samples, values, strict=True):
+                    corrected = _corrected(integrand, refined.pieces, 0.0, place, plain)
+                    sampled.terms[index] = sampled.terms[index][0], corrected
+                doubts.append(_doubt(space, refined))
         if any(map(varies_in_space, remainder)):
             moving = _Moving(Integrand(space, remainder, on_faces), remainder, places)
             doubts.append(moving.prepare(space, self._end))
@@ -71,19 +78,6 @@ class Resolver:
                 "if that is wrong, refine the mesh there or give its local mean."
             )
         return samples
-
-    def _correct_term(
-        self, integrand: Integrand, index: int, places: Sequence[Place], samples: list[Sampled]
-    ) -> float:
-        if integrand.is_linear:
-            return 0.0
-        values = [sampled.terms[index][1] for sampled in samples]
-        owners = integrand.rough(places, integrand.span(values), (0.0, 0.0))
-        refined = integrand.refine(owners, 0.0, together=True)
-        for place, sampled, plain in zip(places, samples, values, strict=True):
-            corrected = _corrected(integrand, refined.pieces, 0.0, place, plain)
-            sampled.terms[index] = sampled.terms[index][0], corrected
-        return _doubt(self._space, refined)
 
 
 class _Moving:
@@ -101,20 +95,13 @@ class _Moving:
 
     def prepare(self, space: Space, end: float) -> float:
         """Find the owners that are ever rough, and return the doubt. Collective."""
-        integrand, times = self._integrand, [share * end for share in MOMENTS]
-        self._span = max(
-            integrand.span(
-                integrand.values(place.owners, place.site.locate(), time) for place in self._places
-            )
-            for time in times
-        )
-        self._rough = [
-            place.find(integrand.rough([place], self._span, (0.0, end)))[1] for place in self._places
-        ]
+        integrand, places, times = self._integrand, self._places, [share * end for share in MOMENTS]
+        self._span = max(integrand.span(integrand.at_sites(places, time)) for time in times)
+        self._rough = [place.find(integrand.rough([place], self._span, (0.0, end)))[1] for place in places]
         doubts = []
         for time in times:
             with collective(space.comm):
-                parts = [self._refine(index, time) for index in range(len(self._places))]
+                parts = [self._refine(index, time) for index in range(len(places))]
             doubts.append(_doubt(space, *parts))
         return max(doubts)
 
@@ -133,9 +120,8 @@ class _Moving:
             key = (time,) if self._through_cells else tuple(self._clocks(np.float64(time)))
             if key not in last:
                 last.clear()
-                last[key] = _corrected(
-                    self._integrand, self._refine(index, time).pieces, time, place, plain(time)
-                )
+                pieces = self._refine(index, time).pieces
+                last[key] = _corrected(self._integrand, pieces, time, place, plain(time))
             return last[key]
 
         return Sampled(sampled.terms, remainder)
@@ -154,13 +140,12 @@ def _corrected(integrand: Integrand, pieces: Simplices, time: float, place: Plac
     rows = np.unique(rows)
     plain, modes = place.fit(rows, values)
     exact = np.zeros(plain.shape)
-    for owners, points, weights, samples in integrand.samples(pieces.take(found), time):
-        here = place.find(owners)[1]
-        tests = place.modes(here, points.swapaxes(0, 1)).swapaxes(1, 2)
-        np.add.at(exact, np.searchsorted(rows, here), (samples * weights).swapaxes(0, 1) @ tests)
+    for here, tests, weights, samples in integrand.samples(place, pieces.take(found), time):
+        weighted = (samples * weights).swapaxes(0, 1)
+        np.add.at(exact, np.searchsorted(rows, here), weighted @ tests.swapaxes(1, 2))
     changes, sizes = (np.linalg.norm(array, axis=(1, 2)) for array in (exact - plain, exact))
     # Smooth data on which the ordinary rule was good enough keep its result.
-    crossed = integrand.survey(place.owners[rows], place.corners()[rows], (time, time)).crossed
+    crossed = integrand.survey(place.owners[rows], place.corners(rows), (time, time)).crossed
     wrong = changes > np.where(crossed, 1e-12, TOLERANCE) * sizes
     result = place.spread(values).copy()
     result[:, rows[wrong]] = (exact @ modes)[wrong].swapaxes(0, 1)

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
 from parporo.mesh.geometry import sum_by
 from parporo.spaces.curves import Curves
@@ -31,20 +31,16 @@ def rigid_motions(arms: Floats) -> Floats:
     return motions
 
 
-def _resistance(
-    space: Space, supports: Supports, bodies: Integers, body_count: int, holds: Floats | None = None
-) -> Floats:
+def _resistance(space: Space, supports: Supports, holds: Floats | None = None) -> Floats:
     """(bodies, motions, motions): the mean square of what the supports stop of each rigid motion. Collective.
 
     `holds`, (corners of the supported facets, dimension, dimension), replaces their projectors.
     """
     mesh, dimension = space.mesh, space.dimension
     corners = mesh.local.faces.take(supports.facets)
-    rows, points = (
-        supports.rows[space.faces.of(supports.facets)][corners.rows],
-        mesh.local.points[corners.values],
-    )
-    owners = bodies[space.faces.topology.cells_beside(supports.faces)][rows]
+    rows = supports.rows[space.faces.of(supports.facets)][corners.rows]
+    points, body_count = mesh.local.points[corners.values], space.body_count
+    owners = space.bodies[space.faces.topology.cells_beside(supports.faces)][rows]
 
     def total(values: Floats) -> Floats:
         flat = values.reshape(len(values), int(np.prod(values.shape[1:])))
@@ -64,9 +60,7 @@ def _resistance(
     return total(held.swapaxes(1, 2) @ held) / counts[:, None, None]
 
 
-def held_by_facets_alone(
-    space: Space, supports: Supports, curves: Curves, bodies: Integers, body_count: int
-) -> Booleans:
+def held_by_facets_alone(space: Space, supports: Supports, curves: Curves) -> Booleans:
     """The bodies that could rotate if the curved walls were smooth, and cannot as they are. Collective."""
     mesh = space.mesh
     corners = mesh.local.faces.take(supports.facets)
@@ -81,25 +75,24 @@ def held_by_facets_alone(
     holds[curved] -= responses * normals[:, None]
     holds *= FIRM
     holds[curved] += responses * smooth[:, None]
-    rounded, faceted = (_resistance(space, supports, bodies, body_count, each) for each in (holds, None))
+    rounded, faceted = _resistance(space, supports, holds), _resistance(space, supports)
     return np.linalg.eigvals(np.linalg.solve(faceted, rounded)).real.min(axis=1) < FIT_RESISTANCE
 
 
-def check_rigid_motion(space: Space, supports: Supports, bodies: Integers, body_count: int) -> None:
+def check_rigid_motion(space: Space, supports: Supports) -> None:
     """Refuse supports that leave a connected body free to move. Collective."""
     mesh, dimension = space.mesh, space.dimension
-    resistance, motions = np.linalg.eigh(_resistance(space, supports, bodies, body_count))
+    resistance, motions = np.linalg.eigh(_resistance(space, supports))
     loose = resistance < 1e-13
     if not loose.any():
         return
     body = int(loose.any(axis=1).argmax())
     subject = "the solid"
-    if body_count > 1:
-        centres = mesh.geometry.cell_centres[bodies == body]
+    if space.body_count > 1:
+        centres = mesh.geometry.cell_centres[space.bodies == body]
         sums = space.sum([len(centres), *centres.sum(axis=0)])
-        subject = (
-            f"of the mesh's {body_count} separate bodies, the one around {describe_point(sums[1:] / sums[0])}"
-        )
+        centre = describe_point(sums[1:] / sums[0])
+        subject = f"of the mesh's {space.body_count} separate bodies, the one around {centre}"
     raise InputError(
         f"boundary: free rigid motion: {subject} can {_describe(motions[body][:, loose[body]], dimension)}. "
         "Hold it with a displacement or normal_displacement condition"

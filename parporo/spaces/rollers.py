@@ -5,8 +5,6 @@ A facet that held its own normal at every point would turn each vertex into a co
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from parporo.arrays import Floats, Integers
@@ -14,7 +12,7 @@ from parporo.expressions.formula import Formula
 from parporo.spaces.curves import Curves, find_curves
 from parporo.spaces.rigid import held_by_facets_alone
 from parporo.spaces.space import Space
-from parporo.spaces.supports import Placed, Supports
+from parporo.spaces.supports import Supports
 
 # A tilt below this share of the normal's change over the facet is the error of the fit.
 LEAST_TILT = 0.02
@@ -22,14 +20,7 @@ LEAST_TILT = 0.02
 STIFF_FLUID = 0.05
 
 
-def round_rollers(
-    space: Space,
-    supports: Supports,
-    conditions: Sequence[Placed],
-    bodies: Integers,
-    body_count: int,
-    compliance: Floats,
-) -> list[str]:
+def round_rollers(space: Space, supports: Supports, compliance: Floats) -> list[str]:
     """Let the solid slip along the curved walls among `supports`, and return any notes. Collective.
 
     `compliance`, (cells,), is the storage over α² / (λ + 2μ).
@@ -37,7 +28,7 @@ def round_rollers(
     # A value derived from an exact solution is that along the facet's own normal.
     rollers = [
         (condition.value.key, facets)
-        for condition, facets in conditions
+        for condition, facets in supports.conditions
         if condition.kind == "normal_displacement" and isinstance(condition.value, Formula)
     ]
     if not rollers:
@@ -57,8 +48,8 @@ def round_rollers(
         )
     if curves is None:
         return notes
-    owners = bodies[space.mesh.local.face_cells[curves.facets, 0]]
-    turning = held_by_facets_alone(space, supports, curves, bodies, body_count)[owners]
+    owners = space.bodies[space.mesh.local.face_cells[curves.facets, 0]]
+    turning = held_by_facets_alone(space, supports, curves)[owners]
     if keys := keys_on(curves.facets[turning]):
         notes.append(
             f"{keys}: on a smooth wall these rollers would leave the solid free to rotate, so the corners "
@@ -72,7 +63,7 @@ def round_rollers(
     outer = space.faces.topology.boundary_faces
     yielding = compliance > STIFF_FLUID
     yielding[space.faces.topology.cells_beside(outer[~supports.holds_normal(outer)])] = True
-    enclosed = space.sum(np.bincount(bodies, yielding, body_count))[owners] == 0
+    enclosed = space.sum_by_body(yielding)[owners] == 0
     if keys := keys_on(curves.facets[tilted & enclosed]):
         notes.append(
             f"{keys}: the solid has little or no storage and is held all round, so the curved wall's faces "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from difflib import get_close_matches
 
@@ -20,10 +20,9 @@ from parporo.spelling import counted, describe_point
 
 def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Integers:
     """The number of each owned cell's material: the last one that selects it."""
-    cells, centres = np.arange(mesh.cells.owned), mesh.geometry.cell_centres
-    numbers = np.full(len(cells), -1)
+    numbers = np.full(mesh.cells.owned, -1)
     for number, material in enumerate(materials):
-        chosen = _select(mesh, material.cells, "region", mesh.local.regions, cells, cells, centres)
+        chosen = _select(mesh, material.cells, "region")
         if not mesh.comm.allreduce(int(chosen.sum())):
             raise InputError(f"{material.cells.key} selects no cells")
         numbers[chosen] = number
@@ -33,17 +32,14 @@ def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...
         if len(bare):
             raise InputError(
                 f"material: {count} cells have no material, such as cell {mesh.cells.ids[bare[0]]} "
-                f"at {describe_point(centres[bare[0]])}"
+                f"at {describe_point(mesh.geometry.cell_centres[bare[0]])}"
             )
     return numbers
 
 
 def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
     """The local boundary faces of a selection that has some on at least one rank."""
-    local = mesh.local
-    faces = local.boundary_faces
-    cells, centres = local.boundary_cells, mesh.geometry.face_centres[faces]
-    faces = faces[_select(mesh, selection, "boundary", local.boundaries, faces, cells, centres)]
+    faces = mesh.local.boundary_faces[_select(mesh, selection, "boundary")]
     if not mesh.comm.allreduce(len(faces)):
         inner = count_inner_faces(mesh, selection)
         reason = f", but {inner:,} inside it, which cannot take a condition" if inner else ""
@@ -56,16 +52,9 @@ def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> 
     for selection in dict.fromkeys(condition.faces for condition in conditions):
         if count := count_inner_faces(mesh, selection):
             keys = " and ".join(each.value.key for each in conditions if each.faces == selection)
-            groups = [
-                repr(name)
-                for name in selection.names
-                if count_inner_faces(mesh, replace(selection, names=(name,)))
-            ]
-            origin = (
-                f"in {', '.join(groups)}"
-                if groups and "all" not in selection.names
-                else "that `where` picks out"
-            )
+            alone = {name: replace(selection, names=(name,)) for name in selection.names}
+            groups = ", ".join(repr(name) for name in selection.names if count_inner_faces(mesh, alone[name]))
+            origin = f"in {groups}" if groups and "all" not in selection.names else "that `where` picks out"
             yield (
                 f"{keys}: ignored on {counted(count, 'face')} inside the mesh, {origin}. Conditions act on "
                 "the boundary alone. For a drain use a well, or a permeable layer that reaches a drained "
@@ -105,9 +94,8 @@ def _singled_out(mesh: DistributedMesh, where: Field, faces: Integers) -> Boolea
     mesh.faces.accumulate(depths, np.minimum)
     steps = (geometry.face_normals[faces] * depths[faces, None])[:, None] * [[-1.0], [1.0]]
     beside = _holds(mesh, where, faces, geometry.face_centres[faces, None] + steps)
-    return _holds(mesh, where, faces, local.points[local.faces.padded(faces)]).all(axis=1) & ~beside.any(
-        axis=1
-    )
+    at_corners = _holds(mesh, where, faces, local.points[local.faces.padded(faces)])
+    return at_corners.all(axis=1) & ~beside.any(axis=1)
 
 
 def _holds(mesh: DistributedMesh, where: Field, faces: Integers, points: Floats) -> Booleans:
@@ -123,15 +111,13 @@ def _holds(mesh: DistributedMesh, where: Field, faces: Integers, points: Floats)
     return result
 
 
-def _select(
-    mesh: DistributedMesh,
-    selection: Selection,
-    kind: str,
-    groups: Mapping[str, Integers],
-    candidates: Integers,
-    cells: Integers,
-    centres: Floats,
-) -> Booleans:
+def _select(mesh: DistributedMesh, selection: Selection, kind: str) -> Booleans:
+    """Of the owned cells if `kind` is "region", and of the boundary faces if it is "boundary"."""
+    local, cells = mesh.local, np.arange(mesh.cells.owned)
+    groups, candidates, centres = local.regions, cells, mesh.geometry.cell_centres
+    if kind == "boundary":
+        groups, candidates, cells = local.boundaries, local.boundary_faces, local.boundary_cells
+        centres = mesh.geometry.face_centres[candidates]
     chosen = np.full(len(candidates), not selection.names or "all" in selection.names)
     with collective(mesh.comm):
         for name in selection.names:

@@ -15,12 +15,13 @@ from parporo.geometry.basis import mode_count
 from parporo.geometry.cells import CellShapes, cell_shapes
 from parporo.geometry.faces import canonical_faces, face_rule
 from parporo.geometry.grouping import CellGroup, equal_rows, group_cells
-from parporo.geometry.warped import WarpedGroup, group_warped_cells, warped_shapes
+from parporo.geometry.warped import group_warped_cells, warped_shapes
 from parporo.geometry.weight import UNIT, Weight
 from parporo.mesh.active import place_in_whole
+from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
-from parporo.spaces.batch import Batch
+from parporo.spaces.batch import Batch, Group
 from parporo.spaces.faces import Faces, WholeFaces, join_faces
 from parporo.spaces.facet_sets import FacetSet
 
@@ -42,6 +43,7 @@ class Space:
         always fit the strain: on triangles the full gradient doubles the error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
     cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
+    bodies: (cells,), the number of the connected piece of the mesh that each is in, of `body_count`.
     `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
 
     Building a space, `ghosted`, `localize`, `assemble` and `transfer` are collective.
@@ -64,6 +66,7 @@ class Space:
             with collective(self.comm):
                 self._canonical, turned = canonical_faces(mesh.local)
             whole = join_faces(mesh, degree, self._canonical, *joining) if joining else None
+            self.bodies, self.body_count = connected_components(mesh)
             self.faces = whole or Faces(mesh, degree, weight)
         self.modes = mode_count(self.dimension, degree)
         self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
@@ -79,25 +82,21 @@ class Space:
         self.batches: list[Batch] = []
         with activity("Building the cells' operators"), collective(self.comm):
             done = 0
-            for group, shapes, vertices in self._shapes(turned):
+            for group, shapes in self._shapes(turned):
                 simplex = isinstance(group, CellGroup) and group.sides.shape[1] == self.dimension + 1
-                self.batches.append(Batch(mesh, group, shapes, vertices, componentwise and not simplex))
+                self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not simplex))
                 done += len(self.batches[-1])
                 detail(f"{done / self.cell_count:.0%}")
 
-    def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup | WarpedGroup, CellShapes, Integers]]:
-        """Each batch's cells, their shapes and their vertices."""
-        local, geometry, loops, faces = self.mesh.local, self.mesh.geometry, self._canonical, self.faces
-        if isinstance(faces, WholeFaces):
-            for cells in group_warped_cells(local, faces.joined, loops, self.materials, self.degree):
-                shapes = warped_shapes(
-                    local, geometry.cell_centres, faces.joined, loops, turned, cells, self.degree
-                )
-                yield cells, shapes, faces.vertices_at(cells.vertices)
-            return
-        for group in group_cells(local, geometry, loops, self.materials, self.degree, self.weight):
-            planar = cell_shapes(local, geometry.cell_centres, turned, group, self.degree, self.weight)
-            yield group, planar, group.vertices
+    def _shapes(self, turned: Booleans) -> Iterator[tuple[Group, CellShapes]]:
+        local, geometry, loops, degree = self.mesh.local, self.mesh.geometry, self._canonical, self.degree
+        if isinstance(self.faces, WholeFaces):
+            joined = self.faces.joined
+            for cells in group_warped_cells(local, joined, self.materials, degree):
+                yield cells, warped_shapes(local, geometry.cell_centres, joined, turned, cells, degree)
+        else:
+            for group in group_cells(local, geometry, loops, self.materials, degree, self.weight):
+                yield group, cell_shapes(local, geometry.cell_centres, turned, group, degree, self.weight)
 
     @property
     def joining_summary(self) -> str | None:
@@ -198,6 +197,20 @@ class Space:
         result = np.array(values, dtype=float)
         self.comm.Allreduce(MPI.IN_PLACE, result, operation)
         return result
+
+    def max(self, values: ArrayLike, initial: float = 0.0) -> float:
+        """The largest of any rank's values. Collective."""
+        return float(self.sum([np.max(values, initial=initial)], MPI.MAX)[0])
+
+    def sum_by_body(self, values: ArrayLike, cells: Integers | slice = slice(None)) -> Floats:
+        """(bodies,), from a value for each of some cells. Collective."""
+        return self.sum(np.bincount(self.bodies[cells], values, self.body_count))
+
+    def least_in_body(self, values: Floats, cells: Integers | slice = slice(None)) -> Booleans:
+        """Which of those values are the least of their bodies. Collective."""
+        least = np.full(self.body_count, np.inf)
+        np.minimum.at(least, self.bodies[cells], values)
+        return values == self.sum(least, MPI.MIN)[self.bodies[cells]]
 
     def norm(self, vector: Floats) -> float:
         """Collective."""

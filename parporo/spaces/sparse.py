@@ -38,14 +38,8 @@ class BlockMatrix:
         entries = (int(near.sum()) + int(far.sum())) * (shape[0] * shape[1] if kind == "aij" else 1)
         largest = max(rows.comm.allreduce(entries, max), rows.total * shape[0], columns.total * shape[1])
         check_index_range(largest)
-        sizes = (
-            (rows.owned * shape[0], rows.total * shape[0]),
-            (columns.owned * shape[1], columns.total * shape[1]),
-        )
-        self.mat = PETSc.Mat().create(rows.comm)
-        self.mat.setType(kind)
-        self.mat.setSizes(sizes)
-        self.mat.setBlockSizes(*shape)
+        owned = rows.owned * shape[0], columns.owned * shape[1]
+        self.mat = _create(rows.comm, kind, owned, shape)
         if kind == "aij":
             near, far = (np.repeat(blocks * shape[1], shape[0]) for blocks in (near, far))
         self.mat.setPreallocationNNZ((_indices(near), _indices(far)))
@@ -146,21 +140,22 @@ def check_index_range(largest: int) -> None:
         )
 
 
-def matrix_from_entries(
-    comm: PETSc.Comm,
-    sizes: tuple[int, int],
-    blocks: tuple[int, int],
-    rows: Integers,
-    columns: Integers,
-    values: Floats,
-) -> PETSc.Mat:
-    """From distinct entries, with local row and global column numbers; `sizes` are local. Collective."""
-    order = np.argsort(rows, kind="stable")
-    offsets = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=sizes[0]))])
+def _create(comm: PETSc.Comm, kind: Kind, sizes: tuple[int, int], blocks: tuple[int, int]) -> PETSc.Mat:
     matrix = PETSc.Mat().create(comm)
-    matrix.setType("aij")
+    matrix.setType(kind)
     matrix.setSizes(((sizes[0], None), (sizes[1], None)))
     matrix.setBlockSizes(*blocks)
+    return matrix
+
+
+def matrix_from_entries(
+    comm: PETSc.Comm, sizes: tuple[int, int], blocks: tuple[int, int], *entries: Floats
+) -> PETSc.Mat:
+    """From distinct entries: their local rows, global columns and values. `sizes` are local. Collective."""
+    rows, columns, values = map(np.ravel, entries)
+    order = np.argsort(rows, kind="stable")
+    offsets = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=sizes[0]))])
+    matrix = _create(comm, "aij", sizes, blocks)
     matrix.setPreallocationCSR((_indices(offsets), _indices(columns[order]), values[order]))
     matrix.assemble()
     return matrix

@@ -34,8 +34,6 @@ MOST_MOVING_PIECES = 4000
 MOST_ROUNDS = 100
 # What a length counts along an axis on which nothing curves, as that of a wellbore.
 STRAIGHT = 1e-4
-# Pieces taken at once, which bounds the memory.
-CHUNK = 8192
 
 
 class Refined(NamedTuple):
@@ -63,6 +61,9 @@ class Integrand:
         values = self._program.bind(Variables(self._site(owners, lambda: points)))(np.float64(time))
         return np.nan_to_num(stack(values, (self._count,), points.shape[1:]), False, 0.0, 0.0, 0.0)
 
+    def at_sites(self, places: Sequence[Place], time: float) -> Iterator[Floats]:
+        return (self.values(place.owners, place.site.locate(), time) for place in places)
+
     def survey(self, owners: Integers, corners: Floats, times: Interval) -> Findings:
         site = self._site(owners, corners.transpose)
         return self._survey(corners, {"t": times, CELLS.detail: (site, site)})
@@ -89,17 +90,18 @@ class Integrand:
         for place in places:
             owners = place.owners[rows]
             if len(owners):
-                found = self.survey(owners, place.corners()[rows], times)
+                found = self.survey(owners, place.corners(rows), times)
                 chosen.append(owners[found.crossed | (found.slack > SMOOTH * span)])
         return np.sort(np.concatenate(chosen))
 
-    def samples(self, pieces: Simplices, time: float) -> Iterator[tuple[Integers, Floats, Floats, Floats]]:
-        """The owners, points, weights and values of a rule on the pieces, some at a time."""
-        for start in range(0, len(pieces), CHUNK):
-            some = pieces.take(slice(start, start + CHUNK))
+    def samples(self, place: Place, pieces: Simplices, time: float) -> Iterator[tuple[Any, ...]]:
+        """A rule on some pieces of a place, a few at a time: their rows, its modes, weights and values."""
+        for some in pieces.chunks():
             points, weights = some.rule(max(3, self._space.degree + 1))
             weights = self._space.weight.times(weights, np.moveaxis(points, 0, 2))
-            yield some.owners, points, weights, self.values(some.owners, points, time)
+            rows = place.find(some.owners)[1]
+            modes = place.modes_at(rows, points.swapaxes(0, 1))
+            yield rows, modes, weights, self.values(some.owners, points, time)
 
     def refine(self, owners: Integers, time: float, together: bool) -> Refined:
         """Each owner has its own tolerance; or `together` all ranks share one, which is collective."""
@@ -117,8 +119,7 @@ class Integrand:
             return [np.bincount(rows, column)[rows] for column in columns]
 
         for rounds_left in range(MOST_ROUNDS, -1, -1):
-            chunks = (fresh.take(slice(start, start + CHUNK)) for start in range(0, len(fresh), CHUNK))
-            table = np.concatenate([table, *(self._assess(chunk, time) for chunk in chunks)])
+            table = np.concatenate([table, *(self._assess(chunk, time) for chunk in fresh.chunks())])
             pieces += fresh
             errors, sizes, flat, crossed = table.T[:4]
             error, size, count = pooled(errors, sizes, np.ones(len(pieces)))
@@ -167,8 +168,7 @@ class Integrand:
     def _cut(self, pieces: Simplices, time: float, only: int | None = None) -> Simplices:
         """Along the first switch that is flat in each piece, or along the plane closest to `only` that."""
         result = pieces.take(slice(0))
-        for start in range(0, len(pieces), CHUNK):
-            some = pieces.take(slice(start, start + CHUNK))
+        for some in pieces.chunks():
             gaps = np.zeros(some.corners.shape[:2])
             switches = self.survey(some.owners, some.corners, (time, time)).switches
             for switch in switches[::-1] if only is None else [switches[only]]:

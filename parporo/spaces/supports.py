@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
@@ -66,7 +65,7 @@ class Supports:
     """
 
     def __init__(self, space: Space, conditions: Sequence[Placed]) -> None:
-        self._space = space
+        self._space, self.conditions = space, conditions
         dimension, normals = space.dimension, space.faces.normals
         # Any facets of one face may differ in the fluid's condition.
         conditions = [
@@ -130,10 +129,8 @@ class Supports:
 
     def fit(self, held: Floats) -> Floats:
         """Make the values (faces, dimension, face modes) of the conditions meet curved walls, in place."""
-        values = held[self._curved]
-        held[self._curved] = (self._fitting @ values.reshape(*self._fitting.shape[:2], 1)).reshape(
-            values.shape
-        )
+        fitted = self._fitting @ held[self._curved].reshape(*self._fitting.shape[:2], 1)
+        held[self._curved] = fitted.reshape(-1, *held.shape[1:])
         return held
 
     def remove_reactions(self, forces: Floats) -> None:
@@ -150,13 +147,11 @@ class Supports:
 
     def _make_sweeps(self) -> None:
         space = self._space
-        self._projection = self._sweep(self.free, self._curved_free, True)
-        self._reaction = (
-            self._sweep(self.free, self._reacting, True) if len(self._curved) else self._projection
-        )
-        self._completion = self._sweep(
-            np.eye(space.dimension) - self.free, np.eye(space.face_block) - self._curved_free
-        )
+        self._projection = self._reaction = self._sweep(self.free, self._curved_free, True)
+        if len(self._curved):
+            self._reaction = self._sweep(self.free, self._reacting, True)
+        held = np.eye(space.dimension) - self.free
+        self._completion = self._sweep(held, np.eye(space.face_block) - self._curved_free)
 
     def _sweep(self, projectors: Floats, curved: Floats, overwrite: bool = False) -> Sweep:
         space, flat = self._space, np.delete(np.arange(len(self.faces)), self._curved)
@@ -184,7 +179,6 @@ class Supports:
                 continue
             held = faces[self.rows[faces] >= 0]
             rows, normals = self.rows[held], self._space.faces.normals[held]
-            wrong: Booleans
             if condition.kind == "plate_force":
                 wrong = np.einsum("fi,fij,fj->f", normals, total[rows], normals) > 1 + 1e-10
                 self._refuse(held[wrong], holding, "both act on the plate's motion")
@@ -199,16 +193,14 @@ class Supports:
         if len(faces):
             keys = " and ".join(condition.value.key for condition, chosen in conditions if faces[0] in chosen)
             space, fluid = self._space, conditions[0][0].kind in FLUID
-            centre = describe_point(
-                (space.mesh.geometry.face_centres if fluid else space.faces.centres)[faces[0]]
-            )
-            raise InputError(f"{keys} conflict: they {reason} on the face at {centre}")
+            centre = (space.mesh.geometry.face_centres if fluid else space.faces.centres)[faces[0]]
+            raise InputError(f"{keys} conflict: they {reason} on the face at {describe_point(centre)}")
 
     def _plate(self, condition: Condition, faces: Integers) -> Plate:
         measures, normals = self._space.faces.measures[faces], self._space.faces.normals[faces]
         sums = self._space.sum([measures.sum(), *(measures @ normals)])
         normal = sums[1:] / sums[0]
         tilt = np.linalg.norm(normals - normal, axis=1) * np.sqrt(measures / sums[0])
-        if self._space.sum([tilt.max(initial=0.0)], MPI.MAX)[0] > 1e-5:
+        if self._space.max(tilt) > 1e-5:
             raise InputError(f"{condition.value.key}: the faces under a rigid plate must all have one normal")
         return Plate(condition.value.key, faces, normal / np.linalg.norm(normal), float(sums[0]))

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from typing import Literal
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
@@ -31,26 +31,25 @@ MOST_UNSEEN = 0.5
 LEAST_VARIATION = 1e-9
 
 
+# What a field stands for. Of a barrier's resistance, only the jumps are looked at.
+Role = Literal["material", "barrier", "initial", "conductance"]
+
+
 def coefficient_notes(space: Space, problem: Problem, conditions: Sequence[Placed]) -> Iterator[str]:
     """On the materials, initial values and conductances."""
-    everywhere = [Place.of_batch(space, batch) for batch in space.batches]
     for number, material in enumerate(problem.materials):
-        places = [place for place in everywhere if place.site.material == number]
-        cure = "Refine the mesh there, or let its faces follow the feature."
+        places = [batch for batch in space.batches if batch.material == number]
         given = material.law.parameters if isinstance(material.law, FormulaLaw) else {}
-        for key, nodes in given.items():
-            yield from _note(space, Formula(key, nodes, (len(nodes),)), places, cure)
-        for field in (material.biot_coefficient, material.storage):
-            yield from _note(space, field, places, cure)
-        yield from _note(space, material.mobility, places, cure) or _barriers(
-            space, material.mobility, places, cure
-        )
+        parameters = [Formula(key, nodes, (len(nodes),)) for key, nodes in given.items()]
+        for field in (*parameters, material.biot_coefficient, material.storage):
+            yield from _note(space, field, places, "material")
+        notes = _note(space, material.mobility, places, "material")
+        yield from notes or _note(space, _resistance(material.mobility), places, "barrier")
     for initial in (problem.initial.fluid_content, problem.initial.pressure, problem.initial.stress):
-        yield from _note(space, initial, everywhere, "Refine the mesh there.")
+        yield from _note(space, initial, space.batches, "initial")
     for condition, faces in conditions:
         if condition.conductance is not None:
-            places = [Place.of_patch(patch) for patch in space.patches(faces)]
-            yield from _note(space, condition.conductance, places, "Refine the mesh there.", on_faces=True)
+            yield from _note(space, condition.conductance, list(space.patches(faces)), "conductance")
 
 
 def sampling_note(
@@ -81,28 +80,15 @@ def sampling_note(
     ]
 
 
-def _barriers(space: Space, mobility: Field, places: Sequence[Place], cure: str) -> list[str]:
+def _resistance(mobility: Field) -> Formula | None:
     """A thin tight layer is next to nothing in the mobility, and most of the resistance."""
     if not isinstance(mobility, Formula) or is_opaque(mobility.nodes):
-        return []
-    diagonal = mobility.nodes[:: space.dimension + 1]
-    return _note(
-        space,
-        Formula(mobility.key, [1 / node for node in diagonal], (len(diagonal),)),
-        places,
-        cure,
-        jumps_only=True,
-    )
+        return None
+    diagonal = mobility.nodes[:: mobility.shape[0] + 1]
+    return Formula(mobility.key, [1 / node for node in diagonal], (len(diagonal),))
 
 
-def _note(
-    space: Space,
-    field: Field | None,
-    places: Sequence[Place],
-    cure: str,
-    on_faces: bool = False,
-    jumps_only: bool = False,
-) -> list[str]:
+def _note(space: Space, field: Field | None, places: Sequence[Place], role: Role) -> list[str]:
     if not isinstance(field, Formula) or not any(map(varies_in_space, field.nodes)):
         return []
     nodes: list[Node] = [node for node in dict.fromkeys(field.nodes) if varies_in_space(node)]
@@ -110,12 +96,12 @@ def _note(
         with collective(space.comm):
             samples = [field.sample(place.site) for place in places]
         return sampling_note(space, field.key, places, samples, 0.0, may_vanish=True)
-    integrand = Integrand(space, nodes, on_faces)
+    integrand = Integrand(space, nodes, on_faces=role == "conductance")
     if integrand.is_linear:
         return []
-    values = [integrand.values(place.owners, place.site.locate(), 0.0) for place in places]
+    values = list(integrand.at_sites(places, 0.0))
     low, high = integrand.extremes(values)
-    owners = integrand.rough(places, np.inf if jumps_only else (high - low).max(), (0.0, 0.0))
+    owners = integrand.rough(places, np.inf if role == "barrier" else (high - low).max(), (0.0, 0.0))
     pieces = integrand.refine(owners, 0.0, together=True).pieces
     lost = unseen = 0.0
     margin = MOST_UNSEEN * (high - low) + LEAST_VARIATION * np.maximum(abs(low), abs(high))
@@ -123,25 +109,25 @@ def _note(
         found, rows = place.find(pieces.owners)
         rows = np.unique(rows)
         coefficients = place.fit(rows, plain)[0] if len(rows) else plain
-        for owners, points, weights, true in integrand.samples(pieces.take(found), 0.0):
-            here = place.find(owners)[1]
-            fitted = coefficients[np.searchsorted(rows, here)] @ place.modes(here, points.swapaxes(0, 1))
+        for here, modes, weights, true in integrand.samples(place, pieces.take(found), 0.0):
+            fitted = coefficients[np.searchsorted(rows, here)] @ modes
             lost += (abs(true - fitted.swapaxes(0, 1)) * abs(weights)).sum()
             unseen += (np.maximum(low - true.T, true.T - high) > margin).sum()
     lost, unseen = space.sum([lost, unseen])
     if unseen:
         fault = "takes values that no quadrature point sees, and those have no effect"
     elif lost > MOST_LOST * _variation(space, places, values):
-        fault = f"varies mostly within single {'faces' if on_faces else 'cells'}, which blur it"
+        fault = f"varies mostly within single {'faces' if role == 'conductance' else 'cells'}, which blur it"
     else:
         return []
-    return [f"{field.key}: the mesh does not resolve it. It {fault}. {cure}"]
+    other = ", or let its faces follow the feature" if role in ("material", "barrier") else ""
+    return [f"{field.key}: the mesh does not resolve it. It {fault}. Refine the mesh there{other}."]
 
 
 def _variation(space: Space, places: Sequence[Place], values: Sequence[Floats]) -> float:
     """The integral of the distance from the mean, summed over the components; never less than round-off."""
     pairs = [(place.spread(part), abs(place.weights)) for place, part in zip(places, values, strict=True)]
-    components = int(space.sum([max((len(part) for part, _ in pairs), default=0)], MPI.MAX)[0])
+    components = int(space.max([len(part) for part, _ in pairs]))
     sums = np.zeros(components + 1)
     for part, weights in pairs:
         sums += *(part * weights).sum(axis=(1, 2)), np.broadcast_to(weights, part.shape[1:]).sum()

@@ -30,16 +30,11 @@ def norms(solver: StageSolver, vector: Floats, fluid: Floats) -> Floats:
     body; and of the volumes that the sources of a `State.fluid` have given, were the body to store them.
     """
     system, space = solver.system, solver.system.space
-    measures = space.cell_measures[: space.cell_count]
-    stored, strained, measure, volume, capacity = space.sum(
-        [
-            system.capacity @ np.square(space.split(vector).pressure).sum(axis=1),
-            system.confined @ np.square(space.split(vector).cells).sum(axis=(1, 2)),
-            measures.sum(),
-            abs(fluid[:, INJECTED]).sum(),
-            system.capacity @ measures,
-        ]
-    )
+    measures, parts = space.cell_measures[: space.cell_count], space.split(vector)
+    stored = system.capacity @ np.square(parts.pressure).sum(axis=1)
+    strained = system.confined @ np.square(parts.cells).sum(axis=(1, 2))
+    mine = [stored, strained, measures.sum(), abs(fluid[:, INJECTED]).sum(), system.capacity @ measures]
+    stored, strained, measure, volume, capacity = space.sum(mine)
     return np.sqrt([stored, strained / measure ** (2 / space.dimension), volume**2 / capacity])
 
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Booleans, Floats
@@ -47,21 +46,16 @@ def rest_pressure(system: System) -> Floats:
     initial, darcy, space = system.problem.initial, system.darcy, system.space
     if initial.pressure is not None:
         return project(system, initial.pressure)
-    mesh = space.mesh
-    faces = darcy.drained
+    mesh, faces = space.mesh, darcy.drained
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
     roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
-    bodies, depths = system.bodies[mesh.local.face_cells[faces, 0]], mesh.geometry.face_centres[faces] @ down
-    highest = np.ones(len(faces), dtype=bool)
-    for key in (depths, mesh.faces.ids[faces]):
-        least = np.full(system.body_count, np.inf)
-        np.minimum.at(least, bodies[highest], key[highest])
-        highest &= key == space.sum(least, MPI.MIN)[bodies]
-    levels = space.sum(np.bincount(bodies[highest], offsets[highest], system.body_count))
+    cells, highest = mesh.local.face_cells[faces, 0], np.arange(len(faces))
+    for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
+        highest = highest[space.least_in_body(key[highest], cells[highest])]
     pressure = darcy.hydrostatic.copy()
-    pressure[:, 0] += levels[system.bodies] * space.cell_roots
+    pressure[:, 0] += space.sum_by_body(offsets[highest], cells[highest])[space.bodies] * space.cell_roots
     if initial.steady:
         pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
     return pressure
@@ -87,9 +81,8 @@ def initial_offsets(system: System, pressure: Floats) -> Offsets:
     try:
         return Offsets().carrying(system, system.space.zeros(), stress, np.ones(len(stress), dtype=bool))
     except ExcessiveStress as error:
-        error.args = (
-            f"initial.stress: {error}. Check the law, and that the stress is total and compression negative",
-        )
+        cure = "Check the law, and that the stress is total and compression negative"
+        error.args = (f"initial.stress: {error}. {cure}",)
         raise
 
 
@@ -104,9 +97,8 @@ def _undrained(
     system, space = solver.system, solver.system.space
     added, dry = {}, np.zeros(space.cell_count, dtype=bool)
     for (batch, solid), tangent in zip(system.solids.items(), system.at_rest, strict=True):
-        values, vectors = np.linalg.eigh(
-            tangent.storage + tangent.biot @ tangent.biot / solid.confined[:, None, None]
-        )
+        capacity = tangent.storage + tangent.biot @ tangent.biot / solid.confined[:, None, None]
+        values, vectors = np.linalg.eigh(capacity)
         empty = values <= EMPTY * values[:, -1:]
         dry[batch.cells] = empty.all(axis=1)
         sizes = np.where(empty.all(axis=1), 1 / solid.confined, values[:, -1])
@@ -131,7 +123,7 @@ def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Boolea
     space, darcy = system.space, system.darcy
     fixed = ~chosen
     fixed[space.mesh.local.cells_beside(darcy.drained)] = True
-    chosen = chosen & (space.sum(np.bincount(system.bodies, fixed, system.body_count)) > 0)[system.bodies]
+    chosen = chosen & (space.sum_by_body(fixed) > 0)[space.bodies]
     sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)
     springs = ~chosen * np.where(sizes > 0, RIGID * sizes, 1.0)
     change, converged = solve_flow(system, (loads.supply - darcy.apply(pressure)) * chosen[:, None], springs)
@@ -175,6 +167,5 @@ def initial_state(
         solver.jacobian.sealed(True).check_start(content, "initial.state")
     fluid = np.pad(content, ((0, 0), (0, LEDGER)))
     fluid[:, INITIAL] = content[:, 0] * space.cell_roots
-    return State(
-        0.0, 0, vector, sides, fluid, START, loads, history, solved=initial.solve or pressure is not None
-    )
+    solved = initial.solve or pressure is not None
+    return State(0.0, 0, vector, sides, fluid, START, loads, history, solved)

@@ -7,11 +7,10 @@ from collections.abc import Iterable
 from parporo.arrays import Floats
 from parporo.expressions.field import Field, Site
 from parporo.model.system import System
-from parporo.parallel.collective import collective
 from parporo.solvers.stage import StageSolver
 from parporo.spaces.supports import FLUID
 from parporo.stepping.initial import START
-from parporo.stepping.rest import flow_note
+from parporo.stepping.rest import acting_keys, flow_note
 
 # An imbalance below this part of the forces is that of rounded input.
 BALANCED = 1e-4
@@ -29,15 +28,13 @@ def initial_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str
 def _absorbed_loads(system: System) -> str | None:
     space, force = system.space, system.problem.force
     data: list[tuple[Field, Iterable[Site]]] = [
-        (condition.value, (patch.site for patch in space.patches(faces)))
+        (condition.value, (facets.site for facets in space.patches(faces)))
         for condition, faces in system.conditions
         if condition.kind not in FLUID
     ]
     if force is not None:
         data.append((force, (batch.site for batch in space.batches)))
-    with collective(space.comm):
-        acting = [any(field.sample(site)(0.0).any() for site in sites) for field, sites in data]
-    keys = [field.key for (field, _), count in zip(data, space.sum(acting), strict=True) if count]
+    keys = acting_keys(space, data)
     if not keys:
         return None
     return (

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Iterable, Sequence
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
-from parporo.expressions.field import Site
+from parporo.expressions.field import Field, Site
 from parporo.linalg.flow_solver import solve_flow
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition
+from parporo.spaces.space import Space
 from parporo.stepping.initial import START
+from parporo.terms.wells import well_site
 
 # Pressures that differ by less than this part of the largest are one pressure, rounded in two ways.
 SAME_PRESSURE = 1e-4
@@ -30,12 +31,9 @@ def flow_note(system: System, pressure: Floats) -> str | None:
     keys = [key for condition, faces in system.conditions for key in rest.at_boundary(condition, faces)]
     keys += rest.sources()
     if keys:
-        sealed = system.problem.initial.steady or not system.space.sum([len(system.darcy.drained)])[0]
-        cure = (
-            "A steady start needs a pressure or leakage condition on that body"
-            if sealed
-            else 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
-        )
+        cure = 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
+        if system.problem.initial.steady or not system.space.max(len(system.darcy.drained)):
+            cure = "A steady start needs a pressure or leakage condition on that body"
         return (
             f"The initial equilibrium is not at rest: its pressure disagrees with {', '.join(keys)} at "
             f"t = 0, so fluid starts to flow and the solid to move. {cure}. If a value is meant to begin at "
@@ -50,6 +48,13 @@ def flow_note(system: System, pressure: Floats) -> str | None:
     )
 
 
+def acting_keys(space: Space, data: Sequence[tuple[Field, Iterable[Site]]]) -> list[str]:
+    """Those of the fields that are not zero on their sites at t = 0. Collective."""
+    with collective(space.comm):
+        acting = [any(field.sample(site)(0.0).any() for site in sites) for field, sites in data]
+    return [field.key for (field, _), count in zip(data, space.sum(acting), strict=True) if count]
+
+
 class _Rest:
     """Every method is collective."""
 
@@ -59,7 +64,7 @@ class _Rest:
         self._roots = self._space.cell_roots
         self._rate = loads.supply - system.darcy.apply(pressure)
         self._outflow = system.flux.outflow(pressure, loads, None)
-        self._noise = SAME_PRESSURE * self._largest(pressure[:, 0] / self._roots)
+        self._noise = SAME_PRESSURE * self._space.max(abs(pressure[:, 0] / self._roots))
 
     def at_boundary(self, condition: Condition, faces: Integers) -> list[str]:
         """The condition's key, if it disturbs the fluid."""
@@ -80,31 +85,23 @@ class _Rest:
         space, problem = self._space, self._system.problem
         if not self._piles_up(self._loads.sources[:, 0] * self._roots):
             return []
-        sites = [batch.site for batch in space.batches]
-        data = [(problem.source, sites)] if problem.source else []
+        data = [(problem.source, [batch.site for batch in space.batches])] if problem.source else []
         for well in problem.wells:
-            start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
-            data.append((well.rate, [Site(start, site.cells[:1], site.cell_data) for site in sites[:1]]))
-        with collective(space.comm):
-            acting = [any(field.sample(site)(0.0).any() for site in where) for field, where in data]
-        return [field.key for (field, _), count in zip(data, space.sum(acting), strict=True) if count]
+            data.append((well.rate, [well_site(space, well, batch.cells) for batch in space.batches[:1]]))
+        return acting_keys(space, data)
 
     def drifts(self) -> bool:
         """Whether the pressure changes within the run, by one rough step of the flow alone."""
         system, space = self._system, self._space
         excess = self._pressure - system.darcy.hydrostatic
-        integrals, measures = (
-            space.sum(np.bincount(system.bodies, values * self._roots, system.body_count))
-            for values in (excess[:, 0], self._roots)
-        )
-        excess[:, 0] -= (integrals / measures)[system.bodies] * self._roots
-        if self._largest(excess / self._roots[:, None]) <= self._noise:
+        means = space.sum_by_body(excess[:, 0] * self._roots) / space.sum_by_body(self._roots**2)
+        excess[:, 0] -= means[space.bodies] * self._roots
+        if space.max(abs(excess / self._roots[:, None])) <= self._noise:
             return False
         drift, _ = solve_flow(system, self._rate, system.capacity / system.problem.time.end, rough=True)
         # The cells' means are far more accurate than their slopes.
-        return space.norm(drift[:, 0]) > max(
-            DRIFT * space.norm(excess), COARSE_DRIFT * space.norm(excess[:, 1:])
-        )
+        allowed = max(DRIFT * space.norm(excess), COARSE_DRIFT * space.norm(excess[:, 1:]))
+        return space.norm(drift[:, 0]) > allowed
 
     def _mismatch(self, faces: Integers) -> float:
         """The largest difference, in Pa, between the outside and the initial pressure on these faces."""
@@ -122,12 +119,9 @@ class _Rest:
                 for patch in space.patches(faces):
                     values = patch.project(given.sample(patch.site)(0.0))
                     inside[np.searchsorted(mesh.local.boundary_faces, patch.faces)] = values
-        return self._largest((self._loads.outside - inside)[rows] / roots[faces, None])
+        return space.max(abs(self._loads.outside - inside)[rows] / roots[faces, None])
 
     def _piles_up(self, supply: Floats) -> bool:
         """Whether the cells that get `supply`, (cells,) in m³/s, gain most of it."""
         gained, given = self._space.sum([supply @ (self._rate[:, 0] * self._roots), supply @ supply])
         return bool(gained > PILING * given)
-
-    def _largest(self, values: Floats) -> float:
-        return float(self._space.sum([abs(values).max(initial=0.0)], MPI.MAX)[0])

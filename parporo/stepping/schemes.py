@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -151,14 +152,11 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
     tableau, rates = (ALEXANDER, []) if state.rate is None else (KVAERNO, [state.rate])
     for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
-        known = state.fluid + step * sum(entry * rate for entry, rate in zip(row, rates, strict=True))
-        new, rate, reference = _stage(
-            solver, state, new.vector, time, _just_before(solver, time), GAMMA * step, known
-        )
+        known = state.fluid + step * sum(map(mul, row, rates))
+        rule = _just_before(solver, time)
+        new, rate, reference = _stage(solver, state, new.vector, time, rule, GAMMA * step, known)
         rates.append(rate)
-    embedded = state.fluid + step * sum(
-        entry * rate for entry, rate in zip(tableau.embedded, rates, strict=True)
-    )
+    embedded = state.fluid + step * sum(map(mul, tableau.embedded, rates))
     return Attempt(_finish(state, new, end), reference, new.fluid - embedded, 3)
 
 

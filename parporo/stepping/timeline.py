@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -26,14 +27,6 @@ from parporo.stepping.witnesses import witnesses
 FIXED = Tolerances(parabola=0.03, line=1.0, integral=1e-5)
 # Fixed steps do not resolve a datum whose chords miss this share of it, as with under five to a period.
 UNRESOLVED = 0.15
-
-
-class _Load(NamedTuple):
-    """`faces` is None in the cells; `supplies` says whether it gives or takes a volume of fluid."""
-
-    field: Field
-    faces: Integers | None
-    supplies: bool
 
 
 class _Part(NamedTuple):
@@ -124,10 +117,8 @@ _timelines: WeakKeyDictionary[System, Timeline] = WeakKeyDictionary()
 def timeline_of(system: System) -> Timeline:
     """Collective, the first time."""
     if system not in _timelines:
-        parts = list(_parts(system))
-        _timelines[system] = on_root(
-            system.space.comm, lambda: Timeline(system.problem, system.loads.breakpoints, parts)
-        )
+        build = partial(Timeline, system.problem, system.loads.breakpoints, list(_parts(system)))
+        _timelines[system] = on_root(system.space.comm, build)
     return _timelines[system]
 
 
@@ -143,16 +134,15 @@ def _parts(system: System) -> Iterator[_Part]:
                     yield _Part(field.key, node, site if node in moving else None, supplies)
 
 
-def _loads(system: System) -> list[_Load]:
-    """Those that vary. Data derived from an exact solution vary as it does, and it is far cheaper."""
+def _loads(system: System) -> list[tuple[Field, Integers | None, bool]]:
+    """Those that vary, with their faces if they are not in the cells, and whether they give or take fluid.
+
+    Data derived from an exact solution vary as it does, and it is far cheaper.
+    """
     problem = system.problem
-    in_cells = [
-        (problem.force, False),
-        (problem.source, True),
-        *((well.rate, True) for well in problem.wells),
-    ]
-    if problem.exact:
-        in_cells += [(problem.exact.displacement, True), (problem.exact.pressure, True)]
-    loads = [_Load(field, None, supplies) for field, supplies in in_cells if field]
-    loads += [_Load(given.value, faces, given.kind == "outflow") for given, faces in system.conditions]
-    return [load for load in loads if load.field.varies_in_time]
+    exact = (problem.exact.displacement, problem.exact.pressure) if problem.exact else ()
+    supplying = (problem.source, *(well.rate for well in problem.wells), *exact)
+    loads: list[tuple[Field | None, Integers | None, bool]] = [(problem.force, None, False)]
+    loads += [(field, None, True) for field in supplying]
+    loads += [(given.value, faces, given.kind == "outflow") for given, faces in system.conditions]
+    return [(field, faces, supplies) for field, faces, supplies in loads if field and field.varies_in_time]

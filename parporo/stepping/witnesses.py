@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Site
@@ -26,30 +25,25 @@ def witnesses(space: Space, field: Formula, faces: Integers | None, end: float) 
 
     Collective. Ranks other than 0 get None.
     """
-    mesh = space.mesh
-    if faces is None:
-        places = [(batch.site, mesh.cells.ids[batch.cells]) for batch in space.batches]
-    else:
-        places = [(patch.site, mesh.faces.ids[patch.faces]) for patch in space.patches(faces)]
-    sites, ranking = [site for site, _ in places], [uniform(ids) for _, ids in places]
+    places = space.batches if faces is None else list(space.patches(faces))
+    ids = (space.mesh.cells if faces is None else space.mesh.faces).ids
+    sites, ranking = [place.site for place in places], [uniform(ids[place.owners]) for place in places]
     total = int(space.sum([sum(map(len, ranking))])[0])
     if total > MOST_POINTS:
         with collective(space.comm):
             swings = [_swing(field, site, end) for site in sites]
-        widest = space.sum([max((swing.max(initial=0) for swing in swings), default=0)], MPI.MAX)[0]
+        widest = space.max([swing.max(initial=0) for swing in swings])
         ranking = [order + (swing < 0.01 * widest) for order, swing in zip(ranking, swings, strict=True)]
     leading = np.sort(np.concatenate([[], *ranking]))[:MOST_POINTS]
     last = np.sort(np.concatenate(space.comm.allgather(leading)))[:MOST_POINTS].max(initial=0)
     each = max(MOST_POINTS // max(total, 1), 1)
-    chosen = [
-        _rows(site, np.flatnonzero(order <= last), each) for site, order in zip(sites, ranking, strict=True)
-    ]
+    rows = (np.flatnonzero(order <= last) for order in ranking)
+    chosen = [_rows(site, some, each) for site, some in zip(sites, rows, strict=True)]
     gathered = [part for parts in space.comm.gather(chosen) or [] for part in parts]
     if not gathered:
         return None
-    columns = zip(*gathered, strict=True)
-    points, normals = (np.concatenate(next(columns), axis=1) for _ in range(2))
-    arrays = next(columns)
+    of_points, of_normals, arrays = zip(*gathered, strict=True)
+    points, normals = np.concatenate(of_points, axis=1), np.concatenate(of_normals, axis=1)
     cell_data = {name: np.concatenate([part[name] for part in arrays]) for name in arrays[0]}
     return Site(lambda: points, np.arange(points.shape[1]), cell_data, normals=normals)
 

@@ -7,6 +7,8 @@ The form is linear, so the matrix in `DarcyForm` is both the residual and the ta
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from parporo.arrays import Floats
@@ -40,11 +42,8 @@ class Darcy(Term):
 
     def results(self, solved: Solved) -> Results:
         pressure, flux = self.space.split(solved.vector).pressure, self.flux
-        return {
-            "darcy_flux": lambda: flux.reconstruct(
-                flux.differences(pressure, solved.loads, solved.remainder)
-            )[0]
-        }
+        differences = partial(flux.differences, pressure, solved.loads, solved.remainder)
+        return {"darcy_flux": lambda: flux.reconstruct(differences())[0]}
 
     def destroy(self) -> None:
         self.form.destroy()

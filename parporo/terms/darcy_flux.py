@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
@@ -80,7 +79,7 @@ class Flux:
         """Its excess, in Pa for every mode."""
         roots = self._space.facet_roots[self._space.mesh.local.boundary_faces, None]
         at_rest = self._darcy.hydrostatic_outside
-        largest = self._space.sum([((abs(outside) + abs(at_rest)) / roots).max(initial=0.0)], MPI.MAX)[0]
+        largest = self._space.max((abs(outside) + abs(at_rest)) / roots)
         unit = np.ldexp(1.0, max(np.frexp(largest)[1] - OUTSIDE_BITS, -1000))
         return np.round((outside - at_rest) / roots / unit) * unit
 
@@ -154,19 +153,16 @@ class Flux:
         jumps[boundary, 0] -= differences.outside
         on_faces = darcy.numerical_flux(slice(None), jumps, (either_side @ darcy.averages).sum(axis=1))[:, 0]
         on_faces[boundary] += differences.outflow
-        leaks = darcy.leaks
-        jumps[leaks.faces] = (
-            jumps[leaks.faces] @ leaks.lifted_jump + either_side[leaks.faces, 0] @ leaks.lifted
-        )
+        leaking, of_jump, of_cell = darcy.leaks
+        jumps[leaking] = jumps[leaking] @ of_jump + either_side[leaking, 0] @ of_cell
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in darcy.mobilities.items():
             sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
             lifted = (jumps[sides[0]] @ darcy.jumps[sides].swapaxes(2, 3))[:, :, 0]
             lifted *= (darcy.weights[sides] * facets.present)[..., None]
-            slopes = (
-                differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
-            )
+            derivatives = batch.shapes.derivatives[:, :, : space.modes]
+            slopes = differences.inside[batch.cells, None, None] @ derivatives
             gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)

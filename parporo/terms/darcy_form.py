@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
@@ -49,10 +48,8 @@ class DarcyForm:
 
     def __init__(self, setting: Setting) -> None:
         space, problem, conditions = setting.space, setting.problem, setting.conditions
-        self._space, self._as_paper = (
-            space,
-            setting.first_release or problem.discretization.penalty is not None,
-        )
+        self._space = space
+        self._as_paper = setting.first_release or problem.discretization.penalty is not None
         mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
         # The last row takes the repeats that pad a batch.
@@ -87,9 +84,8 @@ class DarcyForm:
         for batch in space.batches:
             blocks = self._blocks(batch.facet_sides, batch.facet_sides)
             self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
-        self._matrix = self._assemble(modes)
-        self._padded: dict[int, BlockMatrix] = {}
-        self._vectors = self._matrix.mat.createVecs()
+        self._matrices: dict[int, BlockMatrix] = {}
+        self._vectors = self.matrix(modes).mat.createVecs()
         self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
         self._weight_of_fluid = self.apply(self.hydrostatic) if problem.gravity else 0.0
 
@@ -107,15 +103,13 @@ class DarcyForm:
         for condition, faces in conditions:
             if condition.kind in ("pressure", "leakage"):
                 self.weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
-        scalar = (
-            (self.weights**2 * safe_penalty).sum(axis=1)
-            if penalty is None
-            else penalty * harmonic / diameters
-        )
-        self.penalties = scalar[:, None, None] * np.eye(space.facet_modes)
+        identity = np.eye(space.facet_modes)
         if penalty is None:
+            self.penalties = (self.weights**2 * safe_penalty).sum(axis=1)[:, None, None] * identity
             top = mode_count(space.dimension - 1, space.degree - 1)
             self.penalties[~scalars[..., 2].any(axis=1), top:, top:] *= TOP_DEGREE_PENALTY
+        else:
+            self.penalties = (penalty * harmonic / diameters)[:, None, None] * identity
 
     def _leak(self, conditions: Sequence[Placed]) -> None:
         """Turn the drained faces' terms into those of a conductance, where one is given."""
@@ -136,10 +130,8 @@ class DarcyForm:
                 lifted = averages @ terms.slack
                 cells = space.mesh.local.cells_beside(patch.faces)
                 np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
-                self.penalties[patch.faces], self.averages[patch.faces, 0] = (
-                    terms.penalty,
-                    averages @ terms.share,
-                )
+                self.penalties[patch.faces] = terms.penalty
+                self.averages[patch.faces, 0] = averages @ terms.share
                 pieces.append((patch.faces, terms.share.swapaxes(1, 2), lifted))
         self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
@@ -178,9 +170,9 @@ class DarcyForm:
 
     def matrix(self, block: int) -> BlockMatrix:
         """The matrix of c_h, with each cell's block padded by zeros to the given size. Do not change it."""
-        if block != self._space.modes and block not in self._padded:
-            self._padded[block] = self._assemble(block)
-        return self._padded.get(block, self._matrix)
+        if block not in self._matrices:
+            self._matrices[block] = self._assemble(block)
+        return self._matrices[block]
 
     def _assemble(self, block: int) -> BlockMatrix:
         mesh, modes = self._space.mesh, self._space.modes
@@ -202,7 +194,7 @@ class DarcyForm:
         """c_h(p, q) for each mode q; both are (cells, modes)."""
         argument, result = self._vectors
         argument.array[:] = pressure.ravel()
-        self._matrix.mat.mult(argument, result)
+        self._matrices[self._space.modes].mat.mult(argument, result)
         return result.array_r.reshape(pressure.shape).copy()
 
     def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
@@ -218,8 +210,7 @@ class DarcyForm:
         return supply
 
     def destroy(self) -> None:
-        item: PETSc.Object
-        for item in (self._matrix.mat, *(matrix.mat for matrix in self._padded.values()), *self._vectors):
+        for item in (*(matrix.mat for matrix in self._matrices.values()), *self._vectors):
             item.destroy()
 
 

@@ -29,12 +29,11 @@ SOFTEST = 1e-6
 class Equilibrium(Term):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
-        materials, given = setting.problem.materials, setting.problem.discretization.stabilization
+        space, materials = self.space, setting.problem.materials
+        given = setting.problem.discretization.stabilization
         self._outputs = sorted({name for material in materials for name in material.law.fields})
-        with collective(self.space.comm):
-            self.solids = {
-                batch: Solid(batch, materials[batch.material], given) for batch in self.space.batches
-            }
+        with collective(space.comm):
+            self.solids = {batch: Solid(batch, materials[batch.material], given) for batch in space.batches}
 
     def add_residual(self, batch: Batch, given: CellUnknowns, sums: CellResidual) -> None:
         sums.stress.append(given.stress)
@@ -55,10 +54,8 @@ class Equilibrium(Term):
 
     def strains(self, vector: Floats) -> list[Floats]:
         """Each batch's G u, (cells, components, modes). Collective."""
-        pairs = zip(self.space.batches, self.space.localize(vector), strict=True)
-        return [
-            batch.elastic.strain(local).reshape(len(batch), -1, self.space.modes) for batch, local in pairs
-        ]
+        modes, pairs = self.space.modes, zip(self.space.batches, self.space.localize(vector), strict=True)
+        return [batch.elastic.strain(local).reshape(len(batch), -1, modes) for batch, local in pairs]
 
     def _responses(self, solved: Solved) -> tuple[Floats, dict[str, Floats]]:
         """`Solid.response` in all cells. A law's own field is zero in those of other laws."""

@@ -12,7 +12,6 @@ from parporo.expressions.formula import Formula
 from parporo.expressions.graph import ZERO
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition
-from parporo.spaces.places import Place
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.supports import LOADING
 from parporo.terms.setting import Setting, along
@@ -47,11 +46,10 @@ class Loads(Term):
         for number, material in enumerate(setting.problem.materials):
             if material.density is not None:
                 batches = [batch for batch in self.space.batches if batch.material == number]
-                places = [Place.of_batch(self.space, batch) for batch in batches]
-                samples = setting.resolve(material.density, places)
+                samples = setting.resolve(material.density, batches)
                 for batch, sampled in zip(batches, samples, strict=True):
                     self._body.add(batch.cells, sampled, partial(along, batch.project, gravity))
-                shares += integrals(places, samples, gravity[0])
+                shares += integrals(batches, samples, gravity[0])
         setting.totals.add(Formula("weight", [ZERO] * gravity.size, (gravity.size,)), False, shares)
 
     def add_forces(self, rule: TimeRule, force: Floats) -> None:

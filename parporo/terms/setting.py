@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import partial
-
-import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Field, Sampled
@@ -14,7 +11,6 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition, Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
-from parporo.spaces.places import Place
 from parporo.spaces.projection import ProjectedData
 from parporo.spaces.resolution import Resolver
 from parporo.spaces.space import Space
@@ -55,33 +51,26 @@ class Setting:
             # One batch at a time, since what an exact solution implies has many terms.
             with collective(space.comm):
                 return data.add_in_cells(space, load)
-        places = [Place.of_batch(space, batch) for batch in space.batches]
-        samples = self.resolve(load, places)
+        samples = self.resolve(load, space.batches)
         for batch, sampled in zip(space.batches, samples, strict=True):
-            data.add(batch.cells, sampled, partial(_cells_first, batch.project))
-        self.totals.add(load, not shape, integrals(places, samples))
+            data.add(batch.cells, sampled, batch.project_by_cell)
+        self.totals.add(load, not shape, integrals(space.batches, samples))
         return data
 
     def on_faces(
         self, condition: Condition, faces: Integers, loading: bool, share: float = 1.0
     ) -> list[tuple[FacetSet, Sampled]]:
         """A condition's value on its faces. If it is `loading`, `share` of its integral is its total."""
-        patches = list(self.space.patches(faces))
-        places = [Place.of_patch(patch) for patch in patches]
+        places = list(self.space.patches(faces))
         samples = self.resolve(condition.value, places, on_faces=True, may_vanish=not loading)
         # Nobody gave what is derived from an exact solution, and it is costly to sample.
         if loading and not isinstance(condition.value, ByMaterial):
             area = float(self.space.sum([self.space.facet_measures[faces].sum()])[0])
-            self.totals.add(
-                condition.value, condition.kind == "outflow", integrals(places, samples, share), area
-            )
-        return list(zip(patches, samples, strict=True))
+            shares = integrals(places, samples, share)
+            self.totals.add(condition.value, condition.kind == "outflow", shares, area)
+        return list(zip(places, samples, strict=True))
 
 
 def along(project: Callable[[Floats], Floats], directions: Floats, values: Floats) -> Floats:
     """A scalar's projection, times (rows or 1, dimension)."""
     return directions[:, :, None] * project(values)[:, None]
-
-
-def _cells_first(project: Callable[[Floats], Floats], values: Floats) -> Floats:
-    return np.moveaxis(project(values), -2, 0)

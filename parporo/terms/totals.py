@@ -85,9 +85,8 @@ class Totals:
         return totals
 
     def _times(self, marks: Sequence[float]) -> list[float]:
-        spans = list(
-            pairwise([0.0, *(time for time in marks if EARLIEST * self._end < time < self._end), self._end])
-        )
+        marks = [time for time in marks if EARLIEST * self._end < time < self._end]
+        spans = list(pairwise([0.0, *marks, self._end]))
         # A stride alone could keep missing the pulses of a cycle.
         spans = spans[:LOOKS] + spans[:: 1 + len(spans) // LOOKS]
         even = np.linspace(self._end, 0.0, LOOKS + 1).tolist()
@@ -97,9 +96,8 @@ class Totals:
 
 def integrals(places: Sequence[Place], samples: Sequence[Sampled], factor: Floats | float = 1.0) -> Shares:
     """The parts of a field's integral over places, times a factor."""
-    return [
-        (sampled, partial(_integral, place, factor)) for place, sampled in zip(places, samples, strict=True)
-    ]
+    pairs = zip(places, samples, strict=True)
+    return [(sampled, partial(_integral, place, factor)) for place, sampled in pairs]
 
 
 def _integral(place: Place, factor: Floats | float, values: Floats) -> Floats:

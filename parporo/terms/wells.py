@@ -19,7 +19,7 @@ from parporo.geometry.quadrature import gauss
 from parporo.mesh.trace import trace_path
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial, Well
-from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate, modes_at
+from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
 from parporo.spelling import describe_point
@@ -44,14 +44,19 @@ class Wells(Term):
             shares: Shares = []
             with collective(space.comm):
                 if len(cells):
-                    start = partial(np.reshape, np.array(well.path[0], dtype=float), (-1, 1, 1))
-                    rate = well.rate.sample(Site(start, cells[:1], space.mesh.local.cell_data))
+                    rate = well.rate.sample(well_site(space, well, cells))
                     self._sources.add(cells, rate, partial(np.multiply, source))
                     shares.append((rate, partial(np.dot, [source[:, 0] @ space.cell_roots[cells]])))
             setting.totals.add(well.rate, True, shares)
 
     def add_fluid(self, rule: TimeRule, loads: LoadCase) -> None:
         loads.sources[:] += self._sources(rule)
+
+
+def well_site(space: Space, well: Well, cells: Integers) -> Site:
+    """Where its rate is sampled: at its first point, as if in the first of some cells."""
+    start = np.array(well.path[0], dtype=float)[:, None, None]
+    return Site(start.copy, cells[:1], space.mesh.local.cell_data)
 
 
 def well_shares(
@@ -69,11 +74,9 @@ def well_shares(
     else:
         cells, starts, ends, shares = trace_path(space.mesh, path)
         lengths = shares * np.linalg.norm(ends - starts, axis=1)
-        inside = space.sum([lengths.sum()])[0]
-        if inside < (1 - NEARLY_INSIDE) * length:
-            raise InputError(
-                f"{well.key}: {100 * (1 - inside / length):.3g}% of the path is outside the mesh"
-            )
+        inside = space.sum([lengths.sum()])[0] / length
+        if inside < 1 - NEARLY_INSIDE:
+            raise InputError(f"{well.key}: {100 * (1 - inside):.3g}% of the path is outside the mesh")
         nodes, line_weights = gauss(space.degree // 2 + 1)
         spans = ends - starts
         points = starts[..., None] + spans[..., None] * nodes
@@ -86,7 +89,7 @@ def well_shares(
     distinct, targets = np.unique(cells, return_inverse=True)
     source = np.zeros((len(distinct), space.modes))
     for number, places, rows in by_batch(space, cells):
-        modes = modes_at(space.batches[number], rows, points[places])[:, : space.modes]
+        modes = space.batches[number].modes_at(rows, points[places])
         np.add.at(source, targets[places], (modes * weights[places, None]).sum(axis=2))
     return distinct, source, notes
 
@@ -101,10 +104,7 @@ def _mobilities_across(
             batch = space.batches[number]
             points = (batch.origins[rows, :, None] + pick(batch.shapes.points, rows)).swapaxes(0, 1)
             site = Site(points.copy, cells[places], space.mesh.local.cell_data, batch.material)
-            values, weights = (
-                materials[batch.material].mobility.sample(site)(0.0),
-                pick(batch.shapes.weights, rows),
-            )
+            values, weights = materials[batch.material].mobility.sample(site)(0.0), pick(batch.weights, rows)
             tensors[places] = np.moveaxis((values * weights).sum(axis=-1) / weights.sum(axis=1), -1, 0)
     across = np.eye(space.dimension)[None] if spans is None else np.linalg.svd(spans[:, None])[2][:, 1:]
     return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / across.shape[1])

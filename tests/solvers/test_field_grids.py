@@ -86,7 +86,7 @@ def test_columns_give_the_direct_solution(comm, tmp_path, monkeypatch, kernels, 
     if kernels == "numpy":
         monkeypatch.setattr(fronts, "library", lambda: None)
     with solved(comm, changed(settings, solver={"tolerance": 1e-10})) as simulation:
-        assert simulation.solver.jacobian.linear.condensed.links.stacked
+        assert simulation.solver.jacobian.linear.condensed.couplings.stacked
         assert not any("stalled" in note for note in simulation.notes)
         assert_same(unknowns(simulation), expected, 1e-6)
 
