@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -110,10 +110,8 @@ def _power(base: Interval, exponent: float) -> Interval:
         return base
     if exponent < 0:
         low, high = _power(base, -exponent)
-        return (
-            np.where((low < 0) & (high >= 0), -np.inf, np.divide(1.0, high)),
-            np.where((low <= 0) & (high >= 0), np.inf, np.divide(1.0, low)),
-        )
+        least = np.where((low < 0) & (high >= 0), -np.inf, np.divide(1.0, high))
+        return least, np.where((low <= 0) & (high >= 0), np.inf, np.divide(1.0, low))
     if exponent % 2 == 0:
         base = _absolute(base)
     elif exponent % 1:
@@ -131,15 +129,10 @@ def _passes(interval: Interval, first: float, period: float) -> Any:
     return np.ceil((interval[0] - first) / period) <= np.floor((interval[1] - first) / period)
 
 
-def _wave(function: np.ufunc, crest: float) -> Callable[[Interval], Interval]:
-    def rule(angle: Interval) -> Interval:
-        ends = function(angle[0]), function(angle[1])
-        return (
-            np.where(_passes(angle, crest + np.pi, 2 * np.pi), -1.0, np.minimum(*ends)),
-            np.where(_passes(angle, crest, 2 * np.pi), 1.0, np.maximum(*ends)),
-        )
-
-    return rule
+def _wave(function: np.ufunc, crest: float, angle: Interval) -> Interval:
+    ends = function(angle[0]), function(angle[1])
+    low = np.where(_passes(angle, crest + np.pi, 2 * np.pi), -1.0, np.minimum(*ends))
+    return low, np.where(_passes(angle, crest, 2 * np.pi), 1.0, np.maximum(*ends))
 
 
 def _tangent(angle: Interval) -> Interval:
@@ -157,10 +150,8 @@ def _angle(y: Interval, x: Interval) -> Interval:
 def _modulo(value: Interval, period: Interval) -> Interval:
     low, high = map(np.floor, _times(value, _power(period, -1.0)))
     taken, within = _times(period, (low, low)), low == high
-    return (
-        np.where(within, value[0] - taken[1], np.minimum(period[0], 0.0)),
-        np.where(within, value[1] - taken[0], np.maximum(period[1], 0.0)),
-    )
+    least = np.where(within, value[0] - taken[1], np.minimum(period[0], 0.0))
+    return least, np.where(within, value[1] - taken[0], np.maximum(period[1], 0.0))
 
 
 def _equal(first: Interval, second: Interval) -> Interval:
@@ -175,10 +166,8 @@ def _not_equal(first: Interval, second: Interval) -> Interval:
 
 def _where(condition: Interval, chosen: Interval, otherwise: Interval) -> Interval:
     holds, fails = truth(condition)
-    return (
-        np.minimum(np.where(holds, chosen[0], np.inf), np.where(fails, otherwise[0], np.inf)),
-        np.maximum(np.where(holds, chosen[1], -np.inf), np.where(fails, otherwise[1], -np.inf)),
-    )
+    low = np.minimum(np.where(holds, chosen[0], np.inf), np.where(fails, otherwise[0], np.inf))
+    return low, np.maximum(np.where(holds, chosen[1], -np.inf), np.where(fails, otherwise[1], -np.inf))
 
 
 _RULES: dict[str, Callable[..., Interval]] = {
@@ -191,8 +180,8 @@ _RULES: dict[str, Callable[..., Interval]] = {
     "min": lambda a, b: (np.minimum(a[0], b[0]), np.minimum(a[1], b[1])),
     "max": lambda a, b: (np.maximum(a[0], b[0]), np.maximum(a[1], b[1])),
     "mod": _modulo,
-    "sin": _wave(np.sin, np.pi / 2),
-    "cos": _wave(np.cos, 0.0),
+    "sin": partial(_wave, np.sin, np.pi / 2),
+    "cos": partial(_wave, np.cos, 0.0),
     "tan": _tangent,
     "cosh": lambda a: _monotone(np.cosh, _absolute(a), False),
     "atan2": _angle,

@@ -41,11 +41,8 @@ def differentiate(roots: Sequence[Node], by: Node, *, guard_roots: bool = False)
         elif node.detail is where:
             slopes[node] = where(node.arguments[0], *inner[1:])
         elif node.kind == "call":
-            slopes[node] = total(
-                node.detail.partial(node, index) * slope
-                for index, slope in enumerate(inner)
-                if slope is not ZERO
-            )
+            varying = [index for index, slope in enumerate(inner) if slope is not ZERO]
+            slopes[node] = total(node.detail.partial(node, index) * inner[index] for index in varying)
     return [slopes.get(root, ZERO) for root in roots]
 
 

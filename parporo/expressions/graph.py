@@ -48,9 +48,8 @@ class Node:
         # Orders operands by structure alone, so that every process rounds alike.
         label = zlib.crc32(f"{kind} {detail.name if kind == 'call' else detail}".encode())
         self.rank: int = hash((label, *(argument.rank for argument in arguments)))
-        self.variables: frozenset[str] = frozenset([detail] if kind == "variable" else ()).union(
-            *(argument.variables for argument in arguments)
-        )
+        own = frozenset([detail] if kind == "variable" else ())
+        self.variables: frozenset[str] = own.union(*(argument.variables for argument in arguments))
 
     def __add__(self, other: Node | float) -> Node:
         return weighted_sum([(self, 1.0), (as_node(other), 1.0)])

@@ -124,9 +124,8 @@ class Survey:
         lines = dict(zip("xyz", np.moveaxis(points, 2, 0), strict=False))
         box = {name: (line.min(axis=1)[:, None], line.max(axis=1)[:, None]) for name, line in lines.items()}
         extents = np.concatenate([end - start for start, end in box.values()], axis=1)
-        at_points = bounds_of_parts(
-            [*self._gaps, *self._gaps.values()], {**others, **{name: (x, x) for name, x in lines.items()}}
-        )
+        exact = {name: (line, line) for name, line in lines.items()}
+        at_points = bounds_of_parts([*self._gaps, *self._gaps.values()], {**others, **exact})
         seen: dict[Node, Interval] = {}
         jumps: dict[Node, Any] = {}
         switches: dict[Node, Switch] = {}
@@ -174,12 +173,9 @@ class Survey:
             switches[node].crosses &= np.broadcast_to(live[node], (count, 1))[:, 0]
             curved_axes |= switches[node].crosses[:, None] & (curving(self._gaps[node]) > 0)
         widths = [np.fmin(found[node][1] - found[node][0], np.inf) for node in self._nodes]
-        return Findings(
-            reduce(np.maximum, widths, np.zeros((count, 1)))[:, 0],
-            reduce(np.maximum, map(np.minimum, map(slack, self._nodes), widths))[:, 0],
-            curved_axes,
-            [switches[node] for node in self._switches],
-        )
+        widest = reduce(np.maximum, widths, np.zeros((count, 1)))[:, 0]
+        slackest = reduce(np.maximum, map(np.minimum, map(slack, self._nodes), widths))[:, 0]
+        return Findings(widest, slackest, curved_axes, [switches[node] for node in self._switches])
 
 
 def _live(roots: Sequence[Node], found: Mapping[Node, Interval]) -> dict[Node, Any]:

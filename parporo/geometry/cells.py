@@ -10,7 +10,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats
 from parporo.geometry.basis import Basis
 from parporo.geometry.faces import FaceRule, face_rule, least_squares_fit, prominence
-from parporo.geometry.grouping import CellGroup
+from parporo.geometry.grouping import PlanarGroup
 from parporo.geometry.quadrature import box_rule, cone_rule
 from parporo.geometry.weight import Weight
 from parporo.mesh.mesh import FaceMesh
@@ -88,7 +88,7 @@ class CellShapes:
 
 
 def cell_shapes(
-    mesh: FaceMesh, centres: Floats, turned: Booleans, group: CellGroup, degree: int, weight: Weight
+    mesh: FaceMesh, centres: Floats, turned: Booleans, group: PlanarGroup, degree: int, weight: Weight
 ) -> CellShapes:
     """`turned` is as `canonical_faces` gives it, and `centres` are the mesh's centroids."""
     distinct = slice(1 if group.congruent else None)

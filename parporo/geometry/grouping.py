@@ -21,19 +21,29 @@ BATCH_POINTS = 60_000
 
 @dataclass(frozen=True)
 class CellGroup:
-    """Cells of one material with equal numbers of faces and vertices.
+    """Cells of one material with equal numbers of faces.
 
     sides: (cells, faces), `2 * face + side`.
-    vertices: (cells, vertices), point numbers.
-    slots: (shapes, faces, corners), the column of `vertices` at each corner of each face.
-    congruent: all cells are translated copies of the first, and `shapes` is 1 rather than `cells`.
-    box: quadrilaterals or hexahedra.
+    facet_sides, vertices: (cells, most), the same of the planar facets, and point numbers. Short rows
+        repeat their last entry.
     """
 
     material: int
     cells: Integers
     sides: Integers
+    facet_sides: Integers
     vertices: Integers
+
+
+@dataclass(frozen=True)
+class PlanarGroup(CellGroup):
+    """Each face is one facet, and the cells have equal numbers of vertices.
+
+    slots: (shapes, faces, corners), the column of `vertices` at each corner of each face.
+    congruent: all cells are translated copies of the first, and `shapes` is 1 rather than `cells`.
+    box: quadrilaterals or hexahedra.
+    """
+
     slots: Integers
     congruent: bool
     box: bool
@@ -67,7 +77,7 @@ def equal_matrices(matrices: Floats) -> Iterator[tuple[Integers, bool]]:
 
 def group_cells(
     mesh: FaceMesh, geometry: Geometry, faces: Ragged, materials: Integers, degree: int, weight: Weight
-) -> Iterator[CellGroup]:
+) -> Iterator[PlanarGroup]:
     """`faces` are the mesh's in canonical order; `materials` has one number a cell."""
     if not mesh.cell_count:
         return
@@ -88,8 +98,8 @@ def group_cells(
             limit = max(FEWEST_COPIES, BATCH_POINTS // (pieces * (degree + 2) ** dimension))
             for part in np.array_split(rows, -(-len(rows) // limit)):
                 vertices, slots = _number_vertices(corners[part], congruent)
-                material = int(materials[cells[0]])
-                yield CellGroup(material, cells[part], sides[part], vertices, slots, congruent, box)
+                material, own = int(materials[cells[0]]), sides[part]
+                yield PlanarGroup(material, cells[part], own, own, vertices, slots, congruent, box)
 
 
 def _are_boxes(

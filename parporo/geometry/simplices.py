@@ -84,9 +84,8 @@ def face_simplices(mesh: FaceMesh, geometry: Geometry, faces: Integers) -> Simpl
     """Fans from each face's first corner."""
     corners, rows = _fans(mesh, faces)
     measures = _cones(corners - corners[:, :1], -geometry.face_normals[faces[rows]]) * mesh.dimension
-    return Simplices(corners, measures, faces[rows]).take(
-        abs(measures) > FLAT * geometry.face_measures[faces[rows]]
-    )
+    solid = abs(measures) > FLAT * geometry.face_measures[faces[rows]]
+    return Simplices(corners, measures, faces[rows]).take(solid)
 
 
 def cell_simplices(mesh: FaceMesh, geometry: Geometry, cells: Integers) -> Simplices:

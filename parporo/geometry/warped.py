@@ -12,7 +12,7 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.geometry.basis import Basis, mode_count
 from parporo.geometry.cells import CellShapes, Facets, traces_on
 from parporo.geometry.faces import face_rule, prominence
-from parporo.geometry.grouping import BATCH_POINTS, FEWEST_COPIES, equal_rows
+from parporo.geometry.grouping import BATCH_POINTS, FEWEST_COPIES, CellGroup, equal_rows
 from parporo.geometry.joining import WholeModes
 from parporo.geometry.quadrature import cone_volumes, tetrahedra_rule
 from parporo.geometry.weight import UNIT
@@ -41,28 +41,12 @@ class Joined:
 
 
 @dataclass(frozen=True)
-class WarpedGroup:
-    """Cells of one material with equal numbers of whole faces.
-
-    sides: (cells, faces), `2 * face + side`.
-    facet_sides, vertices: (cells, most), the same of the facets, and point numbers. Short rows repeat
-        their last entry.
-    """
-
-    material: int
-    cells: Integers
-    sides: Integers
-    facet_sides: Integers
-    vertices: Integers
-
-
-@dataclass(frozen=True)
 class WarpedShapes(CellShapes):
     """`pieces` are the cells' facets, and `group` says which of the `joined` faces they make up."""
 
     pieces: Facets
     joined: Joined
-    group: WarpedGroup
+    group: CellGroup
 
     @property
     def facets(self) -> Facets:
@@ -81,7 +65,7 @@ class WarpedShapes(CellShapes):
 
 def group_warped_cells(
     mesh: FaceMesh, joined: Joined, materials: Integers, degree: int
-) -> Iterator[WarpedGroup]:
+) -> Iterator[CellGroup]:
     """`materials` has one number a cell."""
     if not mesh.cell_count:
         return
@@ -97,11 +81,11 @@ def group_warped_cells(
         limit = max(FEWEST_COPIES, 2 * BATCH_POINTS // (triangles * (degree + 1) ** 3))
         for part in np.array_split(cells, -(-len(cells) // limit)):
             tables = (table.padded(part) for table in (sides, facets, vertices))
-            yield WarpedGroup(int(materials[cells[0]]), part, *tables)
+            yield CellGroup(int(materials[cells[0]]), part, *tables)
 
 
 def warped_shapes(
-    mesh: FaceMesh, centres: Floats, joined: Joined, turned: Booleans, group: WarpedGroup, degree: int
+    mesh: FaceMesh, centres: Floats, joined: Joined, turned: Booleans, group: CellGroup, degree: int
 ) -> WarpedShapes:
     """`turned` is as `canonical_faces` gives it, and `centres` are the mesh's centroids."""
     facets, faces, count = group.facet_sides // 2, group.sides // 2, len(group.cells)
@@ -140,7 +124,7 @@ def warped_shapes(
     )
 
 
-def _sum_facets(joined: Joined, group: WarpedGroup, values: Floats) -> Floats:
+def _sum_facets(joined: Joined, group: CellGroup, values: Floats) -> Floats:
     """From (cells, facets, ...) to (cells, faces, ...)."""
     members = joined.of_facets[group.facet_sides // 2][:, None] == group.sides[..., None] // 2
     sums = members.astype(float) @ values.reshape(*values.shape[:2], -1)

@@ -86,9 +86,8 @@ class FormulaLaw(Law):
         self._names = [part.detail for part in self._strain]
         self._reserves = [node for node in reserves if node.variables.intersection(self._names)]
         at_rest = self.stress_at([ZERO] * len(stress))
-        self.linear = all(part is ZERO for part in at_rest) and not any(
-            node.variables.intersection(self._names) for node in self._tangent
-        )
+        constant_slope = all(node.variables.isdisjoint(self._names) for node in self._tangent)
+        self.linear = constant_slope and all(part is ZERO for part in at_rest)
         self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
         # Those that vary from place to place, at zero strain, by their keys; derived ones have the law's.
         given = {each.key: each.nodes for each in self._requirements}

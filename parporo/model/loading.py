@@ -33,10 +33,10 @@ class Loading:
         self._held = ProjectedData(len(supports.facets), space.dimension, space.facet_modes)
         for condition, faces in setting.conditions:
             if condition.kind not in (*FLUID, *LOADING):
-                for patch, sampled in setting.on_faces(condition, faces, loading=False):
-                    combine = supports.combine[supports.rows[space.faces.of(patch.faces)]]
-                    rows = np.searchsorted(supports.facets, patch.faces)
-                    self._held.add(rows, sampled, partial(_held_value, condition.kind, patch, combine))
+                for place, sampled in setting.on_faces(condition, faces, loading=False):
+                    combine = supports.combine[supports.rows[space.faces.of(place.faces)]]
+                    rows = np.searchsorted(supports.facets, place.faces)
+                    self._held.add(rows, sampled, partial(_held_value, condition.kind, place, combine))
         fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
         fields += [condition.value for condition in problem.conditions]
         self.breakpoints = sorted({time for field in fields if field for time in field.breakpoints})
@@ -79,9 +79,9 @@ class Loading:
         return held + self.held_offset
 
 
-def _held_value(kind: str, patch: FacetSet, combine: Floats, values: Floats) -> Floats:
+def _held_value(kind: str, place: FacetSet, combine: Floats, values: Floats) -> Floats:
     if kind in AXES:
-        return combine @ along(patch.project, np.eye(combine.shape[1])[None, AXES[kind]], values)
+        return combine @ along(place.project, np.eye(combine.shape[1])[None, AXES[kind]], values)
     if kind == "normal_displacement":
-        return combine @ along(patch.project, patch.normals, values)
-    return combine @ held_directions(kind, patch.normals) @ patch.project(values)
+        return combine @ along(place.project, place.normals, values)
+    return combine @ held_directions(kind, place.normals) @ place.project(values)

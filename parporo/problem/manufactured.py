@@ -57,12 +57,9 @@ class Manufactured:
         stress = to_tensor(material.law.stress_at(strain), size)
         for axis in range(size):
             stress[axis][axis] -= alpha * self._pressure
-        return _MaterialSolution(
-            stress,
-            [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)],
-            storage * self._pressure + alpha * total(strain[:size]),
-            [density * pull for pull in gravity],
-        )
+        flux = [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)]
+        content = storage * self._pressure + alpha * total(strain[:size])
+        return _MaterialSolution(stress, flux, content, [density * pull for pull in gravity])
 
     def force(self) -> Field:
         def force(state: _MaterialSolution) -> list[Node]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from parporo.arrays import Floats
@@ -33,7 +35,6 @@ class Jacobian:
         self._sealed: dict[bool, SealedBodies] = {}
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
         self.levels = Levels(system, self._scaling.conduction)
-        self._linear: LinearSolver | None = None
         self.tangents: list[CellTangent] | None = None
         self.history = system.unstrained
         self._solver_weight: float | None = None
@@ -44,14 +45,11 @@ class Jacobian:
             lengths = np.sqrt(space.faces.measures[plate.faces]) / self._scaling.faces[plate.faces]
             motion[supports.rows[plate.faces]] = np.outer(lengths, plate.normal) / space.norm(lengths)
 
-    @property
+    @cached_property
     def linear(self) -> LinearSolver:
         """Made on first use, since its matrices are most of a run's memory."""
-        if self._linear is None:
-            with self._statistics.timer("assembly"):
-                arguments = self._system, self._scaling, self._options, self._statistics, self._coupled
-                self._linear = LinearSolver(*arguments)
-        return self._linear
+        with self._statistics.timer("assembly"):
+            return LinearSolver(self._system, self._scaling, self._options, self._statistics, self._coupled)
 
     def sealed(self, draining: bool) -> SealedBodies:
         if draining not in self._sealed:
@@ -117,21 +115,47 @@ class Jacobian:
         """The correction that leaves a defect under `target`, or None if the linear solver fails."""
         if (self._pending or self._solver_weight != self.weight) and not self._update():
             return None
-        if self._system.supports.oblique and not self.levels.lost:
+        if self.levels.lost:
+            return self._solve_with_levels(residual, target)
+        if self._system.supports.oblique:
             # The matrices take a curved wall's reaction along another normal than the equations do.
             return minimize_residual(self._space, residual, target, self._search, self._space.size)
-        if not self.levels.lost:
-            return self._solve_with_matrix(residual, target)
-        step = self.levels.solve(residual, target, self.factors, self._solve_with_matrix, self._apply_apart)
-        if step is not None:
-            sealed, scales = self.sealed(True), self._space.split(self.factors).pressure[:, 0]
-            means = self._space.split(step).pressure[:, 0]
-            means -= sealed.uniform(sealed.totals(means * scales), sealed.floating) / scales
-        return step
+        return self._solve_with_matrix(residual, target)
 
     def _search(self, residual: Floats, goal: float) -> tuple[Floats, Floats] | None:
         step = self._solve_with_matrix(residual, goal)
         return None if step is None else (step, self.apply(step))
+
+    def _solve_with_levels(self, residual: Floats, target: float) -> Floats | None:
+        """With lost pockets: an outer iteration around the matrix, in a norm that sees their levels.
+
+        A direction is a vector followed by (cells,) levels in Pa. The two stay apart until the end,
+        since their sum would round away the differences that drive the flow.
+        """
+        space, pockets, sealed = self._space, self.levels.pockets, self.sealed(True)
+        roots, scales = np.sqrt(pockets.resistances(self.weight)), space.split(self.factors).pressure
+
+        def measured(vector: Floats) -> Floats:
+            """With the errors of the levels at its end, on one rank."""
+            errors = self.levels.errors(space.split(vector).pressure / scales)
+            return np.append(vector, errors * (space.comm.rank == 0))
+
+        def search(left: Floats, goal: float) -> tuple[Floats, Floats] | None:
+            levels = pockets.spread(space.sum(left[space.size :]) / roots)
+            product = self._apply_apart(space.zeros(), levels)
+            step = self._solve_with_matrix(left[: space.size] - product, goal)
+            if step is None:
+                return None
+            return np.append(step, levels), measured(product + self._apply_apart(step, np.zeros_like(levels)))
+
+        solution = minimize_residual(space, measured(residual), target, search, space.size + space.cell_count)
+        if solution is None:
+            return None
+        step, levels = np.split(solution, [space.size])
+        means = space.split(step).pressure[:, 0]
+        means += levels * space.cell_roots / scales[:, 0]
+        means -= sealed.uniform(sealed.totals(means * scales[:, 0]), sealed.floating) / scales[:, 0]
+        return step
 
     def _apply_apart(self, vector: Floats, levels: Floats) -> Floats:
         """`apply` to a vector plus (cells,) constant pressures in Pa, with the flow from differences."""
@@ -212,5 +236,5 @@ class Jacobian:
         return True
 
     def release(self) -> None:
-        if self._linear is not None:
-            self._linear.release()
+        if "linear" in vars(self):
+            self.linear.release()

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from parporo.arrays import Floats
@@ -32,17 +34,14 @@ class StageSolver:
         self.jacobian = Jacobian(system, options, statistics, coupled)
         # The scaled size of the stress that nonlinear laws start from, which no right side shows.
         self.prestress = 0.0
-        self._newton: Newton | None = None
         self._balance = FluidBalance(system, self.jacobian, statistics)
         self._origin: tuple[Floats, Floats, Floats] | None = None
         self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
 
-    @property
+    @cached_property
     def newton(self) -> Newton:
-        if self._newton is None:
-            with self._options.active():
-                self._newton = Newton(self.system, self.jacobian, self._options, self._statistics)
-        return self._newton
+        with self._options.active():
+            return Newton(self.system, self.jacobian, self._options, self._statistics)
 
     def solve(
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
@@ -164,7 +163,6 @@ class StageSolver:
         return space.zeros() if change is None else change * jacobian.factors
 
     def release(self) -> None:
-        if self._newton is not None:
-            self._newton.release()
-            self._newton = None
+        if newton := vars(self).pop("newton", None):
+            newton.release()
         self.jacobian.release()

@@ -11,13 +11,10 @@ from parporo.expressions.field import Site
 from parporo.geometry.cells import CellShapes
 from parporo.geometry.grouping import CellGroup
 from parporo.geometry.products import compress, multiply, multiply_components
-from parporo.geometry.warped import WarpedGroup
 from parporo.hho.elasticity import elastic_operators
 from parporo.mesh.distributed import DistributedMesh
 from parporo.spaces.faces import Faces
 from parporo.spaces.places import Place
-
-Group = CellGroup | WarpedGroup
 
 
 class Batch(Place):
@@ -30,12 +27,11 @@ class Batch(Place):
     """
 
     def __init__(
-        self, mesh: DistributedMesh, faces: Faces, group: Group, shapes: CellShapes, componentwise: bool
+        self, mesh: DistributedMesh, faces: Faces, group: CellGroup, shapes: CellShapes, componentwise: bool
     ) -> None:
         self.material, self.cells, self.owners = group.material, group.cells, group.cells
-        self.sides, self.faces = group.sides, group.sides // 2
+        self.sides, self.faces, self.facet_sides = group.sides, group.sides // 2, group.facet_sides
         self.vertices, self._points = faces.vertices_at(group.vertices), faces.points
-        self.facet_sides = group.facet_sides if isinstance(group, WarpedGroup) else group.sides
         self.origins = origins = mesh.local.points[group.vertices[:, 0]]
         self.shapes, self.weights = shapes, shapes.weights
         self.elastic = elastic_operators(shapes, componentwise)

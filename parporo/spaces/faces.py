@@ -72,9 +72,8 @@ class WholeFaces(Faces):
         chosen = leaders == np.arange(facets.count)
         self.numbering, first = facets.subset(chosen), np.flatnonzero(chosen)
         of_facets = (np.cumsum(chosen) - 1)[leaders]
-        self.topology = FaceMesh(
-            local.points, local.faces.take(first), local.face_cells[first], local.cell_count
-        )
+        faces = local.faces.take(first)
+        self.topology = FaceMesh(local.points, faces, local.face_cells[first], local.cell_count)
         flipped = local.face_cells[:, 0] != local.face_cells[leaders, 0]
         areas = geometry.face_measures[:, None]
         self.measures = np.bincount(of_facets, geometry.face_measures, len(first))

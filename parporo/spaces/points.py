@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from parporo.spaces.space import Space
 NEARLY_INSIDE = 1e-4
 
 
-@dataclass(frozen=True)
-class Located:
+class Located(NamedTuple):
     """Pairs of a point and an owned cell that touches it; `counts` has each point's cells on all ranks."""
 
     points: Integers

@@ -88,10 +88,8 @@ class _Moving:
         mixed = [node for node in walk(nodes, varies_in_space) if varies_in_space(node)]
         clocks = [part for node in mixed for part in node.arguments if part.variables == {"t"}]
         self._clocks = Program([*clocks, *(node for node in nodes if node.variables == {"t"})], ["t"]).bind()
-        self._through_cells = any(
-            "t" in node.variables and len(node.variables) > 1 and not varies_in_space(node)
-            for node in walk(nodes)
-        )
+        timed = (node for node in walk(nodes) if "t" in node.variables and len(node.variables) > 1)
+        self._through_cells = not all(map(varies_in_space, timed))
 
     def prepare(self, space: Space, end: float) -> float:
         """Find the owners that are ever rough, and return the doubt. Collective."""

@@ -80,8 +80,8 @@ def _leans(space: Space, curves: Curves) -> Floats:
     """The modes of the wall's normal less its mean, over the root of each facet's measure."""
     geometry = space.mesh.geometry
     leans = np.zeros((len(curves.facets), space.dimension, space.facet_modes))
-    for patch in space.patches(curves.facets) if len(curves.facets) else ():
-        rows = np.searchsorted(curves.facets, patch.faces)
-        arms = patch.site.locate() - geometry.face_centres[patch.faces].T[..., None]
-        leans[rows] = patch.project(np.einsum("fij,jfp->ifp", curves.bends[rows], arms))
+    for place in space.patches(curves.facets):
+        rows = np.searchsorted(curves.facets, place.faces)
+        arms = place.site.locate() - geometry.face_centres[place.faces].T[..., None]
+        leans[rows] = place.project(np.einsum("fij,jfp->ifp", curves.bends[rows], arms))
     return leans / space.facet_roots[curves.facets, None, None]

@@ -21,7 +21,7 @@ from parporo.mesh.active import place_in_whole
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
-from parporo.spaces.batch import Batch, Group
+from parporo.spaces.batch import Batch
 from parporo.spaces.faces import Faces, WholeFaces, join_faces
 from parporo.spaces.facet_sets import FacetSet
 
@@ -83,12 +83,12 @@ class Space:
         with activity("Building the cells' operators"), collective(self.comm):
             done = 0
             for group, shapes in self._shapes(turned):
-                simplex = isinstance(group, CellGroup) and group.sides.shape[1] == self.dimension + 1
+                simplex = not whole and group.sides.shape[1] == self.dimension + 1
                 self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not simplex))
                 done += len(self.batches[-1])
                 detail(f"{done / self.cell_count:.0%}")
 
-    def _shapes(self, turned: Booleans) -> Iterator[tuple[Group, CellShapes]]:
+    def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup, CellShapes]]:
         local, geometry, loops, degree = self.mesh.local, self.mesh.geometry, self._canonical, self.degree
         if isinstance(self.faces, WholeFaces):
             joined = self.faces.joined

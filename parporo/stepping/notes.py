@@ -16,14 +16,8 @@ FEW_UNKNOWNS = 20_000
 def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
     system = solver.system
-    notes = [
-        *system.problem.notes,
-        *system.notes,
-        *time_notes(system),
-        _slow_kernels(system),
-        _inexact_faces(system),
-        *initial_notes(solver, rest_pressure),
-    ]
+    notes = [*system.problem.notes, *system.notes, *time_notes(system)]
+    notes += [_slow_kernels(system), _inexact_faces(system), *initial_notes(solver, rest_pressure)]
     return [note for note in notes if note]
 
 

@@ -30,8 +30,8 @@ class Darcy(Term):
         for condition, faces in setting.conditions:
             if condition.kind in FLUID:
                 data = self._outflow if condition.kind == "outflow" else self._outside
-                for patch, sampled in setting.on_faces(condition, faces, loading=data is self._outflow):
-                    data.add(np.searchsorted(boundary, patch.faces), sampled, patch.project)
+                for place, sampled in setting.on_faces(condition, faces, loading=data is self._outflow):
+                    data.add(np.searchsorted(boundary, place.faces), sampled, place.project)
 
     def add_flow(self, pressure: Floats, weight: float, sums: Floats) -> None:
         sums += weight * self.form.apply(pressure)

@@ -119,20 +119,20 @@ class DarcyForm:
         for condition, faces in conditions:
             if condition.conductance is None:
                 continue
-            for patch in space.patches(faces):
-                conductance = condition.conductance.sample(patch.site)(0.0)
+            for place in space.patches(faces):
+                conductance = condition.conductance.sample(place.site)(0.0)
                 if (conductance < 0).any():
                     raise InputError(f"{condition.conductance.key} must not be negative")
-                penalties = np.diagonal(self.penalties[patch.faces], axis1=1, axis2=2)
+                penalties = np.diagonal(self.penalties[place.faces], axis1=1, axis2=2)
                 conductance = np.minimum(conductance, AS_DRAIN * penalties[:, :1])
-                terms = leak_terms(patch.mass_matrices(conductance), penalties)
-                averages = self.averages[patch.faces, 0]
+                terms = leak_terms(place.mass_matrices(conductance), penalties)
+                averages = self.averages[place.faces, 0]
                 lifted = averages @ terms.slack
-                cells = space.mesh.local.cells_beside(patch.faces)
+                cells = space.mesh.local.cells_beside(place.faces)
                 np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
-                self.penalties[patch.faces] = terms.penalty
-                self.averages[patch.faces, 0] = averages @ terms.share
-                pieces.append((patch.faces, terms.share.swapaxes(1, 2), lifted))
+                self.penalties[place.faces] = terms.penalty
+                self.averages[place.faces, 0] = averages @ terms.share
+                pieces.append((place.faces, terms.share.swapaxes(1, 2), lifted))
         self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
     def numerical_flux(self, faces: Integers | slice, jumps: Floats, averages: Floats | float) -> Floats:

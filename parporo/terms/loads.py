@@ -33,10 +33,10 @@ class Loads(Term):
                 continue
             area = next(plates).measure if condition.kind == "plate_force" else 1.0
             share = 1.0 if condition.per_area else 1 / area
-            for patch, sampled in setting.on_faces(condition, faces, loading=True, share=share):
-                normal = partial(along, patch.project, share * patch.normals)
-                project = patch.project if condition.kind == "traction" else normal
-                self._tractions.add(np.searchsorted(boundary, patch.faces), sampled, project)
+            for place, sampled in setting.on_faces(condition, faces, loading=True, share=share):
+                normal = partial(along, place.project, share * place.normals)
+                project = place.project if condition.kind == "traction" else normal
+                self._tractions.add(np.searchsorted(boundary, place.faces), sampled, project)
             # An exact solution's traction goes with any support, be its free part zero or not.
             if condition.kind == "traction" and problem.exact is None:
                 _check_traction(setting, condition, faces)
@@ -67,12 +67,12 @@ def _check_traction(setting: Setting, condition: Condition, faces: Integers) -> 
     times = TimeRule.average(0.0, setting.problem.time.end, condition.value.breakpoints).times
     squares = np.zeros(2)
     with collective(space.comm):
-        for patch in space.patches(faces):
-            sampled = condition.value.sample(patch.site)
+        for place in space.patches(faces):
+            sampled = condition.value.sample(place.site)
             parts = [values for _, values in sampled.terms]
             parts += map(sampled.remainder, times) if sampled.remainder else []
-            for traction in map(patch.project, parts):
-                free = supports.free[supports.rows[space.faces.of(patch.faces)]] @ traction
+            for traction in map(place.project, parts):
+                free = supports.free[supports.rows[space.faces.of(place.faces)]] @ traction
                 squares += np.vdot(traction, traction), np.vdot(free, free)
     whole, acting = space.sum(squares)
     if acting < 1e-20 * whole:
