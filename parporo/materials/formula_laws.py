@@ -86,9 +86,8 @@ class FormulaLaw(Law):
         self._names = [part.detail for part in self._strain]
         self._reserves = [node for node in reserves if node.variables.intersection(self._names)]
         at_rest = self.stress_at([ZERO] * len(stress))
-        self.linear = all(part is ZERO for part in at_rest) and not any(
-            node.variables.intersection(self._names) for node in self._tangent
-        )
+        constant_slope = all(node.variables.isdisjoint(self._names) for node in self._tangent)
+        self.linear = constant_slope and all(part is ZERO for part in at_rest)
         self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
         # Those that vary from place to place, at zero strain, by their keys; derived ones have the law's.
         given = {each.key: each.nodes for each in self._requirements}
@@ -113,22 +112,14 @@ class FormulaLaw(Law):
     def sample(self, site: Site) -> SampledLaw:
         for requirement in self._requirements:
             requirement.enforce(site)
-        variables = Variables(site)
-        stress, tangent, outputs = (program.bind(variables) for program in self._programs)
-        return _Sampled(stress, tangent, outputs, self)
+        return _SampledFormula(self, self._programs, Variables(site))
 
 
-class _Sampled(SampledLaw):
+class _SampledFormula(SampledLaw):
     """Values that are not finite are returned as they are, for the solver to cut its step."""
 
-    def __init__(
-        self,
-        stress: Callable[..., list[Any]],
-        tangent: Callable[..., list[Any]],
-        outputs: Callable[..., list[Any]],
-        law: FormulaLaw,
-    ) -> None:
-        self._stress, self._tangent, self._outputs = stress, tangent, outputs
+    def __init__(self, law: FormulaLaw, programs: list[Program], variables: Variables) -> None:
+        self._stress, self._tangent, self._outputs = (program.bind(variables) for program in programs)
         self._names, self._rows = law.fields, stress_components(law.dimension)
 
     def respond(self, strain: Floats, history: Floats) -> tuple[Floats, Floats]:

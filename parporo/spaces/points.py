@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,7 @@ from parporo.spaces.space import Space
 NEARLY_INSIDE = 1e-4
 
 
-@dataclass(frozen=True)
-class Located:
+class Located(NamedTuple):
     """Pairs of a point and an owned cell that touches it; `counts` has each point's cells on all ranks."""
 
     points: Integers
@@ -40,10 +39,9 @@ def locate(space: Space, points: Floats) -> Located:
 def by_batch(space: Space, cells: Integers) -> Iterator[tuple[int, Integers, Integers]]:
     """For each batch with some of the cells: its number, their places in `cells`, and their rows in it."""
     for number, batch in enumerate(space.batches):
-        rows = np.minimum(np.searchsorted(batch.cells, cells), len(batch) - 1)
-        places = np.flatnonzero(batch.cells[rows] == cells)
+        places, rows = batch.find(cells)
         if len(places):
-            yield number, places, rows[places]
+            yield number, places, rows
 
 
 def modes_at(batch: Batch, rows: Integers, points: Floats) -> Floats:

@@ -7,6 +7,8 @@ The form is linear, so the matrix in `DarcyForm` is both the residual and the ta
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from parporo.arrays import Floats
@@ -28,8 +30,8 @@ class Darcy(Term):
         for condition, faces in setting.conditions:
             if condition.kind in FLUID:
                 data = self._outflow if condition.kind == "outflow" else self._outside
-                for patch, sampled in setting.on_faces(condition, faces, loading=data is self._outflow):
-                    data.add(np.searchsorted(boundary, patch.faces), sampled, patch.project)
+                for place, sampled in setting.on_faces(condition, faces, loading=data is self._outflow):
+                    data.add(np.searchsorted(boundary, place.faces), sampled, place.project)
 
     def add_flow(self, pressure: Floats, weight: float, sums: Floats) -> None:
         sums += weight * self.form.apply(pressure)
@@ -40,11 +42,8 @@ class Darcy(Term):
 
     def results(self, solved: Solved) -> Results:
         pressure, flux = self.space.split(solved.vector).pressure, self.flux
-        return {
-            "darcy_flux": lambda: flux.reconstruct(
-                flux.differences(pressure, solved.loads, solved.remainder)
-            )[0]
-        }
+        differences = partial(flux.differences, pressure, solved.loads, solved.remainder)
+        return {"darcy_flux": lambda: flux.reconstruct(differences())[0]}
 
     def destroy(self) -> None:
         self.form.destroy()

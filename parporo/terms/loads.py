@@ -12,7 +12,6 @@ from parporo.expressions.formula import Formula
 from parporo.expressions.graph import ZERO
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition
-from parporo.spaces.places import Place
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.supports import LOADING
 from parporo.terms.setting import Setting, along
@@ -34,10 +33,10 @@ class Loads(Term):
                 continue
             area = next(plates).measure if condition.kind == "plate_force" else 1.0
             share = 1.0 if condition.per_area else 1 / area
-            for patch, sampled in setting.on_faces(condition, faces, loading=True, share=share):
-                normal = partial(along, patch.project, share * patch.normals)
-                project = patch.project if condition.kind == "traction" else normal
-                self._tractions.add(np.searchsorted(boundary, patch.faces), sampled, project)
+            for place, sampled in setting.on_faces(condition, faces, loading=True, share=share):
+                normal = partial(along, place.project, share * place.normals)
+                project = place.project if condition.kind == "traction" else normal
+                self._tractions.add(np.searchsorted(boundary, place.faces), sampled, project)
             # An exact solution's traction goes with any support, be its free part zero or not.
             if condition.kind == "traction" and problem.exact is None:
                 _check_traction(setting, condition, faces)
@@ -47,11 +46,10 @@ class Loads(Term):
         for number, material in enumerate(setting.problem.materials):
             if material.density is not None:
                 batches = [batch for batch in self.space.batches if batch.material == number]
-                places = [Place.of_batch(self.space, batch) for batch in batches]
-                samples = setting.resolve(material.density, places)
+                samples = setting.resolve(material.density, batches)
                 for batch, sampled in zip(batches, samples, strict=True):
                     self._body.add(batch.cells, sampled, partial(along, batch.project, gravity))
-                shares += integrals(places, samples, gravity[0])
+                shares += integrals(batches, samples, gravity[0])
         setting.totals.add(Formula("weight", [ZERO] * gravity.size, (gravity.size,)), False, shares)
 
     def add_forces(self, rule: TimeRule, force: Floats) -> None:
@@ -69,12 +67,12 @@ def _check_traction(setting: Setting, condition: Condition, faces: Integers) -> 
     times = TimeRule.average(0.0, setting.problem.time.end, condition.value.breakpoints).times
     squares = np.zeros(2)
     with collective(space.comm):
-        for patch in space.patches(faces):
-            sampled = condition.value.sample(patch.site)
+        for place in space.patches(faces):
+            sampled = condition.value.sample(place.site)
             parts = [values for _, values in sampled.terms]
             parts += map(sampled.remainder, times) if sampled.remainder else []
-            for traction in map(patch.project, parts):
-                free = supports.free[supports.rows[space.faces.of(patch.faces)]] @ traction
+            for traction in map(place.project, parts):
+                free = supports.free[supports.rows[space.faces.of(place.faces)]] @ traction
                 squares += np.vdot(traction, traction), np.vdot(free, free)
     whole, acting = space.sum(squares)
     if acting < 1e-20 * whole:
