@@ -57,8 +57,7 @@ class Newton:
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse = settings.reuse_jacobian
-        inexact = self._reuse and (not system.linear or system.supports.oblique)
-        self._forcing = FORCING if inexact else 0.0
+        self._forcing = FORCING if self._reuse and not system.linear else 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(

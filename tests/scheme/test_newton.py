@@ -6,8 +6,6 @@ import pytest
 from parporo.errors import SolverError
 from parporo.spaces.projection import TimeRule
 from scripts.studies.verify_orders import LAWS, manufactured
-from tests.physics.helpers import ROCK
-from tests.physics.test_rollers import circle, ring, walls
 from tests.scheme.runs import (
     assert_same,
     built,
@@ -16,7 +14,6 @@ from tests.scheme.runs import (
     matrix_of,
     solution,
     solved,
-    unknowns,
 )
 
 NONLINEAR = ["hencky-mises", "damage"]
@@ -71,23 +68,6 @@ def test_a_failure_discards_the_kept_jacobian(comm):
         with pytest.raises(SolverError, match="not finite"):
             solver.newton.solve(lambda vector: vector * np.nan, space.zeros(), space.zeros(), space.zeros())
         assert solver.jacobian.tangents is None
-
-
-@pytest.mark.mpi(ranks=[1, 3])
-def test_curved_rollers_do_not_have_each_iteration_solved_in_full(comm):
-    settings = {
-        "material": [ROCK],
-        "boundary": walls(2, {"displacement": ["1 - y", "x"], "pressure": 0}),
-        "time": {"end": 1, "steps": 1},
-    }
-    runs = []
-    for reuse in (True, False):
-        solver = {"linear": "fieldsplit", "tolerance": 1e-10, "reuse_jacobian": reuse}
-        with solved(comm, settings | {"solver": solver}, mesh=ring(circle(24, 0.2), 3)) as run:
-            runs.append((unknowns(run), run.statistics.linear_iterations))
-    (forced, few), (full, many) = runs
-    assert few < 0.9 * many
-    assert_same(forced, full, 1e-7)
 
 
 def solve_uncondensed(system, step):
