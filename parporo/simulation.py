@@ -29,15 +29,8 @@ from parporo.results.balance import Balances
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
-from parporo.resume.continuity import (
-    FIRST_RELEASE_NOTE,
-    RECORD,
-    check_continuity,
-    has_changed_since_first_release,
-    is_of_first_release,
-    record_of,
-)
-from parporo.resume.resuming import Background, Resumed, describe_case, resume
+from parporo.resume import continuity
+from parporo.resume.resuming import Background, describe_case, resume
 from parporo.resume.snapshot import Snapshot, snapshot_of
 from parporo.solvers.stage import StageSolver
 from parporo.spelling import describe_point
@@ -49,6 +42,7 @@ from parporo.stepping.timeline import timeline_of
 from parporo.terms.totals import Total
 
 COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
+_RSS_PER_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 
 
 class Analysis:
@@ -79,7 +73,7 @@ class Analysis:
 
     def _build(self) -> None:
         """All that depends on the discretisation."""
-        problem = self.problem
+        problem, exact = self.problem, self.problem.exact
         self._options = Options(problem.solver.options, self._petsc_options)
         self.system = system = System(problem, self.mesh, self._first_release)
         with activity("Preparing the solver"):
@@ -92,9 +86,7 @@ class Analysis:
             if not inside:
                 raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
         with activity("Sampling the exact solution"):
-            self._errors = problem.exact and ErrorNorms(
-                system.space, problem.exact, self.solver.jacobian.sealed(True)
-            )
+            self._errors = exact and ErrorNorms(system.space, exact, self.solver.jacobian.sealed(True))
         self._offsets, self._refusal = Offsets(), None
         with activity("Setting the initial pressure and stress"):
             self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
@@ -104,7 +96,6 @@ class Analysis:
                 self._refusal, pressure = error, None
             self._offsets.impose(system)
         self._stepper: Stepper | None = None
-        self._adopted: tuple[Snapshot, Resumed] | None = None
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
             self.notes[:] = set_up_notes(self.solver, None) + self._start_notes
@@ -130,11 +121,11 @@ class Analysis:
         """Made on first use, which solves for the initial fields if the problem asks for them."""
         if self._stepper is None:
             self.check_start()
-            state = initial_state(self.solver, self._rest_pressure, self._options, self.statistics)
-            origin = state.vector if self.problem.initial.equilibrium else None
-            return self._start_from(
-                state, Background.of_start(self.system, origin, self._offsets, self._start_notes)
-            )
+            with activity("Finding the initial state"):
+                state = initial_state(self.solver, self._rest_pressure, self._options, self.statistics)
+                origin = state.vector if self.problem.initial.equilibrium else None
+                background = Background.of_start(self.system, origin, self._offsets, self._start_notes)
+                return self._start_from(state, background)
         return self._stepper
 
     def _start_from(self, state: State, background: Background) -> Stepper:
@@ -163,7 +154,7 @@ class Analysis:
         """Advance to the end time, yielding after each step."""
         while not self.stepper.finished:
             iterations = self.statistics.linear_iterations
-            with self.statistics.timer("assembly"):
+            with activity(f"Step {self.state.step + 1}"), self.statistics.timer("assembly"):
                 state = self.stepper.advance()
             # Inner solvers read their options when they are first applied.
             if self.statistics.linear_iterations > iterations or self.stepper.finished:
@@ -186,11 +177,8 @@ class Analysis:
     def sample(self, sampler: PointSampler) -> Floats:
         """The current displacement and pressure, (points, dimension + 1), on every rank."""
         vector = self.state.vector
-        sampler.follow(self.system.space)
-        return sampler(
-            vector if self._origin is None else vector - self._origin,
-            self.system.space.split(vector).pressure,
-        )
+        moved = vector if self._origin is None else vector - self._origin
+        return sampler(moved, self.system.space.split(vector).pressure)
 
     def probes(self) -> dict[str, dict[str, Any]]:
         rows = zip(self.problem.probes, self.sample(self._probes).tolist(), strict=True)
@@ -200,7 +188,7 @@ class Analysis:
         stepper, space = self.stepper, self.system.space
         snapshot = snapshot_of(space, stepper.state)
         describe_case(snapshot, self.system, stepper.state, self._background)
-        snapshot.scalars[RECORD] = record_of(self.system, self._first_release)
+        snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self._first_release)
         snapshot.scalars.update(
             stepper.memory(),
             adaptive=self.problem.time.tolerance is not None,
@@ -209,36 +197,28 @@ class Analysis:
         )
         return snapshot
 
-    def adopt(self, snapshot: Snapshot) -> None:
-        """Take on a snapshot's discretisation and initial state, or refuse a case that cannot go on from it.
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks, or refuse to.
 
-        This may replace `system`, `solver` and `balances`. Samplers stay valid. `restore` must follow.
+        Whatever the case has otherwise than the snapshot's run is a jump in the data at that time. The run
+        keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
-        first_release = is_of_first_release(snapshot.scalars)
-        matters = has_changed_since_first_release(self.system)
+        scalars = snapshot.scalars
+        first_release = continuity.is_of_first_release(scalars)
+        matters = continuity.has_changed_since_first_release(self.system)
         differs, self._first_release = first_release != self._first_release, first_release
         if differs and matters:
             with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):
                 self._release()
                 self._build()
-        rejoined = check_continuity(self.system, record_of(self.system, first_release), snapshot)
+        rejoined = continuity.check_continuity(self.system, first_release, snapshot)
         resumed = resume(self.solver, snapshot, rejoined is None)
-        self._adopted, self._refusal = (snapshot, resumed), None
+        self._refusal = None
         # What this case would say of a start is not true of the one that the run had.
-        notes = [note for note in self.notes if note not in self._start_notes]
+        notes = [note for note in self.notes if note not in self._start_notes] + resumed.background.notes
         self._start_notes = resumed.background.notes
-        more = [*self._start_notes, FIRST_RELEASE_NOTE if first_release and matters else None, rejoined]
-        self.notes[:] = dict.fromkeys(filter(None, [*notes, *more, *resumed.notes]))
-
-    def restore(self, snapshot: Snapshot) -> None:
-        """Go on from a snapshot of the same mesh and degree, taken on any number of ranks. See `adopt`.
-
-        Whatever the case has otherwise than the snapshot's run is a jump in the data at that time.
-        """
-        if self._adopted is None or self._adopted[0] is not snapshot:
-            self.adopt(snapshot)
-        assert self._adopted is not None
-        scalars, resumed, self._adopted = snapshot.scalars, self._adopted[1], None
+        kept = continuity.FIRST_RELEASE_NOTE if first_release and matters else None
+        self.notes[:] = dict.fromkeys(filter(None, [*notes, kept, rejoined, *resumed.notes]))
         # The step that an adaptive run proposed would put fixed steps off their grid.
         fixed_now = scalars.get("adaptive") and self.problem.time.tolerance is None
         memory = scalars | {"proposal": None} if fixed_now else scalars
@@ -248,6 +228,7 @@ class Analysis:
         if self._errors and scalars["error_sums"]:
             self._errors.sums = np.array(scalars["error_sums"])
 
+    @activity("Summing up")
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json. Before the first step it has no results, and solves nothing."""
         space, statistics = self.system.space, self.statistics
@@ -258,7 +239,7 @@ class Analysis:
             "ranks": self.comm.size,
             "steps": state.step if state else 0,
             "time": state.time if state else 0.0,
-            "notes": self.notes,
+            "notes": list(self.notes),
             "totals": [asdict(total) for total in self.totals],
             **{name: getattr(statistics, name) for name in COUNTS},
         }
@@ -266,17 +247,13 @@ class Analysis:
             if self._errors:
                 summary["errors"] = self._errors.report()
             summary["probes"] = self.probes()
-            summary["boundaries"] = {
-                name: asdict(totals) for name, totals in self.balances.boundaries(state).items()
-            }
+            sides = self.balances.boundaries(state)
+            summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             summary["mass_balance"] = self.balances.mass(state).defect
         seconds = {"total": perf_counter() - self._started, **statistics.seconds}
-        summary["seconds"] = dict(
-            zip(seconds, space.sum(list(seconds.values()), MPI.MAX).tolist(), strict=True)
-        )
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-            2**20 if sys.platform == "darwin" else 2**10
-        )
+        slowest = space.sum(list(seconds.values()), MPI.MAX).tolist()
+        summary["seconds"] = dict(zip(seconds, slowest, strict=True))
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_PER_MEGABYTE
         summary["peak_memory_mb"] = self.comm.allgather(round(peak, 1))
         return summary
 

@@ -5,19 +5,23 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
+from parporo.activity import activity
 from parporo.api import tables
-from parporo.api.communicator import Communicator, team_of
+from parporo.api.communicator import Communicator, communicator_of
 from parporo.api.mesh import Mesh, brief
 from parporo.api.values import require_same, taken
-from parporo.case import assign, build_case, read_settings
+from parporo.case import assign, build_case, read_settings, to_toml
 from parporo.case.sections import Sections
 from parporo.case.settings import parse_assignment
 from parporo.errors import InputError
 from parporo.mesh.distributed import DistributedMesh
+from parporo.output.ownership import CASE
+from parporo.parallel.collective import on_root
 from parporo.problem.problem import Problem
 
 Changes = Mapping[str, Any] | Sequence[str]
@@ -44,13 +48,6 @@ class Case:
     ...     ],
     ...     probe={"name": "top", "at": [0.5, 10]},
     ... )
-    >>> case
-    <Case on a cartesian box of 1 by 4 cells, size=[1, 10]
-      time: end='100 day', steps=2
-      material: young_modulus='10 MPa', poisson_ratio=0.2, mobility=1e-12
-      boundary.0: on=['xmin', 'xmax', 'ymin'], normal_displacement=0
-      boundary.1: on='ymax', normal_stress='-100 kPa', pressure=0
-      probe: name='top', at=[0.5, 10]>
     """
 
     def __init__(
@@ -60,8 +57,8 @@ class Case:
         discretization: tables.DiscretizationTable | None = None,
         time: tables.TimeTable | None = None,
         material: tables.Material | Sequence[tables.Material] | None = None,
-        fluid: tables.Fluid | None = None,
-        load: tables.Load | None = None,
+        fluid: tables.FluidTable | None = None,
+        load: tables.LoadTable | None = None,
         well: tables.WellTable | Sequence[tables.WellTable] | None = None,
         boundary: tables.Boundary | Sequence[tables.Boundary] | None = None,
         initial: tables.InitialTable | None = None,
@@ -85,7 +82,7 @@ class Case:
         {'end': 60, 'steps': 20}
         """
         case = cls.__new__(cls)
-        case._begin(read_settings(team_of(comm).comm, file), changes)
+        case._begin(read_settings(communicator_of(comm).comm, file), changes)
         return case
 
     def replace(self, changes: Changes) -> Case:
@@ -140,14 +137,33 @@ class Case:
         self._tables: dict[str, Any] = taken(settings)
         Sections(self._tables)
 
-    def _build(self, team: Communicator) -> tuple[Problem, DistributedMesh]:
+    @activity("Loading the case and its mesh")
+    def _build(self, communicator: Communicator) -> tuple[Problem, DistributedMesh]:
         """Collective."""
-        require_same(team.comm, self._tables)
-        built = build_case(team.comm, self._tables, self._mesh._source(team))
+        require_same(communicator.comm, self._tables)
+        built = build_case(communicator.comm, self._tables, self._mesh._source(communicator))
         # The next case on this mesh puts its own cell values under the same names.
         mesh = copy(built.mesh)
         mesh.local = replace(mesh.local, cell_data=dict(mesh.local.cell_data))
         return built.problem, mesh
+
+
+def saved_case(directory: Path, comm: MPI.Intracomm) -> Case:
+    """The case that a run saved. A mesh file that is gone is looked for in the directory. Collective."""
+    if not on_root(comm, (directory / CASE).is_file):
+        raise InputError(f"{directory} holds no run: it has no {CASE}")
+    settings = read_settings(comm, directory / CASE)
+    if "<Python function " in to_toml({key: settings[key] for key in settings.keys() - {"probe", "line"}}):
+        raise InputError(
+            f"{directory}: its case had Python functions, which cannot be saved; "
+            "open it from Python, with Solution.read(directory, case)"
+        )
+    changes = {}
+    if file := settings.get("mesh", {}).get("file"):
+        beside = directory / Path(file).name
+        if on_root(comm, lambda: not Path(file).exists() and beside.exists()):
+            changes["mesh.file"] = beside
+    return Case.read(directory / CASE, changes, comm=comm)
 
 
 def _pairs(changes: Changes) -> Iterable[tuple[str, Any]]:

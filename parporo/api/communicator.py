@@ -55,7 +55,7 @@ class Communicator:
         self.comm.Free()
 
 
-def team_of(comm: MPI.Comm | PETSc.Comm | None) -> Communicator:
+def communicator_of(comm: MPI.Comm | PETSc.Comm | None) -> Communicator:
     """None is this rank alone. Collective the first time for each communicator."""
     if comm is None:
         comm = MPI.COMM_SELF
@@ -63,12 +63,12 @@ def team_of(comm: MPI.Comm | PETSc.Comm | None) -> Communicator:
         comm = comm.tompi4py()
     if not isinstance(comm, MPI.Comm) or comm == MPI.COMM_NULL or comm.Is_inter():
         raise InputError(f"comm: expected an mpi4py intracommunicator that holds this rank, not {comm!r}")
-    team = comm.Get_attr(_key())
-    if not isinstance(team, Communicator):
-        team = Communicator(MPI.Intracomm(comm))
-        comm.Set_attr(_key(), team)
-        team.comm.Set_attr(_key(), team)
-    return team
+    communicator = comm.Get_attr(_key())
+    if not isinstance(communicator, Communicator):
+        communicator = Communicator(MPI.Intracomm(comm))
+        comm.Set_attr(_key(), communicator)
+        communicator.comm.Set_attr(_key(), communicator)
+    return communicator
 
 
 @cache
@@ -76,7 +76,7 @@ def _key() -> int:
     return MPI.Comm.Create_keyval(delete_fn=_on_free)
 
 
-def _on_free(comm: MPI.Comm, key: int, team: Communicator) -> None:
-    # The duplicate carries its team too, so that it can be handed back to the API.
-    if comm != team.comm and comm not in (MPI.COMM_WORLD, MPI.COMM_SELF):
-        team.disband()
+def _on_free(comm: MPI.Comm, key: int, communicator: Communicator) -> None:
+    # The duplicate carries the attribute too, so that it can be handed back to the API.
+    if comm != communicator.comm and comm not in (MPI.COMM_WORLD, MPI.COMM_SELF):
+        communicator.disband()

@@ -1,4 +1,4 @@
-"""The text of `Mesh.check` and `Analysis.check`. Everything is collective."""
+"""The text of `Mesh.check` and `Simulation.check`. Everything is collective."""
 
 from __future__ import annotations
 
@@ -34,7 +34,9 @@ BYTES_PER_CELL_ENTRY = {"fieldsplit": 6, "direct": 95}
 
 
 def describe_mesh(mesh: DistributedMesh, labels: Integers | None) -> str:
-    lines = [*_mesh(mesh), *_groups(mesh), *_repairs(mesh), *_worst_cells(mesh, labels)]
+    notes = mesh.local.notes
+    repairs = ["repairs:" if notes else "repairs: none", *(f"  {note}" for note in notes)]
+    lines = [*_mesh(mesh), *_groups(mesh), *repairs, *_worst_cells(mesh, labels)]
     return str(mesh.comm.bcast("\n".join(lines)))
 
 
@@ -95,19 +97,12 @@ def _groups(mesh: DistributedMesh) -> Iterator[str]:
         outer = np.intersect1d(owned, local.boundary_faces)
         rows.append((len(outer), geometry.face_measures[outer].sum(), len(owned) - len(outer)))
     totals = iter(mesh.comm.allreduce(np.array(rows, dtype=float)))
-    for title, names, item in (
-        ("regions", local.regions, "cells"),
-        ("boundaries", local.boundaries, "faces"),
-    ):
+    kinds = ("regions", local.regions, "cells"), ("boundaries", local.boundaries, "faces")
+    for title, names, item in kinds:
         yield f"{title}, beside `all`:" + ("" if names else " none")
         for name, (count, measure, inner) in zip(sorted(names), totals, strict=False):
             ignored = f" (and {inner:,.0f} inside, which take no conditions)" if inner else ""
             yield f"  {name}: {count:,.0f} {item}, measure {measure:.10g}{ignored}"
-
-
-def _repairs(mesh: DistributedMesh) -> Iterator[str]:
-    yield "repairs:" + ("" if mesh.local.notes else " none")
-    yield from (f"  {note}" for note in mesh.local.notes)
 
 
 def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str]:

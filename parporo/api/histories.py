@@ -11,7 +11,9 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
-from parporo.output.folder import RECORD, is_history
+from parporo.output.histories import Histories
+from parporo.output.ownership import RECORD, is_history
+from parporo.simulation import Analysis
 from parporo.spelling import nearest
 
 Columns = dict[str, Floats]
@@ -20,24 +22,45 @@ _TABLE = re.compile(r"probes|boundaries|balance|line-[\w-]+")
 
 
 class KeptTables:
-    """The rows of a run in memory. Its solutions share them.
-
-    absence: why there are none, if so.
-    titles: each table's columns.
-    rows: for each step, each table's (rows, columns).
-    """
+    """The rows that a run's CSV files would get, in memory. Its solutions share them."""
 
     def __init__(self, probes_only: bool = False) -> None:
-        self.absence = "only the probes' is kept in memory, unless Simulation has histories=True"
-        self.probes_only = probes_only
-        self.titles: dict[str, list[str]] = {}
-        self.rows: list[dict[str, Floats]] = []
+        self._probes_only, self._step = probes_only, -1
+        self._absence = "only the probes' is kept in memory, unless Simulation has histories=True"
+        self._histories: Histories | None = None
+        self._titles: dict[str, list[str]] = {}
+        self._rows: dict[str, list[Floats]] = {}
+
+    def add(self, analysis: Analysis) -> None:
+        """The current state, unless it has been added or has no fields. Collective."""
+        state = analysis.state
+        if not state.solved or state.step == self._step:
+            return
+        with analysis.statistics.timer("output"):
+            if self._step < 0:
+                try:
+                    self._histories = Histories(analysis, self._probes_only)
+                    self._titles = self._histories.columns()
+                except InputError as error:  # A line outside the mesh does not spoil the solve.
+                    self._absence = str(error)
+            self._step = state.step
+            if histories := self._histories:
+                values = histories.measure(state)
+                for file in histories.names if analysis.comm.rank == 0 else ():
+                    when = [[state.step, state.time]] * len(values[file])
+                    rows = np.hstack([when, histories.places(file), values[file]])
+                    self._rows.setdefault(file.removesuffix(".csv"), []).append(rows)
+
+    def close(self) -> None:
+        """Let go of the solvers, which a solution must not keep alive."""
+        self._histories = None
 
     def columns(self, table: str) -> Columns:
-        if not self.rows or (self.probes_only and table != "probes"):
-            raise InputError(f"there is no history: {self.absence}")
-        _require(table, self.titles)
-        return dict(zip(self.titles[table], np.concatenate([row[table] for row in self.rows]).T, strict=True))
+        if not self._rows or (self._probes_only and table != "probes"):
+            raise InputError(f"there is no history: {self._absence}")
+        _require(table, self._rows)
+        titles = ["step", "time", *self._titles[f"{table}.csv"]]
+        return dict(zip(titles, np.concatenate(self._rows[table]).T, strict=True))
 
 
 class StoredTables:

@@ -12,13 +12,13 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from parporo.activity import activity
-from parporo.api.communicator import Communicator, team_of
+from parporo.api.communicator import Communicator, communicator_of
 from parporo.api.tables import FilePath, Number, Numbers
 from parporo.api.values import require_same, taken
 from parporo.case.meshing import MeshSource
 from parporo.case.sections import Sections
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import FaceMesh as WholeMesh
+from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.statistics import mesh_totals
 from parporo.spelling import counted, shortened
 
@@ -59,9 +59,8 @@ class Mesh:
         """
         from parporo.api.arrays import mesh_from_arrays
 
-        self._begin(
-            {}, mesh_from_arrays(points, cells, regions or {}, boundaries or {}, cell_data or {}, glue)
-        )
+        whole = mesh_from_arrays(points, cells, regions or {}, boundaries or {}, cell_data or {}, glue)
+        self._begin({}, whole)
 
     @classmethod
     def box(
@@ -157,37 +156,34 @@ class Mesh:
             parts = [f"a {shape} box of {counts} {items}", brief(keys)]
         return ", ".join(filter(None, parts)) or "no cells or file yet"
 
-    def __getstate__(self) -> tuple[dict[str, Any], WholeMesh | None]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Without its partitions, so that a case can be sent to another rank."""
-        return self._table, self._whole
-
-    def __setstate__(self, state: tuple[dict[str, Any], WholeMesh | None]) -> None:
-        self._begin(*state)
+        return self._of, (self._table, self._whole)
 
     @classmethod
-    def _of(cls, table: Any) -> Mesh:
+    def _of(cls, table: Any, whole: FaceMesh | None = None) -> Mesh:
         mesh = cls.__new__(cls)
-        mesh._begin(taken(table, "mesh"), None)
+        mesh._begin(taken(table, "mesh"), whole)
         return mesh
 
-    def _begin(self, table: dict[str, Any], whole: WholeMesh | None) -> None:
+    def _begin(self, table: dict[str, Any], whole: FaceMesh | None) -> None:
         self._table, self._whole, self._section = table, whole, Sections({"mesh": table})["mesh"]
         self._digest = whole and _digest_of(whole)
         self._sources: WeakKeyDictionary[Communicator, MeshSource] = WeakKeyDictionary()
 
     def _loaded(self, comm: MPI.Comm | None) -> MeshSource:
         """With its mesh made. Collective."""
-        source = self._source(team_of(comm))
+        source = self._source(communicator_of(comm))
         with activity("Loading the mesh"):
             _ = source.mesh
         return source
 
-    def _source(self, team: Communicator) -> MeshSource:
+    def _source(self, communicator: Communicator) -> MeshSource:
         """Collective."""
-        if not team.comm.allreduce(team in self._sources, min):
-            require_same(team.comm, {"mesh": self._digest or self._table})
-            self._sources[team] = MeshSource(team.comm, self._section, self._whole)
-        return self._sources[team]
+        if not communicator.comm.allreduce(communicator in self._sources, min):
+            require_same(communicator.comm, {"mesh": self._digest or self._table})
+            self._sources[communicator] = MeshSource(communicator.comm, self._section, self._whole)
+        return self._sources[communicator]
 
 
 def brief(table: Mapping[str, Any]) -> str:
@@ -205,13 +201,13 @@ def brief(table: Mapping[str, Any]) -> str:
     return ", ".join(f"{key}={shown(value)}" for key, value in table.items())
 
 
-def _contents(mesh: WholeMesh, cells: int) -> str:
+def _contents(mesh: FaceMesh, cells: int) -> str:
     groups = {"regions": sorted(mesh.regions), "boundaries": sorted(mesh.boundaries)}
     named = brief({kind: names for kind, names in groups.items() if names})
     return ", ".join(filter(None, [f"{counted(cells, 'cell')} in {mesh.dimension}D", named]))
 
 
-def _digest_of(mesh: WholeMesh) -> str:
+def _digest_of(mesh: FaceMesh) -> str:
     groups = (mesh.regions, mesh.boundaries, mesh.cell_data)
     code = zlib.crc32(repr([list(group) for group in groups]).encode())
     for array in (mesh.points, mesh.faces.values, *(part for group in groups for part in group.values())):

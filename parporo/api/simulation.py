@@ -4,59 +4,40 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
-from copy import copy
+from contextlib import ExitStack, closing, suppress
+from copy import copy, deepcopy
 from pathlib import Path
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.activity import activity, warn
 from parporo.api.case import Case
-from parporo.api.communicator import team_of
-from parporo.api.histories import StoredTables
-from parporo.api.keeper import HistoryKeeper
-from parporo.api.recording import ResultFiles, settings_to_save
+from parporo.api.communicator import communicator_of
+from parporo.api.histories import KeptTables, StoredTables
 from parporo.api.solution import Solution
 from parporo.api.tables import FilePath
 from parporo.errors import InputError, ParporoError
 from parporo.output.display import open_display
-from parporo.output.recorder import Recorder, take_step
 from parporo.output.restart import holds_first_release
 from parporo.output.stopping import Stop
-from parporo.simulation import Analysis as Engine
+from parporo.parallel.collective import on_root
+from parporo.simulation import Analysis
 from parporo.spelling import counted
 
-
-class _Parts:
-    """What must be freed collectively. The team keeps it for as long as that takes."""
-
-    def __init__(self, engine: Engine) -> None:
-        self.engine: Engine | None = engine
-        self.recording: ResultFiles | None = None
-        self.keeper: HistoryKeeper | None = None
-
-    def release(self) -> None:
-        # Nobody is left to hear of a failure here; `Simulation.close` ends the recording itself.
-        with suppress(ParporoError):
-            if self.recording:
-                self.recording.end()
-        if self.engine:
-            self.engine.close()
-        self.engine = self.recording = self.keeper = None
+if TYPE_CHECKING:
+    from parporo.output.recorder import Recorder
 
 
 class Simulation:
     """A case being solved, on the ranks of `comm`, by default all.
 
-    Making it checks the case and solves nothing.
+    Making it checks the case and solves nothing. Everything is collective, and gives the same on every rank.
 
-    Everything is collective, and gives the same on every rank. No file is written unless `record` is
-    called. `petsc_options` override the case's `solver.options`, for this simulation alone.
-    `histories` says whether to keep all the tables of `Solution.history` in memory, or none. By default
-    that of the probes is kept.
+    petsc_options: override the case's `solver.options`, for this simulation alone.
+    histories: keep all the tables of `Solution.history` in memory, or none; by default that of the probes.
 
     With `case` from the example of `Case`:
 
@@ -64,6 +45,9 @@ class Simulation:
     >>> simulation
     <Simulation of 4 cells, 88 unknowns on 1 rank, unfinished>
     """
+
+    # Whether it will resume in the case's directory, and so is built as the checkpoint there needs.
+    _resumes = False
 
     def __init__(
         self,
@@ -73,23 +57,6 @@ class Simulation:
         petsc_options: str | Sequence[str] = (),
         histories: bool | None = None,
     ) -> None:
-        self._set_up(case, comm, petsc_options, resumes=False)
-        engine = self._engine
-        if engine.problem.probes if histories is None else histories:
-            self._parts.keeper = HistoryKeeper(engine, probes_only=not histories)
-
-    @classmethod
-    def _to_record(
-        cls, case: Case, comm: MPI.Comm, petsc_options: Sequence[str], resumes: bool
-    ) -> Simulation:
-        """One that `resumes` in the case's directory is built once, as the checkpoint there needs."""
-        simulation = cls.__new__(cls)
-        simulation._set_up(case, comm, petsc_options, resumes)
-        return simulation
-
-    def _set_up(
-        self, case: Case, comm: MPI.Comm | None, petsc_options: str | Sequence[str], resumes: bool
-    ) -> None:
         started = perf_counter()
         if not isinstance(case, Case):
             raise InputError(f"expected a Case, not a {type(case).__name__}; Case.read reads a case file")
@@ -97,23 +64,28 @@ class Simulation:
             words = shlex.split(petsc_options) if isinstance(petsc_options, str) else map(str, petsc_options)
         except ValueError as error:
             raise InputError(f"petsc_options: {error}") from None
-        self._case, self._petsc_options = case, list(words)
-        self._team = team_of(MPI.COMM_WORLD if comm is None else comm)
-        self._team.sweep()
-        with activity("Loading the case and its mesh"):
-            problem, mesh = case._build(self._team)
+        self._case, options = case, list(words)
+        self._communicator = communicator_of(MPI.COMM_WORLD if comm is None else comm)
+        self._communicator.sweep()
+        problem, mesh = case._build(self._communicator)
         # PETSc's monitors would print into a bar or a status.
-        self._petsc_may_print = bool(self._petsc_options or problem.solver.options)
+        self._petsc_may_print = bool(options or problem.solver.options)
         if self._petsc_may_print and (display := open_display()):
             display.keep_to_lines()
         with activity("Setting up the equations"):
-            first_release = resumes and holds_first_release(mesh.comm, Path(problem.output.directory))
-            engine = Engine(problem, mesh, self._petsc_options, started, first_release)
-        self._parts, self._first_notes = _Parts(engine), len(engine.notes)
-        self._team.hold(self, self._parts.release)
+            first_release = self._resumes and holds_first_release(mesh.comm, Path(problem.output.directory))
+            analysis = Analysis(problem, mesh, options, started, first_release)
+        self._open: Analysis | None = analysis
+        self._recorder: Recorder | None = None
         self._solution: Solution | None = None
-        self._finished = self._closed = False
-        self._stored: StoredTables | None = None
+        self._tables: KeptTables | StoredTables | None = None
+        self._finished, self._first_notes = False, len(analysis.notes)
+        # What must be freed collectively. The communicator keeps it for as long as that takes.
+        self._held = ExitStack()
+        self._held.callback(analysis.close)
+        self._communicator.hold(self, self._held.close)
+        if problem.probes if histories is None else histories:
+            self._tables = self._held.enter_context(closing(KeptTables(probes_only=not histories)))
 
     def steps(self) -> Iterator[Solution]:
         """Advance to the end time, yielding after each step. After a `break`, another call goes on.
@@ -142,12 +114,11 @@ class Simulation:
         >>> simulation.solution is first
         True
         """
-        engine = self._engine
-        state = engine.state
+        analysis = self._analysis
+        state = analysis.state
         if self._solution is None or self._solution._state is not state:
             self._keep()
-            keeper = self._parts.keeper
-            self._solution = Solution._of(self._team, engine, keeper.tables if keeper else self._stored)
+            self._solution = Solution.__new__(Solution)._begin(self._communicator, analysis, self._tables)
         return self._solution
 
     @property
@@ -179,38 +150,47 @@ class Simulation:
         progress: print each step on rank 0.
         stop: ends the steps early, with a checkpoint. The summary's seconds count from its making.
 
-        >>> from pathlib import Path
         >>> simulation.record("results")
-        >>> _ = simulation.run()
-        >>> Path("results/fields.pvd").exists()
-        True
+        >>> simulation.run().history("balance")["step"]
+        array([1, 2])
         """
-        engine = self._engine
-        if self._parts.recording:
+        from parporo.mesh.stored import write_mesh
+        from parporo.output.recorder import Recorder
+
+        analysis = self._analysis
+        if self._recorder:
             raise InputError("this simulation is already recorded; a Simulation records once")
         if not resume:
-            engine.check_start()
+            analysis.check_start()
         # One that was dropped half way may still hold the directory.
-        self._team.sweep()
+        self._communicator.sweep()
         if stop:
-            engine.count_from(stop.started)
-        folder = Path(engine.problem.output.directory if directory is None else directory).absolute()
+            analysis.count_from(stop.started)
+        folder = Path(analysis.problem.output.directory if directory is None else directory).absolute()
+        # A mesh from arrays is saved too. It is named by its content, so that an earlier run keeps its own.
+        whole, mesh_file = self._case.mesh._whole, folder / f"mesh-{self._case.mesh._digest}.h5"
         recorder = Recorder(
-            engine,
+            analysis,
             folder,
-            settings=settings_to_save(self._case, folder),
+            settings=self._case.tables | ({"mesh": {"file": str(mesh_file)}} if whole else {}),
             resume=resume,
             overwrite=overwrite,
             stop=stop,
             progress=progress,
             bar=False if self._petsc_may_print else None,
         )
-        self._parts.recording = ResultFiles(recorder, self._case)
-        if resume or engine.state.step == 0:  # Otherwise the files lack the steps so far.
-            self._stored, self._parts.keeper, self._solution = StoredTables(folder), None, None
-        self._finished = engine.stepper.finished
+        with recorder.__enter__().closing_on_error():
+            if whole:
+                on_root(analysis.comm, lambda: write_mesh(mesh_file, whole))
+        self._recorder = recorder
+        # Nobody is left to hear of a failure when it is freed; `close` ends the recording itself.
+        self._held.enter_context(suppress(ParporoError))
+        self._held.callback(recorder.close)
+        if recorder.resumed or analysis.state.step == 0:  # Otherwise the files lack the steps so far.
+            self._tables, self._solution = StoredTables(folder), None
+        self._finished = analysis.stepper.finished
         if self._finished:
-            self._parts.recording.end()
+            recorder.close()
 
     def summary(self) -> dict[str, Any]:
         """What summary.json holds: counts, errors, probes, boundary forces and flows, and times so far.
@@ -219,11 +199,10 @@ class Simulation:
         >>> round(simulation.summary()["boundaries"]["ymin"]["force"][1])
         100000
         """
-        engine, recording = self._engine, self._parts.recording
-        if recording and recording.recorder.status in ("finished", "stopped"):
-            return dict(recording.recorder.summary)
-        with activity("Summing up"):
-            return engine.summary()
+        analysis, recorder = self._analysis, self._recorder
+        if recorder and recorder.status in ("finished", "stopped"):
+            return deepcopy(recorder.summary)
+        return analysis.summary()
 
     def check(self) -> str:
         """Make the first step's tests, and describe the materials, laws, unknowns and memory needed.
@@ -234,31 +213,25 @@ class Simulation:
         from parporo.api.description import describe_simulation
 
         with activity("Checking the data and the laws"):
-            self._engine.check_start()
-            return describe_simulation(self._engine)
+            self._analysis.check_start()
+            return describe_simulation(self._analysis)
 
     @property
     def snes(self) -> PETSc.SNES:
         """Newton's method, on all unknowns, scaled. Its own KSP only condenses; `ksp` does the solving.
 
-        >>> norms = []
-        >>> simulation.snes.setMonitor(lambda snes, iteration, norm: norms.append(norm))
-        >>> _ = simulation.run()
-        >>> norms[-1] < norms[0]
-        True
+        >>> simulation.snes.setMonitor(lambda snes, iteration, norm: print(iteration, norm))
         """
-        return copy(self._engine.solver.newton.snes)
+        return copy(self._analysis.solver.newton.snes)
 
     @property
     def ksp(self) -> PETSc.KSP:
         """The solver of the condensed system. Its matrices and inner solvers come with the first solve.
 
         >>> simulation.ksp.setTolerances(max_it=200)
-        >>> simulation.ksp.max_it
-        200
         """
         # Another reference to the same object, which `close` cannot turn into a null pointer.
-        return copy(self._engine.solver.jacobian.linear.ksp)
+        return copy(self._analysis.solver.jacobian.linear.ksp)
 
     def close(self) -> None:
         """End any recording and free the solvers now. Solutions stay usable.
@@ -268,17 +241,17 @@ class Simulation:
         >>> solution.cell_means("pressure").shape
         (4,)
         """
-        if self._team.comm != MPI.COMM_NULL:
+        if self._communicator.comm != MPI.COMM_NULL:
             self._shut(None)
-            self._team.sweep()
+            self._communicator.sweep()
 
     def __repr__(self) -> str:
-        engine = self._parts.engine
-        if self._closed or engine is None:
+        analysis = self._open
+        if analysis is None or self._communicator.comm == MPI.COMM_NULL:
             return "<Simulation, closed>"
-        size = f"{counted(engine.mesh.cells.total, 'cell')}, {counted(engine.system.space.total, 'unknown')}"
-        progress = "finished" if self._finished else "unfinished"
-        return f"<Simulation of {size} on {counted(engine.comm.size, 'rank')}, {progress}>"
+        space, progress = analysis.system.space, "finished" if self._finished else "unfinished"
+        size = f"{counted(space.mesh.cells.total, 'cell')}, {counted(space.total, 'unknown')}"
+        return f"<Simulation of {size} on {counted(analysis.comm.size, 'rank')}, {progress}>"
 
     def __enter__(self) -> Simulation:
         return self
@@ -290,43 +263,44 @@ class Simulation:
             self._shut(error)
 
     def _shut(self, error: BaseException | None) -> None:
-        self._closed, self._solution = True, None
-        self._team.drop(self._parts.release)
-        if self._parts.recording:
-            self._parts.recording.end(error)
+        recorder = self._recorder
+        self._open = self._recorder = self._solution = None
+        self._communicator.drop(self._held.close)
+        if recorder:
+            recorder.close(error)
 
     @property
-    def _engine(self) -> Engine:
-        self._team.require_alive()
-        if self._closed or self._parts.engine is None:
+    def _analysis(self) -> Analysis:
+        self._communicator.require_alive()
+        if self._open is None:
             raise InputError("this simulation is closed")
-        return self._parts.engine
+        return self._open
 
     def _keep(self) -> None:
-        if self._parts.keeper:
-            self._parts.keeper.measure()
+        if isinstance(self._tables, KeptTables):
+            self._tables.add(self._analysis)
 
     def _advance(self) -> bool:
         """Take a step, if there is one to take."""
-        engine, recording = self._engine, self._parts.recording
+        analysis, recorder = self._analysis, self._recorder
         if self._finished:
             return False
-        if recording is None:
+        if recorder is None:
             try:
                 self._keep()
-                state = take_step(engine)
+                state = next(analysis.steps(), None)
             finally:
-                for note in engine.notes[self._first_notes :]:
+                for note in analysis.notes[self._first_notes :]:
                     warn(note)
-        elif recording.is_open:
-            with recording.guard():
-                state = next(recording.recorder.steps(), None)
+        elif recorder.status == "running":
+            with recorder.closing_on_error():
+                state = next(recorder.steps(), None)
         else:
             raise InputError(
-                f"this run has {recording.recorder.status}; a new Simulation goes on with record(resume=True)"
+                f"this run has {recorder.status}; a new Simulation goes on with record(resume=True)"
             )
         self._keep()
-        self._solution, self._finished = None, engine.stepper.finished
-        if recording and (state is None or self._finished):
-            recording.end()
+        self._solution, self._finished = None, analysis.stepper.finished
+        if recorder and (state is None or self._finished):
+            recorder.close()
         return state is not None

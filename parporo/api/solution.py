@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 import zlib
-from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,22 +13,16 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike, NDArray
 
 from parporo.activity import activity
-from parporo.api.case import Case
-from parporo.api.communicator import Communicator, team_of
+from parporo.api.case import Case, saved_case
+from parporo.api.communicator import Communicator, communicator_of
 from parporo.api.histories import KeptTables, StoredTables, history_until
 from parporo.api.mesh import by_cell_number
-from parporo.api.optional import optional_package
-from parporo.api.recording import saved_case
 from parporo.api.tables import FilePath
 from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
-from parporo.mesh.distributed import DistributedMesh
-from parporo.model.state import State
-from parporo.model.system import System
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
-from parporo.problem.problem import Well
-from parporo.results.fields import Fields
+from parporo.plotting.figures import describe_time, require_matplotlib
 from parporo.results.observables import (
     INVARIANTS,
     STRESS_INVARIANTS,
@@ -36,7 +30,7 @@ from parporo.results.observables import (
     find_observable,
     observables,
 )
-from parporo.simulation import Analysis as Engine
+from parporo.simulation import Analysis
 from parporo.spelling import counted
 
 if TYPE_CHECKING:
@@ -48,12 +42,8 @@ if TYPE_CHECKING:
 class Solution:
     """The fields at one time, and the histories up to it. It outlives its step and its simulation.
 
-    Values are in SI units, and tension is positive. Vectors have the mesh's dimension; tensors are 3 by 3
-    in plane strain too. Where a method takes a field, it also takes a component, such as `displacement_y`
-    or `effective_stress_xy`, or an invariant: `volumetric_strain`, `mean_stress`, `mean_effective_stress`
-    or `von_mises`.
-
-    Its methods are collective, so call them on every rank, not under `if comm.rank == 0`.
+    Values are in SI units, and tension is positive. Where a method takes a field, it takes any name in
+    `field_names(derived=True)`. The methods are collective, so call them on every rank.
 
     With `case` from the example of `Case`:
 
@@ -61,14 +51,6 @@ class Solution:
     >>> solution
     <Solution at t = 100 days, step 2: 4 cells in 2D, degree 1>
     """
-
-    _team: Communicator
-    _mesh: DistributedMesh
-    _state: State
-    _fields: Fields
-    _system: System
-    _tables: KeptTables | StoredTables
-    _wells: tuple[Well, ...]
 
     def __init__(self) -> None:
         raise TypeError("a Solution comes from a Simulation, or from Solution.read")
@@ -86,25 +68,24 @@ class Solution:
         >>> Solution.read("run").step
         2
         """
-        team, folder = team_of(comm), Path(directory)
-        if not on_root(team.comm, lambda: list_checkpoints(folder)):
+        communicator, folder = communicator_of(comm), Path(directory)
+        if not on_root(communicator.comm, lambda: list_checkpoints(folder)):
             raise InputError(
                 f"{folder} holds no checkpoint; a run ends with one unless output.checkpoint_every is 0"
             )
-        team.sweep()
-        with activity("Loading the case and its mesh"):
-            problem, mesh = (case or saved_case(folder, team.comm))._build(team)
+        communicator.sweep()
+        problem, mesh = (case or saved_case(folder, communicator.comm))._build(communicator)
         with activity("Setting up the equations"):
-            engine = Engine(problem, mesh, first_release=holds_first_release(team.comm, folder))
-        team.hold(engine, engine.close)
-        team.drop(engine.close)
+            analysis = Analysis(problem, mesh, first_release=holds_first_release(communicator.comm, folder))
+        communicator.hold(analysis, analysis.close)
+        communicator.drop(analysis.close)
         with activity("Reading the checkpoint"):
-            saved = Checkpoints(engine, folder).newest(lambda text: warnings.warn(text, stacklevel=4))
+            saved = Checkpoints(analysis, folder).newest(lambda text: warnings.warn(text, stacklevel=4))
             if saved is None:
                 raise InputError(f"the checkpoints in {folder} were removed while it was being opened")
-            engine.restore(saved.snapshot)
-        solution = cls._of(team, engine, StoredTables(folder))
-        team.sweep()
+            analysis.restore(saved.snapshot)
+        solution = cls.__new__(cls)._begin(communicator, analysis, StoredTables(folder))
+        communicator.sweep()
         return solution
 
     @property
@@ -128,12 +109,10 @@ class Solution:
     def field_names(self, *, derived: bool = False) -> tuple[str, ...]:
         """The names of the fields, and if `derived` also those of the invariants and components.
 
-        >>> solution.field_names()[:3]
-        ('displacement', 'pressure', 'strain')
         >>> "von_mises" in solution.field_names(derived=True)
         True
         """
-        self._team.require_alive()
+        self._communicator.require_alive()
         return tuple(observables(self._fields.names, self._mesh.dimension)) if derived else self._fields.names
 
     def evaluate(self, field: str, points: ArrayLike) -> NDArray[np.float64]:
@@ -148,7 +127,7 @@ class Solution:
         >>> solution.evaluate("strain", [[0.5, 1], [0.5, 9]]).shape
         (2, 3, 3)
         """
-        comm, dimension = self._team.comm, self._mesh.dimension
+        comm, dimension = self._communicator.comm, self._mesh.dimension
         [wanted] = self._find(field)
         with collective(comm):
             given = _points(points, dimension)
@@ -164,7 +143,6 @@ class Solution:
         """A field's mean over each cell, in the order of `Mesh.cell_centres`.
 
         It is (cells, *the field's shape), on every rank. `von_mises` is that of the cell's mean stress.
-        Where the stress varies within the cell, that is less than the mean of the von Mises stress.
 
         >>> solution.cell_means("total_stress_yy").round()
         array([-100000., -100000., -100000., -100000.])
@@ -176,20 +154,14 @@ class Solution:
         """A table of results at every step up to this one, as an array for each column.
 
         The tables are `probes`, `boundaries`, `balance` and `line-NAME`, with the columns of the CSV files of
-        those names. A column is (times,), or for a line (times, points).
+        those names. A column is (times,), or for a line (times, points). All but `probes` need a recorded
+        run, or `histories=True`.
 
-        A recorded run has them in its directory. Another keeps `probes` in memory, and the rest too if its
-        `Simulation` has `histories=True`.
-
-        >>> probes = solution.history("probes")
-        >>> list(probes)
+        >>> list(solution.history("probes"))
         ['step', 'time', 'displacement_x[top]', 'displacement_y[top]', 'pressure[top]']
-        >>> everything = Simulation(case, histories=True).run()
-        >>> everything.history("boundaries")["force_y[ymin]"].round()
-        array([100000., 100000.])
         """
         self._require_same("histories", table)
-        return on_root(self._team.comm, lambda: history_until(self._tables, str(table), self.step))
+        return on_root(self._communicator.comm, lambda: history_until(self._tables, str(table), self.step))
 
     def history_frame(self, table: str = "probes") -> DataFrame:
         """`history` as a pandas frame, with the rows of the CSV file. It needs pandas.
@@ -198,7 +170,7 @@ class Solution:
         (2, 4)
         """
         columns = {name: column.ravel() for name, column in self.history(table).items()}
-        return optional_package("pandas", "history_frame", self._team.comm).DataFrame(columns)
+        return self._package("pandas", "history_frame").DataFrame(columns)
 
     def to_pyvista(self, *fields: str, subdivisions: int = 0) -> UnstructuredGrid:
         """The mesh as a PyVista grid, with the named fields, by default all and the invariants.
@@ -222,7 +194,8 @@ class Solution:
             unknown = STRESS_INVARIANTS if self._lacks_stress_zz else ()
             fields = (*self._fields.names, *(name for name in INVARIANTS if name not in unknown))
         wanted = dict(zip(fields, self._find(*fields), strict=True))
-        return pyvista_grid(self._system.space, self._fields, wanted, subdivisions)
+        pyvista = self._package("pyvista", "to_pyvista")
+        return pyvista_grid(pyvista, self._space, self._fields, wanted, subdivisions)
 
     def plot(
         self,
@@ -248,11 +221,14 @@ class Solution:
         >>> figure.axes[0].get_title()
         'pressure (kPa)'
         """
-        from parporo.plotting.fields import draw_fields
+        with collective(self._communicator.comm):
+            require_matplotlib()
+        from parporo.plotting.fields import default_fields, draw_fields
         from parporo.plotting.plan import Plan
         from parporo.plotting.reservoir import draw_reservoir
 
-        self._find(*fields)
+        fields = fields or default_fields(self._fields.names, self._mesh.dimension)
+        chosen = list(zip(fields, self._find(*fields), strict=True))
         view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
         given = next((name for name, value in view.items() if value is not None), None)
         if given and self._mesh.dimension == 2:
@@ -265,37 +241,38 @@ class Solution:
         if self._mesh.dimension == 3 and slice is None:
             plan = Plan(self._mesh)
             if given or plan.is_reservoir:
-                return draw_reservoir(self._fields, plan, self._wells, self.time, fields, **view)
-        return draw_fields(self._fields, self._mesh, self.time, fields, slice)
+                return draw_reservoir(self._fields, plan, self._wells, self.time, chosen, **view)
+        return draw_fields(self._fields, self._mesh, self.time, chosen, slice)
 
     def __repr__(self) -> str:
-        from parporo.plotting.figures import describe_time
-
         mesh = f"{counted(self._mesh.cells.total, 'cell')} in {self._mesh.dimension}D"
         when = f"{describe_time(self.time)}, step {self.step}"
-        return f"<Solution at {when}: {mesh}, degree {self._system.space.degree}>"
+        return f"<Solution at {when}: {mesh}, degree {self._space.degree}>"
 
-    @classmethod
-    def _of(
-        cls, team: Communicator, engine: Engine, tables: KeptTables | StoredTables | None = None
+    def _begin(
+        self, communicator: Communicator, analysis: Analysis, tables: KeptTables | StoredTables | None
     ) -> Solution:
-        if not engine.state.solved:
+        if not analysis.state.solved:
             raise InputError(
                 "there are no fields at t = 0 unless the case has initial.solve or initial.state"
             )
-        solution = cls.__new__(cls)
-        solution._team, solution._mesh, solution._wells = team, engine.mesh, engine.problem.wells
-        solution._state, solution._fields = engine.state, engine.fields()
-        solution._system, solution._tables = engine.system, tables or KeptTables()
-        return solution
+        self._communicator, self._tables = communicator, tables or KeptTables()
+        self._mesh, self._space, self._wells = analysis.mesh, analysis.system.space, analysis.problem.wells
+        self._state, self._fields = analysis.state, analysis.fields()
+        self._lacks_stress_zz = not all(material.law.whole_stress for material in analysis.problem.materials)
+        return self
 
-    @cached_property
-    def _lacks_stress_zz(self) -> bool:
-        return not all(material.law.whole_stress for material in self._system.problem.materials)
+    def _package(self, name: str, method: str) -> Any:
+        """One that only this method needs. Collective."""
+        with collective(self._communicator.comm):
+            try:
+                return import_module(name)
+            except ImportError as error:
+                raise InputError(f"{method} needs {name}: pip install {name} ({error})") from None
 
     def _require_same(self, what: str, mine: object) -> None:
-        self._team.require_alive()
-        if len(asked := set(self._team.comm.allgather(str(mine)))) > 1:
+        self._communicator.require_alive()
+        if len(asked := set(self._communicator.comm.allgather(str(mine)))) > 1:
             raise InputError(f"the ranks ask for different {what} at once: {', '.join(sorted(asked))}")
 
     def _find(self, *fields: str) -> list[Observable]:

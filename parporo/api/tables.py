@@ -85,12 +85,12 @@ class Material(TypedDict, total=False):
     density: Value
 
 
-class Fluid(TypedDict, total=False):
+class FluidTable(TypedDict, total=False):
     viscosity: Number
     density: Number
 
 
-class Load(TypedDict, total=False):
+class LoadTable(TypedDict, total=False):
     force: Value
     source: Value
     gravity: Numbers

@@ -7,20 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from parporo.api.optional import optional_package
-from parporo.arrays import Integers, Ragged
-from parporo.output.grid import Grid, coefficients_of
+from parporo.arrays import Ragged
+from parporo.output.grid import Grid, coefficients_of, face_stream, with_lengths
 from parporo.parallel.collective import collective
 from parporo.results.fields import Fields
 from parporo.results.observables import Observable
 from parporo.spaces.space import Space
 
 
-def pyvista_grid(space: Space, fields: Fields, wanted: Mapping[str, Observable], subdivisions: int) -> Any:
+def pyvista_grid(
+    pyvista: Any, space: Space, fields: Fields, wanted: Mapping[str, Observable], subdivisions: int
+) -> Any:
     """The whole grid on every rank, with its cells in the mesh's order. Collective."""
-    comm = space.comm
-    pyvista = optional_package("pyvista", "to_pyvista", comm)
-    coefficients = coefficients_of(fields)
+    comm, coefficients = space.comm, coefficients_of(fields)
     with collective(comm):
         grid = Grid(space, subdivisions)
         values = grid.values({name: coefficients[name] for name in wanted if name in coefficients})
@@ -36,28 +35,18 @@ def pyvista_grid(space: Space, fields: Fields, wanted: Mapping[str, Observable],
     cell_data = {name: joined(array) for name, array in grid.cell_data.items()}
     order = np.argsort(cell_data["cell"], kind="stable")
     records = Ragged.from_counts(joined(mine.counts), joined(mine.values)).take(order)
-    result = pyvista.UnstructuredGrid(_counted(records), joined(grid.kinds)[order], joined(grid.points))
+    result = pyvista.UnstructuredGrid(with_lengths(records), joined(grid.kinds)[order], joined(grid.points))
     result.cell_data.update({name: array[order] for name, array in cell_data.items()})
     result.point_data.update({name: joined(values[name]) for name in wanted})
     result.set_active_scalars("pressure" if "pressure" in wanted else next(iter(wanted)), "point")
     return result
 
 
-def _counted(rows: Ragged) -> Integers:
-    """Each row after its length."""
-    return np.insert(rows.values, rows.offsets[:-1], rows.counts)
-
-
 def _records(grid: Grid, first_point: int) -> Ragged:
-    """For each part its points; or for a polyhedron its face count, then each face's size and points."""
-    polyhedra = np.flatnonzero(grid.face_counts)
-    firsts = np.concatenate([[0], np.cumsum(grid.face_counts[polyhedra])])
-    bounds = grid.faces.offsets[firsts] + firsts
-    faces = _counted(Ragged(grid.faces.offsets, grid.faces.values + first_point))
+    """For each part its points, or for a polyhedron its faces."""
+    faces = face_stream(Ragged(grid.faces.offsets, grid.faces.values + first_point), grid.face_counts)
     both = Ragged.from_counts(
-        np.concatenate([grid.corners.counts, np.diff(bounds) + 1]),
-        np.concatenate([grid.corners.values + first_point, np.insert(faces, bounds[:-1], np.diff(firsts))]),
+        np.concatenate([grid.corners.counts, faces.counts]),
+        np.concatenate([grid.corners.values + first_point, faces.values]),
     )
-    rows = np.arange(len(grid.kinds))
-    rows[polyhedra] = len(rows) + np.arange(len(polyhedra))
-    return both.take(rows)
+    return both.take(np.arange(len(faces)) + len(faces) * (grid.face_counts > 0))

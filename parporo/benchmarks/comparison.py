@@ -62,9 +62,8 @@ class Comparison:
 
     def draw(self, path: Path) -> None:
         """Write a PNG. Needs matplotlib."""
-        self.figure(path.stem).savefig(
-            path, dpi=80, metadata={"Software": None}, pil_kwargs={"optimize": True}
-        )
+        figure = self.figure(path.stem)
+        figure.savefig(path, dpi=80, metadata={"Software": None}, pil_kwargs={"optimize": True})
 
     def figure(self, name: str) -> Figure:
         count = len(self.panels) + len(self.sections)
@@ -83,12 +82,9 @@ class Comparison:
             for curve in panel.curves:
                 (line,) = axes.plot(curve.abscissa, curve.reference, linewidth=1, label=curve.label)
                 dots = slice(None, None, 1 + len(curve.abscissa) // 60)
-                axes.plot(
-                    curve.abscissa[dots], curve.computed[dots], ".", color=line.get_color(), markersize=5
-                )
-            axes.set(
-                xlabel=panel.against, ylabel=panel.quantity, xscale="log" if panel.logarithmic else "linear"
-            )
+                axes.plot(curve.abscissa[dots], curve.computed[dots], ".", color=line.get_color(), ms=5)
+            scale = "log" if panel.logarithmic else "linear"
+            axes.set(xlabel=panel.against, ylabel=panel.quantity, xscale=scale)
             axes.set_title(f"within {100 * panel.error:.2g}%", fontsize="medium")
             axes.legend(fontsize="small")
         return figure

@@ -17,6 +17,7 @@ from parporo.plotting.figures import describe_time
 DAY = 86400.0
 SERIES = "the exact series"
 PRESSURE, TIME = "pressure (Pa)", "time (s)"
+PLANE = ("x (m)", "y (m)")
 
 
 def _column(
@@ -39,9 +40,8 @@ def _column(
 
 def terzaghi(run: Record) -> Comparison:
     clay, times = Rock.from_young(1e7, 0.2, 1.0, 2e-10, 1e-12), DAY * np.array([5, 10, 30, 100])
-    return Comparison(
-        SERIES, _column(run, [(10.0, clay)], 1e5, np.linspace(0, 10, 48), list(times)), run.summary
-    )
+    panels = _column(run, [(10.0, clay)], 1e5, np.linspace(0, 10, 48), list(times))
+    return Comparison(SERIES, panels, run.summary)
 
 
 def terzaghi_adaptive(run: Record) -> Comparison:
@@ -104,18 +104,14 @@ def barry_mercer(run: Record) -> Comparison:
     for label, time in (("t = π/2 s", np.pi / 2), ("t = 3π/2 s", 3 * np.pi / 2)):
         pressure, moved = exact(along, height, time)
         pressures.append(Curve(label, along, run.at("pressure", time, along, height), pressure))
-        displacements.append(
-            Curve(label, along, run.at("displacement", time, along, height)[:, 0], moved[:, 0])
-        )
+        computed = run.at("displacement", time, along, height)
+        displacements.append(Curve(label, along, computed[:, 0], moved[:, 0]))
     xs, ys = np.meshgrid(along, along)
     clear = np.hypot(xs - 0.25, ys - 0.25) > 0.08
-    figures = {
-        f"{name} farther than 0.08 from the well": abs(
-            run.at(name, time, xs[clear], ys[clear]) - values
-        ).max()
-        / abs(values).max()
-        for name, values in exact(xs[clear], ys[clear], time)._asdict().items()
-    }
+    figures = {}
+    for name, values in exact(xs[clear], ys[clear], time)._asdict().items():
+        errors = run.at(name, time, xs[clear], ys[clear]) - values
+        figures[f"{name} farther than 0.08 from the well"] = abs(errors).max() / abs(values).max()
     panels = [
         Panel(PRESSURE, "x at y = 1/3 (m)", pressures),
         Panel("displacement along x (m)", "x at y = 1/3 (m)", displacements),
@@ -139,9 +135,8 @@ def cantilever(run: Record) -> Comparison:
         "∫ σxy + 1/2": stress[..., 0, 1].mean() + 1 / 2,
         "∫ y σxx - 1/6": (gauss * stress[..., 0, 0]).mean() - 1 / 6,
     }
-    section = GriddedField(
-        PRESSURE, ("x (m)", "y (m)"), grid, grid, run.at("pressure", end, grid, grid[:, None])
-    )
+    pressure = run.at("pressure", end, grid, grid[:, None])
+    section = GriddedField(PRESSURE, PLANE, grid, grid, pressure)
     return Comparison("degree 3", [Panel(PRESSURE, "y (m)", profiles)], run.summary, [section], figures)
 
 
@@ -150,19 +145,14 @@ def gravity_column(run: Record) -> Comparison:
     overburden = 9.81 * np.interp(depths, [0, 30, 60, 100], np.cumsum([0, 30 * 1800, 30 * 2100, 40 * 2500]))
     stress = -run.at("total_stress", end, across[:, None], 100 - depths)[..., 1, 1].mean(axis=0)
     pressure = Curve("hydrostatic", depths, run.at("pressure", end, 10.0, 100 - depths), 9810 * depths)
+    weight = Curve("weight of flat layers", depths, stress, overburden)
     panels = [
         Panel(PRESSURE, "depth (m)", [pressure]),
-        Panel(
-            "mean vertical compression (Pa)",
-            "depth (m)",
-            [Curve("weight of flat layers", depths, stress, overburden)],
-        ),
+        Panel("mean vertical compression (Pa)", "depth (m)", [weight]),
     ]
     heights = np.linspace(0.25, 99.75, 200)
     sideways = -run.at("effective_stress", end, across, heights[:, None])[..., 0, 0]
-    section = GriddedField(
-        "effective horizontal compression (Pa)", ("x (m)", "y (m)"), across, heights, sideways
-    )
+    section = GriddedField("effective horizontal compression (Pa)", PLANE, across, heights, sideways)
     figures = {"motion of the top, in metres": abs(run.probes["top"][:, :2]).max()}
     return Comparison("statics", panels, run.summary, [section], figures)
 
@@ -172,26 +162,18 @@ def reservoir(run: Record) -> Comparison:
     books = [run.simulation.balances.mass(state) for state in run.states]
     given = 500 * (np.minimum(days, 5) ** 2 / 10 + np.clip(days - 5, 0, 25))
     found = Curve("stored + drained", days, np.array([row.stored + row.drained for row in books]), given)
+    rise, damage = (run.at(name, 30 * DAY, xs, 0.0, zs[:, None]) for name in ("pressure_change", "damage"))
+    plane = "x at y = 0, on day 30 (m)", "z (m)"
     sections = [
-        GriddedField(
-            label,
-            ("x at y = 0, on day 30 (m)", "z (m)"),
-            xs,
-            zs,
-            run.at(name, 30 * DAY, xs, 0.0, zs[:, None]),
-        )
-        for name, label in (
-            ("pressure_change", "rise in pressure (Pa)"),
-            ("damage", "damage (dimensionless)"),
-        )
+        GriddedField("rise in pressure (Pa)", plane, xs, zs, rise),
+        GriddedField("damage (dimensionless)", plane, xs, zs, damage),
     ]
     figures = {
-        "largest damage": sections[1].values.max(),
+        "largest damage": damage.max(),
         "largest cell-by-cell mass defect": max(row.cell_defect for row in books),
     }
-    return Comparison(
-        "the volume injected", [Panel("volume (m³)", "time (day)", [found])], run.summary, sections, figures
-    )
+    panel = Panel("volume (m³)", "time (day)", [found])
+    return Comparison("the volume injected", [panel], run.summary, sections, figures)
 
 
 COMPARISONS: dict[str, Callable[[Record], Comparison]] = {

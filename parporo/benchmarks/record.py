@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +11,6 @@ from mpi4py import MPI
 from parporo.arrays import Floats
 from parporo.benchmarks import EXAMPLES
 from parporo.case import build_case, read_settings
-from parporo.results.fields import Fields
 from parporo.simulation import Analysis
 
 
@@ -34,14 +33,11 @@ class Record:
         }
         self.summary = simulation.summary()
 
-    def fields(self, time: float) -> Fields:
-        """At the step that ends nearest to `time`."""
-        return self.simulation.fields(self.states[int(abs(self.times - time).argmin())])
-
     def at(self, name: str, time: float, *coordinates: Floats | float) -> Floats:
-        """A field at coordinates that broadcast against each other."""
+        """A field at coordinates that broadcast against each other, at the step that ends nearest `time`."""
         points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
-        values = self.fields(time).at(name, points.reshape(-1, len(coordinates)))
+        fields = self.simulation.fields(self.states[int(abs(self.times - time).argmin())])
+        values = fields.at(name, points.reshape(-1, len(coordinates)))
         return values.reshape(points.shape[:-1] + values.shape[1:])
 
 
@@ -49,8 +45,5 @@ class Record:
 def recorded(comm: MPI.Intracomm, example: str, changes: Sequence[str] = ()) -> Iterator[Record]:
     """`changes` are as after `--set`."""
     case = build_case(comm, read_settings(comm, EXAMPLES / f"{example}.toml", changes))
-    simulation = Analysis(case.problem, case.mesh)
-    try:
+    with closing(Analysis(case.problem, case.mesh)) as simulation:
         yield Record(simulation)
-    finally:
-        simulation.close()

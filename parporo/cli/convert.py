@@ -4,21 +4,14 @@ from __future__ import annotations
 
 from argparse import Namespace
 
-from mpi4py import MPI
-
 from parporo.activity import activity
 from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
 from parporo.mesh.load import load_mesh
 from parporo.mesh.stored import is_stored, write_mesh
-from parporo.parallel.collective import on_root
 
 
-def convert(comm: MPI.Intracomm, arguments: Namespace) -> None:
-    on_root(comm, lambda: _convert(arguments))
-
-
-def _convert(arguments: Namespace) -> None:
+def convert(arguments: Namespace) -> None:
     source, target = arguments.mesh, arguments.out
     if is_stored(source):
         raise InputError(f"{source} is already converted")

@@ -19,6 +19,7 @@ from parporo.output.stopping import Stop
 from parporo.output.streams import is_output_lost, outlive_readers
 
 PETSC_WRITE_ERROR = 67  # PETSC_ERR_FILE_WRITE
+ON_ONE_RANK = ("convert", "plot")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -67,19 +68,23 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
         return error.status
 
     with activity("Loading the libraries"):
-        from parporo.api.communicator import team_of
+        from parporo.api.communicator import communicator_of
         from parporo.cli.failure import Failures
+        from parporo.parallel.collective import on_root
 
     if arguments.command == "run":
         stop.listen()  # Again, since starting the stack lets the signals interrupt reads and writes.
     if comm.rank:
         showing.close()  # Under a launcher that is not known, each process took itself for the first.
     # The API's own duplicate, so that `Failures` knows which errors all ranks have raised on it.
-    comm = team_of(comm).comm
+    comm = communicator_of(comm).comm
     failures = Failures(comm)
     try:
         module = importlib.import_module(f"parporo.cli.{arguments.command}")
-        return getattr(module, arguments.command)(comm, arguments) or 0
+        command = getattr(module, arguments.command)
+        if arguments.command in ON_ONE_RANK:
+            return on_root(comm, lambda: command(arguments)) or 0
+        return command(comm, arguments) or 0
     except (Exception, KeyboardInterrupt) as error:
         showing.close()
         # PETSc's monitors print by themselves, and fail on a closed output. The run has been saved by now.

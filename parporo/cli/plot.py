@@ -8,15 +8,12 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from mpi4py import MPI
-
 from parporo.activity import activity
 from parporo.api import Case, Solution
 from parporo.errors import InputError
 from parporo.files import writing
-from parporo.output.folder import CASE, is_history
+from parporo.output.ownership import CASE, is_history
 from parporo.output.restart import list_checkpoints
-from parporo.parallel.collective import on_root
 from parporo.plotting.figures import require_matplotlib, save
 from parporo.plotting.histories import draw_line, draw_probes
 from parporo.plotting.studies import draw_convergence, draw_scaling
@@ -25,11 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def plot(comm: MPI.Intracomm, arguments: Namespace) -> None:
-    on_root(comm, lambda: _plot(arguments))
-
-
-def _plot(arguments: Namespace) -> None:
+def plot(arguments: Namespace) -> None:
     """A picture that cannot be drawn does not keep the others from being."""
     require_matplotlib()
     directory = arguments.directory

@@ -12,9 +12,14 @@ from parporo.cli.arguments import overrides
 STOPPED = 75  # EX_TEMPFAIL: run it again
 
 
+class _Resuming(Simulation):
+    _resumes = True
+
+
 def run(comm: MPI.Intracomm, arguments: Namespace) -> int:
     case = Case.read(arguments.case, overrides(arguments), comm=comm)
-    with Simulation._to_record(case, comm, arguments.petsc_options, arguments.resume) as simulation:
+    kind = _Resuming if arguments.resume else Simulation
+    with kind(case, comm, petsc_options=arguments.petsc_options, histories=False) as simulation:
         simulation.record(
             resume=arguments.resume, overwrite=arguments.overwrite, progress=True, stop=arguments.stop
         )

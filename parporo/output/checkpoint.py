@@ -35,15 +35,13 @@ class CheckpointFormat:
 
     def __init__(self, space: Space) -> None:
         # The space itself is not kept: restoring a snapshot may replace it.
-        mesh = space.mesh
-        self._mesh, self._degree, self._comm = mesh, space.degree, space.comm
-        self._numberings = {"cells": mesh.cells, "faces": mesh.faces}
+        self._mesh, self._degree, self._comm = space.mesh, space.degree, space.comm
 
     @cached_property
     def _slices(self) -> dict[str, Slices]:
         return {
             kind: Slices(self._comm, numbering.ids[: numbering.owned], numbering.total)
-            for kind, numbering in self._numberings.items()
+            for kind, numbering in (("cells", self._mesh.cells), ("faces", self._mesh.faces))
         }
 
     def write(self, path: Path, snapshot: Snapshot, extras: dict[str, Any]) -> None:

@@ -7,18 +7,14 @@ import itertools
 import os
 import re
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
 
 from parporo.errors import InputError
 from parporo.files import PARTIAL, discard, set_aside, writing
-from parporo.output.ownership import CASE, PIECE, RECORD, RESULT_FILES, SUMMARY, is_result, kind_of
+from parporo.output.ownership import PIECE, PIECES, RECORD, RESULT_FILES, SUMMARY, is_result, kind_of
 
-__all__ = ["CASE", "PIECE", "PIECES", "RECORD", "SUMMARY", "Folder", "is_history"]
-
-PIECES = "fields"
-HISTORY_START = b"step,time,"
 # The ranks of a job whose launcher was killed live on for a moment.
 LOCK_PATIENCE_SECONDS = 5.0
 
@@ -27,14 +23,6 @@ _CLAIMED = re.compile(
     r"checkpoint-\d+\.h5|summary\.json|run\.json|resolved-case\.toml|"
     rf"fields\.(pvd|vtkhdf(\.journal)?)|{PIECE.pattern}"
 )
-
-
-def is_history(path: Path) -> bool:
-    """A table of the user's may have the name of one of ours, but not its heading."""
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(len(HISTORY_START)) == HISTORY_START
 
 
 class Folder:
@@ -72,16 +60,23 @@ class Folder:
                         f"{path} is not a result, and would be replaced; choose another --output"
                     )
 
-    def protect(self, say: Callable[[str], None], damaged: Iterable[Path]) -> None:
-        """For a resumed run: rename the files of others that it would replace or delete.
+    def protect(self, say: Callable[[str], None], damaged: Collection[Path]) -> None:
+        """For a resumed run: rename others' files that it would replace or delete, and drop the summary.
 
-        The `damaged` checkpoints, the VTKHDF file and the case are set aside as they are used.
+        The `damaged` checkpoints are renamed too, so that they neither count among those kept nor are
+        overwritten. The VTKHDF file and the case are set aside as they are used.
         """
         with writing(self.path):
             for path in sorted(set(self._named_like_results(self.path)) - set(damaged)):
                 odd = re.fullmatch(r"checkpoint-\d{1,5}\.h5", path.name)
                 if (odd or path.name in (SUMMARY, RECORD, "fields.pvd")) and not is_result(path):
                     say(f"{path} is not a result, or is damaged; it is kept as {set_aside(path).name}")
+        discard(self.path / SUMMARY)
+        for path in damaged:
+            with writing(path):
+                if (target := path.with_suffix(".damaged")).exists():
+                    set_aside(target)
+                path.rename(target)
 
     def clear(self, overwrite: bool, say: Callable[[str], None]) -> None:
         """Move an earlier run's files to a folder of their own, or delete them.

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parporo.arrays import Floats, Integers, Ragged
-from parporo.output.shapes import ShapeBlock, blocks_of
+from parporo.output.shapes import blocks_of
 from parporo.results.fields import Fields
 from parporo.spaces.points import by_batch, modes_at
 from parporo.spaces.space import Space
@@ -67,19 +67,27 @@ class Grid:
             for name, array in coefficients.items()
         }
         for block, start in zip(self._blocks, self._starts, strict=False):
-            self._evaluate(block, start, coefficients, values)
+            count, width, _ = block.points.shape
+            for number, places, rows in by_batch(self._space, block.cells):
+                modes = modes_at(self._space.batches[number], rows, block.points[places].swapaxes(1, 2))
+                modes, cells = np.ascontiguousarray(modes.swapaxes(1, 2)), block.cells[places]
+                for name, array in coefficients.items():
+                    by_shape = values[name][start : start + count * width].reshape(count, width, -1)
+                    by_shape[places] = modes[..., : array.shape[2]] @ array[cells].swapaxes(1, 2)
         return {name: array[:, 0] if array.shape[1] == 1 else array for name, array in values.items()}
 
-    def _evaluate(
-        self, block: ShapeBlock, start: int, coefficients: dict[str, Floats], values: Arrays
-    ) -> None:
-        count, width, _ = block.points.shape
-        for number, places, rows in by_batch(self._space, block.cells):
-            modes = modes_at(self._space.batches[number], rows, block.points[places].swapaxes(1, 2))
-            modes, cells = np.ascontiguousarray(modes.swapaxes(1, 2)), block.cells[places]
-            for name, array in coefficients.items():
-                by_shape = values[name][start : start + count * width].reshape(count, width, -1)
-                by_shape[places] = modes[..., : array.shape[2]] @ array[cells].swapaxes(1, 2)
+
+def with_lengths(rows: Ragged) -> Integers:
+    """Each row after its length."""
+    return np.insert(rows.values, rows.offsets[:-1], rows.counts)
+
+
+def face_stream(faces: Ragged, counts: Integers) -> Ragged:
+    """For each polyhedron its face count, then each face's size and points. Other parts' rows are empty."""
+    firsts, polyhedra = np.concatenate([[0], np.cumsum(counts)]), counts > 0
+    bounds = faces.offsets[firsts] + firsts
+    stream = np.insert(with_lengths(faces), bounds[:-1][polyhedra], counts[polyhedra])
+    return Ragged.from_counts(np.diff(bounds) + polyhedra, stream)
 
 
 def coefficients_of(fields: Fields) -> dict[str, Floats]:

@@ -49,9 +49,6 @@ class _Draft(io.RawIOBase):
         self._position = offset + (0, self._position, self.size)[whence]
         return self._position
 
-    def tell(self) -> int:
-        return self._position
-
     def truncate(self, size: int | None = None) -> int:
         self.size = self._position if size is None else size
         return self.size
@@ -163,9 +160,8 @@ def layout_of(dataset: Any, first: int = 0) -> Layout:
         return Layout(len(dataset), {0: dataset.id.get_offset()})
     rows, rest = dataset.chunks[0], (0,) * (dataset.ndim - 1)
     numbers = range(first // rows, -(-len(dataset) // rows))
-    return Layout(
-        rows, {n: dataset.id.get_chunk_info_by_coord((n * rows, *rest)).byte_offset for n in numbers}
-    )
+    chunks = {number: dataset.id.get_chunk_info_by_coord((number * rows, *rest)) for number in numbers}
+    return Layout(rows, {number: chunk.byte_offset for number, chunk in chunks.items()})
 
 
 def is_parallel(comm: MPI.Intracomm) -> bool:

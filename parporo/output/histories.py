@@ -46,11 +46,11 @@ class HistoryFile:
         columns: Iterable[str],
         last_step: int,
         say: Callable[[str], None],
-        places: Floats | None = None,
-        keep_open: bool = True,
+        places: Floats,
+        keep_open: bool,
     ) -> None:
         self._path, titles = path, ["step", "time", *columns]
-        self._templates = _templates(np.zeros((1, 0)) if places is None else places, len(titles) - 2)
+        self._templates = _templates(places, len(titles) - 2)
         heading = csv_row(titles).encode(errors="backslashreplace")
         with writing(path):
             self._size = _kept_bytes(path, heading, last_step) if path.exists() else 0
@@ -136,8 +136,8 @@ class Histories:
         self._lines = {
             f"line-{stem}.csv": slice(end - line.points, end) for stem, line, end in zip(stems, lines, ends)
         }
-        self.names = [*["probes.csv"] * bool(simulation.problem.probes), "boundaries.csv", "balance.csv"]
-        self.names += self._lines
+        self.names = ["probes.csv"] if simulation.problem.probes else []
+        self.names += [] if probes_only else ["boundaries.csv", "balance.csv", *self._lines]
         if lines:
             self._place_lines()
 
@@ -153,21 +153,19 @@ class Histories:
                     ends = " to ".join(map(describe_point, (line.start, line.end)))
                     raise InputError(f"{line.key}: the line from {ends} is outside the mesh")
 
-    def places(self, name: str) -> Floats | None:
-        """The distance and coordinates of a line's samples."""
+    def places(self, name: str) -> Floats:
+        """(rows, columns), the part of a table that never changes: a line's distances and coordinates."""
         if name not in self._lines:
-            return None
+            return np.zeros((1, 0))
         points = self._sampler.points[self._lines[name]]
         return np.column_stack([np.linalg.norm(points - points[0], axis=1), points])
 
     def _note_size(self) -> None:
         simulation, time = self._simulation, self._simulation.problem.time
-        steps = (
-            time.steps or len(time.times or ()) or (time.step and not time.tolerance and time.end / time.step)
-        )
+        fixed = time.end / time.step if time.step and not time.tolerance else 0
         samples = sum(line.points for line in simulation.problem.lines)
-        if samples * (steps or 0) > MANY_ROWS:
-            size = samples * (steps or 0) * COLUMN_BYTES * (2 * simulation.mesh.dimension + 2)
+        if (rows := samples * (time.steps or len(time.times or ()) or fixed)) > MANY_ROWS:
+            size = rows * COLUMN_BYTES * (2 * simulation.mesh.dimension + 2)
             note = (
                 f"the lines' {samples:,} samples are written at every step, which makes about "
                 f"{size / 1e9:.2g} GB of CSV; lower line.points to write less"
@@ -191,16 +189,15 @@ class Histories:
 
     def open(self, directory: Path, last_step: int, say: Callable[[str], None]) -> None:
         """Begin the tables, or go on from their rows up to `last_step`."""
-        simulation, columns = self._simulation, self.columns()
-        with collective(simulation.comm):
-            for name, titles in columns.items():
-                if titles and simulation.comm.rank == 0:
-                    places, keep_open = self.places(name), len(self._tables) < KEPT_OPEN
-                    self._tables[name] = HistoryFile(
-                        directory / name, titles, last_step, say, places, keep_open
-                    )
+        comm, columns = self._simulation.comm, self.columns()
+        with collective(comm):
+            for number, name in enumerate(self.names if comm.rank == 0 else ()):
+                self._tables[name] = HistoryFile(
+                    directory / name, columns[name], last_step, say, self.places(name), number < KEPT_OPEN
+                )
         self._note_size()
 
+    @activity("Measuring the probes and balances")
     def measure(self, state: State) -> dict[str, Floats]:
         """Each table's new values, as (rows, columns)."""
         simulation = self._simulation
@@ -214,6 +211,8 @@ class Histories:
             single["balance.csv"] = list(vars(simulation.balances.mass(state)).values())
         rows = {name: np.array([row], dtype=float) for name, row in single.items()}
         if self._lines:
+            if self._sampler.space is not simulation.system.space:
+                self._place_lines()  # A checkpoint's equations have taken the place of the case's.
             samples = simulation.sample(self._sampler)
             rows |= {name: samples[some] for name, some in self._lines.items()}
         return rows

@@ -9,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 SUMMARY, RECORD, CASE = "summary.json", "run.json", "resolved-case.toml"
+PIECES = "fields"
 PIECE = re.compile(r"step-(\d+)(-\d+\.vtu|\.pvtu)")
 # Enough for the part of each file that tells it from another program's.
 _START_BYTES = 1024
@@ -90,3 +91,8 @@ def is_result(path: Path) -> bool:
                 return is_result(path.parents[kind == PIECE.pattern] / RECORD)
             return RESULT_FILES[kind](path)
     return False
+
+
+def is_history(path: Path) -> bool:
+    """A table of the user's may have the name of one of ours, but not its heading."""
+    return path.is_file() and _start(path).startswith(b"step,time,")

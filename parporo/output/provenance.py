@@ -15,7 +15,7 @@ from typing import Any
 from parporo import stack
 from parporo.case import to_toml
 from parporo.files import set_aside, write_whole, writing
-from parporo.output.folder import CASE, RECORD
+from parporo.output.ownership import CASE, RECORD
 
 
 def write_json(path: Path, content: Any, writer: int | None = None) -> None:

@@ -6,7 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TextIO
@@ -14,31 +14,25 @@ from typing import Any, TextIO
 from mpi4py import MPI
 
 from parporo.activity import activity
-from parporo.errors import ParporoError
+from parporo.errors import InputError, ParporoError
 from parporo.model.state import State
-from parporo.output.folder import SUMMARY
+from parporo.output.folder import Folder
 from parporo.output.histories import Histories
-from parporo.output.launch import Launch
+from parporo.output.ownership import SUMMARY
 from parporo.output.progress import Progress
-from parporo.output.provenance import write_json
+from parporo.output.provenance import record_launch, save_case, write_json
 from parporo.output.restart import Checkpoints, Saved
 from parporo.output.series import FieldSeries
 from parporo.output.stopping import Stop
 from parporo.parallel.collective import collective, dropping_shared_errors, is_shared, on_root, within
 from parporo.simulation import Analysis
+from parporo.stepping.schedule import same_time
 
 CHECKPOINT_SECONDS = 600.0
 # How long a rank that has failed waits to learn that the others have too.
 PATIENCE_SECONDS = 2.0
 _LATE = -1
-
-
-def take_step(simulation: Analysis) -> State | None:
-    """The next state, or None at the end, with the step as a named activity. Collective."""
-    with activity("Finding the initial state"):
-        number = simulation.state.step + 1
-    with activity(f"Step {number}"):
-        return next(simulation.steps(), None)
+_NO_START_WARNING = "warning: output.times has 0, but there are no fields then without initial.solve"
 
 
 class Recorder:
@@ -60,6 +54,7 @@ class Recorder:
     bar: whether progress is a bar; by default it is on a terminal.
 
     status: "new", "running", and at the end "finished", "stopped" or "failed".
+    resumed: whether it went on from a checkpoint.
     summary: at the end, what summary.json holds.
     """
 
@@ -76,13 +71,12 @@ class Recorder:
         bar: bool | None = None,
     ) -> None:
         self.simulation, self._comm = simulation, simulation.comm
-        self.directory = Path(
-            simulation.problem.output.directory if directory is None else directory
-        ).absolute()
-        self.status = "new"
+        directory = simulation.problem.output.directory if directory is None else directory
+        self.directory = Path(directory).absolute()
+        self.status, self.resumed = "new", False
         self.summary: dict[str, Any] = {}
-        self._launch = Launch(self.directory, settings, resume, overwrite)
-        self._stop, self._resumes = stop or Stop(), resume
+        self._settings, self._resumes, self._overwrite = settings, resume, overwrite
+        self._stop, self._held = stop or Stop(), ExitStack()
         stream, first = sys.stdout if progress is True else progress or None, self._comm.rank == 0
         self._progress = Progress(stream if first else None, bar, warns=first)
         self._histories = Histories(simulation)
@@ -97,7 +91,7 @@ class Recorder:
         """`Analysis.steps`, ending early if asked to."""
         while not self._request:
             with self._progress.listening():
-                state = take_step(self.simulation)
+                state = next(self.simulation.steps(), None)
             if state is None:
                 return
             yield state
@@ -112,20 +106,29 @@ class Recorder:
                 activity("Reading the checkpoint" if self._resumes else "Preparing the directory"),
                 self.simulation.statistics.timer("output"),
             ):
-                tables = self._histories.names
-                saved = self._launch.prepare(self.simulation, self._checkpoints, self._progress, tables)
+                saved = self._prepare()
         except BaseException as error:
             self._release(is_shared(self._comm, error))
             raise
-        try:
-            with self._progress.listening():
-                self._begin(saved)
-        except BaseException as error:
-            self.__exit__(type(error), error, None)
-            raise
+        with self.closing_on_error(), self._progress.listening():
+            self._begin(saved)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close(error)
+
+    @contextmanager
+    def closing_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            self.close(error)
+            raise
+
+    def close(self, error: BaseException | None = None) -> None:
+        """Unless it has ended. With an error that only some ranks have, it does not wait for the others."""
+        if self.status != "running":
+            return
         together = True
         try:
             with self._progress.listening():
@@ -140,12 +143,42 @@ class Recorder:
         finally:
             self._release(together)
 
+    def _prepare(self) -> Saved | None:
+        """Lock the directory, and clear it or go on from its checkpoint. A refusal touches no file."""
+        simulation, comm, say = self.simulation, self._comm, self._progress.say
+        with collective(comm):
+            if comm.rank == 0:
+                folder = Folder(self.directory)
+                self._held.callback(folder.release)
+                folder.check_tables(self._histories.names)
+        saved = self._checkpoints.newest(self._progress.warn) if self._resumes else None
+        if saved:
+            reached, end = saved.snapshot.scalars["time"], simulation.problem.time.end
+            with collective(comm):
+                if reached > end and not same_time(reached, end):
+                    raise InputError(f"time.end: {end:g} s is before {saved.path}, which is at {reached:g} s")
+            with simulation.statistics.timer("setup"):
+                simulation.restore(saved.snapshot)
+            self.resumed = True
+        simulation.check_start()
+        with collective(comm):
+            if comm.rank == 0:
+                self._progress.introduce(simulation)
+                if saved:
+                    say(f"resuming from {saved.path}, at t = {reached:.6g}")
+                    folder.protect(say, saved.damaged)
+                else:
+                    if self._resumes:
+                        say(f"there is no checkpoint in {folder.path}; starting afresh")
+                    folder.clear(self._overwrite, say)
+                if self._settings is not None:
+                    save_case(folder.path, self._settings, say)
+                record_launch(folder.path, comm.size, saved.snapshot.scalars["step"] if saved else 0)
+        return saved
+
     def _begin(self, saved: Saved | None) -> None:
         simulation = self.simulation
-        with activity("Finding the initial state"), simulation.statistics.timer("setup"):
-            if saved:
-                self._checkpoints.retire(saved.damaged)
-                simulation.restore(saved.snapshot)
+        with simulation.statistics.timer("setup"):
             state = simulation.state
         self._progress.warn_of(simulation.notes)
         self._progress.begin(state, simulation.problem.time.end, simulation.statistics)
@@ -155,11 +188,12 @@ class Recorder:
             if saved:
                 self._checkpoint, self._earlier_seconds = (state.step, saved.path), saved.extras["seconds"]
                 self._fields.rewind(state.step)
-                self._write_fields(state)
+                self._fields.write_if_due(state)
             elif state.solved:
                 self._write(state)
-            else:
-                self._warn_of_missing_start()
+            elif 0 in simulation.problem.output.times:
+                with collective(self._comm):
+                    self._progress.warn(_NO_START_WARNING)
         self._progress.warn_of(simulation.notes)
         self._recorded = state
         # The wall time is left until a step has been taken, so that every launch gets somewhere.
@@ -183,15 +217,10 @@ class Recorder:
                 self._progress.step(state)
 
     def _write(self, state: State) -> None:
-        with activity("Measuring the probes and balances"):
-            rows = self._histories.measure(state)
+        rows = self._histories.measure(state)
         with collective(self._comm):
             self._histories.append(state, rows)
-        self._write_fields(state)
-
-    def _write_fields(self, state: State) -> None:
-        if self._fields.is_due(state, self.simulation.stepper.finished):
-            self._fields.write(state)
+        self._fields.write_if_due(state)
 
     def _save(self, state: State) -> None:
         """A checkpoint promises that all results up to it are on the disk."""
@@ -217,15 +246,12 @@ class Recorder:
             progress.end()
             progress.warn_of(simulation.notes)
             if finished:
+                seconds = self.summary["seconds"]["total"]
                 progress.results(self.summary)
-                progress.say(
-                    f"finished in {self.summary['seconds']['total']:.2f} s; results in {self.directory}"
-                )
+                progress.say(f"finished in {seconds:.2f} s; results in {self.directory}")
             elif self._checkpoint:
-                path = self._checkpoint[1]
-                progress.say(
-                    f"stopped{self._reason()} at t = {state.time:.6g}; --resume continues from {path}"
-                )
+                when = f"{self._reason()} at t = {state.time:.6g}"
+                progress.say(f"stopped{when}; --resume continues from {self._checkpoint[1]}")
 
     def _fail(self, error: BaseException) -> bool:
         """Save what can be saved, and say whether all ranks are here. Later errors are dropped."""
@@ -270,11 +296,9 @@ class Recorder:
 
     def _summarize(self) -> dict[str, Any]:
         """Like the counts, the seconds are those of all launches that led to this state."""
-        with activity("Summing up"):
-            summary, earlier = self.simulation.summary(), self._earlier_seconds
-        summary["seconds"] = {
-            name: spent + earlier.get(name, 0.0) for name, spent in summary["seconds"].items()
-        }
+        summary = self.simulation.summary()
+        for name in summary["seconds"]:
+            summary["seconds"][name] += self._earlier_seconds.get(name, 0.0)
         return summary
 
     def _release(self, together: bool) -> None:
@@ -282,7 +306,7 @@ class Recorder:
             self.simulation.monitors.remove(self._record)
         self._progress.close()
         self._histories.close()
-        self._launch.release()
+        self._held.close()
         if together:
             self._private.Free()
 
@@ -290,10 +314,3 @@ class Recorder:
         if self._request > 0:
             return f" by {signal.Signals(self._request).name}"
         return " for the wall time" if self._request else ""
-
-    def _warn_of_missing_start(self) -> None:
-        with collective(self._comm):
-            if 0 in self.simulation.problem.output.times:
-                self._progress.warn(
-                    "warning: output.times has 0, but there are no fields then without initial.solve"
-                )

@@ -15,9 +15,9 @@ from mpi4py import MPI
 from parporo.case.schema import SCHEMA
 from parporo.case.sections import Section
 from parporo.errors import InputError
-from parporo.files import set_aside, writing
+from parporo.files import writing
 from parporo.output.checkpoint import CheckpointFormat, DamagedCheckpoint, read_header
-from parporo.output.folder import CASE
+from parporo.output.ownership import CASE
 from parporo.parallel.collective import collective, on_root
 from parporo.resume.continuity import RECORD, is_of_first_release
 from parporo.resume.snapshot import Snapshot
@@ -90,15 +90,6 @@ class Checkpoints:
             if damaged:
                 raise InputError(f"{next(iter(damaged.values()))}; there is no sound checkpoint before it")
         return None
-
-    def retire(self, damaged: tuple[Path, ...]) -> None:
-        """Rename checkpoints, so that they neither count among those kept nor are overwritten."""
-        with collective(self._comm):
-            for path in damaged if self._comm.rank == 0 else ():
-                with writing(path):
-                    if (target := path.with_suffix(".damaged")).exists():
-                        set_aside(target)
-                    path.rename(target)
 
     def write(self, extras: dict[str, Any]) -> Path:
         """Of the current state."""

@@ -4,18 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from parporo.activity import activity
 from parporo.model.state import State
+from parporo.output import vtkhdf, vtu
+from parporo.output.grid import Grid, coefficients_of
 from parporo.parallel.collective import collective, on_root
 from parporo.simulation import Analysis
 from parporo.stepping.schedule import same_time
-
-if TYPE_CHECKING:
-    from parporo.output.grid import Grid
-    from parporo.output.vtkhdf import VtkhdfSeries
-    from parporo.output.vtu import VtuSeries
 
 POLYHEDRA_NOTE = (
     "fields.vtkhdf holds polyhedra, which need a reader of VTKHDF 2.5 and crash older ones, such as "
@@ -29,28 +25,22 @@ class FieldSeries:
     def __init__(self, simulation: Analysis, directory: Path, say: Callable[[str], None]) -> None:
         self._simulation, self._directory, self._say = simulation, directory, say
         self._output = simulation.problem.output
-        self._open: tuple[Grid, VtuSeries | VtkhdfSeries] | None = None
-        self._last_step = -1
+        self._open: tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries] | None = None
+        self._last_step, self.wanted = -1, self._output.every != 0
 
-    @property
-    def wanted(self) -> bool:
-        return self._output.every != 0
-
-    def is_due(self, state: State, finished: bool) -> bool:
+    def write_if_due(self, state: State) -> None:
+        """Collective."""
         every, times = self._output.every, self._output.times
-        if times:
-            return any(same_time(state.time, time) for time in times)
-        return self.wanted and (finished or (every is not None and state.step % every == 0))
+        regular = self.wanted and (self._simulation.stepper.finished or (every and state.step % every == 0))
+        if any(same_time(state.time, time) for time in times) if times else regular:
+            self.write(state)
 
     def rewind(self, last_step: int) -> None:
         """Forget the fields after a step, in either format. Collective."""
-        from parporo.output import vtkhdf, vtu
 
         def rewind_both() -> dict[str, int]:
-            return {
-                "vtu": vtu.rewind(self._directory, last_step),
-                "vtkhdf": vtkhdf.rewind(self._directory, last_step, self._say),
-            }
+            left = vtu.rewind(self._directory, last_step)
+            return {"vtu": left, "vtkhdf": vtkhdf.rewind(self._directory, last_step, self._say)}
 
         self._last_step = on_root(self._simulation.comm, rewind_both)[self._output.format]
 
@@ -58,8 +48,6 @@ class FieldSeries:
         """Unless the state has no fields yet, or they are written. Collective."""
         if not state.solved or state.step == self._last_step:
             return
-        from parporo.output.grid import coefficients_of
-
         simulation = self._simulation
         with activity("Writing the fields"):
             coefficients = coefficients_of(simulation.fields(state))
@@ -75,16 +63,12 @@ class FieldSeries:
         if self._open:
             self._open[1].sync()
 
-    def _begin(self) -> tuple[Grid, VtuSeries | VtkhdfSeries]:
-        from parporo.output.grid import Grid
-        from parporo.output.vtkhdf import VtkhdfSeries
-        from parporo.output.vtu import VtuSeries
-
+    def _begin(self) -> tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries]:
         simulation = self._simulation
         with collective(simulation.comm):
             grid = Grid(simulation.system.space, self._output.subdivisions)
         if self._output.format == "vtkhdf":
             if simulation.comm.allreduce(len(grid.faces)) and POLYHEDRA_NOTE not in simulation.notes:
                 simulation.notes.append(POLYHEDRA_NOTE)
-            return grid, VtkhdfSeries(simulation.mesh, self._directory, grid, self._say)
-        return grid, VtuSeries(simulation.comm, self._directory, grid)
+            return grid, vtkhdf.VtkhdfSeries(simulation.mesh, self._directory, grid, self._say)
+        return grid, vtu.VtuSeries(simulation.comm, self._directory, grid)

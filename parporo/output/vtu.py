@@ -14,14 +14,13 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
-from parporo.arrays import Integers, Ragged
+from parporo.arrays import Ragged
 from parporo.files import sync, write_whole, writing
 from parporo.mesh.raw import SIDES
 from parporo.model.state import State
-from parporo.output.folder import PIECE, PIECES
-from parporo.output.grid import Arrays, Grid
+from parporo.output.grid import Arrays, Grid, face_stream
 from parporo.output.names import distinct
-from parporo.output.ownership import is_result
+from parporo.output.ownership import PIECE, PIECES, is_result
 from parporo.output.shapes import HEXAHEDRON, POLYHEDRON, TETRAHEDRON
 from parporo.parallel.collective import collective
 
@@ -164,16 +163,8 @@ def _cell_arrays(grid: Grid, needs_faces: bool) -> Arrays:
         faces = Ragged.from_table(grid.corners.values[_FACES[kinds[0]]])
         kinds[0], counts[0] = POLYHEDRON, len(faces)
     if len(faces):
-        cells["faces"], cells["faceoffsets"] = _face_stream(faces, counts)
+        stream = face_stream(faces, counts)
+        cells["faces"], cells["faceoffsets"] = stream.values, np.where(counts > 0, stream.offsets[1:], -1)
     if max(len(array) for array in cells.values()) < 2**31:
         cells = {name: array.astype(np.int32) for name, array in cells.items()}
     return cells | {"types": kinds}
-
-
-def _face_stream(faces: Ragged, counts: Integers) -> tuple[Integers, Integers]:
-    """For each polyhedron its face count, then each face's size and points; and where each part's ends."""
-    stream = np.insert(faces.values, faces.offsets[:-1], faces.counts)
-    bounds = np.concatenate([[0], np.cumsum(counts)])
-    bounds, polyhedra = faces.offsets[bounds] + bounds, counts > 0
-    stream = np.insert(stream, bounds[:-1][polyhedra], counts[polyhedra])
-    return stream, np.where(polyhedra, bounds[1:] + np.cumsum(polyhedra), -1)

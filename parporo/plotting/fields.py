@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
 
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.mesh.distributed import DistributedMesh
-from parporo.parallel.collective import collective
-from parporo.plotting.figures import describe_time, literal, new_figure, require_matplotlib, unit_for
+from parporo.plotting.figures import describe_time, literal, new_figure, unit_for
 from parporo.plotting.section import PlaneCut
 from parporo.results.fields import Fields
-from parporo.results.observables import Observable, find_observable
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
+from parporo.results.observables import Observable
 
 PIXELS = 120_000
 # Height over width. A section beyond these is drawn stretched.
@@ -27,18 +27,21 @@ FLATTEST, TALLEST = 0.15, 2.5
 MOST_EDGES = 10_000
 BANDS = 33  # Odd, so that zero is in the middle of one.
 
+# Each name that was asked for, with what it stands for.
+Chosen = Sequence[tuple[str, Observable]]
+
 
 def draw_fields(
-    fields: Fields, mesh: DistributedMesh, time: float, wanted: Sequence[str], plane: str | None
+    fields: Fields, mesh: DistributedMesh, time: float, chosen: Chosen, plane: str | None
 ) -> Figure:
-    """`wanted` are fields, shown by their norm, or their components or invariants. Collective."""
-    chosen = choose_fields(fields, mesh, wanted)
+    """A vector or tensor is shown by its norm. Collective."""
     section = PlaneCut(mesh, plane)
     width, height = section.high - section.low
     shape = float(np.clip(height / width, FLATTEST, TALLEST))
     columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
     names = list(dict.fromkeys(item.field for _, item in chosen))
-    sampled = fields.each_at(names, section.pixels(columns, rows))
+    with activity("Evaluating the fields"):
+        sampled = fields.each_at(names, section.pixels(columns, rows))
 
     figure, panels = _layout(len(chosen), shape)
     for axes, (name, item) in zip(panels, chosen, strict=True):
@@ -46,20 +49,6 @@ def draw_fields(
         _draw(axes, section, values.reshape(rows, columns), shape, label)
     figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
     return figure
-
-
-def choose_fields(
-    fields: Fields, mesh: DistributedMesh, wanted: Sequence[str]
-) -> list[tuple[str, Observable]]:
-    """Each wanted name, or else each default, with what it stands for. Collective."""
-    with collective(mesh.comm):
-        require_matplotlib()
-    with activity("Evaluating the fields"):
-        wanted = wanted or _default(fields.names, mesh.dimension)
-        chosen = [(name, find_observable(name, fields, mesh.dimension)) for name in wanted]
-        for _, item in chosen:
-            fields.coefficients(item.field)  # They are kept, so the wait falls under this title.
-    return chosen
 
 
 def scalars_of(name: str, field: str, values: Floats) -> tuple[str, Floats]:
@@ -72,9 +61,6 @@ def scalars_of(name: str, field: str, values: Floats) -> tuple[str, Floats]:
 
 def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
     """matplotlib's `cmap` and `norm` for the values, and the part of the scale that they use."""
-    from matplotlib import colormaps
-    from matplotlib.colors import Normalize
-
     low, high = _range(values)
     size = max(-low, high)
     # Pale is the value nearest zero, whatever the sign.
@@ -84,9 +70,9 @@ def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
     return {"cmap": colormaps[colours].resampled(BANDS), "norm": norm}, (low, high)
 
 
-def _default(names: Sequence[str], dimension: int) -> list[str]:
+def default_fields(names: Sequence[str], dimension: int) -> tuple[str, ...]:
     pressure = "pressure_change" if "pressure_change" in names else "pressure"
-    return [pressure, f"displacement_{'xyz'[dimension - 1]}", *(name for name in names if name == "damage")]
+    return pressure, f"displacement_{'xyz'[dimension - 1]}", *(name for name in names if name == "damage")
 
 
 def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
@@ -102,8 +88,6 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
 
 
 def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: str) -> None:
-    from matplotlib.collections import LineCollection
-
     (left, bottom), (right, top) = section.low, section.high
     colours, limits = colour_scale(values)
     image = axes.imshow(
@@ -123,9 +107,8 @@ def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: st
     axes.set_title(label, fontsize="medium")
     # The title names the field, and a flat panel's bar has room for the unit alone.
     unit = label.rpartition("(")[2].removesuffix(")")
-    axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02, label=unit).ax.set_ylim(
-        *limits
-    )
+    bar = axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02, label=unit)
+    bar.ax.set_ylim(*limits)
 
 
 def _range(values: Floats) -> tuple[float, float]:

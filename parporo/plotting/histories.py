@@ -64,9 +64,8 @@ def _draw(
     # One scale for all components, so that the round-off in one that vanishes looks like zero.
     moved = np.array([series for what, series in curves.items() if what != "pressure"])
     for axes, (what, series) in zip(panels, curves.items(), strict=True):
-        scale, unit = (
-            unit_for("pressure", np.array(series)) if what == "pressure" else unit_for("displacement", moved)
-        )
+        field, values = ("pressure", np.array(series)) if what == "pressure" else ("displacement", moved)
+        scale, unit = unit_for(field, values)
         axes.plot(abscissa, np.transpose(series) / scale, ".-" if markers else "-")
         least = 0.01 * np.abs(moved).max(initial=0.0, where=np.isfinite(moved)) / scale
         if what != "pressure" and max(map(abs, axes.get_ylim())) < least:

@@ -5,15 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
 
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.plotting.curtain import Curtain
-from parporo.plotting.fields import choose_fields, colour_scale, scalars_of
+from parporo.plotting.fields import Chosen, colour_scale, scalars_of
 from parporo.plotting.figures import describe_time, literal, new_figure
 from parporo.plotting.plan import Plan, gathered
 from parporo.plotting.route import SectionLine, route_for
@@ -21,10 +24,6 @@ from parporo.plotting.surface import TopSurface
 from parporo.plotting.wells import WellMark, draw_well, well_marks
 from parporo.problem.problem import Well
 from parporo.results.fields import Fields
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 # In inches: the section's width, and the most that a map takes either way.
 SECTION_WIDTH, MAP_SIZE = 7.5, 4.6
@@ -39,15 +38,14 @@ def draw_reservoir(
     plan: Plan,
     wells: Sequence[Well],
     time: float,
-    wanted: Sequence[str],
+    chosen: Chosen,
     *,
     layer: int | None,
     section: str | None,
     exaggeration: float | None,
 ) -> Figure:
-    """A row for each of the `wanted` fields. The last three arguments are `Solution.plot`'s. Collective."""
+    """A row for each of the `chosen` fields. The last three arguments are `Solution.plot`'s. Collective."""
     mesh = plan.mesh
-    chosen = choose_fields(fields, mesh, wanted)
     with activity("Cutting the grid"):
         marks = well_marks(mesh, wells, time)
         surface, route = TopSurface(plan, layer), route_for(plan, marks, section)
@@ -57,7 +55,8 @@ def draw_reservoir(
     frame = _frame([surface.polygons.reshape(-1, 2), line, *(well.path[:, :2] for well in marks)])
     figure, panels = _layout(len(chosen), frame, curtain, stretch)
     for (above, beside), (name, item) in zip(panels, chosen, strict=True):
-        means = item.of(fields.means(item.field))
+        with activity("Evaluating the fields"):
+            means = item.of(fields.means(item.field))
         shown = np.concatenate([gathered(mesh, means[view.cells]) for view in (surface, curtain)])
         label, values = scalars_of(name, item.field, shown)
         colours, limits = colour_scale(values)
@@ -110,8 +109,6 @@ def _layout(count: int, frame: Floats, curtain: Curtain, stretch: float) -> tupl
 
 def _fill(axes: Axes, polygons: Floats, values: Floats, colours: dict[str, Any], order: float) -> Any:
     """Edges of the polygons' own colour hide the seams between them."""
-    from matplotlib.collections import PolyCollection
-
     filled = PolyCollection(
         list(polygons), array=values, edgecolors="face", linewidths=0.3, snap=False, zorder=order, **colours
     )

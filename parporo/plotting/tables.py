@@ -31,11 +31,8 @@ def read_columns(path: Path) -> dict[str, Floats]:
     content = read_bytes(path)
     with reading(path):
         # In our own histories, a control character is part of a user's name.
-        text = (
-            content.decode(errors="replace")
-            if content.startswith(b"step,time,")
-            else decode(content, str(path))
-        )
+        ours = content.startswith(b"step,time,")
+        text = content.decode(errors="replace") if ours else decode(content, str(path))
         lines = io.StringIO(text, newline="")
         rows = [[cell.strip() for cell in row] for row in csv.reader(lines) if "".join(row).strip()]
         if rows and len(rows[-1]) < len(rows[0]):

@@ -5,18 +5,16 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.patheffects import withStroke
 
 from parporo.arrays import Floats
 from parporo.expressions.field import Site
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Well
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The marker and the colour of each role.
 _STYLES = {"injector": ("v", "#00b4ff"), "producer": ("o", "#00b050"), "well": ("s", "0.5")}
@@ -56,8 +54,6 @@ def well_marks(mesh: DistributedMesh, wells: Sequence[Well], time: float) -> lis
 
 def draw_well(axes: Axes, well: WellMark, track: Floats, head: Floats) -> None:
     """Its open part along `track`, (points, 2), and its marker and name at `head`, (2,)."""
-    from matplotlib.patheffects import withStroke
-
     marker, colour = _STYLES[well.role]
     axes.plot(
         *track.T,

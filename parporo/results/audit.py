@@ -22,9 +22,8 @@ class Audit:
     def __call__(self, state: State) -> None:
         fluid = self._balances.mass(state)
         if not (fluid.defect <= self._limit and fluid.cell_defect <= CELL_ALLOWANCE * self._limit):
-            self._report(
-                "mass balance", state, fluid.defect if fluid.defect > self._limit else fluid.cell_defect
-            )
+            defect = fluid.defect if fluid.defect > self._limit else fluid.cell_defect
+            self._report("mass balance", state, defect)
         if not (defect := self._balances.force_defect(state)) <= self._limit:
             self._report("balance of forces", state, defect)
 

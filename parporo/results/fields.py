@@ -28,7 +28,7 @@ NAMES = (
     "darcy_flux",
     "fluid_content",
 )
-# Each pair of a point and a cell takes a copy of the cell's basis.
+# Each pair of a point and a cell takes a copy of the cell's basis or polynomials.
 PAIRS_AT_ONCE = 2048
 
 
@@ -82,13 +82,12 @@ class Fields:
         values = {name: np.empty((len(cells), *array.shape[1:-1])) for name, array in coefficients.items()}
         for number, places, rows in by_batch(self._space, cells):
             batch = self._space.batches[number]
-            for start in range(0, len(rows), PAIRS_AT_ONCE):
-                some = places[start : start + PAIRS_AT_ONCE]
-                modes = modes_at(batch, rows[start : start + PAIRS_AT_ONCE], points[some, :, None])[..., 0]
+            for run in runs_of(len(rows)):
+                some = places[run]
+                modes = modes_at(batch, rows[run], points[some, :, None])[..., 0]
                 for name, array in coefficients.items():
-                    values[name][some] = np.einsum(
-                        "p...m,pm->p...", array[cells[some]], modes[:, : array.shape[-1]]
-                    )
+                    own = modes[:, : array.shape[-1]]
+                    values[name][some] = np.einsum("p...m,pm->p...", array[cells[some]], own)
         return values
 
     def at(self, name: str, points: Floats) -> Floats:
@@ -104,6 +103,10 @@ class Fields:
             np.add.at(sums, located.points, pairs)
             values[name] = self._space.sum(sums) / counts.reshape(-1, *[1] * (sums.ndim - 1))
         return values
+
+
+def runs_of(pairs: int) -> list[slice]:
+    return [slice(start, start + PAIRS_AT_ONCE) for start in range(0, pairs, PAIRS_AT_ONCE)]
 
 
 def _reported_displacement(space: Space, vector: Floats) -> Floats:

@@ -16,6 +16,8 @@ from parporo.spaces.batch import Batch
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.space import Space
 
+_ERRORS = ("displacement", "pressure", "displacement_relative", "pressure_relative")
+
 
 class Interpolant:
     """The L² projections of a displacement and a pressure on every cell and face. Collective."""
@@ -88,8 +90,5 @@ class ErrorNorms:
     def report(self) -> dict[str, float | None]:
         """A relative error is None where the exact solution's norm is zero."""
         roots = np.sqrt(self.sums).tolist()
-        names = "displacement", "pressure"
         relative = [error / size if size else None for error, size in zip(roots[:2], roots[2:], strict=True)]
-        return dict(
-            zip([*names, *(f"{name}_relative" for name in names)], [*roots[:2], *relative], strict=True)
-        )
+        return dict(zip(_ERRORS, [*roots[:2], *relative], strict=True))

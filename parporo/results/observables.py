@@ -50,12 +50,8 @@ INVARIANTS = {"volumetric_strain": Observable("strain", _trace), **STRESS_INVARI
 def components(field: str, dimension: int) -> dict[str, Observable]:
     """A vector has one for each of the mesh's axes, a tensor always nine, and a scalar none."""
     shape = (3, 3) if field in _TENSORS else (dimension,) if field in _VECTORS else (0,)
-    return {
-        f"{field}_{''.join('xyz'[axis] for axis in axes)}": Observable(
-            field, itemgetter((slice(None), *axes))
-        )
-        for axes in product(*map(range, shape))
-    }
+    places = {"".join("xyz"[axis] for axis in axes): axes for axes in product(*map(range, shape))}
+    return {f"{field}_{name}": Observable(field, itemgetter((..., *axes))) for name, axes in places.items()}
 
 
 def observables(fields: Iterable[str], dimension: int) -> dict[str, Observable]:

@@ -6,11 +6,9 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.hho.reported import displacement_map
+from parporo.results.fields import runs_of
 from parporo.spaces.points import by_batch, locate, modes_at
 from parporo.spaces.space import Space
-
-# While it is placed or read, each pair of a point and a cell takes a copy of the cell's basis or polynomials.
-PAIRS_AT_ONCE = 2048
 
 
 class PointSampler:
@@ -20,37 +18,21 @@ class PointSampler:
     """
 
     def __init__(self, space: Space, points: Floats) -> None:
-        self.points = points
-        self._place(space)
-
-    def follow(self, space: Space) -> None:
-        """Sample the vectors of `space` from now on, which is on the same mesh."""
-        if space is not self._space:
-            self._place(space)
-
-    def _place(self, space: Space) -> None:
-        self._space: Space = space
-        points = self.points
+        self.space, self.points = space, points
         located = locate(space, points)
         self.inside = located.counts > 0
         self._functionals = []
         for number, places, rows in by_batch(space, located.cells):
             batch, which = space.batches[number], located.points[places]
-            modes = np.concatenate(
-                [
-                    modes_at(batch, rows[some], points[which[some], :, None])[..., 0]
-                    for some in _runs(len(rows))
-                ]
-            )
-            modes /= located.counts[which, None]
+            runs = [modes_at(batch, rows[some], points[which[some], :, None]) for some in runs_of(len(rows))]
+            modes = np.concatenate(runs)[..., 0] / located.counts[which, None]
             rows, slots = np.unique(rows, return_inverse=True)
-            self._functionals.append(
-                (number, rows, displacement_map(batch.shapes, rows), slots, which, modes)
-            )
+            to_polynomial = displacement_map(batch.shapes, rows)
+            self._functionals.append((number, rows, to_polynomial, slots, which, modes))
 
     def __call__(self, displacement: Floats, pressure: Floats) -> Floats:
         """(points, dimension + 1) on every rank, from a vector and a pressure (cells, modes)."""
-        space = self._space
+        space = self.space
         values = np.zeros((len(self.points), space.dimension + 1))
         if not len(values):
             return values
@@ -59,10 +41,6 @@ class PointSampler:
             polynomials = np.zeros((len(rows), space.dimension + 1, modes.shape[1]))
             polynomials[:, :-1] = local[number][rows, 0] @ to_polynomial
             polynomials[:, -1, : space.modes] = pressure[space.batches[number].cells[rows]]
-            for some in _runs(len(slots)):
+            for some in runs_of(len(slots)):
                 np.add.at(values, which[some], np.einsum("pcm,pm->pc", polynomials[slots[some]], modes[some]))
         return np.where(self.inside[:, None], space.sum(values), np.nan)
-
-
-def _runs(count: int) -> list[slice]:
-    return [slice(start, start + PAIRS_AT_ONCE) for start in range(0, count, PAIRS_AT_ONCE)]

@@ -49,12 +49,13 @@ def has_changed_since_first_release(system: System) -> bool:
     return system.problem.discretization.stabilization is None and bool(others or space.joining_summary)
 
 
-def check_continuity(system: System, record: Mapping[str, Any], snapshot: Snapshot) -> str | None:
-    """A note if the faces are joined otherwise than in the snapshot. `record` is the system's. Collective.
+def check_continuity(system: System, first_release: bool, snapshot: Snapshot) -> str | None:
+    """A note if the faces are joined otherwise than in the snapshot. Collective.
 
     A displacement that was solved for as the initial equilibrium is none in another discretisation. The
     difference would pass for motion, and is often larger than the real one, so that change is refused.
     """
+    record = record_of(system, first_release)
     theirs = {**record, **snapshot.scalars.get(RECORD, {})}
     if not (change := _change(theirs, record)):
         return None

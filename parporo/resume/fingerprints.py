@@ -53,16 +53,13 @@ def of_initial(system: System) -> Fingerprints:
 def of_solid(system: System) -> Fingerprints:
     """The coefficients that the stress and the fluid content depend on, each near one in every cell."""
     space, solids, tangents = system.space, system.solids.values(), system.at_rest
-    modes = space.modes
+    storage = space.per_cell([tangent.storage[:, 0] for tangent in tangents], space.modes)
     # One random combination of each matrix stands for it, and spares a copy for every cell.
     stiffness = [_combined(solid.stiffness) / solid.confined for solid in solids]
     return {
         "moduli": of_cells(system, np.column_stack([np.log(system.confined), space.per_cell(stiffness)])),
-        "biot": of_cells(system, space.per_cell([tangent.biot[:, 0] for tangent in tangents], modes)),
-        "storage": of_cells(
-            system,
-            space.per_cell([tangent.storage[:, 0] for tangent in tangents], modes) / system.capacity[:, None],
-        ),
+        "biot": of_cells(system, space.per_cell([tangent.biot[:, 0] for tangent in tangents], space.modes)),
+        "storage": of_cells(system, storage / system.capacity[:, None]),
         "capacity": of_cells(system, np.log(system.capacity)),
     }
 
@@ -72,9 +69,8 @@ def of_supports(system: System) -> Fingerprints:
     held = np.eye(space.dimension) - supports.free
     for plate in supports.plates:
         held[supports.rows[plate.faces]] *= 2
-    return {
-        "supports": _of_facets(system, supports.facets, held[supports.rows[space.faces.of(supports.facets)]])
-    }
+    on_facets = held[supports.rows[space.faces.of(supports.facets)]]
+    return {"supports": _of_facets(system, supports.facets, on_facets)}
 
 
 def of_last_step(system: System, state: State) -> Fingerprints:
@@ -100,11 +96,8 @@ def of_last_step(system: System, state: State) -> Fingerprints:
 
 def _of_loads(system: System, rule: TimeRule, prefix: str) -> Fingerprints:
     space, loads = system.space, system.loads(rule)
-    facets, force, held = (
-        space.mesh.local.boundary_faces,
-        space.split(loads.force),
-        space.split(space.zeros()),
-    )
+    facets = space.mesh.local.boundary_faces
+    force, held = space.split(loads.force), space.split(space.zeros())
     held.faces[system.supports.faces] = loads.held
     on_facets = {
         "traction": space.faces.restrict(force.faces, facets),
@@ -122,9 +115,8 @@ def _of_facets(system: System, facets: Integers, values: Floats) -> list[float]:
 
 
 def _fingerprint(system: System, ids: Integers, values: Floats) -> list[float]:
-    total, squares = system.space.sum(
-        np.array([_weights(ids, 0) @ _combined(values), np.vdot(values, values)])
-    )
+    mine = np.array([_weights(ids, 0) @ _combined(values), np.vdot(values, values)])
+    total, squares = system.space.sum(mine)
     return [float(total), float(np.sqrt(squares))]
 
 

@@ -13,7 +13,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
-from parporo.resume.fingerprints import differing
+from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import START, given_stress
@@ -54,8 +54,8 @@ class Background:
     origin: Floats | None
     offsets: Offsets
     held: Floats | None
-    keys: fingerprints.Fingerprints
-    supports: fingerprints.Fingerprints
+    keys: Fingerprints
+    supports: Fingerprints
     notes: list[str]
 
     @classmethod
@@ -69,9 +69,8 @@ class Background:
             if system.problem.initial.stress is None:
                 held = system.space.zeros()
                 system.space.split(held).faces[system.supports.faces] = system.loads.held(START)
-        return cls(
-            origin, offsets, held, fingerprints.of_initial(system), fingerprints.of_supports(system), notes
-        )
+        keys, supports = fingerprints.of_initial(system), fingerprints.of_supports(system)
+        return cls(origin, offsets, held, keys, supports, notes)
 
     def impose(self, system: System) -> None:
         """Put it into the equations. Collective."""
@@ -193,9 +192,8 @@ def _carried_over(
         elastic, weights = solid.batch.elastic, lost[solid.batch.cells, None, None] * solid.stabilization
         strain = elastic.strain(displacement)
         local.append(elastic.forces(displacement, strain, np.zeros_like(strain), weights))
-    return replace(
-        offsets, forces=space.assemble(local) + (0.0 if offsets.forces is None else offsets.forces)
-    )
+    forces = space.assemble(local)
+    return replace(offsets, forces=forces if offsets.forces is None else forces + offsets.forces)
 
 
 def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed:

@@ -14,6 +14,9 @@ from parporo.model.system import System
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
 
+# Of a `State`, stored under their own names.
+_SCALARS = ("time", "step", "last_step", "solved")
+
 
 @dataclass(frozen=True)
 class Snapshot:
@@ -38,14 +41,12 @@ class Snapshot:
         faces = space.split(space.ghosted(vector)).faces
         self.faces[name] = space.faces.restrict(faces, np.arange(space.mesh.faces.owned))
 
-    def get_vector(self, prefix: str, space: Space | None = None) -> Floats | None:
-        """A vector of `space`, which is collective. Without one, each planar facet is a face."""
+    def get_vector(self, prefix: str, space: Space) -> Floats | None:
+        """Collective."""
         if prefix + "pressure" not in self.cells:
             return None
-        values = self.faces[prefix + "displacement"]
-        if space is not None:
-            values = _on_faces(space, values)
-        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], values
+        faces = _on_faces(space, self.faces[prefix + "displacement"])
+        parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], faces
         return np.concatenate([part.ravel() for part in parts])
 
     def get_faces(self, name: str, space: Space) -> Floats | None:
@@ -72,12 +73,7 @@ def snapshot_of(space: Space, state: State) -> Snapshot:
         raise InputError("output: this version of the checkpoint cannot hold the history of a law")
     histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
     histories["pressure_remainder"] = state.remainder
-    scalars: dict[str, Any] = {
-        "time": state.time,
-        "step": state.step,
-        "last_step": state.last_step,
-        "solved": state.solved,
-    }
+    scalars = {name: getattr(state, name) for name in _SCALARS}
     scalars |= {"data_times": list(state.rule.times), "data_weights": list(state.rule.weights)}
     snapshot = Snapshot({name: array for name, array in histories.items() if array is not None}, {}, scalars)
     snapshot.put_vector(space, "", state.vector)
@@ -94,17 +90,14 @@ def state_of(system: System, snapshot: Snapshot) -> State:
     except InputError:  # The data of a changed case need have no value before it takes over.
         loads = system.loads(rule := TimeRule.at(scalars["time"]))
     return State(
-        time=scalars["time"],
-        step=scalars["step"],
+        **{name: scalars[name] for name in _SCALARS},
         vector=vector,
         sides=system.evaluate(vector, 0.0),
         fluid=cells["fluid"],
         rule=rule,
         loads=loads,
         history=system.unstrained,
-        solved=scalars["solved"],
         rate=cells.get("fluid_rate"),
         earlier=cells.get("earlier_fluid"),
-        last_step=scalars["last_step"],
         remainder=cells.get("pressure_remainder"),
     )

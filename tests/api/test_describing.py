@@ -123,3 +123,13 @@ def test_the_checker_finds_where_a_law_fails():
     assert np.linalg.norm(violation.strain) == pytest.approx(0.5**0.5, rel=0.2)
     report = parporo.check_law(parporo.Material(lame_lambda=1, shear_modulus=2))
     assert (report.growth, report.monotonicity, report.violations) == (pytest.approx(7), pytest.approx(4), ())
+
+
+def test_a_case_prints_a_line_for_each_table():
+    sides = [{"on": "ymin", "displacement": [0, 0]}, {"on": "ymax", "pressure": 0}]
+    assert repr(Case(mesh=Mesh.box([1, 4], [1, 10]), time={"end": "1 day"}, boundary=sides)).splitlines() == [
+        "<Case on a cartesian box of 1 by 4 cells, size=[1, 10]",
+        "  time: end='1 day'",
+        "  boundary.0: on='ymin', displacement=[0, 0]",
+        "  boundary.1: on='ymax', pressure=0>",
+    ]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from parporo import InputError, Simulation, Solution
-from tests.api.helpers import patch, pressure
+from tests.api.helpers import column, patch, pressure
 
 LINE = {"name": "a b", "start": [0, 0.25], "end": [2, 0.25], "points": 5}
 CASE = patch(probe={"name": "p", "at": [0.3, 0.6]}, line=LINE, initial={"solve": True})
@@ -85,3 +85,33 @@ def test_a_frame_is_the_file_as_pandas_reads_it(tmp_path, monkeypatch):
         pandas.testing.assert_frame_equal(
             solution.history_frame(table), pandas.read_csv(tmp_path / f"{table}.csv")
         )
+
+
+def test_resuming_without_a_checkpoint_keeps_the_steps_so_far(tmp_path):
+    with Simulation(CASE) as simulation:
+        next(simulation.steps())
+        simulation.record(tmp_path, resume=True)
+        assert simulation.run().history()["step"].tolist() == [0, 1, 2]
+
+
+def test_a_refused_start_leaves_earlier_histories_in_place(tmp_path):
+    """Without a checkpoint, a run that was asked to resume begins afresh."""
+    moduli = {"lame_lambda": 1, "shear_modulus": 1}
+    with Simulation(column(**moduli).replace({"output.checkpoint_every": 0})) as simulation:
+        simulation.record(tmp_path)
+        earlier = simulation.run()
+    weak = column(**moduli, law="damage", damage="stress_norm")
+    weak = weak.replace({"initial": {"state": "equilibrium", "stress": [-9, -9]}})
+    with Simulation(weak) as simulation, pytest.raises(InputError, match="cannot carry"):
+        simulation.record(tmp_path, resume=True, overwrite=True)
+    assert earlier.history("balance")["step"].tolist() == [1]
+
+
+@pytest.mark.parametrize("recorded", [False, True])
+def test_a_summary_is_the_callers_own(tmp_path, recorded):
+    with Simulation(patch()) as simulation:
+        if recorded:
+            simulation.record(tmp_path)
+        simulation.run()
+        simulation.summary()["notes"].append("mine")
+        assert "mine" not in simulation.summary()["notes"]

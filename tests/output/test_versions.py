@@ -136,8 +136,8 @@ def test_without_an_equilibrium_the_joining_may_change(comm, tmp_path, case):
     assert sum("projected on the new faces" in note for note in summary["notes"]) == 1
 
 
-def test_a_snapshot_gives_its_vector_without_a_space(comm, case):
+def test_a_restored_state_has_the_snapshots_vector(comm, case):
     with simulate(comm, case) as simulation:
         snapshot = Checkpoints(simulation, FIXTURES / "version_1").newest(pytest.fail).snapshot
         simulation.restore(snapshot)
-        assert np.array_equal(snapshot.get_vector(""), simulation.state.vector)
+        assert np.array_equal(snapshot.get_vector("", simulation.system.space), simulation.state.vector)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import parporo
-from parporo.api.communicator import team_of
+from parporo.api.communicator import communicator_of
 from parporo.cli.main import main
 from parporo.plotting import fields
 from parporo.plotting.curtain import Curtain
@@ -20,7 +20,7 @@ TURNED = FieldGrid(**SMOOTH, cells=(3, 2, 2), turn=30, origin=(456e3, 6785e3), d
 
 
 def plan_of(comm, mesh):
-    return Plan(mesh._source(team_of(comm)).mesh)
+    return Plan(mesh._source(communicator_of(comm)).mesh)
 
 
 def read(comm, folder, grid, active=None):
