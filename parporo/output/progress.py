@@ -15,7 +15,7 @@ from parporo.output.display import Display, can_redraw, open_display
 from parporo.output.watcher import CLEAR, span
 from parporo.simulation import Analysis
 from parporo.spelling import counted
-from parporo.terms.totals import describe_totals
+from parporo.terms.totals import Total, describe_totals
 
 BAR_WIDTH = 24
 MOST_TOTALS = 6
@@ -53,7 +53,7 @@ class Progress:
             self.end()
             print(message, file=sys.stderr, flush=True)
 
-    def introduce(self, simulation: Analysis) -> None:
+    def introduce(self, simulation: Analysis, totals: list[Total]) -> None:
         space = simulation.system.space
         self.say(
             f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
@@ -61,7 +61,7 @@ class Progress:
         )
         if joining := space.joining_summary:
             self.say(joining)
-        for line in describe_totals(simulation.totals, MOST_TOTALS):
+        for line in describe_totals(totals, MOST_TOTALS):
             self.say(line)
         for note in [*space.mesh.local.notes, *simulation.notes]:
             if note not in self._display.said:

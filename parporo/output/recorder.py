@@ -161,9 +161,10 @@ class Recorder:
                 simulation.restore(saved.snapshot)
             self.resumed = True
         simulation.check_start()
+        totals = simulation.totals  # All ranks work them out, though rank 0 alone prints.
         with collective(comm):
             if comm.rank == 0:
-                self._progress.introduce(simulation)
+                self._progress.introduce(simulation, totals)
                 if saved:
                     say(f"resuming from {saved.path}, at t = {reached:.6g}")
                     folder.protect(say, saved.damaged)

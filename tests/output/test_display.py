@@ -17,6 +17,7 @@ from parporo.output.display import Display
 from parporo.output.watcher import CLEAR, describe
 from parporo.parallel.collective import within
 from parporo.simulation import Analysis
+from parporo.stepping.stepper import Stepper
 from tests.api.helpers import patch
 
 SMALL = ["--set", "mesh.cells=[2,1]", "--set", "time.steps=2"]
@@ -26,17 +27,18 @@ import ctypes, os, sys
 from parporo.activity import activity, detail
 from parporo.cli.main import main
 from parporo.output import display
-from parporo.simulation import Simulation
+from parporo.stepping.stepper import Stepper
+from mpi4py import MPI
 
-def steps(simulation, steps=Simulation.steps):
-    if simulation.state.step == 1:
+def advance(stepper, advance=Stepper.advance):
+    if stepper.state.step == 1:
         with activity("Factorising"):
             detail("block 7")
-            if simulation.comm.rank == 0:
+            if MPI.COMM_WORLD.rank == 0:
                 ctypes.PyDLL(None).read(os.open("gate", os.O_RDWR), ctypes.create_string_buffer(1), 1)
-    return steps(simulation)
+    return advance(stepper)
 
-Simulation.steps, display.LOG_SECONDS = steps, 0.01
+Stepper.advance, display.LOG_SECONDS = advance, 0.01
 sys.exit(main(sys.argv[1:]))
 """
 
@@ -159,11 +161,11 @@ def test_the_api_shows_its_steps_only_with_progress(hasty, tmp_path, monkeypatch
         quiet.run()
     assert printed.getvalue() == ""
 
-    def steps(simulation, steps=Analysis.steps):
-        assert within(60, lambda: f"working: Step {simulation.state.step + 1}" in printed.getvalue())
-        return steps(simulation)
+    def advance(stepper, advance=Stepper.advance):
+        assert within(60, lambda: f"working: Step {stepper.state.step + 1}" in printed.getvalue())
+        return advance(stepper)
 
-    monkeypatch.setattr(Analysis, "steps", steps)
+    monkeypatch.setattr(Stepper, "advance", advance)
     with parporo.Simulation(patch()) as simulation:
         simulation.record(tmp_path / "shown", progress=True)
         assert [listener() for _ in simulation.steps()] == [None, None]
