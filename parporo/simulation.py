@@ -79,7 +79,8 @@ class Analysis:
         with activity("Preparing the solver"):
             self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
-        self._audit = Audit(self.balances, problem.solver.tolerance, self.notes)
+        rigid = bool(self.solver.jacobian.sealed(True).floating.any())
+        self._audit = Audit(self.balances, problem.solver.tolerance, self.notes, rigid)
         with activity("Placing the probes"):
             self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
         for probe, inside in zip(problem.probes, self._probes.inside, strict=True):

@@ -25,10 +25,10 @@ from parporo.terms.term import History, LoadCase
 SMALLEST_SIZE = 1e-5
 # Errors of up to so many tolerances are let pass. The norm hides no more than that while flow outweighs
 # storage by less than its square.
-SLACK = 30.0
+SLACK = 100.0
 FLOW_DOMINATES = SLACK**2
 # A cell's own defect only passes to its neighbours in the next step, so it may be this many times larger.
-CELL_SLACK = 30.0
+CELL_SLACK = 10.0
 # The most that one correction asks of the linear solver.
 DEEPEST = 1e-7
 # The corrections that a stage may take, and how many in a row may gain nothing.
