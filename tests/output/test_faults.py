@@ -217,6 +217,10 @@ def test_memory_is_flat_over_2000_steps(comm, shared_path):
         for state in recorder.steps():
             if state.step in (500, 2000):
                 gc.collect()
-                readings.append([process.memory_full_info().uss, sys.getallocatedblocks(), process.num_fds()])
+                # Pages of files are left out: they count as this process's own once another stops using them.
+                pages = process.memory_info()
+                readings.append(
+                    [pages.rss - getattr(pages, "shared", 0), sys.getallocatedblocks(), process.num_fds()]
+                )
     memory, objects, files = np.diff(readings, axis=0)[0]
     assert memory < 2**20 and objects < 1000 and files == 0
