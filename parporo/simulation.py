@@ -99,7 +99,7 @@ class Analysis:
         self._stepper: Stepper | None = None
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
-            self.notes[:] = set_up_notes(self.solver, None) + self._start_notes
+            self.notes[:] = set_up_notes(system) + self._start_notes
 
     @cached_property
     def totals(self) -> list[Total]:

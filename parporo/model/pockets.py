@@ -31,7 +31,6 @@ class Pockets:
     def __init__(self, system: System) -> None:
         self._space = space = system.space
         mesh = space.mesh
-        self._roots = space.cell_roots
         conductances = system.darcy.penalties[:, 0, 0] * space.facet_measures
         inner = mesh.local.face_cells[:, 1] >= 0
         highest, lowest = space.max(conductances[inner]), -space.max(-conductances[inner], -np.inf)
@@ -40,7 +39,7 @@ class Pockets:
         groupings = [linked_groups(mesh, conductances >= limit) for limit in limits]
         # Pairs of a cell and a pocket that holds it.
         self._cells, self._pockets, self.count = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0
-        conduction = system.darcy.diagonal[:, 0, 0] * self._roots**2
+        conduction = system.darcy.diagonal[:, 0, 0] * space.cell_measures
         leaks, inner_sizes = [], np.zeros(space.cell_count)
         for labels, count in [*groupings, (space.bodies, space.body_count)]:
             walls = _walls(system, labels, conductances)
@@ -55,7 +54,7 @@ class Pockets:
             self.count += int(kept.sum())
             leaks.append(leak[kept])
         self.leaks, self.conductions = np.concatenate(leaks), self._totals(conduction)
-        self.capacities = self._totals(system.capacity * self._roots**2)
+        self.capacities = self._totals(system.capacity * space.cell_measures)
         counts = self._totals(np.ones(space.cell_count))
         bodies = np.round(self._totals(space.bodies.astype(float)) / counts).astype(int)
         self.whole_bodies = np.where(counts == sizes[bodies], bodies, -1)
@@ -65,7 +64,7 @@ class Pockets:
 
     def imbalances(self, content: Floats) -> Floats:
         """Each pocket's volume of a content, (cells, modes), or zero where that is all round-off."""
-        volumes = content[:, 0] * self._roots
+        volumes = content[:, 0] * self._space.cell_roots
         net, gross = self._totals(volumes), self._totals(abs(volumes))
         return np.where(abs(net) > 16 * np.finfo(float).eps * gross, net, 0.0)
 

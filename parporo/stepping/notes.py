@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from parporo.arrays import Floats
 from parporo.kernels.library import obstacle
 from parporo.model.system import System
-from parporo.solvers.stage import StageSolver
-from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.time_notes import time_notes
 
 # With fewer unknowns than this, a run is hardly slower in NumPy.
 FEW_UNKNOWNS = 20_000
 
 
-def set_up_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str]:
+def set_up_notes(system: System) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
-    system = solver.system
     notes = [*system.problem.notes, *system.notes, *time_notes(system)]
-    notes += [_slow_kernels(system), _inexact_faces(system), *initial_notes(solver, rest_pressure)]
+    notes += [_slow_kernels(system), _inexact_faces(system)]
     return [note for note in notes if note]
 
 

@@ -5,6 +5,7 @@ import pytest
 
 from parporo.errors import InputError
 from parporo.stepping.initial import rest_pressure
+from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.notes import set_up_notes
 from tests.physics.helpers import (
     INCOMPRESSIBLE,
@@ -27,7 +28,8 @@ LONG = {"end": 1e6, "steps": 3}
 
 
 def notes(run):
-    return " ".join(set_up_notes(run.solver, rest_pressure(run.system)))
+    of_start = initial_notes(run.solver, rest_pressure(run.system))
+    return " ".join([*set_up_notes(run.system), *filter(None, of_start)])
 
 
 @ranks

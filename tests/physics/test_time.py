@@ -155,7 +155,7 @@ def test_the_user_is_told_of_breakpoints_inside_fixed_steps(build):
     def notes(scheme, switch):
         boundary = [ROLLERS, TOP | {"normal_stress": f"where(t > {switch}, -1, 0)"}]
         run = build(**COLUMN, boundary=boundary, time={"end": 1, "steps": 10, "scheme": scheme})
-        return " ".join(set_up_notes(run.solver, None))
+        return " ".join(set_up_notes(run.system))
 
     assert "t = 0.35" in notes("bdf2", 0.35)
     assert notes("bdf2", 0.3) == notes("euler", 0.3) == ""
