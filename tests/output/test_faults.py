@@ -1,5 +1,6 @@
 """What goes wrong on a cluster, on three ranks."""
 
+import ctypes
 import gc
 import os
 import resource
@@ -205,6 +206,24 @@ def test_a_folder_that_cannot_be_made(comm, shared_path, name, message):
         record(comm, COLUMN, shared_path / name)
 
 
+def allocated_bytes():
+    """What C's allocator has handed out and not got back.
+
+    Resident pages will not do. They grow when a heap that earlier tests left is touched again, or when the
+    kernel merges its pages into huge ones.
+    """
+
+    class Totals(ctypes.Structure):
+        _fields_ = [("values", ctypes.c_size_t * 10)]
+
+    count = getattr(ctypes.CDLL(None), "mallinfo2", None)
+    if count is None:
+        pytest.skip("needs glibc 2.33")
+    count.restype = Totals
+    mapped, in_heap = count().values[4::3]
+    return mapped + in_heap
+
+
 @pytest.mark.mpi(ranks=[3])
 @pytest.mark.timeout(600)
 def test_memory_is_flat_over_2000_steps(comm, shared_path):
@@ -217,10 +236,6 @@ def test_memory_is_flat_over_2000_steps(comm, shared_path):
         for state in recorder.steps():
             if state.step in (500, 2000):
                 gc.collect()
-                # Pages of files are left out: they count as this process's own once another stops using them.
-                pages = process.memory_info()
-                readings.append(
-                    [pages.rss - getattr(pages, "shared", 0), sys.getallocatedblocks(), process.num_fds()]
-                )
+                readings.append([allocated_bytes(), sys.getallocatedblocks(), process.num_fds()])
     memory, objects, files = np.diff(readings, axis=0)[0]
     assert memory < 2**20 and objects < 1000 and files == 0
