@@ -34,8 +34,9 @@ from parporo.resume.resuming import Background, describe_case, resume
 from parporo.resume.snapshot import Snapshot, snapshot_of
 from parporo.solvers.stage import StageSolver
 from parporo.spelling import describe_point
-from parporo.stepping.initial import initial_offsets, initial_state, rest_pressure
+from parporo.stepping.initial import initial_offsets, initial_state
 from parporo.stepping.initial_notes import initial_notes
+from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.stepper import Stepper
 from parporo.stepping.timeline import timeline_of

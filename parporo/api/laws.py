@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from parporo.api.tables import Material
 from parporo.api.values import taken
-from parporo.case.materials import read_law
+from parporo.case.laws import read_law
 from parporo.case.meshing import MeshSource
 from parporo.case.schema import SCHEMA
 from parporo.case.sections import Section, Sections

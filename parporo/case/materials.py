@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from parporo.case.axes import read_axes, read_net_to_gross, thinned
+from parporo.case.laws import read_law
 from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
-from parporo.expressions.graph import ZERO, Node
+from parporo.expressions.graph import ZERO
 from parporo.expressions.sampling import definite, non_negative, positive
 from parporo.materials.axes import from_axes
-from parporo.materials.formula_laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
-from parporo.materials.moduli import MODULI, Elasticity, anisotropic, isotropic
 from parporo.problem.problem import PorousMaterial, Selection
 
 
@@ -29,44 +28,6 @@ def read_material(section: Section, fluid: Section, data: DataReader) -> PorousM
 def non_negative_field(section: Section, name: str, data: DataReader) -> Formula:
     key, nodes = f"{section.key}.{name}", data.nodes(section, name)
     return Formula(key, nodes, (), [non_negative(key, nodes[0])])
-
-
-def read_law(section: Section, data: DataReader) -> FormulaLaw:
-    law, dimension = section["law"], data.dimension
-    axes = read_axes(section, data) if callable(law) or "stiffness" in section else None
-    if "damage" in section and law != "damage":
-        raise section.error("damage", 'needs law = "damage"')
-    if callable(law):
-        for name in (*MODULI, "stiffness"):
-            if name in section:
-                raise section.error(name, "is not used when the law is a Python function")
-        return user_law(f"{section.key}.law", dimension, law, axes)
-    elasticity = _elasticity(section, data)
-    if axes:
-        elasticity = turned(elasticity, axes)
-    if law != "damage":
-        return elastic_law(section.key, dimension, elasticity)
-    [damage] = data.nodes(section, "damage", invariants(dimension, elasticity))
-    return damage_law(section.key, dimension, elasticity, damage)
-
-
-def _elasticity(section: Section, data: DataReader) -> Elasticity:
-    nonlinear = section["law"] == "hencky-mises"
-    if "stiffness" in section:
-        if nonlinear:
-            raise section.error("stiffness", "the hencky-mises law is isotropic; give two moduli")
-        return anisotropic(
-            f"{section.key}.stiffness", rows_of(data.nodes(section, "stiffness")), data.dimension
-        )
-    names = invariants(data.dimension)
-    strain = frozenset().union(*(node.variables for node in names.values()))
-    moduli: dict[str, Node] = {}
-    for name in MODULI:
-        if name in section:
-            [moduli[name]] = data.nodes(section, name, names)
-            if moduli[name].variables & strain and not nonlinear:
-                raise section.error(name, 'depends on the strain, which needs law = "hencky-mises"')
-    return isotropic(section.key, moduli, data.dimension)
 
 
 def _mobility(section: Section, fluid: Section, data: DataReader) -> Formula:

@@ -26,7 +26,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
-from parporo.terms.equilibrium import Solid
+from parporo.terms.solid import Solid
 from parporo.terms.term import CellTangent
 
 Storage = Kind | Literal["cells"]

@@ -18,7 +18,7 @@ from parporo.linalg.shell import Side, SweptMatrix
 from parporo.model.system import System
 from parporo.spaces.batch import Batch
 from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
-from parporo.terms.equilibrium import Solid
+from parporo.terms.solid import Solid
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:

@@ -32,8 +32,9 @@ def stress_components(dimension: int) -> int:
 class SampledLaw(ABC):
     """A law with its parameters evaluated on a site.
 
-    Strains are (components, rows, points). A history is (variables, rows, points), and is zero before any
-    strain. It is never changed in place, since the step may yet be discarded.
+    Strains are (components, rows, points); that of a ring has the hoop strain as a fourth. A history is
+    (variables, rows, points), and is zero in a solid with no stress and no strain. It is never changed in
+    place, since the step may yet be discarded. A strain that the law cannot follow gives a stress of NaN.
     """
 
     @abstractmethod
@@ -48,8 +49,29 @@ class SampledLaw(ABC):
         """
 
     def outputs(self, strain: Floats, history: Floats) -> dict[str, Floats]:
-        """The fields that `Law.fields` names, each (rows, points)."""
+        """The fields that `Law.fields` names, from the history that `respond` gave for this strain.
+
+        Each is (rows, points), or for a tensor shaped like a stress.
+        """
         return {}
+
+    def start(self, stress: Floats) -> Floats:
+        """The history with which a `prestressed` law gives this stress at zero strain.
+
+        Raises InputError, naming the key and the place, where the law cannot carry it.
+        """
+        raise NotImplementedError
+
+    def reference_tangent(self, components: int, history: Floats) -> Floats:
+        """The elastic `tangent` that the run began with, which any later history must give too.
+
+        It sets the stabilisation and the scaling, so it is positive definite even for a history of zero.
+        """
+        return self.tangent(np.zeros((components, 1, 1)), history[:, :1, :1])
+
+    def weakened(self, factor: float) -> SampledLaw:
+        """With its strength divided by a factor, if the law is `reducible`. Histories carry over."""
+        return self
 
 
 class Law(ABC):
@@ -57,11 +79,15 @@ class Law(ABC):
 
     variables: how many numbers its history has at a point. fields: its own results, such as `damage`.
     whole_stress: false if it leaves σ_zz unknown in 2D, and gives zero for it.
+    prestressed: whether its history holds an initial stress. Other laws are moved to a strain that gives it.
+    needs_stress: whether it has no stiffness without one.
+    reducible: whether it has a strength that a factor of safety can divide.
     """
 
     linear: bool
     variables = 0
     whole_stress = True
+    prestressed = needs_stress = reducible = False
     fields: tuple[str, ...] = ()
 
     @abstractmethod

@@ -14,7 +14,7 @@ from parporo.kernels.sweep import Sweep
 from parporo.materials.law import COMPONENTS
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
-from parporo.terms.equilibrium import Solid
+from parporo.terms.solid import Solid
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Term
 
 Contribution = Callable[[Batch, CellUnknowns, CellResidual], None]
@@ -35,7 +35,7 @@ class CellSweeps:
         dimension, modes = batch.elastic.dimension, batch.shapes.modes
         self._rows = batch.cells, batch.cells, batch.faces
         self._blocks = [modes, dimension * modes, dimension * batch.shapes.traces.shape[3]]
-        self._sampled_shape = len(COMPONENTS[dimension]), len(batch), batch.shapes.weights.shape[1]
+        self._sampled_shape = len(COMPONENTS[dimension]), len(batch), solid.points.weights.shape[1]
         self._latest: tuple[CellTangent, Sweep] | None = None
 
     def add_residual(self, given: Parts, sums: Parts, history: Floats) -> Floats:
@@ -69,7 +69,7 @@ class CellSweeps:
     @cached_property
     def _sampling(self) -> Sweep:
         sweep = Sweep(self._blocks[1:], self._sampled_shape[2:], overwrite=True)
-        return sweep.add(partial(_sampled_strain, self._batch), *self._rows[1:], self._sampled_rows())
+        return sweep.add(partial(_sampled_strain, self._solid), *self._rows[1:], self._sampled_rows())
 
     @cached_property
     def _nonlinear(self) -> Sweep:
@@ -82,9 +82,10 @@ class CellSweeps:
         return np.arange(components * cells).reshape(components, cells).T
 
 
-def _sampled_strain(batch: Batch, cells: Floats, faces: Floats) -> list[Floats]:
+def _sampled_strain(solid: Solid, cells: Floats, faces: Floats) -> list[Floats]:
+    batch = solid.batch
     strain = batch.elastic.strain(batch.elastic.join(cells, faces))
-    return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), batch.values)]
+    return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), solid.points.values)]
 
 
 def _sum(solid: Solid, parts: list[Contribution], stiffness: Floats | None, *given: Floats) -> list[Floats]:
@@ -94,8 +95,8 @@ def _sum(solid: Solid, parts: list[Contribution], stiffness: Floats | None, *giv
     displacement = elastic.join(cells, faces)
     strain = elastic.strain(displacement)
     if stiffness is None:
-        weighted = sampled_stress[0] * batch.shapes.weights[:, None]
-        stress = multiply(weighted, batch.values.swapaxes(1, 2)).reshape(strain.shape)
+        weighted = sampled_stress[0] * solid.points.weights[:, None]
+        stress = multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
     else:
         stress = multiply(strain, stiffness.swapaxes(1, 2))
     for contribute in parts:

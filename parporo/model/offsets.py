@@ -12,7 +12,8 @@ from parporo.materials.law import COMPONENTS, stress_components
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.spelling import describe_point
-from parporo.terms.equilibrium import Equilibrium, Solid
+from parporo.terms.equilibrium import Equilibrium
+from parporo.terms.solid import Solid
 
 PER_CELL = ("strain", "stress", "pore", "content")
 # Inverting a law aims at round-off, and has failed if more than this part of the stress is left.

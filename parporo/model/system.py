@@ -73,14 +73,9 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
-        self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
         self.linear = all(material.law.linear for material in problem.materials)
-        self._sum_terms()
-        self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
-        self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
+        self._take_solids()
         biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
-        capacity = self.storage + biot**2 / self.confined
-        self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
         with activity("Fitting the rollers to curved walls"):
             compliance = np.full(len(biot), np.inf)
             np.divide(self.storage * self.confined, biot**2, compliance, where=biot != 0)
@@ -88,6 +83,26 @@ class System:
         with activity("Checking that the mesh resolves the data"):
             self.loads = Loading(setting, self.terms, self.darcy)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
+
+    def start_laws(self, history: History) -> None:
+        """Take the stiffness that the laws began with, from their history then or at any later time.
+
+        If a law `needs_stress` this changes the equations, so a solver must be made after it.
+        """
+        with collective(self.space.comm):
+            for batch, solid in self.solids.items():
+                solid.take_stiffness(history[batch])
+        self._take_solids()
+
+    def _take_solids(self) -> None:
+        space = self.space
+        self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
+        self._sum_terms()
+        self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
+        self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
+        biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
+        capacity = self.storage + biot**2 / self.confined
+        self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
 
     def _sum_terms(self) -> None:
         self._sweeps = [CellSweeps(solid, self.terms) for solid in self.solids.values()]

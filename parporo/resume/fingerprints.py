@@ -16,7 +16,7 @@ from parporo.model.state import State
 from parporo.model.system import System
 from parporo.parallel.hashing import uniform
 from parporo.spaces.projection import TimeRule
-from parporo.stepping.initial import project
+from parporo.stepping.initial_pressure import project
 
 # For each name, a randomly weighted sum and a norm.
 Fingerprints = dict[str, list[float]]

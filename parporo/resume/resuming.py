@@ -16,7 +16,8 @@ from parporo.resume import fingerprints
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
-from parporo.stepping.initial import START, given_stress
+from parporo.stepping.initial import given_stress
+from parporo.stepping.initial_pressure import START
 from parporo.terms.coupling import Coupling
 
 CASE = "case"

@@ -15,7 +15,7 @@ from parporo.problem.problem import Condition
 from parporo.solvers.stage import StageSolver
 from parporo.spaces.space import Space
 from parporo.spaces.supports import FLUID
-from parporo.stepping.initial import START
+from parporo.stepping.initial_pressure import START
 from parporo.terms.wells import well_site
 
 # An imbalance below this part of the forces is that of rounded input.

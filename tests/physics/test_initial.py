@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from parporo.errors import InputError
-from parporo.stepping.initial import rest_pressure
 from parporo.stepping.initial_notes import initial_notes
+from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.notes import set_up_notes
 from tests.physics.helpers import (
     INCOMPRESSIBLE,

@@ -1,0 +1,105 @@
+"""The pore pressure at t = 0: at rest, in steady flow, or undrained."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats
+from parporo.errors import SolverError
+from parporo.expressions.field import Field
+from parporo.linalg.flow_solver import solve_flow
+from parporo.linalg.options import Options
+from parporo.linalg.statistics import Statistics
+from parporo.model.system import System
+from parporo.parallel.collective import collective
+from parporo.solvers.stage import StageResult, StageSolver
+from parporo.spaces.projection import ProjectedData, TimeRule
+from parporo.terms.term import LoadCase
+
+START = TimeRule.at(0.0)
+# A pressure mode that stores less than this part of what its cell's best one does is dry.
+EMPTY = 1e-12
+# A spring so many times a cell's conduction holds its pressure to round-off.
+RIGID = 1e16
+
+
+def project(system: System, field: Field | None, *shape: int) -> Floats:
+    """A field at t = 0, (cells, *shape, modes). Collective."""
+    space = system.space
+    with collective(space.comm):
+        return ProjectedData(space.cell_count, *shape, space.modes).add_in_cells(space, field)(START)
+
+
+def rest_pressure(system: System) -> Floats:
+    """The pressure of the equilibrium state, (cells, modes): given, steady, or else hydrostatic.
+
+    The hydrostatic one meets each body's highest face with a pressure or leakage condition, and without
+    any is zero at the top of the mesh. Collective.
+    """
+    initial, darcy, space = system.problem.initial, system.darcy, system.space
+    if initial.pressure is not None:
+        return project(system, initial.pressure)
+    mesh, faces = space.mesh, darcy.drained
+    rows = np.searchsorted(mesh.local.boundary_faces, faces)
+    roots = space.facet_roots[faces]
+    offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
+    down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
+    cells, highest = mesh.local.face_cells[faces, 0], np.arange(len(faces))
+    for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
+        highest = highest[space.least_in_body(key[highest], cells[highest])]
+    pressure = darcy.hydrostatic.copy()
+    pressure[:, 0] += space.sum_by_body(offsets[highest], cells[highest])[space.bodies] * space.cell_roots
+    if initial.steady:
+        pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
+    return pressure
+
+
+def undrained(
+    solver: StageSolver, loads: LoadCase, content: Floats, options: Options, statistics: Statistics
+) -> StageResult:
+    """The response before any fluid has moved.
+
+    Dry rock holds no fluid, so that says nothing of its pressure. A storage, which moves nothing there,
+    stands in for the solve. Flow takes no time in such rock, so it then gets its steady pressure.
+    """
+    system, space = solver.system, solver.system.space
+    added, dry = {}, np.zeros(space.cell_count, dtype=bool)
+    for (batch, solid), tangent in zip(system.solids.items(), system.at_rest, strict=True):
+        capacity = tangent.storage + tangent.biot @ tangent.biot / solid.confined[:, None, None]
+        values, vectors = np.linalg.eigh(capacity)
+        empty = values <= EMPTY * values[:, -1:]
+        dry[batch.cells] = empty.all(axis=1)
+        sizes = np.where(empty.all(axis=1), 1 / solid.confined, values[:, -1])
+        added[batch] = (vectors * (empty * sizes[:, None])[:, None]) @ vectors.swapaxes(1, 2)
+    if not space.sum([any(map(np.any, added.values()))])[0]:
+        return solver.solve(space.zeros(), system.unstrained, 0.0, loads, 0.0, content)
+    moist = StageSolver(system.with_more_storage(added), options, statistics)
+    try:
+        result = moist.solve(space.zeros(), system.unstrained, 0.0, loads, 0.0, content * ~dry[:, None])
+    finally:
+        moist.release()
+    pressure = space.split(result.vector).pressure
+    pressure[dry] += _steadying(system, pressure, loads, dry)[dry]
+    return replace(result, sides=system.evaluate(result.vector, 0.0))
+
+
+def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Booleans) -> Floats:
+    """What makes a pressure steady in the chosen cells, if all others keep theirs.
+
+    A body in which nothing fixes the pressure is left as it is.
+    """
+    space, darcy = system.space, system.darcy
+    fixed = ~chosen
+    fixed[space.mesh.local.cells_beside(darcy.drained)] = True
+    chosen = chosen & (space.sum_by_body(fixed) > 0)[space.bodies]
+    sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)
+    springs = ~chosen * np.where(sizes > 0, RIGID * sizes, 1.0)
+    change, converged = solve_flow(system, (loads.supply - darcy.apply(pressure)) * chosen[:, None], springs)
+    if not converged:
+        raise SolverError(
+            "found no steady pressure at t = 0. Look for extreme contrasts in mobility, or give "
+            "initial.pressure as a value"
+        )
+    return change * chosen[:, None]
