@@ -14,6 +14,7 @@ from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
 from parporo.resume.fingerprints import Fingerprints, differing
+from parporo.resume.histories import has_history, put_history, recall
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import given_stress
@@ -109,11 +110,12 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
         if (values := getattr(offsets, name)) is not None:
             snapshot.cells[f"{name}_offset"] = values
     snapshot.cells.update(
-        effective_stress=offsets.effective_stress(system, state.vector),
+        effective_stress=offsets.effective_stress(system, state.vector, state.history),
         pore_stress=_pore_stress(system, offsets, state.vector),
         content=system.content(state.vector),
         law=np.column_stack([system.shear, _nonlinear(system)]),
     )
+    put_history(snapshot, system, state.vector, state.history)
     snapshot.scalars[CASE] = {
         "initial": background.keys,
         "supports": background.supports,
@@ -140,7 +142,7 @@ def resume(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed
         )
     # The rate of an euler step is its mean, which the other schemes would take for that at its end.
     if len(snapshot.scalars["data_times"]) > 1 and system.problem.time.scheme != "euler":
-        return replace(resumed, state=_without_history(resumed.state))
+        return replace(resumed, state=_without_rates(resumed.state))
     return resumed
 
 
@@ -151,8 +153,11 @@ def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resume
     origin, held = snapshot.get_vector("origin_", space), snapshot.get_faces("origin_held", space)
     vector = snapshot.get_vector("", space)
     assert vector is not None
+    recalled = recall(system, snapshot, cells["effective_stress"])
+    if has_history(system):
+        system.start_laws(recalled.history)
     changed = bool(differing(record["solid"], fingerprints.of_solid(system)))
-    chosen = _nonlinear(system) != cells["law"][:, 1]
+    chosen = (_nonlinear(system) != cells["law"][:, 1]) | recalled.replaced
     if not system.linear and (same_faces or changed):
         chosen |= _other_stress(system, offsets, vector, cells["effective_stress"])
     changed |= bool(space.sum([chosen.any()])[0])
@@ -166,11 +171,11 @@ def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resume
         )
     background = Background(origin, offsets, held, record["initial"], record["supports"], record["notes"])
     background.impose(system)
-    state = state_of(system, snapshot)
+    state = state_of(system, snapshot, recalled.history)
     if changed:
         state = _with_more_content(system, state, shift)
     elif differing(record["last_step"], fingerprints.of_last_step(system, state)):
-        state = _without_history(state)
+        state = _without_rates(state)
     return Resumed(state, background, notes)
 
 
@@ -222,14 +227,14 @@ def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -
     keys = fingerprints.of_initial(system) | keys
     background = Background(origin, offsets, held, keys, fingerprints.of_supports(system), kept)
     background.impose(system)
-    state = state_of(system, snapshot)
+    state = state_of(system, snapshot, system.unstrained)
     solid, fluid = _imbalances(solver, state) if state.solved and same_faces else (False, False)
     if fluid:
         shift = space.split(state.sides).pressure - state.fluid[:, :-LEDGER]
         state = _with_more_content(system, state, shift)
         offsets = replace(offsets, content=-shift if offsets.content is None else offsets.content - shift)
     elif solid or _other_rate(solver, state):
-        state = _without_history(state)
+        state = _without_rates(state)
     return Resumed(state, replace(background, offsets=offsets), [UNKNOWN_STRESS_NOTE] if solid else [])
 
 
@@ -285,8 +290,8 @@ def _with_more_content(system: System, state: State, shift: Floats) -> State:
     fluid = state.fluid.copy()
     fluid[:, :-LEDGER] += shift
     fluid[:, INITIAL] += shift[:, 0] * system.space.cell_roots
-    return _without_history(replace(state, fluid=fluid))
+    return _without_rates(replace(state, fluid=fluid))
 
 
-def _without_history(state: State) -> State:
+def _without_rates(state: State) -> State:
     return replace(state, rate=None, earlier=None)

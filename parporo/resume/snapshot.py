@@ -13,6 +13,7 @@ from parporo.model.state import State
 from parporo.model.system import System
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
+from parporo.terms.term import History
 
 # Of a `State`, stored under their own names.
 _SCALARS = ("time", "step", "last_step", "solved")
@@ -69,8 +70,7 @@ def _on_faces(space: Space, stored: Floats) -> Floats:
 
 
 def snapshot_of(space: Space, state: State) -> Snapshot:
-    if space.sum([sum(map(len, state.history.values()))])[0]:
-        raise InputError("output: this version of the checkpoint cannot hold the history of a law")
+    """All but the laws' history, which `describe_case` adds. Collective."""
     histories = {"fluid": state.fluid, "fluid_rate": state.rate, "earlier_fluid": state.earlier}
     histories["pressure_remainder"] = state.remainder
     scalars = {name: getattr(state, name) for name in _SCALARS}
@@ -80,7 +80,7 @@ def snapshot_of(space: Space, state: State) -> Snapshot:
     return snapshot
 
 
-def state_of(system: System, snapshot: Snapshot) -> State:
+def state_of(system: System, snapshot: Snapshot, history: History) -> State:
     """Collective."""
     cells, scalars, vector = snapshot.cells, snapshot.scalars, snapshot.get_vector("", system.space)
     assert vector is not None
@@ -92,11 +92,11 @@ def state_of(system: System, snapshot: Snapshot) -> State:
     return State(
         **{name: scalars[name] for name in _SCALARS},
         vector=vector,
-        sides=system.evaluate(vector, 0.0),
+        sides=system.evaluate(vector, 0.0, history),
         fluid=cells["fluid"],
         rule=rule,
         loads=loads,
-        history=system.unstrained,
+        history=history,
         rate=cells.get("fluid_rate"),
         earlier=cells.get("earlier_fluid"),
         remainder=cells.get("pressure_remainder"),
