@@ -42,5 +42,9 @@ class SolverError(ParporoError):
     status = 3
 
 
+class Collapse(SolverError):
+    """The solid cannot carry its loads."""
+
+
 class StalledSolver(SolverError):
     """A linear solve made too little progress, even with the strongest solver that fits."""

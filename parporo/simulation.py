@@ -15,12 +15,12 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Floats
-from parporo.errors import InputError
+from parporo.errors import Collapse, InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.statistics import mesh_totals
-from parporo.model.offsets import ExcessiveStress, Offsets
+from parporo.model.offsets import ExcessiveStress
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.problem.problem import Problem
@@ -30,13 +30,15 @@ from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
 from parporo.resume import continuity
+from parporo.resume.histories import has_history
 from parporo.resume.resuming import Background, describe_case, resume
 from parporo.resume.snapshot import Snapshot, snapshot_of
 from parporo.solvers.stage import StageSolver
 from parporo.spelling import describe_point
-from parporo.stepping.initial import initial_offsets, initial_state
+from parporo.stepping.initial import initial_state
 from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.initial_pressure import rest_pressure
+from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.stepper import Stepper
 from parporo.stepping.timeline import timeline_of
@@ -77,6 +79,14 @@ class Analysis:
         problem, exact = self.problem, self.problem.exact
         self._options = Options(problem.solver.options, self._petsc_options)
         self.system = system = System(problem, self.mesh, self._first_release)
+        self._start, self._refusal = StartingStress(), None
+        with activity("Setting the initial pressure and stress"):
+            self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
+            try:
+                self._start = starting_stress(system, pressure, self._options, self.statistics)
+            except (ExcessiveStress, Collapse) as error:  # It is no fault of a run that resumes.
+                self._refusal, pressure = error, None
+            self._start.offsets.impose(system)
         with activity("Preparing the solver"):
             self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
@@ -89,14 +99,6 @@ class Analysis:
                 raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
         with activity("Sampling the exact solution"):
             self._errors = exact and ErrorNorms(system.space, exact, self.solver.jacobian.sealed(True))
-        self._offsets, self._refusal = Offsets(), None
-        with activity("Setting the initial pressure and stress"):
-            self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
-            try:
-                self._offsets = Offsets() if pressure is None else initial_offsets(system, pressure)
-            except ExcessiveStress as error:  # It is no fault of a run that resumes.
-                self._refusal, pressure = error, None
-            self._offsets.impose(system)
         self._stepper: Stepper | None = None
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
@@ -124,16 +126,21 @@ class Analysis:
         if self._stepper is None:
             self.check_start()
             with activity("Finding the initial state"):
-                state = initial_state(self.solver, self._rest_pressure, self._options, self.statistics)
+                state = initial_state(
+                    self.solver, self._rest_pressure, self._start, self._options, self.statistics
+                )
+                if note := lateral_ratio_note(self.system, self._start, state.vector):
+                    self._start_notes.append(note)
+                    self.notes.append(note)
                 origin = state.vector if self.problem.initial.equilibrium else None
-                background = Background.of_start(self.system, origin, self._offsets, self._start_notes)
+                background = Background.of_start(self.system, origin, self._start.offsets, self._start_notes)
                 return self._start_from(state, background)
         return self._stepper
 
     def _start_from(self, state: State, background: Background) -> Stepper:
         self._stepper = stepper = Stepper(self.solver, state, self.statistics)
         self._background, self._origin = background, background.origin
-        self.solver.prestress = background.offsets.prestress(self.system)
+        self.solver.prestress = background.offsets.prestress(self.system, state.vector, state.history)
         if self._origin is not None:
             stepper.origin = self._origin
             self.solver.measure_from(self._origin)
@@ -186,6 +193,14 @@ class Analysis:
         rows = zip(self.problem.probes, self.sample(self._probes).tolist(), strict=True)
         return {probe.name: {"displacement": row[:-1], "pressure": row[-1]} for probe, row in rows}
 
+    def _probed_stresses(self) -> dict[str, list[float]]:
+        """As xx, yy, zz, xy, yz, xz."""
+        if not self.problem.probes:
+            return {}
+        tensors = self.fields().at("effective_stress", self._probes.points)
+        rows = tensors[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]].tolist()
+        return {probe.name: row for probe, row in zip(self.problem.probes, rows, strict=True)}
+
     def snapshot(self) -> Snapshot:
         stepper, space = self.stepper, self.system.space
         snapshot = snapshot_of(space, stepper.state)
@@ -215,6 +230,9 @@ class Analysis:
                 self._build()
         rejoined = continuity.check_continuity(self.system, first_release, snapshot)
         resumed = resume(self.solver, snapshot, rejoined is None)
+        if has_history(self.system):  # The laws' stiffness may have come from it.
+            self.solver.release()
+            self.solver = StageSolver(self.system, self._options, self.statistics)
         self._refusal = None
         # What this case would say of a start is not true of the one that the run had.
         notes = [note for note in self.notes if note not in self._start_notes] + resumed.background.notes
@@ -249,10 +267,14 @@ class Analysis:
             if self._errors:
                 summary["errors"] = self._errors.report()
             summary["probes"] = self.probes()
+            for name, stress in self._probed_stresses().items():
+                summary["probes"][name]["effective_stress"] = stress
             sides = self.balances.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             summary["mass_balance"] = self.balances.mass(state).defect
         seconds = {"total": perf_counter() - self._started, **statistics.seconds}
+        if self.system.yields:
+            seconds["law"] = statistics.law_seconds
         slowest = space.sum(list(seconds.values()), MPI.MAX).tolist()
         summary["seconds"] = dict(zip(seconds, slowest, strict=True))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_PER_MEGABYTE

@@ -136,6 +136,7 @@ class InitialTable(TypedDict, total=False):
     state: Literal["equilibrium", "steady"]
     pressure: Value
     stress: Value
+    lateral_ratio: Value
     solve: bool
 
 

@@ -13,7 +13,7 @@ from parporo.activity import activity
 from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
 from parporo.case.islands import hold_islands
-from parporo.case.materials import read_material
+from parporo.case.materials import non_negative_field, read_material
 from parporo.case.meshing import MeshSource
 from parporo.case.notes import gathered_notes
 from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
@@ -21,6 +21,7 @@ from parporo.case.sections import Section, Sections
 from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
+from parporo.expressions.graph import ZERO
 from parporo.expressions.sampling import symmetric
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import FaceMesh
@@ -173,7 +174,7 @@ def _well(section: Section, data: DataReader) -> problem.Well:
 
 def _initial(section: Section, data: DataReader, derived: Manufactured | None) -> problem.Initial:
     if "state" not in section:
-        for name in ("pressure", "stress"):
+        for name in ("pressure", "stress", "lateral_ratio"):
             if name in section:
                 raise section.error(name, 'needs initial.state = "equilibrium"')
         content = data.optional(section, "fluid_content") or (derived.fluid_content() if derived else None)
@@ -183,11 +184,17 @@ def _initial(section: Section, data: DataReader, derived: Manufactured | None) -
     stress = None
     if "stress" in section:
         key, nodes = "initial.stress", data.nodes(section, "stress")
-        stress = Formula(key, nodes, (data.dimension,) * 2, [symmetric(key, rows_of(nodes))])
+        rows = rows_of(nodes)
+        if len(rows) > data.dimension and not all(
+            entry is ZERO for entry in (*rows[2][:2], rows[0][2], rows[1][2])
+        ):
+            raise section.error("stress", "the mesh is 2D, so its xz and yz entries must be 0")
+        stress = Formula(key, nodes, (len(rows),) * 2, [symmetric(key, rows)])
+    ratio = non_negative_field(section, "lateral_ratio", data) if "lateral_ratio" in section else None
     pressure, steady = data.optional(section, "pressure"), section["state"] == "steady"
     if steady and pressure:
         raise section.error("pressure", 'cannot be given beside initial.state = "steady", which finds it')
-    return problem.Initial(None, True, pressure, stress, section["solve"], steady)
+    return problem.Initial(None, True, pressure, stress, section["solve"], steady, ratio)
 
 
 def _limit_lines(lines: Sequence[Section]) -> None:

@@ -203,14 +203,22 @@ _INITIAL = {
         Datum("", varies=("x",)),
         "The fluid content C₀p + α div u; 0 is an unloaded body.",
         0.0,
-        excludes=("state", "pressure", "stress"),
+        excludes=("state", "pressure", "stress", "lateral_ratio"),
     ),
     "state": Key(
         Choice("equilibrium", "steady"),
         "Starts with the loads at t = 0 already carried, and the fluid at rest or in steady seepage.",
     ),
     "pressure": Key(Datum("Pa", varies=("x",)), "The equilibrium's pore pressure; hydrostatic if absent."),
-    "stress": Key(Datum("Pa", "tensor", ("x",)), "The total stress of `state`; geostatic if absent."),
+    "stress": Key(
+        Datum("Pa", "whole tensor", ("x",)),
+        "The total stress of `state`; geostatic if absent. In 2D it may have the entries of 3D, to give zz.",
+    ),
+    "lateral_ratio": Key(
+        Datum("", varies=("x",)),
+        "K₀, the horizontal effective stress over the vertical one, which is that of the loads at t = 0.",
+        excludes=("stress",),
+    ),
     "solve": Key(Boolean(), "Computes and writes the undrained response at t = 0.", False),
 }
 _EXACT = {

@@ -190,9 +190,9 @@ class Datum(Kind):
     """
 
     unit: str
-    shape: Literal["scalar", "vector", "tensor", "stiffness"] = "scalar"
+    shape: Literal["scalar", "vector", "tensor", "whole tensor", "stiffness"] = "scalar"
     varies: tuple[str, ...] = ("x", "t")
     plane_unit: str = ""
 
     def describe(self) -> str:
-        return f"{'matrix' if self.shape == 'stiffness' else self.shape} of ({', '.join(self.varies)})"
+        return f"{'matrix' if self.shape == 'stiffness' else self.shape.split()[-1]} of ({', '.join(self.varies)})"

@@ -12,6 +12,7 @@ from time import perf_counter
 class Statistics:
     """Totals so far. `seconds` are this rank's; a phase inside another is taken out of the outer one.
 
+    law_seconds: the part of the assembly's that nonlinear laws took.
     notes: what the user should know of the run, a sentence each.
     """
 
@@ -23,6 +24,7 @@ class Statistics:
     seconds: dict[str, float] = field(
         default_factory=lambda: dict.fromkeys(("setup", "assembly", "solve", "output"), 0.0)
     )
+    law_seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
     @contextmanager

@@ -14,6 +14,7 @@ from parporo.parallel.collective import collective
 from parporo.spelling import describe_point
 from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.solid import Solid
+from parporo.terms.term import History
 
 PER_CELL = ("strain", "stress", "pore", "content")
 # Inverting a law aims at round-off, and has failed if more than this part of the stress is left.
@@ -47,13 +48,13 @@ class Offsets:
     content: Floats | None = None
     forces: Floats | None = None
 
-    def effective_stress(self, system: System, vector: Floats) -> Floats:
-        """(cells, rows, modes), of laws with no history. Collective."""
+    def effective_stress(self, system: System, vector: Floats, history: History | None = None) -> Floats:
+        """(cells, rows, modes). The laws go on from `history`, or else from `unstrained`. Collective."""
         space, strains, stresses = system.space, system.term(Equilibrium).strains(vector), []
         with collective(space.comm), np.errstate(all="ignore"):
             for solid, strain in zip(system.solids.values(), strains, strict=True):
                 whole = strain if (prestrain := self._prestrain(solid)) is None else strain + prestrain
-                stresses.append(solid.response(whole, solid.unstrained)[0])
+                stresses.append(solid.response(whole, (history or system.unstrained)[solid.batch])[0])
         stress = space.per_cell(stresses, stress_components(space.dimension), space.modes)
         return stress if self.stress is None else stress + self.stress
 
@@ -92,11 +93,12 @@ class Offsets:
             forces = space.assemble(local) + (0.0 if forces is None else forces)
         system.loads.initial_forces = forces
 
-    def prestress(self, system: System) -> float:
-        """The root of the energy of `strain`, in the units of scaled forces. Collective."""
-        if self.strain is None:
-            return 0.0
-        return system.space.norm(self.strain * np.sqrt(system.shear)[:, None, None])
+    def prestress(self, system: System, vector: Floats, history: History) -> float:
+        """The root of the energy that the laws start from, in the units of scaled forces. Collective."""
+        roots = np.sqrt(system.shear)[:, None, None]
+        if system.yields:
+            return system.space.norm(self.effective_stress(system, vector, history) / roots)
+        return 0.0 if self.strain is None else system.space.norm(self.strain * roots)
 
     def _prestrain(self, solid: Solid) -> Floats | None:
         return None if self.strain is None or solid.linear else self.strain[solid.batch.cells]

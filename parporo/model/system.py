@@ -48,6 +48,7 @@ class System:
         for the stabilisation implies it, and so does `first_release`.
     notes: sentences on input that is ignored or poorly resolved, the same on every rank.
     unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
+    yields: whether some law has a history.
     symmetric: whether every law is linear, with a symmetric stiffness.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
@@ -74,6 +75,7 @@ class System:
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
         self.linear = all(material.law.linear for material in problem.materials)
+        self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()
         biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
         with activity("Fitting the rollers to curved walls"):

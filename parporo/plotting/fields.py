@@ -72,7 +72,8 @@ def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
 
 def default_fields(names: Sequence[str], dimension: int) -> tuple[str, ...]:
     pressure = "pressure_change" if "pressure_change" in names else "pressure"
-    return pressure, f"displacement_{'xyz'[dimension - 1]}", *(name for name in names if name == "damage")
+    inelastic = (name for name in names if name in ("damage", "equivalent_plastic_strain", "yielded"))
+    return pressure, f"displacement_{'xyz'[dimension - 1]}", *inelastic
 
 
 def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:

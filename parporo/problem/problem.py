@@ -77,7 +77,10 @@ class Well:
 
 @dataclass(frozen=True)
 class Initial:
-    """A fluid content, or equilibrium with an optional pressure and total stress (dimension, dimension)."""
+    """A fluid content, or equilibrium with an optional pressure and total stress.
+
+    stress: (dimension, dimension), or (3, 3). lateral_ratio: of horizontal to vertical effective stress.
+    """
 
     fluid_content: Field | None = None
     equilibrium: bool = False
@@ -85,6 +88,7 @@ class Initial:
     stress: Field | None = None
     solve: bool = False
     steady: bool = False
+    lateral_ratio: Field | None = None
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from parporo.results.fields import NAMES, Fields
 from parporo.spelling import nearest
 
 _VECTORS = ("displacement", "darcy_flux")
-_TENSORS = ("strain", "effective_stress", "total_stress")
+_TENSORS = ("strain", "effective_stress", "total_stress", "plastic_strain")
 
 
 @dataclass(frozen=True)

@@ -47,6 +47,8 @@ def of_initial(system: System) -> Fingerprints:
     result = {"state": [float(initial.equilibrium)] * 2, "solve": [float(initial.solve)] * 2}
     for name, field in fields.items():
         result[name] = of_cells(system, project(system, field, *field.shape)[..., 0]) if field else [0.0, 0.0]
+    ratio = initial.lateral_ratio
+    result["lateral_ratio"] = of_cells(system, project(system, ratio)[:, 0]) if ratio else [0.0, 0.0]
     return result
 
 

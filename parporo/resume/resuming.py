@@ -17,8 +17,8 @@ from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.histories import has_history, put_history, recall
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
-from parporo.stepping.initial import given_stress
 from parporo.stepping.initial_pressure import START
+from parporo.stepping.initial_stress import given_stress
 from parporo.terms.coupling import Coupling
 
 CASE = "case"

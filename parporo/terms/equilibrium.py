@@ -19,6 +19,9 @@ from parporo.terms.setting import Setting
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Results, Solved, Term
 
+# Those of the laws' own fields that are shaped like a stress.
+TENSOR_FIELDS = ("plastic_strain",)
+
 
 class Equilibrium(Term):
     def __init__(self, setting: Setting) -> None:
@@ -55,12 +58,15 @@ class Equilibrium(Term):
         """`Solid.response` in all cells. A law's own field is zero in those of other laws."""
         space, strains = self.space, self.strains(solved.vector)
         stress = np.empty((space.cell_count, stress_components(space.dimension), space.modes))
-        outputs = {name: np.zeros((space.cell_count, space.modes)) for name in self._outputs}
+        outputs = {
+            name: np.zeros_like(stress if name in TENSOR_FIELDS else stress[:, 0]) for name in self._outputs
+        }
         with collective(space.comm):
             for (batch, solid), strain in zip(self.solids.items(), strains, strict=True):
                 stress[batch.cells], own = solid.response(solid.whole(strain), solved.history[batch])
                 for name, values in own.items():
-                    outputs[name][batch.cells] = values
+                    outputs[name][batch.cells] = np.moveaxis(values, -2, 0)
+        outputs |= {name: self._tensors(outputs[name]) for name in outputs.keys() & TENSOR_FIELDS}
         return stress if solved.stress is None else stress + solved.stress, outputs
 
     def _tensors(self, mandel: Floats) -> Floats:

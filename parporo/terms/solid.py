@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from time import perf_counter
+
 import numpy as np
 
 from parporo.arrays import Floats
@@ -15,6 +19,11 @@ from parporo.spaces.law_points import law_points
 
 # The share of its moduli at zero strain that a softened law keeps in the preconditioner.
 SOFTEST = 1e-6
+# The share of its elasticity that a yielding law keeps in the Jacobian. Its own tangent is singular on the
+# edges of a yield surface, and zero at the apex, where the displacement would drift.
+KEPT_ELASTICITY = 1e-6
+# Fields that are one or zero at each point. A polynomial through those would overshoot, so they are means.
+SHARES = ("yielded",)
 
 
 class Solid:
@@ -27,12 +36,15 @@ class Solid:
     shear, confined: the moduli 2μ and λ + 2μ of the closest isotropic law at zero strain, in Pa.
     stabilization: (1, faces * face modes), the weight γ/h of each face residual.
     unstrained: the history of a solid that has never been strained.
+    kind: the material's law, of which `law` is the sample.
+    seconds: the time spent in the law, since it was last set to zero.
     """
 
     def __init__(self, batch: Batch, material: PorousMaterial, stabilization: float | None) -> None:
         self.batch, self.linear, self.key = batch, material.law.linear, material.cells.key
         self.points = points = law_points(batch) if material.law.variables else batch
         self.law, self._outputs = material.law.sample(points.site), material.law.fields
+        self._whole_law, self.kind, self.seconds = self.law, material.law, 0.0
         self._components, self._given_weight = len(COMPONENTS[batch.elastic.dimension]), stabilization
         self.start_from(None)
         self.take_stiffness(np.zeros((material.law.variables, len(batch), points.weights.shape[1])))
@@ -50,6 +62,16 @@ class Solid:
             weights = np.repeat(stabilization / shapes.face_diameters, shapes.traces.shape[3], axis=1)
         self.stabilization = weights.reshape(len(weights), 1, -1)
 
+    def weaken(self, factor: float) -> None:
+        """Divide the strength that the material was given."""
+        self.law = self._whole_law.weakened(factor)
+
+    @contextmanager
+    def _timed(self) -> Iterator[None]:
+        start = perf_counter()
+        yield
+        self.seconds += perf_counter() - start
+
     def start_from(self, prestrain: Floats | None) -> None:
         """Let the law see a strain beside that of the displacement."""
         self._prestrain = prestrain
@@ -62,7 +84,8 @@ class Solid:
     def at_points(self, strain: Floats, history: Floats) -> tuple[Floats, Floats]:
         """The law's stress and new history, for a displacement's strain at (components, cells, points)."""
         prestrain = self._sampled_prestrain
-        return self.law.respond(strain if prestrain is None else strain + prestrain, history)
+        with self._timed():
+            return self.law.respond(strain if prestrain is None else strain + prestrain, history)
 
     def response(self, strain: Floats, history: Floats) -> tuple[Floats, dict[str, Floats]]:
         """The stress of a `whole` strain, and the law's own fields, projected on P^k."""
@@ -73,13 +96,23 @@ class Solid:
             return multiply(rows, self.stiffness.swapaxes(1, 2)).reshape(strain.shape), {}
         sampled = points.evaluate(strain)
         outputs = {name: points.project(part) for name, part in self.law.outputs(sampled, history).items()}
+        for name in outputs.keys() & SHARES:
+            outputs[name][:, 1:] = 0.0
         return points.project(self.law.respond(sampled, history)[0]).swapaxes(0, 1), outputs
 
     def tangent(self, strain: Floats, history: Floats) -> Floats:
         """At a `whole` strain, shaped like `stiffness`."""
         if self.linear or not (strain.any() or history.any()):
             return self.stiffness
-        return self._moments(self.law.tangent(self.points.evaluate(strain), history))
+        sampled = self.points.evaluate(strain)
+        with self._timed():
+            tangent = self.law.tangent(sampled, history)
+        moments = self._moments(tangent)
+        if not self.kind.variables:
+            return moments
+        if moments.shape == self.stiffness.shape and np.array_equal(moments, self.stiffness):
+            return self.stiffness
+        return moments + KEPT_ELASTICITY * (self.stiffness - moments)
 
     def moduli(self, tangent: Floats) -> tuple[Floats, Floats]:
         """`shear` and `confined` of a tangent, kept positive where the law has softened."""

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from parporo.case import build_case
-from parporo.errors import InputError, SolverError
+from parporo.errors import SolverError
 from parporo.materials.law import Law, SampledLaw
 from parporo.model import system
 from parporo.simulation import Analysis
@@ -122,5 +122,8 @@ def test_a_history_moves_only_with_accepted_steps(comm, monkeypatch, scheme):
         np.testing.assert_allclose(
             [seen[0.25], seen[1], seen[2]], [[-0.005] * 2, [-0.02] * 2, [-0.01, -0.02]]
         )
-        with pytest.raises(InputError, match="cannot hold the history"):
-            run.snapshot()
+        snapshot = run.snapshot()
+    with closing(Analysis(problem, case.mesh)) as again:
+        again.restore(snapshot)
+        np.testing.assert_allclose(again.fields().at("effective_stress", middle)[0, 2, 2], -0.02)
+        assert again.notes == run.notes
