@@ -195,4 +195,5 @@ class Datum(Kind):
     plane_unit: str = ""
 
     def describe(self) -> str:
-        return f"{'matrix' if self.shape == 'stiffness' else self.shape.split()[-1]} of ({', '.join(self.varies)})"
+        shape = "matrix" if self.shape == "stiffness" else self.shape.removeprefix("whole ")
+        return f"{shape} of ({', '.join(self.varies)})"

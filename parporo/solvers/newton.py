@@ -56,8 +56,8 @@ class Newton:
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
-        self._reuse = settings.reuse_jacobian
-        self._forcing = FORCING if self._reuse and not system.linear else 0.0
+        self._reuse = settings.reuse_jacobian and not system.yields
+        self._forcing = FORCING if system.yields or (self._reuse and not system.linear) else 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -99,6 +99,9 @@ class Newton:
                 raise
             self._error = self._error or translated(error, self._options.given())
         self._statistics.newton_iterations += self.snes.getIterationNumber()
+        for solid in self._system.solids.values():
+            self._statistics.law_seconds, solid.seconds = self._statistics.law_seconds + solid.seconds, 0.0
+        self.last_step, self.last_tangents = self._step and self._step[0], self._jacobian.tangents
         if self.norms and not self._error:
             if self.norms[-1] <= self._goal:
                 return solution.array_r.copy(), residual.array_r.copy()

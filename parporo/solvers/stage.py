@@ -13,6 +13,7 @@ from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
 from parporo.terms.term import History, LoadCase
 
@@ -35,6 +36,7 @@ class StageSolver:
         # The scaled size of the stress that nonlinear laws start from, which no right side shows.
         self.prestress = 0.0
         self._balance = FluidBalance(system, self.jacobian, statistics)
+        self.path = LoadPath(system, self.jacobian)
         self._origin: tuple[Floats, Floats, Floats] | None = None
         self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
 
@@ -53,6 +55,8 @@ class StageSolver:
             system, split, self.jacobian.history = self.system, self.system.space.split, history
             right, stage = self._pose(start, loads, weight, known)
             reference = self._reference(right, weight)
+            if system.yields:  # Unloaded, such a solid keeps a strain and a stress.
+                reference = max(reference, SMALLEST_CHANGE * system.space.norm(start / self.jacobian.factors))
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
@@ -129,11 +133,15 @@ class StageSolver:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
-        if not jacobian.levels.lost:
-            solution, residual = self.newton.solve(equations, right, guess / unit, unit)
+        posed = (
+            (by_differences, jacobian.combine(system.space.zeros(), right))
+            if jacobian.levels.lost
+            else (equations, right)
+        )
+        if system.yields:
+            solution, residual = self.path.solve(self.newton, *posed, guess / unit, start / unit, unit)
         else:
-            held = jacobian.combine(system.space.zeros(), right)
-            solution, residual = self.newton.solve(by_differences, held, guess / unit, unit)
+            solution, residual = self.newton.solve(*posed, guess / unit, unit)
         vector = solution * unit
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
