@@ -6,19 +6,37 @@ from parporo.case.axes import read_axes
 from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader, rows_of
 from parporo.expressions.graph import Node
-from parporo.materials.formula_laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
+from parporo.materials.formula_laws import damage_law, elastic_law, invariants, turned, user_law
+from parporo.materials.law import Law
 from parporo.materials.moduli import MODULI, Elasticity, anisotropic, isotropic
 
+_ELASTIC = (*MODULI, "stiffness")
+_FRICTIONAL = (*MODULI, "cohesion", "friction_angle", "dilation_angle", "tensile_strength")
+_CLAY = ("critical_slope", "virgin_slope", "swelling_slope", "void_ratio")
+_PLASTIC_KEYS = {
+    "von-mises": (*MODULI, "yield_stress", "hardening_modulus"),
+    "mohr-coulomb": _FRICTIONAL,
+    "drucker-prager": (*_FRICTIONAL, "fit"),
+    "cam-clay": ("poisson_ratio", "shear_modulus", *_CLAY, "preconsolidation", "overconsolidation_ratio"),
+}
+# The keys that each law reads.
+LAW_KEYS = {
+    "linear": _ELASTIC,
+    "hencky-mises": MODULI,
+    "damage": (*_ELASTIC, "damage", "irreversible"),
+    **_PLASTIC_KEYS,
+}
 
-def read_law(section: Section, data: DataReader) -> FormulaLaw:
+
+def read_law(section: Section, data: DataReader) -> Law:
     law, dimension = section["law"], data.dimension
+    _refuse_unused_keys(section)
+    if not callable(law) and law in _PLASTIC_KEYS:
+        from parporo.case.plastic_laws import read_plastic_law
+
+        return read_plastic_law(section, data, _moduli(section, data))
     axes = read_axes(section, data) if callable(law) or "stiffness" in section else None
-    if "damage" in section and law != "damage":
-        raise section.error("damage", 'needs law = "damage"')
     if callable(law):
-        for name in (*MODULI, "stiffness"):
-            if name in section:
-                raise section.error(name, "is not used when the law is a Python function")
         return user_law(f"{section.key}.law", dimension, law, axes)
     elasticity = _elasticity(section, data)
     if axes:
@@ -29,20 +47,37 @@ def read_law(section: Section, data: DataReader) -> FormulaLaw:
     return damage_law(section.key, dimension, elasticity, damage)
 
 
+def _refuse_unused_keys(section: Section) -> None:
+    law = section["law"]
+    for name in section.table.keys:
+        users = [f'"{user}"' for user, names in LAW_KEYS.items() if name in names]
+        if name not in section or not users or (not callable(law) and name in LAW_KEYS[law]):
+            continue
+        if name not in _ELASTIC:
+            raise section.error(name, f"needs law = {' or '.join(users)}")
+        if callable(law):
+            raise section.error(name, "is not used when the law is a Python function")
+        if law == "cam-clay":
+            reason = "swelling_slope sets its bulk modulus; give only poisson_ratio or shear_modulus"
+            raise section.error(name, f"is not used by the cam-clay law, since {reason}")
+        raise section.error(name, f"the {law} law is isotropic; give two moduli")
+
+
 def _elasticity(section: Section, data: DataReader) -> Elasticity:
-    nonlinear = section["law"] == "hencky-mises"
     if "stiffness" in section:
-        if nonlinear:
-            raise section.error("stiffness", "the hencky-mises law is isotropic; give two moduli")
         return anisotropic(
             f"{section.key}.stiffness", rows_of(data.nodes(section, "stiffness")), data.dimension
         )
+    return isotropic(section.key, _moduli(section, data), data.dimension)
+
+
+def _moduli(section: Section, data: DataReader) -> dict[str, Node]:
     names = invariants(data.dimension)
     strain = frozenset().union(*(node.variables for node in names.values()))
     moduli: dict[str, Node] = {}
     for name in MODULI:
         if name in section:
             [moduli[name]] = data.nodes(section, name, names)
-            if moduli[name].variables & strain and not nonlinear:
+            if moduli[name].variables & strain and section["law"] != "hencky-mises":
                 raise section.error(name, 'depends on the strain, which needs law = "hencky-mises"')
-    return isotropic(section.key, moduli, data.dimension)
+    return moduli

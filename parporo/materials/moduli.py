@@ -54,7 +54,7 @@ def isotropic(key: str, moduli: Mapping[str, Node], dimension: int) -> Elasticit
         given = f"it has {', '.join(names)}" if names else "it has none"
         raise InputError(f"{key}: needs stiffness or exactly two of {', '.join(MODULI)}; {given}")
     lame, shear = _LAME[tuple(map(MODULI.index, names))](*(moduli[name] for name in names))
-    requirements = [_admissible(f"{key}.{name}", moduli[name]) for name in names if name != "lame_lambda"]
+    requirements = [admissible(f"{key}.{name}", moduli[name]) for name in names if name != "lame_lambda"]
     bulk = lame + 2 * shear / 3
     for name, modulus in (("shear", shear), ("bulk", bulk)):
         demand = f"{' and '.join(names)} must give a positive, finite {name} modulus"
@@ -85,7 +85,7 @@ def anisotropic(key: str, voigt: Sequence[Sequence[Node]], dimension: int) -> El
     return Elasticity(stress, definite(key, voigt))
 
 
-def _admissible(key: str, modulus: Node) -> Requirement:
+def admissible(key: str, modulus: Node) -> Requirement:
     if key.endswith("poisson_ratio"):
         demand = "must lie strictly between -1 and 0.5"
         return Requirement(key, demand, (modulus,), lambda ratio: (ratio > -1) & (ratio < 0.5))
