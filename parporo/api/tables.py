@@ -68,7 +68,10 @@ class Material(TypedDict, total=False):
 
     region: Names
     where: Value
-    law: Literal["linear", "hencky-mises", "damage"] | Callable[[Any], Any]
+    law: (
+        Literal["linear", "hencky-mises", "damage", "von-mises", "mohr-coulomb", "drucker-prager", "cam-clay"]
+        | Callable[..., Any]
+    )
     young_modulus: Value
     poisson_ratio: Value
     lame_lambda: Value
@@ -76,6 +79,20 @@ class Material(TypedDict, total=False):
     bulk_modulus: Value
     stiffness: Value
     damage: Value
+    irreversible: bool
+    yield_stress: Value
+    hardening_modulus: Value
+    cohesion: Value
+    friction_angle: Value
+    dilation_angle: Value
+    tensile_strength: Value
+    fit: Literal["plane-strain", "compression", "extension"]
+    critical_slope: Value
+    virgin_slope: Value
+    swelling_slope: Value
+    void_ratio: Value
+    preconsolidation: Value
+    overconsolidation_ratio: Value
     biot_coefficient: Value
     storage: Value
     mobility: Value

@@ -114,11 +114,15 @@ _BEDDING = {
     "dip": Key(Datum("rad", varies=("x",)), "The beds' angle below the horizontal.", required=True),
     "azimuth": Key(Datum("rad", varies=("x",)), "The direction of the dip, clockwise from y. In 3D only."),
 }
+_PLASTIC = ("von-mises", "mohr-coulomb", "drucker-prager", "cam-clay")
+_STRENGTH, _ANGLE, _RATIO = (Datum(unit, varies=("x",)) for unit in ("Pa", "rad", ""))
 _MATERIAL = {
     "region": Key(_NAMES, "The named groups of cells to fill."),
     "where": Key(_WHERE, "Fills only cells whose centres meet this condition, such as `y < 8`."),
     "law": Key(
-        Choice("linear", "hencky-mises", "damage", or_function=True), "The stress-strain law.", "linear"
+        Choice("linear", "hencky-mises", "damage", *_PLASTIC, or_function=True),
+        "The stress-strain law. The last four [yield](plasticity.md).",
+        "linear",
     ),
     "young_modulus": Key(_MODULUS, "The drained Young's modulus E."),
     "poisson_ratio": Key(Datum("", varies=("x", "strain")), "The drained Poisson's ratio ν."),
@@ -132,6 +136,28 @@ _MATERIAL = {
         excludes=MODULI,
     ),
     "damage": Key(Datum("", varies=("x", "strain")), "The lost part D of the stiffness.", DEFAULT_DAMAGE),
+    "irreversible": Key(Boolean(), "Keeps the largest `damage` reached, so that it does not heal.", False),
+    "yield_stress": Key(_STRENGTH, "Von Mises' yield stress σy, in a uniaxial test."),
+    "hardening_modulus": Key(_STRENGTH, "What σy gains for a unit of equivalent plastic strain.", 0.0),
+    "cohesion": Key(_STRENGTH, "The effective cohesion c of Mohr-Coulomb and Drucker-Prager."),
+    "friction_angle": Key(_ANGLE, 'Their effective friction angle φ, such as `"30 deg"`.'),
+    "dilation_angle": Key(_ANGLE, "Their dilation angle ψ, from 0 to φ; φ if absent."),
+    "tensile_strength": Key(
+        _STRENGTH, "Bounds Mohr-Coulomb's largest effective stress, or Drucker-Prager's mean one."
+    ),
+    "fit": Key(
+        Choice("plane-strain", "compression", "extension"),
+        "Where Drucker-Prager's cone matches Mohr-Coulomb.",
+        "plane-strain",
+    ),
+    "critical_slope": Key(_RATIO, "Cam-Clay's M, the ratio q/P at the critical state."),
+    "virgin_slope": Key(_RATIO, "Cam-Clay's λ, the fall of the void ratio with ln P on first loading."),
+    "swelling_slope": Key(_RATIO, "Cam-Clay's κ, the same on unloading. It is below λ."),
+    "void_ratio": Key(_RATIO, "Cam-Clay's initial void ratio e₀."),
+    "preconsolidation": Key(
+        _STRENGTH, "Cam-Clay's initial Pc, which is positive.", excludes=("overconsolidation_ratio",)
+    ),
+    "overconsolidation_ratio": Key(_RATIO, "Sets Pc to this times the least that holds the initial stress."),
     "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
