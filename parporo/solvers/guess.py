@@ -28,10 +28,13 @@ INDEPENDENT = 1e-9
 
 
 class Extrapolation:
-    """A polynomial in time through past solutions, of the highest degree that their differences support."""
+    """A polynomial in time through past solutions, of the highest degree that their differences support.
 
-    def __init__(self, space: Space) -> None:
-        self._space = space
+    bold: whether it is at least a straight line, for a caller that tests the guess.
+    """
+
+    def __init__(self, space: Space, bold: bool = False) -> None:
+        self._space, self._bold = space, int(bold)
         # Newest first: the times, and the rows of `_vectors` that hold their solutions.
         self._times: list[float] = []
         self._rows: list[int] = []
@@ -59,7 +62,7 @@ class Extrapolation:
 
     def predict(self, time: float, factors: Floats) -> Floats | None:
         """An unscaled vector, or None. `factors` scale the norm. Collective."""
-        if len(self._times) < 3 or time <= self._times[0]:
+        if len(self._times) < 3 - self._bold or time <= self._times[0]:
             return None
         weights, squares = self._newton_terms(time), np.zeros(len(self._times) - 1)
         for start in range(0, len(factors), CACHED_ENTRIES):
@@ -70,7 +73,7 @@ class Extrapolation:
         sizes = np.sqrt(self._space.sum(squares))
         # As with an asymptotic series, stop where the terms stop shrinking: the rest is noise or a kink.
         shrinking = int(np.cumprod(sizes[1:] < SHRINKING * sizes[:-1]).sum())
-        return weights[: shrinking + 2 if shrinking else 1].sum(axis=0) @ self._vectors
+        return weights[: shrinking + 2 if shrinking else 1 + self._bold].sum(axis=0) @ self._vectors
 
     def _newton_terms(self, time: float) -> Floats:
         """(terms, rows): each term of Newton's form of the polynomial, as a combination of the solutions."""

@@ -10,6 +10,7 @@ from parporo.errors import SolverError, StalledSolver
 from parporo.model.softness import softness
 from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.line_search import step_length
 from parporo.solvers.newton import Newton
 
 # The smallest part of a stage's change in the data that is tried on its own.
@@ -45,10 +46,11 @@ class LoadPath:
         The parts only lead Newton's method to the solution. The laws take the whole change at once, so the
         result does not depend on whether parts were needed.
         """
-        reached, part, last, slope, origin = 0.0, 1.0, start, guess - start, None
+        origin = equations(start)
+        reached, part, last, slope = 0.0, 1.0, start, self._lead(equations, right, origin, start, guess - start)
         while True:
             share = min(reached + part, 1.0)
-            target = right if origin is None or share == 1 else origin + share * (right - origin)
+            target = right if share == 1 else origin + share * (right - origin)
             try:
                 solution, residual = newton.solve(equations, target, last + (share - reached) * slope, unit)
             except StalledSolver:
@@ -67,8 +69,6 @@ class LoadPath:
                 if part <= SMALLEST_PART or not self.in_parts:
                     self._explain(newton, reached, unit)
                     raise error
-                if origin is None:
-                    origin, slope = equations(start), 0 * start
                 part = (share - reached) / 2
                 continue
             self._watch(solution - last, unit, reached, share, newton)
@@ -76,6 +76,23 @@ class LoadPath:
                 return solution, residual
             slope, last = (solution - last) / (share - reached), solution
             reached, part = share, part * (2 if len(newton.norms) <= 6 else 1)
+
+    def _lead(
+        self, equations: Callable[[Floats], Floats], right: Floats, origin: Floats, start: Floats, lead: Floats
+    ) -> Floats:
+        """As much of an extrapolated change as the data bear out: none, if they have turned back."""
+        space, free = self._system.space, self._jacobian.combine(lead.copy(), None)
+        held, change = lead - free, right - origin
+        first, along, size, whole = space.sum([change @ free, change @ held, held @ held, lead @ lead])
+        if size > 1e-12 * whole:
+            return lead * min(max(along / size, 0.0), 2.0)
+        if not first > 0:
+            return 0 * lead
+
+        def slope_at(length: float) -> float:
+            return float(space.sum([(right - equations(start + length * lead)) @ free])[0])
+
+        return lead * step_length(slope_at, first)
 
     def _measure(self, motion, tangents):
         m = softness(self._system, motion, tangents or self._system.at_rest)

@@ -18,6 +18,7 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.line_search import step_length
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -79,6 +80,9 @@ class Newton:
         ksp.getPC().setPythonContext(shell)
         if PETSc.Sys.getVersion() < (3, 24):  # These cap the length of a step.
             options.set_defaults("", {"snes_linesearch_maxstep": 1e100})
+        self._searches = system.yields and not options.chosen("snes_linesearch_type")
+        if self._searches:
+            options.set_defaults("", {"snes_linesearch_type": "basic"})
         snes.setFromOptions()
 
     def solve(
@@ -89,6 +93,7 @@ class Newton:
         self.norms: list[float] = []
         self._error: BaseException | None = None
         self._step: tuple[Floats, Floats] | None = None
+        self._tried: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
         try:
@@ -134,6 +139,9 @@ class Newton:
         self._error = error
 
     def _residual(self, vector: Floats) -> Floats:
+        tried, self._tried = self._tried, None
+        if tried and not self._system.space.max(not np.array_equal(vector, tried[0])):
+            return tried[1]
         with self._statistics.timer("assembly"), np.errstate(all="ignore"):
             return self._equations(vector) - self._right
 
@@ -154,8 +162,24 @@ class Newton:
         step = self._jacobian.solve(residual, max(LINEAR_SHARE * self._goal, self._forcing * self.norms[-1]))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
-        self._step = step, residual.copy()
-        return step
+        length = self._search(step, residual) if self._searches else 1.0
+        self._step = length * step, length * residual
+        return self._step[0]
+
+    def _search(self, step: Floats, residual: Floats) -> float:
+        space, vector = self._system.space, self._vectors[0].array_r
+        # What is held goes to its value whatever the length, so only the rest of the step does work.
+        free = self._jacobian.combine(step.copy(), None)
+
+        def slope_at(length: float) -> float:
+            trial = vector - length * step
+            self._tried = trial, self._residual(trial)
+            return float(space.sum([self._tried[1] @ free])[0])
+
+        first, lift = space.sum([residual @ free, np.square(step - free).sum()])
+        if lift > self._goal**2 or not first > 0:
+            return 1.0
+        return step_length(slope_at, first)
 
     def _multiply(self, vector: Floats) -> Floats:
         # The line search asks for the product with the step just solved for, which is the residual.

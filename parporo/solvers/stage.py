@@ -38,7 +38,7 @@ class StageSolver:
         self._balance = FluidBalance(system, self.jacobian, statistics)
         self.path = LoadPath(system, self.jacobian)
         self._origin: tuple[Floats, Floats, Floats] | None = None
-        self._extrapolation, self._projection = Extrapolation(system.space), Projection(system.space)
+        self._extrapolation, self._projection = Extrapolation(system.space, system.yields), Projection(system.space)
 
     @cached_property
     def newton(self) -> Newton:
