@@ -2,11 +2,53 @@
 
 from __future__ import annotations
 
-import numpy as np
+from dataclasses import dataclass
 
-from parporo.arrays import Booleans, Integers, lowest_connected
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+from parporo.arrays import Booleans, Floats, Integers, lowest_connected
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
+
+
+@dataclass(frozen=True)
+class Bodies:
+    """A division of the cells into `count` bodies. `labels` is (owned cells,). Its methods are collective.
+
+    rest: whether the last is no real body, but all the cells that belong to none.
+    """
+
+    comm: MPI.Intracomm
+    labels: Integers
+    count: int
+    rest: bool = False
+
+    def sum(self, values: ArrayLike, cells: Integers | slice = slice(None)) -> Floats:
+        """(bodies,), from a value for each of some cells."""
+        sums = np.bincount(self.labels[cells], values, self.count).astype(float)
+        self.comm.Allreduce(MPI.IN_PLACE, sums)
+        return sums
+
+    def least(self, values: Floats, cells: Integers | slice = slice(None)) -> Booleans:
+        """Which of those values are the least of their bodies."""
+        least = np.full(self.count, np.inf)
+        np.minimum.at(least, self.labels[cells], values)
+        self.comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+        return np.asarray(values == least[self.labels[cells]])
+
+    @property
+    def real(self) -> Booleans:
+        """(bodies,), false for the `rest`."""
+        return np.arange(self.count) < self.count - self.rest
+
+
+def bodies_of(mesh: DistributedMesh, joining: Booleans, counted: Booleans) -> Bodies:
+    """The bodies that some local faces make of some owned cells; they must join no others. Collective."""
+    labels, count = _groups(mesh, joining, counted)
+    rest = bool(mesh.comm.allreduce(not counted.all()))
+    return Bodies(mesh.comm, np.where(counted, labels, count), count + rest, rest)
 
 
 def connected_components(mesh: DistributedMesh) -> tuple[Integers, int]:

@@ -7,7 +7,7 @@ from math import ceil, log
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.mesh.components import linked_groups
+from parporo.mesh.components import Bodies, linked_groups
 from parporo.model.system import System
 
 # Faces are sorted into classes of conductance this far apart. A pocket is found if its walls are a class
@@ -25,14 +25,15 @@ class Pockets:
 
     capacities: (pockets,), the volume that each stores at a unit pressure and fixed stress.
     leaks, conductions: (pockets,), the rates through its walls, and through all its cells' faces.
-    whole_bodies: (pockets,), the body that each is the whole of, or -1.
+    whole_bodies, whole_flow_bodies: (pockets,), the body of `Pores.pressure_bodies`, and of
+        `Pores.flow_bodies`, that each is the whole of, or -1.
     """
 
     def __init__(self, system: System) -> None:
         self._space = space = system.space
         mesh = space.mesh
         conductances = system.darcy.penalties[:, 0, 0] * space.facet_measures
-        inner = mesh.local.face_cells[:, 1] >= 0
+        inner, flow = (mesh.local.face_cells[:, 1] >= 0) & (conductances > 0), system.pores.flow_bodies
         highest, lowest = space.max(conductances[inner]), -space.max(-conductances[inner], -np.inf)
         classes = ceil(log(highest / lowest, CLASS_RATIO)) if highest > lowest > 0 else 1
         limits = (highest / CLASS_RATIO**level for level in range(1, classes))
@@ -41,7 +42,7 @@ class Pockets:
         self._cells, self._pockets, self.count = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0
         conduction = system.darcy.diagonal[:, 0, 0] * space.cell_measures
         leaks, inner_sizes = [], np.zeros(space.cell_count)
-        for labels, count in [*groupings, (space.bodies, space.body_count)]:
+        for labels, count in [*groupings, (flow.labels, flow.count)]:
             walls = _walls(system, labels, conductances)
             columns = np.ones(len(labels)), inner_sizes, walls, conduction
             sizes, squares, leak, within = space.sum([_sums(labels, column, count) for column in columns])
@@ -55,9 +56,14 @@ class Pockets:
             leaks.append(leak[kept])
         self.leaks, self.conductions = np.concatenate(leaks), self._totals(conduction)
         self.capacities = self._totals(system.capacity * space.cell_measures)
-        counts = self._totals(np.ones(space.cell_count))
-        bodies = np.round(self._totals(space.bodies.astype(float)) / counts).astype(int)
-        self.whole_bodies = np.where(counts == sizes[bodies], bodies, -1)
+        self.whole_bodies = self._whole_of(system.pores.pressure_bodies)
+        self.whole_flow_bodies = self._whole_of(flow)
+
+    def _whole_of(self, bodies: Bodies) -> Integers:
+        ones = np.ones(self._space.cell_count)
+        counts = self._totals(ones)
+        labels = np.round(self._totals(bodies.labels.astype(float)) / counts).astype(int)
+        return np.where(counts == bodies.sum(ones)[labels], labels, -1)
 
     def _totals(self, values: Floats) -> Floats:
         return self._space.sum(np.bincount(self._pockets, values[self._cells], self.count))

@@ -14,9 +14,13 @@ from parporo.terms.term import LoadCase
 class SealedBodies:
     """The connected bodies with no storage and no drainage, on which a constant pressure does no work.
 
+    A wall parts bodies, and gives way to their pressure. Rock with no mobility parts only the flow.
+
     With `draining` false, drained faces do not count, as in a solve that lets no time pass.
 
-    undrained: (bodies,), those with no drainage, whatever their storage.
+    bodies: those that may share a level of pressure.
+    mode: (cells,), that level. It is one, but goes as 1 / α between parts that exchange no fluid.
+    undrained: (flow bodies,), those with no drainage, whatever their storage.
     confined: (bodies,), those bodies, with every rigid plate taken as held.
     floating: those among them that no plate presses on. Their mean pressure stays what it was.
 
@@ -24,19 +28,21 @@ class SealedBodies:
     """
 
     def __init__(self, system: System, draining: bool) -> None:
-        self._system, self._space = system, system.space
+        self._system, self._space, self.pores = system, system.space, system.pores
         space, supports, face_cells = system.space, system.supports, system.space.faces.topology.face_cells
         self.roots = space.cell_roots
-        self._measures = self.totals(self.roots)
+        self.bodies, self._flow = system.pores.pressure_bodies, system.pores.flow_bodies
+        self.mode = self.roots * self._levels() if system.pores.obstructed else self.roots
+        self._measures = self.totals(self.mode)
         drained = np.zeros(space.cell_count)
         drained[space.mesh.local.cells_beside(system.darcy.drained)] = draining
-        self.undrained = self.totals(drained) == 0
-        self.confined = self.undrained & (self.totals(system.storage > 0) == 0)
+        self.undrained = self._flow.real & (self._flow.sum(drained) == 0)
+        self.confined = self.totals(drained + (system.storage > 0)) == 0
         self.floating = self.confined.copy()
         if not self.confined.any():
             return
         unit = space.zeros()
-        space.split(unit).pressure[:, 0] = self.roots
+        space.split(unit).pressure[:, 0] = self.mode
         work = space.split(-system.product(unit, 0.0, system.at_rest))
         self._dilation = work.faces[supports.faces]
         self._dilation_cells = face_cells[supports.faces, 0]
@@ -46,6 +52,14 @@ class SealedBodies:
         for plate in supports.plates:
             pressed[face_cells[plate.faces, 0]] = 1.0
         self.floating = self.confined & (self.totals(pressed) == 0)
+
+    def _levels(self) -> Floats:
+        """(cells,), the pressure for which α p is even, with a mean of one in each body."""
+        pores, flow, measures = self._system.pores, self._flow, self.roots**2
+        biot = (flow.sum(pores.biot * measures) / flow.sum(measures))[flow.labels]
+        biot = np.where(pores.tight, pores.biot, biot)
+        levels = 1 / np.where(biot > 0, biot, 1.0)
+        return levels * (self.bodies.sum(measures) / self.bodies.sum(levels * measures))[self.bodies.labels]
 
     def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
         """Whether the force of a unit pressure on each free unknown vanishes, against α over a face."""
@@ -59,12 +73,12 @@ class SealedBodies:
         return self.totals(worst > 1e-8 * surfaces) == 0
 
     def totals(self, coefficients: Floats) -> Floats:
-        """The integral over each body of the field with these constant-mode coefficients."""
-        return self._space.sum_by_body(coefficients * self.roots)
+        """The integral over each body of the field with these constant-mode coefficients, times `mode`."""
+        return self.bodies.sum(coefficients * self.mode)
 
     def uniform(self, totals: Floats, chosen: Booleans) -> Floats:
-        """The coefficients of the field that is constant with these integrals on the chosen bodies."""
-        return np.where(chosen, totals / self._measures, 0.0)[self._space.bodies] * self.roots
+        """The coefficients of the multiple of `mode` that has these totals on the chosen bodies."""
+        return np.where(chosen, totals / self._measures, 0.0)[self.bodies.labels] * self.mode
 
     def displaced(self, held: Floats, absolute: bool = False) -> Floats:
         """The fluid content that a prescribed boundary displacement gives each confined body."""
@@ -72,16 +86,16 @@ class SealedBodies:
             volumes = np.linalg.norm(self._dilation, axis=(1, 2)) * np.linalg.norm(held, axis=(1, 2))
         else:
             volumes = np.einsum("fim,fim->f", self._dilation, held)
-        return self._space.sum_by_body(volumes, self._dilation_cells)
+        return self.bodies.sum(volumes, self._dilation_cells)
 
     def _supplied(self, loads: LoadCase) -> tuple[Floats, Floats]:
-        """The rate at which a load case's data fill each body, and the same without signs."""
+        """The rate at which a load case's data fill each cell, and the same without signs."""
         mesh, sources, outflow = self._space.mesh, loads.sources, loads.outflow
         faces, cells = mesh.local.boundary_faces, mesh.local.boundary_cells
         shares = self._space.facet_roots[faces] / self.roots[cells]
         net = sources[:, 0] - np.bincount(cells, outflow[:, 0] * shares, len(sources))
         gross = abs(sources).sum(axis=1) + np.bincount(cells, abs(outflow).sum(axis=1) * shares, len(sources))
-        return self.totals(net), self.totals(gross)
+        return net, gross
 
     def conserve(self, rate: Floats, loads: LoadCase) -> None:
         """Take from a rate of content, (cells, modes), the round-off that would fill an undrained body.
@@ -89,14 +103,15 @@ class SealedBodies:
         Over a long enough step, that of wells which balance outgrows the storage.
         """
         if self.undrained.any():
-            net, gross = self._supplied(loads)
+            parts = *self._supplied(loads), rate[:, 0], self.roots
+            net, gross, found, measures = (self._flow.sum(part * self.roots) for part in parts)
             net[abs(net) < 64 * np.finfo(float).eps * gross] = 0.0
-            rate[:, 0] -= self.uniform(self.totals(rate[:, 0]) - net, self.undrained)
+            rate[:, 0] -= np.where(self.undrained, (found - net) / measures, 0.0)[self._flow.labels] * self.roots
 
     def first_cells(self) -> Booleans:
         """One cell of each confined body, the same for every partition."""
-        space = self._space
-        return space.least_in_body(space.mesh.cells.ids[: space.cell_count]) & self.confined[space.bodies]
+        ids = self._space.mesh.cells.ids[: self._space.cell_count]
+        return self.bodies.least(ids) & self.confined[self.bodies.labels]
 
     @property
     def _needs_check(self) -> bool:
@@ -118,7 +133,8 @@ class SealedBodies:
         if not self._needs_check:
             return
         loads = self._system.loads
-        net, gross = self._supplied(loads.fluid(TimeRule.average(start, end, loads.breakpoints)))
+        supplied = self._supplied(loads.fluid(TimeRule.average(start, end, loads.breakpoints)))
+        net, gross = map(self.totals, supplied)
         before, after = loads.held(TimeRule.at(start)), loads.held(TimeRule.at(end))
         size = (end - start) * gross + self.displaced(after - before, absolute=True)
         excess = (end - start) * net - self.displaced(after - before)

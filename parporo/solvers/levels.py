@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.model.pockets import Pockets
 from parporo.model.system import System
 
@@ -28,7 +28,7 @@ class Levels:
         """`conduction` is that of `Scaling`."""
         self._system, self._space = system, system.space
         self._rate = self._space.max(conduction / system.capacity)
-        self.set_weight(0.0, np.zeros(self._space.body_count, dtype=bool))
+        self.set_weight(0.0, np.zeros(system.pores.pressure_bodies.count, dtype=bool))
 
     @cached_property
     def pockets(self) -> Pockets:
@@ -41,18 +41,21 @@ class Levels:
         if self.dominance > LOST:
             pockets = self.pockets
             drowned = weight * pockets.conductions > LOST * pockets.resistances(weight)
-            lost = drowned & self._other_than(confined)
+            lost = drowned & _other_than(confined, pockets.whole_bodies)
             inside = pockets.spread(lost.astype(float)) > 0
             self.lost = bool(lost.any())
             self.springs = np.where(inside, SPRING * weight * self._system.darcy.diagonal[:, 0, 0], 0.0)
 
-    def _other_than(self, bodies: Booleans) -> Booleans:
-        return ~np.append(bodies, False)[self.pockets.whole_bodies]
-
     def errors(self, content: Floats, ignored: Booleans | None = None) -> Floats:
         """What an unscaled defect in the content, (cells, modes), does to each level, as a scaled error.
 
-        Pockets that are the whole of a confined body, or of an `ignored` one, get zero.
+        Pockets that are the whole of a confined body, or else of an `ignored` flow body, get zero.
         """
         errors = self.pockets.imbalances(content) / np.sqrt(self.pockets.resistances(self._weight))
-        return errors * self._other_than(self._confined if ignored is None else ignored)
+        if ignored is None:
+            return errors * _other_than(self._confined, self.pockets.whole_bodies)
+        return errors * _other_than(ignored, self.pockets.whole_flow_bodies)
+
+
+def _other_than(chosen: Booleans, bodies: Integers) -> Booleans:
+    return ~np.append(chosen, False)[bodies]

@@ -35,25 +35,30 @@ def project(system: System, field: Field | None, *shape: int) -> Floats:
 def rest_pressure(system: System) -> Floats:
     """The pressure of the equilibrium state, (cells, modes): given, steady, or else hydrostatic.
 
-    The hydrostatic one meets each body's highest face with a pressure or leakage condition, and without
-    any is zero at the top of the mesh. Collective.
+    The hydrostatic one meets the highest face with a pressure or leakage condition that the fluid can
+    reach. Rock that is cut off takes that of the porous body it is part of, as it would with any mobility
+    at all. Without one the pressure is zero at the top of the mesh. Collective.
     """
     initial, darcy, space = system.problem.initial, system.darcy, system.space
     if initial.pressure is not None:
-        return project(system, initial.pressure)
+        return system.pores.only(project(system, initial.pressure))
     mesh, faces = space.mesh, darcy.drained
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
     roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
-    cells, highest = mesh.local.face_cells[faces, 0], np.arange(len(faces))
-    for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
-        highest = highest[space.least_in_body(key[highest], cells[highest])]
+    cells, levels, pores = mesh.local.face_cells[faces, 0], np.zeros(space.cell_count), system.pores
+    for bodies in (pores.porous_bodies, pores.flow_bodies):
+        highest = np.arange(len(faces))
+        for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
+            highest = highest[bodies.least(key[highest], cells[highest])]
+        drained = bodies.sum(np.ones(len(cells)), cells)[bodies.labels] > 0
+        levels[drained] = bodies.sum(offsets[highest], cells[highest])[bodies.labels[drained]]
     pressure = darcy.hydrostatic.copy()
-    pressure[:, 0] += space.sum_by_body(offsets[highest], cells[highest])[space.bodies] * space.cell_roots
+    pressure[:, 0] += levels * space.cell_roots
     if initial.steady:
         pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
-    return pressure
+    return pores.only(pressure)
 
 
 def undrained(
@@ -93,7 +98,8 @@ def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Boolea
     space, darcy = system.space, system.darcy
     fixed = ~chosen
     fixed[space.mesh.local.cells_beside(darcy.drained)] = True
-    chosen = chosen & (space.sum_by_body(fixed) > 0)[space.bodies]
+    bodies = system.pores.flow_bodies
+    chosen = chosen & (bodies.real & (bodies.sum(fixed) > 0))[bodies.labels]
     sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)
     springs = ~chosen * np.where(sizes > 0, RIGID * sizes, 1.0)
     change, converged = solve_flow(system, (loads.supply - darcy.apply(pressure)) * chosen[:, None], springs)
