@@ -26,22 +26,16 @@ def read_material(section: Section, fluid: Section, data: DataReader) -> PorousM
     for name in FLUID_KEYS:
         if name in section and not porous:
             note(f"{section.key}.{name}", f"{name} has no effect, since {section.key}.porous is false.")
-
-    def coefficient(name: str) -> Formula:
-        return non_negative_field(section, name, data) if porous else _nothing(section)
-
+    key, size = f"{section.key}.porous", data.dimension
+    none, no_tensor = Formula(key, [ZERO], ()), Formula(key, [ZERO] * size**2, (size, size))
     return PorousMaterial(
         cells=Selection(section.key, section["region"] or (), data.optional(section, "where")),
         law=read_law(section, data),
-        biot_coefficient=coefficient("biot_coefficient"),
-        storage=coefficient("storage"),
-        mobility=_mobility(section, fluid, data) if porous else _nothing(section, *[data.dimension] * 2),
+        biot_coefficient=non_negative_field(section, "biot_coefficient", data) if porous else none,
+        storage=non_negative_field(section, "storage", data) if porous else none,
+        mobility=_mobility(section, fluid, data) if porous else no_tensor,
         density=non_negative_field(section, "density", data) if "density" in section else None,
     )
-
-
-def _nothing(section: Section, *shape: int) -> Formula:
-    return Formula(f"{section.key}.porous", [ZERO] * int(np.prod(shape)), shape)
 
 
 def semidefinite(key: str, matrix: list[list[Node]]) -> list[Requirement]:
@@ -54,10 +48,11 @@ def semidefinite(key: str, matrix: list[list[Node]]) -> list[Requirement]:
         tensors = np.moveaxis(values, 0, -1).reshape(*values.shape[1:], size, size)
         # Nothing can flow along an axis that has no mobility.
         idle = np.diagonal(tensors, axis1=-2, axis2=-1) == 0
-        return (least_eigenvalues(tensors) >= -NO_MOBILITY) & ~(idle & tensors.any(axis=-1)).any(axis=-1)
+        stray = (idle & tensors.any(axis=-1)).any(axis=-1)
+        return is_symmetric(values).all(axis=(0, 1)) & (least_eigenvalues(tensors) >= -NO_MOBILITY) & ~stray
 
-    demand = "must be positive definite, or at least have no negative principal value"
-    return [symmetric(key, matrix), Requirement(key, demand, nodes, holds)]
+    is_symmetric = symmetric(key, matrix).holds
+    return [Requirement(key, "must be symmetric and positive definite or semi-definite", nodes, holds)]
 
 
 def non_negative_field(section: Section, name: str, data: DataReader) -> Formula:

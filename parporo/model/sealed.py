@@ -47,7 +47,10 @@ class SealedBodies:
         self._dilation = work.faces[supports.faces]
         self._dilation_cells = face_cells[supports.faces, 0]
         supports.project(work.faces)
-        self.confined &= self._does_no_work(work.cells, work.faces)
+        idle = self._does_no_work(work.cells, work.faces)
+        if draining and self.pores.obstructed and (self.confined & ~idle).any():
+            self._refuse_uneven_level(self.confined & ~idle)
+        self.confined &= idle
         pressed = np.zeros(space.cell_count)
         for plate in supports.plates:
             pressed[face_cells[plate.faces, 0]] = 1.0
@@ -60,6 +63,23 @@ class SealedBodies:
         biot = np.where(pores.tight, pores.biot, biot)
         levels = 1 / np.where(biot > 0, biot, 1.0)
         return levels * (self.bodies.sum(measures) / self.bodies.sum(levels * measures))[self.bodies.labels]
+
+    def _refuse_uneven_level(self, suspects: Booleans) -> None:
+        """Where α varies within tight cells, so does the pressure that does no work; `mode` cannot."""
+        system, space = self._system, self._space
+        vector, cells = space.zeros(), self.pores.tight & suspects[self.bodies.labels]
+        pressure = space.split(vector).pressure
+        biot = space.per_cell([tangent.biot for tangent in system.at_rest], space.modes, space.modes)[cells]
+        pressure[:, 0] = self.mode
+        pressure[cells] = np.linalg.pinv(biot)[:, 0] * (biot[:, :1, 0] * self.mode[cells, None])
+        work = space.split(system.product(vector, 0.0, system.at_rest))
+        system.supports.project(work.faces)
+        if (suspects & self._does_no_work(work.cells, work.faces)).any():
+            raise InputError(
+                "material: nothing fixes the level of the pressure in a body that is sealed and held all "
+                "round, with no storage, and whose biot_coefficient varies within cells of zero mobility. "
+                "Give a storage, or one biot_coefficient to each cell"
+            )
 
     def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
         """Whether the force of a unit pressure on each free unknown vanishes, against α over a face."""

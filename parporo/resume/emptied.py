@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+
 from parporo.model.state import INITIAL, LEDGER
 from parporo.model.system import System
 from parporo.resume.snapshot import Snapshot
 
-# A snapshot's arrays, each (cells, modes), that are zero where there is no fluid.
+# A snapshot's arrays, with a row for each cell, that are zero where there is no fluid.
 OF_THE_FLUID = "pressure", "origin_pressure", "content", "content_offset", "pore_stress", "pore_offset"
 
 
@@ -20,8 +22,12 @@ def emptied(system: System, snapshot: Snapshot) -> Snapshot:
     cells = dict(snapshot.cells)
     if "pore_stress" in cells:
         cells["effective_stress"] = stress = cells["effective_stress"].copy()
-        for row in (0, 1, 3 if space.dimension == 2 else 2):
-            stress[empty, row] -= cells["pore_stress"][empty]
+        pore = cells["pore_stress"][empty]
+        # A multiple of the identity is stored as one row, and acts on xx, yy and zz.
+        rows = np.s_[:] if pore.ndim == 3 else [0, 1, 3 if space.dimension == 2 else 2]
+        taken = np.zeros_like(stress[empty])
+        taken[:, rows] = pore if pore.ndim == 3 else pore[:, None]
+        stress[empty] -= taken
     for name in cells.keys() & OF_THE_FLUID:
         cells[name] = system.pores.only(cells[name].copy())
     cells["fluid"] = fluid = cells["fluid"].copy()

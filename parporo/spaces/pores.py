@@ -11,7 +11,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
 from parporo.expressions.field import Field, Sampled
-from parporo.hho.swip import is_singular, normal_mobilities
+from parporo.hho.swip import NEXT_TO_NONE, is_singular, normal_mobilities
 from parporo.mesh.components import Bodies, bodies_of
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
@@ -32,10 +32,11 @@ TIMES_LOOKED_AT = np.linspace(1.0, 0.0, 8, endpoint=False)
 class Pores:
     """Everything is collective, but `only` and `with_stand_in`.
 
-    tight: (cells,), those with no mobility in any direction.
-    fluidless: (cells,), tight cells with neither storage nor a Biot coefficient, such as a solid that is not
-        porous. They hold no fluid, and their pressure is zero.
-    biot: (cells,), the mean of α. It is only sampled if some mobility is zero, and else is one.
+    singular, tight: (cells,), those with no mobility in some direction, and in any.
+    biot, empty: (cells,), the mean of α, and whether both α and C0 are zero. Only found if `obstructed`.
+    fluidless: (cells,), the tight and empty ones, such as a solid that is not porous. Their pressure is zero.
+    crossing: for the facets of singular cells, the share of the cell's mobility that acts across each.
+    blocked: what `reached` took from the conditions on porous rock.
     passable: (local faces,), whether fluid can cross each, or on the boundary reach it.
     obstructed: whether any mobility is zero in any direction. flowing: whether any is not.
     notes: on fluid data that have nothing to act on.
@@ -43,35 +44,35 @@ class Pores:
 
     def __init__(self, problem: Problem, space: Space) -> None:
         self._problem, self._space, mesh = problem, space, space.mesh
-        self.tight, self.fluidless = np.zeros((2, space.cell_count), dtype=bool)
-        self.biot, closed, singular = np.ones(space.cell_count), np.zeros(mesh.faces.count), False
+        self.singular, self.tight, self.empty = np.zeros((3, space.cell_count), dtype=bool)
+        self.crossing: list[Floats] = []
+        self.blocked: list[Placed] = []
+        self.biot, closed = np.ones(space.cell_count), np.zeros(mesh.faces.count)
         with collective(space.comm):
             for batch in space.batches:
                 mobility = _means(batch, problem.materials[batch.material].mobility)
-                if is_singular(mobility).any():
-                    singular, self.tight[batch.cells] = True, ~mobility.any(axis=(1, 2))
-                    shut = normal_mobilities(batch.shapes.facets.normals, mobility) == 0
-                    closed[batch.facet_sides[np.broadcast_to(shut, batch.facet_sides.shape)] // 2] = 1.0
-        self.obstructed, self.flowing = map(bool, space.sum([singular, not self.tight.all()]))
+                if (singular := is_singular(mobility)).any():
+                    sizes = np.trace(mobility, axis1=1, axis2=2)
+                    self.singular[batch.cells], self.tight[batch.cells] = singular, sizes == 0
+                    across = normal_mobilities(batch.shapes.facets.normals, mobility)
+                    closed[batch.facet_sides[np.broadcast_to(across == 0, batch.facet_sides.shape)] // 2] = 1
+                    self.crossing.append(across * (singular / np.maximum(sizes, NEXT_TO_NONE))[:, None])
+        self.obstructed, self.flowing = map(bool, space.sum([self.singular.any(), not self.tight.all()]))
         self.notes: list[str] = []
         if self.obstructed:
             mesh.faces.accumulate(closed)
             mesh.faces.update(closed)
-            self._find_fluidless()
-        self.passable = closed == 0
+            self._find_empty()
+        self.passable, self.fluidless = closed == 0, self.tight & self.empty
 
-    def _find_fluidless(self) -> None:
-        space, initial = self._space, self._problem.initial
+    def _find_empty(self) -> None:
+        space = self._space
         with collective(space.comm):
             for batch in space.batches:
                 material = self._problem.materials[batch.material]
-                biot, storage = (_means(batch, part) for part in (material.biot_coefficient, material.storage))
+                biot, storage = _means(batch, material.biot_coefficient), _means(batch, material.storage)
                 self.biot[batch.cells] = abs(biot).reshape(len(biot), -1).sum(axis=1)
-                empty = (self.biot[batch.cells] == 0) & (storage == 0)
-                self.fluidless[batch.cells] = self.tight[batch.cells] & empty
-        if not space.max(~self.fluidless) and self._problem.exact is None:
-            given = filter(None, (initial.pressure, initial.fluid_content))
-            self.notes += [f"{field.key} has no effect, since no cell holds any fluid." for field in given]
+                self.empty[batch.cells] = (self.biot[batch.cells] == 0) & (storage == 0)
 
     @cached_property
     def flow_bodies(self) -> Bodies:
@@ -129,13 +130,17 @@ class Pores:
             acting, blocked = space.sum([passable.sum(), (porous & ~passable).sum()]).astype(int)
             if acting:
                 kept.append((condition, faces[passable]))
-            if condition.faces.key != "exact" and (blocked or not acting):
-                place = f" on {counted(blocked, 'face')}" if acting else ""
-                cause = "the mobility across them is zero" if blocked else "they are on a solid with no fluid"
+            self.blocked.append((condition, faces[porous & ~passable]))
+            if condition.faces.key == "exact":
+                continue
+            key = f"{condition.faces.key}.{condition.kind}"
+            if blocked:
                 self.notes.append(
-                    f"{condition.faces.key}.{condition.kind} has no effect{place}. Its faces"
-                    f"{' there' if acting else ''} are sealed, since {cause}."
+                    f"{key} has no effect on the flow through {counted(blocked, 'face')} of "
+                    f"{acting + blocked}, where the mobility across the boundary is zero."
                 )
+            elif not acting:
+                self.notes.append(f"{key} has no effect, since it lies on a solid with no fluid.")
         return kept
 
     def well_weights(self, key: str, cells: Integers, weights: Floats, whole: float) -> Floats:

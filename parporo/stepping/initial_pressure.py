@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import SolverError
 from parporo.expressions.field import Field
 from parporo.linalg.flow_solver import solve_flow
@@ -36,8 +36,8 @@ def rest_pressure(system: System) -> Floats:
     """The pressure of the equilibrium state, (cells, modes): given, steady, or else hydrostatic.
 
     The hydrostatic one meets the highest face with a pressure or leakage condition that the fluid can
-    reach. Rock that is cut off takes that of the porous body it is part of, as it would with any mobility
-    at all. Without one the pressure is zero at the top of the mesh. Collective.
+    reach. Rock that is cut off takes that of the porous body it is part of, as with any mobility at
+    all. Without one the pressure is zero at the top of the mesh. Collective.
     """
     initial, darcy, space = system.problem.initial, system.darcy, system.space
     if initial.pressure is not None:
@@ -46,19 +46,34 @@ def rest_pressure(system: System) -> Floats:
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
     roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
+    pores, reached = system.pores, np.arange(len(faces))
+    faces, offsets = map(np.concatenate, zip((faces, offsets), *_blocked_levels(system), strict=True))
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
-    cells, levels, pores = mesh.local.face_cells[faces, 0], np.zeros(space.cell_count), system.pores
-    for bodies in (pores.porous_bodies, pores.flow_bodies):
-        highest = np.arange(len(faces))
+    cells, levels = mesh.local.face_cells[faces, 0], np.zeros(space.cell_count)
+    for bodies, candidates in ((pores.porous_bodies, np.arange(len(faces))), (pores.flow_bodies, reached)):
+        highest = candidates
         for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
             highest = highest[bodies.least(key[highest], cells[highest])]
-        drained = bodies.sum(np.ones(len(cells)), cells)[bodies.labels] > 0
+        drained = bodies.sum(np.ones(len(highest)), cells[highest])[bodies.labels] > 0
         levels[drained] = bodies.sum(offsets[highest], cells[highest])[bodies.labels[drained]]
     pressure = darcy.hydrostatic.copy()
     pressure[:, 0] += levels * space.cell_roots
     if initial.steady:
         pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
     return pores.only(pressure)
+
+
+def _blocked_levels(system: System) -> list[tuple[Integers, Floats]]:
+    """Faces that a zero mobility seals, with how far their outside pressure is above hydrostatic."""
+    space, levels = system.space, []
+    with collective(space.comm):
+        for condition, faces in system.pores.blocked:
+            for place in space.patches(faces) if condition.kind in ("pressure", "leakage") else ():
+                rows = np.searchsorted(space.mesh.local.boundary_faces, place.faces)
+                outside = place.project(condition.value.sample(place.site)(0.0))
+                excess = (outside - system.darcy.hydrostatic_outside[rows])[:, 0]
+                levels.append((place.faces, excess / space.facet_roots[place.faces]))
+    return levels
 
 
 def undrained(
