@@ -76,6 +76,7 @@ class Material(TypedDict, total=False):
     bulk_modulus: Value
     stiffness: Value
     damage: Value
+    porous: bool
     biot_coefficient: Value
     storage: Value
     mobility: Value

@@ -150,7 +150,8 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
     if "gravity" not in sections["load"]:
         return None
     gravity = data.point(sections["load"], "gravity")
-    for section in (*sections.all("material"), sections["fluid"]):
+    wet = any(section["porous"] for section in sections.all("material"))
+    for section in sections.all("material") + [sections["fluid"]] * wet:
         if any(gravity) and "density" not in section:
             raise section.error("density", "is missing, and load.gravity needs it; 0 leaves out this weight")
     return gravity

@@ -132,6 +132,7 @@ _MATERIAL = {
         excludes=MODULI,
     ),
     "damage": Key(Datum("", varies=("x", "strain")), "The lost part D of the stiffness.", DEFAULT_DAMAGE),
+    "porous": Key(Boolean(), "`false` makes [a solid with no fluid](physics.md#walls-and-tight-rock).", True),
     "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
@@ -154,7 +155,7 @@ _MATERIAL = {
 }
 _FLUID = {
     "viscosity": Key(Number("Pa*s", "positive"), "The dynamic viscosity. Needed with `permeability`."),
-    "density": Key(Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity."),
+    "density": Key(Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity, if any rock is porous."),
 }
 _LOAD = {
     "force": Key(Datum("N/m^3", "vector"), "A force on each unit of volume, besides the weight."),
@@ -254,7 +255,7 @@ SCHEMA = {
     "material": Table(
         _MATERIAL,
         "Each material fills the cells that are in `region` and meet `where`, replacing earlier ones. "
-        "Give two of the five elastic constants or `stiffness`, and either `mobility` or `permeability`.",
+        "Give two of the five elastic constants or `stiffness`, and if porous, `mobility` or `permeability`.",
         repeats=True,
     ),
     "fluid": Table(_FLUID),

@@ -18,6 +18,7 @@ from parporo.model.loading import Loading
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
+from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
 from parporo.spaces.selection import assign_materials, inner_face_notes, select_faces
@@ -66,6 +67,7 @@ class System:
         with activity("Checking the supports"):
             setting = Setting(problem, space, self.conditions, first_release)
             self.supports, self.totals = setting.supports, setting.totals
+            self.pores, self.conditions = setting.pores, setting.conditions
             check_rigid_motion(space, self.supports)
         self.terms: list[Term] = []
         for kind in TERMS:
@@ -83,6 +85,7 @@ class System:
         with activity("Checking that the mesh resolves the data"):
             self.loads = Loading(setting, self.terms, self.darcy)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
+            self.notes += pore_notes(problem, space, self.pores, self.conditions)
 
     def start_laws(self, history: History) -> None:
         """Take the stiffness that the laws began with, from their history then or at any later time.

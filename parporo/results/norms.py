@@ -77,6 +77,7 @@ class ErrorNorms:
     def add(self, state: State) -> None:
         space, sealed = self._space, self._sealed
         exact = self._interpolant(state.rule)
+        sealed.pores.only(space.split(exact).pressure)
         error = state.vector - exact
         if sealed.floating.any():
             constant = space.split(error).pressure[:, 0]

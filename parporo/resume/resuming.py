@@ -13,6 +13,7 @@ from parporo.model.scaling import Scaling
 from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
+from parporo.resume.emptied import emptied
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
@@ -129,6 +130,7 @@ def resume(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed
     same_faces: whether warped faces are joined as in the snapshot.
     """
     system = solver.system
+    snapshot = emptied(system, snapshot)
     if CASE in snapshot.scalars:
         resumed = _from_record(system, snapshot, same_faces)
     else:

@@ -58,7 +58,7 @@ class Jacobian:
 
     def set_weight(self, weight: float) -> bool:
         """Returns whether the scaling changed. Equal steps differ by round-off, which must not count."""
-        changed = abs(weight - self.weight) > 1e-9 * weight
+        changed = self._system.pores.flowing and abs(weight - self.weight) > 1e-9 * weight
         if changed:
             self.weight, self.factors = weight, self._scaling.factors(weight)
             self.levels.set_weight(weight, self.sealed(weight > 0).confined)
@@ -191,10 +191,11 @@ class Jacobian:
             # Spread evenly, the round-off of a permeable part would swamp the tight ones.
             shares = sealed.roots / self._space.split(self.factors).pressure[:, 0] ** 2
             excess = sealed.confined * sealed.totals(mass) / sealed.totals(shares)
-            mass -= excess[self._space.bodies] * shares
+            mass -= excess[sealed.bodies.labels] * shares
         correction = self.linear.solve(residual, target)
         if correction is None:
             return None
+        self._system.pores.only(self._space.split(correction).pressure)
         if sealed and sealed.confined.any():
             pressure = self._space.split(correction).pressure[:, 0]
             pressure -= sealed.uniform(sealed.totals(pressure), sealed.confined)
@@ -219,7 +220,7 @@ class Jacobian:
         self._motions = np.zeros((count + len(pressed), space.size))
         for motion, body in zip(self._motions[count:], pressed, strict=True):
             assert sealed is not None
-            level = sealed.roots * (space.bodies == body)
+            level = sealed.mode * (sealed.bodies.labels == body)
             space.split(motion).pressure[:, 0] = level / space.norm(level * np.sqrt(self._system.capacity))
             motion /= self.factors
         self._border = np.zeros((len(self._motions),) * 2)

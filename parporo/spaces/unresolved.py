@@ -14,6 +14,7 @@ from parporo.expressions.field import Field, Sampled
 from parporo.expressions.formula import Formula
 from parporo.expressions.graph import Node
 from parporo.expressions.survey import is_opaque, varies_in_space
+from parporo.hho.swip import NEXT_TO_NONE
 from parporo.materials.formula_laws import FormulaLaw
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
@@ -85,7 +86,7 @@ def _resistance(mobility: Field) -> Formula | None:
     if not isinstance(mobility, Formula) or is_opaque(mobility.nodes):
         return None
     diagonal = mobility.nodes[:: mobility.shape[0] + 1]
-    return Formula(mobility.key, [1 / node for node in diagonal], (len(diagonal),))
+    return Formula(mobility.key, [1 / (node + NEXT_TO_NONE) for node in diagonal], (len(diagonal),))
 
 
 def _note(space: Space, field: Field | None, places: Sequence[Place], role: Role) -> list[str]:

@@ -52,7 +52,7 @@ def initial_state(
     loads, vector, sides = system.loads(START), space.zeros(), space.zeros()
     history = system.unstrained
     if pressure is None:
-        content = project(system, initial.fluid_content)
+        content = system.pores.only(project(system, initial.fluid_content))
         solver.jacobian.sealed(not initial.solve).check_start(content)
         space.split(sides).pressure[:] = content
         if initial.solve:

@@ -144,8 +144,10 @@ class _Rest:
         """Whether the pressure changes within the run, by one rough step of the flow alone."""
         system, space = self._system, self._space
         excess = self._pressure - system.darcy.hydrostatic
-        means = space.sum_by_body(excess[:, 0] * self._roots) / space.sum_by_body(self._roots**2)
-        excess[:, 0] -= means[space.bodies] * self._roots
+        bodies = system.pores.flow_bodies
+        means = bodies.sum(excess[:, 0] * self._roots) / bodies.sum(self._roots**2)
+        excess[:, 0] -= means[bodies.labels] * self._roots
+        excess[system.pores.tight] = 0.0
         if space.max(abs(excess / self._roots[:, None])) <= self._noise:
             return False
         drift, _ = solve_flow(system, self._rate, system.capacity / system.problem.time.end, rough=True)

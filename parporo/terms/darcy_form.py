@@ -11,7 +11,7 @@ from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.geometry.basis import mode_count
 from parporo.hho.leakage import AS_DRAIN, leak_terms
-from parporo.hho.swip import TOP_DEGREE_PENALTY, darcy_operators
+from parporo.hho.swip import NEXT_TO_NONE, TOP_DEGREE_PENALTY, darcy_operators
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.space import Space
@@ -97,8 +97,8 @@ class DarcyForm:
         # With the paper's roots, a jump on the wall of a lens drives eddies in it that grow as the root of
         # the contrast.
         shares = np.sqrt(mobility) if self._as_paper else mobility
-        self.weights = shares[:, ::-1] / shares.sum(axis=1, keepdims=True)
-        harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / mobility.sum(axis=1))
+        self.weights = shares[:, ::-1] / np.maximum(shares.sum(axis=1, keepdims=True), NEXT_TO_NONE)
+        harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / np.maximum(mobility.sum(axis=1), NEXT_TO_NONE))
         self.weights[space.mesh.local.boundary_faces] = 0.0
         for condition, faces in conditions:
             if condition.kind in ("pressure", "leakage"):
@@ -165,7 +165,7 @@ class DarcyForm:
         """The least and the largest principal value of each cell's mean mobility. Not collective."""
         values = np.empty((self._space.cell_count, self._space.dimension))
         for batch, mobility in self.mobilities.items():
-            values[batch.cells] = np.linalg.eigvalsh(mobility[..., 0, 0])
+            values[batch.cells] = np.maximum(np.linalg.eigvalsh(mobility[..., 0, 0]), NEXT_TO_NONE)
         return np.maximum(values[:, 0], 1e-15 * values[:, -1]), values[:, -1]
 
     def matrix(self, block: int) -> BlockMatrix:
@@ -217,7 +217,8 @@ class DarcyForm:
 def _contrasts(space: Space, mobility: Floats) -> Floats:
     """From (faces, 2), zero outside the mesh."""
     result = np.empty(space.cell_count)
-    largest, least = mobility.max(axis=1), np.where(mobility > 0, mobility, np.inf).min(axis=1)
+    inside = np.where(space.mesh.local.face_cells >= 0, np.maximum(mobility, NEXT_TO_NONE), np.inf)
+    largest, least = mobility.max(axis=1), inside.min(axis=1)
     for batch in space.batches:
         facets = batch.facet_sides // 2
         result[batch.cells] = largest[facets].max(axis=1) / least[facets].min(axis=1)

@@ -11,6 +11,7 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition, Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
+from parporo.spaces.pores import Pores
 from parporo.spaces.projection import ProjectedData
 from parporo.spaces.resolution import Resolver
 from parporo.spaces.space import Space
@@ -21,7 +22,7 @@ from parporo.terms.totals import Totals, integrals
 class Setting:
     """Everything is collective.
 
-    conditions: each boundary condition with its local faces.
+    conditions: each boundary condition with its local faces; the fluid's only where it can pass.
     first_release: whether to discretise as the runs of version 1 checkpoints did.
     resolve: samples a load, and integrates it within the cells if it is finer than they are.
     notes, totals: terms add warnings to the first, and what their loads give to the second.
@@ -30,7 +31,8 @@ class Setting:
     def __init__(
         self, problem: Problem, space: Space, conditions: Sequence[Placed], first_release: bool
     ) -> None:
-        self.problem, self.space, self.conditions = problem, space, conditions
+        self.pores = Pores(problem, space)
+        self.problem, self.space, self.conditions = problem, space, self.pores.reached(conditions)
         self.first_release, self.supports = first_release, Supports(space, conditions)
         self.resolve, self.totals = Resolver(space, problem.time.end), Totals(space, problem.time.end)
         self.notes = self.resolve.notes
@@ -52,6 +54,7 @@ class Setting:
             with collective(space.comm):
                 return data.add_in_cells(space, load)
         samples = self.resolve(load, space.batches)
+        samples = samples if shape else self.pores.supplied(load, samples)
         for batch, sampled in zip(space.batches, samples, strict=True):
             data.add(batch.cells, sampled, batch.project_by_cell)
         self.totals.add(load, not shape, integrals(space.batches, samples))

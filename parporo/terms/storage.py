@@ -14,6 +14,7 @@ class Storage(Term):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.matrices = setting.mass_matrices([material.storage for material in setting.problem.materials])
+        self.matrices = setting.pores.with_stand_in(self.matrices)
 
     def add_residual(self, batch: Batch, given: CellUnknowns, sums: CellResidual) -> None:
         sums.content.append(multiply(given.pressure, self.matrices[batch]))

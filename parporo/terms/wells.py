@@ -20,6 +20,7 @@ from parporo.mesh.trace import trace_path
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial, Well
 from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate
+from parporo.spaces.pores import Pores
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
 from parporo.spelling import describe_point
@@ -39,7 +40,7 @@ class Wells(Term):
         space, problem = self.space, setting.problem
         self._sources = setting.in_cells(problem.source)
         for well in problem.wells:
-            cells, source, notes = well_shares(space, problem.materials, well)
+            cells, source, notes = well_shares(space, problem.materials, well, setting.pores)
             setting.notes += notes
             shares: Shares = []
             with collective(space.comm):
@@ -60,7 +61,7 @@ def well_site(space: Space, well: Well, cells: Integers) -> Site:
 
 
 def well_shares(
-    space: Space, materials: Sequence[PorousMaterial], well: Well
+    space: Space, materials: Sequence[PorousMaterial], well: Well, pores: Pores
 ) -> tuple[Integers, Floats, list[str]]:
     """Rising cells, the source (cells, modes) that a unit rate makes in them, and any notes. Collective."""
     path, notes = np.array(well.path, dtype=float), []
@@ -80,11 +81,13 @@ def well_shares(
         nodes, line_weights = gauss(space.degree // 2 + 1)
         spans = ends - starts
         points = starts[..., None] + spans[..., None] * nodes
+    lengths = pores.well_weights(well.key, cells, lengths, length)
     mobilities = _mobilities_across(space, materials, cells, spans)
     if well.share == "permeability":
-        lengths = lengths * mobilities
+        # With no mobility across it anywhere, lengths alone can share the rate.
+        lengths = lengths * mobilities if space.max(mobilities) else lengths
     else:
-        notes = _contrast_note(space, well, mobilities[lengths > GRAZING * length])
+        notes = _contrast_note(space, well, mobilities[(lengths > GRAZING * length) & (mobilities > 0)])
     weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
     distinct, targets = np.unique(cells, return_inverse=True)
     source = np.zeros((len(distinct), space.modes))

@@ -186,7 +186,7 @@ def test_set(comm, case_file, tmp_path, monkeypatch):
         ("material.0.storage={value='1/kPa',unit='1/Pa'}", "storage.value: its unit is given twice"),
         ("material.0.mobility=[[1,2],[2,1]]", "material.0.mobility: must be symmetric and positive definite"),
         ("material.0.mobility=[[2e-20,1e-20],[0,2e-20]]", "material.0.mobility: must be symmetric"),
-        ("material.0.mobility=[1,0]", "material.0.mobility: must be positive definite"),
+        ("material.0.mobility=[1,-1]", "material.0.mobility: must not be negative"),
         ("material.0.mobility=[1,1,1]", "material.0.mobility: expected .* 2D"),
         ("material.0.poisson_ratio=0.5", "material.0.poisson_ratio: must lie strictly between"),
         ("material.0.shear_modulus=1", "material.0: needs stiffness or exactly two"),

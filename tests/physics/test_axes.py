@@ -172,7 +172,7 @@ def test_the_python_api_and_set_take_the_keys(comm, tmp_path):
             "permeability: PERMX is already converted",
         ),
         ({"permeability": {"value": [{"cell_data": "PERMX"}] * 3, "unit": "mD"}}, None, "already converted"),
-        ({"net_to_gross": -1}, None, "net_to_gross: must be positive"),
+        ({"net_to_gross": -1}, None, "net_to_gross: must not be negative"),
         ({"axes": "ijk"}, None, "axes: 'ijk' is unknown"),
         ({"axes": {"dip": 0.1}}, None, "axes.azimuth: is missing"),
         ({"axes": {"dip": "1 m", "azimuth": 0}}, None, "axes.dip: needs a unit that converts to rad"),
@@ -190,7 +190,5 @@ def test_refusals(comm, tmp_path, changes, mesh, message):
 @pytest.mark.parametrize(("name", "ends"), [("PERMX", ("imin", "imax")), ("PERMZ", ("top", "bottom"))])
 def test_a_permeability_of_zero_seals(solve, comm, shared_path, name, ends):
     path = write_grid(comm, shared_path / "grid.grdecl", f"EQUALS\n {name} 0 /\n/\n")
-    notes = [note for note in load_mesh(path).notes if "permeabilities of 0" in note]
-    assert len(notes) == 1 and notes[0].endswith(f"{name} in 2 cells.")
-    assert abs(apparent_permeability(solve, path, FROM_THE_GRID, ends)) < 1e-7
+    assert apparent_permeability(solve, path, FROM_THE_GRID, ends) == 0
     assert apparent_permeability(solve, path, FROM_THE_GRID, ("jmin", "jmax")) == pytest.approx(20)

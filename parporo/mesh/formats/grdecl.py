@@ -25,7 +25,6 @@ from parporo.mesh.formats.source import (
 )
 from parporo.mesh.raw import RawMesh
 from parporo.mesh.repair.axes import UPWARD_NOTE
-from parporo.spelling import counted
 
 _MILLIDARCY = 1e-10 / 101325  # in m², from 1 cP cm² / (s atm) for the darcy
 _METRES = dict.fromkeys(("METRES", "METERS", "METRIC"), 1.0)
@@ -182,7 +181,6 @@ def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
     permeabilities: list[str] = [
         name for name in ("PERMX", "PERMY", "PERMZ", "PERMXY", "PERMYZ", "PERMZX") if name in data
     ]
-    _raise_zeros({name: data[name] for name in ("PERMX", "PERMY", "PERMZ") if name in data}, raw.notes)
     for name in permeabilities:
         data[name] *= _MILLIDARCY
     if permeabilities[:3] == ["PERMX", "PERMY", "PERMZ"]:
@@ -193,21 +191,6 @@ def _add_data(raw: RawMesh, properties: Properties, active: Booleans) -> None:
         if name.endswith("NUM") and np.isin(values, np.arange(MOST_GROUPS)).all():
             raw.groups |= {f"{name}_{value}": places for value, places in by_value(values.astype(np.int64))}
     raw.groups |= {f"layer_{k + 1}": places for k, places in by_value(np.nonzero(active)[0])}
-
-
-def _raise_zeros(permeabilities: dict[str, Floats], notes: list[str]) -> None:
-    """In place, in mD. A deck means "no flow" by 0, but the flow terms need a definite tensor."""
-    zeros = {name: values == 0 for name, values in permeabilities.items() if (values == 0).any()}
-    others = np.concatenate([[], *(values[values > 0] for values in permeabilities.values())])
-    if not zeros or not len(others):
-        return
-    # A layer leaks by its area over its thickness, so a seal must lie very far below the rest. Yet turning
-    # a tensor to a cell's axes would round away anything under the lower bound.
-    floor = np.clip(1e-3 * others.min(), 1e-13 * others.max(), 1e-10 * others.max())
-    for name, cells in zeros.items():
-        permeabilities[name][cells] = floor
-    places = ", ".join(f"{name} in {counted(int(cells.sum()), 'cell')}" for name, cells in zeros.items())
-    notes.append(f"Raised permeabilities of 0 to {floor:.2g} mD, since they must be positive: {places}.")
 
 
 def _add_sides(raw: RawMesh, deck: list[Keyword], active: Booleans) -> None:
