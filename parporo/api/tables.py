@@ -51,6 +51,7 @@ class TimeTable(TypedDict, total=False):
     times: Number | Numbers
     tolerance: float
     max_step: Number
+    steady: bool
     scheme: Literal["euler", "bdf2", "sdirk3"]
 
 
@@ -93,6 +94,7 @@ class Material(TypedDict, total=False):
     void_ratio: Value
     preconsolidation: Value
     overconsolidation_ratio: Value
+    porous: bool
     biot_coefficient: Value
     storage: Value
     mobility: Value

@@ -129,6 +129,10 @@ def _rising(section: Section) -> tuple[float, ...]:
 
 
 def read_time(section: Section) -> problem.Time:
+    if section["steady"]:
+        if others := [name for name in section.table.keys if name in section and name != "steady"]:
+            raise section.error(others[0], "cannot be given beside time.steady, which takes no steps in time")
+        return problem.Time(end=1.0, steps=1, steady=True)
     if not any(name in section for name in ("steps", "step", "times", "tolerance")):
         raise InputError("time: needs one of time.steps, time.step, time.times and time.tolerance")
     times = _rising(section)
@@ -151,7 +155,8 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
     if "gravity" not in sections["load"]:
         return None
     gravity = data.point(sections["load"], "gravity")
-    for section in (*sections.all("material"), sections["fluid"]):
+    wet = any(section["porous"] for section in sections.all("material"))
+    for section in sections.all("material") + [sections["fluid"]] * wet:
         if any(gravity) and "density" not in section:
             raise section.error("density", "is missing, and load.gravity needs it; 0 leaves out this weight")
     return gravity

@@ -109,6 +109,9 @@ _TIME = {
     "tolerance": Key(Number("", "positive", 1), "Makes steps adaptive, with this relative error in each."),
     "max_step": Key(Number("s", "positive"), "The longest step allowed. A longer one is divided."),
     "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "The time scheme, of order 1, 2 or 3.", "euler"),
+    "steady": Key(
+        Boolean(), "Solves for the drained, steady state under the data at t = 0. It stands alone.", False
+    ),
 }
 _BEDDING = {
     "dip": Key(Datum("rad", varies=("x",)), "The beds' angle below the horizontal.", required=True),
@@ -158,6 +161,7 @@ _MATERIAL = {
         _STRENGTH, "Cam-Clay's initial Pc, which is positive.", excludes=("overconsolidation_ratio",)
     ),
     "overconsolidation_ratio": Key(_RATIO, "Sets Pc to this times the least that holds the initial stress."),
+    "porous": Key(Boolean(), "`false` makes [a solid with no fluid](physics.md#walls-and-tight-rock).", True),
     "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
@@ -180,7 +184,9 @@ _MATERIAL = {
 }
 _FLUID = {
     "viscosity": Key(Number("Pa*s", "positive"), "The dynamic viscosity. Needed with `permeability`."),
-    "density": Key(Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity."),
+    "density": Key(
+        Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity, if any rock is porous."
+    ),
 }
 _LOAD = {
     "force": Key(Datum("N/m^3", "vector"), "A force on each unit of volume, besides the weight."),
@@ -284,11 +290,13 @@ _OUTPUT = {
 SCHEMA = {
     "mesh": Table(_MESH, "Give `file` to read [a mesh](meshes.md), or `cells` to generate a box."),
     "discretization": Table(_DISCRETIZATION, "Most cases set only `degree`. See [the method](method.md)."),
-    "time": Table(_TIME, "Give one of `steps`, `step`, `times` and `tolerance`. See [time](time.md)."),
+    "time": Table(
+        _TIME, "Give one of `steps`, `step`, `times`, `tolerance` and `steady`. See [time](time.md)."
+    ),
     "material": Table(
         _MATERIAL,
         "Each material fills the cells that are in `region` and meet `where`, replacing earlier ones. "
-        "Give two of the five elastic constants or `stiffness`, and either `mobility` or `permeability`.",
+        "Give two of the five elastic constants or `stiffness`, and if porous, `mobility` or `permeability`.",
         repeats=True,
     ),
     "fluid": Table(_FLUID),

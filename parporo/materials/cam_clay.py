@@ -197,4 +197,6 @@ def _secant(exponent: Floats) -> Floats:
 
 def _secant_rate(exponent: Floats) -> Floats:
     """The derivative of the logarithm of `_secant`."""
-    return np.where(abs(exponent) < SMALL_EXPONENT, 0.5 + exponent / 12, -1 / np.expm1(-exponent) - 1 / exponent)
+    return np.where(
+        abs(exponent) < SMALL_EXPONENT, 0.5 + exponent / 12, -1 / np.expm1(-exponent) - 1 / exponent
+    )

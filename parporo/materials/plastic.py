@@ -96,7 +96,9 @@ class SampledPlastic(SampledLaw):
         np.subtract(strain, history[self.size : self.size + len(strain)], out=increment[: len(strain)])
         return increment
 
-    def _advanced(self, history: Floats, stress: Floats, strain: Floats, at: Integers, flow: Floats) -> Floats:
+    def _advanced(
+        self, history: Floats, stress: Floats, strain: Floats, at: Integers, flow: Floats
+    ) -> Floats:
         """The next history, where the points `at` gain the plastic strain `flow`."""
         size, kept = self.size, self.size + len(strain)
         after = np.empty((len(history), *stress.shape[1:]))

@@ -10,7 +10,16 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
 from parporo.model.system import System
+from parporo.spelling import describe_point
+from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.term import CellTangent
+
+# Under a footing, the laws keep about 1e-2 of their stiffness at 97% of the limit load, and 1e-5 beyond it.
+SOFT, LIMP = 3e-3, 1e-5
+# The stabilisation then goes from giving a fiftieth of what they do to over a half.
+PROPPED = 0.2
+# A mechanism that the supports drive moves up to five times as far as they do.
+DRIVEN = 30.0
 
 
 class Softness(NamedTuple):
@@ -26,6 +35,21 @@ class Softness(NamedTuple):
     stabilization: float
     largest: float
     prescribed: float
+
+    @property
+    def kept(self) -> float:
+        """The share of their stiffness that the laws have left."""
+        return self.tangent / self.elastic if self.elastic else 1.0
+
+    @property
+    def flows(self) -> bool:
+        """Whether the motion is a mechanism. A law that hardens is soft too, but needs no stabilisation."""
+        return self.kept < LIMP or (self.kept < SOFT and self.stabilization > PROPPED * self.tangent)
+
+    @property
+    def driven(self) -> bool:
+        """Whether loads cause it. A solid that follows its supports may flow for as long as they move."""
+        return self.largest > DRIVEN * self.prescribed
 
 
 def softness(system: System, motion: Floats, tangents: Sequence[CellTangent]) -> Softness:
@@ -44,3 +68,20 @@ def softness(system: System, motion: Floats, tangents: Sequence[CellTangent]) ->
     roots = np.sqrt(space.faces.measures[: len(faces)]).clip(1e-300)
     sizes = [space.max(np.linalg.norm(part[..., 0], axis=1) / roots) for part in (faces, held)]
     return Softness(*space.sum(energies).tolist(), *sizes)
+
+
+def strain_sizes(system: System, motion: Floats) -> Floats:
+    """(cells,), the root mean square of a vector's strain. Collective."""
+    strains = system.term(Equilibrium).strains(motion)
+    return (
+        system.space.per_cell([np.linalg.norm(part, axis=(1, 2)) for part in strains])
+        / system.space.cell_roots
+    )
+
+
+def where_largest(system: System, motion: Floats) -> str:
+    """The centre of the cell that a vector strains most. Collective."""
+    space, sizes = system.space, strain_sizes(system, motion)
+    cell = sizes.argmax() if len(sizes) else None
+    mine = (-1.0, []) if cell is None else (sizes[cell], space.mesh.geometry.cell_centres[cell].tolist())
+    return describe_point(space.comm.allreduce(mine, max)[1])

@@ -130,7 +130,10 @@ class Discretization:
 
 @dataclass(frozen=True)
 class Time:
-    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first."""
+    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first.
+
+    steady: the run is one step, of a nominal second, to the steady state.
+    """
 
     end: float
     scheme: Literal["euler", "bdf2", "sdirk3"] = "euler"
@@ -139,6 +142,7 @@ class Time:
     times: tuple[float, ...] | None = None
     tolerance: float | None = None
     max_step: float | None = None
+    steady: bool = False
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,9 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from math import isfinite
-import os
 
 # A length will do if the slope of the energy there is within this share of that at the start.
-FLAT = float(os.environ.get("FLAT", 0.2))
+FLAT = 0.2
 MOST_TRIALS = 12
 
 

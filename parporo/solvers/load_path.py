@@ -2,25 +2,33 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
+from functools import partial
 
 from parporo.arrays import Floats
-from parporo.errors import SolverError, StalledSolver
-from parporo.model.softness import softness
+from parporo.errors import Collapse, SolverError, StalledSolver
+from parporo.model.softness import Softness, softness, where_largest
 from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.line_search import step_length
 from parporo.solvers.newton import Newton
 
+Equations = Callable[[Floats], Floats]
+
 # The smallest part of a stage's change in the data that is tried on its own.
-SMALLEST_PART = 2.0**-7
-# A motion is free if the laws keep less than this share of their first stiffness along it,
-FREE = 1e-3
-# and the loads drive it if it is so many times what the supports prescribe.
-DRIVEN = 20.0
-# A motion of less than so many tolerances is what the solver left.
-NOISE = 1e3
+SMALLEST_PART = 2.0**-5
+# A part that took no more iterations than this is followed by one twice as large.
+EASY = 6
+# An iterate has run away if its forces have grown by less than this share of what elasticity would give.
+RUNAWAY = 1e-3
+# Where no part converges, a solid that had less than this share of its stiffness left has collapsed.
+SPENT = 0.03
+# A motion of less than this share of the data is what the solver left.
+NOISE = 1e-5
+# A guess may go so many times as far as the extrapolation, to meet what the supports hold.
+FURTHEST = 2.0
+# The share of the forces that the stabilisation may add to a limit load before that gets a note.
+OVERSHOOT = 0.03
 
 
 class LoadPath:
@@ -29,63 +37,53 @@ class LoadPath:
     in_parts: whether to approach the solution in parts, or to leave that to the caller.
     """
 
-    def __init__(self, system: System, jacobian: Jacobian) -> None:
-        self._system, self._jacobian, self.in_parts = system, jacobian, True
+    def __init__(self, system: System, jacobian: Jacobian, notes: list[str]) -> None:
+        self._system, self._jacobian, self._notes, self.in_parts = system, jacobian, notes, True
+        self._latest: tuple[Softness, Floats] | None = None
+        self._overshoot = 0.0
 
     def solve(
-        self,
-        newton: Newton,
-        equations: Callable[[Floats], Floats],
-        right: Floats,
-        guess: Floats,
-        start: Floats,
-        unit: Floats,
+        self, newton: Newton, equations: Equations, right: Floats, guess: Floats, start: Floats, unit: Floats
     ) -> tuple[Floats, Floats]:
         """As `Newton.solve`, going on from the last solution `start`. May raise Collapse.
 
         The parts only lead Newton's method to the solution. The laws take the whole change at once, so the
         result does not depend on whether parts were needed.
         """
-        origin = equations(start)
-        reached, part, last, slope = 0.0, 1.0, start, self._lead(equations, right, origin, start, guess - start)
+        origin, reached, part, last = equations(start), 0.0, 1.0, start
+        change = right - origin
+        lead = self._lead(equations, right, change, start, guess - start)
         while True:
             share = min(reached + part, 1.0)
-            target = right if share == 1 else origin + share * (right - origin)
+            watch = partial(self._watch_iterate, last, (share - reached) * change, unit)
+            target, guess = right - (1 - share) * change, last + (share - reached) * lead
             try:
-                solution, residual = newton.solve(equations, target, last + (share - reached) * slope, unit)
-            except StalledSolver:
+                solution, residual = newton.solve(equations, target, guess, unit, watch)
+            except (Collapse, StalledSolver):
                 raise
-            except SolverError as error:
-                if os.environ.get("DBG"):
-                    print(
-                        "  failed",
-                        share,
-                        len(newton.norms),
-                        newton.norms[-1:],
-                        str(error)[:50],
-                        newton.last_step is not None
-                        and self._measure(unit * newton.last_step, newton.last_tangents),
-                    )
-                if part <= SMALLEST_PART or not self.in_parts:
-                    self._explain(newton, reached, unit)
-                    raise error
-                part = (share - reached) / 2
-                continue
-            self._watch(solution - last, unit, reached, share, newton)
+            except SolverError:
+                if self.in_parts and part > SMALLEST_PART:
+                    part = (share - reached) / 2
+                    continue
+                if self._latest and self._latest[0].driven and self._latest[0].kept < SPENT:
+                    raise self._collapse(self._latest[1]) from None
+                raise
+            if self._system.space.norm(solution - last) > NOISE:
+                self._watch_solution(unit * solution, unit * (solution - last))
             if share == 1:
                 return solution, residual
-            slope, last = (solution - last) / (share - reached), solution
-            reached, part = share, part * (2 if len(newton.norms) <= 6 else 1)
+            lead, last = (solution - last) / (share - reached), solution
+            reached, part = share, part * (2 if len(newton.norms) <= EASY + 1 else 1)
 
     def _lead(
-        self, equations: Callable[[Floats], Floats], right: Floats, origin: Floats, start: Floats, lead: Floats
+        self, equations: Equations, right: Floats, change: Floats, start: Floats, lead: Floats
     ) -> Floats:
-        """As much of an extrapolated change as the data bear out: none, if they have turned back."""
+        """As much of an extrapolated `lead` as the `change` in the data bears out: none, if they turn."""
         space, free = self._system.space, self._jacobian.combine(lead.copy(), None)
-        held, change = lead - free, right - origin
+        held = lead - free
         first, along, size, whole = space.sum([change @ free, change @ held, held @ held, lead @ lead])
-        if size > 1e-12 * whole:
-            return lead * min(max(along / size, 0.0), 2.0)
+        if size > NOISE**2 * whole:
+            return lead * min(max(along / size, 0.0), FURTHEST)
         if not first > 0:
             return 0 * lead
 
@@ -94,19 +92,40 @@ class LoadPath:
 
         return lead * step_length(slope_at, first)
 
-    def _measure(self, motion, tangents):
-        m = softness(self._system, motion, tangents or self._system.at_rest)
-        return "tangent %.2e stab %.2e share %.2f largest %.2e held %.2e" % (
-            m.tangent / (m.elastic or 1),
-            m.stabilization / (m.elastic or 1),
-            m.stabilization / ((m.stabilization + m.tangent) or 1),
-            m.largest,
-            m.prescribed,
+    def _softness(self, motion: Floats) -> Softness:
+        return softness(self._system, motion, self._jacobian.tangents or self._system.at_rest)
+
+    def _watch_iterate(
+        self, last: Floats, change: Floats, unit: Floats, vector: Floats, left: Floats
+    ) -> None:
+        """Beyond the limit load there may be no solution, and the iterates then run along a mechanism."""
+        motion = unit * (vector - last)
+        found = self._softness(motion)
+        if found.flows and found.driven:
+            forces = (change + left) * unit / self._jacobian.factors**2
+            self._system.space.split(forces).pressure[:] = 0.0
+            if abs(self._system.space.sum([forces @ motion])[0]) < RUNAWAY * found.elastic:
+                raise self._collapse(motion)
+
+    def _watch_solution(self, vector: Floats, motion: Floats) -> None:
+        """The stabilisation is elastic, so a solution can exist where the solid itself has failed."""
+        system, found = self._system, self._softness(motion)
+        if found.flows and found.driven:
+            raise self._collapse(motion)
+        self._latest = found, motion
+        if found.flows and self._overshoot <= OVERSHOOT:
+            forces = system.evaluate(vector, 0.0, self._jacobian.history)
+            system.space.split(forces).pressure[:] = 0.0
+            work = abs(system.space.sum([forces @ motion])[0])
+            self._overshoot += found.stabilization / work if work else 0.0
+            if self._overshoot > OVERSHOOT:
+                self._notes.append(
+                    f"The solid has reached its limit load near {where_largest(system, motion)}, but the "
+                    f"supports' forces have since risen by over {OVERSHOOT:.0%}, as the cells resist its "
+                    "flow. Read the limit where the curve levels off, and refine the mesh there."
+                )
+
+    def _collapse(self, motion: Floats) -> Collapse:
+        return Collapse(
+            f"it flows without resistance, and is strained most near {where_largest(self._system, motion)}"
         )
-
-    def _watch(self, motion, unit, reached, share, newton) -> None:
-        if os.environ.get("DBG"):
-            print("  ok", share, len(newton.norms) - 1, self._measure(unit * motion, self._jacobian.tangents))
-
-    def _explain(self, newton, reached, unit) -> None:
-        pass

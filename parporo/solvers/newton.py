@@ -33,6 +33,8 @@ FORCING = 1e-4
 LINEAR_SHARE = 0.5
 # A step that needs more iterations than this is cheaper cut.
 MOST_ITERATIONS = 40
+# A yielding solid makes a new Jacobian at each, and is cheaper approached in parts.
+MOST_YIELDING_ITERATIONS = 25
 
 # The least round-off in a residual, per unit of the solution and of (λ + 2μ) / 2μ.
 ROUND_OFF = 4 * np.finfo(float).eps
@@ -72,7 +74,8 @@ class Newton:
         snes.setFunction(partial(self._guard, self._residual), self._vectors[1])
         snes.setJacobian(self._linearize, self._matrix)
         snes.setConvergenceTest(self._test)
-        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=MOST_ITERATIONS)
+        most = MOST_YIELDING_ITERATIONS if system.yields else MOST_ITERATIONS
+        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=most)
         ksp = snes.getKSP()
         ksp.setOptionsPrefix("condensation_")
         ksp.setType("preonly")
@@ -86,9 +89,18 @@ class Newton:
         snes.setFromOptions()
 
     def solve(
-        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats
+        self,
+        equations: Callable[[Floats], Floats],
+        right: Floats,
+        guess: Floats,
+        unit: Floats,
+        watch: Callable[[Floats, Floats], None] | None = None,
     ) -> tuple[Floats, Floats]:
-        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
+        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError.
+
+        `watch` sees each iterate that has not converged and its residual, and may raise that on all ranks.
+        """
+        self._watch = watch
         self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
         self.norms: list[float] = []
         self._error: BaseException | None = None
@@ -106,7 +118,6 @@ class Newton:
         self._statistics.newton_iterations += self.snes.getIterationNumber()
         for solid in self._system.solids.values():
             self._statistics.law_seconds, solid.seconds = self._statistics.law_seconds + solid.seconds, 0.0
-        self.last_step, self.last_tangents = self._step and self._step[0], self._jacobian.tangents
         if self.norms and not self._error:
             if self.norms[-1] <= self._goal:
                 return solution.array_r.copy(), residual.array_r.copy()
@@ -155,6 +166,8 @@ class Newton:
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
+                    if self._watch and len(self.norms) > 1:
+                        self._watch(vector.array_r, self._vectors[1].array_r)
             except BaseException as error:
                 self._keep(error)
 

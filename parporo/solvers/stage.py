@@ -36,9 +36,12 @@ class StageSolver:
         # The scaled size of the stress that nonlinear laws start from, which no right side shows.
         self.prestress = 0.0
         self._balance = FluidBalance(system, self.jacobian, statistics)
-        self.path = LoadPath(system, self.jacobian)
+        self.path = LoadPath(system, self.jacobian, statistics.notes)
         self._origin: tuple[Floats, Floats, Floats] | None = None
-        self._extrapolation, self._projection = Extrapolation(system.space, system.yields), Projection(system.space)
+        self._extrapolation, self._projection = (
+            Extrapolation(system.space, system.yields),
+            Projection(system.space),
+        )
 
     @cached_property
     def newton(self) -> Newton:

@@ -69,7 +69,7 @@ KVAERNO = Tableau(
 BDF2_GROWTH = 2.0
 
 
-def _stage(
+def take_stage(
     solver: StageSolver,
     state: State,
     start: Floats,
@@ -105,7 +105,7 @@ def _just_before(solver: StageSolver, time: float) -> TimeRule:
     return TimeRule.at(time if jump is None else jump * (1 - 1e-14))
 
 
-def _finish(old: State, new: State, end: float) -> State:
+def finish(old: State, new: State, end: float) -> State:
     return replace(new, time=end, step=old.step + 1, solved=True, earlier=old.fluid, last_step=end - old.time)
 
 
@@ -113,8 +113,8 @@ def euler(solver: StageSolver, state: State, end: float) -> Attempt:
     """The paper's scheme: backward Euler with all data averaged over the step."""
     step = end - state.time
     rule = timeline_of(solver.system).average(state.time, end)
-    new, _, reference = _stage(solver, state, state.vector, end - step / 2, rule, step, state.fluid)
-    return Attempt(_finish(state, new, end), reference)
+    new, _, reference = take_stage(solver, state, state.vector, end - step / 2, rule, step, state.fluid)
+    return Attempt(finish(state, new, end), reference)
 
 
 def backward_euler(solver: StageSolver, state: State, end: float) -> Attempt:
@@ -128,8 +128,8 @@ def backward_euler(solver: StageSolver, state: State, end: float) -> Attempt:
     loads = at_end = system.loads(rule)
     if timeline.supply_varies:
         loads = system.loads.with_fluid(at_end, timeline.average(state.time, end))
-    new, _, reference = _stage(solver, state, state.vector, end, rule, step, state.fluid, loads)
-    return Attempt(_finish(state, new, end), reference, lag=step * (at_end.supply - loads.supply))
+    new, _, reference = take_stage(solver, state, state.vector, end, rule, step, state.fluid, loads)
+    return Attempt(finish(state, new, end), reference, lag=step * (at_end.supply - loads.supply))
 
 
 def adaptive_euler(solver: StageSolver, state: State, end: float) -> Attempt:
@@ -154,10 +154,10 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
         time = end - (1 - node) * step
         known = state.fluid + step * sum(map(mul, row, rates))
         rule = _just_before(solver, time)
-        new, rate, reference = _stage(solver, state, new.vector, time, rule, GAMMA * step, known)
+        new, rate, reference = take_stage(solver, state, new.vector, time, rule, GAMMA * step, known)
         rates.append(rate)
     embedded = state.fluid + step * sum(map(mul, tableau.embedded, rates))
-    return Attempt(_finish(state, new, end), reference, new.fluid - embedded, 3)
+    return Attempt(finish(state, new, end), reference, new.fluid - embedded, 3)
 
 
 def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
@@ -168,10 +168,10 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
     known = state.fluid + ratio**2 / (1 + 2 * ratio) * change
-    new, _, reference = _stage(solver, state, state.vector, end, _just_before(solver, end), weight, known)
+    new, _, reference = take_stage(solver, state, state.vector, end, _just_before(solver, end), weight, known)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
-    return Attempt(_finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)
+    return Attempt(finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)
 
 
 SCHEMES: dict[str, Scheme] = {"euler": euler, "bdf2": bdf2, "sdirk3": sdirk3}

@@ -8,7 +8,7 @@ import numpy as np
 
 from parporo.expressions.course import inside
 from parporo.model.system import System
-from parporo.problem.problem import Problem
+from parporo.problem.problem import Problem, Time
 from parporo.stepping.schedule import Schedule, same_time
 from parporo.stepping.timeline import Finding, Timeline, timeline_of
 
@@ -18,6 +18,9 @@ SUDDEN = "the solution changes faster than steps can follow"
 def time_notes(system: System) -> list[str | None]:
     """Collective, and solves nothing."""
     problem, timeline = system.problem, timeline_of(system)
+    if problem.time.steady:
+        keys = _keys(timeline.findings)
+        return [keys and f"time.steady takes {keys} as at t = 0, and ignores how it varies later."]
     notes = (_missed_breakpoints, _unresolved, _too_fast, _unseen, _means)
     return [*(note(problem, timeline) for note in notes), _late_output(problem)]
 
@@ -27,6 +30,16 @@ def sudden_note(time: float, step: float) -> str:
         f"At t = {time:.6g} {SUDDEN}: that late, none can be shorter than {step:.3g} s. The next few results "
         "miss time.tolerance, and later ones recover. To resolve the change, let it come earlier in the run."
     )
+
+
+def collapse_message(time: Time, carried: float, failed: float, how: str) -> str:
+    """For a body that stood at the time `carried`."""
+    if time.steady:
+        return f"the body collapsed under its steady loads: {how}. Ramp them in time to find the limit"
+    when = (
+        f"at t = {carried:.6g}" if failed < 1.01 * carried else f"between t = {carried:.6g} and {failed:.6g}"
+    )
+    return f"the body collapsed {when}, as the loads passed what it can carry: {how}"
 
 
 def _keys(findings: Iterable[Finding]) -> str:
