@@ -20,10 +20,21 @@ __all__ = [
     "SolverError",
     "Stop",
     "check_law",
+    "element_test",
 ]
 
 if TYPE_CHECKING:
-    from parporo.api import Boundary, Case, Material, Mesh, Simulation, Solution, Stop, check_law
+    from parporo.api import (
+        Boundary,
+        Case,
+        Material,
+        Mesh,
+        Simulation,
+        Solution,
+        Stop,
+        check_law,
+        element_test,
+    )
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.
     def __getattr__(name: str) -> object:

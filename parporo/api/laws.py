@@ -26,11 +26,14 @@ class _NoMesh(MeshSource):
 
     @property
     def mesh(self) -> NoReturn:
-        raise InputError("material: has values by cell, so check it on its mesh, with `Simulation.check`")
+        raise InputError(
+            "material: has values by cell, so check it on its mesh, with `Simulation.check`, "
+            "or give it one cell's values"
+        )
 
 
 def check_law(
-    law: Callable[[Any], Any] | Material, dimension: int = 3, *, largest_strain: float = 1e6
+    law: Callable[..., Any] | Material, dimension: int = 3, *, largest_strain: float = 1e6
 ) -> LawReport:
     """Sample a function of the strain, or a material's law at the origin, for the theory's assumptions.
 
@@ -45,9 +48,18 @@ def check_law(
 
     dimension = Integer(2, 3).read("dimension", dimension)
     largest_strain = Number("", "positive").read("largest_strain", largest_strain)
+    read = read_law(*material_without_mesh("material", law, dimension))
+    if read.needs_stress:
+        raise InputError("material.law: has no stiffness without a stress; try it with `element_test`")
+    return assumptions.check_law(read, dimension, largest_strain=largest_strain)
+
+
+def material_without_mesh(
+    key: str, given: Callable[..., Any] | Material, dimension: int
+) -> tuple[Section, DataReader]:
+    """A material's table, or that of a function, and what reads its values."""
     section = Section(
-        "material", SCHEMA["material"], {"law": law} if callable(law) else taken(law, "material")
+        key, SCHEMA["material"], {"law": given} if callable(given) else taken(given, "material")
     )
     source = _NoMesh(MPI.COMM_SELF, Sections({"mesh": {"cells": [1] * dimension}})["mesh"], None)
-    sampled = read_law(section, DataReader(source, symbolic=False))
-    return assumptions.check_law(sampled, dimension, largest_strain=largest_strain)
+    return section, DataReader(source, symbolic=False)

@@ -6,7 +6,8 @@ from parporo.case.axes import read_axes
 from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader, rows_of
 from parporo.expressions.graph import Node
-from parporo.materials.formula_laws import damage_law, elastic_law, invariants, turned, user_law
+from parporo.materials.damage import IrreversibleDamage
+from parporo.materials.formula_laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
 from parporo.materials.law import Law
 from parporo.materials.moduli import MODULI, Elasticity, anisotropic, isotropic
 
@@ -29,22 +30,35 @@ LAW_KEYS = {
 
 
 def read_law(section: Section, data: DataReader) -> Law:
-    law, dimension = section["law"], data.dimension
+    law = section["law"]
     _refuse_unused_keys(section)
     if not callable(law) and law in _PLASTIC_KEYS:
         from parporo.case.plastic_laws import read_plastic_law
 
-        return read_plastic_law(section, data, _moduli(section, data))
+        return read_plastic_law(section, data, _moduli(section, data, data.dimension))
+    if callable(law):
+        from parporo.materials.history_function import HistoryFunction, takes_history
+
+        if takes_history(law):
+            return HistoryFunction(f"{section.key}.law", data.dimension, law, read_axes(section, data))
+    laws = _formulas(section, data, data.dimension)
+    return IrreversibleDamage(*laws) if section["irreversible"] else laws[0]
+
+
+def _formulas(section: Section, data: DataReader, dimension: int) -> list[FormulaLaw]:
+    """The law of the strain alone, and after it the intact elasticity if its damage is irreversible."""
+    law = section["law"]
     axes = read_axes(section, data) if callable(law) or "stiffness" in section else None
     if callable(law):
-        return user_law(f"{section.key}.law", dimension, law, axes)
-    elasticity = _elasticity(section, data)
+        return [user_law(f"{section.key}.law", dimension, law, axes)]
+    elasticity = _elasticity(section, data, dimension)
     if axes:
         elasticity = turned(elasticity, axes)
     if law != "damage":
-        return elastic_law(section.key, dimension, elasticity)
+        return [elastic_law(section.key, dimension, elasticity)]
     [damage] = data.nodes(section, "damage", invariants(dimension, elasticity))
-    return damage_law(section.key, dimension, elasticity, damage)
+    intact = [elastic_law(section.key, dimension, elasticity)] if section["irreversible"] else []
+    return [damage_law(section.key, dimension, elasticity, damage), *intact]
 
 
 def _refuse_unused_keys(section: Section) -> None:
@@ -63,16 +77,14 @@ def _refuse_unused_keys(section: Section) -> None:
         raise section.error(name, f"the {law} law is isotropic; give two moduli")
 
 
-def _elasticity(section: Section, data: DataReader) -> Elasticity:
+def _elasticity(section: Section, data: DataReader, dimension: int) -> Elasticity:
     if "stiffness" in section:
-        return anisotropic(
-            f"{section.key}.stiffness", rows_of(data.nodes(section, "stiffness")), data.dimension
-        )
-    return isotropic(section.key, _moduli(section, data), data.dimension)
+        return anisotropic(f"{section.key}.stiffness", rows_of(data.nodes(section, "stiffness")), dimension)
+    return isotropic(section.key, _moduli(section, data, dimension), dimension)
 
 
-def _moduli(section: Section, data: DataReader) -> dict[str, Node]:
-    names = invariants(data.dimension)
+def _moduli(section: Section, data: DataReader, dimension: int) -> dict[str, Node]:
+    names = invariants(dimension)
     strain = frozenset().union(*(node.variables for node in names.values()))
     moduli: dict[str, Node] = {}
     for name in MODULI:

@@ -80,8 +80,12 @@ def _frictional(given: _Parameters) -> dict[str, Node]:
     section, tangent = given.section, FUNCTIONS["tan"][1]
     cohesion, friction = given.read("cohesion", non_negative), given.read("friction_angle", _angle)
     dilation = given.read("dilation_angle", _angle) if "dilation_angle" in section else friction
-    given.require("dilation_angle", "must be at most friction_angle", dilation - friction, lambda v: v <= SAME_ANGLE)
-    given.require("cohesion", "must be positive where friction_angle is 0", cohesion + friction, lambda v: v > 0)
+    given.require(
+        "dilation_angle", "must be at most friction_angle", dilation - friction, lambda v: v <= SAME_ANGLE
+    )
+    given.require(
+        "cohesion", "must be positive where friction_angle is 0", cohesion + friction, lambda v: v > 0
+    )
     nodes = {"cohesion": cohesion, "friction": tangent(friction), "dilation": tangent(dilation)}
     if "tensile_strength" in section:
         nodes["tension"] = given.read("tensile_strength", non_negative)
@@ -106,9 +110,13 @@ def _clay(given: _Parameters, moduli: Mapping[str, Node]) -> dict[str, Node]:
         "hardening": volume / (virgin - swelling),
     }
     if (name := given.one_of("preconsolidation", "overconsolidation_ratio")) == "preconsolidation":
-        nodes[name] = given.read(name, lambda key, node: positive(key, node, "must be positive, as a pressure"))
+        nodes[name] = given.read(
+            name, lambda key, node: positive(key, node, "must be positive, as a pressure")
+        )
     else:
-        nodes[name] = given.read(name, lambda key, node: Requirement(key, "must be at least 1", (node,), lambda v: v >= 1))
+        nodes[name] = given.read(
+            name, lambda key, node: Requirement(key, "must be at least 1", (node,), lambda v: v >= 1)
+        )
     name = given.one_of("poisson_ratio", "shear_modulus")
     given.requirements.append(admissible(f"{given.section.key}.{name}", moduli[name]))
     if name == "shear_modulus":

@@ -20,6 +20,7 @@ COMMANDS = {
     "converge": "solve on finer and finer meshes or steps, and report errors and orders",
     "convert": "repair a large mesh once, and store it in a file that all ranks read in parallel",
     "plot": "draw the fields, histories, convergence or scaling that a directory holds",
+    "element": "take one point of a material through a triaxial, oedometer or uniaxial test",
     "example": "list the examples, or copy one to work on",
     "doctor": "report on the installation, and how to mend it",
 }
@@ -41,6 +42,8 @@ def parse_arguments(words: Sequence[str]) -> argparse.Namespace:
         from parporo.spelling import nearest
 
         raise InputError(f"{ours[0]!r} is neither a case file nor a command{nearest(ours[0], COMMANDS)}")
+    if command == "element":  # Else argparse takes -2% and -1e5 for options.
+        ours = [f" {word}" if re.match(r"-\.?\d", word) else word for word in ours]
     return parser.parse_args(ours, argparse.Namespace(command=command, petsc_options=petsc_options))
 
 
@@ -98,6 +101,24 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--output", type=Path, metavar="DIR", help="where to write the pictures (default: DIR/plots)")
         add("--format", choices=("png", "svg", "pdf"), default="png", help="the file type (default: png)")
         add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")
+    if command == "element":
+        add("case", type=Path, metavar="CASE.toml", help="a case file, which needs only its [[material]]")
+        about = "drained or undrained (triaxial), oedometer, or uniaxial (default: drained)"
+        add("--test", default="drained", metavar="NAME", help=about)
+        about = "the axial strains to go to, in turn; compression is negative, as in -0.02 or -2%%"
+        add("--strain", nargs="+", required=True, metavar="STRAIN", help=about)
+        about = "the initial effective stress, such as '-100 kPa', or the axial and the lateral (default: 0)"
+        add("--stress", nargs="+", default=0.0, metavar="STRESS", help=about)
+        add("--steps", type=int, default=200, metavar="N", help="steps to each strain (default: 200)")
+        add(
+            "--material",
+            type=int,
+            metavar="N",
+            help="which [[material]], counted from 0, if there are several",
+        )
+        add("--at", nargs="+", metavar="X", help="the point at which to take parameters that vary in space")
+        add("--set", action="append", default=[], metavar="KEY=VALUE", help="set a key, as in a run")
+        add("--output", type=Path, default=Path(), metavar="DIR", help="where to write (default: here)")
     if command == "example":
         add("name", nargs="?", metavar="NAME", help="the example to copy; without it, list them")
         add("--output", type=Path, default=Path(), metavar="DIR", help="where to copy it (default: here)")

@@ -19,7 +19,7 @@ from parporo.output.stopping import Stop
 from parporo.output.streams import is_output_lost, outlive_readers
 
 PETSC_WRITE_ERROR = 67  # PETSC_ERR_FILE_WRITE
-ON_ONE_RANK = ("convert", "plot")
+ON_ONE_RANK = ("convert", "plot", "element")
 
 
 def main(words: Sequence[str] | None = None) -> int:

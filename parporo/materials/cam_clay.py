@@ -8,11 +8,17 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.materials.plastic import NEARLY_INSIDE, ON_SURFACE, SampledPlastic, Values, chosen, flat
+from parporo.materials.plastic import (
+    NEARLY_INSIDE,
+    ON_SURFACE,
+    STAND_IN_PRESSURE,
+    SampledPlastic,
+    Values,
+    chosen,
+    flat,
+)
 from parporo.materials.tensors import add_spherical, contract, hooke_matrix, identity, split
 
-# In Pa. A point that was never given a stress is Hookean, with the moduli that the clay has at this pressure.
-STAND_IN_PRESSURE = 1e5
 # Bisection alone would reach round-off in half as many.
 MOST_ITERATIONS = 110
 # Of the logarithm of the surface's size: the aim, and the most that round-off may leave after a huge strain.
@@ -36,7 +42,7 @@ class CamClay(SampledPlastic):
         history = np.zeros((3 * self.size + 3, *self._extent(stress)))
         history[: self.size] = stress
         mean, deviator = split(history[: self.size])
-        complaint = "is no compression on average, and without one Cam-Clay has no stiffness; see [initial]"
+        complaint = "is not compressive on average, and Cam-Clay has no stiffness without compression"
         self._require(mean < 0, stress, "law", complaint)
         least = -mean - 1.5 * contract(deviator, deviator) / (self.values["slope"] ** 2 * mean)
         given = self.values.get("preconsolidation", least * self.values.get("overconsolidation_ratio", 1.0))
@@ -197,4 +203,6 @@ def _secant(exponent: Floats) -> Floats:
 
 def _secant_rate(exponent: Floats) -> Floats:
     """The derivative of the logarithm of `_secant`."""
-    return np.where(abs(exponent) < SMALL_EXPONENT, 0.5 + exponent / 12, -1 / np.expm1(-exponent) - 1 / exponent)
+    return np.where(
+        abs(exponent) < SMALL_EXPONENT, 0.5 + exponent / 12, -1 / np.expm1(-exponent) - 1 / exponent
+    )

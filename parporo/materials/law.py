@@ -7,11 +7,13 @@ Symmetric tensors are vectors in Mandel's orthonormal notation, components first
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.expressions.field import Site
+from parporo.expressions.graph import Node
 
 COMPONENTS = {2: ((0, 0), (1, 1), (0, 1)), 3: ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))}
 
@@ -82,6 +84,7 @@ class Law(ABC):
     prestressed: whether its history holds an initial stress. Other laws are moved to a strain that gives it.
     needs_stress: whether it has no stiffness without one.
     reducible: whether it has a strength that a factor of safety can divide.
+    parameters: the expressions of those that vary from place to place, by their keys.
     """
 
     linear: bool
@@ -89,6 +92,7 @@ class Law(ABC):
     whole_stress = True
     prestressed = needs_stress = reducible = False
     fields: tuple[str, ...] = ()
+    parameters: Mapping[str, tuple[Node, ...]] = {}
 
     @abstractmethod
     def sample(self, site: Site) -> SampledLaw:

@@ -32,6 +32,8 @@ ON_SURFACE = 1e-12
 TRIAL_ROUNDING = 1e-14
 # An initial stress may lie outside by this part of its cell's largest, as projecting it can leave it.
 NEARLY_INSIDE = 1e-6
+# In Pa. Until a law that needs an initial stress has one, it is Hookean with its moduli at this pressure.
+STAND_IN_PRESSURE = 1e5
 
 # Each is (rows or 1, points or 1) on a site, and (points or 1,) at chosen points.
 Values = Mapping[str, Floats]
@@ -55,6 +57,10 @@ class PlasticLaw(Law):
         self.key, self._kind, self._size = key, kind, stress_components(dimension)
         self._names, self._program = list(nodes), Program(list(nodes.values()))
         self._requirements = pending(requirements)
+        # Derived ones have the law's key, and those of several keys have several nodes.
+        self.parameters = {
+            each.key: each.nodes for each in self._requirements if each.key != key and len(each.nodes) == 1
+        }
         self.variables = 3 * self._size + 1 + kind.added_variables
         self.fields, self.needs_stress = kind.fields, kind.needs_stress
         self.reducible = issubclass(kind, SampledReturn)
@@ -96,7 +102,9 @@ class SampledPlastic(SampledLaw):
         np.subtract(strain, history[self.size : self.size + len(strain)], out=increment[: len(strain)])
         return increment
 
-    def _advanced(self, history: Floats, stress: Floats, strain: Floats, at: Integers, flow: Floats) -> Floats:
+    def _advanced(
+        self, history: Floats, stress: Floats, strain: Floats, at: Integers, flow: Floats
+    ) -> Floats:
         """The next history, where the points `at` gain the plastic strain `flow`."""
         size, kept = self.size, self.size + len(strain)
         after = np.empty((len(history), *stress.shape[1:]))
@@ -167,7 +175,7 @@ class SampledReturn(SampledPlastic):
             flat(inside)[:, at] = returned
             allowed = NEARLY_INSIDE * norm_of(stress).max(axis=1, keepdims=True, initial=0.0)
             good = norm_of(inside - stress) <= allowed + ON_SURFACE * self.values["shear"]
-        complaint = "lies outside the yield surface; raise the strength, or change the stress in [initial]"
+        complaint = "lies outside the yield surface; raise the strength, or change the initial stress"
         self._require(good, stress, self.strength_key, complaint)
         return history
 
@@ -201,7 +209,7 @@ class SampledReturn(SampledPlastic):
 
 def flat(array: Floats) -> Floats:
     """A view of (count, rows, points) as (count, rows * points)."""
-    return array.reshape(len(array), -1)
+    return array.reshape(len(array), array.shape[1] * array.shape[2])
 
 
 def chosen(values: Values, at: Integers, extent: tuple[int, ...]) -> dict[str, Floats]:

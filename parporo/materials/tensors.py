@@ -71,7 +71,9 @@ def from_matrices(matrices: Floats, size: int) -> Floats:
     """The symmetric part of (3, 3, ...)."""
     return np.array(
         [
-            matrices[row, row] if row == column else (matrices[row, column] + matrices[column, row]) / ROOT_TWO
+            matrices[row, row]
+            if row == column
+            else (matrices[row, column] + matrices[column, row]) / ROOT_TWO
             for row, column in ENTRIES[size]
         ]
     )
