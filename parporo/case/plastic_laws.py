@@ -16,8 +16,8 @@ from parporo.expressions.graph import Node, constant
 from parporo.expressions.sampling import Requirement, non_negative, positive
 from parporo.materials.cam_clay import CamClay
 from parporo.materials.cones import FIT_NAMES, FITS, DruckerPrager, VonMises
-from parporo.materials.mohr_coulomb import MohrCoulomb
 from parporo.materials.moduli import admissible, isotropic
+from parporo.materials.mohr_coulomb import MohrCoulomb
 from parporo.materials.plastic import PlasticLaw, SampledPlastic
 
 # In radians: one angle given in two units may round differently.

@@ -1,4 +1,4 @@
-"""Modified Cam-Clay. Its history ends with two more numbers: the preconsolidation Pc and the initial P, in Pa.
+"""Modified Cam-Clay. Its history ends with the preconsolidation Pc and the initial P, both in Pa.
 
 Here P, the pressure, and compaction are positive in compression.
 """
@@ -23,6 +23,8 @@ from parporo.materials.tensors import add_spherical, contract, hooke_matrix, ide
 MOST_ITERATIONS = 110
 # Of the logarithm of the surface's size: the aim, and the most that round-off may leave after a huge strain.
 SOLVED, ACCEPTED = 1e-14, 1e-8
+# Beyond this (q/MP)², the stored stress would lose P in the round-off of its deviator.
+MOST_OBLIQUE = 1e12
 # Below this, two terms of a series round less than the closed form.
 SMALL_EXPONENT = 1e-3
 
@@ -122,7 +124,7 @@ class _ClayStep:
         self._unrelaxed = deviator + 2 * self._shear * distortion
         # 6G times the plastic multiplier is this times progress / (1 - progress).
         self._relaxation, self._share = np.zeros(1), np.ones(1)
-        if progress.any() or progress.shape == self.pressure.shape:
+        if progress.ndim == self.pressure.ndim:  # The trial of all points has no use for them.
             resistance = (swelling + hardening) * values["slope"] ** 2 * self.pressure * _secant(-self._left)
             self._relaxation = 3 * self._shear / resistance
             self._share = (1 - progress) / (1 - progress + progress * self._relaxation)
@@ -186,12 +188,14 @@ def _progress(values: Values, deviator: Floats, distortion: Floats) -> Floats:
         following = guess - step.excess / step.rates(1.0, 0.0)[0]
         rounded = np.minimum(abs(following - guess), high - low) <= 4 * np.spacing(guess)
         done = (abs(step.excess) <= SOLVED) | rounded
-        good = done & (abs(step.excess) <= ACCEPTED)
+        good = done & (abs(step.excess) <= ACCEPTED) & (step.obliquity < MOST_OBLIQUE)
         found[pending[good]] = guess[good]
+        # Newton's step must stay in the bracket, and be half as long as the one before the last.
         trusted = (low < following) & (following < high) & (abs(following - guess) < earlier / 2)
         following = np.where(trusted, following, (low + high) / 2)
-        state = (pending, following, low, high, last, abs(following - guess), deviator, distortion)
-        pending, guess, low, high, earlier, last, deviator, distortion = (part[..., ~done] for part in state)
+        earlier, last = last[~done], abs(following - guess)[~done]
+        pending, guess, low, high = pending[~done], following[~done], low[~done], high[~done]
+        deviator, distortion = deviator[:, ~done], distortion[:, ~done]
         values = {name: value if value.size == 1 else value[~done] for name, value in values.items()}
     return found
 

@@ -48,7 +48,7 @@ class Specimen:
         return np.zeros((self.law.variables, 1, 1))
 
     def curves(self, test: str, stress: Floats, targets: Sequence[float], steps: int) -> dict[str, Floats]:
-        """From an effective `stress`, (6,), to each axial strain of `targets` in turn, in `steps` steps each."""
+        """From an effective `stress`, (6,), to each axial strain of `targets` in turn, in `steps` each."""
         with np.errstate(all="ignore"):
             driver = _Driver(self, stress)
             points = [driver.first, *driver.follow(TESTS[test], targets, steps)]

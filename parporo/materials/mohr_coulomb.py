@@ -15,9 +15,8 @@ from parporo.materials.tensors import PrincipalAxes, contract
 # Principal values closer than this part of the largest are equal, and their quotient takes its limit.
 EQUAL_VALUES = 1e-9
 # On a plane nothing is averaged, and on an edge the two values that meet there.
-_AVERAGES = np.stack(
-    [np.eye(3), [[0.5, 0.5, 0], [0.5, 0.5, 0], [0, 0, 1]], [[1, 0, 0], [0, 0.5, 0.5], [0, 0.5, 0.5]]], axis=-1
-)
+_GROUPS = np.array([[0, 1, 2], [0, 0, 2], [0, 1, 1]]).T
+_AVERAGES = (_GROUPS[:, None] == _GROUPS) / (_GROUPS[:, None] == _GROUPS).sum(axis=0)
 
 
 class MohrCoulomb(SampledReturn):

@@ -170,12 +170,18 @@ class SampledReturn(SampledPlastic):
         history = np.zeros((3 * self.size + 1, *self._extent(stress)))
         inside = history[: self.size]
         inside[:] = stress
+        # What is barely outside is put on the surface, which does not count as flow, and so cannot harden it.
+        perfect = replace(self, values={**self.values, "hardening": np.zeros((1, 1))})
         with np.errstate(all="ignore"):
-            at, returned, _ = self._yielding(inside, history[-1])
+            at, returned, _ = perfect._yielding(inside, history[-1])
             flat(inside)[:, at] = returned
             allowed = NEARLY_INSIDE * norm_of(stress).max(axis=1, keepdims=True, initial=0.0)
             good = norm_of(inside - stress) <= allowed + ON_SURFACE * self.values["shear"]
         complaint = "lies outside the yield surface; raise the strength, or change the initial stress"
+        if "tension" in self.values and not good.all():
+            # If the other surface alone would hold the stress, this refusal is left to name the cut-off.
+            replace(self, values={k: v for k, v in self.values.items() if k != "tension"}).start(stress)
+            self._require(good, stress, "tensile_strength", complaint)
         self._require(good, stress, self.strength_key, complaint)
         return history
 

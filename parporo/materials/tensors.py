@@ -95,7 +95,8 @@ class PrincipalAxes:
     def of(cls, tensor: Floats) -> PrincipalAxes:
         if len(tensor) == 4:
             first, second, last = np.broadcast_to(np.eye(3)[..., None], (3, 3, tensor.shape[1]))
-            mean, along, across, mixed, apart = 0.0, tensor[0], tensor[1], tensor[2] / ROOT_TWO, tensor[3]
+            along, across, mixed, apart = tensor[0], tensor[1], tensor[2] / ROOT_TWO, tensor[3]
+            mean = np.zeros(1)
         else:
             mean, deviator = split(tensor)
             matrices = as_matrices(deviator)
@@ -128,7 +129,7 @@ class PrincipalAxes:
 
 
 def _most_distinct(deviators: Floats, norms: Floats) -> tuple[Floats, Floats]:
-    """The principal value farthest from the others, and its direction. Cardano's formula rounds only it well."""
+    """The principal value farthest from the others, which Cardano's formula rounds well, and its axis."""
     spherical = norms == 0
     (xx, xy, xz), (_, yy, yz), (_, _, zz) = deviators / np.where(spherical, 1.0, norms)
     determinant = xx * (yy * zz - yz**2) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
