@@ -33,7 +33,10 @@ TAKEN_NAMES = (
     *("displacement", "pressure", "pressure_change", "strain", "plastic_strain"),
     *("effective_stress", "total_stress", "darcy_flux", "fluid_content"),
 )
-_CONVENTION = "it takes (strain, history) and returns (stress, history), with tensors of shape (points, 3, 3)"
+_FIRST_VALUES = "; the history is empty at first, so use history.get(name, first value)"
+_CONVENTION = (
+    "; it takes (strain, history) and returns (stress, history), with tensors of shape (points, 3, 3)"
+)
 
 
 def takes_history(function: Callable[..., Any]) -> bool:
@@ -142,14 +145,9 @@ class HistoryFunction(Law):
         except Exception as error:
             frames = traceback.extract_tb(error.__traceback__)[1:2]
             line = "".join(f" at line {frame.lineno} of {frame.filename}" for frame in frames)
-            unset = isinstance(error, KeyError) and not entries
-            hint = (
-                "the history is empty at first, so use history.get(name, first value)"
-                if unset
-                else _CONVENTION
-            )
+            hint = "" if entries else _FIRST_VALUES if isinstance(error, KeyError) else _CONVENTION
             raise InputError(
-                f"{self.key}: the function raised {type(error).__name__}{line}: {error}; {hint}"
+                f"{self.key}: the function raised {type(error).__name__}{line}: {error}{hint}"
             ) from error
         if not (
             isinstance(result, tuple | list) and len(result) in (2, 3) and isinstance(result[1], Mapping)
