@@ -43,6 +43,7 @@ def draw_element_test(test: str, curves: Mapping[str, Floats]) -> Figure:
             axis.set_label_text(_LABELS[name] + unit)
         axes.plot(*shown, marker="o", markevery=[0])
         axes.grid(alpha=0.3)
+        axes.locator_params("x", nbins=5)
         # A laboratory draws compression to the right, and upwards.
         if -curves["axial_strain"].min() > curves["axial_strain"].max():
             axes.xaxis.set_inverted(pair[0] == "axial_strain")
