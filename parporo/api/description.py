@@ -123,7 +123,8 @@ def _materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> 
         yield f"{material.cells.key}: {count:,.0f} cells, {kind}, measure {measure:.10g}"
         report: LawReport | None = None
         with collective(mesh.comm):
-            if len(cells) and not material.law.linear:
+            # The theory is of elasticity, and a law that yields breaks its assumptions by design.
+            if len(cells) and not (material.law.linear or material.law.variables):
                 report = check_law(material.law, mesh.dimension, _spread(mesh, cells, number))
         if reports := [report for report in mesh.comm.gather(report) or [] if report]:
             worst = max(reports, key=lambda report: (len(report.violations), -report.monotonicity))

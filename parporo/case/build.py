@@ -15,7 +15,7 @@ from parporo.case.conditions import read_conditions
 from parporo.case.islands import hold_islands
 from parporo.case.materials import non_negative_field, read_material
 from parporo.case.meshing import MeshSource
-from parporo.case.notes import gathered_notes
+from parporo.case.notes import gathered_notes, note
 from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.case.varying_values import DataReader, rows_of
@@ -23,6 +23,7 @@ from parporo.errors import InputError
 from parporo.expressions.formula import Formula
 from parporo.expressions.graph import ZERO
 from parporo.expressions.sampling import symmetric
+from parporo.materials.formula_laws import FormulaLaw
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import FaceMesh
 from parporo.problem import problem
@@ -70,9 +71,19 @@ def _build(
     data = DataReader(source, symbolic=bool(sections.all("exact")))
     load, fluid = sections["load"], sections["fluid"]
     materials = tuple(read_material(section, fluid, data) for section in sections.all("material"))
+    if data.dimension == 2 and any(name in sections["initial"] for name in ("stress", "lateral_ratio")):
+        for section, material in zip(sections.all("material"), materials, strict=True):
+            if callable(section["law"]) and material.law.variables and not material.law.prestressed:
+                sentence = "It does not see the initial σ_zz. Give the function an argument initial_stress."
+                note(f"{section.key}.law", sentence)
     gravity, fluid_density = _gravity(sections, data), fluid["density"] or 0.0
     exact = derived = None
     for section in sections.all("exact"):
+        for material in materials:
+            if not isinstance(material.law, FormulaLaw):
+                raise InputError(
+                    f"exact: no loads can be derived for {material.cells.key}, whose law has a history"
+                )
         displacement, pressure = data.field(section, "displacement"), data.field(section, "pressure")
         exact = problem.Exact(displacement, pressure)
         derived = Manufactured(displacement, pressure, materials, gravity, fluid_density)

@@ -15,7 +15,6 @@ from parporo.expressions.formula import Formula
 from parporo.expressions.graph import Node
 from parporo.expressions.survey import is_opaque, varies_in_space
 from parporo.hho.swip import NEXT_TO_NONE
-from parporo.materials.formula_laws import FormulaLaw
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.places import Place
@@ -40,7 +39,7 @@ def coefficient_notes(space: Space, problem: Problem, conditions: Sequence[Place
     """On the materials, initial values and conductances."""
     for number, material in enumerate(problem.materials):
         places = [batch for batch in space.batches if batch.material == number]
-        given = material.law.parameters if isinstance(material.law, FormulaLaw) else {}
+        given = material.law.parameters
         parameters = [Formula(key, nodes, (len(nodes),)) for key, nodes in given.items()]
         for field in (*parameters, material.biot_coefficient, material.storage):
             yield from _note(space, field, places, "material")

@@ -42,6 +42,7 @@ PUBLIC = {
     "Solution.step": None,
     "Stop": "max_walltime",
     "check_law": "law dimension * largest_strain",
+    "element_test": "material test strain * stress steps at",
 }
 
 
@@ -54,7 +55,8 @@ def parameters(item):
 
 
 def test_the_public_names_and_their_parameters():
-    found = {name: parameters(getattr(parporo, name)) for name in ("Mesh", "Simulation", "Stop", "check_law")}
+    called = ("Mesh", "Simulation", "Stop", "check_law", "element_test")
+    found = {name: parameters(getattr(parporo, name)) for name in called}
     for owner in (parporo.Case, parporo.Mesh, parporo.Simulation, parporo.Solution):
         members = (name for name in vars(owner) if not name.startswith("_"))
         found |= {f"{owner.__name__}.{name}": parameters(getattr(owner, name)) for name in members}
