@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,7 +21,7 @@ class Facets:
     """The planar pieces of each cell's surface. A cell with fewer than the others repeats its last.
 
     normals: (shapes, facets, dimension), outward.
-    traces: (shapes, facets, P^k modes, facet modes), zero on the repeats.
+    traces: (shapes, facets, P^k modes, facet modes), zero on the repeats and on the axis.
     thickness, diameters: (shapes, facets); `present` is false on the repeats.
     """
 
@@ -44,6 +44,7 @@ class CellShapes:
     derivatives: (shapes, axis, P^(k+1) modes, modes).
     vertex_values: (shapes, P^1 modes, vertices).
     corner_fit: (shapes, faces, the first face modes, vertices) gives the best fit to values at vertices.
+    radii: (shapes, points), their x, if the cells are rings; and axial: (shapes, faces), those on the axis.
     """
 
     weight: Weight
@@ -57,6 +58,8 @@ class CellShapes:
     derivatives: Floats
     vertex_values: Floats
     corner_fit: Floats
+    radii: Floats | None = field(default=None, kw_only=True)
+    axial: Booleans | None = field(default=None, kw_only=True)
 
     @property
     def modes(self) -> int:
@@ -70,6 +73,8 @@ class CellShapes:
     @property
     def facets(self) -> Facets:
         traces, present = self.traces[:, : self.modes].swapaxes(1, 2), np.ones(self.thickness.shape, bool)
+        if self.axial is not None:
+            traces = traces * ~self.axial[..., None, None]
         return Facets(self.normals, traces, self.thickness, self.face_diameters, present)
 
     def normal_moments(self) -> Floats:
@@ -121,6 +126,8 @@ def cell_shapes(
         derivatives=basis.derivatives(),
         vertex_values=basis(vertices.swapaxes(1, 2), 1),
         corner_fit=rule.corner_fit.reshape(count, faces, dimension, width) @ incidence.astype(float),
+        radii=None if weight.uniform else origins[..., 0] + points[:, 0],
+        axial=None if weight.uniform else weight.vanishes(corners),
     )
 
 

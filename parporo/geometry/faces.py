@@ -84,6 +84,8 @@ def face_rule(corners: Floats, degree: int, weight: Weight = UNIT) -> FaceRule:
     plane_points = plane_points.reshape(count, dimension - 1, -1)
     points = frames.swapaxes(1, 2) @ plane_points
     weights = weight.times(areas.reshape(count, -1), points.swapaxes(1, 2), corners[:, :1])
+    if (axial := weight.vanishes(corners)).any():
+        weights[axial] = areas[axial, 0] * weight.on_axis(areas[axial].sum(axis=2))
     basis = Basis.build(plane_points, weights, degree)
     spans = arms[:, :, None] - arms[:, None]
     return FaceRule(

@@ -15,7 +15,7 @@ from parporo.geometry.cells import CellShapes
 from parporo.geometry.products import multiply, pick
 from parporo.hho.reconstruction import curved_modes
 from parporo.hho.stabilization import face_residuals
-from parporo.hho.strain import SymmetricGradient, gradient_reconstruction
+from parporo.hho.strain import SymmetricGradient, gradient_reconstruction, hoop_reconstruction
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,8 @@ class ElasticOperators(SymmetricGradient):
 
     def take(self, rows: Integers | slice) -> ElasticOperators:
         gradient, leading, traces = (pick(part, rows) for part in (self.gradient, self.leading, self.traces))
-        return ElasticOperators(self.dimension, gradient, leading, traces, self.componentwise)
+        hoop = None if self.hoop is None else pick(self.hoop, rows)
+        return ElasticOperators(self.dimension, gradient, leading, traces, self.componentwise, hoop=hoop)
 
     def compared_field(self, inside: Floats, fitted: Floats) -> Floats:
         """v_T + r v - π_T r v, which Δ compares with the faces: v_T, then the modes of degree k+1 of r v.
@@ -52,7 +53,8 @@ class ElasticOperators(SymmetricGradient):
     def face_residuals(self, displacement: Floats, strain: Floats) -> Floats:
         """Δ v, (cells, count * dimension, faces * face modes)."""
         rows = displacement.reshape(len(displacement), -1, displacement.shape[3])
-        return self._residuals(rows, self.full_gradient(displacement) if self.componentwise else strain)
+        fitted = self.full_gradient(displacement) if self.componentwise else self.in_plane(strain)
+        return self._residuals(rows, fitted)
 
     def component_residuals(self) -> Floats:
         """Δ of each unknown of one component, for a `componentwise` r: (shapes, unknowns, as above)."""
@@ -68,10 +70,10 @@ class ElasticOperators(SymmetricGradient):
         tractions = self.face_residuals(displacement, strain)
         tractions *= weights
         lifted = multiply(tractions, self.traces.swapaxes(1, 2))
-        forces = multiply(self.gradient_forces(stress, lifted), self.gradient.swapaxes(1, 2))
+        forces = multiply(self.gradient_forces(self.in_plane(stress), lifted), self.gradient.swapaxes(1, 2))
         forces[..., : self.modes] += lifted[..., : self.modes]
         forces[..., self.modes :] -= tractions
-        return forces.reshape(*stress.shape[:2], self.dimension, -1)
+        return self.with_hoop_forces(forces, stress)
 
     def strain_norm_squared(self, displacement: Floats, derivatives: Floats, face_weights: Floats) -> Floats:
         """Section 3.4.1, equation 14, on each cell: (cells, count, 1). `face_weights` is 1/h_F by mode."""
@@ -79,6 +81,7 @@ class ElasticOperators(SymmetricGradient):
         rows = displacement.reshape(cells, -1, unknowns)
         slopes = derivatives[:, :, :modes].swapaxes(1, 2).reshape(len(derivatives), modes, -1)
         strain = self.symmetric_part(multiply(rows[..., :modes], slopes).reshape(cells, count, -1))
+        strain = self.with_hoop(strain, displacement)
         jumps = face_residuals(rows[..., :modes], rows[..., modes:], self.traces[:, :modes])
         terms = np.concatenate([strain, (jumps * np.sqrt(face_weights)).reshape(cells, count, -1)], axis=2)
         return multiply(terms * terms, np.ones((1, terms.shape[2], 1)))
@@ -89,4 +92,5 @@ def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> Elasti
     leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]
     leading = np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1))
     traces = shapes.traces.reshape(count, all_modes, -1)
-    return ElasticOperators(dimension, gradient_reconstruction(shapes), leading, traces, componentwise)
+    gradient, hoop = gradient_reconstruction(shapes), hoop_reconstruction(shapes)
+    return ElasticOperators(dimension, gradient, leading, traces, componentwise, hoop=hoop)

@@ -41,6 +41,10 @@ def stabilization_weights(shapes: CellShapes) -> Floats:
     varies = np.array(exponents(axes, shapes.basis.degree - 1)) > 0
     flatness = (varies * thickness[..., None] / along.reshape(count, faces, 1, axes)).max(axis=-1)
     weights = np.maximum(1.0, FLAT_WEIGHT * flatness**2) / thickness
+    if shapes.radii is not None and shapes.axial is not None:
+        # A face on the axis counts as if it stood at its cell's radius, however long it is.
+        radii = (shapes.radii * shapes.weights).sum(axis=1) / shapes.weights.sum(axis=1)
+        weights *= np.where(shapes.axial, radii[:, None] / shapes.face_diameters, 1.0)[..., None]
     if not isinstance(shapes, WarpedShapes):
         return weights
     narrow = NARROW_WEIGHT * (thickness / thickness.min(axis=1, keepdims=True)) ** 2 / thickness

@@ -2,12 +2,12 @@
 
 A local displacement is (cells, count, dimension, scalar unknowns): `count` fields at once, each
 component holding its cell modes and then the modes of each face. A strain or stress is
-(cells, count, Mandel components * modes).
+(cells, count, Mandel components * modes). In a ring, the hoop strain is a fourth component.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -16,6 +16,7 @@ from parporo.arrays import Floats
 from parporo.geometry.cells import CellShapes
 from parporo.geometry.products import multiply
 from parporo.materials.law import tensor_basis
+from parporo.materials.rings import strain_basis
 
 
 def gradient_reconstruction(shapes: CellShapes) -> Floats:
@@ -31,6 +32,17 @@ def gradient_reconstruction(shapes: CellShapes) -> Floats:
     return np.concatenate([of_cell, of_faces], axis=1)
 
 
+def hoop_reconstruction(shapes: CellShapes) -> Floats | None:
+    """(shapes, modes, modes): from a ring's radial v_T to the projection of v_T / r. None for other cells.
+
+    With it tr G commutes with the divergence, as in the plane, so nothing locks.
+    """
+    if shapes.radii is None:
+        return None
+    values = shapes.basis(shapes.points, shapes.basis.degree - 1)
+    return (values * (shapes.weights / shapes.radii)[:, None]) @ values.swapaxes(1, 2)
+
+
 @cache
 def _symmetrizer(dimension: int, modes: int) -> Floats:
     """(1, dimension * dimension * modes, components * modes): from a gradient to its symmetric part."""
@@ -38,24 +50,53 @@ def _symmetrizer(dimension: int, modes: int) -> Floats:
 
 
 @cache
-def identity_tensor(dimension: int, modes: int) -> Floats:
+def identity_tensor(dimension: int, modes: int, axisymmetric: bool = False) -> Floats:
     """(1, modes, components * modes): from a scalar q to q I.
 
     Its transpose is the trace, so b_h(v, q) of section 4.2, equation 26, is -(G v, q I).
     """
-    return np.kron(np.trace(tensor_basis(dimension), axis1=1, axis2=2)[None], np.eye(modes))[None]
+    traces = np.trace(strain_basis(dimension, axisymmetric), axis1=1, axis2=2)
+    return np.kron(traces[None], np.eye(modes))[None]
 
 
 @dataclass(frozen=True)
 class SymmetricGradient:
-    """G, as the symmetric part of each component's `gradient_reconstruction`."""
+    """G, as the symmetric part of each component's `gradient_reconstruction`, and any `hoop` strain."""
 
     dimension: int
     gradient: Floats
+    hoop: Floats | None = field(default=None, kw_only=True)
 
     @property
     def modes(self) -> int:
         return int(self.gradient.shape[2]) // self.dimension
+
+    @property
+    def identity(self) -> Floats:
+        """The `identity_tensor` of these cells."""
+        return identity_tensor(self.dimension, self.modes, self.hoop is not None)
+
+    @property
+    def components(self) -> int:
+        """Of a strain: 3 in the plane, 4 in a ring and 6 in 3D."""
+        return int(self.identity.shape[2]) // self.modes
+
+    def in_plane(self, tensor: Floats) -> Floats:
+        """A strain or stress without its hoop component."""
+        return tensor if self.hoop is None else tensor[..., : -self.modes]
+
+    def with_hoop(self, strain: Floats, displacement: Floats) -> Floats:
+        """The whole strain of a displacement, from its part `in_plane`."""
+        if self.hoop is None:
+            return strain
+        return np.concatenate([strain, multiply(displacement[:, :, 0, : self.modes], self.hoop)], axis=2)
+
+    def with_hoop_forces(self, forces: Floats, stress: Floats) -> Floats:
+        """The transpose of `with_hoop`. It changes `forces`, those of the stress `in_plane`."""
+        forces = forces.reshape(*stress.shape[:2], self.dimension, -1)
+        if self.hoop is not None:
+            forces[:, :, 0, : self.modes] += multiply(stress[..., -self.modes :], self.hoop.swapaxes(1, 2))
+        return forces
 
     def join(self, cells: Floats, faces: Floats) -> Floats:
         """One local displacement from (cells, 1, dimension * modes) and (cells, faces, face block)."""
@@ -75,18 +116,23 @@ class SymmetricGradient:
         return multiply(displacement.reshape(cells, -1, unknowns), self.gradient).reshape(cells, count, -1)
 
     def symmetric_part(self, gradient: Floats) -> Floats:
-        """The strain of a full gradient."""
+        """The strain `in_plane` of a full gradient."""
         return multiply(gradient, _symmetrizer(self.dimension, self.modes))
 
     def strain(self, displacement: Floats) -> Floats:
         """G v, in the whole of P^k."""
-        return self.symmetric_part(self.full_gradient(displacement))
+        return self.with_hoop(self.symmetric_part(self.full_gradient(displacement)), displacement)
 
     def strain_matrix(self) -> Floats:
         """The `strain` of each unknown, (shapes, dimension * scalar unknowns, components * modes)."""
         by_component = _symmetrizer(self.dimension, self.modes)
         by_component = by_component.reshape(self.dimension, self.gradient.shape[2], -1)
-        return (self.gradient[:, None] @ by_component).reshape(len(self.gradient), -1, by_component.shape[2])
+        matrix = self.gradient[:, None] @ by_component
+        matrix = matrix.reshape(len(matrix), -1, matrix.shape[3])
+        if self.hoop is not None:
+            matrix = np.pad(matrix, ((0, 0), (0, 0), (0, self.modes)))
+            matrix[:, : self.modes, -self.modes :] = self.hoop
+        return matrix
 
     def full_stress(self, stress: Floats) -> Floats:
         """The transpose of `symmetric_part`, as (cells, count * dimension, axis * modes)."""
@@ -95,5 +141,5 @@ class SymmetricGradient:
 
     def stress_forces(self, stress: Floats) -> Floats:
         """The integral of stress : G v for each unknown: the transpose of `strain`."""
-        forces = multiply(self.full_stress(stress), self.gradient.swapaxes(1, 2))
-        return forces.reshape(*stress.shape[:2], self.dimension, -1)
+        forces = multiply(self.full_stress(self.in_plane(stress)), self.gradient.swapaxes(1, 2))
+        return self.with_hoop_forces(forces, stress)

@@ -95,7 +95,10 @@ class VertexDisplacements:
             self.pillars.update(self.mat)
 
     def attach_rigid_motions(self, face_matrix: PETSc.Mat | None = None) -> None:
-        """Tell algebraic multigrid of them: on the given matrix of the faces, or else the coarsest."""
+        """Tell algebraic multigrid of them: on the given matrix of the faces, or else the coarsest.
+
+        A ring keeps those of the plane, since all three strain a small patch of it very little.
+        """
         space, pillars = self._system.space, None if face_matrix else self.pillars
         points = space.faces.points[: space.faces.vertices.owned]
         motions = rigid_motions(points - space.sum(points.sum(axis=0)) / space.faces.vertices.total)

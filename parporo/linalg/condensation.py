@@ -15,7 +15,6 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import inverse_factor, join, multiply
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.stabilization import stabilization_matrix
-from parporo.hho.strain import identity_tensor
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ class PressureBlock:
         return cls(tangent, biot, np.zeros_like(biot[:1]), biot @ biot / confined[:, None, None])
 
     @classmethod
-    def total(cls, tangent: Floats, biot: Floats, shear: Floats, dimension: int) -> PressureBlock:
+    def total(cls, tangent: Floats, biot: Floats, shear: Floats, identity: Floats) -> PressureBlock:
         """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
 
         tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
@@ -47,7 +46,7 @@ class PressureBlock:
         the identity as its second block.
         """
         modes = biot.shape[1]
-        identity = identity_tensor(dimension, modes)
+        dimension = identity[0, 0].sum()
         softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
         bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
         moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
@@ -138,9 +137,9 @@ def _local_matrix(
 ) -> Floats:
     """The tangent of a_T and b_T, on the displacement's unknowns in `order` and then the pressure's."""
     arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
-    count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
+    count, size, dimension = max(map(len, arrays)), len(order), elastic.dimension
     strains = elastic.strain_matrix()[:, order]
-    work = multiply(strains, identity_tensor(dimension, modes).swapaxes(1, 2) @ coupling.weights)
+    work = multiply(strains, elastic.identity.swapaxes(1, 2) @ coupling.weights)
     matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
     stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
     np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])

@@ -11,7 +11,6 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
-from parporo.materials.law import COMPONENTS
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
 from parporo.terms.solid import Solid
@@ -35,7 +34,7 @@ class CellSweeps:
         dimension, modes = batch.elastic.dimension, batch.shapes.modes
         self._rows = batch.cells, batch.cells, batch.faces
         self._blocks = [modes, dimension * modes, dimension * batch.shapes.traces.shape[3]]
-        self._sampled_shape = len(COMPONENTS[dimension]), len(batch), solid.points.weights.shape[1]
+        self._sampled_shape = batch.elastic.components, len(batch), solid.points.weights.shape[1]
         self._latest: tuple[CellTangent, Sweep] | None = None
 
     def add_residual(self, given: Parts, sums: Parts, history: Floats) -> Floats:

@@ -18,9 +18,10 @@ from parporo.problem.problem import PorousMaterial
 
 @dataclass(frozen=True)
 class _MaterialSolution:
-    """The solution in one material: the rows of the total stress, the Darcy flux and so on."""
+    """The solution in one material: the rows of the total stress, a ring's hoop stress, and so on."""
 
     stress: list[list[Node]]
+    hoop: Node
     flux: list[Node]
     fluid_content: Node
     weight: list[Node]
@@ -36,13 +37,17 @@ class Manufactured:
         materials: Sequence[PorousMaterial],
         gravity: Sequence[float] | None,
         fluid_density: float,
+        axisymmetric: bool = False,
     ) -> None:
+        self._axisymmetric = axisymmetric
         self._displacement, self._pressure = list(displacement.nodes), pressure.nodes[0]
         self._dimension = len(self._displacement)
         self._axes, self._normal = COORDINATES[: self._dimension], NORMAL[: self._dimension]
         gravity = gravity or [0.0] * self._dimension
         gradient = [_derivative([*self._displacement, self._pressure], axis) for axis in self._axes]
         strain = to_components([row[:-1] for row in gradient])
+        if axisymmetric:
+            strain.append(self._displacement[0] / self._axes[0])
         drive = [fluid_density * pull - row[-1] for row, pull in zip(gradient, gravity, strict=True)]
         self._states = [self._state(material, strain, drive, gravity) for material in materials]
 
@@ -54,18 +59,24 @@ class Manufactured:
         [alpha], [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
         [density] = _nodes(material.density) if material.density else [ZERO]
         mobility = _nodes(material.mobility)
-        stress = to_tensor(material.law.stress_at(strain), size)
-        for axis in range(size):
-            stress[axis][axis] -= alpha * self._pressure
+        normal = [*range(size), 3] if self._axisymmetric else range(size)
+        parts = material.law.stress_at(strain)
+        for component in normal:
+            parts[component] -= alpha * self._pressure
+        hoop = parts.pop() if self._axisymmetric else ZERO
         flux = [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)]
-        content = storage * self._pressure + alpha * total(strain[:size])
-        return _MaterialSolution(stress, flux, content, [density * pull for pull in gravity])
+        content = storage * self._pressure + alpha * total(strain[component] for component in normal)
+        weight = [density * pull for pull in gravity]
+        return _MaterialSolution(to_tensor(parts, size), hoop, flux, content, weight)
 
     def force(self) -> Field:
         def force(state: _MaterialSolution) -> list[Node]:
             slopes = [
                 _derivative(row, axis, True) for row, axis in zip(state.stress, self._axes, strict=True)
             ]
+            if self._axisymmetric:
+                (radial, shear), radius = state.stress[0], self._axes[0]
+                slopes.append([(radial - state.hoop) / radius, shear / radius])
             return [-total(parts) for parts in zip(*slopes, state.weight, strict=True)]
 
         return self._field("exact (the derived force)", force, vector=True)
@@ -73,7 +84,8 @@ class Manufactured:
     def source(self) -> Field:
         def source(state: _MaterialSolution) -> list[Node]:
             pairs = zip([*state.flux, state.fluid_content], [*self._axes, TIME], strict=True)
-            return [total(_derivative([node], by)[0] for node, by in pairs)]
+            spreading = [state.flux[0] / self._axes[0]] if self._axisymmetric else []
+            return [total([*(_derivative([node], by)[0] for node, by in pairs), *spreading])]
 
         return self._field("exact (the derived source)", source)
 

@@ -13,9 +13,10 @@ from parporo.model.system import System
 
 @dataclass(frozen=True)
 class BoundaryTotals:
-    """Over one named boundary, in SI units, per metre of depth in 2D.
+    """Over one named boundary, in SI units, per metre of depth in plane strain.
 
     force: all that the surroundings exert on the body there; reaction: the supports' part of it.
+    On a ring, the radial component is added up round the circle.
     """
 
     force: list[float]
@@ -44,8 +45,8 @@ class Balances:
         self._system = system
         self._face_roots = np.sqrt(system.space.faces.measures[: system.space.faces.numbering.owned])
         self._latest: tuple[State, MassBalance] | None = None
-        self._extent = system.space.sum([system.space.cell_measures.sum()])[0] ** (1 / system.space.dimension)
-        local = system.space.mesh.local
+        local, geometry = system.space.mesh.local, system.space.mesh.geometry
+        self._extent = system.space.sum([geometry.cell_measures.sum()])[0] ** (1 / system.space.dimension)
         self._faces = faces = local.boundary_faces
         groups = {
             name: np.flatnonzero(np.isin(faces, local.boundaries[name])) for name in sorted(local.boundaries)
@@ -59,7 +60,7 @@ class Balances:
     def boundaries(self, state: State) -> dict[str, BoundaryTotals]:
         system, faces = self._system, self._faces
         space, dimension = system.space, system.space.dimension
-        roots = space.facet_roots[faces][:, None]
+        roots = (space.facet_roots[faces] * ~np.isin(faces, space.axis))[:, None]
 
         def resultants(vector: Floats) -> Floats:
             return space.faces.restrict(space.split(vector).faces, faces)[..., 0] * roots
@@ -91,6 +92,7 @@ class Balances:
         cells = space.faces.topology.face_cells[faces, 0]
         strains = abs(fields.faces[faces, :, 0]).sum(axis=1) / roots[faces] / self._extent
         stresses = abs(fields.pressure[cells, 0]) / space.cell_roots[cells] + system.shear[cells] * strains
+        stresses[np.isin(faces, space.axis)] = 0.0
         *resultant, size = space.sum([*resultant, (applied + reactions).sum() + stresses @ roots[faces] ** 2])
         return float(np.linalg.norm(resultant) / size) if size else 0.0
 

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.errors import InputError
 from parporo.kernels.sweep import Sweep
 from parporo.model.sealed import SealedBodies
 from parporo.model.state import State
@@ -17,6 +18,8 @@ from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.space import Space
 
 _ERRORS = ("displacement", "pressure", "displacement_relative", "pressure_relative")
+# On the axis, a radial displacement below this part of the largest displacement is round-off.
+CLOSED_AXIS = 1e-6
 
 
 class Interpolant:
@@ -63,6 +66,14 @@ class StrainNorm:
         return float(squares.sum())
 
 
+def _check_axis(space: Space, interpolate: Floats) -> None:
+    """Refuse an exact solution that opens a hole, since its hoop strain has no finite energy. Collective."""
+    faces = space.split(interpolate).faces
+    values = abs(faces) / space.facet_roots[: len(faces), None, None]
+    if space.max(values[space.axis, 0]) > CLOSED_AXIS * space.max(values):
+        raise InputError("exact.displacement: its radial component must be 0 on the axis, at x = 0")
+
+
 class ErrorNorms:
     """L² norms in time of the distance to the exact solution's interpolate. Collective.
 
@@ -77,6 +88,8 @@ class ErrorNorms:
     def add(self, state: State) -> None:
         space, sealed = self._space, self._sealed
         exact = self._interpolant(state.rule)
+        if space.axisymmetric:
+            _check_axis(space, exact)
         error = state.vector - exact
         if sealed.floating.any():
             constant = space.split(error).pressure[:, 0]

@@ -28,9 +28,12 @@ class Faces:
 
     numbering: of the faces, with the ids of their largest facets. `modes` is the number that each has.
     topology: a mesh with those facets alone, for its `face_cells`, `cell_sides` and what follows from them.
-    measures, normals, centres: of each local face.
+    measures, normals, centres: of each local face. On the `axis`, the measures are stand-ins.
+    axis: the rising faces on the axis of a ring. They are among the boundary's.
     vertices: the numbering of the points that are corners of faces; `points` are their positions.
     """
+
+    axis: Integers = np.zeros(0, dtype=int)
 
     def __init__(self, mesh: DistributedMesh, degree: int, weight: Weight = UNIT) -> None:
         self.numbering, self.topology = mesh.faces, mesh.local
@@ -39,6 +42,10 @@ class Faces:
         self.centres, self.normals = geometry.face_centres, geometry.face_normals
         self.measures = weight.times(geometry.face_measures, self.centres)
         self.vertices, self.points = mesh.points, mesh.local.points
+        if not weight.uniform:
+            self.axis = np.flatnonzero(weight.vanishes(self.points[mesh.local.faces.values.reshape(-1, 2)]))
+            lengths = geometry.face_measures[self.axis]
+            self.measures[self.axis] = lengths * weight.on_axis(lengths)
 
     def of(self, facets: Integers) -> Integers:
         """The face of each facet."""

@@ -51,6 +51,8 @@ def _resistance(space: Space, supports: Supports, holds: Floats | None = None) -
     radii = np.sqrt(total((arms**2).sum(axis=1)) / counts)
     holds = np.eye(dimension) - supports.free[rows] if holds is None else holds
     held = holds @ rigid_motions(arms / radii[owners, None])
+    if space.axisymmetric:  # Any motion but that along the axis stretches a ring.
+        held = held[..., 1:2]
     for plate in supports.plates:
         # A plate lets its faces move by a common amount, so it only resists the rest.
         under = np.isin(supports.faces[rows], plate.faces)
@@ -93,8 +95,10 @@ def check_rigid_motion(space: Space, supports: Supports) -> None:
         sums = space.sum([len(centres), *centres.sum(axis=0)])
         centre = describe_point(sums[1:] / sums[0])
         subject = f"of the mesh's {space.body_count} separate bodies, the one around {centre}"
+    free = motions[body][:, loose[body]]
+    motion = "translate along y" if space.axisymmetric else _describe(free, dimension)
     raise InputError(
-        f"boundary: free rigid motion: {subject} can {_describe(motions[body][:, loose[body]], dimension)}. "
+        f"boundary: free rigid motion: {subject} can {motion}. "
         "Hold it with a displacement or normal_displacement condition"
     )
 

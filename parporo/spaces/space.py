@@ -17,6 +17,7 @@ from parporo.geometry.faces import canonical_faces, face_rule
 from parporo.geometry.grouping import CellGroup, equal_rows, group_cells
 from parporo.geometry.warped import group_warped_cells, warped_shapes
 from parporo.geometry.weight import UNIT, Weight
+from parporo.materials.rings import strain_basis
 from parporo.mesh.active import place_in_whole
 from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
@@ -38,7 +39,9 @@ class Space:
     """A vector holds `size` coefficients, in orthonormal bases, of the cells and faces this rank owns.
 
     mesh: the whole mesh, or its `active_part`.
-    weight: that of every integral. In 3D it must be one.
+    weight: that of every integral. In 3D it must be one. With `RING` the space is `axisymmetric`.
+    components: the number that a strain has: 3 in the plane, 4 in a ring and 6 in 3D.
+    axis: the rising local faces on a ring's axis. They have no area: their measures only scale their bases.
     componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
         always fit the strain: on triangles the full gradient doubles the error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
@@ -61,7 +64,8 @@ class Space:
         if mesh.dimension == 3 and weight != UNIT:
             raise ValueError("only a 2D mesh takes a weight")
         self.mesh, self.degree, self.materials, self.weight = mesh, degree, materials, weight
-        self.comm, self.dimension = mesh.comm, mesh.dimension
+        self.comm, self.dimension, self.axisymmetric = mesh.comm, mesh.dimension, not weight.uniform
+        self.components = len(strain_basis(self.dimension, self.axisymmetric))
         with activity("Setting up the faces"):
             with collective(self.comm):
                 self._canonical, turned = canonical_faces(mesh.local)
@@ -74,6 +78,9 @@ class Space:
         self.cell_count = mesh.cells.owned
         self.cell_measures = weight.times(mesh.geometry.cell_measures, mesh.geometry.cell_centres)
         self.facet_measures = weight.times(mesh.geometry.face_measures, mesh.geometry.face_centres)
+        self.axis = self.faces.axis
+        if self.axisymmetric:
+            self.facet_measures = self.faces.measures
         self.cell_roots, self.facet_roots = np.sqrt(self.cell_measures), np.sqrt(self.facet_measures)
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
@@ -116,6 +123,11 @@ class Space:
     @property
     def total(self) -> int:
         return self.condensed_total + self.mesh.cells.total * self.dimension * self.modes
+
+    @property
+    def whole_body(self) -> bool:
+        """Whether integrals are those of the whole body, and not of a metre of its thickness."""
+        return self.axisymmetric or self.dimension == 3
 
     def zeros(self) -> Floats:
         return np.zeros(self.size)

@@ -61,6 +61,7 @@ class Supports:
     oblique: whether any rank has rollers on a curved wall, which make the Jacobian inexact.
     combine: the same shape; from the sum of the conditions' vectors to the displacement meeting all.
 
+    A ring's axis is held along x, and `conditions` must have no face on it.
     Building it is collective, and refuses conditions that contradict each other.
     """
 
@@ -73,11 +74,12 @@ class Supports:
             for condition, facets in conditions
         ]
         holding = [(condition, faces) for condition, faces in conditions if condition.kind in HOLDING]
-        self.faces = np.unique(np.concatenate([np.zeros(0, dtype=int), *(faces for _, faces in holding)]))
+        self.faces = np.unique(np.concatenate([space.axis, *(faces for _, faces in holding)]))
         self.rows = np.full(space.faces.numbering.count, -1)
         self.facets = space.faces.facets(self.faces)
         self.rows[self.faces] = np.arange(len(self.faces))
         total = np.zeros((len(self.faces), dimension, dimension))
+        total[self.rows[space.axis], 0, 0] = 1.0
         for condition, faces in holding:
             total[self.rows[faces]] += held_directions(condition.kind, normals[faces])
         values, vectors = np.linalg.eigh(total)

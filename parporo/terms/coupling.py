@@ -23,7 +23,7 @@ class Coupling(Term):
     def __init__(self, setting: Setting) -> None:
         super().__init__(setting)
         self.biot = setting.mass_matrices([part.biot_coefficient for part in setting.problem.materials])
-        self._identity = identity_tensor(self.space.dimension, self.space.modes)
+        self._identity = identity_tensor(self.space.dimension, self.space.modes, self.space.axisymmetric)
 
     def add_residual(self, batch: Batch, given: CellUnknowns, sums: CellResidual) -> None:
         dilation = multiply(given.strain, self._identity.swapaxes(1, 2))

@@ -18,7 +18,6 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
-from parporo.hho.strain import identity_tensor
 from parporo.spaces.batch import Batch
 from parporo.spaces.projection import TimeRule
 from parporo.terms.setting import Setting
@@ -72,7 +71,7 @@ class CellTangent:
     @classmethod
     def zero(cls, batch: Batch) -> CellTangent:
         modes = batch.shapes.modes
-        size = identity_tensor(batch.elastic.dimension, modes).shape[2]
+        size = batch.elastic.components * modes
         return cls(np.zeros((1, size, size)), np.zeros((1, modes, modes)), np.zeros((1, modes, modes)))
 
     def transposed(self) -> CellTangent:
@@ -82,7 +81,7 @@ class CellTangent:
 
     def product(self, batch: Batch, given: CellUnknowns, sums: CellResidual) -> None:
         """Add its product with unknowns whose `stress` is their strain's with `stiffness`."""
-        identity = identity_tensor(batch.elastic.dimension, batch.shapes.modes)
+        identity = batch.elastic.identity
         sums.stress.append(given.stress - multiply(multiply(given.pressure, self.biot), identity))
         sums.content.append(multiply(multiply(given.strain, identity.swapaxes(1, 2)), self.biot))
         sums.content.append(multiply(given.pressure, self.storage))

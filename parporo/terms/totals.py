@@ -31,10 +31,10 @@ Shares = list[tuple[Sampled, Callable[[Floats], Floats]]]
 
 @dataclass(frozen=True)
 class Total:
-    """The integral of a datum, in `unit`; in 2D that is for a metre of thickness.
+    """The integral of a datum, in `unit`; in plane strain that is for a metre of thickness.
 
     time: when, if it varies; the largest of a few times is given.
-    area: of the faces that a boundary condition was put on, in m² (m in 2D).
+    area: of the faces that a boundary condition was put on, in m² (m in plane strain).
     """
 
     key: str
@@ -80,7 +80,7 @@ class Totals:
                 largest = max(map(np.linalg.norm, found.values()))
                 time = next(time for time in found if np.linalg.norm(found[time]) >= (1 - 1e-9) * largest)
                 value = np.where(abs(found[time]) > ROUND_OFF * largest, found[time], 0.0).tolist()
-                unit = (("N/m", "N"), ("m^2/s", "m^3/s"))[fluid][space.dimension - 2]
+                unit = (("N/m", "N"), ("m^2/s", "m^3/s"))[fluid][space.whole_body]
                 totals.append(Total(field.key, value, unit, time if field.varies_in_time else None, area))
         return totals
 
