@@ -7,7 +7,7 @@ Matrices have a leading axis of length cells or 1.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import inverse_factor, join, multiply
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.stabilization import stabilization_matrix
+from parporo.terms.term import shear_storage
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,8 @@ class PressureBlock:
     """How the pressure unknowns y of a cell enter its equations.
 
     stiffness: the tangent that stays in the displacement block.
-    weights: (modes, unknowns), from y to the pressure that the solid feels.
+    weights: (modes, unknowns), from y to the pressure that the solid feels. With a Biot tensor it is
+        (components * modes, unknowns), and leads to the stress that pushes on it.
     compliance: (unknowns, unknowns), the block of y itself, without storage and flow.
     schur: the same shape, the fixed-stress estimate of that block once the displacement is eliminated.
     """
@@ -62,6 +64,14 @@ class PressureBlock:
         stiffness = tangent - moved * (identity.swapaxes(1, 2) @ identity)
         weights = mix(rest / whole, np.sqrt(rest * moved / whole))
         return cls(stiffness, weights, strain.swapaxes(1, 2) @ strain, schur)
+
+    def with_deviator(self, deviator: Floats, shear: Floats, identity: Floats) -> PressureBlock:
+        """For a Biot tensor, of which this is the block of the mean."""
+        modes = deviator.shape[1]
+        to_pore = np.eye(modes, self.weights.shape[2])
+        weights = identity.swapaxes(1, 2) @ self.weights + deviator.swapaxes(1, 2) @ to_pore
+        schur = self.schur + to_pore.T @ shear_storage(deviator, shear) @ to_pore
+        return replace(self, weights=weights, schur=schur)
 
 
 @dataclass(frozen=True)
@@ -139,7 +149,9 @@ def _local_matrix(
     arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
     count, size, dimension = max(map(len, arrays)), len(order), elastic.dimension
     strains = elastic.strain_matrix()[:, order]
-    work = multiply(strains, elastic.identity.swapaxes(1, 2) @ coupling.weights)
+    scalar = coupling.weights.shape[1] == elastic.modes
+    pushes = elastic.identity.swapaxes(1, 2) @ coupling.weights if scalar else coupling.weights
+    work = multiply(strains, pushes)
     matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
     stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
     np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])

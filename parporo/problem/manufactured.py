@@ -13,6 +13,7 @@ from parporo.expressions.functions import COORDINATES, TIME
 from parporo.expressions.graph import ZERO, Node, total
 from parporo.expressions.sampling import NORMAL
 from parporo.materials.formula_laws import FormulaLaw, to_components, to_tensor
+from parporo.materials.rings import RING_COMPONENTS
 from parporo.problem.problem import PorousMaterial
 
 
@@ -56,16 +57,23 @@ class Manufactured:
     ) -> _MaterialSolution:
         assert isinstance(material.law, FormulaLaw)
         size = self._dimension
-        [alpha], [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
+        alpha, [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
         [density] = _nodes(material.density) if material.density else [ZERO]
         mobility = _nodes(material.mobility)
-        normal = [*range(size), 3] if self._axisymmetric else range(size)
         parts = material.law.stress_at(strain)
-        for component in normal:
-            parts[component] -= alpha * self._pressure
+        if len(alpha) == 1:
+            normal = [*range(size), 3] if self._axisymmetric else range(size)
+            biot = dict.fromkeys(normal, alpha[0])
+            room = alpha[0] * total(strain[component] for component in normal)
+        else:
+            whole = to_components([alpha[:3], alpha[3:6], alpha[6:]])
+            biot = dict(enumerate(whole if size == 3 else [whole[i] for i in RING_COMPONENTS[: len(strain)]]))
+            room = _dot(list(biot.values()), strain)
+        for component, share in biot.items():
+            parts[component] -= share * self._pressure
         hoop = parts.pop() if self._axisymmetric else ZERO
         flux = [_dot(mobility[row * size : (row + 1) * size], drive) for row in range(size)]
-        content = storage * self._pressure + alpha * total(strain[component] for component in normal)
+        content = storage * self._pressure + room
         weight = [density * pull for pull in gravity]
         return _MaterialSolution(to_tensor(parts, size), hoop, flux, content, weight)
 

@@ -26,6 +26,8 @@ from parporo.terms.setting import Setting
 History = dict[Batch, Floats]
 # By name, functions that give a field's coefficients, (cells, *shape, modes).
 Results = dict[str, Callable[[], Floats]]
+# Of the square of a Biot tensor's deviator, about this share shears a plane wave, over all its directions.
+SHEARING = 0.5
 
 
 class CellUnknowns(NamedTuple):
@@ -53,6 +55,21 @@ class CellResidual:
     face_forces: list[Floats] = field(default_factory=list)
 
 
+def add_deviator(deviator: Floats | None, given: CellUnknowns, sums: CellResidual) -> None:
+    """The coupling through a `CellTangent.deviator`."""
+    if deviator is not None:
+        sums.stress.append(-multiply(given.pressure, deviator))
+        sums.content.append(multiply(given.strain, deviator.swapaxes(1, 2)))
+
+
+def shear_storage(deviator: Floats, shear: Floats) -> Floats:
+    """(cells or 1, modes, modes): what a deviator adds to the fixed-stress estimate α² / (λ + 2μ).
+
+    `shear` is 2μ. Unlike a dilation, the shear that a pressure causes does not vanish as λ grows.
+    """
+    return SHEARING * deviator @ deviator.swapaxes(1, 2) / shear[:, None, None]
+
+
 @dataclass
 class CellTangent:
     """The derivative of a `CellResidual`, as matrices with a leading axis of length cells or 1.
@@ -61,18 +78,25 @@ class CellTangent:
     biot: (modes, modes), of the content by the strain's trace, and of the mean stress by minus the pressure.
     storage: (modes, modes), of the content by the pressure.
     springs: (faces, face block, face block), of each face's forces by its displacement; or None.
+    deviator: (modes, components * modes), what a Biot tensor adds to `biot`, which is its mean; or None.
     """
 
     stiffness: Floats
     biot: Floats
     storage: Floats
     springs: Floats | None = None
+    deviator: Floats | None = None
 
     @classmethod
     def zero(cls, batch: Batch) -> CellTangent:
         modes = batch.shapes.modes
         size = batch.elastic.components * modes
         return cls(np.zeros((1, size, size)), np.zeros((1, modes, modes)), np.zeros((1, modes, modes)))
+
+    def fixed_stress(self, shear: Floats, confined: Floats) -> Floats:
+        """(cells or 1,), about the mean content that a unit pressure makes room for, given 2μ and λ + 2μ."""
+        room = self.biot[:, 0, 0] ** 2 / confined
+        return room if self.deviator is None else room + shear_storage(self.deviator, shear)[:, 0, 0]
 
     def transposed(self) -> CellTangent:
         """But for the sign of the coupling."""
@@ -85,6 +109,7 @@ class CellTangent:
         sums.stress.append(given.stress - multiply(multiply(given.pressure, self.biot), identity))
         sums.content.append(multiply(multiply(given.strain, identity.swapaxes(1, 2)), self.biot))
         sums.content.append(multiply(given.pressure, self.storage))
+        add_deviator(self.deviator, given, sums)
         if self.springs is not None:
             faces = range(given.faces.shape[1])
             forces = [multiply(given.faces[:, i : i + 1], self.springs[:, i].swapaxes(1, 2)) for i in faces]
