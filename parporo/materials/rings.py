@@ -16,6 +16,11 @@ def strain_basis(dimension: int, axisymmetric: bool) -> Floats:
     return tensor_basis(3)[RING_COMPONENTS] if axisymmetric else tensor_basis(dimension)
 
 
+def stress_basis(dimension: int) -> Floats:
+    """(rows, 3, 3): the tensors that the rows of a stress stand for."""
+    return strain_basis(3, axisymmetric=dimension == 2)
+
+
 def in_space(axes: Axes) -> Axes:
     """Three axes, of which z is the last if there are only two."""
     return axes if len(axes) == 3 else [*([*axis, ZERO] for axis in axes), [ZERO, ZERO, ONE]]

@@ -1,6 +1,7 @@
 """Wells and distributed sources: (g, q) in equation (31b), in section 4.4.
 
-A well is a source on a point or a line, whose rate is shared among the cells that it passes through.
+A well is a source on a point or a line, whose rate is shared among the cells that it passes through. In a
+body of revolution the same source is a ring, unless it is on the axis.
 """
 
 from __future__ import annotations

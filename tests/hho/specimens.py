@@ -7,8 +7,9 @@ from mpi4py import MPI
 
 from parporo.arrays import Ragged
 from parporo.geometry.products import multiply
+from parporo.geometry.weight import UNIT
 from parporo.hho.reconstruction import curved_modes
-from parporo.materials.law import tensor_basis
+from parporo.materials.rings import strain_basis
 from parporo.mesh.distribute import distribute
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.spaces.space import Space
@@ -65,8 +66,8 @@ def reconstruct(elastic, displacement, derivatives):
 class Specimen:
     """Functions take points (points, dimension) in the mesh's coordinates."""
 
-    def __init__(self, mesh, degree):
-        self.space = Space(distribute(MPI.COMM_SELF, mesh), degree, np.zeros(1, dtype=int))
+    def __init__(self, mesh, degree, weight=UNIT):
+        self.space = Space(distribute(MPI.COMM_SELF, mesh), degree, np.zeros(1, dtype=int), weight=weight)
         (self.batch,) = self.space.batches
         self.shapes, self.elastic = self.batch.shapes, self.batch.elastic
         self.dimension = mesh.dimension
@@ -88,7 +89,7 @@ class Specimen:
         return self.space.localize(vector)[0]
 
     def strain(self, unknowns, points):
-        basis = tensor_basis(self.dimension)
+        basis = strain_basis(self.dimension, self.space.axisymmetric)
         coefficients = self.elastic.strain(unknowns).reshape(len(basis), -1)
         return np.tensordot(self.modes(points)[:, : self.shapes.modes] @ coefficients.T, basis, 1)
 
