@@ -236,7 +236,7 @@ class Analysis:
         space, statistics = self.system.space, self.statistics
         state = self._stepper and self._stepper.state
         summary: dict[str, Any] = {
-            "mesh": mesh_totals(self.mesh),
+            "mesh": mesh_totals(self.mesh, self.problem.axisymmetric),
             "unknowns": {"total": space.total, "condensed": space.condensed_total},
             "ranks": self.comm.size,
             "steps": state.step if state else 0,

@@ -129,6 +129,9 @@ class Case:
     def _begin(self, given: Mapping[str, Any], changes: Changes) -> None:
         settings = dict(given)
         for key, value in _pairs(changes):
+            if key == "mesh.axisymmetric" and isinstance(mesh := settings.get("mesh"), Mesh):
+                settings["mesh"] = Mesh._of({**mesh._table, "axisymmetric": value}, mesh._whole)
+                continue
             if key.startswith("mesh.") and isinstance(settings.get("mesh"), Mesh):
                 settings["mesh"] = settings["mesh"]._table
             settings = assign(settings, key, value)

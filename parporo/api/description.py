@@ -16,6 +16,7 @@ from parporo.linalg.linear_solver import choose_method
 from parporo.materials.assumptions import LawReport, check_law
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.quality import worst_cells
+from parporo.mesh.rings import whole_measures
 from parporo.mesh.statistics import mesh_totals
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial
@@ -33,10 +34,10 @@ BYTES_PER_CELL_UNKNOWN = {"fieldsplit": 600, "direct": 0}
 BYTES_PER_CELL_ENTRY = {"fieldsplit": 6, "direct": 95}
 
 
-def describe_mesh(mesh: DistributedMesh, labels: Integers | None) -> str:
+def describe_mesh(mesh: DistributedMesh, labels: Integers | None, ring: bool = False) -> str:
     notes = mesh.local.notes
     repairs = ["repairs:" if notes else "repairs: none", *(f"  {note}" for note in notes)]
-    lines = [*_mesh(mesh), *_groups(mesh), *repairs, *_worst_cells(mesh, labels)]
+    lines = [*_mesh(mesh, ring), *_groups(mesh, ring), *repairs, *_worst_cells(mesh, labels)]
     return str(mesh.comm.bcast("\n".join(lines)))
 
 
@@ -47,7 +48,7 @@ def describe_simulation(simulation: Analysis) -> str:
     simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end))
     gigabytes = memory_estimate(mesh, space.degree, method, space.faces) / 1e9
     lines = [
-        *_materials(mesh, problem.materials),
+        *_materials(mesh, problem.materials, problem.axisymmetric),
         *describe_totals(simulation.totals),
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
@@ -71,8 +72,8 @@ def memory_estimate(mesh: DistributedMesh, degree: int, method: str, faces: Face
     return float(mesh.comm.allreduce(BYTES_PER_RANK + float(cells.sum())))
 
 
-def _mesh(mesh: DistributedMesh) -> Iterator[str]:
-    comm, totals, outer = mesh.comm, mesh_totals(mesh), mesh.local.boundary_faces
+def _mesh(mesh: DistributedMesh, ring: bool) -> Iterator[str]:
+    comm, totals, outer = mesh.comm, mesh_totals(mesh, ring), mesh.local.boundary_faces
     low, high = mesh.local.points.min(axis=0, initial=np.inf), mesh.local.points.max(axis=0, initial=-np.inf)
     comm.Allreduce(MPI.IN_PLACE, low, MPI.MIN)
     comm.Allreduce(MPI.IN_PLACE, high, MPI.MAX)
@@ -81,21 +82,21 @@ def _mesh(mesh: DistributedMesh) -> Iterator[str]:
         f"({comm.allreduce(len(outer)):,} on the boundary), {mesh.points.total:,} points"
     )
     yield f"  from {describe_point(low)} to {describe_point(high)}"
+    if ring:
+        yield "  axisymmetric: measures are those of the whole ring, in m^3 and m^2"
     yield f"  measure {totals['measure']:.10g}"
     yield f"  boundary measure {totals['boundary_measure']:.10g}"
     if arrays := sorted(name for name in mesh.local.cell_data if not name.startswith(ADDED_ARRAY)):
         yield f"  cell arrays: {', '.join(arrays)}"
 
 
-def _groups(mesh: DistributedMesh) -> Iterator[str]:
-    local, geometry = mesh.local, mesh.geometry
-    rows = [
-        (len(cells), geometry.cell_measures[cells].sum(), 0) for _, cells in sorted(local.regions.items())
-    ]
+def _groups(mesh: DistributedMesh, ring: bool) -> Iterator[str]:
+    local, (volumes, areas) = mesh.local, whole_measures(mesh, ring)
+    rows = [(len(cells), volumes[cells].sum(), 0) for _, cells in sorted(local.regions.items())]
     for _, faces in sorted(local.boundaries.items()):
         owned = faces[faces < mesh.faces.owned]
         outer = np.intersect1d(owned, local.boundary_faces)
-        rows.append((len(outer), geometry.face_measures[outer].sum(), len(owned) - len(outer)))
+        rows.append((len(outer), areas[outer].sum(), len(owned) - len(outer)))
     totals = iter(mesh.comm.allreduce(np.array(rows, dtype=float)))
     kinds = ("regions", local.regions, "cells"), ("boundaries", local.boundaries, "faces")
     for title, names, item in kinds:
@@ -114,17 +115,17 @@ def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str
         yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
 
 
-def _materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Iterator[str]:
-    numbers = assign_materials(mesh, materials)
+def _materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...], ring: bool) -> Iterator[str]:
+    numbers, volumes = assign_materials(mesh, materials), whole_measures(mesh, ring)[0]
     for number, material in enumerate(materials):
         cells = np.flatnonzero(numbers == number)
         kind = "linear" if material.law.linear else "nonlinear"
-        count, measure = mesh.comm.allreduce(np.array([len(cells), mesh.geometry.cell_measures[cells].sum()]))
+        count, measure = mesh.comm.allreduce(np.array([len(cells), volumes[cells].sum()]))
         yield f"{material.cells.key}: {count:,.0f} cells, {kind}, measure {measure:.10g}"
         report: LawReport | None = None
         with collective(mesh.comm):
             if len(cells) and not material.law.linear:
-                report = check_law(material.law, mesh.dimension, _spread(mesh, cells, number))
+                report = check_law(material.law, mesh.dimension, _spread(mesh, cells, number), ring=ring)
         if reports := [report for report in mesh.comm.gather(report) or [] if report]:
             worst = max(reports, key=lambda report: (len(report.violations), -report.monotonicity))
             yield from (f"  {line}" for line in str(worst).splitlines())

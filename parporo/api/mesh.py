@@ -45,6 +45,7 @@ class Mesh:
         boundaries: Mapping[str, ArrayLike] | None = None,
         cell_data: Mapping[str, ArrayLike] | None = None,
         glue: bool = True,
+        axisymmetric: bool = False,
     ) -> None:
         """From arrays, which are checked and repaired like a file's.
 
@@ -56,11 +57,12 @@ class Mesh:
         boundaries: points by name, as numbers or a mask; each names the faces with all corners among them.
         cell_data: arrays with a row for each cell, which a case takes as `{"cell_data": name}`.
         glue: join non-matching interfaces.
+        axisymmetric: take a 2D mesh as a body of revolution about the y axis.
         """
         from parporo.api.arrays import mesh_from_arrays
 
         whole = mesh_from_arrays(points, cells, regions or {}, boundaries or {}, cell_data or {}, glue)
-        self._begin({}, whole)
+        self._begin({"axisymmetric": axisymmetric} if axisymmetric else {}, whole)
 
     @classmethod
     def box(
@@ -71,15 +73,15 @@ class Mesh:
         shape: Literal["cartesian", "simplex", "voronoi"] = "cartesian",
         seed: int = 0,
         perturbation: float = 0.0,
+        axisymmetric: bool = False,
     ) -> Mesh:
         """A box with a corner at the origin and sides `xmin` … `zmax`. The arguments are `[mesh]`'s keys.
 
         >>> Mesh.box([8, 4], ["2 km", "1 km"], shape="voronoi")
         <Mesh: a voronoi box of 8 by 4 cells, size=['2 km', '1 km']>
         """
-        return cls._of(
-            {"cells": cells, "size": size, "shape": shape, "seed": seed, "perturbation": perturbation}
-        )
+        table = {"cells": cells, "size": size, "shape": shape, "seed": seed, "perturbation": perturbation}
+        return cls._of(table | {"axisymmetric": axisymmetric or None})
 
     @classmethod
     def read(
@@ -89,6 +91,7 @@ class Mesh:
         scale: Number = 1.0,
         glue: bool = True,
         boundary_files: FilePath | Sequence[FilePath] = (),
+        axisymmetric: bool = False,
     ) -> Mesh:
         """The mesh in a file, which is read when first used. The arguments are `[mesh]`'s keys.
 
@@ -97,7 +100,8 @@ class Mesh:
         >>> round(Mesh.read("one.vtu", scale="km").summary()["measure"])
         500000
         """
-        return cls._of({"file": file, "scale": scale, "glue": glue, "boundary_files": boundary_files or None})
+        table = {"file": file, "scale": scale, "glue": glue, "boundary_files": boundary_files or None}
+        return cls._of(table | {"axisymmetric": axisymmetric or None})
 
     def cell_centres(self, comm: MPI.Comm | None = None) -> NDArray[np.float64]:
         """The cells' centroids, (cells, dimension), in the order of `cell_values` and of the cell means.
@@ -117,7 +121,7 @@ class Mesh:
         """
         mesh = self._loaded(comm).mesh
         names = {"regions": sorted(mesh.local.regions), "boundaries": sorted(mesh.local.boundaries)}
-        return mesh_totals(mesh) | names
+        return mesh_totals(mesh, self._section["axisymmetric"]) | names
 
     def check(self, comm: MPI.Comm | None = None) -> str:
         """What `parporo check` prints of a mesh: its size, groups, repairs and worst cells.
@@ -129,7 +133,7 @@ class Mesh:
 
         source = self._loaded(comm)
         with activity("Checking the mesh"):
-            return describe_mesh(source.mesh, source.cell_labels)
+            return describe_mesh(source.mesh, source.cell_labels, source.axisymmetric)
 
     def __repr__(self) -> str:
         return f"<Mesh: {self._description}>"

@@ -169,10 +169,11 @@ class Simulation:
         folder = Path(analysis.problem.output.directory if directory is None else directory).absolute()
         # A mesh from arrays is saved too. It is named by its content, so that an earlier run keeps its own.
         whole, mesh_file = self._case.mesh._whole, folder / f"mesh-{self._case.mesh._digest}.h5"
+        saved = {"mesh": self._case.mesh._table | {"file": str(mesh_file)}}
         recorder = Recorder(
             analysis,
             folder,
-            settings=self._case.tables | ({"mesh": {"file": str(mesh_file)}} if whole else {}),
+            settings=self._case.tables | (saved if whole else {}),
             resume=resume,
             overwrite=overwrite,
             stop=stop,

@@ -35,6 +35,7 @@ class MeshTable(TypedDict, total=False):
     size: Numbers
     seed: int
     perturbation: float
+    axisymmetric: bool
 
 
 class DiscretizationTable(TypedDict, total=False):

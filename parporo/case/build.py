@@ -74,7 +74,7 @@ def _build(
     for section in sections.all("exact"):
         displacement, pressure = data.field(section, "displacement"), data.field(section, "pressure")
         exact = problem.Exact(displacement, pressure)
-        derived = Manufactured(displacement, pressure, materials, gravity, fluid_density)
+        derived = Manufactured(displacement, pressure, materials, gravity, fluid_density, data.axisymmetric)
     described = problem.Problem(
         dimension=data.dimension,
         materials=materials,
@@ -95,6 +95,7 @@ def _build(
         discretization=discretization,
         solver=problem.Solver(**_given(sections["solver"])),
         output=output,
+        axisymmetric=data.axisymmetric,
     )
     mesh = source.mesh
     with activity("Looking for loose cells"):
@@ -150,6 +151,8 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
     if "gravity" not in sections["load"]:
         return None
     gravity = data.point(sections["load"], "gravity")
+    if data.axisymmetric and gravity[0]:
+        raise sections["load"].error("gravity", "must be along the axis y, since mesh.axisymmetric is set")
     for section in (*sections.all("material"), sections["fluid"]):
         if any(gravity) and "density" not in section:
             raise section.error("density", "is missing, and load.gravity needs it; 0 leaves out this weight")

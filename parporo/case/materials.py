@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from parporo.case.axes import read_axes, read_net_to_gross, thinned
+from parporo.case.biot import read_biot
 from parporo.case.laws import read_law
 from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader, rows_of
@@ -18,7 +19,7 @@ def read_material(section: Section, fluid: Section, data: DataReader) -> PorousM
     return PorousMaterial(
         cells=Selection(section.key, section["region"] or (), data.optional(section, "where")),
         law=read_law(section, data),
-        biot_coefficient=non_negative_field(section, "biot_coefficient", data),
+        biot_coefficient=read_biot(section, data),
         storage=non_negative_field(section, "storage", data),
         mobility=_mobility(section, fluid, data),
         density=non_negative_field(section, "density", data) if "density" in section else None,

@@ -21,6 +21,7 @@ from parporo.mesh.distribute import distribute
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import FaceMesh
 from parporo.mesh.repair.axes import AXES, is_corner_point, recovered_axes
+from parporo.mesh.rings import beside_axis
 from parporo.parallel.collective import collective, on_root
 from parporo.spelling import counted
 
@@ -43,6 +44,7 @@ class MeshSource:
         self, comm: MPI.Intracomm, section: Section, ready: FaceMesh | DistributedMesh | None
     ) -> None:
         self.comm, self._section, self._ready = comm, section, ready
+        self.axisymmetric: bool = section["axisymmetric"]
         self._whole: FaceMesh | None = None
         self._given = comm.bcast(ready is not None)
         self._generated = not self._given and "file" not in section
@@ -51,7 +53,8 @@ class MeshSource:
 
     @property
     def dimension(self) -> int:
-        return len(self._section["cells"]) if self._generated else self.mesh.dimension
+        known = self._generated and not self.axisymmetric
+        return len(self._section["cells"]) if known else self.mesh.dimension
 
     @property
     def cell_labels(self) -> Integers | None:
@@ -59,6 +62,9 @@ class MeshSource:
 
     @cached_property
     def mesh(self) -> DistributedMesh:
+        return beside_axis(self._make()) if self.axisymmetric else self._make()
+
+    def _make(self) -> DistributedMesh:
         section = self._section
         if isinstance(self._ready, DistributedMesh):
             return self._ready
@@ -66,7 +72,7 @@ class MeshSource:
             from parporo.mesh.generate import generate
 
             shape, cells = section["shape"], section["cells"]
-            size = section["size"] or (1.0,) * self.dimension
+            size = section["size"] or (1.0,) * len(cells)
             with activity("Generating the mesh"):
                 return generate(self.comm, shape, cells, size, section["seed"], section["perturbation"])
         if self._given:

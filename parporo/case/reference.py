@@ -32,7 +32,7 @@ def _rows(table: Table, prefix: str) -> list[str]:
     rows = []
     for name, key in table.keys.items():
         plane = getattr(key.kind, "plane_unit", "")
-        unit = f"`{key.kind.unit}`" * bool(key.kind.unit) + f"; `{plane}` in 2D" * bool(plane)
+        unit = f"`{key.kind.unit}`" * bool(key.kind.unit) + f"; `{plane}` in plane strain" * bool(plane)
         rivals = ", ".join(f"`{rival}`" for rival in key.excludes)
         meaning = key.meaning + f" Excludes {rivals}." * bool(rivals)
         rows.append(f"| `{prefix}{name}` | {key.kind.describe()} | {unit} | {_default(key)} | {meaning} |")

@@ -89,6 +89,9 @@ _MESH = {
     "perturbation": Key(
         Number("", "non-negative", 0.5), "Moves inner vertices at random, by up to this part of a cell.", 0.0
     ),
+    "axisymmetric": Key(
+        Boolean(), "Makes a 2D mesh [a body of revolution](axisymmetry.md) about the y axis.", False
+    ),
 }
 _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The degree k of the polynomials in each cell.", 1),
@@ -132,7 +135,11 @@ _MATERIAL = {
         excludes=MODULI,
     ),
     "damage": Key(Datum("", varies=("x", "strain")), "The lost part D of the stiffness.", DEFAULT_DAMAGE),
-    "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
+    "biot_coefficient": Key(
+        Datum("", "whole tensor", ("x",)),
+        "Biot's coefficient α, which is 0 or more, or [a tensor](physics.md#a-biot-tensor).",
+        1.0,
+    ),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
         Datum("m^2/(Pa*s)", "tensor", ("x",)), "Permeability over viscosity, κ.", excludes=("permeability",)

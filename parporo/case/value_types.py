@@ -190,9 +190,10 @@ class Datum(Kind):
     """
 
     unit: str
-    shape: Literal["scalar", "vector", "tensor", "stiffness"] = "scalar"
+    shape: Literal["scalar", "vector", "tensor", "whole tensor", "stiffness"] = "scalar"
     varies: tuple[str, ...] = ("x", "t")
     plane_unit: str = ""
 
     def describe(self) -> str:
-        return f"{'matrix' if self.shape == 'stiffness' else self.shape} of ({', '.join(self.varies)})"
+        shape = "matrix" if self.shape == "stiffness" else self.shape.removeprefix("whole ")
+        return f"{shape} of ({', '.join(self.varies)})"

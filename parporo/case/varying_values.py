@@ -42,7 +42,7 @@ ADDED_ARRAY = "case:"
 
 GRID_PERMEABILITY = re.compile(r"PERM([XYZ]|XY|YZ|ZX)?")
 
-_RANKS = {"scalar": 0, "vector": 1, "tensor": 2, "stiffness": 2}
+_RANKS = {"scalar": 0, "vector": 1, "tensor": 2, "whole tensor": 2, "stiffness": 2}
 
 Nested = Node | list[Any]
 
@@ -67,7 +67,7 @@ class DataReader:
 
     def __init__(self, source: MeshSource, symbolic: bool) -> None:
         self.source, self._symbolic = source, symbolic
-        self.dimension = source.dimension
+        self.dimension, self.axisymmetric = source.dimension, source.axisymmetric
         self._from_the_grid: set[str] = set()
 
     def took_grid_permeability(self, key: str) -> bool:
@@ -92,7 +92,7 @@ class DataReader:
         names |= {"t": TIME} if "t" in kind.varies else {}
         differentiated = section.key.startswith(("exact", "material")) and name not in ("where", "density")
         context = _Context(
-            (size == 2 and kind.plane_unit) or kind.unit,
+            (size == 2 and not self.axisymmetric and kind.plane_unit) or kind.unit,
             {**names, **(more_names or {})},
             self._symbolic and differentiated,
             size if kind.shape == "vector" else None,
@@ -279,7 +279,10 @@ def _shaped(key: str, nested: Nested, shape: str, size: int) -> list[Node]:
         array = np.array(nested, dtype=object)
     except ValueError:
         array = np.array([None])
-    nodes = list(array.ravel())
+    nodes, also = list(array.ravel()), ""
+    if shape == "whole tensor":  # In 2D it may have zz too.
+        also = ", or the 3 of 3D" if size == 2 else ""
+        shape, size = "tensor", 3 if array.shape in ((3,), (3, 3)) else size
     if all(isinstance(node, Node) for node in nodes):
         if shape == "tensor" and array.shape in ((), (size,)):
             diagonal = nodes * size if array.shape == () else nodes
@@ -292,7 +295,7 @@ def _shaped(key: str, nested: Nested, shape: str, size: int) -> list[Node]:
     wanted = {
         "scalar": "one value (`column` picks one from an array; values in time are {table = [...]})",
         "vector": f"{size} components, as the mesh is {size}D",
-        "tensor": f"one value, a diagonal of {size} or {size} rows of {size}, as the mesh is {size}D",
+        "tensor": f"one value, a diagonal of {size} or {size} rows of {size}, as the mesh is {size}D{also}",
         "stiffness": "6 rows of 6" + (", or 3 rows of 3" if size == 2 else ""),
     }[shape]
     raise InputError(f"{key}: expected {wanted}; it has {' by '.join(map(str, array.shape)) or 'one value'}")

@@ -49,7 +49,7 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> int:
     rows: list[dict[str, Any]] = []
     for level, case in enumerate(_cases(comm, given, sections, arguments)):
         mesh = case.mesh.summary(comm)
-        size = (mesh["measure"] / mesh["cells"]) ** (1 / mesh["dimension"])
+        size = (mesh.get("section_measure", mesh["measure"]) / mesh["cells"]) ** (1 / mesh["dimension"])
         factor = 2.0**level if arguments.time_only else 1.0
         if rows and not (arguments.time_only or arguments.space_only):
             # The error in time then falls as fast as the error in space.

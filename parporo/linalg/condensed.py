@@ -123,9 +123,14 @@ class CondensedSystem:
 
     def _coupling(self, solid: Solid, tangent: CellTangent) -> PressureBlock:
         biot, (shear, confined) = tangent.biot * self._coupled, solid.moduli(tangent.stiffness)
+        identity = solid.batch.elastic.identity
         if self._total_pressure:
-            return PressureBlock.total(tangent.stiffness, biot, shear, self._system.space.dimension)
-        return PressureBlock.plain(tangent.stiffness, biot, confined)
+            block = PressureBlock.total(tangent.stiffness, biot, shear, identity)
+        else:
+            block = PressureBlock.plain(tangent.stiffness, biot, confined)
+        if tangent.deviator is None or not self._coupled:
+            return block
+        return block.with_deviator(tangent.deviator, shear, identity)
 
     def _add_batch(self, solid: Solid, tangent: CellTangent) -> None:
         system, space, batch = self._system, self._system.space, solid.batch

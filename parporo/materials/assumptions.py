@@ -8,7 +8,8 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.expressions.field import Site
-from parporo.materials.law import COMPONENTS, Law, tensor_basis
+from parporo.materials.law import Law
+from parporo.materials.rings import strain_basis
 
 # No sample can show a ratio to be unbounded. It counts as such once it is this far from its value at rest.
 CONTRAST = 100.0
@@ -48,7 +49,9 @@ class LawReport:
         )
 
 
-def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain: float = 1e6) -> LawReport:
+def check_law(
+    law: Law, dimension: int, site: Site | None = None, largest_strain: float = 1e6, ring: bool = False
+) -> LawReport:
     """Samples strains of every size up to `largest_strain`, along seeded directions.
 
     `site` has one point a row, and is the origin if absent. Sampling can refute, but never prove.
@@ -56,7 +59,8 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
     site = site or Site(lambda: np.zeros((dimension, 1, 1)), np.zeros(1, dtype=int), {})
     sampled, points = law.sample(site), site.locate()[:, :, 0].T
     sizes = np.geomspace(min(SMALLEST_STRAIN, largest_strain / 1e3), largest_strain, 121)
-    directions = _directions(dimension)
+    basis = strain_basis(dimension, ring)
+    directions = _directions(basis)
     count = directions.shape[1]
     samples = (directions[:, None, :] * sizes[:, None]).reshape(len(directions), 1, -1)
     strain = np.broadcast_to(samples, (len(directions), len(points), samples.shape[-1]))
@@ -92,7 +96,7 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
     first: dict[str, tuple[int, Violation]] = {}
     for assumption, reason, failed in failures:
         for sample, row in np.argwhere(failed.T)[:1]:
-            tensor = np.tensordot(strain[:, row, sample], tensor_basis(dimension), 1)
+            tensor = np.tensordot(strain[:, row, sample], basis, 1)
             if assumption not in first or sample < first[assumption][0]:
                 first[assumption] = sample, Violation(assumption, reason, tensor, tuple(points[row].tolist()))
     return LawReport(
@@ -103,10 +107,10 @@ def check_law(law: Law, dimension: int, site: Site | None = None, largest_strain
     )
 
 
-def _directions(dimension: int) -> Floats:
+def _directions(basis: Floats) -> Floats:
     """Unit strains, (components, directions): the axes, then blends from pure dilation to pure shear."""
-    size = len(COMPONENTS[dimension])
-    dilation = (np.arange(size) < dimension) / dimension**0.5
+    size = len(basis)
+    dilation = np.trace(basis, axis1=1, axis2=2) / basis.shape[1] ** 0.5
     shear = np.random.default_rng(0).normal(size=(33, size))
     shear -= np.outer(shear @ dilation, dilation)
     shear /= np.linalg.norm(shear, axis=1, keepdims=True)

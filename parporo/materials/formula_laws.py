@@ -18,6 +18,7 @@ from parporo.expressions.sampling import Requirement, Variables, pending, stack,
 from parporo.materials.axes import Axes, from_axes, to_axes
 from parporo.materials.law import COMPONENTS, Law, SampledLaw, stress_components
 from parporo.materials.moduli import Elasticity
+from parporo.materials.rings import RING_COMPONENTS
 
 # Independent of units, and bounded below 1 as the paper's coercivity needs.
 DEFAULT_DAMAGE = "0.5 * strain_norm / (1 + strain_norm)"
@@ -77,10 +78,10 @@ class FormulaLaw(Law):
         reserves: Iterable[Node] = (),
     ) -> None:
         self.key, self.dimension = key, dimension
-        self._strain = strain_variables(dimension)
+        self._strain, whole = strain_variables(3)[: len(stress)], len(stress) == stress_components(dimension)
         self._stress, self._outputs, self.fields = list(stress), dict(outputs), tuple(outputs)
-        self.whole_stress = dimension == 3 or lateral is not None
-        self._lateral = [] if dimension == 3 else [ZERO if lateral is None else lateral]
+        self.whole_stress = whole or lateral is not None
+        self._lateral = [] if whole else [ZERO if lateral is None else lateral]
         columns = [differentiate(stress, part, guard_roots=True) for part in self._strain]
         self._tangent = [column[row] for row in range(len(stress)) for column in columns]
         self._names = [part.detail for part in self._strain]
@@ -99,6 +100,16 @@ class FormulaLaw(Law):
 
     def stress_at(self, strain: Sequence[Node]) -> list[Node]:
         return substitute(self._stress, dict(zip(self._strain, strain, strict=True)))
+
+    def revolved(self) -> FormulaLaw:
+        """This 3D law on the four strains of a ring."""
+        own = dict(zip(RING_COMPONENTS, self._strain, strict=False))
+        strain = {part: own.get(place, ZERO) for place, part in enumerate(self._strain)}
+        stress = substitute([self._stress[place] for place in RING_COMPONENTS], strain)
+        outputs = dict(zip(self._outputs, substitute(list(self._outputs.values()), strain), strict=True))
+        law = FormulaLaw(self.key, 2, stress, None, outputs, (), substitute(self._reserves, strain))
+        law._requirements, law.parameters = self._requirements, self.parameters
+        return law
 
     def _unstrained(self, requirement: Requirement) -> Requirement:
         nodes = substitute(requirement.nodes, dict.fromkeys(self._strain, ZERO))

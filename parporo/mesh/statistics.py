@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 
 from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.rings import whole_measures
 
 
-def mesh_totals(mesh: DistributedMesh) -> dict[str, Any]:
+def mesh_totals(mesh: DistributedMesh, axisymmetric: bool = False) -> dict[str, Any]:
     """Counts and measures, the same on every rank. Collective."""
-    geometry = mesh.geometry
-    mine = np.array([geometry.cell_measures.sum(), geometry.face_measures[mesh.local.boundary_faces].sum()])
-    sums = np.empty(2)
+    cells, faces = whole_measures(mesh, axisymmetric)
+    mine = np.array([cells.sum(), faces[mesh.local.boundary_faces].sum(), mesh.geometry.cell_measures.sum()])
+    sums = np.empty(3)
     mesh.comm.Allreduce(mine, sums)
     return {
         "dimension": mesh.dimension,
@@ -21,4 +22,5 @@ def mesh_totals(mesh: DistributedMesh) -> dict[str, Any]:
         "faces": mesh.faces.total,
         "measure": float(sums[0]),
         "boundary_measure": float(sums[1]),
+        **({"axisymmetric": True, "section_measure": float(sums[2])} if axisymmetric else {}),
     }

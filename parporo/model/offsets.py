@@ -8,10 +8,11 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
-from parporo.materials.law import COMPONENTS, stress_components
+from parporo.materials.law import stress_components
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.spelling import describe_point
+from parporo.terms.coupling import as_stress
 from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.solid import Solid
 
@@ -30,13 +31,13 @@ class ExcessiveStress(InputError):
 
 @dataclass(frozen=True)
 class Offsets:
-    """The effective stress is `law(G u + strain) + stress`, and the total one `(α p + pore) I` less.
+    """The effective stress is `law(G u + strain) + stress`, and the total one `α p + pore` less.
 
     None is zero, and is so on all ranks or on none.
 
     strain: (cells, components, modes), for nonlinear laws alone.
     stress: (cells, rows, modes). The rows are Mandel's components, and in 2D then σ_zz.
-    pore: (cells, modes).
+    pore: (cells, modes), a multiple of I; or, after a Biot tensor, shaped like `stress`.
     content: (cells, modes), what is added to α tr G u + C0 p in the reported fluid content.
     forces: a vector, added to the stabilisation's forces.
     """
@@ -62,7 +63,7 @@ class Offsets:
 
         In the `chosen` cells, a nonlinear law is moved to the strain at which it gives that stress itself.
         """
-        space, components = system.space, len(COMPONENTS[system.space.dimension])
+        space, components = system.space, system.space.components
         shifts = None
         if not system.linear:
             shifts = np.zeros_like(stress[:, :components]) if self.strain is None else self.strain.copy()
@@ -84,9 +85,9 @@ class Offsets:
         for solid in system.solids.values():
             solid.start_from(self._prestrain(solid))
         if self.stress is not None:
-            total = self.stress[:, : len(COMPONENTS[space.dimension])].copy()
+            total = self.stress[:, : space.components].copy()
             if self.pore is not None:
-                total[:, : space.dimension] -= self.pore[:, None]
+                total -= as_stress(space, self.pore)[:, : space.components]
             rows = total.reshape(len(total), 1, total.shape[1] * space.modes)
             local = [batch.elastic.stress_forces(rows[batch.cells]) for batch in space.batches]
             forces = space.assemble(local) + (0.0 if forces is None else forces)

@@ -44,7 +44,9 @@ class SealedBodies:
         self.confined &= self._does_no_work(work.cells, work.faces)
         pressed = np.zeros(space.cell_count)
         for plate in supports.plates:
-            pressed[face_cells[plate.faces, 0]] = 1.0
+            pushes = self._dilation[supports.rows[plate.faces], :, 0] @ plate.normal
+            felt = abs(pushes) > 1e-8 * np.sqrt(space.faces.measures[plate.faces])
+            pressed[face_cells[plate.faces[felt], 0]] = 1.0
         self.floating = self.confined & (self.totals(pressed) == 0)
 
     def _does_no_work(self, on_cells: Floats, on_faces: Floats) -> Booleans:
@@ -131,6 +133,6 @@ class SealedBodies:
             raise InputError(
                 f"{keys}: incompatible data. With storage = 0, no drained face and the normal displacement "
                 f"held all round, the fluid must exactly fill the volume, but {when} the data leave an "
-                f"excess of {excess[wrong][0]:.4g} m^{self._space.dimension}. Balance the sources, or give a "
-                "storage, a pressure condition or a free face"
+                f"excess of {excess[wrong][0]:.4g} m^{2 + self._space.whole_body}. Balance the sources, "
+                "or give a storage, a pressure condition or a free face"
             )

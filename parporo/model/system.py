@@ -12,11 +12,13 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats
 from parporo.geometry.products import is_symmetric
+from parporo.geometry.weight import RING, UNIT
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.cell_sweeps import CellSweeps
 from parporo.model.loading import Loading
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
+from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
@@ -41,7 +43,7 @@ Kind = TypeVar("Kind", bound=Term)
 class System:
     """Equilibrium, `a_h(u, v) + b_h(v, p) = force`, and mass, `φ(u, p) + weight c_h(p) = known`.
 
-    φ = C0 p + α tr G u is the fluid content, and `weight` a time in seconds. Building the system
+    φ = C0 p + α : G u is the fluid content, and `weight` a time in seconds. Building the system
     checks the problem against the mesh. Everything here is collective.
 
     as_paper: whether every planar face has its own unknowns and the stabilisation fits the strain. A number
@@ -62,8 +64,11 @@ class System:
             self.notes = list(inner_face_notes(mesh, problem.conditions))
         split = self.as_paper or options.warped_faces == "split"
         joining = None if split else face_distinctions(self.conditions)
-        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining)
+        weight = RING if problem.axisymmetric else UNIT
+        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight)
         with activity("Checking the supports"):
+            self.conditions, ignored = off_axis(space, self.conditions, problem.time.end)
+            self.notes += ignored
             setting = Setting(problem, space, self.conditions, first_release)
             self.supports, self.totals = setting.supports, setting.totals
             check_rigid_motion(space, self.supports)
@@ -100,8 +105,9 @@ class System:
         self._sum_terms()
         self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
         self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
-        biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
-        capacity = self.storage + biot**2 / self.confined
+        pairs = zip(self.at_rest, self.solids.values(), strict=True)
+        room = [tangent.fixed_stress(solid.shear, solid.confined) for tangent, solid in pairs]
+        capacity = self.storage + space.per_cell(room)
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
 
     def _sum_terms(self) -> None:

@@ -37,7 +37,7 @@ class Selection:
 class PorousMaterial:
     """`mobility` is (dimension, dimension) in m²/(Pa s); `density` is the saturated bulk's, in kg/m³.
 
-    Where selections overlap, the later material holds.
+    `biot_coefficient` is a scalar, or (3, 3) in 2D too. Where selections overlap, the later material holds.
     """
 
     cells: Selection
@@ -178,3 +178,4 @@ class Problem:
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
     notes: tuple[str, ...] = ()  # on how the case's units and tables were read
+    axisymmetric: bool = False

@@ -34,6 +34,7 @@ def record_of(system: System, first_release: bool) -> dict[str, Any]:
         "warped_faces": "split" if system.as_paper else settings.warped_faces,
         "faces": faces.numbering.total,
         "joining": system.space.comm.allreduce(int((draws * 2**24).astype(np.int64).sum())),
+        **({"axisymmetric": True} if system.problem.axisymmetric else {}),
     }
 
 
@@ -55,6 +56,11 @@ def check_continuity(system: System, first_release: bool, snapshot: Snapshot) ->
     A displacement that was solved for as the initial equilibrium is none in another discretisation. The
     difference would pass for motion, and is often larger than the real one, so that change is refused.
     """
+    if (ring := snapshot.scalars.get(RECORD, {}).get("axisymmetric", False)) != system.problem.axisymmetric:
+        raise InputError(
+            f"mesh.axisymmetric: the checkpoint has {str(ring).lower()}, and this case has "
+            f"{str(not ring).lower()}. That is another body; undo the change, or start a new run"
+        )
     record = record_of(system, first_release)
     theirs = {**record, **snapshot.scalars.get(RECORD, {})}
     if not (change := _change(theirs, record)):

@@ -17,6 +17,7 @@ from parporo.model.system import System
 from parporo.parallel.hashing import uniform
 from parporo.spaces.projection import TimeRule
 from parporo.stepping.initial_pressure import project
+from parporo.terms.coupling import Coupling
 
 # For each name, a randomly weighted sum and a norm.
 Fingerprints = dict[str, list[float]]
@@ -56,9 +57,13 @@ def of_solid(system: System) -> Fingerprints:
     storage = space.per_cell([tangent.storage[:, 0] for tangent in tangents], space.modes)
     # One random combination of each matrix stands for it, and spares a copy for every cell.
     stiffness = [_combined(solid.stiffness) / solid.confined for solid in solids]
+    biot = space.per_cell([tangent.biot[:, 0] for tangent in tangents], space.modes)
+    if any(material.biot_coefficient.shape for material in system.problem.materials):
+        unit = np.tile(np.eye(1, space.modes), (space.cell_count, 1))
+        biot = system.term(Coupling).pore_stress(unit)
     return {
         "moduli": of_cells(system, np.column_stack([np.log(system.confined), space.per_cell(stiffness)])),
-        "biot": of_cells(system, space.per_cell([tangent.biot[:, 0] for tangent in tangents], space.modes)),
+        "biot": of_cells(system, biot),
         "storage": of_cells(system, storage / system.capacity[:, None]),
         "capacity": of_cells(system, np.log(system.capacity)),
     }

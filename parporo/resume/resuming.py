@@ -184,7 +184,8 @@ def _carried_over(
     except ExcessiveStress as error:
         error.args = (f"the checkpoint cannot go on with this material: {error}. Give a stronger law",)
         raise
-    offsets = replace(offsets, pore=cells["pore_stress"] - _pore_stress(system, Offsets(), vector))
+    pore = system.term(Coupling).offset_to(cells["pore_stress"], space.split(vector).pressure)
+    offsets = replace(offsets, pore=pore)
     if system.problem.discretization.stabilization is not None:
         return offsets
     # The stabilisation follows the shear modulus, so its forces change too.

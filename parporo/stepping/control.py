@@ -33,7 +33,8 @@ def norms(solver: StageSolver, vector: Floats, fluid: Floats) -> Floats:
     measures, parts = space.cell_measures[: space.cell_count], space.split(vector)
     stored = system.capacity @ np.square(parts.pressure).sum(axis=1)
     strained = system.confined @ np.square(parts.cells).sum(axis=(1, 2))
-    mine = [stored, strained, measures.sum(), abs(fluid[:, INJECTED]).sum(), system.capacity @ measures]
+    section = space.mesh.geometry.cell_measures.sum()  # It gives the body's size, for a ring too.
+    mine = [stored, strained, section, abs(fluid[:, INJECTED]).sum(), system.capacity @ measures]
     stored, strained, measure, volume, capacity = space.sum(mine)
     return np.sqrt([stored, strained / measure ** (2 / space.dimension), volume**2 / capacity])
 

@@ -15,7 +15,7 @@ from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial_pressure import START, project, undrained
-from parporo.terms.coupling import Coupling
+from parporo.terms.coupling import Coupling, as_stress
 
 
 def given_stress(system: System, pressure: Floats) -> Floats:
@@ -23,9 +23,9 @@ def given_stress(system: System, pressure: Floats) -> Floats:
     dimension, given = system.space.dimension, system.problem.initial.stress
     assert given is not None
     stress = np.einsum("sij,cijm->csm", tensor_basis(dimension), project(system, given, *given.shape))
-    stress[:, :dimension] += system.term(Coupling).pore_stress(pressure)[:, None]
     # In 2D the given stress has no zz; take it as the other horizontal one.
-    return np.concatenate([stress, stress[:, :1]], axis=1) if dimension == 2 else stress
+    stress = np.concatenate([stress, stress[:, :1]], axis=1) if dimension == 2 else stress
+    return stress + as_stress(system.space, system.term(Coupling).pore_stress(pressure))
 
 
 def initial_offsets(system: System, pressure: Floats) -> Offsets:

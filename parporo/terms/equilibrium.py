@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.materials.law import COMPONENTS, stress_components, tensor_basis
+from parporo.materials.law import stress_components, tensor_basis
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
 from parporo.terms.setting import Setting
@@ -39,7 +39,7 @@ class Equilibrium(Term):
 
     def results(self, solved: Solved) -> Results:
         responses = cache(partial(self._responses, solved))
-        shape = len(COMPONENTS[self.space.dimension]), self.space.modes
+        shape = self.space.components, self.space.modes
         return {
             "strain": lambda: self._tensors(self.space.per_cell(self.strains(solved.moved), *shape)),
             "effective_stress": lambda: self._tensors(responses()[0]),

@@ -8,7 +8,6 @@ from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.geometry.products import multiply
 from parporo.hho.stabilization import stabilization_weights
-from parporo.materials.law import COMPONENTS
 from parporo.problem.problem import PorousMaterial
 from parporo.spaces.batch import Batch
 from parporo.spaces.law_points import law_points
@@ -33,7 +32,7 @@ class Solid:
         self.batch, self.linear, self.key = batch, material.law.linear, material.cells.key
         self.points = points = law_points(batch) if material.law.variables else batch
         self.law, self._outputs = material.law.sample(points.site), material.law.fields
-        self._components, self._given_weight = len(COMPONENTS[batch.elastic.dimension]), stabilization
+        self._components, self._given_weight = batch.elastic.components, stabilization
         self.start_from(None)
         self.take_stiffness(np.zeros((material.law.variables, len(batch), points.weights.shape[1])))
 
@@ -91,8 +90,9 @@ class Solid:
         return matrices.reshape(len(matrices), matrices.shape[1] * matrices.shape[2], -1)
 
     def _closest_isotropic(self, tangent: Floats) -> tuple[Floats, Floats]:
-        modes, dimension = self.batch.shapes.modes, self.batch.elastic.dimension
-        mean = tangent[:, ::modes, ::modes]
-        volumetric = mean[:, :dimension, :dimension].sum(axis=(1, 2)) / dimension
+        modes = self.batch.shapes.modes
+        normal = np.flatnonzero(self.batch.elastic.identity[0, 0, ::modes])
+        mean, dimension = tangent[:, ::modes, ::modes], len(normal)
+        volumetric = mean[:, normal[:, None], normal].sum(axis=(1, 2)) / dimension
         shear = (np.trace(mean, axis1=1, axis2=2) - volumetric) / (self._components - 1)
         return shear, shear + (volumetric - shear) / dimension

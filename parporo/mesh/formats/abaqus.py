@@ -25,7 +25,7 @@ def read(path: Path) -> RawMesh:
             raise FormatError(f"no element has a supported type: {', '.join(model.ignored)}")
         raw.notes.append(f"Left out what is not supported: {', '.join(model.ignored)}.")
     if model.axisymmetric:
-        raw.notes.append("The elements are axisymmetric in the file, but are read as a plane mesh.")
+        raw.notes.append("The elements are axisymmetric in the file. Only mesh.axisymmetric makes them so.")
     return raw
 
 
