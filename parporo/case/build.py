@@ -86,7 +86,7 @@ def _build(
                 )
         displacement, pressure = data.field(section, "displacement"), data.field(section, "pressure")
         exact = problem.Exact(displacement, pressure)
-        derived = Manufactured(displacement, pressure, materials, gravity, fluid_density)
+        derived = Manufactured(displacement, pressure, materials, gravity, fluid_density, data.axisymmetric)
     described = problem.Problem(
         dimension=data.dimension,
         materials=materials,
@@ -107,6 +107,7 @@ def _build(
         discretization=discretization,
         solver=problem.Solver(**_given(sections["solver"])),
         output=output,
+        axisymmetric=data.axisymmetric,
     )
     mesh = source.mesh
     with activity("Looking for loose cells"):
@@ -166,6 +167,8 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
     if "gravity" not in sections["load"]:
         return None
     gravity = data.point(sections["load"], "gravity")
+    if data.axisymmetric and gravity[0]:
+        raise sections["load"].error("gravity", "must be along the axis y, since mesh.axisymmetric is set")
     wet = any(section["porous"] for section in sections.all("material"))
     for section in sections.all("material") + [sections["fluid"]] * wet:
         if any(gravity) and "density" not in section:

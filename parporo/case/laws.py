@@ -10,6 +10,7 @@ from parporo.materials.damage import IrreversibleDamage
 from parporo.materials.formula_laws import FormulaLaw, damage_law, elastic_law, invariants, turned, user_law
 from parporo.materials.law import Law
 from parporo.materials.moduli import MODULI, Elasticity, anisotropic, isotropic
+from parporo.materials.rings import in_space
 
 _ELASTIC = (*MODULI, "stiffness")
 _FRICTIONAL = (*MODULI, "cohesion", "friction_angle", "dilation_angle", "tensile_strength")
@@ -41,7 +42,10 @@ def read_law(section: Section, data: DataReader) -> Law:
 
         if takes_history(law):
             return HistoryFunction(f"{section.key}.law", data.dimension, law, read_axes(section, data))
-    laws = _formulas(section, data, data.dimension)
+    if data.axisymmetric:  # A ring strains in all three directions, so its law is that of 3D.
+        laws = [formula.revolved() for formula in _formulas(section, data, 3)]
+    else:
+        laws = _formulas(section, data, data.dimension)
     return IrreversibleDamage(*laws) if section["irreversible"] else laws[0]
 
 
@@ -49,6 +53,7 @@ def _formulas(section: Section, data: DataReader, dimension: int) -> list[Formul
     """The law of the strain alone, and after it the intact elasticity if its damage is irreversible."""
     law = section["law"]
     axes = read_axes(section, data) if callable(law) or "stiffness" in section else None
+    axes = in_space(axes) if axes and dimension == 3 else axes
     if callable(law):
         return [user_law(f"{section.key}.law", dimension, law, axes)]
     elasticity = _elasticity(section, data, dimension)
@@ -79,7 +84,10 @@ def _refuse_unused_keys(section: Section) -> None:
 
 def _elasticity(section: Section, data: DataReader, dimension: int) -> Elasticity:
     if "stiffness" in section:
-        return anisotropic(f"{section.key}.stiffness", rows_of(data.nodes(section, "stiffness")), dimension)
+        voigt = rows_of(data.nodes(section, "stiffness"))
+        if data.axisymmetric and len(voigt) < 6:
+            raise section.error("stiffness", "must be 6 by 6 with mesh.axisymmetric, for the hoop stress zz")
+        return anisotropic(f"{section.key}.stiffness", voigt, dimension)
     return isotropic(section.key, _moduli(section, data, dimension), dimension)
 
 

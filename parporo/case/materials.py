@@ -6,6 +6,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.case.axes import read_axes, read_net_to_gross, thinned
+from parporo.case.biot import read_biot
 from parporo.case.laws import read_law
 from parporo.case.notes import note
 from parporo.case.sections import Section
@@ -31,7 +32,7 @@ def read_material(section: Section, fluid: Section, data: DataReader) -> PorousM
     return PorousMaterial(
         cells=Selection(section.key, section["region"] or (), data.optional(section, "where")),
         law=read_law(section, data),
-        biot_coefficient=non_negative_field(section, "biot_coefficient", data) if porous else none,
+        biot_coefficient=read_biot(section, data) if porous else none,
         storage=non_negative_field(section, "storage", data) if porous else none,
         mobility=_mobility(section, fluid, data) if porous else no_tensor,
         density=non_negative_field(section, "density", data) if "density" in section else None,

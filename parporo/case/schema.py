@@ -89,6 +89,9 @@ _MESH = {
     "perturbation": Key(
         Number("", "non-negative", 0.5), "Moves inner vertices at random, by up to this part of a cell.", 0.0
     ),
+    "axisymmetric": Key(
+        Boolean(), "Makes a 2D mesh [a body of revolution](axisymmetry.md) about the y axis.", False
+    ),
 }
 _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The degree k of the polynomials in each cell.", 1),
@@ -162,7 +165,11 @@ _MATERIAL = {
     ),
     "overconsolidation_ratio": Key(_RATIO, "Sets Pc to this times the least that holds the initial stress."),
     "porous": Key(Boolean(), "`false` makes [a solid with no fluid](physics.md#walls-and-tight-rock).", True),
-    "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
+    "biot_coefficient": Key(
+        Datum("", "whole tensor", ("x",)),
+        "Biot's coefficient α, which is 0 or more, or [a tensor](physics.md#a-biot-tensor).",
+        1.0,
+    ),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
         Datum("m^2/(Pa*s)", "tensor", ("x",)), "Permeability over viscosity, κ.", excludes=("permeability",)

@@ -67,7 +67,7 @@ class DataReader:
 
     def __init__(self, source: MeshSource, symbolic: bool) -> None:
         self.source, self._symbolic = source, symbolic
-        self.dimension = source.dimension
+        self.dimension, self.axisymmetric = source.dimension, source.axisymmetric
         self._from_the_grid: set[str] = set()
 
     def took_grid_permeability(self, key: str) -> bool:
@@ -92,7 +92,7 @@ class DataReader:
         names |= {"t": TIME} if "t" in kind.varies else {}
         differentiated = section.key.startswith(("exact", "material")) and name not in ("where", "density")
         context = _Context(
-            (size == 2 and kind.plane_unit) or kind.unit,
+            (size == 2 and not self.axisymmetric and kind.plane_unit) or kind.unit,
             {**names, **(more_names or {})},
             self._symbolic and differentiated,
             size if kind.shape == "vector" else None,

@@ -7,7 +7,7 @@ Matrices have a leading axis of length cells or 1.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import inverse_factor, join, multiply
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.stabilization import stabilization_matrix
-from parporo.hho.strain import identity_tensor
+from parporo.terms.term import shear_storage
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,8 @@ class PressureBlock:
     """How the pressure unknowns y of a cell enter its equations.
 
     stiffness: the tangent that stays in the displacement block.
-    weights: (modes, unknowns), from y to the pressure that the solid feels.
+    weights: (modes, unknowns), from y to the pressure that the solid feels. With a Biot tensor it is
+        (components * modes, unknowns), and leads to the stress that pushes on it.
     compliance: (unknowns, unknowns), the block of y itself, without storage and flow.
     schur: the same shape, the fixed-stress estimate of that block once the displacement is eliminated.
     """
@@ -39,7 +40,7 @@ class PressureBlock:
         return cls(tangent, biot, np.zeros_like(biot[:1]), biot @ biot / confined[:, None, None])
 
     @classmethod
-    def total(cls, tangent: Floats, biot: Floats, shear: Floats, dimension: int) -> PressureBlock:
+    def total(cls, tangent: Floats, biot: Floats, shear: Floats, identity: Floats) -> PressureBlock:
         """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
 
         tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
@@ -47,7 +48,7 @@ class PressureBlock:
         the identity as its second block.
         """
         modes = biot.shape[1]
-        identity = identity_tensor(dimension, modes)
+        dimension = identity[0, 0].sum()
         softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
         bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
         moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
@@ -63,6 +64,14 @@ class PressureBlock:
         stiffness = tangent - moved * (identity.swapaxes(1, 2) @ identity)
         weights = mix(rest / whole, np.sqrt(rest * moved / whole))
         return cls(stiffness, weights, strain.swapaxes(1, 2) @ strain, schur)
+
+    def with_deviator(self, deviator: Floats, shear: Floats, identity: Floats) -> PressureBlock:
+        """For a Biot tensor, of which this is the block of the mean."""
+        modes = deviator.shape[1]
+        to_pore = np.eye(modes, self.weights.shape[2])
+        weights = identity.swapaxes(1, 2) @ self.weights + deviator.swapaxes(1, 2) @ to_pore
+        schur = self.schur + to_pore.T @ shear_storage(deviator, shear) @ to_pore
+        return replace(self, weights=weights, schur=schur)
 
 
 @dataclass(frozen=True)
@@ -138,9 +147,11 @@ def _local_matrix(
 ) -> Floats:
     """The tangent of a_T and b_T, on the displacement's unknowns in `order` and then the pressure's."""
     arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
-    count, size, dimension, modes = max(map(len, arrays)), len(order), elastic.dimension, elastic.modes
+    count, size, dimension = max(map(len, arrays)), len(order), elastic.dimension
     strains = elastic.strain_matrix()[:, order]
-    work = multiply(strains, identity_tensor(dimension, modes).swapaxes(1, 2) @ coupling.weights)
+    scalar = coupling.weights.shape[1] == elastic.modes
+    pushes = elastic.identity.swapaxes(1, 2) @ coupling.weights if scalar else coupling.weights
+    work = multiply(strains, pushes)
     matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
     stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
     np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])

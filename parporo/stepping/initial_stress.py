@@ -14,13 +14,13 @@ from parporo.errors import Collapse, InputError, SolverError
 from parporo.geometry.products import multiply
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
-from parporo.materials.law import COMPONENTS, SampledLaw, stress_components, tensor_basis
+from parporo.materials.law import SampledLaw, stress_components, tensor_basis
 from parporo.model.offsets import ExcessiveStress, Offsets
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial_pressure import START, project
-from parporo.terms.coupling import Coupling
+from parporo.terms.coupling import Coupling, as_stress
 from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.solid import Solid
 
@@ -116,14 +116,9 @@ def given_stress(system: System, pressure: Floats) -> Floats:
     assert given is not None
     total = project(system, given, *given.shape)
     stress = np.einsum("sij,cijm->csm", tensor_basis(dimension), total[:, :dimension, :dimension])
-    pore = system.term(Coupling).pore_stress(pressure)[:, None]
-    stress[:, :dimension] += pore
-    if dimension == 3:
-        return stress
-    # If the given stress has no zz, take it as the other horizontal one.
-    return np.concatenate(
-        [stress, total[:, 2:, 2] + pore if given.shape == (3, 3) else stress[:, :1]], axis=1
-    )
+    if dimension == 2:  # If the given stress has no zz, take it as the other horizontal one.
+        stress = np.concatenate([stress, total[:, 2:, 2] if given.shape == (3, 3) else stress[:, :1]], axis=1)
+    return stress + as_stress(system.space, system.term(Coupling).pore_stress(pressure))
 
 
 def _with_lateral_ratio(system: System, stress: Floats) -> Floats:
@@ -149,7 +144,7 @@ def _carrying(system: System, vector: Floats, stress: Floats, chosen: Booleans, 
         return Offsets(stress=stress)
     space, history, chosen = system.space, dict(system.unstrained), chosen.copy()
     strains = system.term(Equilibrium).strains(vector)
-    shifts = np.zeros((space.cell_count, len(COMPONENTS[space.dimension]), space.modes))
+    shifts = np.zeros((space.cell_count, space.components, space.modes))
     try:
         with collective(space.comm):
             for (batch, solid), strain in zip(system.solids.items(), strains, strict=True):
