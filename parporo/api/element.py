@@ -12,14 +12,14 @@ from parporo.api.tables import Material, Number, Numbers
 from parporo.api.values import taken
 from parporo.arrays import Floats
 from parporo.case import value_types
+from parporo.case.biot import read_biot
 from parporo.case.laws import read_law
+from parporo.case.materials import non_negative_field
 from parporo.case.notes import gathered_notes
 from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader
 from parporo.errors import InputError
 from parporo.expressions.field import Site
-from parporo.expressions.formula import Formula
-from parporo.expressions.sampling import non_negative
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -119,12 +119,9 @@ def _specimen(section: Section, data: DataReader, point: tuple[float, ...] | Non
             raise InputError(f"{key}: is needed, since {section.key} varies from place to place")
         return np.array([*(point or (0, 0)), 0.0][:3])[:, None, None]
 
-    def coefficients(name: str) -> Floats:
-        key, nodes = f"{section.key}.{name}", data.nodes(section, name)
-        return Formula(key, nodes, (len(nodes),), [non_negative(key, nodes[0])]).sample(site)(0.0).ravel()
-
     site, law = Site(locate, np.zeros(1, dtype=int), {}), read_law(section, data)
-    sampled, biot, [storage] = law.sample(site), coefficients("biot_coefficient"), coefficients("storage")
+    sampled, biot = law.sample(site), read_biot(section, data).sample(site)(0.0).ravel()
+    [storage] = non_negative_field(section, "storage", data).sample(site)(0.0).ravel()
     is_placed = True  # Nothing varies, so any place will do for a message.
     tensor = biot.reshape(3, 3) if len(biot) > 1 else biot * np.eye(3)
     return Specimen(law, sampled, from_matrices(tensor, 6), storage)

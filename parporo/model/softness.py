@@ -58,10 +58,11 @@ def softness(system: System, motion: Floats, tangents: Sequence[CellTangent]) ->
     for solid, local, tangent in zip(system.solids.values(), space.localize(motion), tangents, strict=True):
         strain = solid.batch.elastic.strain(local)
         residuals = solid.batch.elastic.face_residuals(local, strain)
-        energies[:2] += [
-            np.vdot(multiply(strain, matrix), strain) for matrix in (solid.stiffness, tangent.stiffness)
-        ]
-        energies[2] += (solid.stabilization * residuals**2).sum()
+        elastic, damped = (
+            float(np.vdot(multiply(strain, part.stiffness), strain)) for part in (solid, tangent)
+        )
+        own = elastic + (damped - elastic) / (1 - solid.damping * bool(solid.kind.variables))
+        energies += elastic, own, (solid.stabilization * residuals**2).sum()
     faces = space.split(motion).faces
     held = np.zeros_like(faces)
     system.supports.add_held(faces, held)

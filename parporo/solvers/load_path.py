@@ -10,8 +10,7 @@ from parporo.errors import Collapse, SolverError, StalledSolver
 from parporo.model.softness import Softness, softness, where_largest
 from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.line_search import step_length
-from parporo.solvers.newton import Newton
+from parporo.solvers.yielding_newton import YieldingNewton, step_length
 
 Equations = Callable[[Floats], Floats]
 
@@ -43,7 +42,13 @@ class LoadPath:
         self._overshoot = 0.0
 
     def solve(
-        self, newton: Newton, equations: Equations, right: Floats, guess: Floats, start: Floats, unit: Floats
+        self,
+        newton: YieldingNewton,
+        equations: Equations,
+        right: Floats,
+        guess: Floats,
+        start: Floats,
+        unit: Floats,
     ) -> tuple[Floats, Floats]:
         """As `Newton.solve`, going on from the last solution `start`. May raise Collapse.
 
@@ -55,14 +60,14 @@ class LoadPath:
         lead = self._lead(equations, right, change, start, guess - start)
         while True:
             share = min(reached + part, 1.0)
-            watch = partial(self._watch_iterate, last, (share - reached) * change, unit)
+            newton.watch = partial(self._watch_iterate, last, (share - reached) * change, unit)
             target, guess = right - (1 - share) * change, last + (share - reached) * lead
             try:
-                solution, residual = newton.solve(equations, target, guess, unit, watch)
+                solution, residual = newton.solve(equations, target, guess, unit)
             except (Collapse, StalledSolver):
                 raise
             except SolverError:
-                if self.in_parts and part > SMALLEST_PART:
+                if self.in_parts and part > SMALLEST_PART and not newton.unstable:
                     part = (share - reached) / 2
                     continue
                 if self._latest and self._latest[0].driven and self._latest[0].kept < SPENT:

@@ -18,7 +18,6 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
-from parporo.solvers.line_search import step_length
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -33,8 +32,6 @@ FORCING = 1e-4
 LINEAR_SHARE = 0.5
 # A step that needs more iterations than this is cheaper cut.
 MOST_ITERATIONS = 40
-# A yielding solid makes a new Jacobian at each, and is cheaper approached in parts.
-MOST_YIELDING_ITERATIONS = 25
 
 # The least round-off in a residual, per unit of the solution and of (λ + 2μ) / 2μ.
 ROUND_OFF = 4 * np.finfo(float).eps
@@ -59,8 +56,8 @@ class Newton:
         space, settings = system.space, system.problem.solver
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
-        self._reuse = settings.reuse_jacobian and not system.yields
-        self._forcing = FORCING if system.yields or (self._reuse and not system.linear) else 0.0
+        self._reuse = settings.reuse_jacobian
+        self._forcing = FORCING if self._reuse and not system.linear else 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -74,8 +71,7 @@ class Newton:
         snes.setFunction(partial(self._guard, self._residual), self._vectors[1])
         snes.setJacobian(self._linearize, self._matrix)
         snes.setConvergenceTest(self._test)
-        most = MOST_YIELDING_ITERATIONS if system.yields else MOST_ITERATIONS
-        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=most)
+        snes.setTolerances(rtol=0.0, atol=settings.tolerance, stol=0.0, max_it=MOST_ITERATIONS)
         ksp = snes.getKSP()
         ksp.setOptionsPrefix("condensation_")
         ksp.setType("preonly")
@@ -83,29 +79,16 @@ class Newton:
         ksp.getPC().setPythonContext(shell)
         if PETSc.Sys.getVersion() < (3, 24):  # These cap the length of a step.
             options.set_defaults("", {"snes_linesearch_maxstep": 1e100})
-        self._searches = system.yields and not options.chosen("snes_linesearch_type")
-        if self._searches:
-            options.set_defaults("", {"snes_linesearch_type": "basic"})
         snes.setFromOptions()
 
     def solve(
-        self,
-        equations: Callable[[Floats], Floats],
-        right: Floats,
-        guess: Floats,
-        unit: Floats,
-        watch: Callable[[Floats, Floats], None] | None = None,
+        self, equations: Callable[[Floats], Floats], right: Floats, guess: Floats, unit: Floats
     ) -> tuple[Floats, Floats]:
-        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError.
-
-        `watch` sees each iterate that has not converged and its residual, and may raise that on all ranks.
-        """
-        self._watch = watch
+        """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
         self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
         self.norms: list[float] = []
         self._error: BaseException | None = None
         self._step: tuple[Floats, Floats] | None = None
-        self._tried: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
         try:
@@ -116,8 +99,6 @@ class Newton:
                 raise
             self._error = self._error or translated(error, self._options.given())
         self._statistics.newton_iterations += self.snes.getIterationNumber()
-        for solid in self._system.solids.values():
-            self._statistics.law_seconds, solid.seconds = self._statistics.law_seconds + solid.seconds, 0.0
         if self.norms and not self._error:
             if self.norms[-1] <= self._goal:
                 return solution.array_r.copy(), residual.array_r.copy()
@@ -150,9 +131,6 @@ class Newton:
         self._error = error
 
     def _residual(self, vector: Floats) -> Floats:
-        tried, self._tried = self._tried, None
-        if tried and not self._system.space.max(not np.array_equal(vector, tried[0])):
-            return tried[1]
         with self._statistics.timer("assembly"), np.errstate(all="ignore"):
             return self._equations(vector) - self._right
 
@@ -166,8 +144,6 @@ class Newton:
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
-                    if self._watch and len(self.norms) > 1:
-                        self._watch(vector.array_r, self._vectors[1].array_r)
             except BaseException as error:
                 self._keep(error)
 
@@ -175,24 +151,8 @@ class Newton:
         step = self._jacobian.solve(residual, max(LINEAR_SHARE * self._goal, self._forcing * self.norms[-1]))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
-        length = self._search(step, residual) if self._searches else 1.0
-        self._step = length * step, length * residual
-        return self._step[0]
-
-    def _search(self, step: Floats, residual: Floats) -> float:
-        space, vector = self._system.space, self._vectors[0].array_r
-        # What is held goes to its value whatever the length, so only the rest of the step does work.
-        free = self._jacobian.combine(step.copy(), None)
-
-        def slope_at(length: float) -> float:
-            trial = vector - length * step
-            self._tried = trial, self._residual(trial)
-            return float(space.sum([self._tried[1] @ free])[0])
-
-        first, lift = space.sum([residual @ free, np.square(step - free).sum()])
-        if lift > self._goal**2 or not first > 0:
-            return 1.0
-        return step_length(slope_at, first)
+        self._step = step, residual.copy()
+        return step
 
     def _multiply(self, vector: Floats) -> Floats:
         # The line search asks for the product with the step just solved for, which is the residual.

@@ -15,6 +15,7 @@ from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
+from parporo.solvers.yielding_newton import YieldingNewton
 from parporo.terms.term import History, LoadCase
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
@@ -46,7 +47,8 @@ class StageSolver:
     @cached_property
     def newton(self) -> Newton:
         with self._options.active():
-            return Newton(self.system, self.jacobian, self._options, self._statistics)
+            kind = YieldingNewton if self.system.yields else Newton
+            return kind(self.system, self.jacobian, self._options, self._statistics)
 
     def solve(
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
@@ -141,7 +143,7 @@ class StageSolver:
             if jacobian.levels.lost
             else (equations, right)
         )
-        if system.yields:
+        if isinstance(self.newton, YieldingNewton):
             solution, residual = self.path.solve(self.newton, *posed, guess / unit, start / unit, unit)
         else:
             solution, residual = self.newton.solve(*posed, guess / unit, unit)

@@ -36,6 +36,7 @@ class Solid:
     stabilization: (1, faces * face modes), the weight γ/h of each face residual.
     unstrained: the history of a solid that has never been strained.
     kind: the material's law, of which `law` is the sample.
+    damping: the share of `stiffness` that stays in the `tangent` of a law with a history.
     seconds: the time spent in the law, since it was last set to zero.
     """
 
@@ -45,6 +46,7 @@ class Solid:
         self.law, self._outputs = material.law.sample(points.site), material.law.fields
         self._whole_law, self.kind, self.seconds = self.law, material.law, 0.0
         self._components, self._given_weight = batch.elastic.components, stabilization
+        self.damping = KEPT_ELASTICITY
         self.start_from(None)
         self.take_stiffness(np.zeros((material.law.variables, len(batch), points.weights.shape[1])))
 
@@ -111,7 +113,7 @@ class Solid:
             return moments
         if moments.shape == self.stiffness.shape and np.array_equal(moments, self.stiffness):
             return self.stiffness
-        return moments + KEPT_ELASTICITY * (self.stiffness - moments)
+        return moments + self.damping * (self.stiffness - moments)
 
     def moduli(self, tangent: Floats) -> tuple[Floats, Floats]:
         """`shear` and `confined` of a tangent, kept positive where the law has softened."""
