@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
-from parporo.arrays import Booleans, Floats
 from parporo.case.axes import read_axes, read_net_to_gross, thinned
 from parporo.case.laws import read_law
 from parporo.case.notes import note
@@ -12,10 +9,10 @@ from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
-from parporo.expressions.graph import ZERO, Node
-from parporo.expressions.sampling import Requirement, non_negative, symmetric
-from parporo.hho.swip import NO_MOBILITY, least_eigenvalues
+from parporo.expressions.graph import ZERO
+from parporo.expressions.sampling import Requirement, non_negative
 from parporo.materials.axes import from_axes
+from parporo.materials.semidefinite import semidefinite
 from parporo.problem.problem import PorousMaterial, Selection
 
 FLUID_KEYS = ("mobility", "permeability", "net_to_gross", "storage", "biot_coefficient")
@@ -36,23 +33,6 @@ def read_material(section: Section, fluid: Section, data: DataReader) -> PorousM
         mobility=_mobility(section, fluid, data) if porous else no_tensor,
         density=non_negative_field(section, "density", data) if "density" in section else None,
     )
-
-
-def semidefinite(key: str, matrix: list[list[Node]]) -> list[Requirement]:
-    """That a matrix be symmetric, with no negative principal value."""
-    size, nodes = len(matrix), tuple(node for row in matrix for node in row)
-    if all(node is ZERO for place, node in enumerate(nodes) if place % (size + 1)):
-        return [non_negative(key, node) for node in dict.fromkeys(nodes[:: size + 1])]
-
-    def holds(values: Floats) -> Booleans:
-        tensors = np.moveaxis(values, 0, -1).reshape(*values.shape[1:], size, size)
-        # Nothing can flow along an axis that has no mobility.
-        idle = np.diagonal(tensors, axis1=-2, axis2=-1) == 0
-        stray = (idle & tensors.any(axis=-1)).any(axis=-1)
-        return is_symmetric(values).all(axis=(0, 1)) & (least_eigenvalues(tensors) >= -NO_MOBILITY) & ~stray
-
-    is_symmetric = symmetric(key, matrix).holds
-    return [Requirement(key, "must be symmetric and positive definite or semi-definite", nodes, holds)]
 
 
 def non_negative_field(section: Section, name: str, data: DataReader) -> Formula:

@@ -8,14 +8,13 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.geometry.cells import CellShapes
+from parporo.materials.semidefinite import is_singular, normal_mobilities
 
 # The default penalty over the least one for which coercivity can be proved.
 PENALTY_MARGIN = 3.0
 # Jumps of degree k meet no flux, so coercivity hardly needs them penalised. In full, they would tie
 # the pressures of skewed or staggered cells so tightly that orders drop.
 TOP_DEGREE_PENALTY = 0.01
-# A tensor that is singular but for round-off has less than this share of its mobility in some direction.
-NO_MOBILITY = 1e-14
 # Stands for a mobility of zero in ratios and logarithms, far below any that a case would give.
 NEXT_TO_NONE = 1e-100
 # The share of a cell's energy that makes it definite, where some pressures drive no flow.
@@ -38,28 +37,6 @@ class DarcyOperators:
     normal_mobility: Floats
     penalty: Floats
     full_degree: Booleans
-
-
-def least_eigenvalues(tensors: Floats) -> Floats:
-    """Of (..., dimension, dimension), scaled to a unit diagonal so that anisotropy does not count."""
-    scales = np.sqrt(abs(np.diagonal(tensors, axis1=-2, axis2=-1)))
-    scales = np.where(scales > 0, scales, 1.0)
-    return np.linalg.eigvalsh(tensors / scales[..., None] / scales[..., None, :])[..., 0]
-
-
-def is_singular(tensors: Floats) -> Booleans:
-    """Which mobilities, (cells, dimension, dimension), let nothing flow in some direction."""
-    diagonals = np.diagonal(tensors, axis1=1, axis2=2)
-    if np.count_nonzero(tensors) == np.count_nonzero(diagonals):
-        return np.asarray((diagonals == 0).any(axis=1))
-    return least_eigenvalues(tensors) <= NO_MOBILITY
-
-
-def normal_mobilities(normals: Floats, tensors: Floats) -> Floats:
-    """n · κ n, (cells or 1, facets). It is exactly zero where round-off alone would open a facet."""
-    values = ((normals @ tensors) * normals).sum(axis=-1)
-    least = NO_MOBILITY * np.trace(tensors, axis1=1, axis2=2) * is_singular(tensors)
-    return np.where(values > least[:, None], values, 0.0)
 
 
 def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:

@@ -126,7 +126,9 @@ class SealedBodies:
             parts = *self._supplied(loads), rate[:, 0], self.roots
             net, gross, found, measures = (self._flow.sum(part * self.roots) for part in parts)
             net[abs(net) < 64 * np.finfo(float).eps * gross] = 0.0
-            rate[:, 0] -= np.where(self.undrained, (found - net) / measures, 0.0)[self._flow.labels] * self.roots
+            rate[:, 0] -= (
+                np.where(self.undrained, (found - net) / measures, 0.0)[self._flow.labels] * self.roots
+            )
 
     def first_cells(self) -> Booleans:
         """One cell of each confined body, the same for every partition."""

@@ -11,7 +11,8 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
 from parporo.expressions.field import Field, Sampled
-from parporo.hho.swip import NEXT_TO_NONE, is_singular, normal_mobilities
+from parporo.hho.swip import NEXT_TO_NONE
+from parporo.materials.semidefinite import is_singular, normal_mobilities
 from parporo.mesh.components import Bodies, bodies_of
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem

@@ -219,7 +219,9 @@ def test_a_pressure_that_nothing_fixes_is_not_passed_over(build):
     [note] = build(TWO_CELLS, material=ROCK | empty | {"mobility": [1, 0]}, boundary=ROLLERS).notes
     assert "nothing fixes how their pressure varies" in note
     divided = TIGHT | empty | {"biot_coefficient": "where(y < 0.7, 0, 1)"}
-    assert any("In parts of 1 cell" in note for note in build(TWO_CELLS, material=divided, boundary=ROLLERS).notes)
+    assert any(
+        "In parts of 1 cell" in note for note in build(TWO_CELLS, material=divided, boundary=ROLLERS).notes
+    )
     with pytest.raises(InputError, match="nothing fixes the level"):
         uneven = TIGHT | empty | {"biot_coefficient": "1 - y / 2"}
         build(TWO_CELLS, material=uneven, boundary={"on": "all", "displacement": 0})
