@@ -10,9 +10,9 @@ from parporo.case.varying_values import DataReader, rows_of
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
 from parporo.expressions.graph import ZERO
-from parporo.expressions.sampling import Requirement, non_negative
+from parporo.expressions.sampling import non_negative
 from parporo.materials.axes import from_axes
-from parporo.materials.semidefinite import semidefinite
+from parporo.materials.semidefinite import positive_or_zero, semidefinite
 from parporo.problem.problem import PorousMaterial, Selection
 
 FLUID_KEYS = ("mobility", "permeability", "net_to_gross", "storage", "biot_coefficient")
@@ -62,7 +62,7 @@ def _mobility(section: Section, fluid: Section, data: DataReader) -> Formula:
     nodes = [node for row in (from_axes(tensor, axes) if axes and not spherical else tensor) for node in row]
     if name == "permeability":
         nodes = [node / fluid["viscosity"] for node in nodes]
-    demand = ("" if "net_to_gross" in section else "is the grid's NTG, which ") + "must not be negative"
-    thinning = Requirement(f"{section.key}.net_to_gross", demand, (share,), lambda values: values >= 0)
+    origin = "" if "net_to_gross" in section else "is the grid's NTG, which "
+    thinning = positive_or_zero(f"{section.key}.net_to_gross", share, origin)
     requirements = [*semidefinite(key, rows_of(given)), thinning]
     return Formula(key, nodes, (data.dimension,) * 2, requirements)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from parporo.errors import InputError
+from parporo.spaces.projection import TimeRule
 from tests.physics.helpers import ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
 
 SOLID = {"lame_lambda": 2.0, "shear_modulus": 1.0, "porous": False}
@@ -236,3 +237,14 @@ def test_tight_incompressible_rock_does_not_lock(solve, shape):
     run = solve({"shape": shape, "cells": [3, 3]}, material=material, boundary=boundary, exact=exact)
     errors = run.summary()["errors"]
     close([errors["displacement"], errors["pressure"]], 0)
+
+
+def test_a_well_along_beds_with_no_mobility_across_them_shares_by_that_along_them(build):
+    run = build(
+        {"cells": [2, 1]},
+        material=ROCK | {"mobility": ["where(x < 0.5, 1, 3)", 0]},
+        boundary=ROLLERS,
+        well={"path": [[0, 0.5], [1, 0.5]], "rate": 1, "share": "permeability"},
+    )
+    rates = run.system.loads(TimeRule.at(0.0)).sources[:, 0] * run.system.space.cell_roots
+    close(rates, [0.25, 0.75])
