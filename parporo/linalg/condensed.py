@@ -84,7 +84,7 @@ class CondensedSystem:
             columns = find_columns(space)
             flaps = find_flaps(space, system.supports, columns, strong)
             smoother = ColumnSolver(space, scaling.faces, columns, flaps)
-            groups = pressure_groups(space, columns, flaps)
+            groups = pressure_groups(space, columns, flaps, system.pores.flow_bodies)
             self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
         elif couplings and couplings.spread:
             smoother = SmootherMatrix(space, scaling.faces, couplings.cells)

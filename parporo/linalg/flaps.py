@@ -13,6 +13,7 @@ from parporo.geometry.grouping import equal_rows
 from parporo.linalg.columns import Columns, extents
 from parporo.linalg.smoother import scaled_pairs
 from parporo.linalg.strong_couplings import bisect
+from parporo.mesh.components import Bodies
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
 from parporo.spaces.supports import Supports
@@ -49,14 +50,14 @@ def find_flaps(space: Space, supports: Supports, columns: Columns, strong: bool 
     return labels
 
 
-def pressure_groups(space: Space, columns: Columns, flaps: Integers) -> Integers:
+def pressure_groups(space: Space, columns: Columns, flaps: Integers, flow: Bodies) -> Integers:
     """(cells,): labels of the cells whose pressures the smoother solves together. Collective.
 
     Those are columns, patches of flaps, and small separate bodies. The last two may fill or drain on their
     own while they share vertices with the rest, which the vertex space cannot follow.
     """
-    bodies, sizes = space.bodies, space.sum_by_body(np.ones(space.cell_count))
-    islands = (sizes <= FLAP_CELLS) & (sizes < sizes.max())
+    bodies, sizes = flow.labels, flow.sum(np.ones(space.cell_count)) * flow.real
+    islands = flow.real & (sizes <= FLAP_CELLS) & (sizes < sizes.max())
     labels = np.where(flaps < 0, columns.labels, space.cell_count + flaps)
     return np.where(islands[bodies], 2 * space.cell_count + bodies, labels)
 

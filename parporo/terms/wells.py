@@ -16,10 +16,12 @@ from parporo.errors import InputError
 from parporo.expressions.field import Site
 from parporo.geometry.products import pick
 from parporo.geometry.quadrature import gauss
+from parporo.materials.semidefinite import made_definite
 from parporo.mesh.trace import trace_path
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial, Well
 from parporo.spaces.points import NEARLY_INSIDE, by_batch, locate
+from parporo.spaces.pores import Pores
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
 from parporo.spelling import describe_point
@@ -39,7 +41,7 @@ class Wells(Term):
         space, problem = self.space, setting.problem
         self._sources = setting.in_cells(problem.source)
         for well in problem.wells:
-            cells, source, notes = well_shares(space, problem.materials, well)
+            cells, source, notes = well_shares(space, problem.materials, well, setting.pores)
             setting.notes += notes
             shares: Shares = []
             with collective(space.comm):
@@ -60,7 +62,7 @@ def well_site(space: Space, well: Well, cells: Integers) -> Site:
 
 
 def well_shares(
-    space: Space, materials: Sequence[PorousMaterial], well: Well
+    space: Space, materials: Sequence[PorousMaterial], well: Well, pores: Pores
 ) -> tuple[Integers, Floats, list[str]]:
     """Rising cells, the source (cells, modes) that a unit rate makes in them, and any notes. Collective."""
     path, notes = np.array(well.path, dtype=float), []
@@ -80,11 +82,12 @@ def well_shares(
         nodes, line_weights = gauss(space.degree // 2 + 1)
         spans = ends - starts
         points = starts[..., None] + spans[..., None] * nodes
+    lengths = pores.well_weights(well.key, cells, lengths, length)
     mobilities = _mobilities_across(space, materials, cells, spans)
     if well.share == "permeability":
         lengths = lengths * mobilities
     else:
-        notes = _contrast_note(space, well, mobilities[lengths > GRAZING * length])
+        notes = _contrast_note(space, well, mobilities[(lengths > GRAZING * length) & (mobilities > 0)])
     weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
     distinct, targets = np.unique(cells, return_inverse=True)
     source = np.zeros((len(distinct), space.modes))
@@ -106,6 +109,7 @@ def _mobilities_across(
             site = Site(points.copy, cells[places], space.mesh.local.cell_data, batch.material)
             values, weights = materials[batch.material].mobility.sample(site)(0.0), pick(batch.weights, rows)
             tensors[places] = np.moveaxis((values * weights).sum(axis=-1) / weights.sum(axis=1), -1, 0)
+    tensors = made_definite(tensors)
     across = np.eye(space.dimension)[None] if spans is None else np.linalg.svd(spans[:, None])[2][:, 1:]
     return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / across.shape[1])
 
