@@ -17,6 +17,7 @@ from parporo.errors import InputError
 from parporo.expressions.field import Site
 from parporo.geometry.products import pick
 from parporo.geometry.quadrature import gauss
+from parporo.materials.semidefinite import made_definite
 from parporo.mesh.trace import trace_path
 from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial, Well
@@ -85,8 +86,7 @@ def well_shares(
     lengths = pores.well_weights(well.key, cells, lengths, length)
     mobilities = _mobilities_across(space, materials, cells, spans)
     if well.share == "permeability":
-        # With no mobility across it anywhere, lengths alone can share the rate.
-        lengths = lengths * mobilities if space.max(mobilities) else lengths
+        lengths = lengths * mobilities
     else:
         notes = _contrast_note(space, well, mobilities[(lengths > GRAZING * length) & (mobilities > 0)])
     weights = np.outer(lengths / space.sum([lengths.sum()])[0], line_weights)
@@ -110,6 +110,7 @@ def _mobilities_across(
             site = Site(points.copy, cells[places], space.mesh.local.cell_data, batch.material)
             values, weights = materials[batch.material].mobility.sample(site)(0.0), pick(batch.weights, rows)
             tensors[places] = np.moveaxis((values * weights).sum(axis=-1) / weights.sum(axis=1), -1, 0)
+    tensors = made_definite(tensors)
     across = np.eye(space.dimension)[None] if spans is None else np.linalg.svd(spans[:, None])[2][:, 1:]
     return abs(np.linalg.det(across @ tensors @ across.swapaxes(1, 2))) ** (1 / across.shape[1])
 

@@ -172,7 +172,7 @@ def test_the_python_api_and_set_take_the_keys(comm, tmp_path):
             "permeability: PERMX is already converted",
         ),
         ({"permeability": {"value": [{"cell_data": "PERMX"}] * 3, "unit": "mD"}}, None, "already converted"),
-        ({"net_to_gross": -1}, None, "net_to_gross: must not be negative"),
+        ({"net_to_gross": -1}, None, "net_to_gross: must be positive"),
         ({"axes": "ijk"}, None, "axes: 'ijk' is unknown"),
         ({"axes": {"dip": 0.1}}, None, "axes.azimuth: is missing"),
         ({"axes": {"dip": "1 m", "azimuth": 0}}, None, "axes.dip: needs a unit that converts to rad"),
