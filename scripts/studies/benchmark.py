@@ -4,6 +4,8 @@
 speed     W1 (hencky.toml) and W2 (footing.toml) on regular and perturbed meshes. After one untimed run of
           each code, the two run in turn; the ratio is the median over those pairs of whole-process times.
 accuracy  W1's error against time for k = 1 to 4, beside the peer's Q(k+1)/Q(k), which has the same orders.
+plastic   W3, the footing with Mohr-Coulomb under a load that rises until a tenth of the soil has yielded,
+          beside OpenGeoSys and beside our own run of the same case with an elastic law.
 
 Both codes' errors are measured alike: the root mean square, over 400 quasi-random points, of the error in
 the last state, which estimates its L2 norm. The unknowns are those of the global system, so parporo's are
@@ -14,13 +16,13 @@ import argparse
 import json
 import shutil
 import tempfile
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
-from scripts.studies.common.peers import PEERS, fastest_peer
+from scripts.studies.common.peers import OPENGEOSYS, PEERS, fastest_peer
 from scripts.studies.common.runs import (
     EXAMPLES,
     case_arguments,
@@ -31,11 +33,20 @@ from scripts.studies.common.runs import (
     table,
     write_json,
 )
+from scripts.studies.peers.workloads import COHESION, DILATION_ANGLE, FOOTING_END, FRICTION_ANGLE, LOAD
 
 SAMPLE_COUNT = 400
 PERTURBATION = 0.2
 FOOTING_POINTS = [[0.5, 0.5, 1.0], [0.5, 0.5, 0.75]]
 ACCURACY_CELLS = {1: (8, 16, 32, 64, 128), 2: (8, 16, 32, 64), 3: (4, 8, 16, 32), 4: (4, 8, 16, 32)}
+# What W3 changes in the footing.
+RISING_LOAD = [f'boundary.2.traction=[0, 0, "{LOAD} * t / {FOOTING_END}"]']
+MOHR_COULOMB = [
+    "material.0.law=mohr-coulomb",
+    f"material.0.cohesion={COHESION}",
+    f"material.0.friction_angle={FRICTION_ANGLE}",
+    f"material.0.dilation_angle={DILATION_ANGLE}",
+]
 
 
 @dataclass(frozen=True)
@@ -60,26 +71,36 @@ class Workload:
         ]
 
 
-def solve_with_parporo(workload, ranks, points):
+def solve_with_parporo(workload, ranks, points, changes=()):
+    """`changes` are further settings. If they ask for field files, the yielded share is read from those."""
     with tempfile.TemporaryDirectory() as scratch:
         case, folder = (
             Path(shutil.copy(EXAMPLES / f"{workload.case}.toml", scratch)),
             Path(scratch, "results"),
         )
-        settings = workload.settings()
+        settings = [*workload.settings(), *changes]
         with case.open("a") as file:
             file.writelines(
                 f'\n[[probe]]\nname = "sample{n}"\nat = {point}\n' for n, point in enumerate(points)
             )
         seconds = run_parporo(ranks, case_arguments(case, folder, settings))
-        summary = read_summary(folder)
+        summary, yielded = read_summary(folder), yielded_share(folder)
     return {
+        "yielded": yielded,
         "seconds": seconds,
         "memory": sum(summary["peak_memory_mb"]),
         "unknowns": summary["unknowns"]["condensed"],
         "values": [summary["probes"][f"sample{n}"] for n in range(len(points))],
         "summary": {key: value for key, value in summary.items() if key != "probes"},
     }
+
+
+def yielded_share(folder):
+    """The mean over equal cells of the field `yielded`, or None if the run wrote no fields."""
+    import meshio
+
+    pieces = [meshio.read(path).point_data["yielded"] for path in folder.glob("fields/*.vtu")]
+    return float(np.concatenate(pieces).mean()) if pieces else None
 
 
 def solve_with_peer(peer, workload, ranks, points):
@@ -108,6 +129,10 @@ def hencky_errors(values, points, window):
     return {name: float(np.linalg.norm(miss) / np.sqrt(len(points))) for name, miss in misses.items()}
 
 
+def footing_answers(values):
+    return {"settlement": values[0]["displacement"][2], "pressure": values[1]["pressure"]}
+
+
 def compare(peer, workload, ranks, repeats):
     """Both codes' accuracy, from a first run that also fills their caches, and then their times."""
     print(f"running {workload}", flush=True)
@@ -120,18 +145,46 @@ def compare(peer, workload, ranks, repeats):
     for name, solve in solvers.items():
         values = solve(points)["values"]
         if workload.case == "footing":
-            codes[name] = {"settlement": values[0]["displacement"][2], "pressure": values[1]["pressure"]}
+            codes[name] = footing_answers(values)
         else:
             # The paper's Euler scheme approximates step averages; the peer's approximates point values.
             averaged = name == "parporo" and workload.scheme == "euler"
             codes[name] = hencky_errors(values, points, 1 / workload.steps if averaged else 0)
-    pairs = [{name: solve([]) for name, solve in solvers.items()} for _ in range(repeats)]
-    for name, code in codes.items():
-        runs = [pair[name] for pair in pairs]
-        code |= {key: median(run[key] for run in runs) for key in ("seconds", "memory")}
-        code |= {"unknowns": runs[0]["unknowns"], "runs": runs}
-    ratios = [pair["parporo"]["seconds"] / pair["peer"]["seconds"] for pair in pairs]
-    return {"workload": asdict(workload), "ratio": median(ratios), "ratios": ratios, **codes}
+    result = time_in_turn(workload, solvers, [], repeats)
+    return result | {name: result[name] | answers for name, answers in codes.items()}
+
+
+def compare_plastic(peer, workload, ranks, repeats):
+    """The same for W3. The peer is slow and compiles nothing, so its answers come from a timed run."""
+    print(f"running {workload}", flush=True)
+    footing, plastic = replace(workload, case="footing"), RISING_LOAD + MOHR_COULOMB
+    first = solve_with_parporo(footing, ranks, FOOTING_POINTS, [*plastic, f"output.every={workload.steps}"])
+    solvers = {
+        "parporo": lambda points: solve_with_parporo(footing, ranks, points, plastic),
+        "elastic": lambda points: solve_with_parporo(footing, ranks, points, RISING_LOAD),
+        "peer": lambda points: solve_with_peer(peer, workload, ranks, points),
+    }
+    result = time_in_turn(workload, solvers, FOOTING_POINTS, repeats)
+    for name, run in (("parporo", first), ("peer", result["peer"]["runs"][0])):
+        result[name] |= footing_answers(run["values"]) | {"yielded": run["yielded"]}
+    return result
+
+
+def time_in_turn(workload, solvers, points, repeats):
+    """Each solver's runs and their medians, and the ratios of parporo's times to the peer's."""
+    rounds = [{name: solve(points) for name, solve in solvers.items()} for _ in range(repeats)]
+    result = {"workload": asdict(workload)}
+    for name in solvers:
+        runs = [turn[name] for turn in rounds]
+        result[name] = {key: median(run[key] for run in runs) for key in ("seconds", "memory")}
+        result[name] |= {"unknowns": runs[0]["unknowns"], "runs": runs}
+    ratios = ratios_to(result, "peer", "seconds")
+    return result | {"ratio": median(ratios), "ratios": ratios}
+
+
+def ratios_to(result, other, key):
+    """parporo's figure over another solver's, in each round."""
+    return [ours[key] / theirs[key] for ours, theirs in zip(result["parporo"]["runs"], result[other]["runs"])]
 
 
 def rows_of(result, peer):
@@ -156,6 +209,31 @@ def rows_of(result, peer):
             "displacement": solid,
             "pressure": fluid,
         }
+
+
+def plastic_rows(result, peer):
+    """What W3 measures besides the columns of `rows_of`."""
+    summaries = [run["summary"] for run in result["parporo"]["runs"]]
+    ours, theirs = summaries[0], result["peer"]["runs"][0]
+    law = median(summary["seconds"]["law"] / summary["seconds"]["total"] for summary in summaries)
+    rows = [
+        ("yielded share", *(f"{result[name]['yielded']:.1%}" for name in ("parporo", "peer"))),
+        (
+            "Newton iterations a step",
+            f"{ours['newton_iterations'] / ours['steps']:.1f}",
+            f"{theirs['solves'] / result['workload']['steps']:.1f}",
+        ),
+        (
+            "iterations a linear solve",
+            f"{ours['linear_iterations'] / ours['linear_solves']:.1f}",
+            f"{theirs['iterations'] / theirs['solves']:.1f}",
+        ),
+        ("rejected steps", ours["rejected_steps"], ""),
+        ("the law's share of the time", f"{law:.1%}", ""),
+        ("time over the elastic run's", f"{median(ratios_to(result, 'elastic', 'seconds')):.2f}", ""),
+        ("memory over the peer's", f"{median(ratios_to(result, 'peer', 'memory')):.2f}", ""),
+    ]
+    return [dict(zip(("", "parporo", peer.title), row)) for row in rows]
 
 
 def plot_accuracy(results, peer, ranks, path):
@@ -186,6 +264,8 @@ def plot_accuracy(results, peer, ranks, path):
 
 
 def workloads_of(arguments):
+    if arguments.study == "plastic":
+        return [Workload("plastic", arguments.cells or (8 if arguments.small else 16), 10)]
     meshes = {"regular": [0.0], "perturbed": [PERTURBATION], None: [0.0, PERTURBATION]}[arguments.mesh]
     if arguments.study == "accuracy":
         # The solution is quadratic in time, so BDF2 leaves the error in space alone.
@@ -209,7 +289,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("study", nargs="?", choices=["speed", "accuracy"], default="speed")
+    parser.add_argument("study", nargs="?", choices=["speed", "accuracy", "plastic"], default="speed")
     parser.add_argument("-n", "--ranks", type=positive, default=2)
     parser.add_argument("--repeats", type=positive, default=3, help="timed runs of each code (3)")
     parser.add_argument("--peer", choices=[peer.name for peer in PEERS])
@@ -217,18 +297,27 @@ def main():
     parser.add_argument(
         "--mesh", choices=["regular", "perturbed"], help="default: both for speed, regular for accuracy"
     )
+    parser.add_argument("--cells", type=positive, help="along each side, in the plastic study (16)")
     parser.add_argument("--small", action="store_true", help="small meshes, to try the script out")
     parser.add_argument("--output", type=Path, default=Path("results/benchmark"), help="default: %(default)s")
     arguments = parser.parse_args()
+    plastic = arguments.study == "plastic"
+    if plastic and (arguments.peer or arguments.only or arguments.mesh == "perturbed"):
+        parser.error("the plastic study has one peer and one workload, on a regular mesh")
+    if arguments.cells and (not plastic or arguments.cells % 4):
+        parser.error("--cells is for the plastic study, and a multiple of 4 so that cells fit the footing")
 
-    peer, results = fastest_peer(arguments.peer), []
+    peer, results = fastest_peer(arguments.peer, [OPENGEOSYS] if plastic else PEERS), []
+    measure = compare_plastic if plastic else compare
     arguments.output.mkdir(parents=True, exist_ok=True)
     stem = arguments.output / arguments.study
     record = {"machine": machine(), "ranks": arguments.ranks, "peer": peer.packages(), "results": results}
     for workload in workloads_of(arguments):
-        results.append(compare(peer, workload, arguments.ranks, arguments.repeats))
+        results.append(measure(peer, workload, arguments.ranks, arguments.repeats))
         write_json(stem.with_suffix(".json"), record)
     text = table([row for result in results for row in rows_of(result, peer)])
+    if plastic:
+        text += "\n" + table(plastic_rows(results[0], peer))
     text += f"\n{record['machine']}; {arguments.ranks} ranks; medians of {arguments.repeats} runs in turn.\n"
     stem.with_suffix(".md").write_text(text)
     if arguments.study == "accuracy":

@@ -82,6 +82,8 @@ PEERS = (
     Peer("dolfinx", "DOLFINx", ("dolfinx-solver-real==0.11.*", "scipy"), ("3.12",), uses_mpi=True),
     Peer("ngsolve", "NGSolve", ("ngsolve", "numpy"), ("3.12", "3.13", "3.11"), uses_mpi=False),
 )
+# The peer that has a plastic law. It is installed only for that study.
+OPENGEOSYS = Peer("ogs", "OpenGeoSys", ("ogs==6.5.*", "meshio"), ("3.12", "3.13", "3.11"), uses_mpi=False)
 
 
 def find_python(version):
@@ -93,8 +95,8 @@ def find_python(version):
     return None
 
 
-def fastest_peer(name=None):
-    for peer in PEERS:
+def fastest_peer(name=None, among=PEERS):
+    for peer in among:
         if name in (None, peer.name) and peer.install():
             return peer
     sys.exit("no peer could be installed")

@@ -1,7 +1,7 @@
 """What the peers' scripts share: their command line, the mesh perturbation and the step control.
 
-Each script solves one workload with Taylor-Hood elements Q(k+1)/Q(k), tuned for speed, and prints one line
-of JSON. They run in the peer's own environment, started by scripts/studies/benchmark.py.
+Each script solves one workload with Taylor-Hood elements, tuned for speed, and prints one line of JSON.
+They run in the peer's own environment, started by scripts/studies/benchmark.py.
 """
 
 import argparse
@@ -17,6 +17,8 @@ YOUNG, POISSON, MOBILITY, LOAD, FOOTING_END = 3e4, 0.2, 1e-4, -1e3, 0.1
 SHEAR = YOUNG / (2 + 2 * POISSON)
 LAME = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
 PRESSURE_UNIT = LAME + 2 * SHEAR  # solving for p over this gives both block rows a like size
+# W3 gives it a Mohr-Coulomb law, and raises its load from zero. The angles are in degrees.
+COHESION, FRICTION_ANGLE, DILATION_ANGLE = 130.0, 30.0, 30.0
 
 
 def read_arguments():
