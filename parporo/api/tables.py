@@ -51,6 +51,7 @@ class TimeTable(TypedDict, total=False):
     times: Number | Numbers
     tolerance: float
     max_step: Number
+    steady: bool
     scheme: Literal["euler", "bdf2", "sdirk3"]
 
 
@@ -68,7 +69,10 @@ class Material(TypedDict, total=False):
 
     region: Names
     where: Value
-    law: Literal["linear", "hencky-mises", "damage"] | Callable[[Any], Any]
+    law: (
+        Literal["linear", "hencky-mises", "damage", "von-mises", "mohr-coulomb", "drucker-prager", "cam-clay"]
+        | Callable[..., Any]
+    )
     young_modulus: Value
     poisson_ratio: Value
     lame_lambda: Value
@@ -76,6 +80,21 @@ class Material(TypedDict, total=False):
     bulk_modulus: Value
     stiffness: Value
     damage: Value
+    irreversible: bool
+    yield_stress: Value
+    hardening_modulus: Value
+    cohesion: Value
+    friction_angle: Value
+    dilation_angle: Value
+    tensile_strength: Value
+    fit: Literal["plane-strain", "compression", "extension"]
+    critical_slope: Value
+    virgin_slope: Value
+    swelling_slope: Value
+    void_ratio: Value
+    preconsolidation: Value
+    overconsolidation_ratio: Value
+    porous: bool
     biot_coefficient: Value
     storage: Value
     mobility: Value
@@ -136,6 +155,7 @@ class InitialTable(TypedDict, total=False):
     state: Literal["equilibrium", "steady"]
     pressure: Value
     stress: Value
+    lateral_ratio: Value
     solve: bool
 
 

@@ -109,16 +109,23 @@ _TIME = {
     "tolerance": Key(Number("", "positive", 1), "Makes steps adaptive, with this relative error in each."),
     "max_step": Key(Number("s", "positive"), "The longest step allowed. A longer one is divided."),
     "scheme": Key(Choice("euler", "bdf2", "sdirk3"), "The time scheme, of order 1, 2 or 3.", "euler"),
+    "steady": Key(
+        Boolean(), "Solves for the drained, steady state under the data at t = 0. It stands alone.", False
+    ),
 }
 _BEDDING = {
     "dip": Key(Datum("rad", varies=("x",)), "The beds' angle below the horizontal.", required=True),
     "azimuth": Key(Datum("rad", varies=("x",)), "The direction of the dip, clockwise from y. In 3D only."),
 }
+_PLASTIC = ("von-mises", "mohr-coulomb", "drucker-prager", "cam-clay")
+_STRENGTH, _ANGLE, _RATIO = (Datum(unit, varies=("x",)) for unit in ("Pa", "rad", ""))
 _MATERIAL = {
     "region": Key(_NAMES, "The named groups of cells to fill."),
     "where": Key(_WHERE, "Fills only cells whose centres meet this condition, such as `y < 8`."),
     "law": Key(
-        Choice("linear", "hencky-mises", "damage", or_function=True), "The stress-strain law.", "linear"
+        Choice("linear", "hencky-mises", "damage", *_PLASTIC, or_function=True),
+        "The stress-strain law. The last four [yield](plasticity.md).",
+        "linear",
     ),
     "young_modulus": Key(_MODULUS, "The drained Young's modulus E."),
     "poisson_ratio": Key(Datum("", varies=("x", "strain")), "The drained Poisson's ratio ν."),
@@ -132,6 +139,29 @@ _MATERIAL = {
         excludes=MODULI,
     ),
     "damage": Key(Datum("", varies=("x", "strain")), "The lost part D of the stiffness.", DEFAULT_DAMAGE),
+    "irreversible": Key(Boolean(), "Keeps the largest `damage` reached, so that it does not heal.", False),
+    "yield_stress": Key(_STRENGTH, "Von Mises' yield stress σy, in a uniaxial test."),
+    "hardening_modulus": Key(_STRENGTH, "What σy gains for a unit of equivalent plastic strain.", 0.0),
+    "cohesion": Key(_STRENGTH, "The effective cohesion c of Mohr-Coulomb and Drucker-Prager."),
+    "friction_angle": Key(_ANGLE, 'Their effective friction angle φ, such as `"30 deg"`.'),
+    "dilation_angle": Key(_ANGLE, "Their dilation angle ψ, from 0 to φ; φ if absent."),
+    "tensile_strength": Key(
+        _STRENGTH, "Bounds Mohr-Coulomb's largest effective stress, or Drucker-Prager's mean one."
+    ),
+    "fit": Key(
+        Choice("plane-strain", "compression", "extension"),
+        "Where Drucker-Prager's cone matches Mohr-Coulomb.",
+        "plane-strain",
+    ),
+    "critical_slope": Key(_RATIO, "Cam-Clay's M, the ratio q/P at the critical state."),
+    "virgin_slope": Key(_RATIO, "Cam-Clay's λ, the fall of the void ratio with ln P on first loading."),
+    "swelling_slope": Key(_RATIO, "Cam-Clay's κ, the same on unloading. It is below λ."),
+    "void_ratio": Key(_RATIO, "Cam-Clay's initial void ratio e₀."),
+    "preconsolidation": Key(
+        _STRENGTH, "Cam-Clay's initial Pc, which is positive.", excludes=("overconsolidation_ratio",)
+    ),
+    "overconsolidation_ratio": Key(_RATIO, "Sets Pc to this times the least that holds the initial stress."),
+    "porous": Key(Boolean(), "`false` makes [a solid with no fluid](physics.md#walls-and-tight-rock).", True),
     "biot_coefficient": Key(Datum("", varies=("x",)), "Biot's coefficient α, which is 0 or more.", 1.0),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
@@ -154,7 +184,9 @@ _MATERIAL = {
 }
 _FLUID = {
     "viscosity": Key(Number("Pa*s", "positive"), "The dynamic viscosity. Needed with `permeability`."),
-    "density": Key(Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity."),
+    "density": Key(
+        Number("kg/m^3", "non-negative"), "The fluid's density. Needed with gravity, if any rock is porous."
+    ),
 }
 _LOAD = {
     "force": Key(Datum("N/m^3", "vector"), "A force on each unit of volume, besides the weight."),
@@ -203,14 +235,22 @@ _INITIAL = {
         Datum("", varies=("x",)),
         "The fluid content C₀p + α div u; 0 is an unloaded body.",
         0.0,
-        excludes=("state", "pressure", "stress"),
+        excludes=("state", "pressure", "stress", "lateral_ratio"),
     ),
     "state": Key(
         Choice("equilibrium", "steady"),
         "Starts with the loads at t = 0 already carried, and the fluid at rest or in steady seepage.",
     ),
     "pressure": Key(Datum("Pa", varies=("x",)), "The equilibrium's pore pressure; hydrostatic if absent."),
-    "stress": Key(Datum("Pa", "tensor", ("x",)), "The total stress of `state`; geostatic if absent."),
+    "stress": Key(
+        Datum("Pa", "whole tensor", ("x",)),
+        "The total stress of `state`; geostatic if absent. In 2D it may have the entries of 3D, to give zz.",
+    ),
+    "lateral_ratio": Key(
+        Datum("", varies=("x",)),
+        "K₀, the horizontal effective stress over the vertical one, which is that of the loads at t = 0.",
+        excludes=("stress",),
+    ),
     "solve": Key(Boolean(), "Computes and writes the undrained response at t = 0.", False),
 }
 _EXACT = {
@@ -250,11 +290,13 @@ _OUTPUT = {
 SCHEMA = {
     "mesh": Table(_MESH, "Give `file` to read [a mesh](meshes.md), or `cells` to generate a box."),
     "discretization": Table(_DISCRETIZATION, "Most cases set only `degree`. See [the method](method.md)."),
-    "time": Table(_TIME, "Give one of `steps`, `step`, `times` and `tolerance`. See [time](time.md)."),
+    "time": Table(
+        _TIME, "Give one of `steps`, `step`, `times`, `tolerance` and `steady`. See [time](time.md)."
+    ),
     "material": Table(
         _MATERIAL,
         "Each material fills the cells that are in `region` and meet `where`, replacing earlier ones. "
-        "Give two of the five elastic constants or `stiffness`, and either `mobility` or `permeability`.",
+        "Give two of the five elastic constants or `stiffness`, and if porous, `mobility` or `permeability`.",
         repeats=True,
     ),
     "fluid": Table(_FLUID),

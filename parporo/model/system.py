@@ -18,6 +18,7 @@ from parporo.model.loading import Loading
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
+from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
 from parporo.spaces.selection import assign_materials, inner_face_notes, select_faces
@@ -48,6 +49,7 @@ class System:
         for the stabilisation implies it, and so does `first_release`.
     notes: sentences on input that is ignored or poorly resolved, the same on every rank.
     unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
+    yields: whether some law has a history.
     symmetric: whether every law is linear, with a symmetric stiffness.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
@@ -66,6 +68,7 @@ class System:
         with activity("Checking the supports"):
             setting = Setting(problem, space, self.conditions, first_release)
             self.supports, self.totals = setting.supports, setting.totals
+            self.pores, self.conditions = setting.pores, setting.conditions
             check_rigid_motion(space, self.supports)
         self.terms: list[Term] = []
         for kind in TERMS:
@@ -74,6 +77,7 @@ class System:
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
         self.linear = all(material.law.linear for material in problem.materials)
+        self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()
         biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
         with activity("Fitting the rollers to curved walls"):
@@ -83,6 +87,7 @@ class System:
         with activity("Checking that the mesh resolves the data"):
             self.loads = Loading(setting, self.terms, self.darcy)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
+            self.notes += pore_notes(problem, space, self.pores, self.conditions)
 
     def start_laws(self, history: History) -> None:
         """Take the stiffness that the laws began with, from their history then or at any later time.

@@ -77,7 +77,10 @@ class Well:
 
 @dataclass(frozen=True)
 class Initial:
-    """A fluid content, or equilibrium with an optional pressure and total stress (dimension, dimension)."""
+    """A fluid content, or equilibrium with an optional pressure and total stress.
+
+    stress: (dimension, dimension), or (3, 3). lateral_ratio: of horizontal to vertical effective stress.
+    """
 
     fluid_content: Field | None = None
     equilibrium: bool = False
@@ -85,6 +88,7 @@ class Initial:
     stress: Field | None = None
     solve: bool = False
     steady: bool = False
+    lateral_ratio: Field | None = None
 
 
 @dataclass(frozen=True)
@@ -126,7 +130,10 @@ class Discretization:
 
 @dataclass(frozen=True)
 class Time:
-    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first."""
+    """Exactly one of `steps`, `step`, `times` and `tolerance`; beside `tolerance`, `step` is the first.
+
+    steady: the run is one step, of a nominal second, to the steady state.
+    """
 
     end: float
     scheme: Literal["euler", "bdf2", "sdirk3"] = "euler"
@@ -135,6 +142,7 @@ class Time:
     times: tuple[float, ...] | None = None
     tolerance: float | None = None
     max_step: float | None = None
+    steady: bool = False
 
 
 @dataclass(frozen=True)

@@ -12,18 +12,21 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.errors import SolverError, StalledSolver
+from parporo.errors import Collapse, SolverError, StalledSolver
 from parporo.linalg.statistics import Statistics
 from parporo.model.state import State
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.control import is_impulsive, norms, step_errors, step_factor
 from parporo.stepping.schedule import SAME_TIME, Schedule
 from parporo.stepping.schemes import BDF2_GROWTH, SCHEMES, Attempt, adaptive_euler, backward_euler
-from parporo.stepping.time_notes import SUDDEN, sudden_note
+from parporo.stepping.steady import steady
+from parporo.stepping.time_notes import SUDDEN, collapse_message, sudden_note
 from parporo.stepping.timeline import timeline_of
 
 MOST_CUTS = 6
 MOST_REJECTIONS = 40
+# Steps are halved until the time of a collapse is known to this share of it.
+COLLAPSE_TIME = 0.005
 LARGEST_GROWTH = 5.0
 # Adaptive steps, as parts of the whole run.
 FIRST_STEP = 1e-6
@@ -52,6 +55,8 @@ class Stepper:
         self._schedule = Schedule(time, system.problem.output.times, self._timeline.breakpoints)
         adaptive = self._schedule.adaptive
         self._scheme = adaptive_euler if adaptive and time.scheme == "euler" else SCHEMES[time.scheme]
+        if time.steady:
+            self._scheme = steady
         self.proposal = (time.step or FIRST_STEP * time.end) if adaptive else None
         self.peaks = np.zeros(len(PEAKS))
         self.origin: Floats | float = 0.0
@@ -85,7 +90,13 @@ class Stepper:
             self.solver.jacobian.sealed(True).check_step(state.time, end)
             try:
                 attempt = self._scheme(self.solver, state, end)
+            except Collapse as error:
+                if self._time.steady or step <= COLLAPSE_TIME * end or cuts == MOST_CUTS or last_try:
+                    raise Collapse(collapse_message(self._time, state.time, end, str(error))) from None
+                cuts, proposal, reason = cuts + 1, step / 2, str(error)
             except SolverError as error:
+                if self._time.steady:
+                    raise SolverError(f"found no steady state: {error}") from None
                 # A shorter step leaves a linear solid's matrix as it is, and each stall takes long.
                 stalls += isinstance(error, StalledSolver)
                 if stalls > (0 if self.solver.system.linear else 1):
