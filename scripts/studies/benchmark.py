@@ -44,8 +44,8 @@ RISING_LOAD = [f'boundary.2.traction=[0, 0, "{LOAD} * t / {FOOTING_END}"]']
 MOHR_COULOMB = [
     "material.0.law=mohr-coulomb",
     f"material.0.cohesion={COHESION}",
-    f"material.0.friction_angle={FRICTION_ANGLE}",
-    f"material.0.dilation_angle={DILATION_ANGLE}",
+    f"material.0.friction_angle={FRICTION_ANGLE} deg",
+    f"material.0.dilation_angle={DILATION_ANGLE} deg",
 ]
 
 

@@ -1,8 +1,9 @@
 """W3 in OpenGeoSys: HYDRO_MECHANICS on Hex20/Hex8, with MFront's MohrCoulombAbboSloan.
 
-The wheel has OpenMP and Eigen's solvers, but neither MPI nor Pardiso. The settings are the fastest of these:
+The wheel has OpenMP and Eigen's solvers, but neither MPI nor Pardiso. The settings are the fastest of those
+tried on one thread, with a cohesion of 130 to 140:
 
-- Solvers, at 6³. BiCGSTAB with scaling and a diagonal preconditioner won; without either it is much the same.
+- Solvers, at 6³. BiCGSTAB won, and is much the same with scaling, a diagonal preconditioner or both.
   BiCGSTABL took 1.5 times as long, IDRSTABL 2, IDRS 3 and GMRES(100) 4. ILUT and SparseLU were stopped when
   the run had taken 5 times as long. Keeping the Jacobian for two iterations was slower.
 - Linear tolerances of 1e-2, 1e-3 and 1e-4, at 8³, took 46, 38 and 31 solves. All three give the answers of a

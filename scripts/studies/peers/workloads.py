@@ -18,7 +18,7 @@ SHEAR = YOUNG / (2 + 2 * POISSON)
 LAME = YOUNG * POISSON / ((1 + POISSON) * (1 - 2 * POISSON))
 PRESSURE_UNIT = LAME + 2 * SHEAR  # solving for p over this gives both block rows a like size
 # W3 gives it a Mohr-Coulomb law, and raises its load from zero. The angles are in degrees.
-COHESION, FRICTION_ANGLE, DILATION_ANGLE = 130.0, 30.0, 30.0
+COHESION, FRICTION_ANGLE, DILATION_ANGLE = 125.0, 30.0, 30.0
 
 
 def read_arguments():
