@@ -27,6 +27,13 @@ class Statistics:
     law_seconds: float = 0.0
     notes: list[str] = field(default_factory=list)
 
+    def add(self, other: Statistics) -> None:
+        """The counts and times of other work, without its notes."""
+        for name in ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "law_seconds"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        for phase, seconds in other.seconds.items():
+            self.seconds[phase] += seconds
+
     @contextmanager
     def timer(self, phase: str) -> Iterator[None]:
         start = perf_counter() - sum(self.seconds.values())

@@ -185,5 +185,6 @@ class Problem:
     discretization: Discretization = field(default_factory=Discretization)
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
+    weakening: float = 1.0  # what divides the strength of every law, for a factor of safety below one
     notes: tuple[str, ...] = ()  # on how the case's units and tables were read
     axisymmetric: bool = False

@@ -34,11 +34,13 @@ class LoadPath:
     """Every method is collective. Vectors are scaled, and `unit * x` is the unscaled one.
 
     in_parts: whether to approach the solution in parts, or to leave that to the caller.
+    latest_motion: the last part's, unscaled, whether or not it ended in a collapse.
     """
 
     def __init__(self, system: System, jacobian: Jacobian, notes: list[str]) -> None:
         self._system, self._jacobian, self._notes, self.in_parts = system, jacobian, notes, True
         self._latest: tuple[Softness, Floats] | None = None
+        self.latest_motion: Floats | None = None
         self._overshoot = 0.0
 
     def solve(
@@ -117,7 +119,7 @@ class LoadPath:
         system, found = self._system, self._softness(motion)
         if found.flows and found.driven:
             raise self._collapse(motion)
-        self._latest = found, motion
+        self._latest, self.latest_motion = (found, motion), motion
         if found.flows and self._overshoot <= OVERSHOOT:
             forces = system.evaluate(vector, 0.0, self._jacobian.history)
             system.space.split(forces).pressure[:] = 0.0
@@ -131,6 +133,7 @@ class LoadPath:
                 )
 
     def _collapse(self, motion: Floats) -> Collapse:
+        self.latest_motion = motion
         return Collapse(
             f"it flows without resistance, and is strained most near {where_largest(self._system, motion)}"
         )

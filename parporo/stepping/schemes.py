@@ -98,7 +98,7 @@ def take_stage(
     return trial, rate, result.reference
 
 
-def _just_before(solver: StageSolver, time: float) -> TimeRule:
+def just_before(solver: StageSolver, time: float) -> TimeRule:
     """A step that ends on a jump takes the earlier value, whether the switch says `t < 1` or `t <= 1`."""
     system = solver.system
     jump = matching_time(timeline_of(system).breakpoints, time, closeness(system.problem.time))
@@ -124,7 +124,7 @@ def backward_euler(solver: StageSolver, state: State, end: float) -> Attempt:
     so its pressure, is then wrong by half of any relative change in the step, however short the steps are.
     """
     system, step, timeline = solver.system, end - state.time, timeline_of(solver.system)
-    rule = _just_before(solver, end)
+    rule = just_before(solver, end)
     loads = at_end = system.loads(rule)
     if timeline.supply_varies:
         loads = system.loads.with_fluid(at_end, timeline.average(state.time, end))
@@ -153,7 +153,7 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
     for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
         known = state.fluid + step * sum(map(mul, row, rates))
-        rule = _just_before(solver, time)
+        rule = just_before(solver, time)
         new, rate, reference = take_stage(solver, state, new.vector, time, rule, GAMMA * step, known)
         rates.append(rate)
     embedded = state.fluid + step * sum(map(mul, tableau.embedded, rates))
@@ -168,7 +168,7 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
     known = state.fluid + ratio**2 / (1 + 2 * ratio) * change
-    new, _, reference = take_stage(solver, state, state.vector, end, _just_before(solver, end), weight, known)
+    new, _, reference = take_stage(solver, state, state.vector, end, just_before(solver, end), weight, known)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
     return Attempt(finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)

@@ -31,6 +31,9 @@ class Equilibrium(Term):
         self._outputs = sorted({name for material in materials for name in material.law.fields})
         with collective(space.comm):
             self.solids = {batch: Solid(batch, materials[batch.material], given) for batch in space.batches}
+        if setting.problem.weakening != 1:
+            for solid in self.solids.values():
+                solid.weaken(setting.problem.weakening)
 
     def add_residual(self, batch: Batch, given: CellUnknowns, sums: CellResidual) -> None:
         sums.stress.append(given.stress)
