@@ -12,16 +12,28 @@ from typing import Any
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.output import hdf5
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
 from parporo.parallel.hashing import uniform
+from parporo.resume.continuity import RECORD
+from parporo.resume.histories import HISTORY
 from parporo.resume.snapshot import Snapshot
 from parporo.spaces.space import Space
 
-VERSION = 2
+VERSION = 3
+# The arrays of version 2 by their numbers of axes, and its record of the discretisation.
+ARRAYS_2 = {
+    2: "pressure origin_pressure force_offset_pressure pressure_remainder fluid fluid_rate earlier_fluid "
+    "pore_stress pore_offset content content_offset law",
+    3: "displacement origin_displacement force_offset_displacement origin_held effective_stress "
+    "strain_offset stress_offset",
+}
+RECORD_2 = {"first_release", "stabilization", "warped_faces", "faces", "joining"}
+# Its rows differ much in length, so they are stored one after another, without the zeros at their ends.
+PACKED, LENGTHS = f"cells/{HISTORY}", f"cells/{HISTORY}_lengths"
 # Of the coordinates' size: well above round-off, whatever the machine and the order of the sums.
 SAME_MESH = 1e-11
 
@@ -51,8 +63,11 @@ class CheckpointFormat:
             for kind, route in self._slices.items()
             for name, rows in sorted(getattr(snapshot, kind).items())
         }
+        if PACKED in slices:
+            slices |= self._packed(*slices[PACKED])
+        version = _version_for(snapshot)
         header = {
-            "version": VERSION,
+            "version": version,
             "degree": self._degree,
             "mesh": self._signature,
             "scalars": snapshot.scalars,
@@ -63,7 +78,7 @@ class CheckpointFormat:
         def describe(root: Any) -> None:
             text = json.dumps(header).encode()
             root["header"] = np.bytes_(text)
-            root.attrs["version"], root.attrs["header_crc32"] = VERSION, zlib.crc32(text)
+            root.attrs["version"], root.attrs["header_crc32"] = version, zlib.crc32(text)
 
         hdf5.create(self._comm, path, slices, describe)
 
@@ -71,21 +86,41 @@ class CheckpointFormat:
         """The snapshot and the extras. Raises DamagedCheckpoint, or InputError for another problem's."""
         comm, routes, signature = self._comm, self._slices, self._signature
         header = on_root(comm, lambda: self._checked(path, read_header(path), signature))
-        slices = {}
-        with collective(comm), _opened(path) as root:
-            for name in header["checksums"]:
-                route = routes[name.partition("/")[0]]
-                slices[name] = route.start, root[name][route.start : route.stop]
-        checksums = self._checksums(slices)
-        with collective(comm):
-            for name, checksum in header["checksums"].items():
-                if checksums[name] != checksum:
-                    raise DamagedCheckpoint(f"{path} is damaged: {name} fails its checksum")
+        checksums = header["checksums"]
+        by_name = {name: routes[name.partition("/")[0]] for name in checksums if name != PACKED}
+        slices = self._load(path, {name: (by.start, by.stop) for name, by in by_name.items()}, checksums)
+        if PACKED in checksums:
+            slices[PACKED] = 0, self._unpacked(path, slices.pop(LENGTHS)[1].astype(np.int64), checksums)
         snapshot = Snapshot({}, {}, header["scalars"])
         for name, (_, rows) in slices.items():
             kind, _, leaf = name.partition("/")
             getattr(snapshot, kind)[leaf] = routes[kind].from_slice(np.asarray(rows, dtype=float))
         return snapshot, header["extras"]
+
+    def _load(
+        self, path: Path, ranges: dict[str, tuple[int, int]], checksums: dict[str, int]
+    ) -> dict[str, tuple[int, Floats]]:
+        """This rank's (first row, rows) of some arrays, once they have passed their checksums."""
+        with collective(self._comm), _opened(path) as root:
+            slices = {name: (start, root[name][start:stop]) for name, (start, stop) in ranges.items()}
+        found = self._checksums(slices)
+        with collective(self._comm):
+            for name, checksum in found.items():
+                if checksums[name] != checksum:
+                    raise DamagedCheckpoint(f"{path} is damaged: {name} fails its checksum")
+        return slices
+
+    def _packed(self, first: int, rows: Floats) -> dict[str, tuple[int, Floats]]:
+        kept = np.logical_or.accumulate(rows.view("<u8")[:, ::-1] != 0, axis=1)[:, ::-1]
+        values, lengths = rows[kept], kept.sum(axis=1).astype("<f8")
+        return {PACKED: (self._comm.scan(len(values)) - len(values), values), LENGTHS: (first, lengths)}
+
+    def _unpacked(self, path: Path, lengths: Integers, checksums: dict[str, int]) -> Floats:
+        count, width = int(lengths.sum()), self._comm.allreduce(int(lengths.max(initial=0)), max)
+        stop, rows = self._comm.scan(count), np.zeros((len(lengths), width))
+        _, values = self._load(path, {PACKED: (stop - count, stop)}, checksums)[PACKED]
+        rows[np.arange(width) < lengths[:, None]] = values
+        return rows
 
     def _checksums(self, slices: dict[str, tuple[int, Floats]]) -> dict[str, int]:
         """Sums, so that they do not depend on where the slices are cut."""
@@ -131,6 +166,13 @@ class CheckpointFormat:
         if header["degree"] != degree:
             raise InputError(f"discretization.degree: {path} is of degree {header['degree']}, not {degree}")
         return header
+
+
+def _version_for(snapshot: Snapshot) -> int:
+    """2 if it holds nothing else, so that earlier releases go on from it. They would skip what is newer."""
+    arrays = [*snapshot.cells.items(), *snapshot.faces.items()]
+    known = all(name in ARRAYS_2.get(rows.ndim, "").split() for name, rows in arrays)
+    return 2 if known and RECORD_2.issuperset(snapshot.scalars.get(RECORD, ())) else VERSION
 
 
 def read_header(path: Path) -> dict[str, Any]:

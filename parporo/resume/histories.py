@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Booleans, Floats
-from parporo.materials.law import Law, stress_components
+from parporo.materials.law import Law, SampledLaw, stress_components
+from parporo.materials.plastic import PlasticLaw
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.resume.snapshot import Snapshot
@@ -53,13 +54,16 @@ def put_history(snapshot: Snapshot, system: System, vector: Floats, history: His
     layout = np.zeros((space.cell_count, 3))
     with collective(space.comm):
         for (batch, solid), strain in zip(system.solids.items(), strains, strict=True):
-            if not (law := _law_of(system, solid)).variables:
+            if not (law := law_of(system, solid)).variables:
                 continue
             stress = solid.at_points(solid.points.evaluate(strain), history[batch])[0]
-            real = np.ones(stress.shape[1:], dtype=bool)
+            real = np.broadcast_to(solid.points.weights > 0, stress.shape[1:])
             values = np.where(real, np.concatenate([_places(system, solid), stress, history[batch]]), 0.0)
             rows[batch] = values.transpose(1, 2, 0).reshape(len(batch), -1)
-            layout[batch.cells, :2], layout[batch.cells, 2] = (_kind(law), law.variables), real.sum(axis=1)
+            layout[batch.cells, :2], layout[batch.cells, 2] = (
+                (kind_of(law, solid.law), law.variables),
+                real.sum(axis=1),
+            )
     table = np.zeros((space.cell_count, int(space.max([part.shape[1] for part in rows.values()]))))
     for batch, part in rows.items():
         table[batch.cells, : part.shape[1]] = part
@@ -77,17 +81,18 @@ def recall(system: System, snapshot: Snapshot, stress: Floats) -> Recalled:
     replaced, history, stresses = layout[:, 2] > 0, {}, {}
     dimension, components = space.dimension, stress_components(space.dimension)
     for batch, solid in system.solids.items():
-        law, (kinds, variables, counts) = _law_of(system, solid), layout[batch.cells].T
+        law, (kinds, variables, counts) = law_of(system, solid), layout[batch.cells].T
         history[batch] = np.zeros((law.variables, len(batch), solid.points.weights.shape[1]))
         if not law.variables:
             continue
         stresses[batch] = solid.points.evaluate(stress[batch.cells])
-        kept[batch.cells] = same = (kinds == _kind(law)) & (variables == law.variables) & (counts > 0)
+        kept[batch.cells] = same = (kinds == kind_of(law, solid.law)) & (variables == law.variables)
         replaced[batch.cells] = ~same
         for length in np.unique(variables[counts > 0]):
             rows = np.flatnonzero((variables == length) & (counts > 0))
             most, width = counts[rows].max(), dimension + components + length
-            stored = cells[HISTORY][batch.cells[rows], : most * width].reshape(len(rows), most, width)
+            stored = cells[HISTORY][batch.cells[rows], : most * width]
+            stored = np.pad(stored, ((0, 0), (0, most * width - stored.shape[1]))).reshape(-1, most, width)
             whitening = batch.shapes.basis.take(rows).whitening
             theirs = whitening @ stored[..., :dimension].swapaxes(1, 2)
             ours = whitening @ _places(system, solid)[:, rows].swapaxes(0, 1)
@@ -95,18 +100,23 @@ def recall(system: System, snapshot: Snapshot, stress: Floats) -> Recalled:
             gaps = np.where(np.arange(most) < counts[rows, None, None], gaps, np.inf)
             values = stored[np.arange(len(rows))[:, None], gaps.argmin(axis=2)].transpose(2, 0, 1)
             stresses[batch][:, rows] = values[dimension : dimension + components]
+            if (offset := cells.get("stress_offset")) is not None:
+                stresses[batch][:, rows] += solid.points.evaluate(offset[batch.cells])[:, rows]
             if length == law.variables:
                 history[batch][:, rows] = np.where(same[rows, None], values[-length:], 0.0)
             moved[batch.cells[rows]] = same[rows] & (gaps.min(axis=2).max(axis=1) > SAME_POINT**2)
     return Recalled(history, stresses, kept, moved, replaced)
 
 
-def _law_of(system: System, solid: Solid) -> Law:
+def law_of(system: System, solid: Solid) -> Law:
     return system.problem.materials[solid.batch.material].law
 
 
-def _kind(law: Law) -> int:
-    return zlib.crc32(type(law).__name__.encode())
+def kind_of(law: Law, sampled: SampledLaw) -> int:
+    """Stands for what a history means. Checkpoints store it, so renaming a law's class needs a migration."""
+    # The fields of a user's law are the names in its history.
+    names = [type(sampled).__name__] if isinstance(law, PlasticLaw) else [type(law).__name__, *law.fields]
+    return zlib.crc32(" ".join(names).encode())
 
 
 def _places(system: System, solid: Solid) -> Floats:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 
 from parporo.arrays import Booleans, Floats
+from parporo.errors import InputError
 from parporo.model.offsets import PER_CELL, ExcessiveStress, Offsets
 from parporo.model.scaling import Scaling
 from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
+from parporo.resume.carrying import committed, elastic_stress, take_up, with_stored_stress
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.histories import has_history, put_history, recall
 from parporo.resume.snapshot import Snapshot, state_of
@@ -40,6 +42,14 @@ UNKNOWN_STRESS_NOTE = (
 UNSTRESSED_LAW_NOTE = (
     "This run began in an earlier release, so its nonlinear laws go on from zero strain, with initial.stress "
     "added. In a new run they start from that stress."
+)
+WEAKER_NOTE = (
+    "In {} of the cells the changed law does not carry the stored stress, as when a strength is lowered. It "
+    "goes on from its history, so the solid gives way there in the next step."
+)
+MOVED_NOTE = (
+    "In {} of the cells the checkpoint holds the law's history at other points than this run uses, as after "
+    "a change of release. Each point takes that of the nearest, which disturbs the stress a little."
 )
 
 
@@ -153,28 +163,43 @@ def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resume
     origin, held = snapshot.get_vector("origin_", space), snapshot.get_faces("origin_held", space)
     vector = snapshot.get_vector("", space)
     assert vector is not None
-    recalled = recall(system, snapshot, cells["effective_stress"])
+    stress = cells["effective_stress"]
+    recalled = recall(system, snapshot, stress)
+    kept, started = recalled.kept, np.zeros(space.cell_count, dtype=bool)
     if has_history(system):
-        system.start_laws(recalled.history)
-    changed = bool(differing(record["solid"], fingerprints.of_solid(system)))
+        offsets, started = take_up(system, recalled, offsets, vector)
+    changes = differing(record["solid"], fingerprints.of_solid(system))
     chosen = (_nonlinear(system) != cells["law"][:, 1]) | recalled.replaced
-    if not system.linear and (same_faces or changed):
-        chosen |= _other_stress(system, offsets, vector, cells["effective_stress"])
-    changed |= bool(space.sum([chosen.any()])[0])
+    if not system.linear and (same_faces or changes):
+        chosen |= _other_stress(system, offsets, vector, stress) & ~recalled.moved
+    # A law that keeps its history gets no added stress, which would be a strength that it does not have.
+    weakened, chosen = chosen & kept, chosen & ~kept
+    if has_history(system) and "moduli" in changes:
+        offsets, reached = with_stored_stress(system, offsets, vector, stress, weakened)
+        weakened, kept = weakened & ~reached, kept & ~reached
+    others, weak, moved = space.sum([chosen.sum(), weakened.sum(), recalled.moved.sum()]).astype(int)
+    changed = bool(changes or others)
     shift, notes = system.content(vector) - cells["content"], []
     if changed:
-        offsets = _carried_over(system, offsets, vector, snapshot, chosen)
+        added = 0.0 if offsets.stress is None else offsets.stress
+        offsets = _carried_over(system, offsets, vector, snapshot, chosen & ~started)
+        assert offsets.stress is not None
+        offsets = replace(offsets, stress=np.where(kept[:, None, None], added, offsets.stress))
         offsets = replace(offsets, content=-shift if offsets.content is None else offsets.content - shift)
         notes.append(
             f"The material has changed, and acts on what happens from t = {snapshot.scalars['time']:.6g} on. "
             "Stresses and fluid content go on from their values then, so the change itself moves nothing."
         )
+    notes += [
+        note.format(f"{count:,}") for note, count in ((WEAKER_NOTE, weak), (MOVED_NOTE, moved)) if count
+    ]
     background = Background(origin, offsets, held, record["initial"], record["supports"], record["notes"])
     background.impose(system)
-    state = state_of(system, snapshot, recalled.history)
+    history = committed(system, vector, chosen & ~started) if others else system.unstrained
+    state = state_of(system, snapshot, history)
     if changed:
         state = _with_more_content(system, state, shift)
-    elif differing(record["last_step"], fingerprints.of_last_step(system, state)):
+    elif weak or moved or differing(record["last_step"], fingerprints.of_last_step(system, state)):
         state = _without_rates(state)
     return Resumed(state, background, notes)
 
@@ -219,15 +244,20 @@ def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -
             system.supports.add_held(space.split(origin).faces, space.split(held).faces)
         elif initial.stress is not None:
             offsets = Offsets(stress=given_stress(system, pressure))
-            kept = [] if system.linear else [UNSTRESSED_LAW_NOTE]
+            laws = (material.law for material in system.problem.materials)
+            kept = [] if all(law.linear or law.prestressed for law in laws) else [UNSTRESSED_LAW_NOTE]
         content = np.column_stack([at_start, system.content(origin)[:, 1:]])
         offsets = replace(offsets, content=-content)
     else:
         keys["fluid_content"] = fingerprints.of_cells(system, at_start)
     keys = fingerprints.of_initial(system) | keys
+    vector = snapshot.get_vector("", space)
+    assert vector is not None
+    if has_history(system):
+        offsets = _from_elasticity(system, snapshot, offsets, vector)
     background = Background(origin, offsets, held, keys, fingerprints.of_supports(system), kept)
     background.impose(system)
-    state = state_of(system, snapshot, system.unstrained)
+    state = state_of(system, snapshot, committed(system, vector, np.ones(space.cell_count, dtype=bool)))
     solid, fluid = _imbalances(solver, state) if state.solved and same_faces else (False, False)
     if fluid:
         shift = space.split(state.sides).pressure - state.fluid[:, :-LEDGER]
@@ -236,6 +266,18 @@ def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -
     elif solid or _other_rate(solver, state):
         state = _without_rates(state)
     return Resumed(state, replace(background, offsets=offsets), [UNKNOWN_STRESS_NOTE] if solid else [])
+
+
+def _from_elasticity(system: System, snapshot: Snapshot, offsets: Offsets, vector: Floats) -> Offsets:
+    """Start the laws from the stress that their own moduli give, which was the run's if it is in balance."""
+    for material in system.problem.materials:
+        if material.law.needs_stress:
+            raise InputError(
+                f"{material.cells.key}.law: needs a stress to start from, and a checkpoint of this earlier "
+                "release does not hold one. First resume for one step with the case as it was"
+            )
+    stress = elastic_stress(system, vector) + (0.0 if offsets.stress is None else offsets.stress)
+    return take_up(system, recall(system, snapshot, stress), offsets, vector)[0]
 
 
 def _imbalances(solver: StageSolver, state: State) -> tuple[bool, bool]:
