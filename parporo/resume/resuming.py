@@ -43,12 +43,20 @@ UNSTRESSED_LAW_NOTE = (
     "This run began in an earlier release, so its nonlinear laws go on from zero strain, with initial.stress "
     "added. In a new run they start from that stress."
 )
+CHANGED_NOTE = (
+    "The material has changed, and acts on what happens from t = {:.6g} on. Stresses and fluid content go on "
+    "from their values then, so the change itself moves nothing."
+)
+SHIFTED_NOTE = (
+    "In {:,} of the cells a law with a history is moved to the strain at which its new moduli give the stored "
+    "stress. That keeps the forces, but may yield or damage some points further."
+)
 WEAKER_NOTE = (
-    "In {} of the cells the changed law does not carry the stored stress, as when a strength is lowered. It "
+    "In {:,} of the cells the changed law does not carry the stored stress, as when a strength is lowered. It "
     "goes on from its history, so the solid gives way there in the next step."
 )
 MOVED_NOTE = (
-    "In {} of the cells the checkpoint holds the law's history at other points than this run uses, as after "
+    "In {:,} of the cells the checkpoint holds the law's history at other points than this run uses, as after "
     "a change of release. Each point takes that of the nearest, which disturbs the stress a little."
 )
 
@@ -161,59 +169,56 @@ def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resume
     forces = snapshot.get_vector("force_offset_", space) if same_faces else None
     offsets = Offsets(**{name: cells.get(f"{name}_offset") for name in PER_CELL}, forces=forces)
     origin, held = snapshot.get_vector("origin_", space), snapshot.get_faces("origin_held", space)
-    vector = snapshot.get_vector("", space)
+    vector, stress = snapshot.get_vector("", space), cells["effective_stress"]
     assert vector is not None
-    stress = cells["effective_stress"]
     recalled = recall(system, snapshot, stress)
-    kept, started = recalled.kept, np.zeros(space.cell_count, dtype=bool)
+    started = shifted = np.zeros(space.cell_count, dtype=bool)
     if has_history(system):
         offsets, started = take_up(system, recalled, offsets, vector)
     changes = differing(record["solid"], fingerprints.of_solid(system))
     chosen = (_nonlinear(system) != cells["law"][:, 1]) | recalled.replaced
     if not system.linear and (same_faces or changes):
         chosen |= _other_stress(system, offsets, vector, stress) & ~recalled.moved
-    # A law that keeps its history gets no added stress, which would be a strength that it does not have.
-    weakened, chosen = chosen & kept, chosen & ~kept
+    disturbed, chosen = chosen & recalled.kept, chosen & ~recalled.kept
     if has_history(system) and "moduli" in changes:
-        offsets, reached = with_stored_stress(system, offsets, vector, stress, weakened)
-        weakened, kept = weakened & ~reached, kept & ~reached
-    others, weak, moved = space.sum([chosen.sum(), weakened.sum(), recalled.moved.sum()]).astype(int)
-    changed = bool(changes or others)
-    shift, notes = system.content(vector) - cells["content"], []
+        offsets, shifted = with_stored_stress(system, offsets, vector, stress, disturbed)
+    cases = {WEAKER_NOTE: disturbed & ~shifted, SHIFTED_NOTE: shifted, MOVED_NOTE: recalled.moved}
+    others, *counts = space.sum([mask.sum() for mask in (chosen, *cases.values())]).astype(int)
+    notes = [note.format(count) for note, count in zip(cases, counts, strict=True) if count]
+    changed, shift = bool(changes or others), system.content(vector) - cells["content"]
     if changed:
-        added = 0.0 if offsets.stress is None else offsets.stress
-        offsets = _carried_over(system, offsets, vector, snapshot, chosen & ~started)
-        assert offsets.stress is not None
-        offsets = replace(offsets, stress=np.where(kept[:, None, None], added, offsets.stress))
-        offsets = replace(offsets, content=-shift if offsets.content is None else offsets.content - shift)
-        notes.append(
-            f"The material has changed, and acts on what happens from t = {snapshot.scalars['time']:.6g} on. "
-            "Stresses and fluid content go on from their values then, so the change itself moves nothing."
+        offsets = _carried_over(
+            system, offsets, vector, snapshot, chosen & ~started, recalled.kept & ~shifted
         )
-    notes += [
-        note.format(f"{count:,}") for note, count in ((WEAKER_NOTE, weak), (MOVED_NOTE, moved)) if count
-    ]
+        offsets = replace(offsets, content=-shift if offsets.content is None else offsets.content - shift)
+        notes.insert(0, CHANGED_NOTE.format(snapshot.scalars["time"]))
     background = Background(origin, offsets, held, record["initial"], record["supports"], record["notes"])
     background.impose(system)
-    history = committed(system, vector, chosen & ~started) if others else system.unstrained
+    history = committed(system, vector, chosen & ~started | shifted) if changed else system.unstrained
     state = state_of(system, snapshot, history)
     if changed:
         state = _with_more_content(system, state, shift)
-    elif weak or moved or differing(record["last_step"], fingerprints.of_last_step(system, state)):
+    elif notes or differing(record["last_step"], fingerprints.of_last_step(system, state)):
         state = _without_rates(state)
     return Resumed(state, background, notes)
 
 
 def _carried_over(
-    system: System, offsets: Offsets, vector: Floats, snapshot: Snapshot, chosen: Booleans
+    system: System, offsets: Offsets, vector: Floats, snapshot: Snapshot, chosen: Booleans, kept: Booleans
 ) -> Offsets:
-    """Those with which the new material has the snapshot's stresses and forces."""
+    """Those with which the new material has the snapshot's stresses and forces.
+
+    The `kept` cells go on from their history. A stress added there would be a strength that the law lacks.
+    """
     space, cells = system.space, snapshot.cells
+    added = 0.0 if offsets.stress is None else offsets.stress
     try:
         offsets = offsets.carrying(system, vector, cells["effective_stress"], chosen)
     except ExcessiveStress as error:
         error.args = (f"the checkpoint cannot go on with this material: {error}. Give a stronger law",)
         raise
+    assert offsets.stress is not None
+    offsets = replace(offsets, stress=np.where(kept[:, None, None], added, offsets.stress))
     offsets = replace(offsets, pore=cells["pore_stress"] - _pore_stress(system, Offsets(), vector))
     if system.problem.discretization.stabilization is not None:
         return offsets
