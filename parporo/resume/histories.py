@@ -73,7 +73,7 @@ def put_history(snapshot: Snapshot, system: System, vector: Floats, history: His
 def recall(system: System, snapshot: Snapshot, stress: Floats) -> Recalled:
     """Each point takes the values of its cell's nearest stored one, which is itself as a rule.
 
-    stress: (cells, rows, modes), for the cells that have none stored at points. Not collective.
+    stress: (cells, rows, modes), the effective stress. Not collective.
     """
     space, cells = system.space, snapshot.cells
     layout = cells.get(LAYOUT, np.zeros((space.cell_count, 3))).astype(np.int64)
@@ -100,11 +100,12 @@ def recall(system: System, snapshot: Snapshot, stress: Floats) -> Recalled:
             gaps = np.where(np.arange(most) < counts[rows, None, None], gaps, np.inf)
             values = stored[np.arange(len(rows))[:, None], gaps.argmin(axis=2)].transpose(2, 0, 1)
             stresses[batch][:, rows] = values[dimension : dimension + components]
-            if (offset := cells.get("stress_offset")) is not None:
-                stresses[batch][:, rows] += solid.points.evaluate(offset[batch.cells])[:, rows]
             if length == law.variables:
                 history[batch][:, rows] = np.where(same[rows, None], values[-length:], 0.0)
             moved[batch.cells[rows]] = same[rows] & (gaps.min(axis=2).max(axis=1) > SAME_POINT**2)
+        # The points hold the law's own stress, without any offset.
+        missing = stress[batch.cells] - solid.points.project_by_cell(stresses[batch])
+        stresses[batch] += solid.points.evaluate(missing)
     return Recalled(history, stresses, kept, moved, replaced)
 
 

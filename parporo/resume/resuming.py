@@ -14,9 +14,9 @@ from parporo.model.scaling import Scaling
 from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
-from parporo.resume.carrying import committed, elastic_stress, take_up, with_stored_stress
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.histories import has_history, put_history, recall
+from parporo.resume.laws import committed, elastic_stress, take_up, with_stored_stress
 from parporo.resume.snapshot import Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial import given_stress
@@ -48,16 +48,16 @@ CHANGED_NOTE = (
     "from their values then, so the change itself moves nothing."
 )
 SHIFTED_NOTE = (
-    "In {:,} of the cells a law with a history is moved to the strain at which its new moduli give the stored "
-    "stress. That keeps the forces, but may yield or damage some points further."
+    "In {:,} of the cells a law with a history is moved to the strain at which its new moduli give the "
+    "stored stress. That keeps the forces, but may yield or damage some points further."
 )
 WEAKER_NOTE = (
-    "In {:,} of the cells the changed law does not carry the stored stress, as when a strength is lowered. It "
-    "goes on from its history, so the solid gives way there in the next step."
+    "In {:,} of the cells the changed law does not carry the stored stress, as when a strength is lowered. "
+    "It goes on from its history, so the solid gives way there in the next step."
 )
 MOVED_NOTE = (
-    "In {:,} of the cells the checkpoint holds the law's history at other points than this run uses, as after "
-    "a change of release. Each point takes that of the nearest, which disturbs the stress a little."
+    "In {:,} of the cells the checkpoint holds the law's history at other points than this run uses, as "
+    "after a change of release. Each point takes that of the nearest, which disturbs the stress a little."
 )
 
 
