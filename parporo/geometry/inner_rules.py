@@ -23,7 +23,7 @@ Rules = tuple[Integers, Floats, Floats]
 
 # By dimension and degree k, the classical symmetric rules on a simplex that are exact to 2k. One point stands
 # for each orbit, with its weight and barycentric coordinates. `adjusted` finds the digits that are left out.
-ORBITS = {
+ORBITS: dict[tuple[int, int], list[tuple[float, tuple[float, ...]]]] = {
     (2, 1): [(1 / 3, (1 / 6, 1 / 6, 2 / 3))],
     (2, 2): [(0.223382, (0.445948, 0.445948, 0.108104)), (0.109952, (0.091576, 0.091576, 0.816848))],
     (2, 3): [
@@ -113,10 +113,9 @@ def _simplex_rule(dimension: int, degree: int) -> tuple[Floats, Floats]:
     if (dimension, degree) not in ORBITS:
         return simplex_rule(dimension, degree + 1)
     orbits = ORBITS[dimension, degree]
-    weights, nodes = zip(
-        *((w, node) for w, first in orbits for node in sorted(set(permutations(first)))), strict=True
-    )
-    return np.array(nodes).T, np.array(weights)
+    rows = [(weight, *node) for weight, first in orbits for node in sorted(set(permutations(first)))]
+    table = np.array(rows).T
+    return table[1:], table[0]
 
 
 def _on_boxes(surfaces: Surfaces, degree: int) -> Rules:

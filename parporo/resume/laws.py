@@ -111,7 +111,8 @@ def _started(system: System, solid: Solid, rows: Integers, stress: Floats) -> Fl
         return law.start(stress)
     except InputError as error:
         raise ExcessiveStress(
-            f"the checkpoint cannot go on with this material, which starts from the stored stress: {error}"
+            "the checkpoint cannot go on with this material, whose initial stress is the stored one, "
+            f"whatever [initial] says: {error}"
         ) from None
 
 
