@@ -214,11 +214,11 @@ def _carried_over(
     added = 0.0 if offsets.stress is None else offsets.stress
     try:
         offsets = offsets.carrying(system, vector, cells["effective_stress"], chosen)
+        assert offsets.stress is not None
+        offsets = replace(offsets, stress=np.where(kept[:, None, None], added, offsets.stress))
     except ExcessiveStress as error:
         error.args = (f"the checkpoint cannot go on with this material: {error}. Give a stronger law",)
         raise
-    assert offsets.stress is not None
-    offsets = replace(offsets, stress=np.where(kept[:, None, None], added, offsets.stress))
     offsets = replace(offsets, pore=cells["pore_stress"] - _pore_stress(system, Offsets(), vector))
     if system.problem.discretization.stabilization is not None:
         return offsets
