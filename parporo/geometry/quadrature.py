@@ -79,7 +79,8 @@ def cone_rule(apexes: Floats, bases: Floats, fluxes: Floats, count: int) -> tupl
     Flat cones are dropped as far as the batch's common length allows.
     """
     shapes, _, dimension, _ = bases.shape
-    order, used = _solid_first(fluxes.sum(axis=-1))
+    # A piece of a face that is not convex may cross itself, and have moments but no area.
+    order, used = _solid_first(abs(fluxes).sum(axis=-1))
     rows = np.arange(shapes)[:, None]
     arms = bases[rows, order].transpose(0, 2, 1, 3) - apexes[..., None, None]
     radii, radial_weights = gauss(count, dimension - 1)

@@ -29,6 +29,7 @@ class Batch(Place):
     def __init__(
         self, mesh: DistributedMesh, faces: Faces, group: CellGroup, shapes: CellShapes, componentwise: bool
     ) -> None:
+        self.mesh = mesh.local
         self.material, self.cells, self.owners = group.material, group.cells, group.cells
         self.sides, self.faces, self.facet_sides = group.sides, group.sides // 2, group.facet_sides
         self.vertices, self._points = faces.vertices_at(group.vertices), faces.points

@@ -164,8 +164,8 @@ def test_with_no_sound_checkpoint_the_run_does_not_start_over(comm, tmp_path):
 def test_a_later_version_is_refused(comm, tmp_path):
     record(comm, QUIET, tmp_path, 3)
     with hdf5.editing(tmp_path / "checkpoint-000003.h5") as root:
-        root.attrs["version"] = 3
-    with pytest.raises(InputError, match="000003.h5 has format version 3"):
+        root.attrs["version"] = 4
+    with pytest.raises(InputError, match="000003.h5 has format version 4"):
         record(comm, QUIET, tmp_path, resume=True)
 
 
