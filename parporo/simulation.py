@@ -5,7 +5,7 @@ from __future__ import annotations
 import resource
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -14,32 +14,40 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.activity import activity
-from parporo.arrays import Floats
-from parporo.errors import InputError
+from parporo.arrays import Booleans, Floats
+from parporo.errors import InputError, ParporoError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.mesh.distributed import DistributedMesh
+from parporo.mesh.locate import locate_points
 from parporo.mesh.statistics import mesh_totals
 from parporo.model.offsets import ExcessiveStress, Offsets
 from parporo.model.state import State
 from parporo.model.system import System
+from parporo.parallel.collective import is_shared
+from parporo.phases.change import PhaseChange
+from parporo.phases.placing import PlacedFields, Placing
+from parporo.phases.plan import Phase, Plan
+from parporo.phases.rehearsal import Rehearsal, rehearse, totals_of
+from parporo.phases.rows import on_part, on_whole, require_same_cells
 from parporo.problem.problem import Problem
 from parporo.results.audit import Audit
-from parporo.results.balance import Balances
+from parporo.results.balance import Balances, BoundaryTotals
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
-from parporo.resume import continuity
+from parporo.resume import continuity, fingerprints
+from parporo.resume.histories import has_history
 from parporo.resume.resuming import Background, describe_case, resume
 from parporo.resume.snapshot import Snapshot, snapshot_of
 from parporo.solvers.stage import StageSolver
+from parporo.spaces.points import NEARLY_INSIDE
 from parporo.spelling import describe_point
 from parporo.stepping.initial import initial_offsets, initial_state
 from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.stepper import Stepper
-from parporo.stepping.timeline import timeline_of
 from parporo.terms.totals import Total
 
 COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
@@ -49,6 +57,8 @@ _RSS_PER_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 class Analysis:
     """Building one checks the problem against the mesh and solves nothing. Everything is collective.
 
+    problem, mesh: the whole of them. `system`, `solver` and `balances` are those of the current `phase`, and
+        are replaced by the first step of the next, which outdates samplers.
     monitors: called with each accepted state.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
     first_release: whether to discretise as the runs of version 1 checkpoints did. A snapshot decides that for
@@ -69,14 +79,27 @@ class Analysis:
         self.monitors: list[Callable[[State], None]] = []
         self.notes = self.statistics.notes
         self._petsc_options, self._first_release = petsc_options, first_release
-        self._build()
+        self.plan = plan = Plan(problem, mesh)
+        self.phase, self._rehearsal = plan.phase(0), Rehearsal()
+        self._placing: Placing | None = None
+        self._initial: fingerprints.Fingerprints | None = None
+        with plan.blaming(0):
+            self._build()
+        if plan.staged:
+            try:
+                self._rehearsal = rehearse(plan, self.system, first_release)
+            except InputError:
+                self._release()
+                raise
+            self._initial = fingerprints.of_initial(self.system)
+            self.notes[:] = dict.fromkeys([*self.notes, *self._rehearsal.notes])
         self.statistics.seconds["setup"] = perf_counter() - self._started
 
     def _build(self) -> None:
         """All that depends on the discretisation."""
-        problem, exact = self.problem, self.problem.exact
+        problem, exact = self.phase.problem, self.problem.exact
         self._options = Options(problem.solver.options, self._petsc_options)
-        self.system = system = System(problem, self.mesh, self._first_release)
+        self.system = system = System(problem, self.phase.mesh, self._first_release)
         with activity("Preparing the solver"):
             self.solver = StageSolver(system, self._options, self.statistics)
         self.balances = Balances(system)
@@ -84,7 +107,7 @@ class Analysis:
         self._audit = Audit(self.balances, problem.solver.tolerance, self.notes, rigid)
         with activity("Placing the probes"):
             self._probes = self.sampler(np.array([probe.at for probe in problem.probes], dtype=float))
-        for probe, inside in zip(problem.probes, self._probes.inside, strict=True):
+        for probe, inside in zip(problem.probes, self.in_mesh(self._probes), strict=True):
             if not inside:
                 raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
         with activity("Sampling the exact solution"):
@@ -105,8 +128,7 @@ class Analysis:
     @cached_property
     def totals(self) -> list[Total]:
         """What each source and load gives on the mesh."""
-        timeline = timeline_of(self.system)
-        return self.system.totals.report(sorted([*timeline.breakpoints, *timeline.knots.tolist()]))
+        return self._rehearsal.totals if self.plan.staged else totals_of(self.system)
 
     def check_start(self) -> None:
         """Refuse an initial stress that a law cannot carry, unless the run goes on from a snapshot."""
@@ -157,11 +179,43 @@ class Analysis:
         while not self.stepper.finished:
             iterations = self.statistics.linear_iterations
             with activity(f"Step {self.state.step + 1}"), self.statistics.timer("assembly"):
-                state = self.stepper.advance()
+                state = self._advance()
             # Inner solvers read their options when they are first applied.
             if self.statistics.linear_iterations > iterations or self.stepper.finished:
-                self.notes += self._options.unread_notes(self.comm)
+                self.notes += [
+                    note for note in self._options.unread_notes(self.comm) if note not in self.notes
+                ]
             yield state
+
+    def _advance(self) -> State:
+        """A state at the end of a phase is of that phase, so the change waits for the next step."""
+        state, old = self.state, self.phase
+        if (number := self.plan.number_after(state.time)) == old.number:
+            return self.stepper.advance()
+        with activity("Setting up the next stage"), self.statistics.timer("setup"):
+            before, new, keys = self._snapshot_of_phase(), self.plan.phase(number), self._background.keys
+            change = PhaseChange(old, new, self.system, state, before, self._placing)
+        try:
+            with activity("Setting up the next stage"), self.statistics.timer("setup"):
+                self._enter(new)
+                self._go_on(change.arrive(self.system, self._first_release), keys)
+            return self.stepper.advance()
+        except BaseException as error:
+            stepped = self._stepper is not None and self._stepper.state.step > state.step
+            if not stepped and (isinstance(error, ParporoError) or is_shared(self.comm, error)):
+                # The last good state, which a failed run saves, needs its own equations.
+                counts = {name: getattr(self.statistics, name) for name in COUNTS}
+                self._enter(old)
+                self._go_on(replace(before, scalars=before.scalars | {"counts": counts}), keys)
+            raise
+
+    def _enter(self, phase: Phase) -> None:
+        """Build another phase's equations. The notes so far stay."""
+        notes, start_notes = list(self.notes), self._start_notes
+        self._release()
+        self.phase, self._stepper = phase, None
+        self._build()
+        self.notes[:], self._start_notes = notes, start_notes
 
     def run(self) -> None:
         for _ in self.steps():
@@ -170,26 +224,50 @@ class Analysis:
     def fields(self, state: State | None = None) -> Fields:
         """Of the given state, or the current one."""
         current = self.state
-        return Fields(self.system, state or current, self._origin, self._background.offsets)
+        given = self.system, state or current, self._origin, self._background.offsets
+        return Fields(*given) if self._placing is None else PlacedFields(*given, self._placing)
+
+    def boundaries(self, state: State) -> dict[str, BoundaryTotals]:
+        """The same names in every phase, with zeros for those that have no faces in this one."""
+        totals, axes = self.balances.boundaries(state), self.mesh.dimension
+        return {
+            name: BoundaryTotals([0.0] * axes, [0.0] * axes, 0.0) for name in self.plan.boundaries
+        } | totals
 
     def sampler(self, points: Floats) -> PointSampler:
         """For `sample`, from (points, dimension)."""
         return PointSampler(self.system.space, points.reshape(-1, self.mesh.dimension))
 
+    def in_mesh(self, sampler: PointSampler) -> Booleans:
+        """Which of its points are in the whole mesh, whether or not their cells are present."""
+        if self.phase.mesh is self.mesh:
+            return sampler.inside
+        found = locate_points(self.mesh, sampler.points, NEARLY_INSIDE)[0]
+        return self.system.space.sum(np.bincount(found, minlength=len(sampler.points))) > 0
+
     def sample(self, sampler: PointSampler) -> Floats:
         """The current displacement and pressure, (points, dimension + 1), on every rank."""
         vector = self.state.vector
         moved = vector if self._origin is None else vector - self._origin
-        return sampler(moved, self.system.space.split(vector).pressure)
+        values = sampler(moved, self.system.space.split(vector).pressure)
+        if self._placing is not None:
+            values[:, :-1] -= self._placing.at(sampler)
+        return values
 
     def probes(self) -> dict[str, dict[str, Any]]:
         rows = zip(self.problem.probes, self.sample(self._probes).tolist(), strict=True)
         return {probe.name: {"displacement": row[:-1], "pressure": row[-1]} for probe, row in rows}
 
     def snapshot(self) -> Snapshot:
+        """With rows for the whole mesh."""
+        return on_whole(self._snapshot_of_phase(), self.phase.mesh)
+
+    def _snapshot_of_phase(self) -> Snapshot:
         stepper, space = self.stepper, self.system.space
         snapshot = snapshot_of(space, stepper.state)
         describe_case(snapshot, self.system, stepper.state, self._background)
+        if self._placing is not None:
+            self._placing.write(snapshot)
         snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self._first_release)
         snapshot.scalars.update(
             stepper.memory(),
@@ -205,6 +283,16 @@ class Analysis:
         Whatever the case has otherwise than the snapshot's run is a jump in the data at that time. The run
         keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
+        number = self.plan.number_until(snapshot.scalars["time"])
+        phase = self.phase if number == self.phase.number else self.plan.phase(number)
+        require_same_cells(snapshot, phase.mesh)
+        if phase is not self.phase:
+            with activity("Setting up the checkpoint's stage"):
+                self._enter(phase)
+        self._go_on(on_part(snapshot, phase.mesh), self._initial)
+
+    def _go_on(self, snapshot: Snapshot, initial: fingerprints.Fingerprints | None) -> None:
+        """From a snapshot on the current phase's mesh. See `resume` for `initial`."""
         scalars = snapshot.scalars
         first_release = continuity.is_of_first_release(scalars)
         matters = continuity.has_changed_since_first_release(self.system)
@@ -214,10 +302,20 @@ class Analysis:
                 self._release()
                 self._build()
         rejoined = continuity.check_continuity(self.system, first_release, snapshot)
-        resumed = resume(self.solver, snapshot, rejoined is None)
+        self._placing = Placing.read(snapshot, self.system.space)
+        if rejoined and self._placing is not None:
+            raise InputError(
+                f"{rejoined.partition('. ')[0]}. Placed cells cannot follow that; undo the change"
+            )
+        resumed = resume(self.solver, snapshot, rejoined is None, initial)
+        if has_history(self.system):  # The laws' stiffness may have come from it.
+            self.solver.release()
+            self.solver = StageSolver(self.system, self._options, self.statistics)
         self._refusal = None
         # What this case would say of a start is not true of the one that the run had.
-        notes = [note for note in self.notes if note not in self._start_notes] + resumed.background.notes
+        outdated = set(self._start_notes) - set(resumed.background.notes)
+        notes = [note for note in self.notes if note not in outdated] + resumed.background.notes
+        notes += self._rehearsal.notes
         self._start_notes = resumed.background.notes
         kept = continuity.FIRST_RELEASE_NOTE if first_release and matters else None
         self.notes[:] = dict.fromkeys(filter(None, [*notes, kept, rejoined, *resumed.notes]))
@@ -225,6 +323,10 @@ class Analysis:
         fixed_now = scalars.get("adaptive") and self.problem.time.tolerance is None
         memory = scalars | {"proposal": None} if fixed_now else scalars
         self._start_from(resumed.state, resumed.background).recall(memory)
+        if self._placing is not None:
+            self._placing.hold(self.system, resumed.background)
+            # The offsets of placed cells can dwarf the loads, which the tolerance must still resolve.
+            self.solver.measure_from(resumed.state.vector)
         for name in COUNTS:
             setattr(self.statistics, name, scalars["counts"][name])
         if self._errors and scalars["error_sums"]:
@@ -249,7 +351,7 @@ class Analysis:
             if self._errors:
                 summary["errors"] = self._errors.report()
             summary["probes"] = self.probes()
-            sides = self.balances.boundaries(state)
+            sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             summary["mass_balance"] = self.balances.mass(state).defect
         seconds = {"total": perf_counter() - self._started, **statistics.seconds}

@@ -220,6 +220,8 @@ class Simulation:
     def snes(self) -> PETSc.SNES:
         """Newton's method, on all unknowns, scaled. Its own KSP only condenses; `ksp` does the solving.
 
+        Each stage of construction has its own, and its own `ksp`.
+
         >>> simulation.snes.setMonitor(lambda snes, iteration, norm: print(iteration, norm))
         """
         return copy(self._analysis.solver.newton.snes)

@@ -20,6 +20,7 @@ from parporo.api.mesh import by_cell_number
 from parporo.api.tables import FilePath
 from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
+from parporo.mesh.active import place_in_whole
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.plotting.figures import describe_time, require_matplotlib
@@ -143,12 +144,16 @@ class Solution:
         """A field's mean over each cell, in the order of `Mesh.cell_centres`.
 
         It is (cells, *the field's shape), on every rank. `von_mises` is that of the cell's mean stress.
+        Cells that are not yet placed, or are dug out, have NaN.
 
         >>> solution.cell_means("total_stress_yy").round()
         array([-100000., -100000., -100000., -100000.])
         """
         [wanted] = self._find(field)
-        return by_cell_number(self._mesh, wanted.of(self._fields.means(wanted.field)))
+        means, (whole, cells, _) = wanted.of(self._fields.means(wanted.field)), place_in_whole(self._mesh)
+        rows = np.full((whole.cells.owned, *means.shape[1:]), np.nan)
+        rows[cells] = means
+        return by_cell_number(whole, rows)
 
     def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
         """A table of results at every step up to this one, as an array for each column.
@@ -257,7 +262,8 @@ class Solution:
                 "there are no fields at t = 0 unless the case has initial.solve or initial.state"
             )
         self._communicator, self._tables = communicator, tables or KeptTables()
-        self._mesh, self._space, self._wells = analysis.mesh, analysis.system.space, analysis.problem.wells
+        self._space, self._wells = analysis.system.space, analysis.phase.problem.wells
+        self._mesh = self._space.mesh
         self._state, self._fields = analysis.state, analysis.fields()
         self._lacks_stress_zz = not all(material.law.whole_stress for material in analysis.problem.materials)
         return self

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from parporo.arrays import Floats, Integers, Ragged
+from parporo.mesh.active import place_in_whole
 from parporo.output.shapes import blocks_of
 from parporo.results.fields import Fields
 from parporo.spaces.points import by_batch, modes_at
@@ -55,8 +56,9 @@ class Grid:
         self.kinds = _joined(np.full((len(b.cells), len(b.parts)), b.kind) for b in blocks).astype(np.uint8)
         self.point_cells = _joined(np.repeat(block.cells, block.points.shape[1]) for block in blocks)
         self.part_cells = _joined(np.repeat(block.cells, len(block.parts)) for block in blocks)
+        whole, whole_cells, _ = place_in_whole(space.mesh)
         self.cell_data: Arrays = {
-            "cell": space.mesh.cells.ids[self.part_cells],
+            "cell": whole.cells.ids[whole_cells[self.part_cells]],
             "material": space.materials[self.part_cells].astype(np.int32),
         }
 

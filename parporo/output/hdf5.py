@@ -27,6 +27,8 @@ from parporo.parallel.collective import collective
 # The oldest format that has checksums on HDF5's own records, and that HDF5 1.8 reads.
 FORMAT = ("v108", "v108")
 LARGEST_CHUNK = 2**30
+# The rows in a chunk of a dataset that begins with none.
+EMPTY_CHUNK = 4096
 
 
 @dataclass(frozen=True)
@@ -146,12 +148,23 @@ def allocate(root: Any, name: str, rows: int, like: NDArray[Any], growing: bool 
     options.set_obj_track_times(False)
     if growing:
         chunks = 1 + rows * like.itemsize * int(np.prod(shape[1:])) // LARGEST_CHUNK
-        options.set_chunk((-(-rows // chunks), *shape[1:]))
+        options.set_chunk((-(-rows // chunks) or EMPTY_CHUNK, *shape[1:]))
     space = h5s.create_simple(shape, (h5s.UNLIMITED, *shape[1:]) if growing else None)
     folder, _, leaf = name.rpartition("/")
     group = root.require_group(folder or "/")
     h5d.create(group.id, leaf.encode(), h5t.py_create(like.dtype), space, dcpl=options)
     return root[name]
+
+
+def lengthen(root: Any, name: str, rows: int) -> Layout:
+    """Make room for more rows. A dataset that was not made to grow is copied to one that is."""
+    first = len(root[name])
+    if root[name].chunks is None:
+        values = root[name][()]
+        del root[name]
+        allocate(root, name, first, values, growing=True)[:] = values
+    root[name].resize(first + rows, axis=0)
+    return layout_of(root[name], first)
 
 
 def layout_of(dataset: Any, first: int = 0) -> Layout:
@@ -176,10 +189,11 @@ def create(
     path: Path,
     slices: Mapping[str, tuple[int, NDArray[Any]]],
     describe: Callable[[Any], None],
+    growing: bool = False,
 ) -> None:
     """A new file, whole or not at all, of each rank's (first row, rows) by name. Collective.
 
-    `describe` adds all else to the h5py file, on rank 0.
+    `describe` adds all else to the h5py file, on rank 0. With `growing`, rows can be added later.
     """
     partial, layouts = partial_name(path), {}
     totals = comm.allreduce(np.array([len(rows) for _, rows in slices.values()])).tolist()
@@ -189,7 +203,7 @@ def create(
                 discard(partial)
                 with editing(partial, is_parallel(comm)) as root:
                     for (name, (_, rows)), total in zip(slices.items(), totals, strict=True):
-                        layouts[name] = layout_of(allocate(root, name, total, rows))
+                        layouts[name] = layout_of(allocate(root, name, total, rows, growing))
                     describe(root)
         write_rows(comm, partial, layouts, slices, path)
         with collective(comm), writing(path):

@@ -147,9 +147,10 @@ class Histories:
         with activity("Placing the lines"):
             points = np.concatenate([np.linspace(line.start, line.end, line.points) for line in lines])
             self._sampler = simulation.sampler(points)
+        inside = simulation.in_mesh(self._sampler)
         with collective(simulation.comm):
             for line, rows in zip(lines, self._lines.values()):
-                if not self._sampler.inside[rows].any():
+                if not inside[rows].any():
                     ends = " to ".join(map(describe_point, (line.start, line.end)))
                     raise InputError(f"{line.key}: the line from {ends} is outside the mesh")
 
@@ -176,7 +177,7 @@ class Histories:
     def columns(self) -> dict[str, list[str]]:
         """Each table's titles, after the step and the time. Collective."""
         simulation = self._simulation
-        boundaries = simulation.balances.boundaries(simulation.state)
+        boundaries = simulation.boundaries(simulation.state)
         axes = "xyz"[: simulation.mesh.dimension]
         sample = [*components("displacement", len(axes)), "pressure"]
         totals = [*(f"{kind}_{axis}" for kind in ("force", "reaction") for axis in axes), "outflow"]
@@ -204,7 +205,7 @@ class Histories:
         probes = simulation.probes().values()
         single = {"probes.csv": [x for probe in probes for x in (*probe["displacement"], probe["pressure"])]}
         if not self._probes_only:
-            sides = simulation.balances.boundaries(state).values()
+            sides = simulation.boundaries(state).values()
             single["boundaries.csv"] = [
                 x for side in sides for x in (*side.force, *side.reaction, side.outflow)
             ]
@@ -212,7 +213,7 @@ class Histories:
         rows = {name: np.array([row], dtype=float) for name, row in single.items()}
         if self._lines:
             if self._sampler.space is not simulation.system.space:
-                self._place_lines()  # A checkpoint's equations have taken the place of the case's.
+                self._place_lines()  # The equations of a checkpoint or a later phase have taken over.
             samples = simulation.sample(self._sampler)
             rows |= {name: samples[some] for name, some in self._lines.items()}
         return rows

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from math import isnan
 from time import perf_counter
 from typing import Any, TextIO
 
@@ -111,7 +112,9 @@ class Progress:
         for name, probe in summary.get("probes", {}).items():
             moved = ", ".join(f"{value:.6g}" for value in probe["displacement"])
             shown = name if name.isprintable() else repr(name)
-            self.say(f"probe {shown}: displacement ({moved}), pressure {probe['pressure']:.6g}")
+            values = f"displacement ({moved}), pressure {probe['pressure']:.6g}"
+            absent = all(map(isnan, probe["displacement"]))
+            self.say(f"probe {shown}: {'its cell is absent' if absent else values}")
 
     def _totals(self) -> tuple[int, int, int]:
         statistics = self._statistics

@@ -276,7 +276,7 @@ class Recorder:
                     self._save(state)
                 if self._fields.wanted:
                     with dropping_shared_errors(self._comm):
-                        self._fields.write(state)
+                        self._fields.write(self.simulation.state)
         with dropping_shared_errors(self._comm):
             self._conclude("failed", message)
         with suppress(Exception):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
+
 from parporo.activity import activity
 from parporo.model.state import State
 from parporo.output import vtkhdf, vtu
@@ -26,6 +28,7 @@ class FieldSeries:
         self._simulation, self._directory, self._say = simulation, directory, say
         self._output = simulation.problem.output
         self._open: tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries] | None = None
+        self._phase = simulation.phase
         self._last_step, self.wanted = -1, self._output.every != 0
 
     def write_if_due(self, state: State) -> None:
@@ -51,7 +54,9 @@ class FieldSeries:
         simulation = self._simulation
         with activity("Writing the fields"):
             coefficients = coefficients_of(simulation.fields(state))
-            grid, writer = self._open = self._open or self._begin()
+            if self._open is None or self._phase is not simulation.phase:
+                self._open, self._phase = self._begin(), simulation.phase
+            grid, writer = self._open
             with collective(simulation.comm):
                 values = grid.values(coefficients)
             del coefficients
@@ -64,11 +69,19 @@ class FieldSeries:
             self._open[1].sync()
 
     def _begin(self) -> tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries]:
-        simulation = self._simulation
+        """The grid of the current phase, and a writer for it."""
+        simulation, phase = self._simulation, self._simulation.phase
         with collective(simulation.comm):
+            self.sync()
             grid = Grid(simulation.system.space, self._output.subdivisions)
+        if self._open and not simulation.comm.allreduce(
+            np.count_nonzero(phase.materials != self._phase.materials)
+        ):
+            return grid, self._open[1]
         if self._output.format == "vtkhdf":
             if simulation.comm.allreduce(len(grid.faces)) and POLYHEDRA_NOTE not in simulation.notes:
                 simulation.notes.append(POLYHEDRA_NOTE)
-            return grid, vtkhdf.VtkhdfSeries(simulation.mesh, self._directory, grid, self._say)
+            return grid, vtkhdf.VtkhdfSeries(
+                phase.mesh, self._directory, grid, self._say, simulation.plan.staged
+            )
         return grid, vtu.VtuSeries(simulation.comm, self._directory, grid)

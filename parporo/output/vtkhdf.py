@@ -1,4 +1,4 @@
-"""Fields in one VTKHDF file: a single partition, whose mesh is stored once.
+"""Fields in one VTKHDF file: a single partition, whose mesh is stored once for each set of present cells.
 
 Rows stand in the order of the cells' global ids, so a run on any number of ranks can append to the file.
 """
@@ -25,8 +25,13 @@ from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
 
 FILE = "fields.vtkhdf"
-_MESH_OFFSETS = ("PartOffsets", "PointOffsets", "CellOffsets", "ConnectivityIdOffsets")
-_FACE_OFFSETS = ("FaceConnectivityOffsets", "FaceOffsetsOffsets", "PolyhedronToFaceIdOffsets")
+# Where a time's mesh begins, each with the count that it sums over the meshes before that one.
+_MESH_OFFSETS = {"PointOffsets": "Points", "CellOffsets": "Cells", "ConnectivityIdOffsets": "ConnectivityIds"}
+_FACE_OFFSETS = {
+    "FaceConnectivityOffsets": "FaceConnectivityIds",
+    "FaceOffsetsOffsets": "Faces",
+    "PolyhedronToFaceIdOffsets": "PolyhedronToFaceIds",
+}
 
 
 def rewind(directory: Path, last_step: int, say: Callable[[str], None]) -> int:
@@ -78,13 +83,21 @@ class _Ordering:
 
 
 class VtkhdfSeries:
-    """Goes on from the file that is there, if it has the same grid and fields. All is collective."""
+    """Goes on from the file that is there, if it has the same grid and fields. All is collective.
+
+    staged: whether the file's grid may be that of other cells. This one is then added to it.
+    """
 
     def __init__(
-        self, mesh: DistributedMesh, directory: Path, grid: Grid, say: Callable[[str], None]
+        self,
+        mesh: DistributedMesh,
+        directory: Path,
+        grid: Grid,
+        say: Callable[[str], None],
+        staged: bool = False,
     ) -> None:
         self._mesh, self._comm, self._grid = mesh, mesh.comm, grid
-        self._path, self._say = directory / FILE, say
+        self._path, self._say, self._staged = directory / FILE, say, staged
         self._by_cell = Slices(mesh.comm, mesh.cells.ids[: mesh.cells.owned], mesh.cells.total)
         self._points = _Ordering(mesh, self._by_cell, grid.point_cells)
         self._begun = False
@@ -100,20 +113,26 @@ class VtkhdfSeries:
         values = {f"VTKHDF/PointData/{plain}": values.pop(name) for name, plain in names.items()}
         if not self._begun:
             contents = json.dumps([rows, sorted(values)]).encode()
-            if not on_root(comm, lambda: self._continues(contents)):
+            continues, has_grid, polyhedra = on_root(comm, lambda: self._inspect(contents))
+            if not continues:
                 self._create(values, contents)
+            elif not has_grid:
+                self._add_mesh(polyhedra)
             self._begun = True
-        layouts, count = {}, 0
+        layouts, count, start = {}, 0, 0
         with collective(comm), writing(path):
             if comm.rank == 0:
                 with hdf5.editing(path, hdf5.is_parallel(comm)) as root:
                     count = int(root["VTKHDF/Steps"].attrs["NSteps"])
+                    start = int(
+                        root["VTKHDF/NumberOfPoints"][()][root["VTKHDF/Steps/PartOffsets"][:count]].sum()
+                    )
                     for name in values:
-                        root[name].resize(max(len(root[name]), (count + 1) * rows), axis=0)
-                        layouts[name] = hdf5.layout_of(root[name], count * rows)
-        count = comm.bcast(count)
+                        root[name].resize(max(len(root[name]), start + rows), axis=0)
+                        layouts[name] = hdf5.layout_of(root[name], start)
+        start = comm.bcast(start)
         slices = {name: self._points(values.pop(name)) for name in list(values)}
-        slices = {name: (count * rows + first, part) for name, (first, part) in slices.items()}
+        slices = {name: (start + first, part) for name, (first, part) in slices.items()}
         hdf5.write_rows(comm, path, layouts, slices)
         with collective(comm), writing(path):
             if comm.rank == 0:
@@ -121,21 +140,25 @@ class VtkhdfSeries:
                     _set_count(root, count + 1)
                     root["parporo/steps"][count], root["VTKHDF/Steps/Values"][count] = state.step, state.time
                     for offsets in root["VTKHDF/Steps/PointDataOffsets"].values():
-                        offsets[count] = count * rows
+                        offsets[count] = start
+                    _point_at_last_mesh(root["VTKHDF"], count)
 
     def sync(self) -> None:
         """Every time is on the disk already."""
 
-    def _continues(self, contents: bytes) -> bool:
+    def _inspect(self, contents: bytes) -> tuple[bool, bool, bool]:
+        """Whether there is a file to go on with, whether it has this grid, and whether it has polyhedra."""
         path = self._path
         with writing(path):
             if not path.exists():
-                return False
+                return False, False, False
             with hdf5.reading(path) as root:
-                if root["parporo"].attrs["contents"] == contents:
-                    return True
+                theirs, ours = json.loads(root["parporo"].attrs["contents"]), json.loads(contents)
+                staged = self._staged or len(root["VTKHDF/NumberOfPoints"]) > 1
+                if theirs == ours or (staged and theirs[1] == ours[1]):
+                    return True, not staged, "NumberOfFaces" in root["VTKHDF"]
             self._say(f"the fields or subdivisions have changed; the times so far are in {set_aside(path)}")
-        return False
+        return False, False, False
 
     def _create(self, values: Arrays, contents: bytes) -> None:
         slices, counts = self._mesh_slices()
@@ -145,10 +168,32 @@ class VtkhdfSeries:
                 hdf5.allocate(root, name, self._points.total, array, growing=True)
             _describe(root, counts, contents)
 
-        hdf5.create(self._comm, self._path, slices, describe)
+        hdf5.create(self._comm, self._path, slices, describe, self._staged)
 
-    def _mesh_slices(self) -> tuple[dict[str, tuple[int, NDArray[Any]]], dict[str, int]]:
-        """This rank's rows of what is stored once, and VTKHDF's counts."""
+    def _add_mesh(self, polyhedra: bool) -> None:
+        """After those in the file. No time refers to it until its rows are on the disk."""
+        comm, path, (slices, counts) = self._comm, self._path, self._mesh_slices(polyhedra)
+        totals = comm.allreduce(np.array([len(rows) for _, rows in slices.values()])).tolist()
+        layouts, starts = {}, {}
+        with collective(comm), writing(path):
+            if comm.rank == 0:
+                with hdf5.editing(path, hdf5.is_parallel(comm)) as root:
+                    if "Faces" in counts and not polyhedra:
+                        _allow_polyhedra(root)
+                    for name, total in zip(slices, totals, strict=True):
+                        starts[name] = len(root[name])
+                        layouts[name] = hdf5.lengthen(root, name, total)
+                    for name, count in counts.items():
+                        before = root["VTKHDF"].pop(f"NumberOf{name}")[()]
+                        root[f"VTKHDF/NumberOf{name}"] = [*before, count]
+        starts = comm.bcast(starts)
+        slices = {name: (starts[name] + first, rows) for name, (first, rows) in slices.items()}
+        hdf5.write_rows(comm, path, layouts, slices)
+
+    def _mesh_slices(
+        self, polyhedra: bool = False
+    ) -> tuple[dict[str, tuple[int, NDArray[Any]]], dict[str, int]]:
+        """This rank's rows of the grid, and VTKHDF's counts. `polyhedra` asks for their arrays anyway."""
         grid, points, ordering = self._grid, self._points, partial(_Ordering, self._mesh, self._by_cell)
         parts, corners = ordering(grid.part_cells), ordering(grid.part_cells[grid.corners.rows])
         slices = {
@@ -159,7 +204,7 @@ class VtkhdfSeries:
             **{f"CellData/{name}": parts(array) for name, array in grid.cell_data.items()},
         }
         counts = {"Points": points.total, "Cells": parts.total, "ConnectivityIds": corners.total}
-        if self._comm.allreduce(len(grid.faces)):
+        if polyhedra or self._comm.allreduce(len(grid.faces)):
             face_cells = np.repeat(grid.part_cells, grid.face_counts)
             faces, face_corners = ordering(face_cells), ordering(face_cells[grid.faces.rows])
             slices |= {
@@ -179,18 +224,42 @@ def _describe(root: Any, counts: dict[str, int], contents: bytes) -> None:
     group.attrs["Version"], group.attrs["Type"] = (2, 5 if polyhedra else 0), np.bytes_("UnstructuredGrid")
     for name, count in counts.items():
         group[f"NumberOf{name}"] = [count]
-
-    def add_list(name: str, kind: type = np.int64, fill: int = 0) -> None:
-        root.create_dataset(name, (0,), kind, chunks=(256,), maxshape=(None,), fillvalue=fill)
-
+    add_list = partial(_add_list, root)
     add_list("parporo/steps")
     add_list("VTKHDF/Steps/Values", np.float64)
     add_list("VTKHDF/Steps/NumberOfParts", fill=1)
     by_field = [f"{kind}Offsets/{name}" for kind in ("PointData", "CellData") for name in group[kind]]
-    for name in (*_MESH_OFFSETS, *(_FACE_OFFSETS if polyhedra else ()), *by_field):
+    for name in ("PartOffsets", *_MESH_OFFSETS, *(_FACE_OFFSETS if polyhedra else ()), *by_field):
         add_list(f"VTKHDF/Steps/{name}")
     group["Steps"].attrs["NSteps"] = 0
     root["parporo"].attrs["contents"] = np.bytes_(contents)
+
+
+def _add_list(root: Any, name: str, kind: type = np.int64, fill: int = 0, length: int = 0) -> None:
+    root.create_dataset(name, (length,), kind, chunks=(256,), maxshape=(None,), fillvalue=fill)
+
+
+def _allow_polyhedra(root: Any) -> None:
+    """Give the meshes so far the arrays of having none."""
+    group = root["VTKHDF"]
+    group.attrs["Version"], meshes = (2, 5), len(group["NumberOfPoints"])
+    lengths = {f"NumberOf{name}": meshes for name in _FACE_OFFSETS.values()}
+    lengths |= {"FaceConnectivity": 0, "FaceOffsets": meshes, "PolyhedronToFaces": 0}
+    for name, length in (lengths | {"PolyhedronOffsets": len(group["Offsets"])}).items():
+        group[name] = np.zeros(length, dtype=np.int64)
+    for name in _FACE_OFFSETS:
+        _add_list(root, f"VTKHDF/Steps/{name}", length=len(group["Steps/Values"]))
+
+
+def _point_at_last_mesh(group: Any, time: int) -> None:
+    """The offsets are zero until they are set, which is right for the first mesh."""
+    if not (last := len(group["NumberOfPoints"]) - 1):
+        return
+    group["Steps/PartOffsets"][time] = last
+    of_cell_data = {f"CellDataOffsets/{name}": "Cells" for name in group["CellData"]}
+    for name, counted in (_MESH_OFFSETS | _FACE_OFFSETS | of_cell_data).items():
+        if name in group["Steps"]:
+            group["Steps"][name][time] = group[f"NumberOf{counted}"][:last].sum()
 
 
 def _set_count(root: Any, count: int) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 
 import numpy as np
@@ -18,15 +18,37 @@ from parporo.problem.problem import Condition, PorousMaterial, Selection
 from parporo.spelling import counted, describe_point
 
 
+@dataclass(frozen=True)
+class Resolved(Selection):
+    """One whose `members`, owned cells or local faces, are known and checked. There may be none at all."""
+
+    members: Integers = field(default_factory=lambda: np.zeros(0, dtype=int), compare=False)
+
+    @classmethod
+    def of(cls, selection: Selection, members: Integers) -> Resolved:
+        return cls(selection.key, selection.names, selection.where, members)
+
+
 def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Integers:
     """The number of each owned cell's material: the last one that selects it."""
     numbers = np.full(mesh.cells.owned, -1)
     for number, material in enumerate(materials):
-        chosen = _select(mesh, material.cells, "region")
-        if not mesh.comm.allreduce(int(chosen.sum())):
-            raise InputError(f"{material.cells.key} selects no cells")
-        numbers[chosen] = number
-    bare = np.flatnonzero(numbers < 0)
+        cells = material.cells
+        numbers[cells.members if isinstance(cells, Resolved) else chosen_cells(mesh, cells)] = number
+    require_materials(mesh, numbers >= 0)
+    return numbers
+
+
+def chosen_cells(mesh: DistributedMesh, selection: Selection) -> Booleans:
+    """Of the owned cells, for a selection that has some on at least one rank."""
+    chosen = _select(mesh, selection, "region")
+    if not mesh.comm.allreduce(int(chosen.sum())):
+        raise InputError(f"{selection.key} selects no cells")
+    return chosen
+
+
+def require_materials(mesh: DistributedMesh, filled: Booleans) -> None:
+    bare = np.flatnonzero(~filled)
     count = mesh.comm.allreduce(len(bare))
     with collective(mesh.comm):
         if len(bare):
@@ -34,12 +56,18 @@ def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...
                 f"material: {count} cells have no material, such as cell {mesh.cells.ids[bare[0]]} "
                 f"at {describe_point(mesh.geometry.cell_centres[bare[0]])}"
             )
-    return numbers
+
+
+def chosen_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
+    """The local boundary faces of a selection, if any."""
+    return mesh.local.boundary_faces[_select(mesh, selection, "boundary")]
 
 
 def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
     """The local boundary faces of a selection that has some on at least one rank."""
-    faces = mesh.local.boundary_faces[_select(mesh, selection, "boundary")]
+    if isinstance(selection, Resolved):
+        return selection.members
+    faces = chosen_faces(mesh, selection)
     if not mesh.comm.allreduce(len(faces)):
         inner = count_inner_faces(mesh, selection)
         reason = f", but {inner:,} inside it, which cannot take a condition" if inner else ""
@@ -50,7 +78,7 @@ def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
 def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> Iterator[str]:
     """On the conditions that are meant for faces inside the mesh too."""
     for selection in dict.fromkeys(condition.faces for condition in conditions):
-        if count := count_inner_faces(mesh, selection):
+        if not isinstance(selection, Resolved) and (count := count_inner_faces(mesh, selection)):
             keys = " and ".join(each.value.key for each in conditions if each.faces == selection)
             alone = {name: replace(selection, names=(name,)) for name in selection.names}
             groups = ", ".join(repr(name) for name in selection.names if count_inner_faces(mesh, alone[name]))

@@ -32,18 +32,19 @@ def matching_time(times: Sequence[float], time: float, within: float = SAME_TIME
 class Schedule:
     """Fixed steps land on their grid and on output times; adaptive ones on output times and breakpoints.
 
+    Both land on `time.landings`, which are breakpoints too.
     `time.max_step` divides a longer fixed step evenly.
     """
 
     def __init__(self, time: Time, output_times: Sequence[float], breakpoints: Sequence[float]) -> None:
         self.adaptive = time.tolerance is not None
-        self._breakpoints = sorted(breakpoints)
+        self._breakpoints = sorted([*breakpoints, *time.landings])
         self._same = closeness(time)
         self._step = None if self.adaptive else time.end / time.steps if time.steps else time.step
         self._longest = None if self.adaptive else time.max_step
         # Data are continuous from the left, so a step must not end a round-off past their jump.
         self._outputs = sorted(matching_time(self._breakpoints, given) or given for given in output_times)
-        stops = [*self._outputs, *(breakpoints if self.adaptive else time.times or ())]
+        stops = [*self._outputs, *time.landings, *(breakpoints if self.adaptive else time.times or ())]
         self._stops = [*sorted(stop for stop in stops if stop < time.end * (1 - SAME_TIME)), time.end]
 
     def next_stop(self, time: float) -> float:
