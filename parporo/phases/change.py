@@ -24,7 +24,7 @@ FORCES = "force_offset_"
 
 
 class PhaseChange:
-    """Made while the old phase's system lives, and used with the new one's, so that they never coexist.
+    """Made with the old phase's system, which may then be freed before the new one is built.
 
     snapshot: of `state`, on the old phase's mesh.
     """
