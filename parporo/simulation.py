@@ -80,19 +80,12 @@ class Analysis:
         self.notes = self.statistics.notes
         self._petsc_options, self._first_release = petsc_options, first_release
         self.plan = plan = Plan(problem, mesh)
-        self.phase, self._rehearsal = plan.phase(0), Rehearsal()
+        self._rehearsal = rehearse(plan, first_release) if plan.staged else Rehearsal()
+        self.phase = plan.phase(0)
         self._placing: Placing | None = None
-        self._initial: fingerprints.Fingerprints | None = None
-        with plan.blaming(0):
-            self._build()
-        if plan.staged:
-            try:
-                self._rehearsal = rehearse(plan, self.system, first_release)
-            except InputError:
-                self._release()
-                raise
-            self._initial = fingerprints.of_initial(self.system)
-            self.notes[:] = dict.fromkeys([*self.notes, *self._rehearsal.notes])
+        self._build()
+        self._initial = fingerprints.of_initial(self.system) if plan.staged else None
+        self.notes += [note for note in self._rehearsal.notes if note not in self.notes]
         self.statistics.seconds["setup"] = perf_counter() - self._started
 
     def _build(self) -> None:

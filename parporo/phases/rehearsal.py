@@ -1,4 +1,4 @@
-"""Setting up the later phases before anything is solved, so that a fault in the last costs no run."""
+"""Setting up every phase before anything is solved, so that a fault in the last costs no run."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ REJOINED_NOTE = (
 
 @dataclass
 class Rehearsal:
-    """The notes of the later phases, and the largest total of each load in any phase."""
+    """The notes of all phases, and the largest total of each load in any phase."""
 
     notes: list[str] = field(default_factory=list)
     totals: list[Total] = field(default_factory=list)
@@ -36,22 +36,22 @@ def totals_of(system: System) -> list[Total]:
     return system.totals.report(sorted([*timeline.breakpoints, *timeline.knots.tolist()]))
 
 
-def rehearse(plan: Plan, first: System, first_release: bool) -> Rehearsal:
-    """Build the equations of each later phase that the run reaches, and drop them. Collective."""
-    notes, end = list(plan.notes), first.problem.time.end
-    totals = [(min(plan.span(0)[1], end), totals_of(first))]
-    for number in range(1, plan.reached):
+def rehearse(plan: Plan, first_release: bool) -> Rehearsal:
+    """Build the equations of each phase that the run reaches, and drop them. Collective."""
+    notes, totals, kinds_of_faces = [], [], set()
+    for number in range(plan.reached):
         with activity(f"Checking the stage from t = {plan.span(number)[0]:g}"):
             phase = plan.phase(number)
             with plan.blaming(number):
                 system = System(phase.problem, phase.mesh, first_release)
             try:
                 notes += set_up_notes(system)
-                notes += [REJOINED_NOTE] * (type(system.space.faces) is not type(first.space.faces))
-                totals.append((min(phase.end, end), totals_of(system)))
+                totals.append((min(phase.end, phase.problem.time.end), totals_of(system)))
+                kinds_of_faces.add(type(system.space.faces))
             finally:
                 system.destroy()
-    return Rehearsal(notes, _largest(totals))
+    notes += plan.notes + [REJOINED_NOTE] * (len(kinds_of_faces) > 1)
+    return Rehearsal(list(dict.fromkeys(notes)), _largest(totals))
 
 
 def _largest(by_phase: Sequence[tuple[float, list[Total]]]) -> list[Total]:
