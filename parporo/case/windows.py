@@ -43,8 +43,11 @@ def with_windows(problem: Problem, sections: Sections) -> Problem:
     }
     if not given:
         return problem
-    # Units can round two equal times differently, which would leave a phase of no length.
     end, taken = problem.time.end, {0.0: 0.0, inf: inf}
+    if steady := "steady" in sections["time"] and sections["time"]["steady"]:
+        # Its one step has the data at t = 0, so every change comes after it.
+        given = {key: (start and start + end, until + end) for key, (start, until) in given.items()}
+    # Units can round two equal times differently, which would leave a phase of no length.
     for time in sorted({time for window in given.values() for time in window} - taken.keys()):
         same = (other for other in (end, *taken.values()) if abs(other - time) <= SAME_TIME * time)
         taken[time] = next(same, time)
@@ -56,7 +59,8 @@ def with_windows(problem: Problem, sections: Sections) -> Problem:
                 f"be placed free of stress at t = {start:g} s. Give it another law, or let it begin at 0"
             )
     if late := [f"{key}.active" for key, (start, _) in windows.items() if start >= end]:
-        note(", ".join(late), f"the window opens only after this run, which ends at t = {end:g} s.")
+        reason = "is steady under the data at t = 0" if steady else f"ends at t = {end:g} s"
+        note(", ".join(late), f"the window opens only after this run, which {reason}.")
     return replace(
         problem,
         windows=windows,
