@@ -8,6 +8,7 @@ from parporo.mesh.active import active_part, place_in_whole
 from parporo.mesh.distribute import distribute, without_loose_points
 from parporo.mesh.geometry import measure
 from parporo.mesh.mesh import OUTSIDE
+from parporo.phases.rows import on_part
 from parporo.spaces.faces import WholeFaces
 from parporo.spaces.space import Space
 from tests.parallel.meshes import content, decorated, fused, serial, whole_content
@@ -88,7 +89,7 @@ def test_solving_on_a_part_is_solving_on_its_cells_alone(comm, dimension, withou
     for part in (active_part(mesh, mine), alone):
         with solved(part.comm, settings, mesh=part) as simulation:
             assert isinstance(simulation.system.space.faces, WholeFaces) == (dimension == 3)
-            stored = simulation.snapshot()
+            stored = on_part(simulation.snapshot(), part)
         results.append([by_id(part.cells, stored.cells[name]) for name in ("pressure", "displacement")])
         results[-1].append(by_id(part.faces, stored.faces["displacement"]))
     assert_same(*results, 1e-9)

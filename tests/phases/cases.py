@@ -7,12 +7,12 @@ HENCKY = {"law": "hencky-mises", "lame_lambda": "6 + exp(-dev)", "shear_modulus"
 ROLLERS = {"on": ["xmin", "xmax", "ymin"], "normal_displacement": 0}
 
 
-def site(mesh=None, **time):
+def site(**time):
     """Ground in which a pit is dug and filled beside a well; then a bank is built, and partly taken away."""
     fill = {name: SOIL[name] for name in ("storage", "mobility", "density")} | HENCKY
     pit, top = "x > 2 and 1 < y < 2", "y > 2"
     return {
-        "mesh": (mesh or {"cells": [3, 3]}) | {"size": [3, 3]},
+        "mesh": {"cells": [3, 3], "size": [3, 3]},
         "time": {"end": 1.0} | (time or {"steps": 4}),
         "load": {"gravity": [0, -0.1]},
         "fluid": {"density": 1.0},

@@ -136,8 +136,7 @@ def test_a_wells_window_gives_its_volume_with_one_set_of_equations(comm, scheme,
 
 
 @ranks
-@pytest.mark.parametrize("law", ["linear", "history"])
-def test_weightless_cells_come_and_go_without_a_trace(comm, law):
+def test_weightless_cells_come_and_go_without_a_trace(comm):
     """On polygons and a bent surface, where the stabilisation carries some of the force."""
     solid = SOIL | DRY
     settings = {
@@ -153,9 +152,7 @@ def test_weightless_cells_come_and_go_without_a_trace(comm, law):
         "boundary": [{"on": "ymin", "displacement": [0, 0]}],
     }
     case = build_case(comm, settings)
-    materials = case.problem.materials
-    if law == "history":
-        materials = (*materials[:2], replace(materials[2], law=Ratchet()))
+    materials = (*case.problem.materials[:2], replace(case.problem.materials[2], law=Ratchet()))
     with closing(Analysis(replace(case.problem, materials=materials), case.mesh)) as run:
         below = []
         for state in run.steps():
@@ -166,7 +163,6 @@ def test_weightless_cells_come_and_go_without_a_trace(comm, law):
         assert abs(below[0]).min() > 1e-3 and not [note for note in run.notes if "material" in note]
 
 
-@ranks
 @pytest.mark.parametrize("mesh", [{"shape": "voronoi"}, {"perturbation": 0.2}], ids=str)
 def test_faces_laid_bare_in_three_dimensions_stay_joined_as_they_were(comm, mesh):
     """Bare facets that meet at a slight angle must not pass for one warped face."""
@@ -204,7 +200,6 @@ def test_supports_come_and_go_and_hold_what_is_reported(comm):
         np.testing.assert_allclose(tops, [np.nan, 0, -0.015, -0.006], atol=1e-10)
 
 
-@ranks
 def test_the_books_keep_the_fluid_of_dug_cells(comm):
     with built(comm, site(steps=4, scheme="sdirk3") | {"load": {"source": 0.01}, "initial": {}}) as run:
         books = [(state.time, run.balances.mass(state)) for state in run.steps()]

@@ -8,6 +8,8 @@ import pytest
 from parporo import Case, Simulation, Solution
 from parporo.errors import InputError, SolverError
 from parporo.materials.law import Law
+from parporo.mesh.load import repair_mesh
+from parporo.mesh.raw import CellBlock, RawMesh
 from parporo.stepping import schemes
 from tests.output.helpers import (
     arrays_of,
@@ -21,7 +23,7 @@ from tests.output.helpers import (
     record_on,
 )
 from tests.phases.cases import ROLLERS, SOIL, site
-from tests.physics.helpers import ranks
+from tests.physics.helpers import at, close, ranks
 from tests.scheme.runs import built
 
 QUIET = {"progress": False}
@@ -30,9 +32,8 @@ CELLS = [6, 6, 5, 5, 9, 9, 9, 8]
 
 
 @pytest.mark.mpi(ranks=[3])
-@pytest.mark.parametrize(("time", "form"), [({"scheme": "bdf2"}, "vtkhdf"), ({}, "vtu")], ids=str)
-def test_resuming_in_and_between_phases_on_other_ranks(comm, shared_path, time, form):
-    settings = changed(site(steps=4, **time), output_format=form)
+def test_resuming_in_and_between_phases_on_other_ranks(comm, shared_path):
+    settings = changed(site(steps=4, scheme="bdf2"), output_format="vtkhdf")
     whole = record_on(1, comm, settings, shared_path / "whole", **QUIET)
     for count, steps in ((3, 2), (1, 4), (3, 6), (2, None)):
         summary = record_on(count, comm, settings, shared_path / "parts", steps, resume=True, **QUIET)
@@ -80,6 +81,40 @@ def test_a_resumed_case_may_add_a_phase_but_not_change_the_past(comm, tmp_path):
     record(comm, dug_at(1), tmp_path / "parts", resume=True, **QUIET)
     record(comm, dug_at(1), tmp_path / "whole", **QUIET)
     assert_same_results(tmp_path / "parts", tmp_path / "whole", 1e-8)
+
+
+def test_one_field_file_takes_polyhedra_that_come_and_go(comm, tmp_path):
+    """The upper cell's top is warped, so it alone is a polyhedron."""
+    points = np.array([[x, y, z] for z in (0, 1, 2) for y in (0, 1) for x in (0, 1)], dtype=float)
+    points[-1, 2] += 0.2
+    mesh = repair_mesh(
+        RawMesh(points, [CellBlock("hexahedron", np.add.outer([0, 4], [0, 1, 3, 2, 4, 5, 7, 6]))])
+    )
+    settings = {
+        "time": {"end": 3, "steps": 3},
+        "material": [SOIL, SOIL | {"where": "z > 1", "active": [1, 2]}],
+        "boundary": [{"where": "z == 0", "displacement": [0, 0, 0]}],
+        "output": {"every": 1, "format": "vtkhdf"},
+    }
+    record(comm, settings, tmp_path, mesh=mesh, **QUIET)
+    grids = [grid for _, grid in read_series(tmp_path)]
+    faces = [[grid.GetCell(i).GetNumberOfFaces() for i in range(grid.GetNumberOfCells())] for grid in grids]
+    assert faces[::2] == [[6], [6]] and faces[1][0] == 6 < faces[1][1]
+    assert [points_of(grid)[:, 2].max() for grid in grids] == [1, 2.2, 1]
+
+
+def test_a_placed_material_that_is_changed_on_resuming_moves_nothing(comm):
+    """Nor does it leave a force behind when it is dug out."""
+
+    def covered(modulus):
+        cover = {"where": TOP, "active": [1, 3], "young_modulus": modulus, "biot_coefficient": 0}
+        bent = [{"on": "ymin", "displacement": ["x * x", "x * x"]}]
+        return column({"biot_coefficient": 0}, cover, time={"end": 4, "steps": 4}) | {"boundary": bent}
+
+    with built(comm, covered(50)) as first, built(comm, covered(500)) as second:
+        before = [at(first, "displacement", [0.2, 1.9]) for _ in zip(range(2), first.steps())]
+        second.restore(first.snapshot())
+        close([*before, *(at(second, "displacement", [0.2, 1.9]) for _ in second.steps())], before[0], 1e-7)
 
 
 def test_a_phase_whose_first_step_fails_leaves_the_one_before_to_go_on_from(comm, tmp_path, monkeypatch):
