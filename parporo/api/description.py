@@ -21,7 +21,6 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import PorousMaterial
 from parporo.simulation import Analysis
 from parporo.spaces.faces import Faces
-from parporo.spaces.selection import assign_materials
 from parporo.spelling import describe_point
 from parporo.terms.totals import describe_totals
 
@@ -41,13 +40,16 @@ def describe_mesh(mesh: DistributedMesh, labels: Integers | None) -> str:
 
 
 def describe_simulation(simulation: Analysis) -> str:
-    problem, mesh, space = simulation.problem, simulation.mesh, simulation.system.space
+    problem, mesh, space = simulation.problem, simulation.phase.mesh, simulation.system.space
     time, method = problem.time, choose_method(simulation.system)
     first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
-    simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end))
-    gigabytes = memory_estimate(mesh, space.degree, method, space.faces) / 1e9
+    simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end, *time.landings))
+    # A later phase may have all the cells.
+    faces = space.faces if mesh is simulation.mesh else None
+    gigabytes = memory_estimate(simulation.mesh, space.degree, method, faces) / 1e9
     lines = [
-        *_materials(mesh, problem.materials),
+        *_materials(simulation.mesh, problem.materials, simulation.plan.cells),
+        *simulation.plan.describe(),
         *describe_totals(simulation.totals),
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
@@ -101,7 +103,9 @@ def _groups(mesh: DistributedMesh) -> Iterator[str]:
     for title, names, item in kinds:
         yield f"{title}, beside `all`:" + ("" if names else " none")
         for name, (count, measure, inner) in zip(sorted(names), totals, strict=False):
-            ignored = f" (and {inner:,.0f} inside, which take no conditions)" if inner else ""
+            ignored = (
+                f" (and {inner:,.0f} inside, which take no conditions unless laid bare)" if inner else ""
+            )
             yield f"  {name}: {count:,.0f} {item}, measure {measure:.10g}{ignored}"
 
 
@@ -114,10 +118,10 @@ def _worst_cells(mesh: DistributedMesh, labels: Integers | None) -> Iterator[str
         yield f"  {replace(item, label=item.cell if labels is None else labels[item.cell])}"
 
 
-def _materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Iterator[str]:
-    numbers = assign_materials(mesh, materials)
-    for number, material in enumerate(materials):
-        cells = np.flatnonzero(numbers == number)
+def _materials(
+    mesh: DistributedMesh, materials: tuple[PorousMaterial, ...], members: list[Integers]
+) -> Iterator[str]:
+    for number, (material, cells) in enumerate(zip(materials, members, strict=True)):
         kind = "linear" if material.law.linear else "nonlinear"
         count, measure = mesh.comm.allreduce(np.array([len(cells), mesh.geometry.cell_measures[cells].sum()]))
         yield f"{material.cells.key}: {count:,.0f} cells, {kind}, measure {measure:.10g}"

@@ -68,6 +68,7 @@ class Material(TypedDict, total=False):
 
     region: Names
     where: Value
+    active: Numbers
     law: Literal["linear", "hencky-mises", "damage"] | Callable[[Any], Any]
     young_modulus: Value
     poisson_ratio: Value
@@ -101,6 +102,7 @@ class WellTable(TypedDict, total=False):
     path: Sequence[Numbers] | NDArray[Any]
     share: Literal["length", "permeability"]
     rate: Required[Value]
+    active: Numbers
 
 
 class Leakage(TypedDict, total=False):
@@ -117,6 +119,7 @@ class Boundary(TypedDict, total=False):
 
     on: Names
     where: Value
+    active: Numbers
     displacement: Value
     displacement_x: Value
     displacement_y: Value

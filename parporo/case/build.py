@@ -19,6 +19,7 @@ from parporo.case.notes import gathered_notes
 from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.case.varying_values import DataReader, rows_of
+from parporo.case.windows import with_windows
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
 from parporo.expressions.sampling import symmetric
@@ -100,7 +101,7 @@ def _build(
     with activity("Looking for loose cells"):
         mesh, holding = hold_islands(mesh, described.conditions)
     described = replace(described, conditions=(*described.conditions, *holding))
-    return BuiltCase(described, mesh, settings, source.cell_labels)
+    return BuiltCase(with_windows(described, sections), mesh, settings, source.cell_labels)
 
 
 def _given(section: Section, **changes: Any) -> dict[str, Any]:

@@ -18,6 +18,7 @@ from parporo.case.value_types import (
     PetscOptions,
     Scale,
 )
+from parporo.case.windows import TimeWindow
 from parporo.materials.formula_laws import DEFAULT_DAMAGE
 from parporo.materials.moduli import MODULI
 
@@ -117,6 +118,7 @@ _BEDDING = {
 _MATERIAL = {
     "region": Key(_NAMES, "The named groups of cells to fill."),
     "where": Key(_WHERE, "Fills only cells whose centres meet this condition, such as `y < 8`."),
+    "active": Key(TimeWindow(), "When its cells are [placed and dug out](stages.md)."),
     "law": Key(
         Choice("linear", "hencky-mises", "damage", or_function=True), "The stress-strain law.", "linear"
     ),
@@ -174,6 +176,7 @@ _WELL = {
         "Positive injects; negative produces.",
         required=True,
     ),
+    "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }
 _LEAKAGE = {
     "conductance": Key(Datum("m/(Pa*s)", varies=("x",)), "Outflow per unit of pressure.", required=True),
@@ -183,6 +186,7 @@ _LEAKAGE = {
 _BOUNDARY = {
     "on": Key(_NAMES, "The named groups of faces: the mesh file's, `all`, or `xmin` … `zmax`."),
     "where": Key(_WHERE, "Takes only faces whose centres meet this condition, such as `x < 5`."),
+    "active": Key(TimeWindow(), "When these conditions [start and stop](stages.md)."),
     "displacement": Key(Datum("m", "vector"), "Holds the whole displacement at this value."),
     **{f"displacement_{axis}": Key(Datum("m"), f"Holds the displacement along {axis}.") for axis in "xyz"},
     "normal_displacement": Key(Datum("m"), "Holds the outward displacement; 0 is a roller."),

@@ -14,6 +14,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
+from parporo.mesh.active import place_in_whole
 from parporo.output import hdf5
 from parporo.parallel.collective import collective, on_root
 from parporo.parallel.exchange import Slices
@@ -35,7 +36,7 @@ class CheckpointFormat:
 
     def __init__(self, space: Space) -> None:
         # The space itself is not kept: restoring a snapshot may replace it.
-        self._mesh, self._degree, self._comm = space.mesh, space.degree, space.comm
+        self._mesh, self._degree, self._comm = place_in_whole(space.mesh)[0], space.degree, space.comm
 
     @cached_property
     def _slices(self) -> dict[str, Slices]:

@@ -135,6 +135,7 @@ class Time:
     times: tuple[float, ...] | None = None
     tolerance: float | None = None
     max_step: float | None = None
+    landings: tuple[float, ...] = ()  # where windows open or close: steps land there, and schemes restart
 
 
 @dataclass(frozen=True)
@@ -178,3 +179,4 @@ class Problem:
     solver: Solver = field(default_factory=Solver)
     output: Output = field(default_factory=Output)
     notes: tuple[str, ...] = ()  # on how the case's units and tables were read
+    windows: dict[str, tuple[float, float]] = field(default_factory=dict)  # `active`, by its table's key

@@ -125,17 +125,20 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
     }
 
 
-def resume(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -> Resumed:
+def resume(
+    solver: StageSolver, snapshot: Snapshot, same_faces: bool, initial: Fingerprints | None = None
+) -> Resumed:
     """The state under this case, whose equations get its background. Collective, and solves nothing.
 
     same_faces: whether warped faces are joined as in the snapshot.
+    initial: the fingerprints of `[initial]`, if the solver's system is not the one that a run starts with.
     """
     system = solver.system
     if CASE in snapshot.scalars:
         resumed = _from_record(system, snapshot, same_faces)
     else:
         resumed = _from_equations(solver, snapshot, same_faces)
-    if keys := differing(resumed.background.keys, fingerprints.of_initial(system)):
+    if keys := differing(resumed.background.keys, initial or fingerprints.of_initial(system)):
         resumed.notes.append(
             f"A change in {', '.join(f'initial.{key}' for key in keys)} has no effect, since a resumed run "
             "keeps the initial state that it began with. To start from another, run without --resume."

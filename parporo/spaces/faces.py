@@ -13,6 +13,7 @@ from parporo.geometry.basis import mode_count
 from parporo.geometry.joining import leading_facets, vertex_fits, whole_modes
 from parporo.geometry.warped import Joined
 from parporo.geometry.weight import UNIT, Weight
+from parporo.mesh.active import place_in_whole
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -128,20 +129,30 @@ def join_faces(
     Facets join only if they lie between the same cells, and are alike in the mesh's groups and in `sets`.
     Those listed in `apart` join no other.
     """
-    local, facets = mesh.local, mesh.faces
     if mesh.dimension < 3:
         return None
-    ends = np.append(mesh.cells.ids, OUTSIDE)[local.face_cells]
-    normals = mesh.geometry.face_normals * np.where(ends[:, :1] > ends[:, 1:], 1, -1)
+    leaders, enough = _leaders(mesh, degree, sets, apart)
+    # A part is discretised as its whole mesh is, or placing a cell would move all the others.
+    if (entire := place_in_whole(mesh)[0]) is not mesh:
+        enough = _leaders(entire, degree, [], apart[:0])[1]
+    return WholeFaces(mesh, degree, loops, leaders) if enough else None
+
+
+def _leaders(
+    mesh: DistributedMesh, degree: int, sets: Sequence[Integers], apart: Integers
+) -> tuple[Integers, bool]:
+    """Each facet's largest fellow, and whether enough faces are warped."""
+    local, facets, (entire, _, places) = mesh.local, mesh.faces, place_in_whole(mesh)
+    ends, total = np.append(entire.cells.ids, OUTSIDE)[entire.local.face_cells[places]], entire.cells.total
+    normals = entire.geometry.face_normals[places] * np.where(ends[:, :1] > ends[:, 1:], 1, -1)
     kinds = np.zeros(facets.count, dtype=np.int64)
     kinds[apart] = 1 + np.arange(len(apart))
     for members in (*local.boundaries.values(), *sets):
         kinds[members] = kinds.max(initial=0) + 1 + np.unique(kinds[members], return_inverse=True)[1]
-    pairs = ends.max(axis=1, initial=0) * (mesh.cells.total + 1) + ends.min(axis=1, initial=mesh.cells.total)
+    pairs = ends.max(axis=1, initial=0) * (total + 1) + ends.min(axis=1, initial=total)
     leaders = leading_facets([kinds, pairs], mesh.geometry, normals, facets.ids)
     bent = np.linalg.norm(normals - normals[leaders], axis=1) > 1e-10
     leading = leaders[: facets.owned] == np.arange(facets.owned)
     whole, warped = mesh.comm.allreduce(np.array([leading.sum(), bent.sum()]))
-    if not warped or whole * (degree + 1) ** 2 > MOST_UNKNOWNS * facets.total * mode_count(2, degree):
-        return None
-    return WholeFaces(mesh, degree, loops, leaders)
+    most = MOST_UNKNOWNS * facets.total * mode_count(2, degree)
+    return leaders, bool(warped and whole * (degree + 1) ** 2 <= most)
