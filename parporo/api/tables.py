@@ -70,6 +70,7 @@ class Material(TypedDict, total=False):
 
     region: Names
     where: Value
+    active: Numbers
     law: (
         Literal["linear", "hencky-mises", "damage", "von-mises", "mohr-coulomb", "drucker-prager", "cam-clay"]
         | Callable[..., Any]
@@ -121,6 +122,7 @@ class WellTable(TypedDict, total=False):
     path: Sequence[Numbers] | NDArray[Any]
     share: Literal["length", "permeability"]
     rate: Required[Value]
+    active: Numbers
 
 
 class Leakage(TypedDict, total=False):
@@ -137,6 +139,7 @@ class Boundary(TypedDict, total=False):
 
     on: Names
     where: Value
+    active: Numbers
     displacement: Value
     displacement_x: Value
     displacement_y: Value

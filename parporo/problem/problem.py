@@ -143,6 +143,7 @@ class Time:
     tolerance: float | None = None
     max_step: float | None = None
     steady: bool = False
+    landings: tuple[float, ...] = ()  # where windows open or close: steps land there, and schemes restart
 
 
 @dataclass(frozen=True)
@@ -188,3 +189,4 @@ class Problem:
     weakening: float = 1.0  # what divides the strength of every law, for a factor of safety below one
     notes: tuple[str, ...] = ()  # on how the case's units and tables were read
     axisymmetric: bool = False
+    windows: dict[str, tuple[float, float]] = field(default_factory=dict)  # `active`, by its table's key
