@@ -21,6 +21,7 @@ __all__ = [
     "Stop",
     "check_law",
     "element_test",
+    "factor_of_safety",
 ]
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
         Stop,
         check_law,
         element_test,
+        factor_of_safety,
     )
 else:
     # Hidden from type checkers, which would otherwise accept any misspelt name.

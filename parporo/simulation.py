@@ -48,6 +48,7 @@ from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
+from parporo.stepping.safety import MECHANISM, Safety, reduce_strength
 from parporo.stepping.stepper import Stepper
 from parporo.terms.totals import Total
 
@@ -61,6 +62,7 @@ class Analysis:
     problem, mesh: the whole of them. `system`, `solver` and `balances` are those of the current `phase`, and
         are replaced by the first step of the next, which outdates samplers.
     monitors: called with each accepted state.
+    safety: what `seek_safety` has found, once the run has ended.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
     first_release: whether to discretise as the runs of version 1 checkpoints did. A snapshot decides that for
         itself, so this only saves `restore` from building the equations again.
@@ -84,6 +86,8 @@ class Analysis:
         self._rehearsal = rehearse(plan, first_release) if plan.staged else Rehearsal()
         self.phase = plan.phase(0)
         self._placing: Placing | None = None
+        self.safety: Safety | None = None
+        self._seeks_safety = self._safety_found = False
         self._build()
         self._initial = fingerprints.of_initial(self.system) if plan.staged else None
         self.notes += [note for note in self._rehearsal.notes if note not in self.notes]
@@ -166,8 +170,26 @@ class Analysis:
         if self._errors:
             with self.statistics.timer("output"):
                 self._errors.add(state)
+        self.find_safety()
         for monitor in self.monitors:
             monitor(state)
+
+    def seek_safety(self) -> None:
+        """Lower the strength at the end time, before the monitors see that state."""
+        if not any(material.law.reducible for material in self.problem.materials):
+            raise InputError(
+                'material: a factor of safety needs a law with a strength: "mohr-coulomb", "drucker-prager" '
+                'or "von-mises"'
+            )
+        self._seeks_safety = True
+
+    def find_safety(self) -> None:
+        """If it is sought, the run has ended, and it is not yet known."""
+        if self._seeks_safety and self.stepper.finished:
+            with activity("Lowering the strength"):
+                self.safety = reduce_strength(self.solver, self.state, self._options, self.statistics)
+            self.notes += self.safety.notes
+            self._seeks_safety, self._safety_found = False, True
 
     @property
     def state(self) -> State:
@@ -224,7 +246,13 @@ class Analysis:
         """Of the given state, or the current one."""
         current = self.state
         given = self.system, state or current, self._origin, self._background.offsets
-        return Fields(*given) if self._placing is None else PlacedFields(*given, self._placing)
+        fields = Fields(*given) if self._placing is None else PlacedFields(*given, self._placing)
+        if self.safety or self._seeks_safety:  # A series of files must have the same fields at all times.
+            space = self.system.space
+            fields.add(
+                MECHANISM, self.safety.mechanism if self.safety else np.zeros((space.cell_count, space.modes))
+            )
+        return fields
 
     def boundaries(self, state: State) -> dict[str, BoundaryTotals]:
         """The same names in every phase, with zeros for those that have no faces in this one."""
@@ -275,6 +303,8 @@ class Analysis:
         describe_case(snapshot, self.system, stepper.state, self._background)
         if self._placing is not None:
             self._placing.write(snapshot)
+        if self.safety:
+            snapshot.cells[MECHANISM] = self.safety.mechanism
         snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self._first_release)
         snapshot.scalars.update(
             stepper.memory(),
@@ -296,7 +326,9 @@ class Analysis:
         if phase is not self.phase:
             with activity("Setting up the checkpoint's stage"):
                 self._enter(phase)
-        self._go_on(on_part(snapshot, phase.mesh), self._initial)
+        self._go_on(snapshot := on_part(snapshot, phase.mesh), self._initial)
+        if MECHANISM in snapshot.cells and self.stepper.finished:  # For its pictures.
+            self.safety = Safety(None, snapshot.cells[MECHANISM], [])
 
     def _go_on(self, snapshot: Snapshot, initial: fingerprints.Fingerprints | None) -> None:
         """From a snapshot on the current phase's mesh. See `resume` for `initial`."""
@@ -363,6 +395,8 @@ class Analysis:
             sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             summary["mass_balance"] = self.balances.mass(state).defect
+        if self._safety_found:
+            summary["factor_of_safety"] = self.safety and self.safety.factor
         seconds = {"total": perf_counter() - self._started, **statistics.seconds}
         if self.system.yields:
             seconds["law"] = statistics.law_seconds

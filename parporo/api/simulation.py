@@ -6,6 +6,7 @@ import shlex
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, suppress
 from copy import copy, deepcopy
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
@@ -48,6 +49,8 @@ class Simulation:
 
     # Whether it will resume in the case's directory, and so is built as the checkpoint there needs.
     _resumes = False
+    # What divides the strength of every law.
+    _weakening = 1.0
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class Simulation:
         self._communicator = communicator_of(MPI.COMM_WORLD if comm is None else comm)
         self._communicator.sweep()
         problem, mesh = case._build(self._communicator)
+        problem = replace(problem, weakening=self._weakening)
         # PETSc's monitors would print into a bar or a status.
         self._petsc_may_print = bool(options or problem.solver.options)
         if self._petsc_may_print and (display := open_display()):
@@ -191,6 +195,8 @@ class Simulation:
             self._tables, self._solution = StoredTables(folder), None
         self._finished = analysis.stepper.finished
         if self._finished:
+            with recorder.closing_on_error():
+                analysis.find_safety()
             recorder.close()
 
     def summary(self) -> dict[str, Any]:

@@ -16,6 +16,7 @@ DEFAULT_CASE = EXAMPLES / "hencky.toml"
 # A command is the function of its name in the module of its name.
 COMMANDS = {
     "run": "solve a case; the word `run` may be left out",
+    "safety": "solve a case, then lower its strength until it fails, and report the factor of safety",
     "check": "look for mistakes in a case or a mesh, and describe it, without solving",
     "converge": "solve on finer and finer meshes or steps, and report errors and orders",
     "convert": "repair a large mesh once, and store it in a file that all ranks read in parallel",
@@ -24,6 +25,8 @@ COMMANDS = {
     "example": "list the examples, or copy one to work on",
     "doctor": "report on the installation, and how to mend it",
 }
+# Those that take steps and record them.
+RUNNING = ("run", "safety")
 _PETSC_NOTE = "Options with one dash, such as -snes_monitor or -ksp_rtol 1e-6, go to PETSc."
 
 
@@ -58,17 +61,19 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
     parser = _Parser(
         prog=f"parporo {command}" if named else "parporo",
         description=COMMANDS[command] if named else "Nonlinear poroelasticity on MPI ranks.",
-        epilog={"run": f"{_PETSC_NOTE}\n\n{listing}", "converge": _PETSC_NOTE}.get(command),
+        epilog={"run": f"{_PETSC_NOTE}\n\n{listing}", "safety": _PETSC_NOTE, "converge": _PETSC_NOTE}.get(
+            command
+        ),
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
     )
     add = parser.add_argument
-    if command in ("run", "check", "converge"):
+    if command in ("run", "safety", "check", "converge"):
         about = "the case file (default: the paper's case)"
         add("case", nargs="?", type=Path, default=DEFAULT_CASE, metavar="CASE.toml", help=about)
         add("--set", action="append", default=[], metavar="KEY=VALUE", help="set a key, as in time.steps=80")
         add("--output", type=Path, metavar="DIR", help="the folder for results, in place of output.directory")
-    if command == "run":
+    if command in RUNNING:
         add("--resume", action="store_true", help="go on from the newest checkpoint, if there is one")
         add("--overwrite", action="store_true", help="delete earlier results, rather than move them aside")
         add("--max-walltime", type=_seconds, metavar="TIME", help="checkpoint and stop by then: 2h, 1:50:00")

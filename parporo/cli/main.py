@@ -12,7 +12,7 @@ from io import StringIO
 
 from parporo import stack
 from parporo.activity import activity
-from parporo.cli.arguments import parse_arguments
+from parporo.cli.arguments import RUNNING, parse_arguments
 from parporo.errors import ParporoError
 from parporo.output.display import Display, is_terminal
 from parporo.output.stopping import Stop
@@ -49,11 +49,11 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
             from parporo.cli.example import example
 
             return example(arguments) if first else 0
-        if arguments.command == "run":
+        if arguments.command in RUNNING:
             stop.max_walltime, arguments.stop = arguments.max_walltime, stop.listen()
         if first:
             # What the other commands print is their result, which a file or a pipe should get alone.
-            stream = sys.stdout if arguments.command == "run" or is_terminal(sys.stdout) else sys.stderr
+            stream = sys.stdout if arguments.command in RUNNING or is_terminal(sys.stdout) else sys.stderr
             display = showing.enter_context(closing(Display(stream)))
             if arguments.petsc_options:
                 display.keep_to_lines()
@@ -72,7 +72,7 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
         from parporo.cli.failure import Failures
         from parporo.parallel.collective import on_root
 
-    if arguments.command == "run":
+    if arguments.command in RUNNING:
         stop.listen()  # Again, since starting the stack lets the signals interrupt reads and writes.
     if comm.rank:
         showing.close()  # Under a launcher that is not known, each process took itself for the first.

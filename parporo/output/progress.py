@@ -115,6 +115,8 @@ class Progress:
             values = f"displacement ({moved}), pressure {probe['pressure']:.6g}"
             absent = all(map(isnan, probe["displacement"]))
             self.say(f"probe {shown}: {'its cell is absent' if absent else values}")
+        if factor := summary.get("factor_of_safety"):
+            self.say(f"factor of safety: {factor:.3f}")
 
     def _totals(self) -> tuple[int, int, int]:
         statistics = self._statistics

@@ -72,7 +72,12 @@ def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
 
 def default_fields(names: Sequence[str], dimension: int) -> tuple[str, ...]:
     pressure = "pressure_change" if "pressure_change" in names else "pressure"
-    inelastic = (name for name in names if name in ("damage", "equivalent_plastic_strain", "yielded"))
+    shown = (
+        "damage",
+        "equivalent_plastic_strain",
+        "failure_mechanism" if "failure_mechanism" in names else "yielded",
+    )
+    inelastic = (name for name in shown if name in names)
     return pressure, f"displacement_{'xyz'[dimension - 1]}", *inelastic
 
 

@@ -28,7 +28,9 @@ _UNITS = {
     "preconsolidation": "Pa",
     "darcy_flux": "m/s",
     **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
-    **dict.fromkeys(("plastic_strain", "equivalent_plastic_strain", "yielded"), "dimensionless"),
+    **dict.fromkeys(
+        ("plastic_strain", "equivalent_plastic_strain", "yielded", "failure_mechanism"), "dimensionless"
+    ),
 }
 _SMALL = {-9: "n", -6: "µ", -3: "m", 0: ""}
 _PREFIXES = {"m": _SMALL, "m/s": _SMALL, "Pa": {0: "", 3: "k", 6: "M", 9: "G"}}

@@ -63,6 +63,10 @@ class Fields:
             self._recipes |= term.results(solved)
         self.names = NAMES + tuple(name for name in self._recipes if name not in NAMES)
 
+    def add(self, name: str, coefficients: Floats) -> None:
+        """A field that is not made of the state."""
+        self._recipes[name], self.names = lambda: coefficients, (*self.names, name)
+
     def coefficients(self, name: str) -> Floats:
         """(owned cells, *shape, modes), in the cells' orthonormal bases."""
         if name not in self._recipes:

@@ -18,6 +18,7 @@ from parporo.solvers.stage import StageSolver
 from parporo.stepping.schemes import just_before
 from parporo.terms.equilibrium import Equilibrium
 
+MECHANISM = "failure_mechanism"
 # The factor grows by this share at a time, until it is known to the second.
 STRIDE, PRECISION = 0.2, 0.002
 # A solve that fails may only have gone too far at once, unless it went less than this share further.

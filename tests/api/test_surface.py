@@ -43,6 +43,7 @@ PUBLIC = {
     "Stop": "max_walltime",
     "check_law": "law dimension * largest_strain",
     "element_test": "material test strain * stress steps at",
+    "factor_of_safety": "case comm * petsc_options",
 }
 
 
@@ -55,7 +56,7 @@ def parameters(item):
 
 
 def test_the_public_names_and_their_parameters():
-    called = ("Mesh", "Simulation", "Stop", "check_law", "element_test")
+    called = ("Mesh", "Simulation", "Stop", "check_law", "element_test", "factor_of_safety")
     found = {name: parameters(getattr(parporo, name)) for name in called}
     for owner in (parporo.Case, parporo.Mesh, parporo.Simulation, parporo.Solution):
         members = (name for name in vars(owner) if not name.startswith("_"))
