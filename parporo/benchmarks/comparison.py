@@ -14,9 +14,14 @@ from parporo.plotting.figures import new_figure
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DAY = 86400.0
+PLANE = ("x (m)", "y (m)")
+
 
 @dataclass(frozen=True)
 class Curve:
+    """The reference is NaN where it does not hold."""
+
     label: str
     abscissa: Floats
     computed: Floats
@@ -36,18 +41,24 @@ class Panel:
     def error(self) -> float:
         """The largest difference, over the largest reference value."""
         differences = np.concatenate([curve.computed - curve.reference for curve in self.curves])
-        return float(abs(differences).max() / max(abs(curve.reference).max() for curve in self.curves))
+        references = np.concatenate([curve.reference for curve in self.curves])
+        holds = ~np.isnan(references)
+        return float(abs(differences[holds]).max() / abs(references[holds]).max())
 
 
 @dataclass(frozen=True)
 class GriddedField:
-    """A field on a grid of points, (ordinates, abscissas)."""
+    """A field on a grid of points, (ordinates, abscissas), which is NaN outside the body.
+
+    outline: (2, points), a line of the reference to draw over it, which makes the picture true to scale.
+    """
 
     quantity: str
     axes: tuple[str, str]
     abscissas: Floats
     ordinates: Floats
     values: Floats
+    outline: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -72,12 +83,15 @@ class Comparison:
         figure.suptitle(f"{name}: parporo (dots) against {self.reference} (lines)")
         places = iter(figure.subplots(rows, count // rows, squeeze=False).flat)
         for section, axes in zip(self.sections, places, strict=False):
-            signed = section.values.min() < -0.2 * section.values.max()
-            limit = abs(section.values).max()
+            signed = np.nanmin(section.values) < -0.2 * np.nanmax(section.values)
+            limit = np.nanmax(abs(section.values))
             colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
             picture = axes.pcolormesh(section.abscissas, section.ordinates, section.values, **colours)
             figure.colorbar(picture, label=section.quantity)
             axes.set(xlabel=section.axes[0], ylabel=section.axes[1])
+            if section.outline is not None:
+                axes.plot(*section.outline, color="tab:red", linewidth=1)
+                axes.set_aspect("equal")
         for panel, axes in zip(self.panels, places, strict=True):
             for curve in panel.curves:
                 (line,) = axes.plot(curve.abscissa, curve.reference, linewidth=1, label=curve.label)

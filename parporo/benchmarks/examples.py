@@ -10,14 +10,13 @@ from mpi4py import MPI
 from parporo.arrays import Floats
 from parporo.benchmarks import closed_forms
 from parporo.benchmarks.closed_forms import Rock
-from parporo.benchmarks.comparison import Comparison, Curve, GriddedField, Panel
+from parporo.benchmarks.comparison import DAY, PLANE, Comparison, Curve, GriddedField, Panel
 from parporo.benchmarks.record import Record, recorded
+from parporo.benchmarks.yielding_examples import slope, staged_embankment, strip_footing, wellbore
 from parporo.plotting.figures import describe_time
 
-DAY = 86400.0
 SERIES = "the exact series"
 PRESSURE, TIME = "pressure (Pa)", "time (s)"
-PLANE = ("x (m)", "y (m)")
 
 
 def _column(
@@ -181,11 +180,13 @@ COMPARISONS: dict[str, Callable[[Record], Comparison]] = {
     for function in (
         *(terzaghi, terzaghi_adaptive, two_layer, mandel, cryer),
         *(barry_mercer, cantilever, gravity_column, reservoir),
+        *(strip_footing, staged_embankment, slope, wellbore),
     )
 }
 
 
 def compare(comm: MPI.Intracomm, example: str, changes: Sequence[str] = ()) -> Comparison:
     """Run an example, with `changes` as after `--set` that leave its exact solution alone. Collective."""
-    with recorded(comm, example, changes) as run:
-        return COMPARISONS[example](run)
+    comparison = COMPARISONS[example]
+    with recorded(comm, example, changes, safety=comparison is slope) as run:
+        return comparison(run)

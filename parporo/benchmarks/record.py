@@ -42,8 +42,12 @@ class Record:
 
 
 @contextmanager
-def recorded(comm: MPI.Intracomm, example: str, changes: Sequence[str] = ()) -> Iterator[Record]:
-    """`changes` are as after `--set`."""
+def recorded(
+    comm: MPI.Intracomm, example: str, changes: Sequence[str] = (), safety: bool = False
+) -> Iterator[Record]:
+    """`changes` are as after `--set`. With `safety`, the run ends by finding its factor of safety."""
     case = build_case(comm, read_settings(comm, EXAMPLES / f"{example}.toml", changes))
     with closing(Analysis(case.problem, case.mesh)) as simulation:
+        if safety:
+            simulation.seek_safety()
         yield Record(simulation)

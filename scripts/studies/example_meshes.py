@@ -1,4 +1,4 @@
-"""Write the two mesh files that the examples come with.
+"""Write the mesh files that the examples come with.
 
 scripts/python scripts/studies/example_meshes.py [FOLDER]
 """
@@ -6,6 +6,7 @@ scripts/python scripts/studies/example_meshes.py [FOLDER]
 from __future__ import annotations
 
 import sys
+from collections.abc import Iterable
 from dataclasses import asdict
 from functools import cached_property
 from itertools import pairwise
@@ -13,8 +14,34 @@ from pathlib import Path
 
 import numpy as np
 
+from parporo.arrays import Floats, Integers
+from scripts.studies.common import plane_grids
 from scripts.studies.common.field_grids import FieldGrid
 from scripts.studies.common.runs import EXAMPLES
+
+
+def gmsh_text(points: Floats, elements: list[tuple[int, ...]], groups: list[tuple[int, str]]) -> str:
+    """`groups` are a dimension and a name each, and count from 1, as nodes do."""
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$PhysicalNames", str(len(groups))]
+    lines += [f'{dimension} {row} "{name}"' for row, (dimension, name) in enumerate(groups, 1)]
+    lines += ["$EndPhysicalNames", "$Nodes", str(len(points))]
+    lines += [f"{row} " + " ".join(f"{x:.15g}" for x in point) for row, point in enumerate(points, 1)]
+    lines += ["$EndNodes", "$Elements", str(len(elements))]
+    lines += [" ".join(map(str, (row, *element))) for row, element in enumerate(elements, 1)]
+    return "\n".join([*lines, "$EndElements", ""])
+
+
+def plane_text(points: Floats, cells: Iterable[Integers], digits: int = 4) -> str:
+    """Triangles and quadrilaterals for Gmsh."""
+    elements = [(len(nodes) - 1, 2, 1, 1, *nodes + 1) for nodes in cells]
+    return gmsh_text(np.pad(points.round(digits) + 0.0, ((0, 0), (0, 1))), elements, [(2, "ground")])
+
+
+def wellbore(radius: float = 0.108, sectors: int = 12) -> str:
+    """A quarter of a disc of 50 radii. The rock that is drilled out is a fan of triangles."""
+    points, cells = plane_grids.quarter_ring(radius * plane_grids.round_opening(1.5, 16, 50), sectors)
+    fan = [np.array([len(points), sector, sector + 1]) for sector in range(sectors)]
+    return plane_text(np.vstack([points, [0, 0]]), [*fan, *cells], digits=7)
 
 
 def ball_octant(divisions: int = 6, radii: tuple[float, ...] = (0.35, 0.6, 0.8, 0.93, 1.0)) -> str:
@@ -34,13 +61,7 @@ def ball_octant(divisions: int = 6, radii: tuple[float, ...] = (0.35, 0.6, 0.8, 
     elements = [(2, 2, 1, 1, *nodes) for nodes in shells[-1]]
     elements += [(4, 2, 2, 2, 1, *nodes) for nodes in shells[0]]
     elements += [(6, 2, 2, 2, *nodes) for pair in pairwise(shells) for nodes in np.hstack(pair)]
-    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat"]
-    lines += ["$PhysicalNames", "2", '2 1 "surface"', '3 2 "ball"', "$EndPhysicalNames"]
-    lines += ["$Nodes", str(len(points))]
-    lines += [f"{row} " + " ".join(f"{x:.15g}" for x in point) for row, point in enumerate(points, 1)]
-    lines += ["$EndNodes", "$Elements", str(len(elements))]
-    lines += [" ".join(map(str, (row, *element))) for row, element in enumerate(elements, 1)]
-    return "\n".join([*lines, "$EndElements", ""])
+    return gmsh_text(points, elements, [(2, "surface"), (3, "ball")])
 
 
 class Buried(FieldGrid):
@@ -108,7 +129,19 @@ def faulted_reservoir() -> str:
     )
 
 
+def mesh_files() -> dict[str, str]:
+    """The text of each, by its name."""
+    return {
+        "octant.msh": ball_octant(),
+        "reservoir.grdecl": faulted_reservoir(),
+        "strip-footing.msh": plane_text(*plane_grids.under_footing(0.03, 1.4)),
+        "staged-embankment.msh": plane_text(*plane_grids.embankment()),
+        "slope.msh": plane_text(*plane_grids.slope(20, 12)),
+        "wellbore.msh": wellbore(),
+    }
+
+
 if __name__ == "__main__":
     folder = Path(sys.argv[1]) if len(sys.argv) > 1 else EXAMPLES
-    (folder / "octant.msh").write_text(ball_octant())
-    (folder / "reservoir.grdecl").write_text(faulted_reservoir())
+    for name, text in mesh_files().items():
+        (folder / name).write_text(text)
