@@ -285,8 +285,8 @@ class Analysis:
         rows = zip(self.problem.probes, self.sample(self._probes).tolist(), strict=True)
         return {probe.name: {"displacement": row[:-1], "pressure": row[-1]} for probe, row in rows}
 
-    def _probed_stresses(self) -> dict[str, list[float]]:
-        """As xx, yy, zz, xy, yz, xz."""
+    def probed_stresses(self) -> dict[str, list[float]]:
+        """Each probe's effective stress, as xx, yy, zz, xy, yz, xz."""
         if not self.problem.probes:
             return {}
         tensors = self.fields().at("effective_stress", self._probes.points)
@@ -390,7 +390,7 @@ class Analysis:
             if self._errors:
                 summary["errors"] = self._errors.report()
             summary["probes"] = self.probes()
-            for name, stress in self._probed_stresses().items():
+            for name, stress in self.probed_stresses().items():
                 summary["probes"][name]["effective_stress"] = stress
             sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}

@@ -18,6 +18,8 @@ from parporo.terms.term import CellTangent
 SOFT, LIMP = 3e-3, 1e-5
 # The stabilisation then goes from giving a fiftieth of what they do to over a half.
 PROPPED = 0.2
+# Soil that dilates fails only as fast as it draws water in. It has failed by this share of the body's size.
+FAR = 0.05
 # A mechanism that the supports drive moves up to five times as far as they do.
 DRIVEN = 30.0
 
@@ -28,6 +30,7 @@ class Softness(NamedTuple):
     elastic, tangent: under the laws' first stiffness and under their present one.
     stabilization: that of s_T, which is elastic, and so resists even where the laws no longer do.
     largest, prescribed: the largest mean displacement of any face, and of what the supports hold.
+    reached: the largest where the motion ends, as a share of the body's size.
     """
 
     elastic: float
@@ -35,6 +38,7 @@ class Softness(NamedTuple):
     stabilization: float
     largest: float
     prescribed: float
+    reached: float
 
     @property
     def kept(self) -> float:
@@ -44,7 +48,8 @@ class Softness(NamedTuple):
     @property
     def flows(self) -> bool:
         """Whether the motion is a mechanism. A law that hardens is soft too, but needs no stabilisation."""
-        return self.kept < LIMP or (self.kept < SOFT and self.stabilization > PROPPED * self.tangent)
+        propped = self.stabilization > PROPPED * self.tangent or self.reached > FAR
+        return self.kept < (SOFT if propped else LIMP)
 
     @property
     def driven(self) -> bool:
@@ -52,8 +57,8 @@ class Softness(NamedTuple):
         return self.largest > DRIVEN * self.prescribed
 
 
-def softness(system: System, motion: Floats, tangents: Sequence[CellTangent]) -> Softness:
-    """Along an unscaled vector. Collective."""
+def softness(system: System, motion: Floats, end: Floats, tangents: Sequence[CellTangent]) -> Softness:
+    """Along an unscaled vector, which leads to the vector `end`. Collective."""
     space, energies = system.space, np.zeros(3)
     for solid, local, tangent in zip(system.solids.values(), space.localize(motion), tangents, strict=True):
         strain = solid.batch.elastic.strain(local)
@@ -67,8 +72,14 @@ def softness(system: System, motion: Floats, tangents: Sequence[CellTangent]) ->
     held = np.zeros_like(faces)
     system.supports.add_held(faces, held)
     roots = np.sqrt(space.faces.measures[: len(faces)]).clip(1e-300)
-    sizes = [space.max(np.linalg.norm(part[..., 0], axis=1) / roots) for part in (faces, held)]
-    return Softness(*space.sum(energies).tolist(), *sizes)
+    sizes = [
+        space.max(np.linalg.norm(part[..., 0], axis=1) / roots)
+        for part in (faces, held, space.split(end).faces)
+    ]
+    extent = space.sum([space.mesh.geometry.cell_measures[: space.cell_count].sum()])[0] ** (
+        1 / space.dimension
+    )
+    return Softness(*space.sum(energies).tolist(), sizes[0], sizes[1], sizes[2] / extent)
 
 
 def strain_sizes(system: System, motion: Floats) -> Floats:

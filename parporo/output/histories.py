@@ -32,6 +32,7 @@ ROWS_AT_ONCE = 4096
 LONGEST_NAME = 50
 # Lines that are going to write more rows than this get a note. A column takes about 18 bytes.
 MANY_ROWS, COLUMN_BYTES = 10_000_000, 18
+STRESS_ORDER = ("xx", "yy", "zz", "xy", "yz", "xz")
 
 
 class HistoryFile:
@@ -138,6 +139,8 @@ class Histories:
         }
         self.names = ["probes.csv"] if simulation.problem.probes else []
         self.names += [] if probes_only else ["boundaries.csv", "balance.csv", *self._lines]
+        # The path of the stress matters to a law with a history. Other cases are spared its cost.
+        self._stresses = any(material.law.variables for material in simulation.problem.materials)
         if lines:
             self._place_lines()
 
@@ -182,8 +185,9 @@ class Histories:
         sample = [*components("displacement", len(axes)), "pressure"]
         totals = [*(f"{kind}_{axis}" for kind in ("force", "reaction") for axis in axes), "outflow"]
         # A user's name never starts a cell, so no spreadsheet takes it for a formula.
+        probed = sample + [f"effective_stress_{part}" for part in STRESS_ORDER] * self._stresses
         return {
-            "probes.csv": [f"{what}[{probe.name}]" for probe in simulation.problem.probes for what in sample],
+            "probes.csv": [f"{what}[{probe.name}]" for probe in simulation.problem.probes for what in probed],
             "boundaries.csv": [f"{what}[{name}]" for name in boundaries for what in totals],
             "balance.csv": [field.name for field in fields(MassBalance)],
         } | {name: ["distance", *axes, *sample] for name in self._lines}
@@ -202,8 +206,14 @@ class Histories:
     def measure(self, state: State) -> dict[str, Floats]:
         """Each table's new values, as (rows, columns)."""
         simulation = self._simulation
-        probes = simulation.probes().values()
-        single = {"probes.csv": [x for probe in probes for x in (*probe["displacement"], probe["pressure"])]}
+        stresses = simulation.probed_stresses() if self._stresses else {}
+        single = {
+            "probes.csv": [
+                value
+                for name, probe in simulation.probes().items()
+                for value in (*probe["displacement"], probe["pressure"], *stresses.get(name, ()))
+            ]
+        }
         if not self._probes_only:
             sides = simulation.boundaries(state).values()
             single["boundaries.csv"] = [

@@ -99,15 +99,15 @@ class LoadPath:
 
         return lead * step_length(slope_at, first)
 
-    def _softness(self, motion: Floats) -> Softness:
-        return softness(self._system, motion, self._jacobian.tangents or self._system.at_rest)
+    def _softness(self, motion: Floats, end: Floats) -> Softness:
+        return softness(self._system, motion, end, self._jacobian.tangents or self._system.at_rest)
 
     def _watch_iterate(
         self, last: Floats, change: Floats, unit: Floats, vector: Floats, left: Floats
     ) -> None:
         """Beyond the limit load there may be no solution, and the iterates then run along a mechanism."""
         motion = unit * (vector - last)
-        found = self._softness(motion)
+        found = self._softness(motion, unit * vector)
         if found.flows and found.driven:
             forces = (change + left) * unit / self._jacobian.factors**2
             self._system.space.split(forces).pressure[:] = 0.0
@@ -116,7 +116,7 @@ class LoadPath:
 
     def _watch_solution(self, vector: Floats, motion: Floats) -> None:
         """The stabilisation is elastic, so a solution can exist where the solid itself has failed."""
-        system, found = self._system, self._softness(motion)
+        system, found = self._system, self._softness(motion, vector)
         if found.flows and found.driven:
             raise self._collapse(motion)
         self._latest, self.latest_motion = (found, motion), motion
