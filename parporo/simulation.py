@@ -30,6 +30,7 @@ from parporo.phases.placing import PlacedFields, Placing
 from parporo.phases.plan import Phase, Plan
 from parporo.phases.rehearsal import Rehearsal, rehearse, totals_of
 from parporo.phases.rows import on_part, on_whole, require_same_cells
+from parporo.problem.mobility import MEAN_STRESS
 from parporo.problem.problem import Problem
 from parporo.results.audit import Audit
 from parporo.results.balance import Balances, BoundaryTotals
@@ -49,6 +50,7 @@ from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.safety import MECHANISM, Safety, reduce_strength
+from parporo.stepping.steady_flow import settle_flow
 from parporo.stepping.stepper import Stepper
 from parporo.terms.totals import Total
 
@@ -102,6 +104,8 @@ class Analysis:
         with activity("Setting the initial pressure and stress"):
             self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
             try:
+                if pressure is not None and system.changing_flow:
+                    self._rest_pressure = pressure = settle_flow(system, pressure, self._mean_stress_under)
                 self._start = starting_stress(system, pressure, self._options, self.statistics)
             except (ExcessiveStress, Collapse) as error:  # It is no fault of a run that resumes.
                 self._refusal, pressure = error, None
@@ -122,6 +126,18 @@ class Analysis:
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
             self.notes[:] = set_up_notes(system) + self._start_notes
+
+    def _mean_stress_under(self, pressure: Floats) -> Floats:
+        """The mean effective stress of the initial equilibrium, were this its pressure."""
+        system, given = self.system, (self._options, self.statistics)
+        assert system.changing_flow is not None
+        start = starting_stress(system, pressure, *given)
+        start.offsets.impose(system)
+        try:
+            state = initial_state(StageSolver(system, *given), pressure, start, *given)
+            return system.changing_flow.variables(state.vector, state.history, state.loads)[MEAN_STRESS]
+        finally:
+            StartingStress().offsets.impose(system)
 
     @cached_property
     def totals(self) -> list[Total]:
@@ -394,6 +410,8 @@ class Analysis:
                 summary["probes"][name]["effective_stress"] = stress
             sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
+            for name, area in self.balances.wet_areas(state).items():
+                summary["boundaries"][name]["wet_area"] = area
             summary["mass_balance"] = self.balances.mass(state).defect
         if self._safety_found:
             summary["factor_of_safety"] = self.safety and self.safety.factor

@@ -152,6 +152,7 @@ class Boundary(TypedDict, total=False):
     pressure: Value
     outflow: Value
     leakage: Leakage
+    seepage: bool
 
 
 class InitialTable(TypedDict, total=False):

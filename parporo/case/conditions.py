@@ -10,6 +10,8 @@ from parporo.case.sections import Section
 from parporo.case.varying_values import DataReader
 from parporo.errors import InputError
 from parporo.expressions.field import Field
+from parporo.expressions.formula import Formula
+from parporo.expressions.graph import ZERO
 from parporo.problem.manufactured import Manufactured
 from parporo.problem.problem import Condition, FluidKind, Selection, SolidKind
 
@@ -45,6 +47,8 @@ def _conditions(section: Section, data: DataReader, exact: Manufactured | None) 
     kinds = [kind for kind in _KINDS if kind in section]
     if not kinds:
         raise InputError(f"{section.key}: sets no condition; give any of {', '.join(_KINDS)}")
+    if "seepage" in kinds and not section["seepage"]:
+        kinds.remove("seepage")
     if "displacement_z" in kinds and data.dimension == 2:
         raise section.error("displacement_z", "the mesh is 2D, with axes x and y")
     faces = Selection(section.key, section["on"] or (), data.optional(section, "where"))
@@ -52,6 +56,10 @@ def _conditions(section: Section, data: DataReader, exact: Manufactured | None) 
         if kind == "leakage":
             conductance = non_negative_field(section[kind], "conductance", data)
             yield Condition(faces, kind, value(section[kind], "pressure", conductance), conductance)
+        elif kind == "seepage":
+            if rivals := [other for other in get_args(FluidKind) if other != kind and other in kinds]:
+                raise section.error(kind, f"cannot be given beside {section.key}.{rivals[0]}")
+            yield Condition(faces, kind, Formula(f"{section.key}.{kind}", [ZERO]))
         else:
             per_area = kind == "plate_force" and _is_exact(section[kind])
             yield Condition(faces, kind, value(section, kind), per_area=per_area)

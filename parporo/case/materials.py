@@ -14,6 +14,7 @@ from parporo.expressions.graph import ZERO
 from parporo.expressions.sampling import non_negative
 from parporo.materials.axes import from_axes
 from parporo.materials.semidefinite import positive_or_zero, semidefinite
+from parporo.problem.mobility import STATE_NAMES, mobility_field
 from parporo.problem.problem import PorousMaterial, Selection
 
 FLUID_KEYS = ("mobility", "permeability", "net_to_gross", "storage", "biot_coefficient")
@@ -49,7 +50,7 @@ def _mobility(section: Section, fluid: Section, data: DataReader) -> Formula:
         )
     if name == "permeability" and "viscosity" not in fluid:
         raise fluid.error("viscosity", f"is missing, and {section.key}.permeability needs it")
-    key, given = f"{section.key}.{name}", data.nodes(section, name)
+    key, given = f"{section.key}.{name}", data.nodes(section, name, STATE_NAMES)
     from_the_grid = data.took_grid_permeability(key)
     share = read_net_to_gross(section, data, from_the_grid)
     tensor = thinned(rows_of(given), share)
@@ -66,4 +67,4 @@ def _mobility(section: Section, fluid: Section, data: DataReader) -> Formula:
     origin = "" if "net_to_gross" in section else "is the grid's NTG, which "
     thinning = positive_or_zero(f"{section.key}.net_to_gross", share, origin)
     requirements = [*semidefinite(key, rows_of(given)), thinning]
-    return Formula(key, nodes, (data.dimension,) * 2, requirements)
+    return mobility_field(key, nodes, data.dimension, requirements)

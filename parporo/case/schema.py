@@ -123,6 +123,7 @@ _BEDDING = {
 }
 _PLASTIC = ("von-mises", "mohr-coulomb", "drucker-prager", "cam-clay")
 _STRENGTH, _ANGLE, _RATIO = (Datum(unit, varies=("x",)) for unit in ("Pa", "rad", ""))
+_FLOWING = ("x", "pressure", "trace", "mean_effective_stress")
 _MATERIAL = {
     "region": Key(_NAMES, "The named groups of cells to fill."),
     "where": Key(_WHERE, "Fills only cells whose centres meet this condition, such as `y < 8`."),
@@ -174,10 +175,10 @@ _MATERIAL = {
     ),
     "storage": Key(Datum("1/Pa", varies=("x",)), "The storage C₀, the inverse of Biot's modulus.", 0.0),
     "mobility": Key(
-        Datum("m^2/(Pa*s)", "tensor", ("x",)), "Permeability over viscosity, κ.", excludes=("permeability",)
+        Datum("m^2/(Pa*s)", "tensor", _FLOWING), "Permeability over viscosity, κ.", excludes=("permeability",)
     ),
     "permeability": Key(
-        Datum("m^2", "tensor", ("x",)), "The intrinsic permeability. Needs `fluid.viscosity`."
+        Datum("m^2", "tensor", _FLOWING), "The intrinsic permeability. Needs `fluid.viscosity`."
     ),
     "axes": Key(
         Inline(Table(_BEDDING), Choice("xyz", "grid")),
@@ -238,6 +239,9 @@ _BOUNDARY = {
     "pressure": Key(Datum("Pa"), "Holds the pore pressure.", excludes=("outflow", "leakage")),
     "outflow": Key(Datum("m/s"), "The Darcy flux out through the face.", excludes=("leakage",)),
     "leakage": Key(Inline(Table(_LEAKAGE)), "An outflow of `conductance * (p - pressure)`."),
+    "seepage": Key(
+        Boolean(), "Fluid may [leave at zero pressure](flow.md#seepage-faces), and may not enter.", False
+    ),
 }
 
 

@@ -20,7 +20,16 @@ from parporo.expressions.graph import Node, constant
 from parporo.expressions.parser import CONSTANTS, parse
 from parporo.spelling import nearest, shortened
 
-_RESERVED = {*CONSTANTS, *"xyzt", "dev", "trace", "strain_norm", "stress_norm"}
+_RESERVED = {
+    *CONSTANTS,
+    *"xyzt",
+    "dev",
+    "trace",
+    "strain_norm",
+    "stress_norm",
+    "pressure",
+    "mean_effective_stress",
+}
 
 
 def is_list(value: object) -> bool:

@@ -122,7 +122,8 @@ def python_function(
     arguments = tuple(variables.get(name, ZERO) for name in names)
     whole = _PythonFunction(key, function, names, count)
     # An argument that is itself an expression is an invariant of the strain, so the tangent needs it.
-    if symbolic or any(argument.arguments for argument in arguments):
+    # The same goes for a variable that is no coordinate.
+    if symbolic or any(argument.arguments or argument.variables - set("xyzt") for argument in arguments):
         from parporo.expressions.numpy_functions import trace
 
         return trace(key, function, arguments, (count,) if count else ())

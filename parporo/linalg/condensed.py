@@ -25,6 +25,7 @@ from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.scaling import Scaling
 from parporo.model.system import System
 from parporo.parallel.collective import collective
+from parporo.problem.mobility import PRESSURE
 from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellTangent
@@ -179,7 +180,8 @@ class CondensedSystem:
         cell_blocks[:, :, 0, 0] += springs
         for matrix, blocks in zip((self._pressure, self._schur), cell_blocks, strict=True):
             if matrix:
-                self._flow.mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+                # The cycles on `schur` need it symmetric.
+                self._system.darcy.copy_into(matrix, self.block, None if matrix is self._schur else PRESSURE)
                 matrix.mat.scale(weight)
                 matrix.add(cells, cells, blocks)
                 matrix.mat.assemble()

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from parporo.arrays import Floats
 from parporo.linalg.cycles import factorization_package
 from parporo.model.system import System
+from parporo.problem.mobility import PRESSURE
 
 # Pressure unknowns up to which a factorisation takes about a second, in 3D too.
 DIRECT_LIMIT = 10_000
@@ -15,14 +16,19 @@ DIRECT_LIMIT = 10_000
 FULL, ROUGH = (1e-12, 2000), (1e-4, 100)
 
 
-def solve_flow(system: System, right: Floats, springs: Floats, rough: bool = False) -> tuple[Floats, bool]:
+def solve_flow(
+    system: System, right: Floats, springs: Floats, rough: bool = False, exact: bool = False
+) -> tuple[Floats, bool]:
     """The p with `springs p + c_h(p) = right`, and whether it converged. Collective.
 
     `right` and p are (cells, modes). `springs` is (cells,), and must make the matrix definite. Conjugate
-    gradients approach p from below in energy, so an estimate that stops early is too small.
+    gradients approach p from below in energy, so an estimate that stops early is too small. With `exact`,
+    c_h includes its derivative through the mobility, which is not symmetric.
     """
     space = system.space
-    matrix = system.darcy.matrix(space.modes).mat.copy()
+    blocks = system.darcy.matrix(space.modes).duplicate()
+    system.darcy.copy_into(blocks, space.modes, PRESSURE if exact else None)
+    matrix = blocks.mat
     solution, data = matrix.createVecs()
     ksp = PETSc.KSP().create(space.comm)
     try:
@@ -34,7 +40,7 @@ def solve_flow(system: System, right: Floats, springs: Floats, rough: bool = Fal
         matrix.diagonalScale(solution, solution)
         data.array[:] = right.ravel() * factors
         ksp.setOperators(matrix)
-        ksp.setType("cg")
+        ksp.setType("fgmres" if exact else "cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         tolerance, most = ROUGH if rough else FULL
         ksp.setTolerances(rtol=tolerance, divtol=np.inf, max_it=most)

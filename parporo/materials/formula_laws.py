@@ -111,6 +111,15 @@ class FormulaLaw(Law):
         law._requirements, law.parameters = self._requirements, self.parameters
         return law
 
+    def mean_stress_at(self, strain: Sequence[Node]) -> Node:
+        mean = (
+            total(
+                [*self._stress[: self.dimension], *self._lateral, *self._stress[3:] * (self.dimension == 2)]
+            )
+            / 3
+        )
+        return substitute([mean], dict(zip(self._strain, strain, strict=True)))[0]
+
     def _unstrained(self, requirement: Requirement) -> Requirement:
         nodes = substitute(requirement.nodes, dict.fromkeys(self._strain, ZERO))
         return replace(requirement, nodes=tuple(nodes))

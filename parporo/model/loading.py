@@ -26,7 +26,7 @@ class Loading:
     """
 
     def __init__(self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm) -> None:
-        self._space, self._supports, self._terms, self._darcy = setting.space, setting.supports, terms, darcy
+        self._space, self._supports, self._terms, self.darcy = setting.space, setting.supports, terms, darcy
         self.initial_forces: Floats | None = None
         self.held_offset: Floats | float = 0.0
         space, supports, problem = setting.space, setting.supports, setting.problem
@@ -57,7 +57,7 @@ class Loading:
         return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow))
 
     def _supplied(self, loads: LoadCase) -> LoadCase:
-        supply = loads.sources + self._darcy.boundary_supply(loads.outside, loads.outflow)
+        supply = loads.sources + self.darcy.boundary_supply(loads.outside, loads.outflow)
         return replace(loads, supply=supply)
 
     def fluid(self, rule: TimeRule) -> LoadCase:

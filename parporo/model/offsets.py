@@ -93,6 +93,8 @@ class Offsets:
             local = [batch.elastic.stress_forces(rows[batch.cells]) for batch in space.batches]
             forces = space.assemble(local) + (0.0 if forces is None else forces)
         system.loads.initial_forces = forces
+        if system.changing_flow:
+            system.changing_flow.stress = self.stress
 
     def prestress(self, system: System, vector: Floats, history: History) -> float:
         """The root of the energy that the laws start from, in the units of scaled forces. Collective."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import TypeVar
@@ -15,7 +16,9 @@ from parporo.geometry.products import is_symmetric
 from parporo.geometry.weight import RING, UNIT
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.cell_sweeps import CellSweeps
+from parporo.model.changing_flow import ChangingFlow, flow_changes
 from parporo.model.loading import Loading
+from parporo.model.state import State
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
@@ -29,6 +32,9 @@ from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
 from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
+from parporo.terms.darcy_flux import Flux
+from parporo.terms.darcy_form import DarcyForm
+from parporo.terms.darcy_present import PresentForm
 from parporo.terms.equilibrium import Equilibrium
 from parporo.terms.loads import Loads
 from parporo.terms.setting import Setting
@@ -53,6 +59,8 @@ class System:
     unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
     yields: whether some law has a history.
     symmetric: whether every law is linear, with a symmetric stiffness.
+    changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
+        `flowing`, and `resting` is the form of the initial equilibrium.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
@@ -81,6 +89,11 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
+        self.changing_flow: ChangingFlow | None = None
+        self.resting: PresentForm | None = None
+        if flow_changes(problem):
+            self.changing_flow = ChangingFlow(setting, self.darcy, self.term(Equilibrium))
+            self.terms.append(self.changing_flow)
         self.linear = all(material.law.linear for material in problem.materials)
         self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()
@@ -93,6 +106,34 @@ class System:
             self.loads = Loading(setting, self.terms, self.darcy)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
             self.notes += pore_notes(problem, space, self.pores, self.conditions)
+
+    @property
+    def linear_stage(self) -> bool:
+        """Whether the laws are `linear` and no mobility depends on the solution."""
+        return self.linear and not (self.changing_flow and self.changing_flow.names)
+
+    @contextmanager
+    def flowing(self, form: PresentForm | None) -> Iterator[None]:
+        """Within this, the equations have that flow if there is one, or whichever `use_flow` gives."""
+        before = self.darcy, self.flux
+        try:
+            if form:
+                self.use_flow(form)
+            yield
+        finally:
+            self._set_flow(*before)
+
+    def use_flow(self, form: PresentForm) -> None:
+        self._set_flow(form, form.flux)
+
+    def _set_flow(self, form: DarcyForm, flux: Flux) -> None:
+        self.darcy = self.term(Darcy).form = self.loads.darcy = form
+        self.flux = flux
+
+    def flux_of(self, state: State) -> Flux:
+        if flow := self.changing_flow:
+            return flow.of_solution(state.vector, state.history, state.loads, state.remainder).flux
+        return self.flux
 
     def start_laws(self, history: History) -> None:
         """Take the stiffness that the laws began with, from their history then or at any later time.

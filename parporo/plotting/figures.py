@@ -27,6 +27,7 @@ _UNITS = {
     "total_stress": "Pa",
     "preconsolidation": "Pa",
     "darcy_flux": "m/s",
+    **dict.fromkeys(("mobility", "mobility_xx", "mobility_yy", "mobility_zz"), "m²/(Pa s)"),
     **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
     **dict.fromkeys(
         ("plastic_strain", "equivalent_plastic_strain", "yielded", "failure_mechanism"), "dimensionless"

@@ -14,6 +14,7 @@ from parporo.expressions.graph import ZERO, Node, total
 from parporo.expressions.sampling import NORMAL
 from parporo.materials.formula_laws import FormulaLaw, to_components, to_tensor
 from parporo.materials.rings import RING_COMPONENTS
+from parporo.problem.mobility import DependentMobility
 from parporo.problem.problem import PorousMaterial
 
 
@@ -59,7 +60,13 @@ class Manufactured:
         size = self._dimension
         alpha, [storage] = _nodes(material.biot_coefficient), _nodes(material.storage)
         [density] = _nodes(material.density) if material.density else [ZERO]
-        mobility = _nodes(material.mobility)
+        mobility: Sequence[Node] = _nodes(material.mobility)
+        if isinstance(material.mobility, DependentMobility):
+            mobility = material.mobility.at(
+                self._pressure,
+                total(strain[:size] + strain[3:] * self._axisymmetric),
+                material.law.mean_stress_at(strain),
+            )
         parts = material.law.stress_at(strain)
         if len(alpha) == 1:
             normal = [*range(size), 3] if self._axisymmetric else range(size)

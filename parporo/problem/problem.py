@@ -21,7 +21,7 @@ SolidKind = Literal[
     "normal_stress",
     "plate_force",
 ]
-FluidKind = Literal["pressure", "outflow", "leakage"]
+FluidKind = Literal["pressure", "outflow", "leakage", "seepage"]
 
 
 @dataclass(frozen=True)

@@ -71,13 +71,26 @@ class Balances:
         if system.loads.initial_forces is not None:
             forces += resultants(system.loads.initial_forces)
         pressure = space.split(state.vector).pressure
-        outflow = system.flux.outflow(pressure, state.loads, state.remainder)
+        outflow = system.flux_of(state).outflow(pressure, state.loads, state.remainder)
         table = np.column_stack([forces, reactions, outflow])
         sums = space.sum(np.array([table[rows].sum(axis=0) for rows in self._groups.values()])).tolist()
         return {
             name: BoundaryTotals(row[:dimension], row[dimension:-1], row[-1])
             for name, row in zip(self._groups, sums, strict=True)
         }
+
+    def wet_areas(self, state: State) -> dict[str, float]:
+        """Of the named boundaries that have seepage faces."""
+        flow = self._system.changing_flow
+        if flow is None or not flow.seeps:
+            return {}
+        form = flow.of_solution(state.vector, state.history, state.loads, state.remainder)
+        areas = form.wet_areas(
+            form.flux.differences(flow.space.split(state.vector).pressure, state.loads, state.remainder)
+        )
+        chosen = [np.isin(flow.seepage.faces, self._faces[rows]) for rows in self._groups.values()]
+        sums = flow.space.sum([[part.sum(), areas[part].sum()] for part in chosen])
+        return {name: area for name, (count, area) in zip(self._groups, sums.tolist(), strict=True) if count}
 
     def force_defect(self, state: State) -> float:
         """The resultant of what no support takes up, over the size of the forces at play."""

@@ -88,6 +88,8 @@ def of_last_step(system: System, state: State) -> Fingerprints:
         "flow": of_cells(system, np.column_stack([np.log(sizes), _combined(diagonal) / sizes])),
         "hydrostatic": of_cells(system, system.darcy.hydrostatic),
     }
+    if system.changing_flow:
+        result["mobility"] = of_cells(system, system.changing_flow.signature())
     loads = system.loads
     # The offsets would leave round-off where the loads are zero.
     offsets, loads.initial_forces, loads.held_offset = (loads.initial_forces, loads.held_offset), None, 0.0

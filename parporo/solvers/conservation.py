@@ -7,6 +7,7 @@ pocket, a wrong drained volume, or wrong fields in the tight rock beside them.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import count
 from typing import NamedTuple
@@ -19,6 +20,7 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.solvers.jacobian import Jacobian
+from parporo.terms.darcy_flux import Flux
 from parporo.terms.term import History, LoadCase
 
 # A body at rest or in rigid motion has no energy to measure errors by, so this share of its unknowns does.
@@ -47,6 +49,7 @@ class StageResult:
     rate: (cells, modes), the rate of change of the content that the flow equation gives.
     reference: what the solver's tolerance is relative to: the norm of the scaled data, or of their change.
     remainder: the pressure's further digits, where flow dominates. See `Flux`.
+    flux: that of the solution, where the flow depends on it.
     """
 
     vector: Floats
@@ -55,10 +58,14 @@ class StageResult:
     rate: Floats
     reference: float
     remainder: Floats | None = None
+    flux: Flux | None = None
 
 
 class Stage(NamedTuple):
-    """The data of one solve. `imbalance`, (cells,), is taken off the mean of the `known` content."""
+    """The data of one solve. `imbalance`, (cells,), is taken off the mean of the `known` content.
+
+    flux_of: gives a vector's flux, if the mobility follows the solution.
+    """
 
     history: History
     loads: LoadCase
@@ -66,13 +73,14 @@ class Stage(NamedTuple):
     known: Floats
     imbalance: Floats
     sealed: SealedBodies
+    flux_of: Callable[[Floats], Flux] | None = None
 
     def defect(self, system: System, vector: Floats, remainder: Floats | None) -> tuple[Floats, StageResult]:
         """The unscaled left sides less the right, whatever is held, and the result bar its reference.
 
         The flow is from differences of pressure. Collective.
         """
-        split, flux = system.space.split, system.flux
+        split, flux = system.space.split, self.flux_of(vector) if self.flux_of else system.flux
         sides, history = system.respond(vector, 0.0, self.history)
         differences = flux.differences(split(vector).pressure, self.loads, remainder)
         rate = self.loads.sources + flux.inflow(differences)
@@ -99,6 +107,7 @@ class FluidBalance:
         system, jacobian = self._system, self._jacobian
         space, factors = system.space, jacobian.factors
         remainder, best, failures = np.zeros_like(stage.known), np.inf, 0
+        linear = system.linear and not stage.flux_of
         for corrections in count():
             with np.errstate(all="ignore"):
                 forces, result = stage.defect(system, vector, remainder)
@@ -109,17 +118,20 @@ class FluidBalance:
             error = self._error(stage, residual, vector, remainder, size)
             slow = error > 0.3 * best
             failures, best = 0 if error < 0.9 * best else failures + 1, min(best, error)
-            stalled = (slow if system.linear else failures > 1) and error < HARMLESS
+            stalled = (slow if linear else failures > 1) and error < HARMLESS
             spent = failures > MOST_FAILURES or corrections == MOST_CORRECTIONS or not np.isfinite(error)
             if error <= SLACK * tolerance or stalled or spent:
                 break
-            if jacobian.tangents is None or (slow and not system.linear):
+            if jacobian.tangents is None or (slow and not linear):
                 jacobian.linearize(vector)
             step = jacobian.solve(residual, space.norm(residual) * max(DEEPEST, tolerance / error))
             if step is None:
                 break
+            # Once the corrections are too small to change the mobility, what they leave is round-off.
+            if stage.flux_of and system.linear:
+                linear = self._length(step * factors) <= tolerance * self._length(vector)
             vector = self._subtract(vector, step * factors, remainder)
-        if not error <= max(SLACK * tolerance, WORST if system.linear else HARMLESS):
+        if not error <= max(SLACK * tolerance, WORST if linear else HARMLESS):
             raise SolverError(
                 f"the fluid's mass balance does not close, and leaves a relative error of {best:.2g}. Flow "
                 f"outweighs storage by up to {jacobian.levels.dominance:.0e}: lower the largest mobilities"
@@ -134,16 +146,19 @@ class FluidBalance:
         remainder += moved - flux.with_means(split(step).pressure)
         return result
 
+    def _length(self, vector: Floats) -> float:
+        """The scaled norm, with the flow left out."""
+        space, weights = self._system.space, 1 / self._jacobian.factors
+        space.split(weights).pressure[:] = np.sqrt(self._system.capacity[:, None])
+        return space.norm(weights * vector)
+
     def _size(self, vector: Floats, sides: Floats) -> float:
         """The root of the energy of the solution, or of its change, with the flow left out."""
         space, capacity = self._system.space, self._system.capacity[:, None]
-        weights = 1 / self._jacobian.factors
-        space.split(weights).pressure[:] = np.sqrt(capacity)
-        whole = space.norm(weights * vector)
         change, forces = vector - self.origin[0], sides - self.origin[1]
         space.split(forces).pressure[:] = 0.0
         work, stored = space.sum([change @ forces, (capacity * space.split(change).pressure ** 2).sum()])
-        return max(float(np.sqrt(abs(work) + stored)), SMALLEST_SIZE * whole)
+        return max(float(np.sqrt(abs(work) + stored)), SMALLEST_SIZE * self._length(vector))
 
     def _error(self, stage: Stage, residual: Floats, vector: Floats, remainder: Floats, size: float) -> float:
         """The largest relative error that a scaled residual means: in energy, and in volumes of fluid."""

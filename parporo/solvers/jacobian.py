@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +16,12 @@ from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.solvers.levels import Levels
 from parporo.solvers.outer_iteration import minimize_residual
+from parporo.spaces.batch import Batch
+from parporo.terms.darcy_present import PresentForm
 from parporo.terms.term import CellTangent
+
+# The scaling follows the flow once some cell's conduction has changed by this factor.
+RESCALED = 4.0
 
 
 class Jacobian:
@@ -25,6 +31,8 @@ class Jacobian:
     a dense row and any solver for the held plate will do.
 
     Vectors are scaled by `factors`, which follow `weight`, and the laws go on from `history`.
+    Where the flow depends on the solution, the Jacobian holds its `form`, and must be used inside
+    `system.flowing(form)`. `follow` then gives the form of a vector with its slopes, unless that is fixed.
     Every method is collective.
     """
 
@@ -32,13 +40,18 @@ class Jacobian:
         self._system, self._space, self._coupled = system, system.space, coupled
         self._options, self._statistics = options, statistics
         self._scaling = Scaling(system)
-        self._sealed: dict[bool, SealedBodies] = {}
+        self._sealed: dict[tuple[bool, bytes], SealedBodies] = {}
+        self.form: PresentForm | None = None
+        self.follow: Callable[[Floats], PresentForm] | None = None
+        self._stress_slopes: dict[Batch, Floats] = {}
+        self._dry_bodies = b""
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
         self.levels = Levels(system, self._scaling.conduction)
         self.tangents: list[CellTangent] | None = None
         self.history = system.unstrained
         self._solver_weight: float | None = None
         self._pending = False
+        self._condensed: list[CellTangent] | None = None
         space, supports = system.space, system.supports
         self._plates = np.zeros((len(supports.plates), len(supports.faces), space.dimension))
         for motion, plate in zip(self._plates, supports.plates, strict=True):
@@ -52,9 +65,41 @@ class Jacobian:
             return LinearSolver(self._system, self._scaling, self._options, self._statistics, self._coupled)
 
     def sealed(self, draining: bool) -> SealedBodies:
-        if draining not in self._sealed:
-            self._sealed[draining] = SealedBodies(self._system, draining)
-        return self._sealed[draining]
+        """Outside a solve, seepage faces count as drains."""
+        key = draining, self._dry_bodies if self._system.darcy is self.form else b""
+        if key not in self._sealed:
+            self._sealed[key] = SealedBodies(self._system, draining)
+        return self._sealed[key]
+
+    def take_flow(self, form: PresentForm, following: bool) -> bool:
+        """Take a form, and say so; or keep the last, if that is near and the mobility is `following`."""
+        space, last = self._space, self.form
+        same_set = last is not None and not space.max(last.wet != form.wet)
+        if form is last or (following and same_set and last and last.slopes and not self.misscaled(form)):
+            return False
+        self._use(form)
+        if following:
+            self.tangents = None
+        if not same_set or self.misscaled(form):
+            cells = space.mesh.local.cells_beside(form.drained)
+            self._dry_bodies = (self._system.pores.flow_bodies.sum(np.ones(len(cells)), cells) == 0).tobytes()
+            self._scaling.conduction = Scaling(self._system).conduction
+            self.factors, self.levels = (
+                self._scaling.factors(self.weight),
+                Levels(self._system, self._scaling.conduction),
+            )
+            self.levels.set_weight(self.weight, self.sealed(self.weight > 0).confined)
+        return True
+
+    def misscaled(self, form: PresentForm) -> bool:
+        """Whether the `factors` are far from those of a form."""
+        conduction = abs(np.trace(form.diagonal, axis1=1, axis2=2)) / self._space.modes
+        ratios = (self._system.capacity + self.weight * conduction) * self._scaling.pressure(self.weight) ** 2
+        return self._space.max(abs(np.log(ratios))) > np.log(RESCALED)
+
+    def _use(self, form: PresentForm) -> None:
+        self.form, self._solver_weight = form, None
+        self._system.use_flow(form)
 
     def set_weight(self, weight: float) -> bool:
         """Returns whether the scaling changed. Equal steps differ by round-off, which must not count."""
@@ -67,7 +112,12 @@ class Jacobian:
     def linearize(self, vector: Floats) -> None:
         """At an unscaled vector."""
         with self._statistics.timer("assembly"):
-            self.tangents, self._pending = self._system.tangents(vector, self.history), True
+            self.tangents = self._system.tangents(vector, self.history)
+            # A linear solid is condensed once, however often the flow changes.
+            self._pending = self.tangents is not self._condensed
+            if self.follow and (flow := self._system.changing_flow):
+                self._use(self.follow(vector))
+                self._stress_slopes = flow.stress_slopes(vector, self.history, self.tangents)
         self._statistics.jacobians += 1
 
     def combine(self, forces: Floats, values: Floats | None) -> Floats:
@@ -95,16 +145,29 @@ class Jacobian:
 
     def _forces(self, vector: Floats) -> Floats:
         assert self.tangents is not None
-        forces = self.factors * self._system.product(self.factors * vector, self.weight, self.tangents)
+        unscaled = self.factors * vector
+        forces = self._system.product(unscaled, self.weight, self.tangents)
+        self._add_slopes(unscaled, forces)
+        forces *= self.factors
         if not self._coupled:
             self._space.split(forces).pressure[:] = 0.0
         return forces
+
+    @property
+    def _has_slopes(self) -> bool:
+        return bool(self.weight and self.form and self.form.slopes)
+
+    def _add_slopes(self, vector: Floats, forces: Floats) -> None:
+        """What an unscaled vector does to the flow through the mobility."""
+        if self._has_slopes and self.form and (flow := self._system.changing_flow):
+            change = self.form.change(flow.changes(vector, self._stress_slopes))
+            self._space.split(forces).pressure[:] += self.weight * change
 
     def apply(self, vector: Floats) -> Floats:
         return self.combine(self._forces(vector), vector)
 
     def apply_transposed(self, vector: Floats) -> Floats:
-        """For trust regions. Only the tangents and the coupling's sign make the equations unsymmetric."""
+        """For trust regions, whose steepest descent can do without the derivative of the mobility."""
         assert self.tangents is not None
         admissible, signed = self.combine(vector.copy(), None), self.factors.copy()
         self._space.split(signed).pressure[:] *= -1
@@ -117,8 +180,9 @@ class Jacobian:
             return None
         if self.levels.lost:
             return self._solve_with_levels(residual, target)
-        if self._system.supports.oblique:
-            # The matrices take a curved wall's reaction along another normal than the equations do.
+        if self._system.supports.oblique or self._has_slopes:
+            # The matrices take a curved wall's reaction along another normal than the equations do, and
+            # cannot hold what a cell's strain does to its neighbours' flow.
             return minimize_residual(self._space, residual, target, self._search, self._space.size)
         return self._solve_with_matrix(residual, target)
 
@@ -166,6 +230,7 @@ class Jacobian:
         assert self.tangents is not None
         forces = system.product(unscaled, 0.0, self.tangents)
         split(forces).pressure[:] -= self.weight * inflow
+        self._add_slopes(unscaled, forces)
         return self.combine(self.factors * forces, vector)
 
     def _solve_with_matrix(self, residual: Floats, target: float) -> Floats | None:
@@ -207,7 +272,7 @@ class Jacobian:
     def _update(self) -> bool:
         sealed = self.sealed(self.weight > 0) if self._coupled else None
         self.linear.update(self.tangents if self._pending else None, self.weight, sealed, self.levels.springs)
-        self._pending, self._solver_weight = False, None
+        self._pending, self._solver_weight, self._condensed = False, None, self.tangents
         if len(self._plates) and not self._build_border(sealed):
             return False
         self._solver_weight = self.weight

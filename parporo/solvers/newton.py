@@ -57,7 +57,7 @@ class Newton:
         check_index_range(space.total)
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse = settings.reuse_jacobian
-        self._forcing = FORCING if self._reuse and not system.linear else 0.0
+        self._forcing = FORCING if self._reuse and not system.linear_stage else 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -104,10 +104,12 @@ class Newton:
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._is_noise():
                 return self._refine(solution.array_r.copy())
-        if not self._system.linear:  # The kept Jacobian may be to blame, so the next try makes its own.
+        if not self._system.linear_stage:  # The kept Jacobian may be to blame, so the next try makes its own.
             self._jacobian.tangents = None
         reason = self.snes.getConvergedReason()
-        raise self._error or SolverError(newton_failure(reason, self.norms, self._goal, self._system.linear))
+        raise self._error or SolverError(
+            newton_failure(reason, self.norms, self._goal, self._system.linear_stage)
+        )
 
     def _guard(
         self, function: Callable[[Floats], Floats], _: Any, argument: PETSc.Vec, result: PETSc.Vec
@@ -139,7 +141,7 @@ class Newton:
         return self.norms[-1] / self.norms[-2] if len(self.norms) > 1 else 0.0
 
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        serves = self._system.linear or (self._reuse and self._contraction() < POOR_CONTRACTION)
+        serves = self._system.linear_stage or (self._reuse and self._contraction() < POOR_CONTRACTION)
         if self._jacobian.tangents is None or not serves:
             try:
                 with np.errstate(all="ignore"):

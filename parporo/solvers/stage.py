@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
+from parporo.model.changing_flow import ImpossibleMobility
 from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
+from parporo.solvers.flow_stage import FlowStage
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
 from parporo.solvers.yielding_newton import YieldingNewton
+from parporo.terms.darcy_flux import Flux
 from parporo.terms.term import History, LoadCase
 
 # From an equilibrium, the tolerance follows the change down to this share of the whole state.
@@ -54,12 +59,33 @@ class StageSolver:
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
     ) -> StageResult:
         """From the last solution and the laws' history. After a SolverError it may be called again."""
+        solve = partial(self._solve, history=history, time=time, weight=weight, known=known)
+        if self.system.changing_flow is None or not weight:
+            return solve(start, loads)
+        with self._statistics.timer("solve"):
+            stage = FlowStage(
+                self.system, self.jacobian, solve, self._projection.forget, history, loads, weight, known
+            )
+            return stage.run(start)
+
+    def _solve(
+        self,
+        start: Floats,
+        loads: LoadCase,
+        flux_of: Callable[[Floats], Flux] | None = None,
+        *,
+        history: History,
+        time: float,
+        weight: float,
+        known: Floats,
+    ) -> StageResult:
+        """With the system's present flow, or that which `flux_of` gives for each vector."""
         with self._options.active(), self._statistics.timer("solve"):
             if self.jacobian.set_weight(weight):
                 self._projection.forget()
             system, split, self.jacobian.history = self.system, self.system.space.split, history
             right, stage = self._pose(start, loads, weight, known)
-            reference = self._reference(right, weight)
+            stage, reference = stage._replace(flux_of=flux_of), self._reference(right, weight)
             if system.yields:  # Unloaded, such a solid keeps a strain and a stress.
                 reference = max(reference, SMALLEST_CHANGE * system.space.norm(start / self.jacobian.factors))
             if reference == 0:
@@ -71,6 +97,8 @@ class StageSolver:
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
                 tolerance = max(self.newton.snes.getTolerances()[:2])
                 result = self._balance.close(stage, vector, reference, tolerance)
+            elif flux_of:
+                result = replace(stage.defect(system, vector, None)[1], reference=reference)
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
@@ -84,6 +112,8 @@ class StageSolver:
         flow = self.system.darcy.apply(self.system.space.split(origin).pressure)
         self._origin = origin, self.system.evaluate(origin, 0.0), flow
         self._balance.origin = self._origin[:2]
+        if self.system.changing_flow:
+            self.system.changing_flow.origin = origin
 
     def _reference(self, right: Floats, weight: float) -> float:
         space, jacobian = self.system.space, self.jacobian
@@ -94,6 +124,8 @@ class StageSolver:
         if self._origin is None:
             return whole
         origin, sides, flow = self._origin
+        if self.system.changing_flow:
+            flow = self.system.darcy.apply(space.split(origin).pressure)
         sides = sides.copy()
         space.split(sides).pressure[:] += weight * flow
         change = space.norm(right - jacobian.combine(sides * jacobian.factors, origin / jacobian.factors))
@@ -126,21 +158,24 @@ class StageSolver:
             return jacobian.combine(self._sides * inverse_unit, vector)
 
         def by_differences(vector: Floats) -> Floats:
-            return jacobian.combine(stage.defect(system, unit * vector, None)[0] * inverse_unit, vector)
+            try:
+                return jacobian.combine(stage.defect(system, unit * vector, None)[0] * inverse_unit, vector)
+            except ImpossibleMobility:  # The line search steps back from this.
+                return np.full_like(vector, np.nan)
 
-        project = system.linear and not jacobian.linear.direct
+        project = system.linear_stage and not jacobian.linear.direct
         if project:
             guess = self._projection.predict(right * reference, jacobian.factors, jacobian.apply)
             guess = None if guess is None else guess * jacobian.factors
         else:
-            guess = None if system.linear else self._extrapolation.predict(time, jacobian.factors)
+            guess = None if system.linear_stage else self._extrapolation.predict(time, jacobian.factors)
         if guess is None:
             guess = start
         else:
             self._keep_mean_pressure(guess, start)
         posed = (
             (by_differences, jacobian.combine(system.space.zeros(), right))
-            if jacobian.levels.lost
+            if jacobian.levels.lost or stage.flux_of
             else (equations, right)
         )
         if isinstance(self.newton, YieldingNewton):
@@ -152,7 +187,7 @@ class StageSolver:
         if self.newton.snes.getIterationNumber():
             if project:
                 self._projection.record(vector, solution, right + residual)
-            elif not system.linear:
+            elif not system.linear_stage:
                 miss = self.newton.norms[0] / system.problem.solver.tolerance
                 self._extrapolation.record(time, vector, miss)
         return vector
@@ -169,7 +204,7 @@ class StageSolver:
         residual = space.zeros()
         space.split(residual).pressure[:] = content
         residual *= jacobian.factors
-        with self._options.active(), self._statistics.timer("solve"):
+        with self._options.active(), self._statistics.timer("solve"), self.system.flowing(jacobian.form):
             if jacobian.tangents is None:
                 jacobian.linearize(space.zeros())
             change = jacobian.solve(residual, 0.02 * space.norm(residual))

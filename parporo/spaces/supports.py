@@ -20,7 +20,7 @@ AXES = {"displacement_x": 0, "displacement_y": 1, "displacement_z": 2}
 ALONG_NORMAL = ("normal_displacement", "tangential_displacement", "plate_force")
 HOLDING = ("displacement", *ALONG_NORMAL, *AXES)
 LOADING = ("traction", "normal_stress", "plate_force")
-FLUID = ("pressure", "outflow", "leakage")
+FLUID = ("pressure", "outflow", "leakage", "seepage")
 
 Placed = tuple[Condition, Integers]
 

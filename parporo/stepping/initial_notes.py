@@ -35,7 +35,8 @@ def initial_notes(solver: StageSolver, rest_pressure: Floats | None) -> list[str
         return []
     given = solver.system.problem.initial.stress is not None
     solid = _imbalance(solver, rest_pressure) if given else _absorbed_loads(solver.system)
-    return [solid, _flow_note(solver.system, rest_pressure)]
+    with solver.system.flowing(solver.system.resting):
+        return [solid, _flow_note(solver.system, rest_pressure)]
 
 
 def _absorbed_loads(system: System) -> str | None:
@@ -119,10 +120,12 @@ class _Rest:
     def at_boundary(self, condition: Condition, faces: Integers) -> list[str]:
         """The condition's key, if it disturbs the fluid."""
         kind, local = condition.kind, self._space.mesh.local
-        if kind not in ("pressure", "leakage", "outflow"):
+        if kind == "seepage":
+            faces = np.intersect1d(faces, self._system.darcy.drained)
+        elif kind not in ("pressure", "leakage", "outflow"):
             return []
         disturbs = kind == "outflow" or self._mismatch(faces) > self._noise
-        if kind == "pressure":
+        if kind in ("pressure", "seepage"):
             disturbs &= not self._system.problem.initial.steady
         elif disturbs:
             rows = np.searchsorted(local.boundary_faces, faces)

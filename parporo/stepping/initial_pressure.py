@@ -43,6 +43,8 @@ def rest_pressure(system: System) -> Floats:
     if initial.pressure is not None:
         return system.pores.only(project(system, initial.pressure))
     mesh, faces = space.mesh, darcy.drained
+    if system.changing_flow:
+        faces = np.setdiff1d(faces, system.changing_flow.seepage.faces)
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
     roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
@@ -58,7 +60,7 @@ def rest_pressure(system: System) -> Floats:
         levels[drained] = bodies.sum(offsets[highest], cells[highest])[bodies.labels[drained]]
     pressure = darcy.hydrostatic.copy()
     pressure[:, 0] += levels * space.cell_roots
-    if initial.steady:
+    if initial.steady and not system.changing_flow:  # Else `settle_flow` makes it steady.
         pressure += _steadying(system, pressure, system.loads(START), np.ones(len(pressure), dtype=bool))
     return pores.only(pressure)
 

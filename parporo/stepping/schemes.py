@@ -87,7 +87,8 @@ def take_stage(
     mesh = system.space.mesh
     loads = loads or system.loads(rule)
     result = solver.solve(start, state.history, time, loads, weight, known[:, :-LEDGER])
-    outflow = system.flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
+    flux = result.flux or system.flux
+    outflow = flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
     injected = loads.sources[:, 0] * system.space.cell_roots
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])

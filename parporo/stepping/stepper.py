@@ -99,7 +99,7 @@ class Stepper:
                     raise SolverError(f"found no steady state: {error}") from None
                 # A shorter step leaves a linear solid's matrix as it is, and each stall takes long.
                 stalls += isinstance(error, StalledSolver)
-                if stalls > (0 if self.solver.system.linear else 1):
+                if stalls > (0 if self.solver.system.linear_stage else 1):
                     raise
                 cuts, proposal, reason = cuts + 1, step / 4, str(error)
             else:

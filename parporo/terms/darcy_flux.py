@@ -7,33 +7,18 @@ stores and leaks. Here the cells' means are subtracted before any mobility multi
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.products import multiply
 from parporo.spaces.space import Space
-from parporo.terms.darcy_form import DarcyForm
+from parporo.terms.darcy_form import DarcyForm, Differences
 from parporo.terms.term import LoadCase
 
 # Projection leaves a constant outside pressure uneven in its last bits, which would drive flow from face to
 # face. So it is rounded to this many.
 OUTSIDE_BITS = 42
-
-
-class Differences(NamedTuple):
-    """What drives flow: a pressure less that of fluid at rest, with the cells' means subtracted.
-
-    drops: (local faces,), in Pa, the mean on a face's first side less that on its second, or outside.
-    inside: (owned cells, modes), and outside: (boundary faces, face modes), each without its mean.
-    outflow: (boundary faces, face modes), the prescribed flux.
-    """
-
-    drops: Floats
-    inside: Floats
-    outside: Floats
-    outflow: Floats
 
 
 class Flux:
@@ -85,17 +70,9 @@ class Flux:
 
     def _drops(self, means: Floats, outside: Floats | float) -> Floats:
         mesh = self._space.mesh
-        sides = self._either_side(means)
+        sides = self._darcy.either_side(means)
         sides[mesh.local.boundary_faces, 1] = outside
         return sides[:, 0] - sides[:, 1]
-
-    def _either_side(self, values: Floats) -> Floats:
-        """From (owned cells, ...) to (local faces, 2, ...), zero outside the mesh."""
-        mesh = self._space.mesh
-        padded = np.zeros((mesh.cells.count + 1, *values.shape[1:]))
-        padded[: len(values)] = values
-        mesh.cells.update(padded[:-1])
-        return padded[mesh.local.face_cells]
 
     @cached_property
     def _drop_terms(self) -> list[Floats]:
@@ -147,23 +124,17 @@ class Flux:
         The two belong together: with them the scheme's mass equation holds cell by cell for every mode.
         """
         space, darcy, boundary = self._space, self._darcy, self._space.mesh.local.boundary_faces
-        either_side = self._either_side(differences.inside)[:, :, None]
-        jumps = (either_side @ darcy.jumps).sum(axis=1)
-        jumps[:, 0, 0] += differences.drops * self._space.facet_roots
-        jumps[boundary, 0] -= differences.outside
+        either_side = darcy.either_side(differences.inside)[:, :, None]
+        jumps = darcy.face_jumps(differences, either_side)
         on_faces = darcy.numerical_flux(slice(None), jumps, (either_side @ darcy.averages).sum(axis=1))[:, 0]
         on_faces[boundary] += differences.outflow
-        leaking, of_jump, of_cell = darcy.leaks
-        jumps[leaking] = jumps[leaking] @ of_jump + either_side[leaking, 0] @ of_cell
+        jumps = darcy.lifted_jumps(jumps, either_side)
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in darcy.mobilities.items():
-            sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
-            lifted = (jumps[sides[0]] @ darcy.jumps[sides].swapaxes(2, 3))[:, :, 0]
-            lifted *= (darcy.weights[sides] * facets.present)[..., None]
             derivatives = batch.shapes.derivatives[:, :, : space.modes]
             slopes = differences.inside[batch.cells, None, None] @ derivatives
-            gradient = slopes[:, :, 0] - facets.normals.swapaxes(1, 2) @ lifted
+            gradient = slopes[:, :, 0] - darcy.lift(batch, jumps)
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
             in_cells[batch.cells] = flux.reshape(gradient.shape)

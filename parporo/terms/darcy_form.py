@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.geometry.basis import mode_count
-from parporo.hho.leakage import AS_DRAIN, leak_terms
-from parporo.hho.swip import NEXT_TO_NONE, TOP_DEGREE_PENALTY, darcy_operators
+from parporo.hho.leakage import AS_DRAIN, LeakTerms, leak_terms
+from parporo.hho.swip import NEXT_TO_NONE, TOP_DEGREE_PENALTY, DarcyOperators, darcy_operators
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
+from parporo.spaces.batch import Batch
+from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
@@ -28,6 +32,20 @@ class Leaks(NamedTuple):
     lifted: Floats
 
 
+class Differences(NamedTuple):
+    """What drives flow: a pressure less that of fluid at rest, with the cells' means subtracted.
+
+    drops: (local faces,), in Pa, the mean on a face's first side less that on its second, or outside.
+    inside: (owned cells, modes), and outside: (boundary faces, face modes), each without its mean.
+    outflow: (boundary faces, face modes), the prescribed flux.
+    """
+
+    drops: Floats
+    inside: Floats
+    outside: Floats
+    outflow: Floats
+
+
 class DarcyForm:
     """Every planar face has the flux `penalty @ jump - average of κ ∇p · n`, along its normal.
 
@@ -39,17 +57,32 @@ class DarcyForm:
     mobilities: for each batch, as `darcy_operators` takes it.
     hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
     hydrostatic_outside: (boundary faces, face modes), its trace.
-    drained: the local boundary faces with a pressure or leakage condition.
+    drained: the local boundary faces with a pressure, leakage or seepage condition.
+    normal_mobilities: (local faces, 2), each side's mean n · κ n. The weights go as its `weight_power`.
     contrasts: (cells,), the largest over the least mobility across each cell's faces, on either side.
     diagonal: (cells, modes, modes), the blocks of c_h within each cell.
 
-    Building it is collective, as is every method but `boundary_*`.
+    Where the flow depends on the solution, this form has the nominal mobility and wet seepage faces.
+    Building it is collective, as is every method but `boundary_*` and those on jumps.
     """
 
     def __init__(self, setting: Setting) -> None:
-        space, problem, conditions = setting.space, setting.problem, setting.conditions
-        self._space = space
+        space, problem = setting.space, setting.problem
+        self._space, self._conditions = space, setting.conditions
         self._as_paper = setting.first_release or problem.discretization.penalty is not None
+        self.given_penalty, self.weight_power = problem.discretization.penalty, 0.5 if self._as_paper else 1.0
+        self.mobilities = setting.mass_matrices([material.mobility for material in problem.materials])
+        with collective(space.comm):
+            self._conductances = list(self._sample_conductances())
+        self._build()
+        self._matrices: dict[int, BlockMatrix] = {}
+        self._vectors = self.matrix(space.modes).mat.createVecs()
+        self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
+        self._gravity = bool(problem.gravity)
+
+    def _build(self) -> None:
+        """All that follows from `mobilities`, bar the matrix."""
+        space, conditions = self._space, self._conditions
         mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
         # The last row takes the repeats that pad a batch.
@@ -57,10 +90,9 @@ class DarcyForm:
         scalars = np.zeros((2 * mesh.faces.count, 3))
         diameters = np.zeros(mesh.faces.count)
         self.diagonal = np.zeros((space.cell_count, modes, modes))
-        self.mobilities = setting.mass_matrices([material.mobility for material in problem.materials])
         with collective(space.comm):
-            for batch, mobility in self.mobilities.items():
-                cell = darcy_operators(batch.shapes, mobility)
+            for batch in space.batches:
+                cell = self._operators(batch)
                 facets, sides = batch.shapes.facets, batch.facet_sides
                 signs = (1 - 2 * (sides % 2))[..., None, None]
                 rows = np.where(facets.present, sides, -1)
@@ -73,21 +105,25 @@ class DarcyForm:
         for array in (operators, scalars):
             mesh.faces.accumulate(array)
             mesh.faces.update(array)
-        self._weigh(problem.discretization.penalty, conditions, scalars, diameters)
-        self.contrasts = _contrasts(space, scalars[..., 0])
         self.jumps, self.averages = operators[:, :, 0], operators[:, :, 1]
+        self.normal_mobilities = scalars[..., 0].copy()
+        self._weigh(self.given_penalty, conditions, scalars, diameters)
+        self.contrasts = _contrasts(space, scalars[..., 0])
         self.averages *= self.weights[..., None, None]
         with collective(space.comm):
-            self._leak(conditions)
+            self._leak()
         boundary = mesh.local.boundary_faces
         self.drained = boundary[self.penalties[boundary, 0, 0] > 0]
         for batch in space.batches:
             blocks = self._blocks(batch.facet_sides, batch.facet_sides)
             self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
-        self._matrices: dict[int, BlockMatrix] = {}
-        self._vectors = self.matrix(modes).mat.createVecs()
-        self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
-        self._weight_of_fluid = self.apply(self.hydrostatic) if problem.gravity else 0.0
+
+    def _operators(self, batch: Batch) -> DarcyOperators:
+        return darcy_operators(batch.shapes, self.mobilities[batch])
+
+    @cached_property
+    def _weight_of_fluid(self) -> Floats | float:
+        return self.apply(self.hydrostatic) if self._gravity else 0.0
 
     def _weigh(
         self, penalty: float | None, conditions: Sequence[Placed], scalars: Floats, diameters: Floats
@@ -101,8 +137,10 @@ class DarcyForm:
         harmonic = 2 * mobility[:, 0] * (mobility[:, 1] / np.maximum(mobility.sum(axis=1), NEXT_TO_NONE))
         self.weights[space.mesh.local.boundary_faces] = 0.0
         for condition, faces in conditions:
-            if condition.kind in ("pressure", "leakage"):
+            if condition.kind in ("pressure", "leakage", "seepage"):
                 self.weights[faces, 0], harmonic[faces] = 1.0, mobility[faces, 0]
+            if condition.kind == "seepage":  # Its points are wet or dry one by one, so all modes are alike.
+                scalars[faces, 0, 2] = True
         identity = np.eye(space.facet_modes)
         if penalty is None:
             self.penalties = (self.weights**2 * safe_penalty).sum(axis=1)[:, None, None] * identity
@@ -111,28 +149,35 @@ class DarcyForm:
         else:
             self.penalties = (penalty * harmonic / diameters)[:, None, None] * identity
 
-    def _leak(self, conditions: Sequence[Placed]) -> None:
+    def _sample_conductances(self) -> Iterator[tuple[FacetSet, Floats]]:
+        for condition, faces in self._conditions:
+            if condition.conductance is None:
+                continue
+            for place in self._space.patches(faces):
+                conductance = condition.conductance.sample(place.site)(0.0)
+                if (conductance < 0).any():
+                    raise InputError(f"{condition.conductance.key} must not be negative")
+                yield place, conductance
+
+    def _leak_terms(self) -> Iterator[tuple[Integers, LeakTerms]]:
+        for place, conductance in self._conductances:
+            penalties = np.diagonal(self.penalties[place.faces], axis1=1, axis2=2)
+            conductance = np.minimum(conductance, AS_DRAIN * penalties[:, :1])
+            yield place.faces, leak_terms(place.mass_matrices(conductance), penalties)
+
+    def _leak(self) -> None:
         """Turn the drained faces' terms into those of a conductance, where one is given."""
         space = self._space
         shape = 0, space.facet_modes, space.facet_modes
         pieces = [(np.zeros(0, dtype=int), np.zeros(shape), np.zeros((0, space.modes, space.facet_modes)))]
-        for condition, faces in conditions:
-            if condition.conductance is None:
-                continue
-            for place in space.patches(faces):
-                conductance = condition.conductance.sample(place.site)(0.0)
-                if (conductance < 0).any():
-                    raise InputError(f"{condition.conductance.key} must not be negative")
-                penalties = np.diagonal(self.penalties[place.faces], axis1=1, axis2=2)
-                conductance = np.minimum(conductance, AS_DRAIN * penalties[:, :1])
-                terms = leak_terms(place.mass_matrices(conductance), penalties)
-                averages = self.averages[place.faces, 0]
-                lifted = averages @ terms.slack
-                cells = space.mesh.local.cells_beside(place.faces)
-                np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
-                self.penalties[place.faces] = terms.penalty
-                self.averages[place.faces, 0] = averages @ terms.share
-                pieces.append((place.faces, terms.share.swapaxes(1, 2), lifted))
+        for faces, terms in self._leak_terms():
+            averages = self.averages[faces, 0]
+            lifted = averages @ terms.slack
+            cells = space.mesh.local.cells_beside(faces)
+            np.subtract.at(self.diagonal, cells, lifted @ averages.swapaxes(1, 2))
+            self.penalties[faces] = terms.penalty
+            self.averages[faces, 0] = averages @ terms.share
+            pieces.append((faces, terms.share.swapaxes(1, 2), lifted))
         self.leaks = Leaks(*(np.concatenate(column) for column in zip(*pieces, strict=True)))
 
     def numerical_flux(self, faces: Integers | slice, jumps: Floats, averages: Floats | float) -> Floats:
@@ -174,21 +219,68 @@ class DarcyForm:
             self._matrices[block] = self._assemble(block)
         return self._matrices[block]
 
-    def _assemble(self, block: int) -> BlockMatrix:
-        mesh, modes = self._space.mesh, self._space.modes
-        neighbours = mesh.local.face_cells.ravel()
-        sides = mesh.local.cell_sides.values
+    def copy_into(self, matrix: BlockMatrix, block: int, slope: str | None = None) -> None:
+        """Into a duplicate of `matrix(block)`; with any derivative through the mobility by that variable."""
+        self.matrix(block).mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    def _neighbours(self) -> tuple[Integers, Integers, Integers]:
+        """The owned cells' inner sides; their cells and those opposite, each (sides, 1)."""
+        local = self._space.mesh.local
+        neighbours, sides = local.face_cells.ravel(), local.cell_sides.values
         sides = sides[neighbours[sides ^ 1] >= 0]
+        return sides, neighbours[sides, None], neighbours[sides ^ 1, None]
+
+    def _assemble(self, block: int) -> BlockMatrix:
+        mesh, (_, rows, columns) = self._space.mesh, self._neighbours()
         cells = np.arange(mesh.cells.owned)[:, None]
-        rows, columns = neighbours[sides, None], neighbours[sides ^ 1, None]
         matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
+        self._add_blocks(matrix, block)
+        return matrix
+
+    def _add_blocks(
+        self, matrix: BlockMatrix, block: int, own: Floats | None = None, across: Floats | None = None
+    ) -> None:
+        """With the two parts of a `CellBlocks`, if given."""
+        modes, cells = self._space.modes, np.arange(self._space.cell_count)[:, None]
+        sides, rows, columns = self._neighbours()
         padding = (0, 0), (0, block - modes), (0, block - modes)
-        matrix.add(cells, cells, np.pad(self.diagonal, padding))
+        blocks = self.diagonal if own is None else self.diagonal + own.swapaxes(1, 2)
+        matrix.add(cells, cells, np.pad(blocks, padding))
         for start in range(0, len(sides), 8192):
             part = slice(start, start + 8192)
-            matrix.add(rows[part], columns[part], np.pad(self._blocks(sides[part], sides[part] ^ 1), padding))
+            blocks = self._blocks(sides[part], sides[part] ^ 1)
+            if across is not None:
+                blocks += across[divmod(sides[part] ^ 1, 2)].swapaxes(1, 2)
+            matrix.add(rows[part], columns[part], np.pad(blocks, padding))
         matrix.mat.assemble()
-        return matrix
+
+    def either_side(self, values: Floats) -> Floats:
+        """From (owned cells, ...) to (local faces, 2, ...), zero outside the mesh."""
+        mesh = self._space.mesh
+        padded = np.zeros((mesh.cells.count + 1, *values.shape[1:]))
+        padded[: len(values)] = values
+        mesh.cells.update(padded[:-1])
+        return padded[mesh.local.face_cells]
+
+    def face_jumps(self, differences: Differences, either_side: Floats) -> Floats:
+        """(local faces, 1, face modes). `either_side` is `differences.inside`, (local faces, 2, 1, modes)."""
+        jumps = (either_side @ self.jumps).sum(axis=1)
+        jumps[:, 0, 0] += differences.drops * self._space.facet_roots
+        jumps[self._space.mesh.local.boundary_faces, 0] -= differences.outside
+        return jumps
+
+    def lifted_jumps(self, jumps: Floats, either_side: Floats) -> Floats:
+        """Those, with what stands for them on leaking faces."""
+        (leaking, of_jump, of_cell), result = self.leaks, jumps.copy()
+        result[leaking] = jumps[leaking] @ of_jump + either_side[leaking, 0] @ of_cell
+        return result
+
+    def lift(self, batch: Batch, lifted_jumps: Floats) -> Floats:
+        """What the jumps take from the pressure's gradient, (cells, dimension, modes)."""
+        sides, facets = divmod(batch.facet_sides, 2), batch.shapes.facets
+        lifted = (lifted_jumps[sides[0]] @ self.jumps[sides].swapaxes(2, 3))[:, :, 0]
+        lifted *= (self.weights[sides] * facets.present)[..., None]
+        return facets.normals.swapaxes(1, 2) @ lifted
 
     def apply(self, pressure: Floats) -> Floats:
         """c_h(p, q) for each mode q; both are (cells, modes)."""
