@@ -12,7 +12,7 @@ from scipy.special import hyp2f1
 
 from parporo.arrays import Floats
 
-# Points on a slip surface, and cells across a layer. Twice as many change the results by under 0.1%.
+# Points on a slip surface, and cells across a layer. The latter are odd, so that one lies in the middle.
 SPIRAL_POINTS, LAYER_CELLS = 200, 61
 
 

@@ -100,13 +100,38 @@ def test_the_reservoir_is_as_rough_as_a_real_grid():
     assert {"F1", "F2"} <= mesh.boundaries.keys()
 
 
+def check_ordinary(summary):
+    assert not summary["notes"] and not summary["rejected_steps"]
+    assert summary["newton_iterations"] <= 8 * summary["steps"]
+
+
+@pytest.mark.parametrize(
+    ("name", "accuracies"),
+    [("strip-footing", [0.02]), ("staged-embankment", [0.015, 0.04]), ("wellbore", [0.01, 0.05])],
+)
+def test_ground_that_yields(comm, name, accuracies):
+    comparison = compare(comm, name)
+    check_labels(comparison.figure(name))
+    check_ordinary(comparison.summary)
+    errors = [*(panel.error for panel in comparison.panels), *comparison.figures.values()]
+    np.testing.assert_array_less(errors, accuracies)
+
+
+def test_the_slope_stands_and_then_fails_on_chens_spiral(comm):
+    with recorded(comm, "slope") as run:
+        check_ordinary(run.summary)
+    comparison = compare(comm, "slope")
+    assert comparison.summary["factor_of_safety"] == pytest.approx(1.368, rel=0.01)
+    close(list(comparison.figures.values()), 0, 0.01)
+    assert worst(comparison) < 0.07  # That is 0.6 m, and a cell is 0.8 m high.
+    assert not comparison.summary["notes"]
+
+
 def test_the_shipped_meshes_are_what_their_script_writes():
     script = runpy.run_path(str(ROOT / "scripts/studies/example_meshes.py"))
-    assert (EXAMPLES / "reservoir.grdecl").read_text() == script["faulted_reservoir"]()
-    for shipped, written in zip(
-        (EXAMPLES / "octant.msh").read_text().split(), script["ball_octant"]().split(), strict=True
-    ):
-        assert shipped == written or float(shipped) == pytest.approx(float(written), abs=1e-13)
+    for name, text in script["mesh_files"]().items():
+        for shipped, written in zip((EXAMPLES / name).read_text().split(), text.split(), strict=True):
+            assert shipped == written or float(shipped) == pytest.approx(float(written), abs=1e-13)
 
 
 def test_the_command_prints_errors_and_draws(run_python, tmp_path):

@@ -82,7 +82,9 @@ def polygons(finest, count, seed=0):
     random, spacing = np.random.default_rng(seed), np.pi / count
     rings, places = np.mgrid[: int(np.log(13 / finest) / spacing) + 1, :count]
     shaken = random.uniform(-0.2, 0.2, (2, *rings.shape))
-    seeds = finest * np.exp(spacing * (rings + shaken[0] - 1j * (places + 0.3 + 0.4 * (rings % 2) + shaken[1])))
+    seeds = finest * np.exp(
+        spacing * (rings + shaken[0] - 1j * (places + 0.3 + 0.4 * (rings % 2) + shaken[1]))
+    )
     # Two seeds that mirror each other put a corner on the edge.
     seeds = 1 + np.append(seeds[1:], finest * np.array([-0.5 - 0.5j, 0.5 - 0.5j]))
     seeds = seeds[(seeds.real > 0) & (seeds.real < 12) & (seeds.imag > -6)]
@@ -115,7 +117,10 @@ def test_prandtls_load_on_voronoi_cells(comm, friction, poisson_ratio, finest, c
 @ranks
 def test_the_iterative_solver_on_any_ranks_gives_the_direct_ones_footing(comm):
     mesh = polygons(0.2, 5)
-    direct, iterative = (footing(mesh, 20, solver={"linear": name}) for name in ("direct", "fieldsplit"))
+    time = steps(2) | {"end": 0.3}
+    direct, iterative = (
+        footing(mesh, 20, time=time, solver={"linear": name}) for name in ("direct", "fieldsplit")
+    )
     assert bearing(iterative, comm) == approx(bearing(direct, MPI.COMM_SELF), rel=1e-6)
 
 
@@ -123,7 +128,10 @@ def test_the_iterative_solver_on_any_ranks_gives_the_direct_ones_footing(comm):
 def test_newtons_method_converges_quadratically(comm, kind):
     """In one step from rest to a wide yielded zone. Residuals are relative to the first."""
     tables = {"time": {"end": 0.2, "steps": 1}, "solver": {"linear": "direct", "tolerance": 1e-12}}
-    case = {"cylinder": cylinder(normal_stress=-190e6, **tables), "footing": footing(polygons(0.2, 5), 20, **tables)}
+    case = {
+        "cylinder": cylinder(normal_stress=-190e6, **tables),
+        "footing": footing(polygons(0.2, 5), 20, **tables),
+    }
     with Simulation(case[kind], comm) as run:
         run.run()
         norms = np.array(run._analysis.solver.newton.norms)
@@ -133,9 +141,7 @@ def test_newtons_method_converges_quadratically(comm, kind):
     assert norms[-1] < 100 * norms[-2] ** 2
 
 
-@pytest.mark.parametrize(
-    ("dilation", "wall"), [pytest.param(0, -9.613e-3, marks=ranks), (30, -14.163e-3)]
-)
+@pytest.mark.parametrize(("dilation", "wall"), [pytest.param(0, -9.613e-3, marks=ranks), (30, -14.163e-3)])
 def test_salencons_opening(comm, dilation, wall):
     """One row of rings, between rollers."""
     rings = plane_grids.structured(plane_grids.round_opening(1.5, 20, 20)[:, None], np.array([0, 0.1]))
@@ -168,14 +174,15 @@ def slope(run, cohesion, friction=20, rows=6):
     )
 
 
-@pytest.mark.parametrize(("run", "cohesion", "factor"), [(10, 12.38e3, 1.0), pytest.param(20, 10e3, 1.368, marks=ranks)])
+@pytest.mark.parametrize(("run", "cohesion", "factor"), [(10, 12.38e3, 1.0), (20, 10e3, 1.368)])
 def test_chens_slopes(comm, run, cohesion, factor):
     assert factor_of_safety(slope(run, cohesion), comm) == approx(factor, rel=0.03)
 
 
+@ranks
 def test_a_slope_that_cannot_stand_has_a_factor_below_one(comm):
     """The gentler one, with half its strength."""
-    case = slope(20, 5e3, np.degrees(np.arctan(np.tan(np.radians(20)) / 2)))
+    case = slope(20, 5e3, np.degrees(np.arctan(np.tan(np.radians(20)) / 2)), rows=4)
     with pytest.raises(Collapse, match="collapsed"):
         summaries(case, comm)
     assert factor_of_safety(case, comm) == approx(1.368 / 2, rel=0.03)
@@ -201,7 +208,9 @@ def sample(comm, shape, material, strain, time, side):
     with Simulation(case, comm) as run:
         for solution in run.steps():
             if solution.time in (1, 2, 3):
-                stress, strains = (solution.evaluate(name, point)[0] for name in ("effective_stress", "strain"))
+                stress, strains = (
+                    solution.evaluate(name, point)[0] for name in ("effective_stress", "strain")
+                )
                 rows.append([stress[axis, axis] / 1e3, stress[0, 0] / 1e3, strains.trace()])
     return np.array(rows).T
 
@@ -212,7 +221,9 @@ CONFINED = {"normal_stress": -1e5}
 @pytest.mark.parametrize("shape", [pytest.param("cube", marks=ranks), "ring"])
 def test_a_triaxial_test_of_mohr_coulomb_sand(comm, shape):
     path = {"table": [[0, 0], [1, -0.02], [2, -0.017], [3, 0]]}
-    axial, lateral, volume = sample(comm, shape, soil(50e6, 1e4, 30, 10), path, steps(6) | {"end": 3}, CONFINED)
+    axial, lateral, volume = sample(
+        comm, shape, soil(50e6, 1e4, 30, 10), path, steps(6) | {"end": 3}, CONFINED
+    )
     assert axial == approx([-334.64, -184.64, -21.786], rel=1e-3)
     assert lateral == approx(-100)
     assert volume == approx([0.4556e-2, 0.5756e-2, 1.1126e-2], rel=1e-3)
@@ -224,18 +235,20 @@ def clay(preconsolidation):
 
 
 @pytest.mark.parametrize(
-    ("shape", "preconsolidation", "deviator", "mean"), [("ring", 1e5, 68.80, 57.85), ("cube", 4e5, 211.7, 163.4)]
+    ("shape", "preconsolidation", "deviator", "mean"),
+    [("ring", 1e5, 68.80, 57.85), ("cube", 4e5, 211.7, 163.4)],
 )
 def test_an_undrained_triaxial_test_of_clay(comm, shape, preconsolidation, deviator, mean):
     sealed = clay(preconsolidation) | {"mobility": 1e-9}
-    axial, lateral, volume = sample(comm, shape, sealed, "-0.05 * t", steps(50), CONFINED)
+    axial, lateral, volume = sample(comm, shape, sealed, "-0.05 * t", steps(100), CONFINED)
     assert lateral - axial == approx(deviator, rel=5e-3)
     assert -(axial + 2 * lateral) / 3 == approx(mean, rel=5e-3)
     assert volume == approx(0, abs=1e-8)
 
 
 @pytest.mark.parametrize(
-    ("shape", "preconsolidation", "stresses"), [("cube", 1e5, [-408.7, -264.7]), ("ring", 2e5, [-711.6, -460.9])]
+    ("shape", "preconsolidation", "stresses"),
+    [("cube", 1e5, [-408.7, -264.7]), ("ring", 2e5, [-711.6, -460.9])],
 )
 def test_an_oedometer_test_of_clay(comm, shape, preconsolidation, stresses):
     drained = clay(preconsolidation) | {"porous": False}
