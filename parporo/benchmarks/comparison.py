@@ -84,7 +84,7 @@ class Comparison:
         places = iter(figure.subplots(rows, count // rows, squeeze=False).flat)
         for section, axes in zip(self.sections, places, strict=False):
             signed = np.nanmin(section.values) < -0.2 * np.nanmax(section.values)
-            limit = np.nanmax(abs(section.values))
+            limit = float(np.nanmax(np.abs(section.values)))
             colours: dict[str, Any] = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit} if signed else {}
             picture = axes.pcolormesh(section.abscissas, section.ordinates, section.values, **colours)
             figure.colorbar(picture, label=section.quantity)

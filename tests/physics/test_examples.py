@@ -107,7 +107,7 @@ def check_ordinary(summary):
 
 @pytest.mark.parametrize(
     ("name", "accuracies"),
-    [("strip-footing", [0.02]), ("staged-embankment", [0.015, 0.04]), ("wellbore", [0.01, 0.05])],
+    [("strip-footing", [0.02]), ("staged-embankment", [0.015, 0.04]), ("wellbore", [0.01, 0.01])],
 )
 def test_ground_that_yields(comm, name, accuracies):
     comparison = compare(comm, name)
