@@ -24,6 +24,8 @@ from parporo.terms.solid import KEPT_ELASTICITY
 # A length will do if the slope of the energy there is within this share of that at the start.
 FLAT = 0.2
 MOST_TRIALS = 12
+# A whole step that leaves no more than this share of the residual needs no search.
+CONVERGING = 0.1
 # After so many iterations a stable solid is cheaper approached in parts. An unstable one may take the second.
 STABLE_ITERATIONS, UNSTABLE_ITERATIONS = 25, 300
 # With flow that is not associated, or with softening, bands of cells snap to a new state, and Newton's steps
@@ -111,11 +113,16 @@ class YieldingNewton(Newton):
         first, lift = space.sum([residual @ free, np.square(step - free).sum()])
         if lift > self._goal**2 or not first:  # What is held must go all the way to its value.
             return step
+        # In an undrained solid a step may change only the pressure, which does no work to judge it by.
+        self._tried = whole = vector - step, Newton._residual(self, vector - step)
+        if space.norm(whole[1]) <= CONVERGING * self.norms[-1]:
+            self._damping = max(self._damping * CONVERGING, KEPT_ELASTICITY)
+            return step
         sign = 1.0 if first > 0 else -1.0
 
         def slope_at(length: float) -> float:
             trial = vector - sign * length * step
-            self._tried = trial, Newton._residual(self, trial)
+            self._tried = whole if sign * length == 1 else (trial, Newton._residual(self, trial))
             return float(sign * space.sum([self._tried[1] @ free])[0])
 
         length = sign * step_length(slope_at, abs(first))
