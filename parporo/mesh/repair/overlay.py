@@ -23,7 +23,7 @@ def overlay(
     pieces = join([common, turned(common, np.ones(len(common), dtype=bool))])
     parents = np.append(*pairs[owners].T)
     rest, rest_parents = _remainders(own, pieces, parents)
-    rest, rest_parents = _with_holes_bridged(points, rest, rest_parents, surface.shapes.normals)
+    rest, rest_parents = with_holes_bridged(points, rest, rest_parents, surface.shapes.normals)
     return surface.rows[np.append(parents, rest_parents)], join([pieces, rest])
 
 
@@ -66,7 +66,7 @@ def _remainders(loops: Ragged, pieces: Ragged, parents: Integers) -> tuple[Ragge
     return trace(owners[left], np.where(rising, low, high), np.where(rising, high, low))
 
 
-def _with_holes_bridged(
+def with_holes_bridged(
     points: Floats, loops: Ragged, parents: Integers, normals: Floats
 ) -> tuple[Ragged, Integers]:
     """Part loops that touch themselves, and join each hole to the loop round it by an edge run both ways."""

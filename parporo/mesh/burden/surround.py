@@ -1,0 +1,167 @@
+"""Surround a whole mesh with rock. Nothing here is collective."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import numpy as np
+
+from parporo.activity import activity
+from parporo.arrays import Floats, Integers, Ragged
+from parporo.errors import InputError
+from parporo.mesh.burden.carving import bag
+from parporo.mesh.burden.filling import fill
+from parporo.mesh.burden.names import NOTE, has_burden, name_groups
+from parporo.mesh.burden.shells import plan_cuts
+from parporo.mesh.distribute import without_loose_points
+from parporo.mesh.geometry import measure
+from parporo.mesh.mesh import OUTSIDE, FaceMesh
+from parporo.mesh.repair.loops import edge_keys, edges_of, join, turned
+from parporo.mesh.repair.shapes import round_off
+from parporo.spelling import counted
+
+SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
+FEWEST_ACROSS = 4  # cells along the reservoir, or the burden could not bend over it
+MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
+MOST_FACES = 24  # of a generated mesh, that a cell of the burden lies on in the mean
+NEGLIGIBLE = 1e-6  # as a share of the reservoir's size, a length that is taken for 0
+FARTHEST = 1e4  # times the reservoir's size; beyond it the shells' flat cells drown in round-off
+
+Mesh = TypeVar("Mesh", bound=FaceMesh)
+
+
+@dataclass(frozen=True)
+class Burden:
+    """The elevation of the surface, and how far the rock reaches beyond the reservoir's bounds, in metres.
+
+    keys: what the user calls those three. ring: x is a radius, so the rock ends at 0.
+    """
+
+    surface: float
+    below: float
+    sides: float
+    keys: tuple[str, ...] = ("mesh.burden.surface", "mesh.burden.below", "mesh.burden.sides")
+    ring: bool = False
+
+    def box(self, points: Floats) -> Floats:
+        """(2, dimension): its lowest and highest corner."""
+        box = np.stack([points.min(axis=0), points.max(axis=0)])
+        size, top = np.ptp(box, axis=0).max(), box[1, -1]
+        lengths = np.array([self.surface - top, self.below, self.sides])
+        if lengths[0] < -NEGLIGIBLE * size:
+            raise InputError(
+                f"{self.keys[0]}: {self.surface:g} m is below the reservoir's top, at {top:.8g} m. "
+                "It is an elevation, so it rises upward"
+            )
+        for key, length in zip(self.keys, lengths, strict=True):
+            if length > FARTHEST * size:
+                raise InputError(
+                    f"{key}: lies {length:g} m from the reservoir, which is over {FARTHEST:g} times its size "
+                    f"of {size:g} m"
+                )
+        above, below, sides = np.where(lengths < NEGLIGIBLE * size, 0.0, lengths)
+        box[:, :-1] += [[-sides], [sides]]
+        box[:, -1] = box[0, -1] - below, self.surface if above else top
+        if self.ring:
+            box[0, 0] = max(box[0, 0], min(points[:, 0].min(), 0.0))
+        return box
+
+
+@activity("Adding the burden")
+def surround(mesh: Mesh, burden: Burden, generated: bool = False) -> Mesh:
+    """The mesh's cells keep their numbers and shapes, though their outer faces may be divided."""
+    if has_burden(mesh):
+        raise InputError("the mesh was converted with a burden, and cannot take another")
+    mesh = without_loose_points(mesh)
+    box = burden.box(mesh.points)
+    budget = max(SMALL_BUDGET, len(mesh.boundary_faces) // MOST_FACES if generated else mesh.cell_count)
+    points, faces, face_cells, origins = _filled(mesh, box, budget)
+    count = int(face_cells.max()) + 1
+    added = count - mesh.cell_count
+    result = replace(mesh, points=points, faces=faces, face_cells=face_cells, cell_count=count)
+    result.cell_data = {name: padded(values, count) for name, values in mesh.cell_data.items()}
+    result.notes = [*mesh.notes, f"{NOTE} {counted(added, 'cell')}."]
+    result = without_loose_points(result)
+    name_groups(result, mesh, origins)
+    return result
+
+
+def padded(values: Floats, count: int) -> Floats:
+    """A cell array of the reservoir, with NaN for the burden."""
+    return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), np.nan)])
+
+
+def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, Integers, Integers]:
+    """Points, faces and their cells, and the face of `mesh` that each is part of, or -1."""
+    width, plane = _width(mesh), mesh.dimension == 2
+    rows, points, edges = _extruded(mesh, width) if plane else _skin(mesh)
+    if plane:
+        box = np.insert(box, 1, [0.0, width], axis=1)
+    # While the burden is carved, the reservoir's cells count down from -2.
+    cells = np.where(mesh.face_cells[rows] == OUTSIDE, 0, -2 - mesh.face_cells[rows])
+    outer = edges[np.isin(edges[:, 0], np.flatnonzero(cells[:, 1] == 0))]
+    spans = _bounds(outer[:, 0], points[outer[:, 1]])
+    cells = np.vstack([cells, *[[-2, 0]] * (2 * plane)])
+    size, tolerance = np.ptp(mesh.points, axis=0).max(), 1e-11 * width + round_off(points)
+    while True:
+        plan = plan_cuts(box, spans, width, (0, 2) if plane else (0, 1, 2), tolerance)
+        if plan.outer <= budget or width > size:
+            carving = fill(points, edges, cells, box, plan, tolerance)
+            made = carving.polygons()
+            if made.cell_count <= budget or width > size:
+                break
+        width *= 1.25
+
+    faces, kept = made.faces, np.arange(made.face_count)
+    if plane:
+        front = (made.points[carving.edges[:, 1:], 1] == 0).all(axis=1)
+        front &= carving.normals[carving.sheets[carving.edges[:, 0]], 1] == 0
+        faces, kept = Ragged.from_table(carving.edges[front][:, [2, 1]]), carving.edges[front, 0]
+    cells = made.face_cells[kept]
+    cells = np.where(cells < 0, -2 - cells, mesh.cell_count + cells)
+    origins = np.append(rows, -1)[np.minimum(carving.sheets[kept], len(rows))]
+    points, inward = made.points[:, ::2] if plane else made.points, cells[:, 0] == OUTSIDE
+    faces, cells[inward] = turned(faces, inward), cells[inward, ::-1]
+    areas = measure(FaceMesh(points, faces, cells, 0)).face_measures
+    real = np.flatnonzero(areas > tolerance * 1e-3 * width ** (mesh.dimension - 2))
+    rest = np.setdiff1d(np.arange(mesh.face_count), rows)
+    return (
+        points,
+        join([mesh.faces.take(rest), faces.take(real)]),
+        np.vstack([mesh.face_cells[rest], cells[real]]),
+        np.append(rest, origins[real]),
+    )
+
+
+def _width(mesh: FaceMesh) -> float:
+    """Of the finest cells: the usual length of the reservoir's outer cells."""
+    sides = mesh.cell_sides.take(np.unique(mesh.boundary_cells))
+    faces = mesh.faces.take(sides.values // 2)
+    lengths = np.ptp(_bounds(sides.rows[faces.rows], mesh.points[faces.values]), axis=1).max(axis=1)
+    size = np.ptp(mesh.points, axis=0).max()
+    return float(np.clip(np.median(lengths), size / MOST_ACROSS, size / FEWEST_ACROSS))
+
+
+def _bounds(groups: Integers, points: Floats) -> Floats:
+    """(groups, 2, dimension), of points that come group after group."""
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    return np.stack([np.minimum.reduceat(points, starts), np.maximum.reduceat(points, starts)], axis=1)
+
+
+def _skin(mesh: FaceMesh) -> tuple[Integers, Floats, Integers]:
+    """The outer faces and those that share an edge with one, which a cut may divide; points; their edges."""
+    keys = edge_keys(*edges_of(mesh.faces))
+    rows = np.unique(mesh.faces.rows[np.isin(keys, keys[mesh.faces.positions(mesh.boundary_faces)])])
+    return rows, mesh.points, bag(mesh.faces.take(rows), np.arange(len(rows)))
+
+
+def _extruded(mesh: FaceMesh, depth: float) -> tuple[Integers, Floats, Integers]:
+    """As `_skin`, of a 2D mesh drawn out along a new middle axis. Its front and back are two more faces."""
+    rows, count = mesh.boundary_faces, len(mesh.points)
+    points = np.vstack([np.insert(mesh.points, 1, level, axis=1) for level in (0.0, depth)])
+    starts, ends = mesh.faces.take(rows).values.reshape(-1, 2).T
+    walls = Ragged.from_table(np.column_stack([ends, starts, starts + count, ends + count]))
+    front = np.column_stack([np.full(len(rows), len(rows)), starts, ends])
+    back = front[:, [0, 2, 1]] + [1, count, count]
+    return rows, points, np.vstack([bag(walls, np.arange(len(rows))), front, back])
