@@ -91,6 +91,22 @@ def distribute(comm: MPI.Intracomm, mesh: FaceMesh | None) -> DistributedMesh:
     return migrate(comm, slab or empty, destinations)
 
 
+def in_order_of_ids(mesh: DistributedMesh) -> FaceMesh:
+    """Undoes `distribute`, for a mesh that lies on a single rank."""
+    local, cells, faces = mesh.local, inverse(mesh.cells.ids), np.argsort(mesh.faces.ids)
+    loops = local.faces.take(faces)
+    return FaceMesh(
+        local.points[np.argsort(mesh.points.ids)],
+        Ragged(loops.offsets, inverse(np.argsort(mesh.points.ids))[loops.values]),
+        np.append(mesh.cells.ids, OUTSIDE)[local.face_cells[faces]],
+        local.cell_count,
+        {name: np.sort(mesh.cells.ids[members]) for name, members in local.regions.items()},
+        {name: np.sort(inverse(faces)[members]) for name, members in local.boundaries.items()},
+        {name: values[cells] for name, values in local.cell_data.items()},
+        list(local.notes),
+    )
+
+
 def without_loose_points(mesh: FaceMesh) -> FaceMesh:
     used = np.bincount(mesh.faces.values, minlength=len(mesh.points)) > 0
     if used.all():

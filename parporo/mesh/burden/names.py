@@ -11,12 +11,6 @@ from parporo.mesh.repair.groups import box_sides
 from parporo.mesh.repair.loops import edges_of
 
 RESERVOIR, REGIONS = "reservoir", ("overburden", "underburden", "sideburden")
-# The start of the note that marks such a mesh, stored or not.
-NOTE = "Surrounded the reservoir with a burden of"
-
-
-def has_burden(mesh: FaceMesh) -> bool:
-    return any(note.startswith(NOTE) for note in mesh.notes)
 
 
 def name_groups(mesh: FaceMesh, reservoir: FaceMesh, origins: Integers) -> None:

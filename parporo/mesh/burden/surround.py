@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -10,9 +10,11 @@ import numpy as np
 from parporo.activity import activity
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.errors import InputError
+from parporo.expressions.burden import IN_BURDEN
 from parporo.mesh.burden.carving import bag
+from parporo.mesh.burden.extent import Burden, padded
 from parporo.mesh.burden.filling import fill
-from parporo.mesh.burden.names import NOTE, has_burden, name_groups
+from parporo.mesh.burden.names import name_groups
 from parporo.mesh.burden.shells import plan_cuts
 from parporo.mesh.distribute import without_loose_points
 from parporo.mesh.geometry import measure
@@ -25,71 +27,28 @@ SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
 FEWEST_ACROSS = 4  # cells along the reservoir, or the burden could not bend over it
 MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
 MOST_FACES = 24  # of a generated mesh, that a cell of the burden lies on in the mean
-NEGLIGIBLE = 1e-6  # as a share of the reservoir's size, a length that is taken for 0
-FARTHEST = 1e4  # times the reservoir's size; beyond it the shells' flat cells drown in round-off
 
 Mesh = TypeVar("Mesh", bound=FaceMesh)
 
 
-@dataclass(frozen=True)
-class Burden:
-    """The elevation of the surface, and how far the rock reaches beyond the reservoir's bounds, in metres.
-
-    keys: what the user calls those three. ring: x is a radius, so the rock ends at 0.
-    """
-
-    surface: float
-    below: float
-    sides: float
-    keys: tuple[str, ...] = ("mesh.burden.surface", "mesh.burden.below", "mesh.burden.sides")
-    ring: bool = False
-
-    def box(self, points: Floats) -> Floats:
-        """(2, dimension): its lowest and highest corner."""
-        box = np.stack([points.min(axis=0), points.max(axis=0)])
-        size, top = np.ptp(box, axis=0).max(), box[1, -1]
-        lengths = np.array([self.surface - top, self.below, self.sides])
-        if lengths[0] < -NEGLIGIBLE * size:
-            raise InputError(
-                f"{self.keys[0]}: {self.surface:g} m is below the reservoir's top, at {top:.8g} m. "
-                "It is an elevation, so it rises upward"
-            )
-        for key, length in zip(self.keys, lengths, strict=True):
-            if length > FARTHEST * size:
-                raise InputError(
-                    f"{key}: lies {length:g} m from the reservoir, which is over {FARTHEST:g} times its size "
-                    f"of {size:g} m"
-                )
-        above, below, sides = np.where(lengths < NEGLIGIBLE * size, 0.0, lengths)
-        box[:, :-1] += [[-sides], [sides]]
-        box[:, -1] = box[0, -1] - below, self.surface if above else top
-        if self.ring:
-            box[0, 0] = max(box[0, 0], min(points[:, 0].min(), 0.0))
-        return box
-
-
 @activity("Adding the burden")
-def surround(mesh: Mesh, burden: Burden, generated: bool = False) -> Mesh:
+def surround(mesh: Mesh, burden: Burden) -> Mesh:
     """The mesh's cells keep their numbers and shapes, though their outer faces may be divided."""
-    if has_burden(mesh):
-        raise InputError("the mesh was converted with a burden, and cannot take another")
+    if IN_BURDEN in mesh.cell_data:
+        raise InputError("mesh.burden: the mesh was converted with a burden, and cannot take another")
     mesh = without_loose_points(mesh)
     box = burden.box(mesh.points)
-    budget = max(SMALL_BUDGET, len(mesh.boundary_faces) // MOST_FACES if generated else mesh.cell_count)
+    budget = max(SMALL_BUDGET, len(mesh.boundary_faces) // MOST_FACES if burden.generated else mesh.cell_count)
     points, faces, face_cells, origins = _filled(mesh, box, budget)
     count = int(face_cells.max()) + 1
     added = count - mesh.cell_count
     result = replace(mesh, points=points, faces=faces, face_cells=face_cells, cell_count=count)
     result.cell_data = {name: padded(values, count) for name, values in mesh.cell_data.items()}
-    result.notes = [*mesh.notes, f"{NOTE} {counted(added, 'cell')}."]
+    result.cell_data[IN_BURDEN] = (np.arange(count) >= mesh.cell_count).astype(float)
+    result.notes = [*mesh.notes, f"Surrounded the reservoir with a burden of {counted(added, 'cell')}."]
     result = without_loose_points(result)
     name_groups(result, mesh, origins)
     return result
-
-
-def padded(values: Floats, count: int) -> Floats:
-    """A cell array of the reservoir, with NaN for the burden."""
-    return np.concatenate([values, np.full((count - len(values), *values.shape[1:]), np.nan)])
 
 
 def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, Integers, Integers]:
