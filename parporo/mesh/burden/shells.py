@@ -7,15 +7,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers, look_up
 
 GROWTH = 1.6  # of the thickness, from one shell to the next
 # A cell may be longer than the finest by this share of its distance from the reservoir.
 WIDENING = 1.0
+ALIKE = 0.7  # cells with this share of the longest's length are cut in the same round
 # Each as a share of the finest cells' width:
 FINEST = 1.3  # the length that counts as that width, since planes do not stand evenly
-LEEWAY = 0.35  # how far a plane moves to follow the reservoir's own lines
-CLEARANCE = 0.02  # a plane that passes a point at this distance cuts off no sliver
+SHORTEST = 1e-3  # no crowd makes a shorter cell divide
+LEEWAY = 0.45  # how far a plane moves to follow the reservoir's own lines
+GRAZING, CLEARANCE = 0.002, 0.1  # a plane that passes a point within the first cuts off a sliver; ample
+MARGIN = 0.02  # by which the bounding planes avoid such points
+TIE = 1e-6  # settles a choice between two levels, which round-off would otherwise make
+_TRIALS = np.array(sorted(np.linspace(-0.18, 0.18, 201), key=abs))  # where else a plane may stand
 
 
 @dataclass(frozen=True)
@@ -40,46 +45,69 @@ class Plan:
     outer: int
 
 
-def plan_cuts(box: Floats, spans: Floats, width: float, axes: tuple[int, ...], tolerance: float) -> Plan:
-    """`box` is (2, 3), and `spans` are the (faces, 2, 3) bounds of the reservoir's outer faces.
+@dataclass(frozen=True)
+class Skin:
+    """The reservoir's outer faces.
 
-    Every cell halves an interval at the same plane, so that neighbours' faces nest.
+    spans: (faces, 2, 3), their bounds. marks: (sides, 3), a point just outside each side of a cell.
+    axes: those that may be cut. tolerance: as in `Carving`.
     """
-    planes, cores = [box[:, axis] for axis in range(3)], np.zeros((3, 2), dtype=np.int64)
-    for axis in axes:
-        planes[axis], cores[axis] = _planes(box[:, axis], spans[..., axis], width, tolerance)
-    surface = _Surface(planes, spans, tolerance)
-    cells = np.array([[[0, 0, 0], [len(part) - 1 for part in planes]]])
-    cuts: list[Cut] = []
 
-    def cut(rows: Integers, axis: int, middles: Integers) -> Integers:
-        uppers = cells[rows]
-        uppers[:, 0, axis] = cells[rows, 1, axis] = middles
-        cuts.append(Cut(rows, len(cells) + np.arange(len(rows)), axis, planes[axis][middles]))
-        return np.concatenate([cells, uppers])
+    spans: Floats
+    marks: Floats
+    axes: tuple[int, ...]
+    tolerance: float
+
+
+def plan_cuts(box: Floats, skin: Skin, width: float, crowd: float) -> Plan:
+    """`box` is (2, 3). Cells are `width` wide at the skin, or less where they would hold over `crowd` marks.
+
+    Every cell halves an interval at the same level, so that neighbours' faces nest.
+    """
+    rulers = {axis: _Ruler(box[:, axis], skin.spans[..., axis], width, skin.tolerance) for axis in skin.axes}
+    planes = [rulers[axis].planes if axis in rulers else box[:, axis] for axis in range(3)]
+    surface, bounds = _Surface(planes, skin.spans, skin.tolerance), box[None].copy()
+    cuts, holders = list[Cut](), np.zeros(len(skin.marks), dtype=np.int64)
+
+    def cut(rows: Integers, axis: int, levels: Floats) -> Floats:
+        uppers, places = bounds[rows], look_up(rows, holders)
+        uppers[:, 0, axis] = bounds[rows, 1, axis] = levels
+        beyond = (places >= 0) & (skin.marks[:, axis] > levels[places])
+        holders[beyond] = len(bounds) + places[beyond]
+        cuts.append(Cut(rows, len(bounds) + np.arange(len(rows)), axis, levels))
+        return np.concatenate([bounds, uppers])
 
     # The reservoir's top and bottom run through the whole box, so that the three regions are layers.
-    for level in cores[2, ::-1]:
-        if cells[0, 0, 2] < level < cells[0, 1, 2]:
-            cells = cut(np.array([0]), 2, np.array([level]))
+    for level in rulers[2].core[::-1]:
+        if bounds[0, 0, 2] < level < bounds[0, 1, 2]:
+            bounds = cut(np.array([0]), 2, np.array([level]))
     while True:
-        bounds = np.stack([planes[axis][cells[..., axis]] for axis in range(3)], axis=2)
-        lengths = np.where(cells[:, 1] - cells[:, 0] > 1, bounds[:, 1] - bounds[:, 0], 0.0)
-        longest = lengths.max(axis=1)
-        near = surface.within(bounds, np.maximum(longest - FINEST * width, 0) / WIDENING + 2 * tolerance)
-        lengths[~near] = 0
+        sizes = (bounds[:, 1] - bounds[:, 0]) * np.isin(range(3), skin.axes)
+        lengths = sizes * np.column_stack([_parted(planes[axis], bounds[..., axis]) for axis in range(3)])
+        reaches = np.maximum(lengths.max(axis=1) - FINEST * width, 0) / WIDENING + 2 * skin.tolerance
+        lengths[~surface.within(bounds, reaches)] = 0
+        if not lengths.any():
+            crowded = np.bincount(holders, minlength=len(bounds)) > crowd
+            lengths = sizes * (crowded[:, None] & (sizes == sizes.max(axis=1, keepdims=True)))
+            lengths[lengths < SHORTEST * width] = 0
         if not lengths.any():
             return Plan(cuts, bounds, int(np.count_nonzero(~surface.within(bounds, np.zeros(len(bounds))))))
         axis = int(lengths.max(axis=0).argmax())
-        rows = np.flatnonzero(lengths[:, axis] > 0.7 * lengths.max())
-        # An interval that lies within another must wait for it.
-        reach = np.zeros(len(planes[axis]), dtype=np.int64)
-        for low, high in np.unique(cells[rows, :, axis], axis=0):
-            reach[low:high] = np.maximum(reach[low:high], high - low)
-        rows = rows[reach[cells[rows, 0, axis]] == cells[rows, 1, axis] - cells[rows, 0, axis]]
-        halfway = (planes[axis][1:] + planes[axis][:-1]) / 2
-        middles = np.searchsorted(halfway, bounds[rows, :, axis].mean(axis=1))
-        cells = cut(rows, axis, np.clip(middles, cells[rows, 0, axis] + 1, cells[rows, 1, axis] - 1))
+        rows = np.flatnonzero(lengths[:, axis] > ALIKE * lengths.max())
+        bounds = cut(*_halving(rows, axis, bounds, rulers[axis]))
+
+
+def _parted(planes: Floats, intervals: Floats) -> Booleans:
+    return np.searchsorted(planes, intervals[:, 1]) > np.searchsorted(planes, intervals[:, 0], "right")
+
+
+def _halving(rows: Integers, axis: int, bounds: Floats, ruler: _Ruler) -> tuple[Integers, int, Floats]:
+    """Those of the cells that can be cut together, and where. An interval within another must wait."""
+    keys, places = np.unique(bounds[rows, :, axis] * [1, -1], axis=0, return_inverse=True)
+    lows, highs = keys[:, 0], -keys[:, 1]
+    free = (lows >= np.append(-np.inf, np.maximum.accumulate(highs)[:-1]))[places.ravel()]
+    levels = np.array([ruler.middle(low, high) for low, high in zip(lows, highs, strict=True)])
+    return rows[free], axis, levels[places.ravel()[free]]
 
 
 class _Surface:
@@ -117,38 +145,47 @@ class _Surface:
         ]
 
 
-def _planes(box: Floats, spans: Floats, width: float, tolerance: float) -> tuple[Floats, Integers]:
-    """The levels along one axis, and which two of them enclose the reservoir."""
-    starts, ends = np.sort(spans, axis=0).T
-    values = np.unique(spans)
-    values = values[np.diff(values, prepend=-np.inf) > tolerance]
-    low, high = starts[0], ends[-1]
-    count = max(round((high - low) / width), 1)
-    step = (high - low) / count
-    gaps = np.diff(values, prepend=-np.inf, append=np.inf)
-    clear = np.minimum(gaps[1:], gaps[:-1]) > 0.1 * CLEARANCE * step
-    # On a line of the grid, more faces end than are crossed.
-    begun, ended = np.searchsorted(starts, values - tolerance), np.searchsorted(ends, values + tolerance)
-    ending = ended - np.searchsorted(ends, values - tolerance)
-    lines = values[clear & (ending > begun - ended)]
+class _Ruler:
+    """The levels along one axis: `planes`, rising, of which the two in `core` enclose the reservoir."""
 
-    inner = [_level(at, lines, values, step) for at in low + step * np.arange(1, count)]
-    # Where points all but lie on the reservoir's bounding plane, keep clear of them.
-    margins = np.where(clear[[0, -1]], 0.0, CLEARANCE * step)
-    before, after = _shells(low - box[0], width, margins[0]), _shells(box[1] - high, width, margins[1])
-    planes = np.concatenate([low - before[::-1], inner, high + after])
-    planes[[0, -1]] = box
-    return planes, np.array([len(before) - 1, len(before) + len(inner)])
+    def __init__(self, box: Floats, spans: Floats, width: float, tolerance: float) -> None:
+        starts, ends = np.sort(spans, axis=0).T
+        values = np.unique(spans)
+        self._values = values = values[np.diff(values, prepend=-np.inf) > tolerance]
+        gaps = np.diff(values, prepend=-np.inf, append=np.inf)
+        clearances = np.minimum(gaps[1:], gaps[:-1])
+        # On a line of the grid, more faces end than are crossed.
+        begun, ended = np.searchsorted(starts, values - tolerance), np.searchsorted(ends, values + tolerance)
+        on_line = ended - np.searchsorted(ends, values - tolerance) > begun - ended
+        self._lines, self._clearances = values[on_line], clearances[on_line]
 
+        low, high = starts[0], ends[-1]
+        count = max(round((high - low) / width), 1)
+        step = (high - low) / count
+        inner = [self._level(low + step * number, step) for number in range(1, count)]
+        # Where points all but lie on the reservoir's bounding plane, keep clear of them.
+        margins = np.where(clearances[[0, -1]] > GRAZING * step, 0.0, MARGIN * step)
+        before, after = _shells(low - box[0], width, margins[0]), _shells(box[1] - high, width, margins[1])
+        self.planes = np.concatenate([low - before[::-1], inner, high + after])
+        self.planes[[0, -1]] = box
+        self.core = self.planes[[len(before) - 1, len(before) + len(inner)]]
 
-def _level(target: float, lines: Floats, values: Floats, step: float) -> float:
-    """A line of the grid near `target`, or else the nearest level that keeps clear of the given values."""
-    if len(lines) and np.abs(lines - target).min() < LEEWAY * step * 1.4:
-        return float(lines[np.abs(lines - target - 1e-6 * step).argmin()])
-    trials = target + LEEWAY * step * np.linspace(-0.5, 0.5, 201)[np.argsort(np.abs(np.arange(201) - 100.1))]
-    after = np.searchsorted(values, trials).clip(1, len(values) - 1)
-    clearances = np.minimum(trials - values[after - 1], values[after] - trials)
-    return float(trials[np.minimum(clearances, 5 * CLEARANCE * step).argmax()])
+    def middle(self, low: float, high: float) -> float:
+        inner, target = self.planes[(self.planes > low) & (self.planes < high)], (low + high) / 2
+        if not len(inner):
+            return self._level(target, (high - low) / 2)
+        return float(inner[np.abs(inner - target - TIE * (high - low)).argmin()])
+
+    def _level(self, target: float, step: float) -> float:
+        """A line of the grid near `target`, or else the nearest level that keeps clear of its points."""
+        lines = self._lines[self._clearances > GRAZING * step]
+        distances = np.abs(lines - target - TIE * step)
+        if distances.min(initial=np.inf) < LEEWAY * step:
+            return float(lines[distances.argmin()])
+        trials = target + step * _TRIALS
+        after = np.searchsorted(self._values, trials).clip(1, len(self._values) - 1)
+        clearances = np.abs([trials - self._values[after - 1], self._values[after] - trials]).min(axis=0)
+        return float(trials[np.minimum(clearances, CLEARANCE * step).argmax()])
 
 
 def _shells(length: float, width: float, margin: float) -> Floats:

@@ -15,7 +15,7 @@ from parporo.mesh.burden.carving import bag
 from parporo.mesh.burden.extent import Burden, padded
 from parporo.mesh.burden.filling import fill
 from parporo.mesh.burden.names import name_groups
-from parporo.mesh.burden.shells import plan_cuts
+from parporo.mesh.burden.shells import Skin, plan_cuts
 from parporo.mesh.distribute import without_loose_points
 from parporo.mesh.geometry import measure
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
@@ -26,6 +26,8 @@ from parporo.spelling import counted
 SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
 FEWEST_ACROSS = 4  # cells along the reservoir, or the burden could not bend over it
 MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
+CROWD = 40  # a cell that lies on more sides than this is divided, as its cost grows with their square
+COARSENING = 1.2  # from one try to the next, while there are too many cells
 MOST_FACES = 24  # of a generated mesh, that a cell of the burden lies on in the mean
 
 Mesh = TypeVar("Mesh", bound=FaceMesh)
@@ -63,14 +65,16 @@ def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, I
     spans = _bounds(outer[:, 0], points[outer[:, 1]])
     cells = np.vstack([cells, *[[-2, 0]] * (2 * plane)])
     size, tolerance = np.ptp(mesh.points, axis=0).max(), 1e-11 * width + round_off(points)
+    marks = np.insert(_marks(mesh), 1, 0.0, axis=1) if plane else _marks(mesh)
+    skin, crowd = Skin(spans, marks, (0, 2) if plane else (0, 1, 2), tolerance), float(CROWD)
     while True:
-        plan = plan_cuts(box, spans, width, (0, 2) if plane else (0, 1, 2), tolerance)
-        if plan.outer <= budget or width > size:
+        plan, coarsest = plan_cuts(box, skin, width, crowd), width > size and crowd > len(marks)
+        if plan.outer <= budget or coarsest:
             carving = fill(points, edges, cells, box, plan, tolerance)
             made = carving.polygons()
-            if made.cell_count <= budget or width > size:
+            if made.cell_count <= budget or coarsest:
                 break
-        width *= 1.25
+        width, crowd = COARSENING * width, COARSENING * crowd
 
     faces, kept = made.faces, np.arange(made.face_count)
     if plane:
@@ -100,6 +104,16 @@ def _width(mesh: FaceMesh) -> float:
     lengths = np.ptp(_bounds(sides.rows[faces.rows], mesh.points[faces.values]), axis=1).max(axis=1)
     size = np.ptp(mesh.points, axis=0).max()
     return float(np.clip(np.median(lengths), size / MOST_ACROSS, size / FEWEST_ACROSS))
+
+
+def _marks(mesh: FaceMesh) -> Floats:
+    """A point just outside each outer side of a cell. The facets that face one way count as one side."""
+    faces, dimension = mesh.boundary_faces, mesh.dimension
+    geometry = measure(FaceMesh(mesh.points, mesh.faces.take(faces), mesh.face_cells[faces], 0))
+    normals, depths = geometry.face_normals, 1e-4 * geometry.face_measures ** (1 / (dimension - 1))
+    ways = (np.hstack([normals, -normals]) + 1e-6 * np.arange(2 * dimension)).argmax(axis=1)
+    firsts = np.unique(mesh.boundary_cells * 2 * dimension + ways, return_index=True)[1]
+    return (geometry.face_centres + depths[:, None] * normals)[firsts]
 
 
 def _bounds(groups: Integers, points: Floats) -> Floats:
