@@ -10,8 +10,9 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers, look_up
 
 GROWTH = 1.6  # of the thickness, from one shell to the next
-# A cell may be longer than the finest by this share of its distance from the reservoir.
-WIDENING = 1.0
+# A cell may be longer than the finest by this share of its distance from the reservoir; above it by less,
+# since the subsidence is read there.
+WIDENING, WIDENING_ABOVE = 1.0, 0.5
 ALIKE = 0.7  # cells with this share of the longest's length are cut in the same round
 # Each as a share of the finest cells' width:
 FINEST = 1.3  # the length that counts as that width, since planes do not stand evenly
@@ -84,7 +85,8 @@ def plan_cuts(box: Floats, skin: Skin, width: float, crowd: float) -> Plan:
     while True:
         sizes = (bounds[:, 1] - bounds[:, 0]) * np.isin(range(3), skin.axes)
         lengths = sizes * np.column_stack([_parted(planes[axis], bounds[..., axis]) for axis in range(3)])
-        reaches = np.maximum(lengths.max(axis=1) - FINEST * width, 0) / WIDENING + 2 * skin.tolerance
+        widenings = np.where(bounds[:, 0, 2] >= rulers[2].core[1], WIDENING_ABOVE, WIDENING)
+        reaches = np.maximum(lengths.max(axis=1) - FINEST * width, 0) / widenings + 2 * skin.tolerance
         lengths[~surface.within(bounds, reaches)] = 0
         if not lengths.any():
             crowded = np.bincount(holders, minlength=len(bounds)) > crowd

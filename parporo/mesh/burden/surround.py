@@ -24,7 +24,7 @@ from parporo.mesh.repair.shapes import round_off
 from parporo.spelling import counted
 
 SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
-FEWEST_ACROSS = 4  # cells along the reservoir, or the burden could not bend over it
+FEWEST_ACROSS = 6  # cells along the reservoir, or the burden could not bend over it
 MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
 CROWD = 40  # a cell that lies on more sides than this is divided, as its cost grows with their square
 COARSENING = 1.2  # from one try to the next, while there are too many cells
