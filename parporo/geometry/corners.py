@@ -50,7 +50,9 @@ def _interpolation(places: Floats, kept: Booleans) -> tuple[Booleans, Floats]:
     """For (faces, points, 3): those that must be kept, and (faces, points, points), the weights of each."""
     arms = places - places[:, :1]
     axes, spreads, _ = np.linalg.svd(arms - arms.mean(axis=1, keepdims=True), full_matrices=False)
-    affine = np.concatenate([axes * (spreads > FLAT * spreads[:, :1])[:, None], 0 * axes[..., :1] + 0.5], axis=2)
+    affine = np.concatenate(
+        [axes * (spreads > FLAT * spreads[:, :1])[:, None], 0 * axes[..., :1] + 0.5], axis=2
+    )
     weights, pending = np.empty((*kept.shape, kept.shape[1])), np.arange(len(kept))
     while len(pending):
         own, mask = affine[pending], kept[pending, :, None]

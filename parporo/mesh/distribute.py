@@ -10,7 +10,7 @@ from mpi4py import MPI
 from parporo.arrays import Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.geometry import sum_by
-from parporo.mesh.mesh import OUTSIDE, FaceMesh
+from parporo.mesh.mesh import OUTSIDE, AnyMesh, FaceMesh
 from parporo.mesh.partition import cell_graph, curve_order, partition
 from parporo.mesh.piece import Piece, inverse, join
 from parporo.parallel.collective import collective
@@ -107,7 +107,7 @@ def in_order_of_ids(mesh: DistributedMesh) -> FaceMesh:
     )
 
 
-def without_loose_points(mesh: FaceMesh) -> FaceMesh:
+def without_loose_points(mesh: AnyMesh) -> AnyMesh:
     used = np.bincount(mesh.faces.values, minlength=len(mesh.points)) > 0
     if used.all():
         return mesh

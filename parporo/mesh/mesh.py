@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
 
 OUTSIDE = -1
+AnyMesh = TypeVar("AnyMesh", bound="FaceMesh")
 
 
 @dataclass

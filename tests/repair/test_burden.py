@@ -49,7 +49,9 @@ def filled(reservoir, above, below, sides):
     outer = [mesh.boundaries[axis + end] for axis in "xyz"[: mesh.dimension] for end in ("min", "max")]
     assert np.array_equal(np.sort(np.concatenate(outer)), mesh.boundary_faces)
     turning = signatures(mesh.faces, mesh.dimension)[mesh.cell_sides.values // 2]
-    assert not np.add.reduceat(turning * (1 - 2 * (mesh.cell_sides.values % 2)), mesh.cell_sides.offsets[:-1]).any()
+    assert not np.add.reduceat(
+        turning * (1 - 2 * (mesh.cell_sides.values % 2)), mesh.cell_sides.offsets[:-1]
+    ).any()
 
     old, new = measure(reservoir), measure(mesh)
     assert new.cell_measures[:count] == pytest.approx(old.cell_measures, rel=1e-8)
@@ -82,6 +84,10 @@ def test_the_regions_round_a_box_are_layers(shape, cells):
     volumes, plan, own = measure(mesh).cell_measures, 20 ** (len(cells) - 1), 10 ** (len(cells) - 1)
     found = [volumes[mesh.regions[name]].sum() for name in REGIONS]
     assert found == pytest.approx([4 * plan, 3 * plan, 2 * (plan - own)])
+
+
+def test_a_ring_has_no_burden_beyond_its_axis():
+    assert Burden(3, 1, 5, ring=True).box(np.array([[0.0, 0], [2, 1]])).tolist() == [[0, -1], [7, 3]]
 
 
 def test_a_burden_of_no_size_adds_nothing_to_a_box():
@@ -121,7 +127,9 @@ def test_the_coarse_vertices_of_cut_faces_still_hold_affine_functions():
     faces = join_faces(mesh, 1, mesh.local.faces, [], np.arange(0))
     vertices, fits = faces.joined.vertices, faces.joined.fits
     means = np.add.reduceat(fits[:, :1] * mesh.local.points[vertices.values], vertices.offsets[:-1])
-    assert means / np.add.reduceat(fits[:, :1], vertices.offsets[:-1]) == pytest.approx(faces.centres, abs=1e-5)
+    assert means / np.add.reduceat(fits[:, :1], vertices.offsets[:-1]) == pytest.approx(
+        faces.centres, abs=1e-5
+    )
     del mesh.local.cell_data["IN_BURDEN"]
     assert faces.vertices.total < join_faces(mesh, 1, mesh.local.faces, [], np.arange(0)).vertices.total
 
@@ -194,7 +202,12 @@ def test_cell_values_are_for_the_reservoir_alone(comm):
 
 @pytest.mark.parametrize(
     ("change", "key"),
-    [({"surface": 0.9}, "surface"), ({"below": -1}, "below"), ({"sides": -1}, "sides"), ({"sides": 1e9}, "sides")],
+    [
+        ({"surface": 0.9}, "surface"),
+        ({"below": -1}, "below"),
+        ({"sides": -1}, "sides"),
+        ({"sides": 1e9}, "sides"),
+    ],
 )
 def test_bad_lengths_are_refused(change, key):
     mesh = {"cells": [2, 2], "burden": {"surface": 2, "below": 1, "sides": 1} | change}

@@ -154,7 +154,9 @@ class Carving:
     def _seams(self, edges: Integers, signs: Integers, axis: int) -> Integers:
         """The edges along a plane that close the upper halves of faces."""
         rows, ends = np.nonzero(signs == 0)
-        keys, places = np.unique(edges[rows, 0] * len(self.points) + edges[rows, 1 + ends], return_inverse=True)
+        keys, places = np.unique(
+            edges[rows, 0] * len(self.points) + edges[rows, 1 + ends], return_inverse=True
+        )
         arrivals = np.bincount(places, (signs[rows, 1 - ends] > 0) * (2 * ends - 1)).astype(np.int64)
         faces, points = np.divmod(keys, len(self.points))
         directions = np.cross(self.normals[self.sheets[faces]], np.eye(3)[axis])

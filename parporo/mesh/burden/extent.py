@@ -40,8 +40,8 @@ class Burden:
         for name, length in zip(("surface", "below", "sides"), lengths, strict=True):
             if length > FARTHEST * size:
                 raise InputError(
-                    f"mesh.burden.{name}: lies {length:g} m from the reservoir, which is over {FARTHEST:g} times its size "
-                    f"of {size:g} m"
+                    f"mesh.burden.{name}: lies {length:g} m from the reservoir, which is over "
+                    f"{FARTHEST:g} times its size of {size:g} m"
                 )
         above, below, sides = np.where(lengths < NEGLIGIBLE * size, 0.0, lengths)
         box[:, :-1] += [[-sides], [sides]]

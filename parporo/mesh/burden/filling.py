@@ -19,8 +19,10 @@ CRUMB = 0.2  # or if its surface is under this share of its box's largest side
 _CORNERS = np.array([(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)])
 
 
-def fill(points: Floats, edges: Integers, face_cells: Integers, box: Floats, plan: Plan, tolerance: float) -> Carving:
-    """The given faces, as in `Carving`, have cell 0 on the side that is to be filled. Each is its own sheet."""
+def fill(
+    points: Floats, edges: Integers, face_cells: Integers, box: Floats, plan: Plan, tolerance: float
+) -> Carving:
+    """The faces, as in `Carving`, have cell 0 on the side that is to be filled. Each is its own sheet."""
     carving = _boxed(points, edges, face_cells, box, tolerance)
     for cut in plan.cuts:
         carving.cut(cut.cells, cut.uppers, cut.axis, cut.levels)
@@ -40,7 +42,9 @@ def _boxed(points: Floats, edges: Integers, face_cells: Integers, box: Floats, t
     slits, _ = trace(*net_edges(edges[face_cells[edges[:, 0], 1] == 0][:, [0, 2, 1]] * [0, 1, 1]).T)
     walls = Ragged.from_table(len(points) + np.array(SIDES["hexahedron"]))
     count = len(face_cells) + len(slits)
-    edges = np.vstack([edges, bag(slits, np.arange(len(face_cells), count)), bag(walls, count + np.arange(6))])
+    edges = np.vstack(
+        [edges, bag(slits, np.arange(len(face_cells), count)), bag(walls, count + np.arange(6))]
+    )
     face_cells = np.vstack([face_cells, *[[OUTSIDE, 0]] * len(slits), *[[0, OUTSIDE]] * 6])
     points = np.vstack([points, (box + np.ptp(box, axis=0) * [[-1], [1]])[_CORNERS, np.arange(3)]])
     anchors = np.zeros(len(face_cells), dtype=np.int64)

@@ -37,7 +37,7 @@ def name_groups(mesh: FaceMesh, reservoir: FaceMesh, origins: Integers) -> None:
 
 
 def _kinds(centres: Floats, reservoir: FaceMesh) -> Integers:
-    """The place in `REGIONS` of each point: above all of the reservoir or just over some; below; or beside."""
+    """The place in `REGIONS` of each point."""
     heights, levels = centres[:, -1], reservoir.points[:, -1]
     above, below = heights > levels.max(), heights < levels.min()
     between = np.flatnonzero(~above & ~below)

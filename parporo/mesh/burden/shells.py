@@ -18,8 +18,9 @@ ALIKE = 0.7  # cells with this share of the longest's length are cut in the same
 FINEST = 1.3  # the length that counts as that width, since planes do not stand evenly
 SHORTEST = 1e-3  # no crowd makes a shorter cell divide
 LEEWAY = 0.45  # how far a plane moves to follow the reservoir's own lines
-GRAZING, CLEARANCE = 0.002, 0.1  # a plane that passes a point within the first cuts off a sliver; ample
-MARGIN = 0.02  # by which the bounding planes avoid such points
+GRAZING = 0.002  # a plane that passes a point within this cuts off a sliver
+CLEARANCE = 0.1  # one that stays this far from all points need look no further
+MARGIN = 0.02  # by which the bounding planes avoid points that they would graze
 TIE = 1e-6  # settles a choice between two levels, which round-off would otherwise make
 _TRIALS = np.array(sorted(np.linspace(-0.18, 0.18, 201), key=abs))  # where else a plane may stand
 
@@ -36,14 +37,10 @@ class Cut:
 
 @dataclass(frozen=True)
 class Plan:
-    """Cuts that start from the box as cell 0, and the (cells, 2, 3) bounds of the cells that they make.
-
-    outer: how many of those lie clear of the reservoir's surface.
-    """
+    """Cuts that start from the box as cell 0, and the (cells, 2, 3) bounds of the cells that they make."""
 
     cuts: list[Cut]
     bounds: Floats
-    outer: int
 
 
 @dataclass(frozen=True)
@@ -93,7 +90,7 @@ def plan_cuts(box: Floats, skin: Skin, width: float, crowd: float) -> Plan:
             lengths = sizes * (crowded[:, None] & (sizes == sizes.max(axis=1, keepdims=True)))
             lengths[lengths < SHORTEST * width] = 0
         if not lengths.any():
-            return Plan(cuts, bounds, int(np.count_nonzero(~surface.within(bounds, np.zeros(len(bounds))))))
+            return Plan(cuts, bounds)
         axis = int(lengths.max(axis=0).argmax())
         rows = np.flatnonzero(lengths[:, axis] > ALIKE * lengths.max())
         bounds = cut(*_halving(rows, axis, bounds, rulers[axis]))

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -15,33 +16,37 @@ from parporo.mesh.burden.carving import bag
 from parporo.mesh.burden.extent import Burden, padded
 from parporo.mesh.burden.filling import fill
 from parporo.mesh.burden.names import name_groups
-from parporo.mesh.burden.shells import Skin, plan_cuts
+from parporo.mesh.burden.shells import Plan, Skin, plan_cuts
 from parporo.mesh.distribute import without_loose_points
 from parporo.mesh.geometry import measure
-from parporo.mesh.mesh import OUTSIDE, FaceMesh
+from parporo.mesh.mesh import OUTSIDE, AnyMesh, FaceMesh
 from parporo.mesh.repair.loops import edge_keys, edges_of, join, turned
 from parporo.mesh.repair.shapes import round_off
 from parporo.spelling import counted
 
 SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
+SHARE = 0.25  # of its cells, the boxes that a large one gets; each costs several of its own cells
 FEWEST_ACROSS = 6  # cells along the reservoir, or the burden could not bend over it
 MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
 CROWD = 40  # a cell that lies on more sides than this is divided, as its cost grows with their square
 COARSENING = 1.2  # from one try to the next, while there are too many cells
+LEAST_GAIN = 0.97  # a try that keeps more than this share of the cells is the last
+ON_PLANE = 1e-11  # as a share of the finest width, far below the warp that a planar face may have
 MOST_FACES = 24  # of a generated mesh, that a cell of the burden lies on in the mean
-
-Mesh = TypeVar("Mesh", bound=FaceMesh)
 
 
 @activity("Adding the burden")
-def surround(mesh: Mesh, burden: Burden) -> Mesh:
+def surround(mesh: AnyMesh, burden: Burden) -> AnyMesh:
     """The mesh's cells keep their numbers and shapes, though their outer faces may be divided."""
     if IN_BURDEN in mesh.cell_data:
         raise InputError("mesh.burden: the mesh was converted with a burden, and cannot take another")
     mesh = without_loose_points(mesh)
     box = burden.box(mesh.points)
-    budget = max(SMALL_BUDGET, len(mesh.boundary_faces) // MOST_FACES if burden.generated else mesh.cell_count)
-    points, faces, face_cells, origins = _filled(mesh, box, budget)
+    boxes = len(mesh.boundary_faces) // MOST_FACES if burden.generated else int(SHARE * mesh.cell_count)
+    boxes, most = (
+        max(SMALL_BUDGET, each) for each in (boxes, boxes if burden.generated else mesh.cell_count)
+    )
+    points, faces, face_cells, origins = _filled(mesh, box, boxes, most)
     count = int(face_cells.max()) + 1
     added = count - mesh.cell_count
     result = replace(mesh, points=points, faces=faces, face_cells=face_cells, cell_count=count)
@@ -53,8 +58,11 @@ def surround(mesh: Mesh, burden: Burden) -> Mesh:
     return result
 
 
-def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, Integers, Integers]:
-    """Points, faces and their cells, and the face of `mesh` that each is part of, or -1."""
+def _filled(mesh: FaceMesh, box: Floats, boxes: int, most: int) -> tuple[Floats, Ragged, Integers, Integers]:
+    """Points, faces and their cells, and the face of `mesh` that each is part of, or -1.
+
+    The box is cut into at most `boxes`, whose pieces should not be more than `most`.
+    """
     width, plane = _width(mesh), mesh.dimension == 2
     rows, points, edges = _extruded(mesh, width) if plane else _skin(mesh)
     if plane:
@@ -64,17 +72,16 @@ def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, I
     outer = edges[np.isin(edges[:, 0], np.flatnonzero(cells[:, 1] == 0))]
     spans = _bounds(outer[:, 0], points[outer[:, 1]])
     cells = np.vstack([cells, *[[-2, 0]] * (2 * plane)])
-    size, tolerance = np.ptp(mesh.points, axis=0).max(), 1e-11 * width + round_off(points)
+    tolerance = ON_PLANE * width + round_off(points)
     marks = np.insert(_marks(mesh), 1, 0.0, axis=1) if plane else _marks(mesh)
-    skin, crowd = Skin(spans, marks, (0, 2) if plane else (0, 1, 2), tolerance), float(CROWD)
-    while True:
-        plan, coarsest = plan_cuts(box, skin, width, crowd), width > size and crowd > len(marks)
-        if plan.outer <= budget or coarsest:
-            carving = fill(points, edges, cells, box, plan, tolerance)
-            made = carving.polygons()
-            if made.cell_count <= budget or coarsest:
-                break
-        width, crowd = COARSENING * width, COARSENING * crowd
+    skin, count = Skin(spans, marks, (0, 2) if plane else (0, 1, 2), tolerance), np.inf
+    for plan in _plans(box, skin, width, boxes):
+        carving = fill(points, edges, cells, box, plan, tolerance)
+        made = carving.polygons()
+        # Each void in the reservoir is a cell at least, however coarse the plan.
+        if made.cell_count <= most or made.cell_count > LEAST_GAIN * count:
+            break
+        count = made.cell_count
 
     faces, kept = made.faces, np.arange(made.face_count)
     if plane:
@@ -95,6 +102,14 @@ def _filled(mesh: FaceMesh, box: Floats, budget: int) -> tuple[Floats, Ragged, I
         np.vstack([mesh.face_cells[rest], cells[real]]),
         np.append(rest, origins[real]),
     )
+
+
+def _plans(box: Floats, skin: Skin, width: float, boxes: int) -> Iterator[Plan]:
+    """Ever coarser ones, of at most so many boxes."""
+    for step in itertools.count():
+        plan = plan_cuts(box, skin, width * COARSENING**step, CROWD * COARSENING**step)
+        if len(plan.bounds) <= boxes:
+            yield plan
 
 
 def _width(mesh: FaceMesh) -> float:
