@@ -18,7 +18,7 @@ from parporo.mesh.burden.filling import fill
 from parporo.mesh.burden.names import name_groups
 from parporo.mesh.burden.shells import Plan, Skin, plan_cuts
 from parporo.mesh.distribute import without_loose_points
-from parporo.mesh.geometry import measure
+from parporo.mesh.geometry import Geometry, measure
 from parporo.mesh.mesh import OUTSIDE, AnyMesh, FaceMesh
 from parporo.mesh.repair.loops import edge_keys, edges_of, join, turned
 from parporo.mesh.repair.shapes import round_off
@@ -27,7 +27,7 @@ from parporo.spelling import counted
 SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
 SHARE = 0.25  # of its cells, the boxes that a large one gets; each costs several of its own cells
 FEWEST_ACROSS = 6  # cells along the reservoir, or the burden could not bend over it
-MOST_ACROSS = 2000  # bounds the table of boxes that plans the cuts
+LARGEST_TABLE = 4e6  # of the finest boxes within the reservoir's bounds, which plans the cuts
 CROWD = 40  # a cell that lies on more sides than this is divided, as its cost grows with their square
 COARSENING = 1.2  # from one try to the next, while there are too many cells
 LEAST_GAIN = 0.97  # a try that keeps more than this share of the cells is the last
@@ -63,7 +63,7 @@ def _filled(mesh: FaceMesh, box: Floats, boxes: int, most: int) -> tuple[Floats,
 
     The box is cut into at most `boxes`, whose pieces should not be more than `most`.
     """
-    width, plane = _width(mesh), mesh.dimension == 2
+    width, plane = _width(mesh, boxes), mesh.dimension == 2
     rows, points, edges = _extruded(mesh, width) if plane else _skin(mesh)
     if plane:
         box = np.insert(box, 1, [0.0, width], axis=1)
@@ -93,6 +93,7 @@ def _filled(mesh: FaceMesh, box: Floats, boxes: int, most: int) -> tuple[Floats,
     origins = np.append(rows, -1)[np.minimum(carving.sheets[kept], len(rows))]
     points, inward = made.points[:, ::2] if plane else made.points, cells[:, 0] == OUTSIDE
     faces, cells[inward] = turned(faces, inward), cells[inward, ::-1]
+    # Faces of no area served only to close the surface edge by edge.
     areas = measure(FaceMesh(points, faces, cells, 0)).face_measures
     real = np.flatnonzero(areas > tolerance * 1e-3 * width ** (mesh.dimension - 2))
     rest = np.setdiff1d(np.arange(mesh.face_count), rows)
@@ -112,19 +113,26 @@ def _plans(box: Floats, skin: Skin, width: float, boxes: int) -> Iterator[Plan]:
             yield plan
 
 
-def _width(mesh: FaceMesh) -> float:
-    """Of the finest cells: the usual length of the reservoir's outer cells."""
+def _width(mesh: FaceMesh, boxes: int) -> float:
+    """Of the finest cells: the usual length of the reservoir's outer cells, if so many boxes can cover it."""
     sides = mesh.cell_sides.take(np.unique(mesh.boundary_cells))
     faces = mesh.faces.take(sides.values // 2)
     lengths = np.ptp(_bounds(sides.rows[faces.rows], mesh.points[faces.values]), axis=1).max(axis=1)
-    size = np.ptp(mesh.points, axis=0).max()
-    return float(np.clip(np.median(lengths), size / MOST_ACROSS, size / FEWEST_ACROSS))
+    extent, area = np.ptp(mesh.points, axis=0), _outer_geometry(mesh).face_measures.sum()
+    covering = (area / boxes) ** (1 / (mesh.dimension - 1))
+    tabled = (extent.prod() / LARGEST_TABLE) ** (1 / mesh.dimension)
+    return float(min(max(np.median(lengths), covering, tabled), extent.max() / FEWEST_ACROSS))
+
+
+def _outer_geometry(mesh: FaceMesh) -> Geometry:
+    """Of the outer faces alone."""
+    faces = mesh.boundary_faces
+    return measure(FaceMesh(mesh.points, mesh.faces.take(faces), mesh.face_cells[faces], 0))
 
 
 def _marks(mesh: FaceMesh) -> Floats:
     """A point just outside each outer side of a cell. The facets that face one way count as one side."""
-    faces, dimension = mesh.boundary_faces, mesh.dimension
-    geometry = measure(FaceMesh(mesh.points, mesh.faces.take(faces), mesh.face_cells[faces], 0))
+    geometry, dimension = _outer_geometry(mesh), mesh.dimension
     normals, depths = geometry.face_normals, 1e-4 * geometry.face_measures ** (1 / (dimension - 1))
     ways = (np.hstack([normals, -normals]) + 1e-6 * np.arange(2 * dimension)).argmax(axis=1)
     firsts = np.unique(mesh.boundary_cells * 2 * dimension + ways, return_index=True)[1]
