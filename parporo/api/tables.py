@@ -25,6 +25,12 @@ Names = str | int | Sequence[str | int]
 Value = Number | Callable[..., Any] | Mapping[str, Any] | Sequence[Any] | NDArray[Any]
 
 
+class BurdenTable(TypedDict):
+    surface: Number
+    below: Number
+    sides: Number
+
+
 class MeshTable(TypedDict, total=False):
     file: FilePath
     scale: Number
@@ -35,6 +41,7 @@ class MeshTable(TypedDict, total=False):
     size: Numbers
     seed: int
     perturbation: float
+    burden: BurdenTable
 
 
 class DiscretizationTable(TypedDict, total=False):

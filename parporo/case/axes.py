@@ -25,7 +25,8 @@ def read_axes(section: Section, data: DataReader, default: str = "xyz") -> Axes 
         return None
     if not data.source.find_grid_axes():
         raise section.error("axes", "`grid` needs a corner-point grid; give {dip, azimuth} for another mesh")
-    return [[cell_array(AXES, 3 * axis + part) for part in range(3)] for axis in range(3)]
+    key = f"{section.key}.axes"
+    return [[cell_array(AXES, 3 * axis + part, key) for part in range(3)] for axis in range(3)]
 
 
 def read_net_to_gross(section: Section, data: DataReader, from_the_grid: bool) -> Node:

@@ -70,6 +70,11 @@ _TIMES = ListOf(Number("s", "non-negative"), "a rising list of times", or_one=Tr
 _MODULUS = Datum("Pa", varies=("x", "strain"))
 _WHERE = Datum("", varies=("x",))
 
+_BURDEN = {
+    "surface": Key(Number("m"), "The elevation of the ground's surface.", required=True),
+    "below": Key(Number("m", "non-negative"), "How far the rock reaches below the mesh.", required=True),
+    "sides": Key(Number("m", "non-negative"), "How far it reaches beyond each side.", required=True),
+}
 _MESH = {
     "file": Key(FilePath(), "The mesh file, in any [format](mesh-formats.md).", excludes=_GENERATED),
     "scale": Key(Scale("m", "positive"), "The mesh file's unit of length.", 1.0, excludes=_GENERATED),
@@ -89,6 +94,7 @@ _MESH = {
     "perturbation": Key(
         Number("", "non-negative", 0.5), "Moves inner vertices at random, by up to this part of a cell.", 0.0
     ),
+    "burden": Key(Inline(Table(_BURDEN)), "[Surrounds the mesh with rock](burden.md), up to the surface."),
 }
 _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The degree k of the polynomials in each cell.", 1),

@@ -197,7 +197,7 @@ class DataReader:
             columns, notes = self.source.comm.bcast(found)
             for sentence in notes:
                 note(*sentence.split(": ", 1))
-        nodes = [cell_array(name, column) * scale for column, scale in columns]
+        nodes = [cell_array(name, column, key) * scale for column, scale in columns]
         return nodes[0] if len(nodes) == 1 else rows_of(nodes) if (len(nodes) ** 0.5).is_integer() else nodes
 
 

@@ -83,6 +83,8 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--no-glue", action="store_true", help="leave a slit where cells touch but their faces differ")
         about = "meshes of parts of the boundary, which give those parts their names"
         add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help=about)
+        about = "surround the mesh with rock, given `surface`, `below` and `sides` as in `[mesh.burden]`"
+        add("--burden", nargs=3, metavar="LENGTH", help=about)
         add("--overwrite", action="store_true", help="replace OUT if it exists")
     if command == "plot":
         add("directory", type=Path, metavar="DIR", help="the results of a run, converge or a scaling study")

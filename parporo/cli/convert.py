@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 
 from parporo.activity import activity
+from parporo.case.burden import burden_of_flag, with_burden
 from parporo.case.schema import SCHEMA
 from parporo.errors import InputError
 from parporo.mesh.load import load_mesh
@@ -22,9 +23,12 @@ def convert(arguments: Namespace) -> None:
     if not target.parent.is_dir():
         raise InputError(f"cannot write {target}: there is no directory {target.parent}")
     scale = SCHEMA["mesh"].keys["scale"].kind.read("--scale", arguments.scale)
+    burden = arguments.burden and burden_of_flag(arguments.burden, not arguments.no_glue)
     with activity("Loading the mesh"):
         glue = not arguments.no_glue
         mesh = load_mesh(source, scale=scale, glue=glue, boundary_files=arguments.boundary_files)
+        if burden:
+            mesh = with_burden(mesh, burden)
     with activity(f"Writing {target.name}"):
         write_mesh(target, mesh)
     for note in mesh.notes:

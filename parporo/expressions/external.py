@@ -10,6 +10,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError, ParporoError
+from parporo.expressions.burden import require_values
 from parporo.expressions.field import Site
 from parporo.expressions.functions import TIME
 from parporo.expressions.graph import ZERO, Function, Node
@@ -54,20 +55,22 @@ def is_table(node: Node) -> bool:
 
 
 class _CellArray(Function):
-    def __init__(self, name: str, column: int) -> None:
-        self.name, self._column = name, column
+    def __init__(self, name: str, column: int, key: str) -> None:
+        self.name, self._column, self._key = name, column, key
 
     def evaluate(self, site: Site) -> Floats:
         rows = site.cell_data[self.name][site.cells]
-        return rows.reshape(len(rows), int(np.prod(rows.shape[1:])))[:, [self._column]].astype(float)
+        values = rows.reshape(len(rows), int(np.prod(rows.shape[1:])))[:, [self._column]].astype(float)
+        require_values(site, values, self._key)
+        return values
 
     def partial(self, node: Node, index: int) -> Node:
         return ZERO
 
 
-def cell_array(name: str, column: int = 0) -> Node:
+def cell_array(name: str, column: int = 0, key: str = "") -> Node:
     """One column of `Site.cell_data[name]`, whose trailing axes count as one."""
-    return _CellArray(name, column)(CELLS)
+    return _CellArray(name, column, key or name)(CELLS)
 
 
 class _Opaque(Function):

@@ -11,6 +11,7 @@ from petsc4py import PETSc
 
 from parporo.activity import detail
 from parporo.arrays import Floats
+from parporo.expressions.burden import IN_BURDEN
 from parporo.geometry.products import pick
 from parporo.kernels.sweep import Sweep
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
@@ -242,10 +243,12 @@ def _with_springs(matrices: Floats, elimination: Elimination, springs: Floats) -
 def _pillars(system: System) -> tuple[Pillars | None, Pillars | None]:
     """Of the displacement and of the pressure, each only if it halves the vertices. Collective."""
     space, found = system.space, []
+    # A burden's vertices stand on no pillars, yet the reservoir needs its own as much as ever.
+    gain = 1.2 if IN_BURDEN in space.mesh.local.cell_data else 2
     for block, coefficients in ((space.dimension, (system.shear,) * 2), (1, system.darcy.mobility_range())):
         pillars = Pillars(space, block, *coefficients)
         vertices, nodes = pillars.prolongation.getSize()
-        if 2 * nodes > vertices:
+        if gain * nodes > vertices:
             pillars.release()
-        found.append(pillars if 2 * nodes <= vertices else None)
+        found.append(pillars if gain * nodes <= vertices else None)
     return found[0], found[1]

@@ -67,7 +67,7 @@ def locate_trouble(space: Space, residual: Floats) -> str:
     if space.cell_count:
         cell, data = int(weights.argmax()), space.mesh.local.cell_data
         name = f"cell {space.mesh.cells.ids[cell]}"
-        if all(axis in data and data[axis].ndim == 1 for axis in "IJK"):
+        if all(axis in data and data[axis].ndim == 1 and np.isfinite(data[axis][cell]) for axis in "IJK"):
             name = f"the cell I, J, K = {', '.join(f'{data[axis][cell]:.0f}' for axis in 'IJK')}"
         place = describe_point(space.mesh.geometry.cell_centres[cell])
         shape = f"{flatness[cell]:,.0f} times as wide as thick"

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.expressions.burden import IN_BURDEN
 from parporo.mesh.distributed import DistributedMesh
 
 # Mean thickness over length, up to which a corner-point grid is flat; and over breadth, for other meshes.
@@ -24,7 +25,7 @@ def gathered(mesh: DistributedMesh, rows: Floats) -> Floats:
 class Plan:
     """Everything is collective.
 
-    indices: the owned cells' "I", "J" and "K", from 1, as far as the mesh has them.
+    indices: the owned cells' "I", "J" and "K", from 1, as far as the mesh has them; 0 in a burden.
     area: in m², of the boundary that faces upward, seen from above.
     """
 
@@ -37,6 +38,8 @@ class Plan:
 
     @property
     def is_reservoir(self) -> bool:
+        if IN_BURDEN in self.mesh.local.cell_data:
+            return True
         length, breadth = self.rectangle[2]
         if "K" in self.indices:
             return self._thickness <= FLAT_LAYERS * length
@@ -80,16 +83,17 @@ class Plan:
 
     def values_of(self, index: str) -> Integers:
         """Those of "I", "J" or "K" that some cell has, rising."""
-        return np.unique(gathered(self.mesh, np.unique(self.indices[index])))
+        return np.setdiff1d(gathered(self.mesh, np.unique(self.indices[index])), 0)
 
 
 def _indices(mesh: DistributedMesh) -> dict[str, Integers]:
     """An array "K" alone, or of fractions, is more likely a permeability."""
     data = mesh.local.cell_data
+    burden = data.get(IN_BURDEN, np.zeros(mesh.cells.owned)) == 1
     if all(name in data and data[name].ndim == 1 for name in "IJK"):
         table = np.array([data[name] for name in "IJK"])
-        if mesh.comm.allreduce(bool(((table >= 1) & (table == np.round(table))).all()), min):
-            return dict(zip("IJK", table.astype(np.int64), strict=True))
+        if mesh.comm.allreduce(bool((burden | (table >= 1) & (table == np.round(table))).all()), min):
+            return dict(zip("IJK", np.where(burden, 0, table).astype(np.int64), strict=True))
     layers = np.zeros(mesh.cells.owned, dtype=np.int64)
     for name, cells in mesh.local.regions.items():
         if found := re.fullmatch(r"layer_(\d{1,9})", name):

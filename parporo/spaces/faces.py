@@ -9,7 +9,9 @@ import numpy as np
 from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers, Ragged
+from parporo.expressions.burden import IN_BURDEN
 from parporo.geometry.basis import mode_count
+from parporo.geometry.corners import corners_alone
 from parporo.geometry.joining import leading_facets, vertex_fits, whole_modes
 from parporo.geometry.warped import Joined
 from parporo.geometry.weight import UNIT, Weight
@@ -93,6 +95,8 @@ class WholeFaces(Faces):
         facets.update(embedding)
         fits = (embedding[loops.rows, :, :3] @ corner_fits[..., None])[..., 0]
         vertices, fits = vertex_fits(local.points, loops, of_facets, fits)
+        if IN_BURDEN in local.cell_data:
+            vertices, fits = corners_alone(local.points, loops, of_facets, vertices, fits)
         modes, sides = replace(modes, embedding=embedding), self.topology.cell_sides
         self.joined = Joined(of_facets, sides, loops, self.normals, self.measures, modes, vertices, fits)
 
