@@ -27,7 +27,7 @@ from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.phases.change import PhaseChange
 from parporo.phases.placing import PlacedFields, Placing
-from parporo.phases.plan import Phase, Plan
+from parporo.phases.plan import Phase, Phases
 from parporo.phases.rehearsal import Rehearsal, rehearse, totals_of
 from parporo.phases.rows import on_part, on_whole, require_same_cells
 from parporo.problem.mobility import MEAN_STRESS
@@ -84,7 +84,7 @@ class Analysis:
         self.monitors: list[Callable[[State], None]] = []
         self.notes = self.statistics.notes
         self._petsc_options, self._first_release = petsc_options, first_release
-        self.plan = plan = Plan(problem, mesh)
+        self.plan = plan = Phases(problem, mesh)
         self._rehearsal = rehearse(plan, first_release) if plan.staged else Rehearsal()
         self.phase = plan.phase(0)
         self._placing: Placing | None = None

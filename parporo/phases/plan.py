@@ -48,7 +48,7 @@ class Phase:
     materials: Integers | None = None
 
 
-class Plan:
+class Phases:
     """Building it, `phase`, `cells` and `describe` are collective.
 
     staged: whether some material or condition has a window. Otherwise the one phase is the problem itself.

@@ -9,7 +9,7 @@ import numpy as np
 
 from parporo.activity import activity
 from parporo.model.system import System
-from parporo.phases.plan import Plan
+from parporo.phases.plan import Phases
 from parporo.stepping.notes import set_up_notes
 from parporo.stepping.timeline import timeline_of
 from parporo.terms.totals import Total
@@ -36,7 +36,7 @@ def totals_of(system: System) -> list[Total]:
     return system.totals.report(sorted([*timeline.breakpoints, *timeline.knots.tolist()]))
 
 
-def rehearse(plan: Plan, first_release: bool) -> Rehearsal:
+def rehearse(plan: Phases, first_release: bool) -> Rehearsal:
     """Build the equations of each phase that the run reaches, and drop them. Collective."""
     notes, totals, kinds_of_faces = [], [], set()
     for number in range(plan.reached):
