@@ -60,6 +60,7 @@ class Case:
         fluid: tables.FluidTable | None = None,
         load: tables.LoadTable | None = None,
         well: tables.WellTable | Sequence[tables.WellTable] | None = None,
+        fault: tables.FaultTable | Sequence[tables.FaultTable] | None = None,
         boundary: tables.Boundary | Sequence[tables.Boundary] | None = None,
         initial: tables.InitialTable | None = None,
         exact: tables.ExactTable | None = None,

@@ -125,6 +125,18 @@ class WellTable(TypedDict, total=False):
     active: Numbers
 
 
+class FaultTable(TypedDict, total=False):
+    name: Required[str]
+    on: Names
+    where: Value
+    friction_coefficient: Value
+    cohesion: Value
+    slip: bool
+    conductance: Value
+    conductivity: Value
+    pressure: Value
+
+
 class Leakage(TypedDict, total=False):
     conductance: Required[Value]
     pressure: Value

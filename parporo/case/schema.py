@@ -217,6 +217,24 @@ _WELL = {
     ),
     "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }
+_FAULT = {
+    "name": Key(Name(), "The fault's name in the results. It must be unique.", required=True),
+    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS."),
+    "where": Key(_WHERE, "Takes only inner faces whose centres meet this condition."),
+    "friction_coefficient": Key(_RATIO, "Coulomb's f. Without it the fault is glued."),
+    "cohesion": Key(_STRENGTH, "The shear that the closed fault carries with no contact stress.", 0.0),
+    "slip": Key(Boolean(), "`false` keeps it glued, and only reports how near it is to slipping.", True),
+    "conductance": Key(
+        Datum("m/(Pa*s)", varies=("x",)),
+        "The flux across it per unit of pressure. 0 seals; absent is no barrier.",
+    ),
+    "conductivity": Key(
+        Datum("m^3/(Pa*s)", varies=("x",)),
+        "The flow along it per unit of pressure gradient.",
+        excludes=("pressure",),
+    ),
+    "pressure": Key(Datum("Pa"), "Holds the pressure of the fault's fluid."),
+}
 _LEAKAGE = {
     "conductance": Key(Datum("m/(Pa*s)", varies=("x",)), "Outflow per unit of pressure.", required=True),
     "pressure": Key(Datum("Pa"), "The pressure beyond the leaking layer.", 0.0),
@@ -318,6 +336,9 @@ SCHEMA = {
         "Conditions on the faces that are in `on` and meet `where`. Other faces are free and sealed. "
         'Any value but `conductance` may be `"exact"`, taking it from `[exact]`.',
         repeats=True,
+    ),
+    "fault": Table(
+        _FAULT, "Faces inside the mesh that may slip, seal or conduct. See [faults](faults.md).", repeats=True
     ),
     "initial": Table(_INITIAL, "The [state at t = 0](physics.md#choose-the-initial-state)."),
     "exact": Table(

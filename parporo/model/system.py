@@ -20,6 +20,7 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
+from parporo.spaces.inner_faces import place_faults
 from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
@@ -63,6 +64,7 @@ class System:
         with activity("Placing the materials and conditions"):
             materials = assign_materials(mesh, problem.materials)
             self.conditions = [(given, select_faces(mesh, given.faces)) for given in problem.conditions]
+            self.faults = place_faults(mesh, problem.faults)
             self.notes = list(inner_face_notes(mesh, problem.conditions))
         split = self.as_paper or options.warped_faces == "split"
         joining = None if split else face_distinctions(self.conditions)

@@ -76,6 +76,24 @@ class Well:
 
 
 @dataclass(frozen=True)
+class Fault:
+    """Inner faces. Without `friction` it is glued; with it, it still is unless it `slips`.
+
+    conductance: across it, in m/(Pa s); None is no barrier. conductivity: along it, in m³/(Pa s).
+    pressure: that of its fluid, if it is held.
+    """
+
+    name: str
+    faces: Selection
+    friction: Field | None
+    cohesion: Field
+    slips: bool
+    conductance: Field | None = None
+    conductivity: Field | None = None
+    pressure: Field | None = None
+
+
+@dataclass(frozen=True)
 class Initial:
     """A fluid content, or equilibrium with an optional pressure and total stress.
 
@@ -189,4 +207,5 @@ class Problem:
     weakening: float = 1.0  # what divides the strength of every law, for a factor of safety below one
     notes: tuple[str, ...] = ()  # on how the case's units and tables were read
     axisymmetric: bool = False
+    faults: tuple[Fault, ...] = ()
     windows: dict[str, tuple[float, float]] = field(default_factory=dict)  # `active`, by its table's key
