@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -39,9 +39,12 @@ class Fields:
     strain and fluid content count from `origin`, the initial equilibrium, if there is one.
 
     names: `NAMES`, `pressure_change` if there is an origin, and the terms' others, such as `damage`.
+    unloaded: if cells were placed, gives each batch's displacement at which its stabilisation has no forces.
 
     Everything is collective, and must be asked for in the same order on all ranks.
     """
+
+    unloaded: Callable[[], list[Floats]] | None = None
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space

@@ -1,0 +1,54 @@
+"""The pressure p_f of the fluid in faults."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parporo.arrays import Floats
+from parporo.materials.semidefinite import normal_mobilities
+from parporo.spaces.batch import Batch
+from parporo.spaces.fault_facets import FaultFacets
+from parporo.spaces.pores import Pores
+from parporo.spaces.projection import TimeRule
+
+
+class FaultPressure:
+    """p_f = Σ over the sides of `pressure[cells] @ maps`, plus `given`. Everything is collective.
+
+    With `pressure` it is that value; with a conductance alone, the mean of the sides' traces; and otherwise
+    their mean weighted by n·κn. Sides without fluid or mobility are left out. If neither has a mobility
+    those with fluid count alike, and if neither has fluid p_f is zero.
+
+    shares: (facets, 2), the weights of side − and side +, by which an opening draws its volume too.
+    maps: (facets, 2, modes, facet modes), the derivative of p_f by each side's pressure.
+    """
+
+    def __init__(self, facets: FaultFacets, pores: Pores, mobilities: dict[Batch, Floats]) -> None:
+        self.facets, faults = facets, facets.faults
+        means = [
+            (batch.shapes.facets.normals, mobilities[batch][..., 0, 0]) for batch in facets.space.batches
+        ]
+        across = facets.of_sides([normal_mobilities(*pair) for pair in means])
+        barrier = np.array([fault.conductance is not None for fault in faults])[facets.numbers, None]
+        shares = np.where(barrier, across > 0, across)
+        shares = np.where(shares.any(axis=1, keepdims=True), shares, facets.of_cells(~pores.fluidless))
+        shares[np.array([fault.pressure is not None for fault in faults])[facets.numbers]] = 0.0
+        totals = shares.sum(axis=1, keepdims=True)
+        self.shares = shares / np.where(totals > 0, totals, 1.0)
+        self._given = facets.sampler([fault.pressure for fault in faults])
+
+    @property
+    def maps(self) -> Floats:
+        return self.facets.traces * self.shares[..., None, None]
+
+    def of_cells(self, pressure: Floats) -> Floats:
+        """The linear part, from (owned cells, modes) to (facets, facet modes)."""
+        return np.asarray(np.einsum("fsm,fsmn->fn", self.facets.of_cells(pressure), self.maps))
+
+    def given(self, rule: TimeRule) -> Floats:
+        """The data's part, (facets, facet modes)."""
+        return self.facets.project(rule.mean(self._given))
+
+    def __call__(self, pressure: Floats, rule: TimeRule) -> Floats:
+        """At the quadrature points, (points,), in Pa."""
+        return self.facets.evaluate(self.of_cells(pressure) + self.given(rule))
