@@ -24,6 +24,7 @@ from parporo.mesh.active import place_in_whole
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.plotting.figures import describe_time, require_matplotlib
+from parporo.results.fault_surface import FaultSurface, gather_surface
 from parporo.results.observables import (
     INVARIANTS,
     STRESS_INVARIANTS,
@@ -32,7 +33,7 @@ from parporo.results.observables import (
     observables,
 )
 from parporo.simulation import Analysis
-from parporo.spelling import counted
+from parporo.spelling import counted, nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,9 +159,9 @@ class Solution:
     def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
         """A table of results at every step up to this one, as an array for each column.
 
-        The tables are `probes`, `boundaries`, `balance` and `line-NAME`, with the columns of the CSV files of
-        those names. A column is (times,), or for a line (times, points). All but `probes` need a recorded
-        run, or `histories=True`.
+        The tables are `probes`, `boundaries`, `balance`, `faults` and `line-NAME`, with the columns of the
+        CSV files of those names. A column is (times,), or for a line (times, points). All but `probes` need
+        a recorded run, or `histories=True`.
 
         >>> list(solution.history("probes"))
         ['step', 'time', 'displacement_x[top]', 'displacement_y[top]', 'pressure[top]']
@@ -176,6 +177,39 @@ class Solution:
         """
         columns = {name: column.ravel() for name, column in self.history(table).items()}
         return self._package("pandas", "history_frame").DataFrame(columns)
+
+    def faults(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """For each fault by name, arrays with a row for each of its quadrature points.
+
+        They are `points`, `area` (the point's share), `normal`, `coulomb_stress`, `normal_traction`,
+        `effective_normal_traction`, `shear_traction`, `fault_pressure`, `slip`, `opening` and `status`
+        (0 stuck, 1 sliding, 2 open). Vectors are (points, dimension). Every rank gets all points.
+
+        >>> solution.faults()
+        {}
+        """
+        surface = self._fault_surface()
+        return {name: surface.only(name).values for name in surface.names} if surface else {}
+
+    def plot_faults(self, *fields: str, fault: str | None = None) -> Figure:
+        """A matplotlib figure of the faults, by default of their stresses and of any motion.
+
+        The fields are among the arrays of `faults`, and a vector is shown by its norm. In 2D they are drawn
+        along each fault. In 3D one fault is seen face on, and several in perspective.
+
+        fault: the name of the only one to draw.
+
+        >>> figures = [solution.plot_faults(fault=name) for name in solution.faults()]
+        """
+        with collective(self._communicator.comm):
+            require_matplotlib()
+        from parporo.plotting.faults import draw_faults
+
+        if (surface := self._fault_surface()) is None:
+            raise InputError("the case has no [[fault]] to draw")
+        if fault is not None and fault not in surface.names:
+            raise InputError(f"fault: there is none named {fault!r}{nearest(str(fault), surface.names)}")
+        return draw_faults(surface if fault is None else surface.only(fault), self.time, fields)
 
     def to_pyvista(self, *fields: str, subdivisions: int = 0) -> UnstructuredGrid:
         """The mesh as a PyVista grid, with the named fields, by default all and the invariants.
@@ -265,8 +299,16 @@ class Solution:
         self._space, self._wells = analysis.system.space, analysis.phase.problem.wells
         self._mesh = self._space.mesh
         self._state, self._fields = analysis.state, analysis.fields()
+        self._faults = analysis.faults(self._state) if analysis.problem.faults else None
         self._lacks_stress_zz = not all(material.law.whole_stress for material in analysis.problem.materials)
         return self
+
+    def _fault_surface(self) -> FaultSurface | None:
+        self._communicator.require_alive()
+        surface: FaultSurface | None = self._communicator.comm.bcast(
+            self._faults and gather_surface(self._faults)
+        )
+        return surface
 
     def _package(self, name: str, method: str) -> Any:
         """One that only this method needs. Collective."""

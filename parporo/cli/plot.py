@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 from parporo.activity import activity
@@ -15,8 +15,9 @@ from parporo.files import writing
 from parporo.output.ownership import CASE, is_history
 from parporo.output.restart import list_checkpoints
 from parporo.plotting.figures import require_matplotlib, save
-from parporo.plotting.histories import draw_line, draw_probes
+from parporo.plotting.histories import draw_fault_history, draw_line, draw_probes
 from parporo.plotting.studies import draw_convergence, draw_scaling
+from parporo.results.fault_surface import QUANTITIES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,7 +45,7 @@ def plot(arguments: Namespace) -> None:
             save(figure, path)
         print(f"wrote {path}")
     if failures:
-        raise InputError("\n".join(failures))
+        raise InputError("\n".join(dict.fromkeys(failures)))
     if "fields" not in pictures and (directory / CASE).exists():
         print("note: fields are drawn from a checkpoint, and this run has none", file=sys.stderr)
 
@@ -52,19 +53,22 @@ def plot(arguments: Namespace) -> None:
 def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]]:
     directory = arguments.directory
     chosen = any(value is not None for value in _view(arguments).values())
-    if arguments.fields or chosen or list_checkpoints(directory):
-        yield "fields", partial(_draw_fields, arguments)
+    solution = cache(lambda: Solution.read(directory, arguments.case and Case.read(arguments.case)))
+    of_faults = [name for name in arguments.fields if name in QUANTITIES]
+    of_cells = [name for name in arguments.fields if name not in QUANTITIES]
+    saved, has_faults = list_checkpoints(directory), is_history(directory / "faults.csv")
+    if of_cells or chosen or saved:
+        yield "fields", lambda: solution().plot(*of_cells, **_view(arguments))
+    if of_faults or arguments.fault or (saved and has_faults):
+        yield "faults", lambda: solution().plot_faults(*of_faults, fault=arguments.fault)
+    if has_faults:
+        yield "fault-history", partial(draw_fault_history, directory / "faults.csv")
     for path in [directory / "probes.csv", *sorted(directory.glob("line-*.csv"))]:
         if is_history(path):
             yield path.stem, partial(draw_probes if path.stem == "probes" else draw_line, path)
     for name, draw in (("convergence.csv", draw_convergence), ("scaling.json", draw_scaling)):
         if (path := directory / name).is_file():
             yield path.stem, partial(draw, path)
-
-
-def _draw_fields(arguments: Namespace) -> Figure:
-    solution = Solution.read(arguments.directory, arguments.case and Case.read(arguments.case))
-    return solution.plot(*arguments.fields, **_view(arguments))
 
 
 def _view(arguments: Namespace) -> dict[str, Any]:

@@ -13,7 +13,16 @@ from pathlib import Path
 
 from parporo.errors import InputError
 from parporo.files import PARTIAL, discard, set_aside, writing
-from parporo.output.ownership import PIECE, PIECES, RECORD, RESULT_FILES, SUMMARY, is_result, kind_of
+from parporo.output.ownership import (
+    PIECE,
+    PIECE_KINDS,
+    PIECES,
+    RECORD,
+    RESULT_FILES,
+    SUMMARY,
+    is_result,
+    kind_of,
+)
 
 # The ranks of a job whose launcher was killed live on for a moment.
 LOCK_PATIENCE_SECONDS = 5.0
@@ -111,7 +120,7 @@ class Folder:
     def _named_like_results(self, folder: Path) -> list[Path]:
         """In the order of `RESULT_FILES`."""
         kinds = {path: kind_of(path.name) for path in sorted(folder.glob("*")) if not path.is_dir()}
-        wanted = [kind for kind in RESULT_FILES if (kind == PIECE.pattern) == (folder != self.path)]
+        wanted = [kind for kind in RESULT_FILES if (kind in PIECE_KINDS) == (folder != self.path)]
         return [path for kind in wanted for path in kinds if kinds[path] == kind]
 
     def _acquire(self) -> None:

@@ -1,4 +1,4 @@
-"""CSV tables that grow by a step: probes, lines, boundaries and the fluid's balance."""
+"""CSV tables that grow by a step: probes, lines, boundaries, faults and the fluid's balance."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from parporo.model.state import State
 from parporo.output.names import csv_row, distinct
 from parporo.parallel.collective import collective
 from parporo.results.balance import MassBalance
+from parporo.results.fault_totals import TOTALS, fault_totals
 from parporo.results.observables import components
 from parporo.simulation import Analysis
 from parporo.spelling import describe_point
@@ -138,6 +139,7 @@ class Histories:
         }
         self.names = ["probes.csv"] if simulation.problem.probes else []
         self.names += [] if probes_only else ["boundaries.csv", "balance.csv", *self._lines]
+        self.names += ["faults.csv"] if simulation.problem.faults and not probes_only else []
         if lines:
             self._place_lines()
 
@@ -186,6 +188,7 @@ class Histories:
             "probes.csv": [f"{what}[{probe.name}]" for probe in simulation.problem.probes for what in sample],
             "boundaries.csv": [f"{what}[{name}]" for name in boundaries for what in totals],
             "balance.csv": [field.name for field in fields(MassBalance)],
+            "faults.csv": [f"{what}[{fault.name}]" for fault in simulation.problem.faults for what in TOTALS],
         } | {name: ["distance", *axes, *sample] for name in self._lines}
 
     def open(self, directory: Path, last_step: int, say: Callable[[str], None]) -> None:
@@ -210,6 +213,9 @@ class Histories:
                 x for side in sides for x in (*side.force, *side.reaction, side.outflow)
             ]
             single["balance.csv"] = list(vars(simulation.balances.mass(state)).values())
+        if "faults.csv" in self.names:
+            faults = fault_totals(simulation.system, simulation.faults(state)).values()
+            single["faults.csv"] = [x for totals in faults for x in totals.values()]
         rows = {name: np.array([row], dtype=float) for name, row in single.items()}
         if self._lines:
             if self._sampler.space is not simulation.system.space:

@@ -11,6 +11,9 @@ from pathlib import Path
 SUMMARY, RECORD, CASE = "summary.json", "run.json", "resolved-case.toml"
 PIECES = "fields"
 PIECE = re.compile(r"step-(\d+)(-\d+\.vtu|\.pvtu)")
+FAULT_INDEX, FAULT_PIECE = "faults.pvd", re.compile(r"faults-(\d+)\.vtu")
+# The kinds of file that stand in `PIECES`.
+PIECE_KINDS = PIECE.pattern, FAULT_PIECE.pattern
 # Enough for the part of each file that tells it from another program's.
 _START_BYTES = 1024
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -68,13 +71,18 @@ RESULT_FILES: dict[str, Callable[[Path], bool]] = {
     r"fields(\.\d+)?\.pvd": _begins(
         _VTK + rb'<Collection>\n(</Coll|<DataSet [^>]* file="fields/step-\d+\.pvtu")'
     ),
+    r"faults(\.\d+)?\.pvd": _begins(
+        _VTK + rb'<Collection>\n(</Coll|<DataSet [^>]* file="fields/faults-\d+\.vtu")'
+    ),
     r"fields(\.\d+)?\.vtkhdf": _holds("VTKHDF", "parporo"),
     r"fields\.vtkhdf\.journal": _begins(rb'\[\[\d+, "[0-9a-f]'),
     r"probes(\.\d+)?\.csv": _begins(rb'step,time,"?displacement_x\['),
     r"boundaries(\.\d+)?\.csv": _begins(rb'step,time,"?force_x\['),
     r"balance(\.\d+)?\.csv": _begins(rb"step,time,stored,injected,drained,"),
+    r"faults(\.\d+)?\.csv": _begins(rb'step,time,"?area\['),
     r"line-.*\.csv": _begins(rb"step,time,distance,x,y,(z,)?displacement_x,"),
     PIECE.pattern: _begins(_VTK + rb'.*PointData Scalars="pressure" Vectors="displacement">\n'),
+    FAULT_PIECE.pattern: _begins(_VTK + rb'.*<CellData Scalars="coulomb_stress" Vectors="slip">\n'),
 }
 
 
@@ -88,7 +96,7 @@ def is_result(path: Path) -> bool:
     with suppress(OSError, ValueError, LookupError, TypeError, RecursionError):
         if (kind := kind_of(path.name)) and path.is_file():
             if path.name != RECORD and not path.stat().st_size:
-                return is_result(path.parents[kind == PIECE.pattern] / RECORD)
+                return is_result(path.parents[kind in PIECE_KINDS] / RECORD)
             return RESULT_FILES[kind](path)
     return False
 

@@ -115,6 +115,8 @@ class Progress:
             values = f"displacement ({moved}), pressure {probe['pressure']:.6g}"
             absent = all(map(isnan, probe["displacement"]))
             self.say(f"probe {shown}: {'its cell is absent' if absent else values}")
+        for name, fault in summary.get("faults", {}).items():
+            self.say(f"fault {name if name.isprintable() else repr(name)}: {_describe_fault(fault)}")
         if factor := summary.get("factor_of_safety"):
             self.say(f"factor of safety: {factor:.3f}")
 
@@ -126,3 +128,15 @@ class Progress:
         if self._stream is not None:
             with writing("the progress"):
                 self._display.write(self._stream, text)
+
+
+def _describe_fault(totals: dict[str, Any]) -> str:
+    if not totals["area"]:
+        return "it has no faces"
+    slipping, opened = (
+        f"{100 * totals[name] / totals['area']:.3g}%" for name in ("slipping_area", "open_area")
+    )
+    text = f"Coulomb stress up to {totals['max_coulomb_stress']:.6g} Pa, {slipping} at or past its strength"
+    if totals["max_slip"]:
+        text += f", slip up to {totals['max_slip']:.6g} m"
+    return text + (f", {opened} open by up to {totals['max_opening']:.6g} m" if totals["open_area"] else "")

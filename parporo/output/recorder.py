@@ -150,7 +150,7 @@ class Recorder:
             if comm.rank == 0:
                 folder = Folder(self.directory)
                 self._held.callback(folder.release)
-                folder.check_tables(self._histories.names)
+                folder.check_tables([*self._histories.names, *self._fields.names])
         saved = self._checkpoints.newest(self._progress.warn) if self._resumes else None
         if saved:
             reached, end = saved.snapshot.scalars["time"], simulation.problem.time.end

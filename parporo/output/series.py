@@ -9,8 +9,9 @@ import numpy as np
 
 from parporo.activity import activity
 from parporo.model.state import State
-from parporo.output import vtkhdf, vtu
+from parporo.output import fault_series, vtkhdf, vtu
 from parporo.output.grid import Grid, coefficients_of
+from parporo.output.ownership import FAULT_INDEX
 from parporo.parallel.collective import collective, on_root
 from parporo.simulation import Analysis
 from parporo.stepping.schedule import same_time
@@ -22,7 +23,10 @@ POLYHEDRA_NOTE = (
 
 
 class FieldSeries:
-    """It costs nothing until the first fields are written."""
+    """It costs nothing until the first fields are written.
+
+    names: of the files that only this case would replace.
+    """
 
     def __init__(self, simulation: Analysis, directory: Path, say: Callable[[str], None]) -> None:
         self._simulation, self._directory, self._say = simulation, directory, say
@@ -30,6 +34,8 @@ class FieldSeries:
         self._open: tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries] | None = None
         self._phase = simulation.phase
         self._last_step, self.wanted = -1, self._output.every != 0
+        self._faults = fault_series.FaultSeries(directory) if simulation.problem.faults else None
+        self.names = [FAULT_INDEX] if self._faults else []
 
     def write_if_due(self, state: State) -> None:
         """Collective."""
@@ -42,6 +48,7 @@ class FieldSeries:
         """Forget the fields after a step, in either format. Collective."""
 
         def rewind_both() -> dict[str, int]:
+            fault_series.rewind(self._directory, last_step)
             left = vtu.rewind(self._directory, last_step)
             return {"vtu": left, "vtkhdf": vtkhdf.rewind(self._directory, last_step, self._say)}
 
@@ -53,6 +60,9 @@ class FieldSeries:
             return
         simulation = self._simulation
         with activity("Writing the fields"):
+            # First, since a step whose fields are there is not written again.
+            if self._faults:
+                self._faults.write(state, simulation.faults(state))
             coefficients = coefficients_of(simulation.fields(state))
             if self._open is None or self._phase is not simulation.phase:
                 self._open, self._phase = self._begin(), simulation.phase
@@ -67,6 +77,8 @@ class FieldSeries:
         """Wait until this rank's files are on the disk."""
         if self._open:
             self._open[1].sync()
+        if self._faults:
+            self._faults.sync()
 
     def _begin(self) -> tuple[Grid, vtu.VtuSeries | vtkhdf.VtkhdfSeries]:
         """The grid of the current phase, and a writer for it."""

@@ -25,21 +25,21 @@ from parporo.output.shapes import HEXAHEDRON, POLYHEDRON, TETRAHEDRON
 from parporo.parallel.collective import collective
 
 INDEX = "fields.pvd"
-_ENTRY = re.compile(rf'<DataSet timestep="[^"]+" part="0" file="{PIECES}/step-(\d+)\.pvtu"/>\n')
+_ENTRY = re.compile(rf'<DataSet timestep="[^"]+" part="0" file="{PIECES}/\w+-(\d+)\.p?vtu"/>\n')
 _ACTIVE = 'Scalars="pressure" Vectors="displacement"'
 _ENCODED_BYTES = 3 * 2**18
 _FACES = {TETRAHEDRON: np.array(SIDES["tetrahedron"]), HEXAHEDRON: np.array(SIDES["hexahedron"])}
 
 
-def rewind(directory: Path, last_step: int) -> int:
+def rewind(directory: Path, last_step: int, index: str = INDEX, piece: re.Pattern[str] = PIECE) -> int:
     """Forget the fields after a step, and return the last step left, or -1. On one rank."""
-    with writing(directory / INDEX):
-        entries = _entries(directory)
+    with writing(directory / index):
+        entries = read_index(directory / index)
         kept = {step: entry for step, entry in entries.items() if step <= last_step}
         if kept != entries:
-            _write_index(directory, kept)
-        for path in (directory / PIECES).glob("step-*"):
-            if (found := PIECE.fullmatch(path.name)) and int(found[1]) > last_step and is_result(path):
+            write_index(directory / index, kept)
+        for path in (directory / PIECES).glob("*"):
+            if (found := piece.fullmatch(path.name)) and int(found[1]) > last_step and is_result(path):
                 path.unlink()
     return max(kept, default=-1)
 
@@ -57,7 +57,7 @@ class VtuSeries:
         with collective(comm), writing(directory / PIECES):
             if comm.rank == 0:
                 (directory / PIECES).mkdir(exist_ok=True)
-                self._entries = _entries(directory)
+                self._entries = read_index(directory / INDEX)
 
     def write(self, state: State, values: Arrays) -> None:
         """The index names a time only once all its pieces are whole."""
@@ -69,9 +69,8 @@ class VtuSeries:
             if comm.rank == 0:
                 names = [self._path(step, rank).name for rank in self._filled]
                 write_whole(self._path(step), _pieces(self._grid, values, names))
-                time, name = float(state.time), self._path(step).name
-                self._entries[step] = f'<DataSet timestep="{time!r}" part="0" file="{PIECES}/{name}"/>\n'
-                _write_index(self._directory, self._entries)
+                self._entries[step] = index_entry(state.time, self._path(step))
+                write_index(self._directory / INDEX, self._entries)
         self._unsynced.append(step)
 
     def sync(self) -> None:
@@ -90,15 +89,19 @@ class VtuSeries:
         return self._directory / PIECES / f"step-{step:06d}{'.pvtu' if rank is None else f'-{rank}.vtu'}"
 
 
-def _entries(directory: Path) -> dict[int, str]:
-    path = directory / INDEX
+def index_entry(time: float, piece: Path) -> str:
+    return f'<DataSet timestep="{float(time)!r}" part="0" file="{PIECES}/{piece.name}"/>\n'
+
+
+def read_index(path: Path) -> dict[int, str]:
+    """Its entries, by step."""
     text = path.read_text(errors="replace") if path.exists() else ""
     return {int(found[1]): found[0] for found in _ENTRY.finditer(text)}
 
 
-def _write_index(directory: Path, entries: dict[int, str]) -> None:
+def write_index(path: Path, entries: dict[int, str]) -> None:
     text = f"<Collection>\n{''.join(entries.values())}</Collection>\n</VTKFile>\n"
-    write_whole(directory / INDEX, [_opening("Collection"), text.encode()])
+    write_whole(path, [_opening("Collection"), text.encode()])
 
 
 def _opening(kind: str) -> bytes:
@@ -119,11 +122,15 @@ def _pieces(grid: Grid, values: Arrays, names: list[str]) -> Iterator[bytes]:
 
 
 def _piece(grid: Grid, cells: Arrays, values: Arrays) -> Iterator[bytes]:
-    """Inline base64 keeps the file well-formed XML, which raw appended data would not."""
+    return grid_file(len(grid.points), len(grid.kinds), [*_sections(grid, values), ("Cells", "", cells)])
+
+
+def grid_file(points: int, cells: int, sections: list[tuple[str, str, Arrays]]) -> Iterator[bytes]:
+    """From each section's tag, attributes and arrays. Unlike appended data, base64 is well-formed XML."""
     yield _opening("UnstructuredGrid")
-    yield f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(grid.points)}" '.encode()
-    yield f'NumberOfCells="{len(grid.kinds)}">\n'.encode()
-    for tag, extra, arrays in (*_sections(grid, values), ("Cells", "", cells)):
+    yield f'<UnstructuredGrid>\n<Piece NumberOfPoints="{points}" '.encode()
+    yield f'NumberOfCells="{cells}">\n'.encode()
+    for tag, extra, arrays in sections:
         yield f"<{tag}{extra}>\n".encode()
         for name, array in arrays.items():
             yield f'<DataArray {_attributes(name, array)} format="binary">'.encode()

@@ -27,6 +27,9 @@ _UNITS = {
     "total_stress": "Pa",
     "preconsolidation": "Pa",
     "darcy_flux": "m/s",
+    **dict.fromkeys(("slip", "opening"), "m"),
+    **dict.fromkeys(("normal_traction", "effective_normal_traction", "shear_traction"), "Pa"),
+    **dict.fromkeys(("coulomb_stress", "fault_pressure"), "Pa"),
     **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
     **dict.fromkeys(
         ("plastic_strain", "equivalent_plastic_strain", "yielded", "failure_mechanism"), "dimensionless"

@@ -38,6 +38,32 @@ def draw_probes(path: Path) -> Figure:
     return figure
 
 
+def draw_fault_history(path: Path) -> Figure:
+    """The faults that come nearest to slipping."""
+    columns = read_columns(path)
+    with reading(path):
+        names = [heading[5:-1] for heading in columns if heading.startswith("area[")]
+        if not names:
+            raise KeyError("area[NAME]")
+        kinds = "max_coulomb_stress", "slipping_area", "area", "max_slip"
+        stress, slipping, area, slip = (
+            np.array([columns[f"{kind}[{name}]"] for name in names]) for kind in kinds
+        )
+    shown = np.sort(np.argsort(-np.nan_to_num(stress, nan=-np.inf).max(axis=1), kind="stable")[:MOST_LABELS])
+    curves = {"area at or past its strength (%)": 100 * slipping / np.where(area > 0, area, np.nan)}
+    for field, values in {"coulomb_stress": stress, **({"slip": slip} if slip.any() else {})}.items():
+        scale, unit = unit_for(field, values)
+        curves[f"largest {field}{unit}"] = values / scale
+    times, figure = columns["time"], new_figure(4 * len(curves) + 1, 3.4)
+    length, unit = time_unit(times[-1])
+    for axes, (label, values) in zip(figure.subplots(1, len(curves)), curves.items(), strict=True):
+        lines = axes.plot(times / length, values[shown].T, ".-" if len(times) <= MOST_MARKERS else "-")
+        axes.set(xlabel=f"time ({unit})", ylabel=label)
+        axes.grid(alpha=0.3)
+    figure.legend(lines, [literal(names[row]) for row in shown], loc="outside right upper", fontsize="small")
+    return figure
+
+
 def draw_line(path: Path) -> Figure:
     columns = read_columns(path)
     with reading(path):

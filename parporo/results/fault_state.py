@@ -72,13 +72,19 @@ def fault_state(system: System, state: State, fields: Fields) -> FaultState:
 
     Every fault is taken as glued. Then `system.fault_motion(state, glued)`, if set, gives the true record.
     """
+    glued = glued_state(system, state, fields)
+    return glued if system.fault_motion is None else system.fault_motion(state, glued)
+
+
+def glued_state(system: System, state: State, fields: Fields) -> FaultState:
+    """With no jump. Collective."""
     facets, pressures = system.fault_facets, system.fault_pressure
     assert facets is not None and pressures is not None
     traction = facets.evaluate(balancing_tractions(system, state.vector, fields).mean(axis=1))
     pressure = pressures(system.space.split(state.vector).pressure, state.rule)
     glued = FaultState(facets, traction, pressure, np.zeros_like(traction), np.full(len(pressure), STUCK))
     glued.status[glued.coulomb_stress >= -ROUND_OFF * system.space.max(abs(traction))] = SLIDING
-    return glued if system.fault_motion is None else system.fault_motion(state, glued)
+    return glued
 
 
 def balancing_tractions(system: System, vector: Floats, fields: Fields) -> Floats:
