@@ -163,6 +163,7 @@ def _frame(axes: Any, surface: FaultSurface, names: list[str]) -> int:
         axis.set_pane_color("0.75")
     axes.locator_params(nbins=4)
     axes.tick_params(labelsize="small")
+    axes.zaxis.labelpad = 12  # Depths have long numbers.
     axes.computed_zorder = False
     for name in names[:MOST_NAMES] if len(names) > 1 else ():
         points = surface.only(name).values["points"]

@@ -63,7 +63,7 @@ class FaultState:
     @property
     def coulomb_stress(self) -> Floats:
         """F = |τ| + fλ − c, and zero where the fault is open."""
-        strength = self.facets.cohesion - self.facets.friction * self.effective_normal_traction
+        strength: Floats = self.facets.cohesion - self.facets.friction * self.effective_normal_traction
         return np.where(self.status == OPEN, 0.0, np.linalg.norm(self.shear_traction, axis=1) - strength)
 
 
