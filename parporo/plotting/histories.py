@@ -60,6 +60,7 @@ def draw_fault_history(path: Path) -> Figure:
         lines = axes.plot(times / length, values[shown].T, ".-" if len(times) <= MOST_MARKERS else "-")
         axes.set(xlabel=f"time ({unit})", ylabel=label)
         axes.grid(alpha=0.3)
+    figure.axes[0].set_ylim(0, max(figure.axes[0].get_ylim()[1], 1))
     figure.legend(lines, [literal(names[row]) for row in shown], loc="outside right upper", fontsize="small")
     return figure
 
