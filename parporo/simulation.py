@@ -34,6 +34,8 @@ from parporo.problem.mobility import MEAN_STRESS
 from parporo.problem.problem import Problem
 from parporo.results.audit import Audit
 from parporo.results.balance import Balances, BoundaryTotals
+from parporo.results.fault_state import FaultState, fault_state
+from parporo.results.fault_totals import fault_totals, overstressed_notes
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
@@ -123,6 +125,7 @@ class Analysis:
         with activity("Sampling the exact solution"):
             self._errors = exact and ErrorNorms(system.space, exact, self.solver.jacobian.sealed(True))
         self._stepper: Stepper | None = None
+        self._faults: tuple[State, FaultState] | None = None
         with activity("Checking the loads"):
             self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
             self.notes[:] = set_up_notes(system) + self._start_notes
@@ -167,6 +170,11 @@ class Analysis:
                     self._start_notes.append(note)
                     self.notes.append(note)
                 origin = state.vector if self.problem.initial.equilibrium else None
+                if origin is not None and self.problem.faults:
+                    fields = Fields(self.system, state, origin, self._start.offsets)
+                    for note in overstressed_notes(self.system, state, fields):
+                        self._start_notes.append(note)
+                        self.notes.append(note)
                 background = Background.of_start(self.system, origin, self._start.offsets, self._start_notes)
                 return self._start_from(state, background)
         return self._stepper
@@ -269,6 +277,12 @@ class Analysis:
                 MECHANISM, self.safety.mechanism if self.safety else np.zeros((space.cell_count, space.modes))
             )
         return fields
+
+    def faults(self, state: State) -> FaultState:
+        """Of a problem that has some."""
+        if self._faults is None or self._faults[0] is not state:
+            self._faults = state, fault_state(self.system, state, self.fields(state))
+        return self._faults[1]
 
     def boundaries(self, state: State) -> dict[str, BoundaryTotals]:
         """The same names in every phase, with zeros for those that have no faces in this one."""
@@ -412,6 +426,8 @@ class Analysis:
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             for name, area in self.balances.wet_areas(state).items():
                 summary["boundaries"][name]["wet_area"] = area
+            if self.problem.faults:
+                summary["faults"] = fault_totals(self.system, self.faults(state))
             summary["mass_balance"] = self.balances.mass(state).defect
         if self._safety_found:
             summary["factor_of_safety"] = self.safety and self.safety.factor

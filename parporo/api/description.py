@@ -19,10 +19,11 @@ from parporo.mesh.quality import worst_cells
 from parporo.mesh.rings import whole_measures
 from parporo.mesh.statistics import mesh_totals
 from parporo.parallel.collective import collective
-from parporo.problem.problem import PorousMaterial
+from parporo.problem.problem import Fault, PorousMaterial
 from parporo.simulation import Analysis
 from parporo.spaces.faces import Faces
-from parporo.spelling import describe_point
+from parporo.spaces.inner_faces import place_faults
+from parporo.spelling import counted, describe_point
 from parporo.terms.totals import describe_totals
 
 WORST_CELLS = 5
@@ -50,6 +51,7 @@ def describe_simulation(simulation: Analysis) -> str:
     gigabytes = memory_estimate(simulation.mesh, space.degree, method, faces) / 1e9
     lines = [
         *_materials(simulation.mesh, problem.materials, simulation.plan.cells, problem.axisymmetric),
+        *_faults(simulation.mesh, problem.faults, problem.axisymmetric),
         *simulation.plan.describe(),
         *describe_totals(simulation.totals),
         *filter(None, [space.joining_summary]),
@@ -135,6 +137,21 @@ def _materials(
         if reports := [report for report in mesh.comm.gather(report) or [] if report]:
             worst = max(reports, key=lambda report: (len(report.violations), -report.monotonicity))
             yield from (f"  {line}" for line in str(worst).splitlines())
+
+
+def _faults(mesh: DistributedMesh, faults: tuple[Fault, ...], ring: bool) -> Iterator[str]:
+    for fault, faces in place_faults(mesh, faults):
+        areas = whole_measures(mesh, ring)[1][faces[faces < mesh.faces.owned]]
+        count, measure = mesh.comm.allreduce(np.array([len(areas), areas.sum()]))
+        solid = "may slip" if fault.slips else "glued" + ", with no friction" * (fault.friction is None)
+        fluid = {
+            "a barrier": fault.conductance,
+            "a conduit": fault.conductivity,
+            "its pressure held": fault.pressure,
+        }
+        traits = ", ".join([solid, *(trait for trait, given in fluid.items() if given)])
+        size = f"{counted(int(count), 'face')}, measure {measure:.10g}"
+        yield f"{fault.faces.key} {fault.name!r}: {size}, {traits}"
 
 
 def _spread(mesh: DistributedMesh, cells: Integers, material: int) -> Site:

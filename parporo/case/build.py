@@ -12,7 +12,7 @@ from mpi4py import MPI
 from parporo.activity import activity
 from parporo.arrays import Integers
 from parporo.case.conditions import read_conditions
-from parporo.case.faults import read_fault
+from parporo.case.faults import read_faults
 from parporo.case.islands import hold_islands
 from parporo.case.materials import non_negative_field, read_material
 from parporo.case.meshing import MeshSource
@@ -99,7 +99,7 @@ def _build(
         gravity=gravity,
         fluid_density=fluid_density,
         wells=tuple(_well(section, data) for section in sections.all("well")),
-        faults=tuple(read_fault(section, data) for section in _uniquely_named(sections.all("fault"))),
+        faults=tuple(read_faults(_uniquely_named(sections.all("fault")), data)),
         initial=_initial(sections["initial"], data, derived),
         exact=exact,
         probes=tuple(

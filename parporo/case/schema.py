@@ -219,8 +219,10 @@ _WELL = {
     "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }
 _FAULT = {
-    "name": Key(Name(), "The fault's name in the results. It must be unique.", required=True),
-    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS."),
+    "name": Key(
+        Name(), "A unique name in the results. With a `*`, each group in `on` is a fault.", required=True
+    ),
+    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS. `*` matches any letters."),
     "where": Key(_WHERE, "Takes only inner faces whose centres meet this condition."),
     "friction_coefficient": Key(_RATIO, "Coulomb's f. Without it the fault is glued."),
     "cohesion": Key(_STRENGTH, "The shear that the closed fault carries with no contact stress.", 0.0),

@@ -102,6 +102,7 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
             metavar="LINE",
             help="where to cut a reservoir: x=5000, I=12 or 'well.0 5200,8300' (default: through the wells)",
         )
+        add("--fault", metavar="NAME", help="the only fault to draw, which is then seen face on")
         add("--exaggeration", type=float, metavar="N", help="stretch the section's vertical scale N times")
         add("--output", type=Path, metavar="DIR", help="where to write the pictures (default: DIR/plots)")
         add("--format", choices=("png", "svg", "pdf"), default="png", help="the file type (default: png)")

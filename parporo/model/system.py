@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
+from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.inner_faces import place_faults
 from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
@@ -37,6 +38,7 @@ from parporo.terms.darcy_flux import Flux
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.darcy_present import PresentForm
 from parporo.terms.equilibrium import Equilibrium
+from parporo.terms.fault_pressure import FaultPressure
 from parporo.terms.loads import Loads
 from parporo.terms.setting import Setting
 from parporo.terms.storage import Storage
@@ -96,6 +98,9 @@ class System:
         if flow_changes(problem):
             self.changing_flow = ChangingFlow(setting, self.darcy, self.term(Equilibrium))
             self.terms.append(self.changing_flow)
+        self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
+        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy.mobilities) if facets else None
+        self.fault_motion: Callable[[Any, Any], Any] | None = None  # See `results.fault_state`.
         self.linear = all(material.law.linear for material in problem.materials)
         self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from parporo.kernels.library import obstacle
 from parporo.model.system import System
+from parporo.spaces.inner_faces import placing_notes
 from parporo.stepping.time_notes import time_notes
 
 # With fewer unknowns than this, a run is hardly slower in NumPy.
@@ -13,6 +14,7 @@ FEW_UNKNOWNS = 20_000
 def set_up_notes(system: System) -> list[str]:
     """Sentences, the same on every rank. Collective, and solves nothing."""
     notes = [*system.problem.notes, *system.notes, *time_notes(system)]
+    notes += placing_notes(system.space.mesh, system.problem.faults)
     notes += [_slow_kernels(system), _inexact_faces(system)]
     return [note for note in notes if note]
 

@@ -38,6 +38,8 @@ PUBLIC = {
     "Solution.history_frame": "table",
     "Solution.to_pyvista": "fields * subdivisions",
     "Solution.plot": "fields * slice layer section exaggeration",
+    "Solution.faults": "",
+    "Solution.plot_faults": "fields * fault",
     "Solution.time": None,
     "Solution.step": None,
     "Stop": "max_walltime",
