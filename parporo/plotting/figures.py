@@ -27,6 +27,9 @@ _UNITS = {
     "total_stress": "Pa",
     "preconsolidation": "Pa",
     "darcy_flux": "m/s",
+    **dict.fromkeys(("slip", "opening"), "m"),
+    **dict.fromkeys(("normal_traction", "effective_normal_traction", "shear_traction"), "Pa"),
+    **dict.fromkeys(("coulomb_stress", "fault_pressure"), "Pa"),
     **dict.fromkeys(("mobility", "mobility_xx", "mobility_yy", "mobility_zz"), "m²/(Pa s)"),
     **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
     **dict.fromkeys(
