@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 import zlib
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -243,11 +244,12 @@ class Solution:
         layer: int | None = None,
         section: str | None = None,
         exaggeration: float | None = None,
+        window: Sequence[float] | None = None,
     ) -> Figure:
         """A matplotlib figure of the named fields, by default the pressure and the displacement.
 
         A vector or tensor is shown by its norm. A flat grid, such as a reservoir, is shown as a map and a
-        vertical section, and so is any 3D mesh that is given one of the last three arguments. Another 3D
+        vertical section, and so is any 3D mesh that is given `layer`, `section` or `exaggeration`. Another 3D
         mesh is cut along a plane.
 
         slice: that plane, such as `"y=0.5"`, for any 3D mesh; by default the middle one of constant y.
@@ -255,6 +257,7 @@ class Solution:
         section: `"x=5000"`, `"y=5000"`, `"I=12"`, `"J=30"`, or wells and points in turn, such as
             `"well.0 5200,8300"`. By default it runs through the wells.
         exaggeration: of the section's vertical scale; by default a round number that suits it.
+        window: the left, right, bottom and top of the part of a 2D mesh or a slice to show, in metres.
 
         >>> figure = solution.plot("pressure")
         >>> figure.axes[0].get_title()
@@ -266,7 +269,7 @@ class Solution:
         from parporo.plotting.plan import Plan
         from parporo.plotting.reservoir import draw_reservoir
 
-        fields = fields or default_fields(self._fields.names, self._mesh.dimension)
+        fields = fields or default_fields(self._fields.names, self._mesh.dimension, self._wet)
         chosen = list(zip(fields, self._find(*fields), strict=True))
         view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
         given = next((name for name, value in view.items() if value is not None), None)
@@ -277,11 +280,13 @@ class Solution:
                 f"{given}: it is for a map and a section, and slice draws one plane in their place; "
                 "choose the cut with section"
             )
-        if self._mesh.dimension == 3 and slice is None:
+        if given and window is not None:
+            raise InputError(f"{given}: it is for a map and a section, and window is for a plane; give one")
+        if self._mesh.dimension == 3 and slice is None and window is None:
             plan = Plan(self._mesh)
             if given or plan.is_reservoir:
                 return draw_reservoir(self._fields, plan, self._wells, self.time, chosen, **view)
-        return draw_fields(self._fields, self._mesh, self.time, chosen, slice)
+        return draw_fields(self._fields, self._mesh, self.time, chosen, slice, window)
 
     def __repr__(self) -> str:
         mesh = f"{counted(self._mesh.cells.total, 'cell')} in {self._mesh.dimension}D"
@@ -297,6 +302,7 @@ class Solution:
             )
         self._communicator, self._tables = communicator, tables or KeptTables()
         self._space, self._wells = analysis.system.space, analysis.phase.problem.wells
+        self._wet = any(material.porous for material in analysis.problem.materials)
         self._mesh = self._space.mesh
         self._state, self._fields = analysis.state, analysis.fields()
         self._faults = analysis.faults(self._state) if analysis.problem.faults else None

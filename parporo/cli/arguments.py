@@ -106,6 +106,8 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         )
         add("--fault", metavar="NAME", help="the only fault to draw, which is then seen face on")
         add("--exaggeration", type=float, metavar="N", help="stretch the section's vertical scale N times")
+        about = "the left, right, bottom and top of the part of a plane to show, in metres"
+        add("--window", nargs=4, type=float, metavar="EDGE", help=about)
         add("--output", type=Path, metavar="DIR", help="where to write the pictures (default: DIR/plots)")
         add("--format", choices=("png", "svg", "pdf"), default="png", help="the file type (default: png)")
         add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")

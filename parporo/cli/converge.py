@@ -18,6 +18,7 @@ from mpi4py import MPI
 from parporo.activity import activity
 from parporo.api import Case, Simulation
 from parporo.case.build import read_time
+from parporo.case.schema import SCHEMA
 from parporo.case.sections import Sections
 from parporo.cli.arguments import overrides
 from parporo.errors import InputError
@@ -45,6 +46,8 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> int:
     given = Case.read(arguments.case, overrides(arguments), comm=comm)
     sections = Sections(given.tables)
     time, degree = read_time(sections["time"]), sections["discretization"]["degree"]
+    if time.steady and arguments.time_only:
+        raise InputError("--time-only: the case has time.steady, and so no steps to halve")
     path = (sections["output"]["directory"] or Output.directory) / "convergence.csv"
     rows: list[dict[str, Any]] = []
     for level, case in enumerate(_cases(comm, given, sections, arguments)):
@@ -54,7 +57,9 @@ def converge(comm: MPI.Intracomm, arguments: Namespace) -> int:
         if rows and not (arguments.time_only or arguments.space_only):
             # The error in time then falls as fast as the error in space.
             factor = (rows[0]["h"] / size) ** ((degree + 1) / TIME_ORDERS[time.scheme])
-        case = case.replace({"time": asdict(refined(time, factor))})
+        if not time.steady:
+            finer = asdict(refined(time, factor))
+            case = case.replace({"time": {name: finer[name] for name in SCHEMA["time"].keys}})
         with (
             activity(f"Level {level + 1}"),
             Simulation(case, comm, petsc_options=arguments.petsc_options) as simulation,

@@ -72,4 +72,6 @@ def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]
 
 
 def _view(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("slice", "layer", "section", "exaggeration")}
+    return {
+        name: getattr(arguments, name) for name in ("slice", "layer", "section", "exaggeration", "window")
+    }

@@ -27,15 +27,25 @@ FLATTEST, TALLEST = 0.15, 2.5
 MOST_EDGES = 10_000
 BANDS = 33  # Odd, so that zero is in the middle of one.
 
+# These are unbounded at the edge of a load, so their colours end at this quantile of what is above zero.
+PEAKED, BULK = ("plastic_strain", "equivalent_plastic_strain"), 0.98
+
 # Each name that was asked for, with what it stands for.
 Chosen = Sequence[tuple[str, Observable]]
 
 
 def draw_fields(
-    fields: Fields, mesh: DistributedMesh, time: float, chosen: Chosen, plane: str | None
+    fields: Fields,
+    mesh: DistributedMesh,
+    time: float,
+    chosen: Chosen,
+    plane: str | None,
+    window: Sequence[float] | None,
 ) -> Figure:
     """A vector or tensor is shown by its norm. Collective."""
     section = PlaneCut(mesh, plane)
+    if window is not None:
+        section.narrow(window)
     width, height = section.high - section.low
     shape = float(np.clip(height / width, FLATTEST, TALLEST))
     columns, rows = round((PIXELS / shape) ** 0.5), round((PIXELS * shape) ** 0.5)
@@ -46,7 +56,7 @@ def draw_fields(
     figure, panels = _layout(len(chosen), shape)
     for axes, (name, item) in zip(panels, chosen, strict=True):
         label, values = scalars_of(name, item.field, item.of(sampled[item.field]))
-        _draw(axes, section, values.reshape(rows, columns), shape, label)
+        _draw(axes, section, values.reshape(rows, columns), shape, label, name in PEAKED)
     figure.suptitle(", ".join(filter(None, [describe_time(time), section.title])))
     return figure
 
@@ -70,7 +80,7 @@ def colour_scale(values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
     return {"cmap": colormaps[colours].resampled(BANDS), "norm": norm}, (low, high)
 
 
-def default_fields(names: Sequence[str], dimension: int) -> tuple[str, ...]:
+def default_fields(names: Sequence[str], dimension: int, wet: bool) -> tuple[str, ...]:
     pressure = "pressure_change" if "pressure_change" in names else "pressure"
     shown = (
         "damage",
@@ -78,7 +88,7 @@ def default_fields(names: Sequence[str], dimension: int) -> tuple[str, ...]:
         "failure_mechanism" if "failure_mechanism" in names else "yielded",
     )
     inelastic = (name for name in shown if name in names)
-    return pressure, f"displacement_{'xyz'[dimension - 1]}", *inelastic
+    return *[pressure] * wet, f"displacement_{'xyz'[dimension - 1]}", *inelastic
 
 
 def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
@@ -93,9 +103,11 @@ def _layout(count: int, shape: float) -> tuple[Figure, Sequence[Axes]]:
     return figure, panels[:count]
 
 
-def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: str) -> None:
+def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: str, peaked: bool) -> None:
     (left, bottom), (right, top) = section.low, section.high
-    colours, limits = colour_scale(values)
+    capped = peaked and (values > 0).any()
+    top_value = np.quantile(values[values > 0], BULK) if capped else np.inf
+    colours, limits = colour_scale(values.clip(0, top_value) if capped else values)
     image = axes.imshow(
         values,
         **colours,
@@ -113,7 +125,14 @@ def _draw(axes: Axes, section: PlaneCut, values: Floats, shape: float, label: st
     axes.set_title(label, fontsize="medium")
     # The title names the field, and a flat panel's bar has room for the unit alone.
     unit = label.rpartition("(")[2].removesuffix(")")
-    bar = axes.figure.colorbar(image, ax=axes, aspect=min(40 * shape, 20), pad=0.02, label=unit)
+    bar = axes.figure.colorbar(
+        image,
+        ax=axes,
+        aspect=min(40 * shape, 20),
+        pad=0.02,
+        label=unit,
+        extend="max" if capped else "neither",
+    )
     bar.ax.set_ylim(*limits)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from parporo.arrays import Floats, Integers, Ragged
@@ -43,6 +45,17 @@ class PlaneCut:
     @property
     def title(self) -> str:
         return "" if self.normal is None else f"{'xyz'[self.normal]} = {self.level:.6g} m"
+
+    def narrow(self, window: Sequence[float]) -> None:
+        """Keep only what lies within the left, right, bottom and top."""
+        if len(window) != 4:
+            raise InputError("window: expected four numbers: the left, right, bottom and top")
+        low, high = np.array([Number("m").read("window", side) for side in window]).reshape(2, 2).T
+        self.low, self.high = np.maximum(self.low, low), np.minimum(self.high, high)
+        if not (self.low < self.high).all():
+            raise InputError("window: holds no part of the mesh; give its left, right, bottom and top")
+        near = (self.edges.max(axis=1) >= self.low) & (self.edges.min(axis=1) <= self.high)
+        self.edges = self.edges[near.all(axis=1)]
 
     def pixels(self, columns: int, rows: int) -> Floats:
         """The centres of the pixels in space, row after row from the lowest: (rows * columns, dimension)."""

@@ -37,7 +37,7 @@ PUBLIC = {
     "Solution.history": "table",
     "Solution.history_frame": "table",
     "Solution.to_pyvista": "fields * subdivisions",
-    "Solution.plot": "fields * slice layer section exaggeration",
+    "Solution.plot": "fields * slice layer section exaggeration window",
     "Solution.faults": "",
     "Solution.plot_faults": "fields * fault",
     "Solution.time": None,

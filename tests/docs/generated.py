@@ -26,7 +26,10 @@ def _as_typed(action):
         return action.option_strings[0]
     value = action.metavar or r"\|".join(action.choices or [action.dest.upper()])
     return " ".join(
-        [*action.option_strings, {"+": f"{value}...", "?": f"[{value}]"}.get(action.nargs, value)]
+        [
+            *action.option_strings,
+            {"+": f"{value}...", 4: f"{value}...", "?": f"[{value}]"}.get(action.nargs, value),
+        ]
     )
 
 

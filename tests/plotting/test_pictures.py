@@ -126,3 +126,11 @@ def test_the_command_draws_what_it_can_and_names_what_it_lacks(tmp_path, capsys,
     assert [path.name for path in (tmp_path / "plots").iterdir()] == ["probes.svg"]
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     assert "pip install 'parporo[plot]'" in plot(tmp_path, status=2)
+
+
+def test_a_window_shows_a_part_of_the_mesh():
+    solution = parporo.Simulation(patch(parporo.Mesh.box([2, 2]))).run()
+    _, x, y = pixels(solution.plot("pressure", window=[0.25, 0.5, -1, 0.25]).axes[0])
+    assert 0.25 < x.min() < x.max() < 0.5 and 0 < y.min() < y.max() < 0.25
+    with pytest.raises(parporo.InputError, match="window: holds no part of the mesh"):
+        solution.plot(window=[2, 3, 0, 1])
