@@ -269,7 +269,9 @@ class Solution:
         from parporo.plotting.plan import Plan
         from parporo.plotting.reservoir import draw_reservoir
 
-        fields = fields or default_fields(self._fields.names, self._mesh.dimension, self._wet)
+        fields = fields or default_fields(
+            self._fields.names, self._mesh.dimension, bool(self._space.max(~self._fluidless))
+        )
         chosen = list(zip(fields, self._find(*fields), strict=True))
         view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
         given = next((name for name, value in view.items() if value is not None), None)
@@ -302,7 +304,7 @@ class Solution:
             )
         self._communicator, self._tables = communicator, tables or KeptTables()
         self._space, self._wells = analysis.system.space, analysis.phase.problem.wells
-        self._wet = any(material.porous for material in analysis.problem.materials)
+        self._fluidless = analysis.system.pores.fluidless
         self._mesh = self._space.mesh
         self._state, self._fields = analysis.state, analysis.fields()
         self._faults = analysis.faults(self._state) if analysis.problem.faults else None
