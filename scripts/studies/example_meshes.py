@@ -129,11 +129,45 @@ def faulted_reservoir() -> str:
     )
 
 
+# Three thick layers of sand, which one normal fault cuts in two.
+BLOCKS = FieldGrid(
+    cells=(6, 5, 3),
+    seed=22,
+    spacing=(350, 350),
+    thickness=30,
+    depth=1200,
+    dip=1,
+    relief=6,
+    warp=0,
+    contrast=0.2,
+    taper=0.1,
+    pinched=0,
+    erosion=0,
+    slant=0.7,
+    skew=0.05,
+    faults=1,
+    throw=45,
+    zigzag=0,
+    scattered=0,
+    clustered=0,
+    permeability=30,
+    spread=0.6,
+    shale=0,
+    digits=1,
+)
+
+
+def faulted_blocks() -> str:
+    arrays = {name: BLOCKS.arrays[name] for name in ("PERMX", "PERMY", "PERMZ")}
+    return "-- Written by scripts/studies/example_meshes.py.\n" + BLOCKS.deck(arrays)
+
+
 def mesh_files() -> dict[str, str]:
     """The text of each, by its name."""
     return {
         "octant.msh": ball_octant(),
         "reservoir.grdecl": faulted_reservoir(),
+        "subsidence.grdecl": faulted_blocks(),
         "strip-footing.msh": plane_text(*plane_grids.under_footing(0.03, 1.4)),
         "staged-embankment.msh": plane_text(*plane_grids.embankment()),
         "slope.msh": plane_text(*plane_grids.slope(20, 12)),

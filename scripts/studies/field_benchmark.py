@@ -5,18 +5,40 @@ iterations  of one linear solve over the whole time, to 1e-8 from a zero guess, 
 cost        the whole process's time and summed peak memory, and the time over that of the footing example
             with as many cells. The two run in turn, with their usual output.
 probes      how far the probes are from the direct solver's, and from those at degree 2, over the largest.
+screened    the work and memory of a year on the case's deck, under the burden of common/buried_field.toml.
+            The case's wells are held 6 MPa over or under hydrostatic, by the signs of their rates. All the
+            deck's faults are glued, and report their Coulomb stress.
+friction    the same, with faults that slip. Both fail if they pass their limits.
 
 Run it on an idle machine.
 """
 
 import argparse
+import re
+import sys
 import tempfile
+import tomllib
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
-from scripts.studies.common.runs import EXAMPLES, machine, positive, read_summary, run_parporo, table
+from scripts.studies.common.runs import (
+    EXAMPLES,
+    ROOT,
+    case_arguments,
+    machine,
+    positive,
+    read_summary,
+    run_parporo,
+    table,
+    timed,
+)
+
+BURIED = Path(__file__).parent / "common" / "buried_field.toml"
+DRIVE = 6e6  # of the wells, in Pa: the injector stays just below the least stress of a field 1.7 km down
+SOLVE, STEP, MEMORY = "most iterations a solve", "most Newton iterations a step", "peak GB"
+LIMITS = {"screened": {SOLVE: 60, MEMORY: 10}, "friction": {SOLVE: 80, STEP: 15}}
 
 
 def run(case, ranks, *arguments):
@@ -69,8 +91,40 @@ def probes(case, arguments):
     }
 
 
+def buried(case, arguments, slip):
+    given = tomllib.loads(case.read_text())
+    wells = []
+    for well in given["well"]:
+        drive = -DRIVE if str(well["rate"]).startswith("-") else DRIVE
+        wells.append(f"{{path={well['path']}, radius=0.1, pressure={drive - 9810 * well['path'][0][2]}}}")
+    deck = case.resolve().parent / given["mesh"]["file"]
+    settings = [f"mesh.file={deck}", f"well=[{', '.join(wells)}]", f"fault.0.slip={str(slip).lower()}"]
+    with tempfile.TemporaryDirectory() as folder:
+        words = [*case_arguments(BURIED, folder, settings), "-ksp_converged_reason"]
+        printed = timed([ROOT / "scripts" / "run", "-n", arguments.ranks[0], *words])[1]
+        summary = read_summary(folder)
+    solves = [int(count) for count in re.findall(r"^ *Linear solve .* iterations (\d+)", printed, re.M)]
+    slipping, area = (sum(row[key] for row in summary["faults"].values()) for key in ("slipping_area", "area"))
+    return {
+        "unknowns": f"{summary['unknowns']['condensed']:,}",
+        "solves": len(solves),
+        SOLVE: max(solves),
+        STEP: max(map(int, re.findall(r"^step .* newton (\d+)", printed, re.M))),
+        MEMORY: round(sum(summary["peak_memory_mb"]) * 2**20 / 1e9, 2),
+        "slipping": f"{slipping / area:.1%}",
+    }
+
+
+def screened(case, arguments):
+    return buried(case, arguments, slip=False)
+
+
+def friction(case, arguments):
+    return buried(case, arguments, slip=True)
+
+
 def main():
-    studies = {study.__name__: study for study in (iterations, cost, probes)}
+    studies = {study.__name__: study for study in (iterations, cost, probes, screened, friction)}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
@@ -83,10 +137,12 @@ def main():
     arguments = parser.parse_args()
     if len(arguments.ranks) > 1 and arguments.study != "iterations":
         parser.error(f"{arguments.study} takes one number of ranks")
-    print(
-        table([{"case": case.stem, **studies[arguments.study](case, arguments)} for case in arguments.cases])
-    )
+    rows = [{"case": case.stem, **studies[arguments.study](case, arguments)} for case in arguments.cases]
+    print(table(rows))
     print(machine())
+    limits = LIMITS.get(arguments.study, {})
+    if passed := [f"{key} over {most}" for key, most in limits.items() if any(row[key] > most for row in rows)]:
+        sys.exit(", ".join(passed))
 
 
 if __name__ == "__main__":
