@@ -21,6 +21,7 @@ from parporo.spaces.batch import Batch
 from parporo.spaces.rigid import rigid_motions
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix, galerkin, matrix_from_entries, scale_matrix
+from parporo.spaces.walls import SIGNS, Walls
 
 # The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
 HOURGLASS = 0.3
@@ -46,8 +47,11 @@ class VertexDisplacements:
         sums = space.sum([(space.faces.measures / factors**2)[: numbering.owned].sum()])
         self._unit = float(np.sqrt(numbering.total / sums[0]))
         vertices = Side(space.faces.vertices, space.dimension)
-        self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 else None
+        self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 and not system.contact else None
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
+        self._jumps = system.contact and _jumps(system.contact.walls, space, self._unit)
+        if self._jumps:  # The springs' pattern is known once they are added.
+            self.mat = self.operator = PETSc.Mat()
         # Both cells of a face give it the same fit.
         shares = self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1)
         shares = np.repeat(shares[: numbering.owned], space.face_block)
@@ -82,6 +86,17 @@ class VertexDisplacements:
         self._matrix.add(batch.vertices[rows], batch.vertices[rows], coarse)
         if self._swept:
             self._pieces.setdefault(batch, []).append((batch.vertices[rows], coarse))
+
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        """Unscaled, (owned pairs of walls, face block, face block), after all cells. Collective."""
+        assert self._system.contact and self._jumps
+        numbering, rows = self._system.contact.walls.numbering, np.arange(len(pairs))[:, None]
+        blocks = BlockMatrix(numbering, numbering, (springs.shape[1],) * 2, [(rows, rows)])
+        blocks.add(rows, rows, springs)
+        blocks.mat.assemble()
+        self._matrix.mat.assemble()
+        self.mat = self.operator = galerkin(blocks.mat, self._jumps, self.mat, self._matrix.mat)
+        blocks.mat.destroy()
 
     def finish(self) -> None:
         if self._swept:
@@ -121,10 +136,28 @@ class VertexDisplacements:
             item.destroy()
 
     def release(self) -> None:
-        for matrix in (self.mat, self.operator, self.prolongation):
+        for matrix in filter(None, (self.mat, self.operator, self.prolongation, self._matrix.mat, self._jumps)):
             matrix.destroy()
         if self.pillars:
             self.pillars.release()
+
+
+def _jumps(walls: Walls, space: Space, unit: float) -> PETSc.Mat:
+    """From the vertices to the unscaled jump between each pair of walls. Collective."""
+    parts, dimension = [], space.dimension
+    for batch in space.batches:
+        cells, places = walls.beside(batch.faces)
+        fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
+        fits = np.pad(fits, ((0, 0), (0, space.face_modes - fits.shape[1]), (0, 0)))
+        blocks = np.einsum("f,fmv,ij->fimvj", unit * SIGNS[batch.sides[cells, places] % 2], fits, np.eye(dimension))
+        blocks = blocks.reshape(len(cells), space.face_block, fits.shape[2] * dimension)
+        parts.append((walls.of_faces[batch.faces[cells, places], None], batch.vertices[cells], blocks))
+    shape = space.face_block, dimension
+    matrix = BlockMatrix(walls.numbering, space.faces.vertices, shape, [part[:2] for part in parts])
+    for part in parts:
+        matrix.add(*part)
+    matrix.mat.assemble()
+    return matrix.mat
 
 
 def _prolong(fits: Floats, face_modes: int, vertices: Floats) -> list[Floats]:

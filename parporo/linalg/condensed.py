@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import partial
+from operator import is_not
 from typing import Literal
 
 import numpy as np
@@ -17,16 +18,18 @@ from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.column_solver import ColumnSolver
 from parporo.linalg.columns import find_columns
 from parporo.linalg.condensation import Elimination, PressureBlock, block_order, condense
-from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks
+from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks, wall_pairs
 from parporo.linalg.flaps import find_flaps, pressure_groups
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.smoother import FaceJacobi, SmootherMatrix
 from parporo.linalg.strong_couplings import StrongCouplings
+from parporo.linalg.wall_links import WallLinks
 from parporo.model.scaling import Scaling
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.problem.mobility import PRESSURE
 from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
+from parporo.terms.contact import slopes_of
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellTangent
 
@@ -63,6 +66,10 @@ class CondensedSystem:
         self._total_pressure, self._coupled = total_pressure, coupled
         space = system.space
         self.block = space.modes * (2 if total_pressure else 1)
+        self.links: WallLinks | None = None
+        if system.contact:
+            self.links = WallLinks(system.contact, space, scaling.faces, self.block, multilevel, coupled)
+        self._condensed: Sequence[CellTangent] | None = None
         self.blocks: AssembledBlocks | SweptBlocks
         if storage == "cells":
             self.blocks = SweptBlocks(system, scaling.faces, self.block)
@@ -88,7 +95,7 @@ class CondensedSystem:
             groups = pressure_groups(space, columns, flaps, system.pores.flow_bodies)
             self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
         elif couplings and couplings.spread:
-            smoother = SmootherMatrix(space, scaling.faces, couplings.cells)
+            smoother = SmootherMatrix(space, scaling.faces, couplings.cells, wall_pairs(system))
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
@@ -107,6 +114,11 @@ class CondensedSystem:
     def assemble(self, tangents: Sequence[CellTangent]) -> None:
         """Condense a new linearisation. `set_weight` must follow."""
         system, space = self._system, self._system.space
+        if self.links:
+            last, self._condensed = self._condensed, tangents
+            renewed = bool(space.max(last is None or any(map(is_not, last, tangents))))
+            if not (self.links.take(slopes_of(tangents), renewed) or renewed):
+                return
         for part in self._targets:
             part.clear()
         inner, kept = self._inner.shape[1], [space.face_block, self.block]
@@ -120,6 +132,8 @@ class CondensedSystem:
                 done += len(solid.batch)
         detail("the smoother and the coarse levels")
         for part in self._targets:
+            if self.links and self.couplings:
+                part.add_springs(wall_pairs(system), self.links.springs)
             part.finish()
 
     def _coupling(self, solid: Solid, tangent: CellTangent) -> PressureBlock:
@@ -186,6 +200,8 @@ class CondensedSystem:
                 matrix.add(cells, cells, blocks)
                 matrix.mat.assemble()
                 scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
+        if self.links:
+            self.links.finish(factors[:, 0])
         if self.vertex_pressures:
             self.vertex_pressures.update(self.schur, factors[:, 0])
         if self.pressure_columns:
@@ -205,7 +221,9 @@ class CondensedSystem:
         self._eliminate(given.cells, self._inner, faces, kept)
         space.faces.numbering.accumulate(faces)
         kept[:, : space.modes] -= given.pressure
-        faces = given.faces.reshape(-1, space.face_block) - faces[: space.faces.numbering.owned]
+        reactions, faces = faces, given.faces.reshape(-1, space.face_block) - faces[: len(given.faces)]
+        if self.links:
+            self.links.condense(reactions, faces)
         self._system.supports.project(faces)
         return np.concatenate([faces.ravel() * self._face_factors, (kept * -self._factors).ravel()])
 
@@ -227,6 +245,8 @@ class CondensedSystem:
     def release(self) -> None:
         self.nest.destroy()
         self.smoother.destroy()
+        if self.links:
+            self.links.release()
         blocks = self.blocks.faces, self.blocks.upper, self.blocks.lower
         for matrix in filter(None, (*blocks, self._pressure, self._schur, self.pressure_columns)):
             matrix.mat.destroy()

@@ -15,10 +15,17 @@ from parporo.geometry.products import join, multiply, pick
 from parporo.linalg.condensation import Elimination
 from parporo.linalg.factored import FactoredFaceMatrix, factoring_pays
 from parporo.linalg.shell import Side, SweptMatrix
+from parporo.linalg.wall_links import spring_matrices
 from parporo.model.system import System
 from parporo.spaces.batch import Batch
 from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix, Kind, scale_matrix
 from parporo.terms.solid import Solid
+
+
+def wall_pairs(system: System) -> Integers:
+    """(pairs, 2), the owned faces that a slipping fault links."""
+    walls = system.contact and system.contact.walls
+    return walls.faces[: walls.owned] if walls else np.zeros((0, 2), dtype=int)
 
 
 def free_rows(system: System, faces: Integers, matrices: Floats) -> Floats:
@@ -66,7 +73,7 @@ class AssembledBlocks:
         self._system, self._block, space = system, block, system.space
         faces, cells, size = space.faces.numbering, space.mesh.cells, space.face_block
         self._factors = np.repeat(factors[: faces.owned], size)
-        square = [(batch.faces, batch.faces) for batch in space.batches]
+        square = [(batch.faces, batch.faces) for batch in space.batches] + [(wall_pairs(system),) * 2]
         coupling = [(batch.faces, batch.cells[:, None]) for batch in space.batches]
         self.faces = BlockMatrix(faces, faces, (size, size), square, kind)
         self.upper = BlockMatrix(faces, cells, (size, block), coupling)
@@ -83,6 +90,10 @@ class AssembledBlocks:
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supported, unscaled face matrices of some cells of a batch."""
         self.faces.add(batch.faces[rows], batch.faces[rows], matrices)
+
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        """Unscaled, (pairs, face block, face block), between the `wall_pairs`."""
+        self.faces.add(pairs, pairs, spring_matrices(springs))
 
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         """The whole condensed matrices of the next cells of the open batch."""
@@ -134,6 +145,10 @@ class SweptBlocks:
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
         """The supports act on the vectors, so supported matrices are of no use."""
+
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        if len(pairs):
+            self.faces.add(pairs, pairs, spring_matrices(springs))
 
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         split = -self._pressure.block

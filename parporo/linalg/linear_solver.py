@@ -160,7 +160,8 @@ class LinearSolver:
             matrix = condensed.nest if self.split else self._matrix
             right = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
             self._vectors = right.duplicate(), right
-            self.ksp.setOperators(matrix)
+            links = condensed.links if self.split else None
+            self.ksp.setOperators(links.around(matrix) if links else matrix, matrix)
             if self.split:
                 with activity("Setting up the preconditioner"):
                     set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
@@ -172,6 +173,8 @@ class LinearSolver:
 
     def _merge_blocks(self) -> None:
         merged = self.condensed.nest.convert("aij", PETSc.Mat())
+        if self.condensed.links:
+            self.condensed.links.merged(merged)
         if self._matrix:
             merged.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             merged.destroy()
@@ -211,7 +214,7 @@ class LinearSolver:
     def _fall_back(self) -> None:
         solution, right = self._vectors
         left = right.duplicate()
-        self.condensed.nest.mult(solution, left)
+        self.ksp.getOperators()[0].mult(solution, left)
         left.aypx(-1.0, right)
         trouble = locate_trouble(self._system.space, left.array_r)
         left.destroy()

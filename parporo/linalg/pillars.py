@@ -78,8 +78,11 @@ def _at_vertices(space: Space, *values: Floats) -> Floats:
 
 def _edges(space: Space) -> Integers:
     """(edges, 2), between owned vertices."""
-    loops, owned = space.mesh.local.faces, space.faces.vertices.owned
-    ends = np.sort(space.faces.vertices_at(np.stack(edges_of(loops), axis=1)), axis=1)
+    local, faces, owned = space.mesh.local, space.faces, space.faces.vertices.owned
+    loops, cells = local.faces, local.face_cells[:, 0]
+    if faces is not faces.uncut:  # Each wall of a fault has edges of its own.
+        loops, cells = loops.take(local.cell_sides.values // 2), local.cell_sides.rows
+    ends = np.sort(faces.vertices_at(np.stack(edges_of(loops), axis=1), cells[loops.rows, None]), axis=1)
     ends = ends[(ends[:, 0] >= 0) & (ends[:, 1] < owned)]
     return np.stack(np.divmod(np.unique(ends @ [owned, 1]), max(owned, 1)), axis=1)
 

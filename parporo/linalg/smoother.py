@@ -32,6 +32,10 @@ class OwnBlocks:
             cells, places = np.nonzero(sides % 2 == side)
             self._sums[sides[cells, places] // 2] += blocks[cells % len(blocks), places, places]
 
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        """Unscaled, (pairs, face block, face block), between owned faces, (pairs, 2)."""
+        self._sums[pairs] += springs[:, None]
+
     def _scaled_blocks(self, ghosts: bool = False) -> Floats:
         faces, blocks = self._space.faces.numbering, self._sums
         del self._sums
@@ -66,14 +70,15 @@ class FaceJacobi(OwnBlocks):
 class SmootherMatrix(OwnBlocks):
     """`mat` has each face's own block, and the blocks between the faces of each `linking` cell.
 
+    Those between pairs of `walls` are there too.
     Every cell contributes diagonal blocks of its matrix, so the sum is definite.
     """
 
-    def __init__(self, space: Space, factors: Floats, linking: Booleans) -> None:
+    def __init__(self, space: Space, factors: Floats, linking: Booleans, walls: Integers) -> None:
         super().__init__(space, factors)
         self._linking, faces = linking, space.faces.numbering
         owned = np.arange(faces.owned)[:, None]
-        pattern = [(owned, owned)]
+        pattern = [(owned, owned), (walls, walls)]
         for batch in space.batches:
             cells, rows, columns = _pairs(linking[batch.cells], batch.faces.shape[1])
             pattern.append((batch.faces[cells, rows, None], batch.faces[cells, columns, None]))
@@ -90,6 +95,12 @@ class SmootherMatrix(OwnBlocks):
         cells, first, second = _pairs(self._linking[batch.cells[rows]], faces.shape[1])
         blocks = scaled_pairs(self._factors[faces], matrices, cells, first, second)
         self._matrix.add(faces[cells, first, None], faces[cells, second, None], blocks)
+
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        super().add_springs(pairs, springs)
+        blocks = -springs * self._factors[pairs].prod(axis=1)[:, None, None]
+        for first, second in (pairs.T, pairs.T[::-1]):
+            self._matrix.add(first[:, None], second[:, None], blocks)
 
     def finish(self) -> None:
         owned = np.arange(self._space.faces.numbering.owned)[:, None]

@@ -78,7 +78,8 @@ def _hinged_cells(system: System) -> Booleans:
     mesh.cells.update(stiff[:-1])
     pieces = np.zeros(mesh.points.count, dtype=int)
     for batch in space.batches:
-        pieces += np.bincount(batch.vertices[stiff[batch.cells]].ravel(), minlength=len(pieces))
+        vertices = space.faces.uncut_vertices(batch.vertices[stiff[batch.cells]])
+        pieces += np.bincount(vertices.ravel(), minlength=len(pieces))
     joining = np.flatnonzero(stiff[mesh.local.face_cells[: mesh.faces.owned]].all(axis=1))
     pieces -= np.bincount(mesh.local.faces.take(joining).values, minlength=len(pieces))
     mesh.points.accumulate(pieces)

@@ -23,6 +23,7 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
+from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.inner_faces import place_faults
 from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
@@ -31,12 +32,14 @@ from parporo.spaces.selection import assign_materials, inner_face_notes, select_
 from parporo.spaces.space import Parts, Space
 from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
+from parporo.terms.contact import Contact, FaultedHistory, FaultedTangents, slopes_of
 from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
 from parporo.terms.darcy_flux import Flux
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.darcy_present import PresentForm
 from parporo.terms.equilibrium import Equilibrium
+from parporo.terms.fault_pressure import FaultPressure
 from parporo.terms.loads import Loads
 from parporo.terms.setting import Setting
 from parporo.terms.storage import Storage
@@ -62,6 +65,7 @@ class System:
     symmetric: whether every law is linear, with a symmetric stiffness.
     changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
         `flowing`, and `resting` is the form of the initial equilibrium.
+    contact: None, unless some fault slips. Histories and tangents then hold the faults' too.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
@@ -75,9 +79,11 @@ class System:
             self.faults = place_faults(mesh, problem.faults)
             self.notes = list(inner_face_notes(mesh, problem.conditions))
         split = self.as_paper or options.warped_faces == "split"
-        joining = None if split else face_distinctions(self.conditions)
+        slipping = [facets for fault, facets in self.faults if fault.slips]
+        sets, apart = face_distinctions(self.conditions)
+        joining, cut = None if split else (sets + slipping, apart), np.concatenate(slipping) if slipping else None
         weight = RING if problem.axisymmetric else UNIT
-        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight)
+        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight, cut)
         with activity("Checking the supports"):
             self.conditions, ignored = off_axis(space, self.conditions, problem.time.end)
             self.notes += ignored
@@ -91,6 +97,11 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
+        self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
+        self.fault_pressure = facets and FaultPressure(facets, self.pores, self.darcy.mobilities)
+        self.contact: Contact | None = None
+        if slipping and self.fault_pressure:
+            self.contact = Contact(self.fault_pressure, problem.weakening)
         self.changing_flow: ChangingFlow | None = None
         self.resting: PresentForm | None = None
         if flow_changes(problem):
@@ -105,14 +116,14 @@ class System:
             np.divide(self.storage * self.confined, biot**2, compliance, where=biot != 0)
             self.notes += round_rollers(space, self.supports, compliance)
         with activity("Checking that the mesh resolves the data"):
-            self.loads = Loading(setting, self.terms, self.darcy)
+            self.loads = Loading(setting, self.terms, self.darcy, self.contact)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
             self.notes += pore_notes(problem, space, self.pores, self.conditions)
 
     @property
     def linear_stage(self) -> bool:
-        """Whether the laws are `linear` and no mobility depends on the solution."""
-        return self.linear and not (self.changing_flow and self.changing_flow.names)
+        """Whether the laws are `linear`, no fault slips, and no mobility depends on the solution."""
+        return self.linear and not self.contact and not (self.changing_flow and self.changing_flow.names)
 
     @contextmanager
     def flowing(self, form: PresentForm | None) -> Iterator[None]:
@@ -151,6 +162,8 @@ class System:
         space = self.space
         self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
         self._sum_terms()
+        if self.contact:
+            self.contact.take_solids(list(self.solids.values()))
         self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
         self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
         pairs = zip(self.at_rest, self.solids.values(), strict=True)
@@ -188,10 +201,21 @@ class System:
             for batch, sweeps in zip(self.space.batches, self._sweeps, strict=True):
                 trial[batch] = sweeps.add_residual(given, sums, history[batch])
 
-        return self._assemble(vector, weight, add), trial
+        sides, split = self._assemble(vector, weight, add), self.space.split
+        if contact := self.contact:
+            slip = contact.respond(split(vector).faces, split(sides).faces, contact.slip_of(history))
+            return sides, FaultedHistory(trial, slip)
+        return sides, trial
 
     def tangents(self, vector: Floats, history: History | None = None) -> list[CellTangent]:
         """The derivative of `evaluate` within the cells, for each batch."""
+        tangents = self._cell_tangents(vector, history)
+        if not (self.contact and isinstance(history, FaultedHistory)):
+            return tangents
+        law = self.contact.slip_of(self.respond(vector, 0.0, history)[1]).law
+        return FaultedTangents(tangents, self.contact.slopes(law))
+
+    def _cell_tangents(self, vector: Floats, history: History | None) -> list[CellTangent]:
         if self.linear:
             return self.at_rest
         tangents, strains = [], self.term(Equilibrium).strains(vector)
@@ -210,7 +234,10 @@ class System:
             for sweeps, tangent in zip(self._sweeps, tangents, strict=True):
                 sweeps.add_product(given, sums, tangent)
 
-        return self._assemble(vector, weight, add)
+        forces, split = self._assemble(vector, weight, add), self.space.split
+        if self.contact:
+            self.contact.add_product(split(vector).faces, split(forces).faces, slopes_of(tangents))
+        return forces
 
     def _assemble(self, vector: Floats, weight: float, add_cells: Callable[[Parts, Parts], None]) -> Floats:
         space = self.space
@@ -218,6 +245,8 @@ class System:
         given, sums = space.split(space.ghosted(vector)), space.split(total)
         with collective(space.comm):
             add_cells(given, sums)
+        if self.contact:
+            self.contact.couple(given, sums)
         space.faces.numbering.accumulate(sums.faces)
         for term in self.terms if weight else ():
             term.add_flow(given.pressure, weight, sums.pressure)

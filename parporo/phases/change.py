@@ -16,11 +16,10 @@ from parporo.phases.plan import ABSENT, Phase
 from parporo.phases.rows import on_part, on_whole
 from parporo.results.fields import Fields
 from parporo.resume import continuity
+from parporo.resume.faults import keep_standing_walls
 from parporo.resume.resuming import CASE, Background, describe_case
-from parporo.resume.snapshot import Snapshot
+from parporo.resume.snapshot import FORCES, Snapshot
 from parporo.terms.equilibrium import Equilibrium
-
-FORCES = "force_offset_"
 
 
 class PhaseChange:
@@ -50,6 +49,7 @@ class PhaseChange:
         if placing is not None:  # Each cell's share is added again, if the cell stays.
             snapshot.put_vector(space, FORCES, _vector(snapshot, FORCES, system) - placing.forces(system))
         dug = ~kept[place_in_whole(old.mesh)[1]]
+        keep_standing_walls(snapshot, old.mesh, dug)
         books = cells["fluid"][:, -LEDGER:].copy()
         books[:, INITIAL] -= cells["content"][:, 0] * space.cell_roots[: space.cell_count]
         self._books = space.sum(books[dug].sum(axis=0))

@@ -104,7 +104,7 @@ class Placing:
         space, faces = self.space, self.space.faces
         cells, facets, in_whole = _sides(space)
         values = np.zeros((2, len(self.faces), *self.faces.shape[2:]))
-        second = faces.topology.face_cells[faces.of(facets), 1] == cells
+        second = faces.topology.face_cells[faces.of(facets), 0] != cells
         values[second.astype(int), facets] = self.faces[facets, in_whole]
         every = np.arange(len(self.faces)), np.arange(faces.numbering.count)
         return np.array([faces.project(every[0], side, every[1]) for side in values])

@@ -15,10 +15,11 @@ from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
 from parporo.resume import fingerprints
 from parporo.resume.emptied import emptied
+from parporo.resume.faults import put_slip, with_slip
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.histories import has_history, put_history, recall
 from parporo.resume.laws import committed, elastic_stress, take_up, with_stored_stress
-from parporo.resume.snapshot import Snapshot, state_of
+from parporo.resume.snapshot import FORCES, Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial_pressure import START
 from parporo.stepping.initial_stress import given_stress
@@ -124,7 +125,7 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
     if background.held is not None:
         snapshot.put_faces(space, "origin_held", background.held)
     if offsets.forces is not None:
-        snapshot.put_vector(space, "force_offset_", offsets.forces)
+        snapshot.put_vector(space, FORCES, offsets.forces)
     for name in PER_CELL:
         if (values := getattr(offsets, name)) is not None:
             snapshot.cells[f"{name}_offset"] = values
@@ -135,6 +136,7 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
         law=np.column_stack([system.shear, _nonlinear(system)]),
     )
     put_history(snapshot, system, state.vector, state.history)
+    put_slip(snapshot, system, state.history)
     snapshot.scalars[CASE] = {
         "initial": background.keys,
         "supports": background.supports,
@@ -158,6 +160,7 @@ def resume(
         resumed = _from_record(system, snapshot, same_faces)
     else:
         resumed = _from_equations(solver, snapshot, same_faces)
+    resumed = replace(resumed, state=with_slip(system, snapshot, resumed.state))
     if keys := differing(resumed.background.keys, initial or fingerprints.of_initial(system)):
         resumed.notes.append(
             f"A change in {', '.join(f'initial.{key}' for key in keys)} has no effect, since a resumed run "
@@ -171,7 +174,7 @@ def resume(
 
 def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resumed:
     space, cells, record = system.space, snapshot.cells, snapshot.scalars[CASE]
-    forces = snapshot.get_vector("force_offset_", space) if same_faces else None
+    forces = snapshot.get_vector(FORCES, space) if same_faces else None
     offsets = Offsets(**{name: cells.get(f"{name}_offset") for name in PER_CELL}, forces=forces)
     origin, held = snapshot.get_vector("origin_", space), snapshot.get_faces("origin_held", space)
     vector, stress = snapshot.get_vector("", space), cells["effective_stress"]

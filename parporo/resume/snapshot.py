@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
 from parporo.model.state import State
 from parporo.model.system import System
@@ -17,6 +17,9 @@ from parporo.terms.term import History
 
 # Of a `State`, stored under their own names.
 _SCALARS = ("time", "step", "last_step", "solved")
+# Where faults slip, an array of faces is that on the side of each one's first cell, and has a fellow with
+# this suffix for the second. On a glued face the two are equal, or for `FORCES` add up to the face's.
+BEYOND, FORCES = "_beyond", "force_offset_"
 
 
 @dataclass(frozen=True)
@@ -39,14 +42,22 @@ class Snapshot:
 
     def put_faces(self, space: Space, name: str, vector: Floats) -> None:
         """The faces' part alone. Collective."""
-        faces = space.split(space.ghosted(vector)).faces
-        self.faces[name] = space.faces.restrict(faces, np.arange(space.mesh.faces.owned))
+        faces, facets = space.split(space.ghosted(vector)).faces, np.arange(space.mesh.faces.owned)
+        if space.faces is space.faces.uncut:
+            self.faces[name] = space.faces.restrict(faces, facets)
+            self.faces.pop(name + BEYOND, None)
+            return
+        walls = _walls_of(space, facets)
+        first, second = (space.faces.on_facets(faces[side], facets) for side in walls)
+        if name.startswith(FORCES):
+            second[walls[0] == walls[1]] = 0.0
+        self.faces[name], self.faces[name + BEYOND] = first, second
 
     def get_vector(self, prefix: str, space: Space) -> Floats | None:
         """Collective."""
         if prefix + "pressure" not in self.cells:
             return None
-        faces = _on_faces(space, self.faces[prefix + "displacement"])
+        faces = self._on_faces(space, prefix + "displacement")
         parts = self.cells[prefix + "pressure"], self.cells[prefix + "displacement"], faces
         return np.concatenate([part.ravel() for part in parts])
 
@@ -55,18 +66,40 @@ class Snapshot:
         if name not in self.faces:
             return None
         vector = space.zeros()
-        space.split(vector).faces[:] = _on_faces(space, self.faces[name])
+        space.split(vector).faces[:] = self._on_faces(space, name)
         return vector
 
+    def _on_faces(self, space: Space, name: str) -> Floats:
+        """From the owned facets to the owned faces, both (rows, dimension, modes). Collective."""
+        facets, faces, forces = space.mesh.faces, space.faces, name.startswith(FORCES)
+        every, owned = np.arange(facets.count), faces.numbering.owned
+        if faces is faces.uncut and name + BEYOND not in self.faces:
+            values = _with_ghosts(space, self.faces[name])
+            return faces.project(every, values, np.arange(faces.numbering.count))[:owned]
+        stored = self.faces[name], self.faces.get(name + BEYOND, self.faces[name] * (not forces))
+        walls, sides = _walls_of(space, every), np.array([_with_ghosts(space, side) for side in stored])
+        glued = walls[0] == walls[1]
+        sides[:, glued] = sides[:, glued].sum(axis=0) if forces else sides[0, glued]
+        turned = walls[0] != faces.of(every)
+        sides[:, turned] = sides[::-1, turned]
+        first, second = (faces.project(every, side, np.arange(faces.numbering.count)) for side in sides)
+        return np.where(faces.topology.face_cells[:, :1, None] < 0, second, first)[:owned]
 
-def _on_faces(space: Space, stored: Floats) -> Floats:
-    """From the owned facets to the owned faces, both (rows, dimension, modes). Collective."""
-    facets, faces = space.mesh.faces, space.faces
+
+def _walls_of(space: Space, facets: Integers) -> Integers:
+    """(2, facets), the face on the side of each one's first cell, and of its second."""
+    uncut = space.faces.uncut
+    whole = uncut.of(facets)
+    turned = uncut.topology.face_cells[whole, 0] != space.mesh.local.face_cells[facets, 0]
+    return space.faces.of_uncut(2 * whole + np.array([turned, ~turned]))
+
+
+def _with_ghosts(space: Space, stored: Floats) -> Floats:
+    facets = space.mesh.faces
     values = np.empty((facets.count, space.dimension, space.facet_modes))
     values[: facets.owned] = stored
     facets.update(values)
-    values = faces.project(np.arange(facets.count), values, np.arange(faces.numbering.count))
-    return values[: faces.numbering.owned]
+    return values
 
 
 def snapshot_of(space: Space, state: State) -> Snapshot:

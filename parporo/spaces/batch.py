@@ -31,8 +31,9 @@ class Batch(Place):
     ) -> None:
         self.mesh = mesh.local
         self.material, self.cells, self.owners = group.material, group.cells, group.cells
-        self.sides, self.faces, self.facet_sides = group.sides, group.sides // 2, group.facet_sides
-        self.vertices, self._points = faces.vertices_at(group.vertices), faces.points
+        self.faces, self.facet_sides = faces.of_uncut(group.sides), group.facet_sides
+        self.sides = group.sides if faces is faces.uncut else 2 * self.faces + group.sides % 2
+        self.vertices, self._points = faces.vertices_at(group.vertices, group.cells[:, None]), faces.points
         self.origins = origins = mesh.local.points[group.vertices[:, 0]]
         self.shapes, self.weights = shapes, shapes.weights
         self.elastic = elastic_operators(shapes, componentwise)

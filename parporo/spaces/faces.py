@@ -52,9 +52,21 @@ class Faces:
         """The face of each facet."""
         return facets
 
-    def vertices_at(self, points: Integers) -> Integers:
-        """The vertex that each point of the mesh is, or -1."""
+    @property
+    def uncut(self) -> Faces:
+        """The same with one face where a slipping fault has two."""
+        return self
+
+    def of_uncut(self, sides: Integers) -> Integers:
+        """The face on each `2 * face + side` of `uncut`."""
+        return sides // 2
+
+    def vertices_at(self, points: Integers, cells: Integers) -> Integers:
+        """The vertex that each point of the mesh is to an owned cell around it, or -1."""
         return points
+
+    def uncut_vertices(self, vertices: Integers) -> Integers:
+        return vertices
 
     def facets(self, faces: Integers) -> Integers:
         """The facets of some rising faces, rising."""
@@ -66,7 +78,11 @@ class Faces:
 
     def restrict(self, values: Floats, facets: Integers) -> Floats:
         """From (local faces, dimension, modes) to the same functions on some facets."""
-        return values[facets]
+        return self.on_facets(values[self.of(facets)], facets)
+
+    def on_facets(self, values: Floats, facets: Integers) -> Floats:
+        """The same from (facets, dimension, modes), those of each one's face."""
+        return values
 
 
 class WholeFaces(Faces):
@@ -113,7 +129,7 @@ class WholeFaces(Faces):
     def of(self, facets: Integers) -> Integers:
         return self.joined.of_facets[facets]
 
-    def vertices_at(self, points: Integers) -> Integers:
+    def vertices_at(self, points: Integers, cells: Integers) -> Integers:
         return self._vertex_numbers[points]
 
     def facets(self, faces: Integers) -> Integers:
@@ -124,8 +140,8 @@ class WholeFaces(Faces):
         rows = np.searchsorted(faces, self.of(facets))
         return sum_by(rows, parts.reshape(-1, 3 * self.modes), len(faces)).reshape(-1, 3, self.modes)
 
-    def restrict(self, values: Floats, facets: Integers) -> Floats:
-        return values[self.of(facets)] @ self.joined.modes.embedding[facets]
+    def on_facets(self, values: Floats, facets: Integers) -> Floats:
+        return values @ self.joined.modes.embedding[facets]
 
 
 def join_faces(

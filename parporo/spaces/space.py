@@ -23,6 +23,7 @@ from parporo.mesh.components import connected_components
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
+from parporo.spaces.cut_faces import CutFaces
 from parporo.spaces.faces import Faces, WholeFaces, join_faces
 from parporo.spaces.facet_sets import FacetSet
 
@@ -45,6 +46,7 @@ class Space:
     componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
         always fit the strain: on triangles the full gradient doubles the error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
+    cut: if not None, the local facets whose faces carry a displacement for each side. See `CutFaces`.
     cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
     bodies: (cells,), the number of the connected piece of the mesh that each is in, of `body_count`.
     `faces` are those that carry unknowns, and `facet_modes` the number of modes on a planar face of the mesh.
@@ -60,6 +62,7 @@ class Space:
         componentwise: bool = False,
         joining: tuple[Sequence[Integers], Integers] | None = None,
         weight: Weight = UNIT,
+        cut: Integers | None = None,
     ) -> None:
         if mesh.dimension == 3 and weight != UNIT:
             raise ValueError("only a 2D mesh takes a weight")
@@ -72,6 +75,8 @@ class Space:
             whole = join_faces(mesh, degree, self._canonical, *joining) if joining else None
             self.bodies, self.body_count = connected_components(mesh)
             self.faces = whole or Faces(mesh, degree, weight)
+            if cut is not None:
+                self.faces = CutFaces(mesh, self.faces, cut)
         self.modes = mode_count(self.dimension, degree)
         self.face_modes, self.facet_modes = self.faces.modes, mode_count(self.dimension - 1, degree)
         self.face_block = self.dimension * self.face_modes
@@ -80,7 +85,7 @@ class Space:
         self.facet_measures = weight.times(mesh.geometry.face_measures, mesh.geometry.face_centres)
         self.axis = self.faces.axis
         if self.axisymmetric:
-            self.facet_measures = self.faces.measures
+            self.facet_measures = self.faces.uncut.measures
         self.cell_roots, self.facet_roots = np.sqrt(self.cell_measures), np.sqrt(self.facet_measures)
         self.pressure_size = self.cell_count * self.modes
         self.face_start = self.pressure_size * (1 + self.dimension)
@@ -97,8 +102,8 @@ class Space:
 
     def _shapes(self, turned: Booleans) -> Iterator[tuple[CellGroup, CellShapes]]:
         local, geometry, loops, degree = self.mesh.local, self.mesh.geometry, self._canonical, self.degree
-        if isinstance(self.faces, WholeFaces):
-            joined = self.faces.joined
+        if isinstance(faces := self.faces.uncut, WholeFaces):
+            joined = faces.joined
             for cells in group_warped_cells(local, joined, self.materials, degree):
                 yield cells, warped_shapes(local, geometry.cell_centres, joined, turned, cells, degree)
         else:
@@ -108,7 +113,7 @@ class Space:
     @property
     def joining_summary(self) -> str | None:
         """A sentence on the faces, if some are joined."""
-        faces, facets = self.faces.numbering.total, self.mesh.faces.total
+        faces, facets = self.faces.uncut.numbering.total, self.mesh.faces.total
         if faces == facets:
             return None
         return (

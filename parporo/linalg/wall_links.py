@@ -1,0 +1,137 @@
+"""What slipping faults add to the condensed matrix.
+
+Contact mixes the rows of two walls, and makes the matrix unsymmetric. A factorisation takes it as it is. The
+cycles get the cells' matrices and a spring between the walls instead, as if the fault were a layer of rock.
+"""
+
+from __future__ import annotations
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.spaces.space import Space
+from parporo.spaces.sparse import matrix_from_entries
+from parporo.spaces.walls import SIGNS
+from parporo.terms.contact import KEPT_STIFFNESS, Contact, Slopes
+
+# A stuck fault's spring, over the stabilisation's weights. A stiffer one is truer, but harder to smooth.
+FIRMNESS = float(__import__("os").environ.get("FIRM", 4.0))
+
+
+class WallLinks:
+    """With N the matrix that has the `springs`, the scaled Jacobian is `N + mixing N + added`.
+
+    Its rows for the walls' difference are first weighted, so that they are near those of N.
+
+    factors: (local faces,), their scaling. block: a cell's pressure unknowns.
+    springs: (owned pairs, face block, face block); zero unless `sprung`.
+
+    Building it, `finish`, `merged`, `around` and `release` are collective.
+    """
+
+    def __init__(
+        self, contact: Contact, space: Space, factors: Floats, block: int, sprung: bool, coupled: bool
+    ) -> None:
+        self._contact, self._space, self._sprung, self._coupled = contact, space, sprung, coupled
+        self.walls, faces, cells = contact.walls, space.faces.numbering, space.mesh.cells
+        self._factors, split = factors[self.walls.faces], faces.owned * space.face_block
+        self._size = split + cells.owned * block
+        self._start = space.comm.scan(self._size) - self._size
+        of_faces = self._start + np.arange(faces.count) * space.face_block
+        of_cells = self._start + split + np.arange(cells.count) * block
+        faces.update(of_faces)
+        cells.update(of_cells)
+        self._of_walls = of_faces[self.walls.faces, None] + np.arange(space.face_block)
+        self._of_cells = of_cells[self.walls.cells, None] + np.arange(space.modes)
+        self._mixing, self._added, self._shell, self._work = PETSc.Mat(), PETSc.Mat(), PETSc.Mat(), PETSc.Vec()
+        self._status: Integers | None = None
+
+    def take(self, slopes: Slopes | None, renewed: bool) -> bool:
+        """Returns whether the springs are new. Those of the same status stay, unless `renewed`. Collective."""
+        self._slopes = slopes = slopes or self._contact.slopes(None)
+        penalty, identity = self._contact.penalty, np.eye(self._space.face_block)
+        if not self._sprung:
+            self.springs, self._weights = np.zeros_like(slopes.whole), identity
+            return False
+        same = self._status is not None and np.array_equal(slopes.status, self._status)
+        if not self._space.max(renewed or not same):
+            return False
+        # Only the rule of a face that is not convex, with its negative weights, can leave these bounds.
+        values, vectors = np.linalg.eigh(slopes.symmetric)
+        slope = (vectors * values.clip(KEPT_STIFFNESS, 1.0)[:, None]) @ vectors.swapaxes(1, 2)
+        give = penalty / (FIRMNESS * np.tile(self._contact.stiffness, self._space.dimension)[:, None])
+        self._weights, self._status = np.linalg.inv(identity - slope + slope * give), slopes.status
+        springs = penalty * self._weights @ slope
+        self.springs = (springs + springs.swapaxes(1, 2)) / 2
+        return True
+
+    def condense(self, reactions: Floats, left: Floats) -> None:
+        """Mend `left`, the owned faces' forces less the cells' reactions, for the mixing of rows."""
+        own, rest = (self.walls.jump(forces)[..., None] / 2 for forces in (reactions, left))
+        self.walls.push(self._weights @ (rest + self._slopes.whole @ own) - rest, left)
+
+    def finish(self, pressure_factors: Floats) -> None:
+        """For the scaling of the pressure, (cells,)."""
+        contact, walls, cells, owned = self._contact, self.walls, self._space.mesh.cells, self.walls.owned
+        identity, slope = np.eye(self._space.face_block), self._slopes.whole
+        passed = self._weights @ (identity - slope)
+        resisting = contact.penalty * self._weights @ slope - passed @ self.springs
+        signed, places = self._factors * SIGNS, self._of_walls[:owned]
+        mixing = np.einsum("ps,pt,pab->psatb", signed[:owned], 0.5 / signed[:owned], passed - identity)
+        added = [_entries(places, places, np.einsum("ps,pt,pab->psatb", *[signed[:owned]] * 2, resisting))]
+        if self._coupled:
+            scales = np.append(pressure_factors, np.zeros(cells.count - cells.owned))
+            cells.update(scales)
+            pushes = contact.pushes * scales[walls.cells, None, None]
+            upper = np.einsum("ps,pab,ptmb->psatm", -signed[:owned], passed, pushes[:owned])
+            pairs, sides = np.nonzero(walls.cells < cells.owned)
+            lower = np.einsum("pmb,pt->pmtb", pushes[pairs, sides], signed[pairs])
+            added.append(_entries(places, self._of_cells[:owned], upper))
+            added.append(_entries(self._of_cells[pairs, sides, None], self._of_walls[pairs], lower[:, None]))
+        self._mixing.destroy()
+        self._added.destroy()
+        self._mixing, self._added = self._matrix([_entries(places, places, mixing)]), self._matrix(added)
+
+    def _matrix(self, entries: list[list[Floats]]) -> PETSc.Mat:
+        rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))
+        sizes = self._size, self._size
+        return matrix_from_entries(self._space.comm, sizes, (1, 1), rows - self._start, columns, values)
+
+    def merged(self, matrix: PETSc.Mat) -> None:
+        """Make the AIJ form of N the Jacobian, in place. Its pattern does not depend on the status."""
+        mixed, pattern = self._mixing.matMult(matrix), PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN
+        mixed.axpy(1.0, self._added, pattern)
+        matrix.axpy(1.0, mixed, pattern)
+        mixed.destroy()
+
+    def around(self, matrix: PETSc.Mat) -> PETSc.Mat:
+        """The Jacobian as a matrix that can only multiply. It follows N and `finish`."""
+        self._work = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
+
+        def multiply(_: Any, argument: PETSc.Vec, result: PETSc.Vec) -> None:
+            matrix.mult(argument, self._work)
+            self._mixing.multAdd(self._work, self._work, result)
+            self._added.multAdd(argument, result, result)
+
+        self._shell.createPython(matrix.getSizes(), SimpleNamespace(mult=multiply), comm=matrix.comm)
+        self._shell.setUp()
+        return self._shell
+
+    def release(self) -> None:
+        for item in (self._shell, self._mixing, self._added, self._work):
+            item.destroy()
+
+
+def spring_matrices(springs: Floats) -> Floats:
+    """On the unknowns of both walls."""
+    return np.block([[springs, -springs], [-springs, springs]])
+
+
+def _entries(rows: Integers, columns: Integers, values: Floats) -> list[Floats]:
+    """Flat, from indices (items, a, b) and (items, c, d), and values (items, a, b, c, d)."""
+    arrays = np.broadcast_arrays(rows[..., None, None], columns[:, None, None], values)
+    return [array.ravel() for array in arrays]
