@@ -61,12 +61,18 @@ class Placing:
         snapshot.cells.update({f"{PLACED}_{name}": values for name, values in self.fields.items()})
         snapshot.faces[PLACED] = self.faces[: self.space.mesh.faces.owned]
 
+    def unloaded(self) -> list[Floats]:
+        """Each batch's displacement at its cells' placing."""
+        by_side, shape = self._by_side(), (self.space.dimension, self.space.modes)
+        return [
+            batch.elastic.join(np.zeros((len(batch), *shape)), by_side[batch.sides % 2, batch.faces])
+            for batch in self.space.batches
+        ]
+
     def forces(self, system: System) -> Floats:
         """The vector that cancels the stabilisation's forces in each cell as it was placed."""
-        by_side, local = self._by_side(), []
-        for batch, solid in system.solids.items():
-            cells = np.zeros((len(batch), self.space.dimension, self.space.modes))
-            displacement = batch.elastic.join(cells, by_side[batch.sides % 2, batch.faces])
+        local = []
+        for (batch, solid), displacement in zip(system.solids.items(), self.unloaded(), strict=True):
             strain = batch.elastic.strain(displacement)
             local.append(
                 batch.elastic.forces(displacement, strain, np.zeros_like(strain), solid.stabilization)
@@ -117,6 +123,7 @@ class PlacedFields(Fields):
         self, system: System, state: State, origin: Floats | None, offsets: Offsets, placing: Placing
     ) -> None:
         super().__init__(system, state, origin, offsets)
+        self.unloaded = placing.unloaded
         for name, then in placing.fields.items():
             self._recipes[name] = partial(_since, then, self._recipes[name])
 
