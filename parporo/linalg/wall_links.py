@@ -19,7 +19,7 @@ from parporo.spaces.walls import SIGNS
 from parporo.terms.contact import KEPT_STIFFNESS, Contact, Slopes
 
 # A stuck fault's spring, over the stabilisation's weights. A stiffer one is truer, but harder to smooth.
-FIRMNESS = float(__import__("os").environ.get("FIRM", 4.0))
+FIRMNESS = 2.0
 
 
 class WallLinks:

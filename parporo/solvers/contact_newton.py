@@ -21,9 +21,13 @@ from parporo.terms.contact import KEPT_STIFFNESS, FaultedHistory, FaultedTangent
 from parporo.terms.friction import SLIDING, Friction
 
 # A point that loses its cohesion so many times in one solve has no state with it, and goes on without.
-MOST_BREAKS = 2
-# A block is loose if the stiffness kept in the Jacobian took this share of the residual, so many times on end.
-LOOSE, LOOSE_ITERATIONS = 0.5, 4
+# Twice can be an overshoot.
+MOST_BREAKS = 3
+# A block is loose if the stiffness kept in the Jacobian takes the first share of the residual, and a step
+# leaves the second, so many times on end.
+LOOSE, UNCHANGED, LOOSE_ITERATIONS = 0.5, 0.95, 4
+# With the same status, the Jacobian is kept until a step leaves this share of the residual.
+SLOW = 0.01
 # After so many iterations without a new least residual, steps are halved until they lower it, so many times.
 PATIENCE, MOST_HALVINGS = 4, 5
 
@@ -86,14 +90,11 @@ class ContactNewton(Newton):
             return
         kept = jacobian.tangents
         same = (slopes := slopes_of(kept)) is not None and np.array_equal(slopes.status, law.status)
-        if space.max(not same) or not self._reuse or self._is_slow():
+        if space.max(not same) or not self._reuse or self._contraction() > SLOW:
             jacobian.tangents = None
         super()._linearize(_, vector)
         if jacobian.tangents is not None and jacobian.tangents is not kept:
             jacobian.tangents = FaultedTangents(jacobian.tangents, self._contact.slopes(law))
-
-    def _is_slow(self) -> bool:
-        return self._contraction() > 0.01
 
     def _review(self, vector: Floats) -> Friction:
         """The law to linearise at an unscaled vector. `_shift` leads from the true residual to its own."""
@@ -123,7 +124,8 @@ class ContactNewton(Newton):
         """A block that nothing holds runs on at each iteration, as far as the kept stiffness lets it."""
         contact, space, walls = self._contact, self._system.space, self._contact.walls
         taken = space.norm(self._scaled(KEPT_STIFFNESS * contact.penalty * motion))
-        self._loose = self._loose + 1 if taken > LOOSE * self.norms[-1] and self._contraction() > LOOSE else 0
+        loose = taken > LOOSE * self.norms[-1] and self._contraction() > UNCHANGED
+        self._loose = self._loose + 1 if loose else 0
         if self._loose >= LOOSE_ITERATIONS:
             sizes, facets = np.linalg.norm(walls.evaluate(motion), axis=1), walls.facets
             numbers = facets.numbers[facets.rows[walls.points]]
