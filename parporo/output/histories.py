@@ -140,9 +140,9 @@ class Histories:
         }
         self.names = ["probes.csv"] if simulation.problem.probes else []
         self.names += [] if probes_only else ["boundaries.csv", "balance.csv", *self._lines]
+        self.names += ["faults.csv"] if simulation.problem.faults and not probes_only else []
         # The path of the stress matters to a law with a history. Other cases are spared its cost.
         self._stresses = any(material.law.variables for material in simulation.problem.materials)
-        self.names += ["faults.csv"] if simulation.problem.faults and not probes_only else []
         if lines:
             self._place_lines()
 
