@@ -47,9 +47,11 @@ class VertexDisplacements:
         sums = space.sum([(space.faces.measures / factors**2)[: numbering.owned].sum()])
         self._unit = float(np.sqrt(numbering.total / sums[0]))
         vertices = Side(space.faces.vertices, space.dimension)
-        self._swept = SweptMatrix(vertices, vertices) if swept and space.dimension == 3 and not system.contact else None
+        self._swept = (
+            SweptMatrix(vertices, vertices) if swept and space.dimension == 3 and not system.contact else None
+        )
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
-        self._jumps = system.contact and _jumps(system.contact.walls, space, self._unit)
+        self._jumps = _jumps(system.contact.walls, space, self._unit) if system.contact else None
         if self._jumps:  # The springs' pattern is known once they are added.
             self.mat = self.operator = PETSc.Mat()
         # Both cells of a face give it the same fit.
@@ -136,7 +138,9 @@ class VertexDisplacements:
             item.destroy()
 
     def release(self) -> None:
-        for matrix in filter(None, (self.mat, self.operator, self.prolongation, self._matrix.mat, self._jumps)):
+        for matrix in filter(
+            None, (self.mat, self.operator, self.prolongation, self._matrix.mat, self._jumps)
+        ):
             matrix.destroy()
         if self.pillars:
             self.pillars.release()
@@ -149,7 +153,9 @@ def _jumps(walls: Walls, space: Space, unit: float) -> PETSc.Mat:
         cells, places = walls.beside(batch.faces)
         fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
         fits = np.pad(fits, ((0, 0), (0, space.face_modes - fits.shape[1]), (0, 0)))
-        blocks = np.einsum("f,fmv,ij->fimvj", unit * SIGNS[batch.sides[cells, places] % 2], fits, np.eye(dimension))
+        blocks = np.einsum(
+            "f,fmv,ij->fimvj", unit * SIGNS[batch.sides[cells, places] % 2], fits, np.eye(dimension)
+        )
         blocks = blocks.reshape(len(cells), space.face_block, fits.shape[2] * dimension)
         parts.append((walls.of_faces[batch.faces[cells, places], None], batch.vertices[cells], blocks))
     shape = space.face_block, dimension

@@ -30,7 +30,7 @@ class WallLinks:
     factors: (local faces,), their scaling. block: a cell's pressure unknowns.
     springs: (owned pairs, face block, face block); zero unless `sprung`.
 
-    Building it, `finish`, `merged`, `around` and `release` are collective.
+    Building it, `take`, `finish`, `merged`, `around` and `release` are collective.
     """
 
     def __init__(
@@ -47,11 +47,16 @@ class WallLinks:
         cells.update(of_cells)
         self._of_walls = of_faces[self.walls.faces, None] + np.arange(space.face_block)
         self._of_cells = of_cells[self.walls.cells, None] + np.arange(space.modes)
-        self._mixing, self._added, self._shell, self._work = PETSc.Mat(), PETSc.Mat(), PETSc.Mat(), PETSc.Vec()
+        self._mixing, self._added, self._shell, self._work = (
+            PETSc.Mat(),
+            PETSc.Mat(),
+            PETSc.Mat(),
+            PETSc.Vec(),
+        )
         self._status: Integers | None = None
 
     def take(self, slopes: Slopes | None, renewed: bool) -> bool:
-        """Returns whether the springs are new. Those of the same status stay, unless `renewed`. Collective."""
+        """Returns whether the springs are new. Those of the same status stay, unless `renewed`."""
         self._slopes = slopes = slopes or self._contact.slopes(None)
         penalty, identity = self._contact.penalty, np.eye(self._space.face_block)
         if not self._sprung:

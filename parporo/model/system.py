@@ -81,7 +81,8 @@ class System:
         split = self.as_paper or options.warped_faces == "split"
         slipping = [facets for fault, facets in self.faults if fault.slips]
         sets, apart = face_distinctions(self.conditions)
-        joining, cut = None if split else (sets + slipping, apart), np.concatenate(slipping) if slipping else None
+        joining = None if split else (sets + slipping, apart)
+        cut = np.concatenate(slipping) if slipping else None
         weight = RING if problem.axisymmetric else UNIT
         self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight, cut)
         with activity("Checking the supports"):
@@ -98,7 +99,7 @@ class System:
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
         self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
-        self.fault_pressure = facets and FaultPressure(facets, self.pores, self.darcy.mobilities)
+        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy.mobilities) if facets else None
         self.contact: Contact | None = None
         if slipping and self.fault_pressure:
             self.contact = Contact(self.fault_pressure, problem.weakening)

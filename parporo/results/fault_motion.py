@@ -9,9 +9,13 @@ import numpy as np
 
 from parporo.model.state import State
 from parporo.terms.contact import Contact
+from parporo.terms.friction import SLIDING
 
 if TYPE_CHECKING:
     from parporo.results.fault_state import FaultState
+
+# A fault that has slid stays within this share of the largest traction of its strength, until it is unloaded.
+AT_STRENGTH = 1e-6
 
 
 def with_motion(contact: Contact, state: State, glued: FaultState) -> FaultState:
@@ -31,7 +35,8 @@ def with_motion(contact: Contact, state: State, glued: FaultState) -> FaultState
         middle = ours + normals
         along -= middle * (2 * (along * middle).sum(axis=1) / (middle**2).sum(axis=1))[:, None]
         table[walls.points, start : start + dimension] = along + across[:, None] * normals
-    table[walls.points, -1] = law.status + 1
+    critical = law.reserve <= AT_STRENGTH * facets.space.max(abs(law.traction))
+    table[walls.points, -1] = np.where(law.stuck & critical, SLIDING, law.status) + 1
     facets.point_numbering.accumulate(table)
     facets.point_numbering.update(table)
     slips = table[:, -1] > 0

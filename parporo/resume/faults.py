@@ -57,8 +57,8 @@ def _refuse_gluing(system: System, snapshot: Snapshot) -> None:
         if (jumps > UNMOVED * largest).any():
             centre = describe_point(space.mesh.geometry.face_centres[jumps.argmax()])
             raise InputError(
-                f"fault: the checkpoint's fault has moved by {jumps.max():.3g} m at {centre}, where this case "
-                "has none that slips. Keep it, and give it a large cohesion to hold it still"
+                f"fault: the checkpoint's fault has moved by {jumps.max():.3g} m at {centre}, where this "
+                "case has none that slips. Keep it, and give it a large cohesion to hold it still"
             )
 
 

@@ -98,7 +98,7 @@ class ContactNewton(Newton):
 
     def _review(self, vector: Floats) -> Friction:
         """The law to linearise at an unscaled vector. `_shift` leads from the true residual to its own."""
-        system, contact, space = self._system, self._contact, self._system.space
+        system, contact = self._system, self._contact
         slip = contact.slip_of(system.respond(vector, 0.0, self._jacobian.history)[1])
         law, last, self._shift = slip.law, self._last, 0.0
         assert law is not None
@@ -130,7 +130,9 @@ class ContactNewton(Newton):
             sizes, facets = np.linalg.norm(walls.evaluate(motion), axis=1), walls.facets
             numbers = facets.numbers[facets.rows[walls.points]]
             moved = space.sum(np.bincount(numbers, sizes * walls.weights, len(facets.faults)))
-            raise Collapse(f"a block slides or falls away along the fault '{facets.faults[moved.argmax()].name}'")
+            raise Collapse(
+                f"a block slides or falls away along the fault '{facets.faults[moved.argmax()].name}'"
+            )
 
     def _invert(self, residual: Floats) -> Floats:
         shift, self._shift = self._shift, 0.0

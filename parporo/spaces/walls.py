@@ -76,7 +76,7 @@ class Walls:
             faces[self.faces[: self.owned, side]] += sign * tractions.reshape(-1, *faces.shape[1:])
 
     def along_normal(self, values: Floats) -> Floats:
-        """The moments of scalars times the normal: (facets, ..., facet modes) to (local pairs, ..., block)."""
+        """The moments of scalars times n, from (facets, ..., facet modes) to (local pairs, ..., block)."""
         moments = np.einsum("fimn,f...n->f...im", self._pushes, values[self._members])
         sums = np.zeros((len(self.faces), *moments.shape[1:]))
         np.add.at(sums, self._pairs, moments)

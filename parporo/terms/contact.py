@@ -105,7 +105,9 @@ class Contact:
 
     def take_solids(self, solids: list[Solid]) -> None:
         walls, modes = self.walls, self._space.face_modes
-        compliances = walls.of_sides([solid.batch.shapes.thickness / solid.shear[:, None] for solid in solids])
+        compliances = walls.of_sides(
+            [solid.batch.shapes.thickness / solid.shear[:, None] for solid in solids]
+        )
         self.penalty = 1 / compliances.mean(axis=1)[:, None, None]
         weights = [solid.stabilization.reshape(len(solid.stabilization), -1, modes) for solid in solids]
         self.stiffness = 1 / (1 / walls.of_sides(weights, modes)).mean(axis=1)

@@ -18,6 +18,7 @@ class Friction:
 
     pressed: the normal part, or zero where that is a tension. shear: the trial's tangential part.
     limit: the most shear that each point carries. bonded: whether its cohesion counts in that.
+    reserve: the limit less the size of the shear.
     """
 
     def __init__(self, trial: Floats, normals: Floats, friction: Floats, cohesion: Floats) -> None:
@@ -28,8 +29,9 @@ class Friction:
         self.shear = trial - normal[:, None] * normals
         self.limit = cohesion * self.bonded - friction * self.pressed
         self._size = np.linalg.norm(self.shear, axis=1)
+        self.reserve = self.limit - self._size
         # With no load at all, a fault that has any friction starts stuck.
-        self.stuck: Booleans = (self._size <= self.limit) & (self.bonded | (self.closed & (friction > 0)))
+        self.stuck: Booleans = (self.reserve >= 0) & (self.bonded | (self.closed & (friction > 0)))
 
     @property
     def status(self) -> Integers:

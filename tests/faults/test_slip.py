@@ -41,7 +41,11 @@ def bent(dimension=2, **tables):
 def numbers(summary):
     probe, faults = summary["probes"]["p"], summary["faults"].values()
     names = "max_slip", "mean_slip", "max_opening"
-    return [1e-10 * probe["pressure"], *probe["displacement"], *(each[name] for each in faults for name in names)]
+    return [
+        1e-10 * probe["pressure"],
+        *probe["displacement"],
+        *(each[name] for each in faults for name in names),
+    ]
 
 
 def finished(tables, comm=None, **recording):
@@ -64,7 +68,12 @@ def assert_same(one, other):
 def test_a_stuck_fault_is_glued(dimension):
     tables = bent(dimension)
     del tables["initial"]["stress"]
-    tables["boundary"] = [{"on": "all", "displacement": [f"-1e-3 * x * (1 + t * y) - 1e-3 * {axis}" for axis in "xyz"[:dimension]]}]
+    tables["boundary"] = [
+        {
+            "on": "all",
+            "displacement": [f"-1e-3 * x * (1 + t * y) - 1e-3 * {axis}" for axis in "xyz"[:dimension]],
+        }
+    ]
     fault = (CROSS[0] if dimension == 2 else tables["fault"]) | {"friction_coefficient": 5}
     stuck, glued = (finished(tables | {"fault": fault | {"slip": slip}}) for slip in (True, False))
     assert stuck["unknowns"]["total"] > glued["unknowns"]["total"]
@@ -126,7 +135,13 @@ def test_an_opening_draws_its_volume_from_the_rock():
     """Undrained, with α = 0: the rock is stretched by p / (λ + 2μ), and the gap holds what C0 gives up."""
     tables = bent(
         mesh=Mesh.box([2, 1]),
-        material={"lame_lambda": 0, "shear_modulus": 5e9, "biot_coefficient": 0, "storage": 1e-10, "mobility": 1},
+        material={
+            "lame_lambda": 0,
+            "shear_modulus": 5e9,
+            "biot_coefficient": 0,
+            "storage": 1e-10,
+            "mobility": 1,
+        },
         initial={"state": "equilibrium", "stress": [-1e7, 0], "pressure": 1e7},
         boundary=[{"on": ["xmin", "ymin"], "normal_displacement": 0}, {"on": "xmax", "displacement_x": 1e-3}],
         fault=CROSS[0],
@@ -211,10 +226,25 @@ def test_the_factor_of_safety_lowers_a_faults_strength():
         time={"end": 1, "steps": 1},
         material=SOLID | {"density": 2000},
         load={"gravity": [0, -10]},
-        boundary=[{"on": "ymin", "displacement": [0, 0]}, {"where": "x < 1e-9 and y > 0.5", "traction": [4e3, 0]}],
+        boundary=[
+            {"on": "ymin", "displacement": [0, 0]},
+            {"where": "x < 1e-9 and y > 0.5", "traction": [4e3, 0]},
+        ],
         fault={"name": "f", "where": "abs(y - 0.5) < 1e-9", "friction_coefficient": 0.3},
     )
     assert factor_of_safety(case) == pytest.approx(1.5, rel=0.003)
+
+
+def test_the_moments_of_the_opening_are_those_reported():
+    with Simulation(Case(**bent())) as simulation:
+        simulation.run()
+        analysis = simulation._analysis
+        record, moments = (
+            analysis.faults(analysis.state),
+            analysis.system.contact.openings(analysis.state.vector),
+        )
+    assert record.opening.max() > 1e-4
+    assert record.facets.evaluate(moments) == pytest.approx(record.opening, abs=1e-14)
 
 
 def test_a_fault_that_conducts_as_well_is_refused():

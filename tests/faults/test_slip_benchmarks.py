@@ -46,21 +46,15 @@ def jointed(**tables):
     } | tables
 
 
-def platens(top):
-    return [
-        {"on": ["xmin", "xmax"], "normal_stress": -1e7, "pressure": 4e6},
-        {"on": "ymin", "displacement_y": 0},
-        {"where": "y < 1e-9 and x < 0.5", "displacement_x": "0"},
-        {"on": "ymax", **top},
-    ]
-
-
 def shortened(**tables):
-    """To 2, 10 and 7 mm. The foot spreads as the rock would, so the stress stays uniform."""
+    """To 2, 10 and 7 mm. One face at the foot holds it sideways, and the joint holds its upper half."""
     path = [[0, 0], [0, -2e-3], [1, -2e-3], [1, -1e-2], [2, -1e-2], [2, -7e-3]]
-    boundary = platens({"displacement_y": {"table": [[1e6 * time, value] for time, value in path]}})
-    boundary[2] = {"where": "x < 1e-9 and y < 0.2", "displacement_x": 0}
-    boundary[0] = {"where": "x > 1 - 1e-9 or (x < 1e-9 and y > 0.2)", "normal_stress": -1e7, "pressure": 4e6}
+    boundary = [
+        {"where": "x > 1 - 1e-9 or (x < 1e-9 and y > 0.2)", "normal_stress": -1e7, "pressure": 4e6},
+        {"where": "x < 1e-9 and y < 0.2", "displacement_x": 0},
+        {"on": "ymin", "displacement_y": 0},
+        {"on": "ymax", "displacement_y": {"table": [[1e6 * time, value] for time, value in path]}},
+    ]
     return jointed(boundary=boundary, time={"end": 3e6, "steps": 3}) | tables
 
 
@@ -78,10 +72,17 @@ def test_a_jointed_block_slips_at_its_strength_and_keeps_its_slip(linear):
     assert abs(faults[1]["max_coulomb_stress"]) < 1
 
 
+def test_a_joint_that_rests_at_its_strength_counts_as_slipping():
+    case = shortened(time={"end": 2e6, "steps": 6})
+    assert outcome(**case)["slipping_area"] == pytest.approx(2)
+
+
 @pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
 def test_a_block_that_slides_away_is_reported_with_its_time(linear):
     boundary = shortened()["boundary"][:-1] + [{"on": "ymax", "normal_stress": "-1e7 - 20 * t"}]
-    case = jointed(boundary=boundary, time={"end": 1e6, "steps": 2, "scheme": "bdf2"}, solver={"linear": linear})
+    case = jointed(
+        boundary=boundary, time={"end": 1e6, "steps": 2, "scheme": "bdf2"}, solver={"linear": linear}
+    )
     with pytest.raises(Collapse, match=r"t = 8[01]\d{4}\b.*a block slides .* 'f'"):
         outcome(**case)
 
@@ -127,11 +128,15 @@ def test_an_inclined_crack_slips_under_compression():
 
 def offset(mesh, stress, fault):
     tables = offset_tables(mesh)
-    return tables | ONCE | {
-        "initial": {"state": "equilibrium", "stress": stress, "pressure": 35e6},
-        "boundary": [*tables["boundary"], {"on": "ymax", "normal_stress": stress[1]}],
-        "fault": {"name": "f", "on": "fault"} | fault,
-    }
+    return (
+        tables
+        | ONCE
+        | {
+            "initial": {"state": "equilibrium", "stress": stress, "pressure": 35e6},
+            "boundary": [*tables["boundary"], {"on": "ymax", "normal_stress": stress[1]}],
+            "fault": {"name": "f", "on": "fault"} | fault,
+        }
+    )
 
 
 def test_a_frictionless_fault_through_an_offset_reservoir():
