@@ -72,6 +72,22 @@ def test_a_jointed_block_slips_at_its_strength_and_keeps_its_slip(linear):
     assert abs(faults[1]["max_coulomb_stress"]) < 1
 
 
+def test_a_joint_in_3d_between_warped_faces():
+    """The jointed block in plane strain along z, with its inner points moved along that axis."""
+    x, y, z = np.meshgrid([0.0, 0.5, 1.0], np.linspace(0, 3, 5), [0.0, 0.5, 1.0], indexing="ij")
+    z += 0.2 * (z == 0.5) * np.sin(9 * x) * np.cos(4 * y)
+    y += np.sqrt(3) * (x - 0.5) * (1 - abs(y - 1.5) / 1.5)
+    numbers, square = np.arange(x.size).reshape(x.shape), [(0, 0), (1, 0), (1, 1), (0, 1)]
+    cells = [
+        [numbers[i + a, j + b, k + c] for c in (0, 1) for a, b in square] for i, j, k in np.ndindex(2, 4, 2)
+    ]
+    case = shortened(mesh=Mesh(np.column_stack([x.ravel(), y.ravel(), z.ravel()]), cells))
+    case["initial"]["stress"] = [-1e7] * 3
+    case["boundary"].append({"on": ["zmin", "zmax"], "displacement_z": 0})
+    fault = outcome(**case)
+    assert [fault["max_slip"], fault["mean_slip"]] == pytest.approx([6.2685e-3] * 2, rel=1e-4)
+
+
 def test_a_joint_that_rests_at_its_strength_counts_as_slipping():
     case = shortened(time={"end": 2e6, "steps": 6})
     assert outcome(**case)["slipping_area"] == pytest.approx(2)
