@@ -32,18 +32,22 @@ SLOW = 0.01
 PATIENCE, MOST_HALVINGS = 4, 5
 
 
-def fault_forces(system: System, jacobian: Jacobian, start: Floats) -> float:
-    """The scaled size of the jumps so far, and of what the faults cannot hold. No right side shows either.
-
-    Collective. Refuses a body whose level of pressure nothing fixes, since friction depends on it.
-    """
-    contact, space = system.contact, system.space
-    assert contact is not None
-    if jacobian.weight and jacobian.sealed(True).confined.any():
+def require_pressure_level(jacobian: Jacobian) -> None:
+    """For a system whose faults slip. Collective."""
+    if jacobian.sealed(True).confined.any():
         raise InputError(
             "fault: friction depends on the pressure, and nothing fixes its level in a body that is sealed "
             "and held all round, with no storage. Give a storage or a pressure condition, or set slip = false"
         )
+
+
+def fault_forces(system: System, jacobian: Jacobian, start: Floats) -> float:
+    """The scaled size of the jumps, and of what the faults cannot hold. No right side has them.
+
+    Collective.
+    """
+    contact, space = system.contact, system.space
+    assert contact is not None
     history, jumps = jacobian.history, space.zeros()
     slip = contact.slip_of(history)
     glued = system.evaluate(start, 0.0, FaultedHistory(history, replace(slip, load=None)))
