@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -108,9 +108,6 @@ class System:
         if flow_changes(problem):
             self.changing_flow = ChangingFlow(setting, self.darcy, self.term(Equilibrium))
             self.terms.append(self.changing_flow)
-        self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
-        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy.mobilities) if facets else None
-        self.fault_motion: Callable[[Any, Any], Any] | None = None  # See `results.fault_state`.
         self.linear = all(material.law.linear for material in problem.materials)
         self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()
