@@ -21,7 +21,7 @@ from parporo.spaces.batch import Batch
 from parporo.spaces.rigid import rigid_motions
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix, galerkin, matrix_from_entries, scale_matrix
-from parporo.spaces.walls import SIGNS, Walls
+from parporo.spaces.walls import SIGNS, WallPairs
 
 # The energy of an hourglass pattern, over the mean diagonal entry of the cell's coarse matrix.
 HOURGLASS = 0.3
@@ -146,7 +146,7 @@ class VertexDisplacements:
             self.pillars.release()
 
 
-def _jumps(walls: Walls, space: Space, unit: float) -> PETSc.Mat:
+def _jumps(walls: WallPairs, space: Space, unit: float) -> PETSc.Mat:
     """From the vertices to the unscaled jump between each pair of walls. Collective."""
     parts, dimension = [], space.dimension
     for batch in space.batches:

@@ -12,7 +12,7 @@ from parporo.spaces.fault_facets import FaultFacets
 SIGNS = np.array([-1.0, 1.0])
 
 
-class Walls:
+class WallPairs:
     """Coefficients are (pairs, dimension, face modes), and values (points, dimension), of the owned pairs.
 
     The normal leads from a face's first cell to its second, which need not be from side − to side +.

@@ -20,7 +20,7 @@ from parporo.errors import InputError
 from parporo.spaces.batch import Batch
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Parts
-from parporo.spaces.walls import Walls
+from parporo.spaces.walls import WallPairs
 from parporo.terms.fault_pressure import FaultPressure
 from parporo.terms.friction import Friction
 from parporo.terms.solid import Solid
@@ -89,7 +89,7 @@ class Contact:
 
     def __init__(self, pressure: FaultPressure, weakening: float) -> None:
         facets, self._pressure, self.weakening = pressure.facets, pressure, weakening
-        self.walls, self._space = Walls(facets), facets.space
+        self.walls, self._space = WallPairs(facets), facets.space
         conducting = facets.sample([fault.conductivity if fault.slips else None for fault in facets.faults])
         if (number := int(self._space.max(facets.numbers[facets.rows[conducting > 0]], -1))) >= 0:
             raise InputError(
