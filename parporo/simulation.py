@@ -200,10 +200,11 @@ class Analysis:
 
     def seek_safety(self) -> None:
         """Lower the strength at the end time, before the monitors see that state."""
-        if not any(material.law.reducible for material in self.problem.materials):
+        slips = any(fault.slips for fault in self.problem.faults)
+        if not (slips or any(material.law.reducible for material in self.problem.materials)):
             raise InputError(
                 'material: a factor of safety needs a law with a strength: "mohr-coulomb", "drucker-prager" '
-                'or "von-mises"'
+                'or "von-mises"; or a fault that slips'
             )
         self._seeks_safety = True
 

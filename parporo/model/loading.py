@@ -13,6 +13,7 @@ from parporo.parallel.collective import collective
 from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.supports import AXES, FLUID, LOADING, held_directions
+from parporo.terms.contact import Contact
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting, along
 from parporo.terms.term import LoadCase, Term
@@ -25,7 +26,10 @@ class Loading:
     initial_forces, held_offset: what the run's `Offsets` take from the forces, and add to what is held.
     """
 
-    def __init__(self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm) -> None:
+    def __init__(
+        self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm, contact: Contact | None = None
+    ) -> None:
+        self._contact = contact
         self._space, self._supports, self._terms, self.darcy = setting.space, setting.supports, terms, darcy
         self.initial_forces: Floats | None = None
         self.held_offset: Floats | float = 0.0
@@ -39,6 +43,7 @@ class Loading:
                     self._held.add(rows, sampled, partial(_held_value, condition.kind, place, combine))
         fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
         fields += [condition.value for condition in problem.conditions]
+        fields += [fault.pressure for fault in problem.faults]
         self.breakpoints = sorted({time for field in fields if field for time in field.breakpoints})
 
     def __call__(self, rule: TimeRule) -> LoadCase:
@@ -49,7 +54,7 @@ class Loading:
             loads = replace(self.fluid(rule), force=force, held=self.held(rule))
         if self.initial_forces is not None:
             force -= self.initial_forces
-        return self._supplied(loads)
+        return self._supplied(self._contact.loaded(loads, rule) if self._contact else loads)
 
     def with_fluid(self, loads: LoadCase, rule: TimeRule) -> LoadCase:
         """With the sources and outflows of other times."""

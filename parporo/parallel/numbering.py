@@ -50,6 +50,11 @@ class Numbering:
         self.update(self.indices)
 
     @property
+    def owners(self) -> Integers:
+        """(count,) the rank that owns each entity."""
+        return np.append(np.full(self.owned, self.comm.rank), self.ghost_owners)
+
+    @property
     def neighbours(self) -> Integers:
         """The ranks that this one exchanges rows with."""
         return np.union1d(self.ghost_owners, self._route.sources)

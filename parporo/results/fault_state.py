@@ -11,10 +11,11 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import pick
 from parporo.model.state import State
 from parporo.model.system import System
+from parporo.results.fault_motion import with_motion
 from parporo.results.fields import Fields
 from parporo.spaces.fault_facets import FaultFacets
+from parporo.terms.friction import OPEN, SLIDING, STUCK
 
-STUCK, SLIDING, OPEN = 0, 1, 2
 # A Coulomb stress within this share of the largest traction on the faults is zero but for round-off.
 ROUND_OFF = 1e-9
 
@@ -68,12 +69,9 @@ class FaultState:
 
 
 def fault_state(system: System, state: State, fields: Fields) -> FaultState:
-    """Of a system with faults. Collective.
-
-    Every fault is taken as glued. Then `system.fault_motion(state, glued)`, if set, gives the true record.
-    """
+    """Of a system with faults. Collective."""
     glued = glued_state(system, state, fields)
-    return glued if system.fault_motion is None else system.fault_motion(state, glued)
+    return glued if system.contact is None else with_motion(system.contact, state, glued)
 
 
 def glued_state(system: System, state: State, fields: Fields) -> FaultState:

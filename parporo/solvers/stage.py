@@ -14,6 +14,12 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.changing_flow import ImpossibleMobility
 from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
+from parporo.solvers.contact_newton import (
+    ContactNewton,
+    YieldingContactNewton,
+    fault_forces,
+    require_pressure_level,
+)
 from parporo.solvers.flow_stage import FlowStage
 from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
@@ -41,6 +47,9 @@ class StageSolver:
         self.jacobian = Jacobian(system, options, statistics, coupled)
         # The scaled size of the stress that nonlinear laws start from, which no right side shows.
         self.prestress = 0.0
+        self.contact = system.contact  # None keeps the faults glued.
+        if self.contact:
+            require_pressure_level(self.jacobian)
         self._balance = FluidBalance(system, self.jacobian, statistics)
         self.path = LoadPath(system, self.jacobian, statistics.notes)
         self._origin: tuple[Floats, Floats, Floats] | None = None
@@ -52,13 +61,16 @@ class StageSolver:
     @cached_property
     def newton(self) -> Newton:
         with self._options.active():
-            kind = YieldingNewton if self.system.yields else Newton
+            kinds = (ContactNewton, YieldingContactNewton) if self.contact else (Newton, YieldingNewton)
+            kind = kinds[self.system.yields]
             return kind(self.system, self.jacobian, self._options, self._statistics)
 
     def solve(
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
     ) -> StageResult:
         """From the last solution and the laws' history. After a SolverError it may be called again."""
+        if self.contact:
+            history = self.contact.released(history, loads)
         solve = partial(self._solve, history=history, time=time, weight=weight, known=known)
         if self.system.changing_flow is None or not weight:
             return solve(start, loads)
@@ -88,6 +100,8 @@ class StageSolver:
             stage, reference = stage._replace(flux_of=flux_of), self._reference(right, weight)
             if system.yields:  # Unloaded, such a solid keeps a strain and a stress.
                 reference = max(reference, SMALLEST_CHANGE * system.space.norm(start / self.jacobian.factors))
+            if self.contact:
+                reference = max(reference, fault_forces(system, self.jacobian, start))
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)

@@ -176,10 +176,6 @@ def _indices(values: Integers) -> Integers:
     return values.astype(PETSc.IntType)
 
 
-def _owners(numbering: Numbering) -> Integers:
-    return np.concatenate([np.full(numbering.owned, numbering.comm.rank), numbering.ghost_owners])
-
-
 def _count_blocks(
     rows: Numbering, columns: Numbering, pattern: Sequence[tuple[Integers, Integers]], upper: bool
 ) -> tuple[Integers, Integers]:
@@ -196,7 +192,7 @@ def _count_blocks(
     if upper:
         stored = rows.indices[first] <= columns.indices[second]
         first, second = first[stored], second[stored]
-    far = _owners(rows)[first] != _owners(columns)[second]
+    far = rows.owners[first] != columns.owners[second]
     counts = np.bincount(2 * first + far, minlength=2 * rows.count).reshape(-1, 2)
     rows.accumulate(counts)
     counts = np.minimum(counts[: rows.owned], [columns.owned, columns.total - columns.owned])

@@ -82,6 +82,7 @@ def drained_equilibrium(
     vector = system.space.zeros() if start.guess is None else start.guess.copy()
     system.space.split(vector).pressure[:] = pressure
     solver = StageSolver(system, options, statistics, coupled=False)
+    solver.contact = None
     solver.prestress = start.offsets.prestress(system, vector, system.unstrained)
     try:
         with activity("Solving for the initial equilibrium"):

@@ -56,6 +56,8 @@ def reduce_strength(run: StageSolver, state: State, options: Options, statistics
             detail(f"factor {trial:.4g}")
             for solid in system.solids.values():
                 solid.weaken(trial)
+            if system.contact:
+                system.contact.weakening = trial
             try:
                 result = solver.solve(vector, history, trial, loads, 0.0, pressure)
             except SolverError as error:
@@ -71,6 +73,8 @@ def reduce_strength(run: StageSolver, state: State, options: Options, statistics
     finally:
         for solid in system.solids.values():
             solid.weaken(first)
+        if system.contact:
+            system.contact.weakening = first
         solver.release()
         statistics.add(own)
     notes = [_unreduced_note(system)]

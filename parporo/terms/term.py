@@ -125,6 +125,7 @@ class LoadCase:
     sources: (cells, modes), distributed sources and wells.
     outside, outflow: (boundary facets, facet modes), the prescribed pressure and flux.
     supply: (cells, modes), the whole right-hand side of the flow equation.
+    walls: where faults slip, what the data add to their effective traction. See `Contact.loaded`.
     """
 
     force: Floats
@@ -133,6 +134,7 @@ class LoadCase:
     outside: Floats
     outflow: Floats
     supply: Floats
+    walls: Floats | None = None
 
 
 class Solved(NamedTuple):
