@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
+from operator import is_not
 from typing import TypeVar
 
 import numpy as np
@@ -226,7 +227,9 @@ class System:
                 if rest.stiffness is not solid.stiffness:
                     stiffness = stiffness + (rest.stiffness - solid.stiffness)
                 tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))
-        return tangents
+        # While nothing yields, the same list tells the solver that its matrices still hold.
+        changed = not self.yields or self.space.max(any(map(is_not, tangents, self.at_rest)))
+        return tangents if changed else self.at_rest
 
     def product(self, vector: Floats, weight: float, tangents: Sequence[CellTangent]) -> Floats:
         """The derivative of `evaluate` along a vector."""
