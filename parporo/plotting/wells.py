@@ -48,7 +48,7 @@ def well_marks(mesh: DistributedMesh, wells: Sequence[Well], time: float) -> lis
                 start = partial(np.reshape, path[0], (-1, 1, 1))
                 site = Site(start, distances.argmin(keepdims=True), mesh.local.cell_data)
                 found = (float(distances.min()), *_role(well, site, time))
-        marks.append(WellMark(well.key, path, *mesh.comm.allreduce(found, min)[1:]))
+        marks.append(WellMark(well.label, path, *mesh.comm.allreduce(found, min)[1:]))
     return marks
 
 
@@ -89,6 +89,8 @@ def draw_well(axes: Axes, well: WellMark, track: Floats, head: Floats) -> None:
 
 def _role(well: Well, site: Site, time: float) -> tuple[str, bool]:
     """Rates are taken a little early, since a step that ends at a jump has the rate before it."""
+    if not well.rated:  # Only the solution tells which way it flows.
+        return "well", True
     sampled = well.rate.sample(site)
     breaks = [moment for moment in well.rate.breakpoints if 0 < moment < time]
     moments = np.union1d(np.linspace(0, time, _SAMPLES + 1)[1:], breaks)[::-1] * (1 - 1e-12)

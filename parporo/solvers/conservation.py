@@ -75,6 +75,10 @@ class Stage(NamedTuple):
     sealed: SealedBodies
     flux_of: Callable[[Floats], Flux] | None = None
 
+    def loaded(self, system: System, pressure: Floats, remainder: Floats | None = None) -> LoadCase:
+        """The loads, with what the bores give under a pressure. Collective."""
+        return system.bores.loaded(self.loads, pressure, remainder) if system.bores else self.loads
+
     def defect(self, system: System, vector: Floats, remainder: Floats | None) -> tuple[Floats, StageResult]:
         """The unscaled left sides less the right, whatever is held, and the result bar its reference.
 
@@ -83,8 +87,9 @@ class Stage(NamedTuple):
         split, flux = system.space.split, self.flux_of(vector) if self.flux_of else system.flux
         sides, history = system.respond(vector, 0.0, self.history)
         differences = flux.differences(split(vector).pressure, self.loads, remainder)
-        rate = self.loads.sources + flux.inflow(differences)
-        self.sealed.conserve(rate, self.loads)
+        loads = self.loaded(system, split(vector).pressure, remainder)
+        rate = loads.sources + flux.inflow(differences)
+        self.sealed.conserve(rate, loads)
         forces = sides - self.loads.force
         split(forces).pressure[:] -= self.known + self.weight * rate
         split(forces).pressure[:, 0] += self.imbalance
@@ -169,7 +174,7 @@ class FluidBalance:
         means = content[:, 0] / np.sqrt(system.capacity + stage.weight * system.darcy.diagonal[:, 0, 0])
         energy = max(space.norm(residual), space.norm(means), *abs(jacobian.levels.errors(content)))
         rates = abs(system.flux.outflow(pressure, stage.loads, remainder)).sum()
-        rates += abs(stage.loads.sources[:, 0]) @ roots
+        rates += abs(stage.loaded(system, pressure, remainder).sources[:, 0]) @ roots
         stored = system.capacity * np.linalg.norm(pressure, axis=1) + np.linalg.norm(stage.known, axis=1)
         volumes = [content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * rates + stored @ roots]
         net, gross, volume = space.sum(volumes)

@@ -40,11 +40,11 @@ class Jacobian:
         self._system, self._space, self._coupled = system, system.space, coupled
         self._options, self._statistics = options, statistics
         self._scaling = Scaling(system)
-        self._sealed: dict[tuple[bool, bytes], SealedBodies] = {}
+        self._sealed: dict[tuple[bool, bytes, bytes], SealedBodies] = {}
         self.form: PresentForm | None = None
         self.follow: Callable[[Floats], PresentForm] | None = None
         self._stress_slopes: dict[Batch, Floats] = {}
-        self._dry_bodies = b""
+        self._dry_bodies, self._taken_controls = b"", self._controls()
         self.weight, self.factors = 0.0, self._scaling.factors(0.0)
         self.levels = Levels(system, self._scaling.conduction)
         self.tangents: list[CellTangent] | None = None
@@ -66,10 +66,22 @@ class Jacobian:
 
     def sealed(self, draining: bool) -> SealedBodies:
         """Outside a solve, seepage faces count as drains."""
-        key = draining, self._dry_bodies if self._system.darcy is self.form else b""
+        key = draining, self._dry_bodies if self._system.darcy is self.form else b"", self._controls()
         if key not in self._sealed:
             self._sealed[key] = SealedBodies(self._system, draining)
         return self._sealed[key]
+
+    def _controls(self) -> bytes:
+        return self._system.bores.controls.tobytes() if self._system.bores else b""
+
+    def take_controls(self) -> bool:
+        """Follow the wells' controls, and say whether they have changed."""
+        if changed := self._controls() != self._taken_controls:
+            self._taken_controls, self._solver_weight = self._controls(), None
+            self._sealed.clear()
+            self.levels = Levels(self._system, self._scaling.conduction)
+            self.levels.set_weight(self.weight, self.sealed(self.weight > 0).confined)
+        return changed
 
     def take_flow(self, form: PresentForm, following: bool) -> bool:
         """Take a form, and say so; or keep the last, if that is near and the mobility is `following`."""
@@ -230,6 +242,8 @@ class Jacobian:
         assert self.tangents is not None
         forces = system.product(unscaled, 0.0, self.tangents)
         split(forces).pressure[:] -= self.weight * inflow
+        if system.bores:
+            system.bores.add_flow(split(unscaled).pressure, self.weight, split(forces).pressure)
         self._add_slopes(unscaled, forces)
         return self.combine(self.factors * forces, vector)
 

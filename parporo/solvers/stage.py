@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from parporo.arrays import Floats
+from parporo.errors import InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.model.changing_flow import ImpossibleMobility
@@ -19,7 +20,9 @@ from parporo.solvers.guess import Extrapolation, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
+from parporo.solvers.well_controls import settle_controls
 from parporo.solvers.yielding_newton import YieldingNewton
+from parporo.terms.bores import Bores
 from parporo.terms.darcy_flux import Flux
 from parporo.terms.term import History, LoadCase
 
@@ -59,6 +62,32 @@ class StageSolver:
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
     ) -> StageResult:
         """From the last solution and the laws' history. After a SolverError it may be called again."""
+        solve = partial(self._solve_flow, start, history, time, loads, weight, known)
+        if not (weight and (bores := self.system.bores)):
+            return solve()
+        split, tolerance = self.system.space.split, self.system.problem.solver.tolerance
+        return settle_controls(
+            bores, loads, tolerance, solve, lambda result: (split(result.vector).pressure, result.remainder)
+        )
+
+    def _take_controls(self, bores: Bores) -> None:
+        if self.jacobian.take_controls():
+            self._projection.forget()
+        sealed = self.jacobian.sealed(True)
+        if sealed.floating.any():
+            inside = bores.totals(sealed.floating[sealed.bodies.labels[bores.cells]]) > 0
+            for number in np.flatnonzero(inside & bores.pressed):
+                raise InputError(
+                    f"{bores.wells[number].key}.pressure: when the well is off this pressure, nothing fixes that "
+                    "of its body, which is sealed and held all round. Give the material a storage"
+                )
+
+    def _solve_flow(
+        self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
+    ) -> StageResult:
+        """With the wells' present controls."""
+        if weight and self.system.bores:
+            self._take_controls(self.system.bores)
         solve = partial(self._solve, history=history, time=time, weight=weight, known=known)
         if self.system.changing_flow is None or not weight:
             return solve(start, loads)
@@ -102,7 +131,10 @@ class StageSolver:
             else:
                 flow = system.darcy.apply(split(vector).pressure)
                 split(self._sides).pressure[:] -= weight * flow
-                result = StageResult(vector, self._sides, self._trial, loads.supply - flow, reference)
+                if system.bores:
+                    system.bores.add_flow(split(vector).pressure, -weight, split(self._sides).pressure)
+                rate = stage.loaded(system, split(vector).pressure).supply - flow
+                result = StageResult(vector, self._sides, self._trial, rate, reference)
             if weight:
                 result.rate[:, 0] -= stage.imbalance / weight
             return result
@@ -128,6 +160,8 @@ class StageSolver:
             flow = self.system.darcy.apply(space.split(origin).pressure)
         sides = sides.copy()
         space.split(sides).pressure[:] += weight * flow
+        if self.system.bores:
+            self.system.bores.add_flow(space.split(origin).pressure, weight, space.split(sides).pressure)
         change = space.norm(right - jacobian.combine(sides * jacobian.factors, origin / jacobian.factors))
         return min(whole, max(change, SMALLEST_CHANGE * whole))
 
@@ -136,7 +170,8 @@ class StageSolver:
         space, jacobian = self.system.space, self.jacobian
         forces, values = loads.force.copy(), start.copy()
         mass = space.split(forces).pressure
-        mass[:] = known + weight * loads.supply
+        bores = self.system.bores
+        mass[:] = known + weight * (bores.loaded(loads, np.zeros_like(known)) if bores else loads).supply
         # Quadrature and time errors leave the fluid of a floating body a little more or less than fits.
         sealed = jacobian.sealed(weight > 0)
         imbalance = np.zeros(len(mass))
