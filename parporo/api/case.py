@@ -61,6 +61,7 @@ class Case:
         load: tables.LoadTable | None = None,
         well: tables.WellTable | Sequence[tables.WellTable] | None = None,
         boundary: tables.Boundary | Sequence[tables.Boundary] | None = None,
+        fault: tables.FaultTable | Sequence[tables.FaultTable] | None = None,
         initial: tables.InitialTable | None = None,
         exact: tables.ExactTable | None = None,
         probe: tables.ProbeTable | Sequence[tables.ProbeTable] | None = None,

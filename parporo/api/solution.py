@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 import zlib
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,7 @@ from parporo.mesh.active import place_in_whole
 from parporo.output.restart import Checkpoints, holds_first_release, list_checkpoints
 from parporo.parallel.collective import collective, on_root
 from parporo.plotting.figures import describe_time, require_matplotlib
+from parporo.results.fault_surface import FaultSurface, gather_surface
 from parporo.results.observables import (
     INVARIANTS,
     STRESS_INVARIANTS,
@@ -32,7 +34,7 @@ from parporo.results.observables import (
     observables,
 )
 from parporo.simulation import Analysis
-from parporo.spelling import counted
+from parporo.spelling import counted, nearest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -158,9 +160,9 @@ class Solution:
     def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
         """A table of results at every step up to this one, as an array for each column.
 
-        The tables are `probes`, `boundaries`, `balance` and `line-NAME`, with the columns of the CSV files of
-        those names. A column is (times,), or for a line (times, points). All but `probes` need a recorded
-        run, or `histories=True`.
+        The tables are `probes`, `boundaries`, `balance`, `faults` and `line-NAME`, with the columns of the
+        CSV files of those names. A column is (times,), or for a line (times, points). All but `probes` need
+        a recorded run, or `histories=True`.
 
         >>> list(solution.history("probes"))
         ['step', 'time', 'displacement_x[top]', 'displacement_y[top]', 'pressure[top]']
@@ -176,6 +178,39 @@ class Solution:
         """
         columns = {name: column.ravel() for name, column in self.history(table).items()}
         return self._package("pandas", "history_frame").DataFrame(columns)
+
+    def faults(self) -> dict[str, dict[str, NDArray[Any]]]:
+        """For each fault by name, arrays with a row for each of its quadrature points.
+
+        They are `points`, `area` (the point's share), `normal`, `coulomb_stress`, `normal_traction`,
+        `effective_normal_traction`, `shear_traction`, `fault_pressure`, `slip`, `opening` and `status`
+        (0 stuck, 1 sliding, 2 open). Vectors are (points, dimension). Every rank gets all points.
+
+        >>> solution.faults()
+        {}
+        """
+        surface = self._fault_surface()
+        return {name: surface.only(name).values for name in surface.names} if surface else {}
+
+    def plot_faults(self, *fields: str, fault: str | None = None) -> Figure:
+        """A matplotlib figure of the faults, by default of their stresses and of any motion.
+
+        The fields are among the arrays of `faults`, and a vector is shown by its norm. In 2D they are drawn
+        along each fault. In 3D one fault is seen face on, and several in perspective.
+
+        fault: the name of the only one to draw.
+
+        >>> figures = [solution.plot_faults(fault=name) for name in solution.faults()]
+        """
+        with collective(self._communicator.comm):
+            require_matplotlib()
+        from parporo.plotting.faults import draw_faults
+
+        if (surface := self._fault_surface()) is None:
+            raise InputError("the case has no [[fault]] to draw")
+        if fault is not None and fault not in surface.names:
+            raise InputError(f"fault: there is none named {fault!r}{nearest(str(fault), surface.names)}")
+        return draw_faults(surface if fault is None else surface.only(fault), self.time, fields)
 
     def to_pyvista(self, *fields: str, subdivisions: int = 0) -> UnstructuredGrid:
         """The mesh as a PyVista grid, with the named fields, by default all and the invariants.
@@ -209,11 +244,12 @@ class Solution:
         layer: int | None = None,
         section: str | None = None,
         exaggeration: float | None = None,
+        window: Sequence[float] | None = None,
     ) -> Figure:
         """A matplotlib figure of the named fields, by default the pressure and the displacement.
 
         A vector or tensor is shown by its norm. A flat grid, such as a reservoir, is shown as a map and a
-        vertical section, and so is any 3D mesh that is given one of the last three arguments. Another 3D
+        vertical section, and so is any 3D mesh that is given `layer`, `section` or `exaggeration`. Another 3D
         mesh is cut along a plane.
 
         slice: that plane, such as `"y=0.5"`, for any 3D mesh; by default the middle one of constant y.
@@ -221,6 +257,7 @@ class Solution:
         section: `"x=5000"`, `"y=5000"`, `"I=12"`, `"J=30"`, or wells and points in turn, such as
             `"well.0 5200,8300"`. By default it runs through the wells.
         exaggeration: of the section's vertical scale; by default a round number that suits it.
+        window: the left, right, bottom and top of the part of a 2D mesh or a slice to show, in metres.
 
         >>> figure = solution.plot("pressure")
         >>> figure.axes[0].get_title()
@@ -232,7 +269,7 @@ class Solution:
         from parporo.plotting.plan import Plan
         from parporo.plotting.reservoir import draw_reservoir
 
-        fields = fields or default_fields(self._fields.names, self._mesh.dimension)
+        fields = fields or default_fields(self._fields.names, self._mesh.dimension, self._wet)
         chosen = list(zip(fields, self._find(*fields), strict=True))
         view: dict[str, Any] = {"layer": layer, "section": section, "exaggeration": exaggeration}
         given = next((name for name, value in view.items() if value is not None), None)
@@ -243,11 +280,13 @@ class Solution:
                 f"{given}: it is for a map and a section, and slice draws one plane in their place; "
                 "choose the cut with section"
             )
-        if self._mesh.dimension == 3 and slice is None:
+        if given and window is not None:
+            raise InputError(f"{given}: it is for a map and a section, and window is for a plane; give one")
+        if self._mesh.dimension == 3 and slice is None and window is None:
             plan = Plan(self._mesh)
             if given or plan.is_reservoir:
                 return draw_reservoir(self._fields, plan, self._wells, self.time, chosen, **view)
-        return draw_fields(self._fields, self._mesh, self.time, chosen, slice)
+        return draw_fields(self._fields, self._mesh, self.time, chosen, slice, window)
 
     def __repr__(self) -> str:
         mesh = f"{counted(self._mesh.cells.total, 'cell')} in {self._mesh.dimension}D"
@@ -263,10 +302,19 @@ class Solution:
             )
         self._communicator, self._tables = communicator, tables or KeptTables()
         self._space, self._wells = analysis.system.space, analysis.phase.problem.wells
+        self._wet = any(material.porous for material in analysis.problem.materials)
         self._mesh = self._space.mesh
         self._state, self._fields = analysis.state, analysis.fields()
+        self._faults = analysis.faults(self._state) if analysis.problem.faults else None
         self._lacks_stress_zz = not all(material.law.whole_stress for material in analysis.problem.materials)
         return self
+
+    def _fault_surface(self) -> FaultSurface | None:
+        self._communicator.require_alive()
+        surface: FaultSurface | None = self._communicator.comm.bcast(
+            self._faults and gather_surface(self._faults)
+        )
+        return surface
 
     def _package(self, name: str, method: str) -> Any:
         """One that only this method needs. Collective."""

@@ -25,6 +25,12 @@ Names = str | int | Sequence[str | int]
 Value = Number | Callable[..., Any] | Mapping[str, Any] | Sequence[Any] | NDArray[Any]
 
 
+class BurdenTable(TypedDict):
+    surface: Number
+    below: Number
+    sides: Number
+
+
 class MeshTable(TypedDict, total=False):
     file: FilePath
     scale: Number
@@ -36,6 +42,7 @@ class MeshTable(TypedDict, total=False):
     seed: int
     perturbation: float
     axisymmetric: bool
+    burden: BurdenTable
 
 
 class DiscretizationTable(TypedDict, total=False):
@@ -52,8 +59,8 @@ class TimeTable(TypedDict, total=False):
     times: Number | Numbers
     tolerance: float
     max_step: Number
-    steady: bool
     scheme: Literal["euler", "bdf2", "sdirk3"]
+    steady: bool
 
 
 class Bedding(TypedDict, total=False):
@@ -123,6 +130,18 @@ class WellTable(TypedDict, total=False):
     share: Literal["length", "permeability"]
     rate: Required[Value]
     active: Numbers
+
+
+class FaultTable(TypedDict, total=False):
+    name: Required[str]
+    on: Names
+    where: Value
+    friction_coefficient: Value
+    cohesion: Value
+    slip: bool
+    conductance: Value
+    conductivity: Value
+    pressure: Value
 
 
 class Leakage(TypedDict, total=False):

@@ -71,6 +71,11 @@ _TIMES = ListOf(Number("s", "non-negative"), "a rising list of times", or_one=Tr
 _MODULUS = Datum("Pa", varies=("x", "strain"))
 _WHERE = Datum("", varies=("x",))
 
+_BURDEN = {
+    "surface": Key(Number("m"), "The elevation of the ground's surface.", required=True),
+    "below": Key(Number("m", "non-negative"), "How far the rock reaches below the mesh.", required=True),
+    "sides": Key(Number("m", "non-negative"), "How far it reaches beyond each side.", required=True),
+}
 _MESH = {
     "file": Key(FilePath(), "The mesh file, in any [format](mesh-formats.md).", excludes=_GENERATED),
     "scale": Key(Scale("m", "positive"), "The mesh file's unit of length.", 1.0, excludes=_GENERATED),
@@ -93,6 +98,7 @@ _MESH = {
     "axisymmetric": Key(
         Boolean(), "Makes a 2D mesh [a body of revolution](axisymmetry.md) about the y axis.", False
     ),
+    "burden": Key(Inline(Table(_BURDEN)), "[Surrounds the mesh with rock](burden.md), up to the surface."),
 }
 _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The degree k of the polynomials in each cell.", 1),
@@ -218,6 +224,26 @@ _WELL = {
     ),
     "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }
+_FAULT = {
+    "name": Key(
+        Name(), "A unique name in the results. With a `*`, each group in `on` is a fault.", required=True
+    ),
+    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS. `*` matches any letters."),
+    "where": Key(_WHERE, "Takes only inner faces whose centres meet this condition."),
+    "friction_coefficient": Key(_RATIO, "Coulomb's f. Without it the fault is glued."),
+    "cohesion": Key(_STRENGTH, "The shear that the closed fault carries with no contact stress.", 0.0),
+    "slip": Key(Boolean(), "`false` keeps it glued, and only reports how near it is to slipping.", True),
+    "conductance": Key(
+        Datum("m/(Pa*s)", varies=("x",)),
+        "The flux across it per unit of pressure. 0 seals; absent is no barrier.",
+    ),
+    "conductivity": Key(
+        Datum("m^3/(Pa*s)", varies=("x",)),
+        "The flow along it per unit of pressure gradient.",
+        excludes=("pressure",),
+    ),
+    "pressure": Key(Datum("Pa"), "Holds the pressure of the fault's fluid."),
+}
 _LEAKAGE = {
     "conductance": Key(Datum("m/(Pa*s)", varies=("x",)), "Outflow per unit of pressure.", required=True),
     "pressure": Key(Datum("Pa"), "The pressure beyond the leaking layer.", 0.0),
@@ -322,6 +348,9 @@ SCHEMA = {
         "Conditions on the faces that are in `on` and meet `where`. Other faces are free and sealed. "
         'Any value but `conductance` may be `"exact"`, taking it from `[exact]`.',
         repeats=True,
+    ),
+    "fault": Table(
+        _FAULT, "Faces inside the mesh that may slip, seal or conduct. See [faults](faults.md).", repeats=True
     ),
     "initial": Table(_INITIAL, "The [state at t = 0](physics.md#choose-the-initial-state)."),
     "exact": Table(

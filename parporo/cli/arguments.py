@@ -91,6 +91,8 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
         add("--no-glue", action="store_true", help="leave a slit where cells touch but their faces differ")
         about = "meshes of parts of the boundary, which give those parts their names"
         add("--boundary-files", nargs="+", type=Path, default=[], metavar="FILE", help=about)
+        about = "surround the mesh with rock, given `surface`, `below` and `sides` as in `[mesh.burden]`"
+        add("--burden", nargs=3, metavar="LENGTH", help=about)
         add("--overwrite", action="store_true", help="replace OUT if it exists")
     if command == "plot":
         add("directory", type=Path, metavar="DIR", help="the results of a run, converge or a scaling study")
@@ -102,7 +104,10 @@ def _parser(command: str, named: bool) -> argparse.ArgumentParser:
             metavar="LINE",
             help="where to cut a reservoir: x=5000, I=12 or 'well.0 5200,8300' (default: through the wells)",
         )
+        add("--fault", metavar="NAME", help="the only fault to draw, which is then seen face on")
         add("--exaggeration", type=float, metavar="N", help="stretch the section's vertical scale N times")
+        about = "the left, right, bottom and top of the part of a plane to show, in metres"
+        add("--window", nargs=4, type=float, metavar="EDGE", help=about)
         add("--output", type=Path, metavar="DIR", help="where to write the pictures (default: DIR/plots)")
         add("--format", choices=("png", "svg", "pdf"), default="png", help="the file type (default: png)")
         add("--case", type=Path, metavar="CASE.toml", help="the run's case, if its input files have moved")
