@@ -25,7 +25,7 @@ class _Completed:
 def with_bores(matrix: PETSc.Mat, bores: Bores, scaling: Callable[[], tuple[Floats, float]]) -> PETSc.Mat:
     """The operator, for which `matrix` is a preconditioner with no dense row. Collective; destroy it.
 
-    The pressures are each rank's last unknowns. `scaling` gives their factors, (cells, block), and the weight.
+    The pressures are each rank's last unknowns. `scaling` gives their factors and the weight.
     """
     operator = PETSc.Mat().createPython(matrix.getSizes(), _Completed(matrix, bores, scaling), matrix.comm)
     operator.setUp()

@@ -48,7 +48,7 @@ def draw_wells(path: Path) -> Figure:
         axes.plot(times / length, values.T, ".-" if len(times) <= MOST_MARKERS else "-")
         axes.set(xlabel=f"time ({unit})", ylabel=label)
     for name in names if layered else ():
-        shares = []
+        shares: list[float] = []
         while (heading := f"rate_{len(shares) + 1}[{name}]") in columns:
             shares.append(DAY * columns[heading][-1])
         panels[-1].plot(shares, np.arange(len(shares)) + 1, ".-")

@@ -102,9 +102,9 @@ class WellReport:
             if rate * given < -REVERSED * given**2 and well.key not in self._reversed:
                 self._reversed.add(well.key)
                 yield (
-                    f"{well.key}.pressure: at t = {state.time:.6g} the rock's pressure is past this limit, so the "
-                    f"well {'produces' if given > 0 else 'injects'}, against its rate. The limit is the whole "
-                    "pressure at its first point; move it, or end the well's `active` window."
+                    f"{well.key}.pressure: at t = {state.time:.6g} the rock's pressure is past this limit, "
+                    f"so the well {'produces' if given > 0 else 'injects'}, against its rate. The limit is "
+                    "the whole pressure at its first point; move it, or end the well's `active` window."
                 )
 
 

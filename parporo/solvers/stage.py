@@ -78,8 +78,8 @@ class StageSolver:
             inside = bores.totals(sealed.floating[sealed.bodies.labels[bores.cells]]) > 0
             for number in np.flatnonzero(inside & bores.pressed):
                 raise InputError(
-                    f"{bores.wells[number].key}.pressure: when the well is off this pressure, nothing fixes that "
-                    "of its body, which is sealed and held all round. Give the material a storage"
+                    f"{bores.wells[number].key}.pressure: when the well is off this pressure, nothing fixes "
+                    "that of its body, which is sealed and held all round. Give the material a storage"
                 )
 
     def _solve_flow(

@@ -51,7 +51,8 @@ class BoreField:
         dimension = segments.shape[2]
         # A frame tells images apart even where they coincide, as those of a leg that lies in a wall do.
         frame = segments[0, 0] + reach * np.eye(dimension + 1, dimension)
-        self._images, frames = [(segments, 1.0)], [frame]
+        self._images: list[tuple[Floats, float]] = [(segments, 1.0)]
+        frames = [frame]
         for (image, sign), frame in zip(self._images, frames, strict=True):  # Both grow meanwhile.
             for normal, offset, parity in mirrors:
                 heights = image @ normal - offset
@@ -59,14 +60,14 @@ class BoreField:
                 if len(frames) == MOST_IMAGES or heights.mean() > radii.max():
                     continue
                 moved = frame - 2 * (frame @ normal - offset)[:, None] * normal
-                reflected = image - 2 * heights[..., None] * normal
+                reflected: Floats = image - 2 * heights[..., None] * normal
                 new = abs(np.array(frames) - moved).max(axis=(1, 2)).min() > reach * 10.0**-DECIMALS
                 if new and nearest_on(segments, reflected.reshape(-1, dimension))[0].min() < reach:
                     frames.append(moved)
                     self._images.append((reflected, sign * parity))
 
     def __call__(self, points: Floats, blur: Floats | float = 0.0) -> Floats:
-        """At (..., dimension), with `blur` added to the radii. On the well's own line, that at the bore's wall."""
+        """At (..., dimension), with `blur` added to the radii. On the well's line, that at its wall."""
         total = np.zeros(points.shape[:-1])
         for image, sign in self._images:
             for (start, end), strength, radius in zip(image, self._strengths, self._radii, strict=True):

@@ -277,7 +277,8 @@ class _Calibration:
             walls = walls & (abs(normals[:, 1]) > SAME_WALL)
             normals = np.sign(normals[:, 1:2]) * np.eye(3)[1]
         mirrors, holding, touched = [], [], np.zeros(len(walls), dtype=bool)
-        girths, left = np.ones(len(self._ends)), walls & (distances < 2 * MIRROR_WIDTHS * width)
+        girths: Floats = np.ones(len(self._ends))
+        left = walls & (distances < 2 * MIRROR_WIDTHS * width)
         for row in np.argsort(np.round(distances / width, 9), kind="stable"):
             if not left[row]:
                 continue
@@ -316,9 +317,9 @@ class _Calibration:
             if well.skin:
                 given += f", which with its skin acts as {well.radius * np.exp(-well.skin):.3g} m,"
             raise InputError(
-                f"{well.key}.radius: {given} is a radius larger than its cell allows: at most {most:.3g} m at "
-                f"{describe_point(self._pieces['ends'][worst].mean(axis=0))}. Use larger cells there or a lower "
-                "degree, move the well away from the cells' edges, or mesh the bore as a boundary"
+                f"{well.key}.radius: {given} is a radius larger than its cell allows: at most {most:.3g} m "
+                f"at {describe_point(self._pieces['ends'][worst].mean(axis=0))}. Use larger cells there or a "
+                "lower degree, move the well away from the cells' edges, or mesh the bore as a boundary"
             )
 
 

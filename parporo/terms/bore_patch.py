@@ -112,7 +112,7 @@ class Patch:
         from scipy.sparse.linalg import splu
 
         ids, modes, sides = self._cells["id"], self._space.modes, self.sides
-        owners, traces, fluxes = np.searchsorted(ids, sides["cell"]), sides["traces"], sides["fluxes"]
+        owners, traces, fluxes = np.asarray(ids.searchsorted(sides["cell"])), sides["traces"], sides["fluxes"]
         right, rim, inner = np.zeros((len(ids), modes)), np.flatnonzero(self.rim), np.flatnonzero(~self.rim)
         np.add.at(right, np.searchsorted(ids, cells), sources)
         np.add.at(right, owners[rim[~held]], (traces[rim] @ inflow[..., None])[~held, :, 0])

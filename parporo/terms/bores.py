@@ -196,7 +196,7 @@ def _check_mobility(setting: Setting, well: Well, found: Connections) -> None:
             space.materials[found.cells] == number
         ):
             raise InputError(
-                f"{well.key}.radius: the well crosses rock whose {material.mobility.key} depends on the solution, "
-                "which the resistance around the bore cannot follow. Give those cells a fixed one, or leave "
-                "the radius out"
+                f"{well.key}.radius: the well crosses rock whose {material.mobility.key} depends on the "
+                "solution, which the resistance around the bore cannot follow. Give those cells a fixed one, "
+                "or leave the radius out"
             )

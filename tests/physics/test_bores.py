@@ -163,6 +163,16 @@ def test_a_held_well_fills_a_sealed_body_within_its_window():
     }
 
 
+def test_a_bore_goes_on_through_stages_and_a_mobility_that_follows_the_solution():
+    far = ROCK | {"where": "x < 200", "mobility": "1e-10 * exp(pressure / 1e15)", "active": [5e8, "inf"]}
+    first = {"name": "first", "at": [800, 800], "radius": 0.1, "rate": 1e-6, "active": [0, 2e8]}
+    materials, time = [ROCK | {"where": "x > 200"}, far], {"end": 1e9, "steps": 10}
+    summary, history = run([first, CENTRE | {"pressure": 1e6}], 1, material=materials, time=time)
+    assert summary["wells"]["first"]["volume"] == pytest.approx(200)
+    assert summary["wells"]["w"]["rate"] == pytest.approx(THIEM, rel=0.005)
+    np.testing.assert_allclose(history["volume[w]"] + history["volume[first]"], history["injected"])
+
+
 @ranks
 def test_a_resume_on_one_rank_keeps_volumes_and_controls(tmp_path):
     comm = MPI.COMM_WORLD
