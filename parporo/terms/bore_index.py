@@ -302,7 +302,7 @@ class _Calibration:
                     Mirror(normal, offset + max(heights.max(), 0), -1 if rim["drained"][row] else 1)
                 )
                 left &= ~parallel
-                girths[(abs(heights) < radius).reshape(-1, 2).all(axis=1)] /= 2
+                girths = np.where((abs(heights) < radius).reshape(-1, 2).all(axis=1), girths / 2, girths)
         if holding:
             turn = np.arccos(np.clip(holding[0][0] @ holding[-1][0], -1, 1)) * (len(holding) > 1)
             self.fraction = float(np.pi + (-turn if holding[0][1] else turn)) / (2 * np.pi)

@@ -105,6 +105,12 @@ def test_a_well_may_reach_into_the_burden():
     assert found["rate"] == pytest.approx(30 * THIEM, rel=0.01)
 
 
+@ranks
+def test_two_cells_are_enough():
+    well = result(CENTRE | {"pressure": 1e6}, 3, mesh=SQUARE | {"cells": [1, 2]})
+    assert well["rate"] == pytest.approx(THIEM, rel=0.02)
+
+
 def test_a_plane_of_symmetry_has_half_the_rate():
     mesh, sides = {"cells": [4, 7], "size": [500, 1000]}, {"on": SIDES[1:], "pressure": 0}
     well = result(BORE | {"at": [0, 500], "pressure": 1e6}, mesh=mesh, boundary=[HELD, sides])
