@@ -267,7 +267,7 @@ class _Calibration:
         Sets `fraction`, by the angle between the walls that hold all of the well.
         """
         normals = self._padded(rim["normal"]) @ np.linalg.inv(self._stretch)
-        normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+        normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
         points, ends, radius = (
             self._scaled(rim["centre"]),
             self._ends.reshape(-1, normals.shape[1]),
