@@ -39,6 +39,7 @@ from parporo.results.fault_totals import fault_totals, overstressed_notes
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
+from parporo.results.wells import WellReport
 from parporo.resume import continuity, fingerprints
 from parporo.resume.histories import has_history
 from parporo.resume.resuming import Background, describe_case, resume
@@ -93,6 +94,7 @@ class Analysis:
         self.safety: Safety | None = None
         self._seeks_safety = self._safety_found = False
         self._build()
+        self.wells = WellReport(problem, mesh)
         self._initial = fingerprints.of_initial(self.system) if plan.staged else None
         self.notes += [note for note in self._rehearsal.notes if note not in self.notes]
         self.statistics.seconds["setup"] = perf_counter() - self._started
@@ -191,6 +193,7 @@ class Analysis:
 
     def _observe(self, state: State) -> None:
         self._audit(state)
+        self.notes += self.wells.notes(self.system, state)
         if self._errors:
             with self.statistics.timer("output"):
                 self._errors.add(state)
@@ -422,6 +425,8 @@ class Analysis:
             summary["probes"] = self.probes()
             for name, stress in self.probed_stresses().items():
                 summary["probes"][name]["effective_stress"] = stress
+            if self.problem.wells:
+                summary["wells"] = self.wells(self.system, state)
             sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             for name, area in self.balances.wet_areas(state).items():

@@ -20,6 +20,7 @@ from parporo.mesh.rings import whole_measures
 from parporo.mesh.statistics import mesh_totals
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Fault, PorousMaterial
+from parporo.results.wells import describe_wells
 from parporo.simulation import Analysis
 from parporo.spaces.faces import Faces
 from parporo.spaces.inner_faces import place_faults
@@ -54,6 +55,7 @@ def describe_simulation(simulation: Analysis) -> str:
         *_faults(simulation.mesh, problem.faults, problem.axisymmetric),
         *simulation.plan.describe(),
         *describe_totals(simulation.totals),
+        *describe_wells(simulation.system),
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
         f"memory: roughly {gigabytes:.2g} GB in all, on {mesh.comm.size} rank(s) with the {method} solver",

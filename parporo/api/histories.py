@@ -18,7 +18,7 @@ from parporo.spelling import nearest
 
 Columns = dict[str, Floats]
 # Without the tables that a resumed run has set aside, such as probes.1.csv.
-_TABLE = re.compile(r"probes|boundaries|balance|faults|line-[\w-]+")
+_TABLE = re.compile(r"probes|wells|boundaries|balance|faults|line-[\w-]+")
 
 
 class KeptTables:

@@ -88,7 +88,7 @@ class Simulation:
         self._held = ExitStack()
         self._held.callback(analysis.close)
         self._communicator.hold(self, self._held.close)
-        if problem.probes if histories is None else histories:
+        if (problem.probes or any(well.radius for well in problem.wells)) if histories is None else histories:
             self._tables = self._held.enter_context(closing(KeptTables(probes_only=not histories)))
 
     def steps(self) -> Iterator[Solution]:

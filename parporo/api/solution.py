@@ -160,9 +160,9 @@ class Solution:
     def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
         """A table of results at every step up to this one, as an array for each column.
 
-        The tables are `probes`, `boundaries`, `balance`, `faults` and `line-NAME`, with the columns of the
-        CSV files of those names. A column is (times,), or for a line (times, points). All but `probes` need
-        a recorded run, or `histories=True`.
+        The tables are `probes`, `wells`, `boundaries`, `balance`, `faults` and `line-NAME`, with the columns
+        of those CSV files. A column is (times,), or for a line (times, points). All but `probes`, and `wells`
+        if one has a radius, need a recorded run, or `histories=True`.
 
         >>> list(solution.history("probes"))
         ['step', 'time', 'displacement_x[top]', 'displacement_y[top]', 'pressure[top]']

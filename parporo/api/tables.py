@@ -125,10 +125,14 @@ class LoadTable(TypedDict, total=False):
 
 
 class WellTable(TypedDict, total=False):
+    name: str
     at: Numbers
     path: Sequence[Numbers] | NDArray[Any]
     share: Literal["length", "permeability"]
-    rate: Required[Value]
+    rate: Value
+    radius: Number
+    skin: Number
+    pressure: Value
     active: Numbers
 
 

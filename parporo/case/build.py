@@ -20,6 +20,7 @@ from parporo.case.notes import gathered_notes, note
 from parporo.case.schema import MAXIMUM_LINES, MAXIMUM_SAMPLES, MAXIMUM_STEPS
 from parporo.case.sections import Section, Sections
 from parporo.case.varying_values import DataReader, rows_of
+from parporo.case.wells import read_wells
 from parporo.case.windows import with_windows
 from parporo.errors import InputError
 from parporo.expressions.formula import Formula
@@ -98,7 +99,7 @@ def _build(
         source=data.optional(load, "source") or (derived.source() if derived else None),
         gravity=gravity,
         fluid_density=fluid_density,
-        wells=tuple(_well(section, data) for section in sections.all("well")),
+        wells=read_wells(sections.all("well"), data),
         faults=tuple(read_faults(_uniquely_named(sections.all("fault")), data)),
         initial=_initial(sections["initial"], data, derived),
         exact=exact,
@@ -177,21 +178,6 @@ def _gravity(sections: Sections, data: DataReader) -> problem.Point | None:
         if any(gravity) and "density" not in section:
             raise section.error("density", "is missing, and load.gravity needs it; 0 leaves out this weight")
     return gravity
-
-
-def _well(section: Section, data: DataReader) -> problem.Well:
-    if "at" in section:
-        return problem.Well(
-            section.key, (data.point(section, "at"),), data.field(section, "rate"), section["share"]
-        )
-    if "path" not in section:
-        raise InputError(f"{section.key}: needs `at` or `path`")
-    path = tuple(
-        data.checked_point(f"{section.key}.path.{i}", point) for i, point in enumerate(section["path"])
-    )
-    if len(set(path)) < 2:
-        raise section.error("path", "needs two different points or more; a point well has `at`")
-    return problem.Well(section.key, path, data.field(section, "rate"), section["share"])
 
 
 def _initial(section: Section, data: DataReader, derived: Manufactured | None) -> problem.Initial:

@@ -210,6 +210,7 @@ _LOAD = {
     "gravity": Key(ListOf(Number("m/s^2"), "a vector"), "Gravity, such as `[0, 0, -9.81]`. None if absent."),
 }
 _WELL = {
+    "name": Key(Name(), "Its name in the results; `well.0`, `well.1` and so on if absent."),
     "at": Key(_POINT, "The position of a well that is a point.", excludes=("path",)),
     "path": Key(ListOf(_POINT, "a list of points"), "The points of a well that is a line, in order."),
     "share": Key(
@@ -219,8 +220,12 @@ _WELL = {
     ),
     "rate": Key(
         Datum("m^3/s", varies=("t",), plane_unit="m^2/s"),
-        "Positive injects; negative produces.",
-        required=True,
+        "Positive injects; negative produces. Needed unless `pressure` is given.",
+    ),
+    "radius": Key(Number("m", "positive"), "That of the bore, which gives the well [a pressure](wells.md)."),
+    "skin": Key(Number(""), "The skin factor: positive for damage, negative for stimulation.", 0.0),
+    "pressure": Key(
+        Datum("Pa", varies=("t",)), "In the bore, at its first point. With `rate`, it is the limit of that."
     ),
     "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }

@@ -17,6 +17,7 @@ from parporo.output.restart import list_checkpoints
 from parporo.plotting.figures import require_matplotlib, save
 from parporo.plotting.histories import draw_fault_history, draw_line, draw_probes
 from parporo.plotting.studies import draw_convergence, draw_scaling
+from parporo.plotting.well_histories import draw_wells
 from parporo.results.fault_surface import QUANTITIES
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ def _pictures(arguments: Namespace) -> Iterator[tuple[str, Callable[[], Figure]]
     for path in [directory / "probes.csv", *sorted(directory.glob("line-*.csv"))]:
         if is_history(path):
             yield path.stem, partial(draw_probes if path.stem == "probes" else draw_line, path)
+    if is_history(directory / "wells.csv"):
+        yield "wells", partial(draw_wells, directory / "wells.csv")
     for name, draw in (("convergence.csv", draw_convergence), ("scaling.json", draw_scaling)):
         if (path := directory / name).is_file():
             yield path.stem, partial(draw, path)

@@ -174,11 +174,15 @@ class CondensedSystem:
         space = self._system.space
         factors = np.ones_like(self._factors)
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
-        self._factors = factors
+        self._factors, self.scaled = factors, (factors, weight)
         self.blocks.scale_pressure(factors.ravel())
         cells = np.arange(space.cell_count)[:, None]
         cell_blocks = self._cell_blocks.copy()
         cell_blocks[:, :, 0, 0] += springs
+        if self._system.bores:
+            pieces, added = self._system.bores.blocks()
+            for blocks in cell_blocks[:, :, : space.modes, : space.modes]:
+                np.add.at(blocks, pieces[:, 0], weight * added)
         for matrix, blocks in zip((self._pressure, self._schur), cell_blocks, strict=True):
             if matrix:
                 # The cycles on `schur` need it symmetric.

@@ -6,9 +6,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats
+from parporo.linalg.bore_operator import with_bores
 from parporo.linalg.cycles import factorization_package
 from parporo.model.system import System
 from parporo.problem.mobility import PRESSURE
+from parporo.terms.bores import Bores
 
 # Pressure unknowns up to which a factorisation takes about a second, in 3D too.
 DIRECT_LIMIT = 10_000
@@ -17,18 +19,27 @@ FULL, ROUGH = (1e-12, 2000), (1e-4, 100)
 
 
 def solve_flow(
-    system: System, right: Floats, springs: Floats, rough: bool = False, exact: bool = False
+    system: System,
+    right: Floats,
+    springs: Floats,
+    rough: bool = False,
+    exact: bool = False,
+    bores: Bores | None = None,
 ) -> tuple[Floats, bool]:
     """The p with `springs p + c_h(p) = right`, and whether it converged. Collective.
 
     `right` and p are (cells, modes). `springs` is (cells,), and must make the matrix definite. Conjugate
     gradients approach p from below in energy, so an estimate that stops early is too small. With `exact`,
-    c_h includes its derivative through the mobility, which is not symmetric.
+    c_h includes its derivative through the mobility, which is not symmetric. It includes the `bores`.
     """
     space = system.space
     blocks = system.darcy.matrix(space.modes).duplicate()
     system.darcy.copy_into(blocks, space.modes, PRESSURE if exact else None)
-    matrix = blocks.mat
+    matrix = operator = blocks.mat
+    if bores:
+        cells, added = bores.blocks()
+        blocks.add(cells, cells, added)
+        matrix.assemble()
     solution, data = matrix.createVecs()
     ksp = PETSc.KSP().create(space.comm)
     try:
@@ -39,7 +50,9 @@ def solve_flow(
         solution.array[:] = factors = abs(solution.array_r) ** -0.5
         matrix.diagonalScale(solution, solution)
         data.array[:] = right.ravel() * factors
-        ksp.setOperators(matrix)
+        if bores:
+            operator = with_bores(matrix, bores, lambda: (factors.reshape(right.shape), 1.0))
+        ksp.setOperators(operator, matrix)
         ksp.setType("fgmres" if exact else "cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         tolerance, most = ROUGH if rough else FULL
@@ -57,5 +70,5 @@ def solve_flow(
         ksp.solve(data, solution)
         return (solution.array_r * factors).reshape(right.shape), ksp.getConvergedReason() > 0
     finally:
-        for item in (ksp, matrix, solution, data):
+        for item in (ksp, operator, matrix, solution, data):
             item.destroy()

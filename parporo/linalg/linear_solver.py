@@ -11,6 +11,7 @@ from parporo.activity import activity, warn
 from parporo.arrays import Floats
 from parporo.errors import InputError, StalledSolver
 from parporo.kernels.library import library
+from parporo.linalg.bore_operator import with_bores
 from parporo.linalg.condensed import CondensedSystem, Storage
 from parporo.linalg.cycles import factorization_package, package_settings
 from parporo.linalg.fieldsplit import needs_entries, set_up_fieldsplit
@@ -81,6 +82,8 @@ class LinearSolver:
         self._system, self._options, self._statistics = system, options, statistics
         self._scaling, self._coupled = scaling, coupled
         self.stiffness_ratio = stiffness_ratio(system)
+        # The matrices lack the pressure of a bore on its rate.
+        self._rated = bool(coupled and system.bores and any(well.rated for well in system.bores.wells))
         chosen = options.chosen("pc_type")
         self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
         self._watched = self.split and not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
@@ -107,13 +110,13 @@ class LinearSolver:
         with activity("Laying out the matrices"):
             layout = self._storage(), self.split, self._total_pressure
             self.condensed = CondensedSystem(self._system, self._scaling, *layout, self._coupled, strong)
-        self._matrix = PETSc.Mat()
+        self._matrix, self._operator = PETSc.Mat(), PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
         parallel = package_settings(factorization_package(self._system.space.comm.size))
         if preconditioner == "lu" and parallel:
-            return {"ksp_type": "preonly", **parallel}
+            return {**(KRYLOV if self._rated else {"ksp_type": "preonly"}), **parallel}
         if self.direct:
             # PETSc's own factorisation does not pivot, so GMRES mends what a shifted pivot spoils.
             shift = "redundant_pc_factor_shift" if preconditioner == "redundant" else "pc_factor_shift"
@@ -160,7 +163,9 @@ class LinearSolver:
             matrix = condensed.nest if self.split else self._matrix
             right = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
             self._vectors = right.duplicate(), right
-            self.ksp.setOperators(matrix)
+            if self._rated and self._system.bores:
+                self._operator = with_bores(matrix, self._system.bores, lambda: condensed.scaled)
+            self.ksp.setOperators(self._operator or matrix, matrix)
             if self.split:
                 with activity("Setting up the preconditioner"):
                     set_up_fieldsplit(self.ksp, self._system, condensed, self._options)
@@ -211,7 +216,7 @@ class LinearSolver:
     def _fall_back(self) -> None:
         solution, right = self._vectors
         left = right.duplicate()
-        self.condensed.nest.mult(solution, left)
+        (self._operator or self.condensed.nest).mult(solution, left)
         left.aypx(-1.0, right)
         trouble = locate_trouble(self._system.space, left.array_r)
         left.destroy()
@@ -233,6 +238,6 @@ class LinearSolver:
         self.update(self._tangents, *self._stage)
 
     def release(self) -> None:
-        for item in (self.ksp, self._matrix, *self._vectors):
+        for item in (self.ksp, self._operator, self._matrix, *self._vectors):
             item.destroy()
         self.condensed.release()

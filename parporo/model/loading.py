@@ -16,6 +16,7 @@ from parporo.spaces.supports import AXES, FLUID, LOADING, held_directions
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting, along
 from parporo.terms.term import LoadCase, Term
+from parporo.terms.wells import PRESSURE
 
 
 class Loading:
@@ -39,7 +40,13 @@ class Loading:
                     self._held.add(rows, sampled, partial(_held_value, condition.kind, place, combine))
         fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
         fields += [condition.value for condition in problem.conditions]
-        self.breakpoints = sorted({time for field in fields if field for time in field.breakpoints})
+        fields += [well.pressure for well in problem.wells]
+        times = {time for field in fields if field for time in field.breakpoints}
+        windows = [problem.windows.get(well.key, ()) for well in problem.wells if well.radius]
+        self.breakpoints = sorted(
+            times | {time for window in windows for time in window if 0 < time < np.inf}
+        )
+        self._well_count = len(problem.wells)
 
     def __call__(self, rule: TimeRule) -> LoadCase:
         force = self._space.zeros()
@@ -54,7 +61,8 @@ class Loading:
     def with_fluid(self, loads: LoadCase, rule: TimeRule) -> LoadCase:
         """With the sources and outflows of other times."""
         fluid = self.fluid(rule)
-        return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow))
+        fluid.wells[PRESSURE] = loads.wells[PRESSURE]
+        return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow, wells=fluid.wells))
 
     def _supplied(self, loads: LoadCase) -> LoadCase:
         supply = loads.sources + self.darcy.boundary_supply(loads.outside, loads.outflow)
@@ -65,7 +73,9 @@ class Loading:
         space, nothing = self._space, np.zeros(0)
         outside, outflow = np.zeros((2, len(space.mesh.local.boundary_faces), space.facet_modes))
         sources = np.zeros((space.cell_count, space.modes))
-        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing)
+        loads = LoadCase(
+            nothing, nothing, sources, outside, outflow, nothing, np.zeros((4, self._well_count))
+        )
         with collective(space.comm):
             for term in self._terms:
                 term.add_fluid(rule, loads)

@@ -44,6 +44,7 @@ class Pockets:
         leaks, inner_sizes = [], np.zeros(space.cell_count)
         for labels, count in [*groupings, (flow.labels, flow.count)]:
             walls = _walls(system, labels, conductances)
+            walls += system.bores.drains() if system.bores else 0.0
             columns = np.ones(len(labels)), inner_sizes, walls, conduction
             sizes, squares, leak, within = space.sum([_sums(labels, column, count) for column in columns])
             # A group is new unless each of its cells was in one of the same size already.

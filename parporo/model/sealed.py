@@ -36,6 +36,8 @@ class SealedBodies:
         self._measures = self.totals(self.mode)
         drained = np.zeros(space.cell_count)
         drained[space.mesh.local.cells_beside(system.darcy.drained)] = draining
+        if system.bores and draining:
+            drained[system.bores.drains() > 0] = 1.0
         self.undrained = self._flow.real & (self._flow.sum(drained) == 0)
         self.confined = self.totals(drained + (system.storage > 0)) == 0
         self.floating = self.confined.copy()

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from parporo.arrays import Floats
 from parporo.spaces.projection import TimeRule
@@ -27,6 +28,7 @@ class State:
     rate: the time derivative of `fluid`; None at the start and after a breakpoint.
     earlier, last_step: `fluid` one step ago, and the length of that step in seconds.
     remainder: the pressure's further digits, where flow outweighs storage enough to need them. See `Flux`.
+    well_volumes, well_rates, well_gains: by name, what each well has given, gives, and gave in the last step.
     """
 
     time: float
@@ -42,3 +44,6 @@ class State:
     earlier: Floats | None = None
     last_step: float = 0.0
     remainder: Floats | None = None
+    well_volumes: Mapping[str, float] = field(default_factory=dict)
+    well_rates: Mapping[str, float] = field(default_factory=dict)
+    well_gains: Mapping[str, float] = field(default_factory=dict)

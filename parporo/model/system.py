@@ -32,6 +32,7 @@ from parporo.spaces.selection import assign_materials, inner_face_notes, select_
 from parporo.spaces.space import Parts, Space
 from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
+from parporo.terms.bores import Bores
 from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
 from parporo.terms.darcy_flux import Flux
@@ -64,6 +65,7 @@ class System:
     symmetric: whether every law is linear, with a symmetric stiffness.
     changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
         `flowing`, and `resting` is the form of the initial equilibrium.
+    bores: the wells with a radius, if there are any.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
@@ -93,6 +95,10 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
+        self.bores: Bores | None = None
+        if any(well.radius for well in problem.wells):
+            self.bores = Bores(setting, self.darcy, self.term(Wells))
+            self.terms.append(self.bores)
         self.changing_flow: ChangingFlow | None = None
         self.resting: PresentForm | None = None
         if flow_changes(problem):

@@ -126,7 +126,7 @@ def _have_same_titles(*headings: bytes) -> bool:
 class Histories:
     """Building it, `open` and `measure` are collective. The rest does not communicate; rank 0 writes.
 
-    names: those of its files. With `probes_only` it measures nothing else.
+    names: those of its files. With `probes_only` it measures those and the wells.
     """
 
     def __init__(self, simulation: Analysis, probes_only: bool = False) -> None:
@@ -139,6 +139,7 @@ class Histories:
             f"line-{stem}.csv": slice(end - line.points, end) for stem, line, end in zip(stems, lines, ends)
         }
         self.names = ["probes.csv"] if simulation.problem.probes else []
+        self.names += ["wells.csv"] if simulation.problem.wells else []
         self.names += [] if probes_only else ["boundaries.csv", "balance.csv", *self._lines]
         self.names += ["faults.csv"] if simulation.problem.faults and not probes_only else []
         # The path of the stress matters to a law with a history. Other cases are spared its cost.
@@ -191,6 +192,7 @@ class Histories:
         return {
             "probes.csv": [f"{what}[{probe.name}]" for probe in simulation.problem.probes for what in probed],
             "boundaries.csv": [f"{what}[{name}]" for name in boundaries for what in totals],
+            "wells.csv": simulation.wells.columns(),
             "balance.csv": [field.name for field in fields(MassBalance)],
             "faults.csv": [f"{what}[{fault.name}]" for fault in simulation.problem.faults for what in TOTALS],
         } | {name: ["distance", *axes, *sample] for name in self._lines}
@@ -217,6 +219,8 @@ class Histories:
                 for value in (*probe["displacement"], probe["pressure"], *stresses.get(name, ()))
             ]
         }
+        if simulation.problem.wells:
+            single["wells.csv"] = simulation.wells.row(simulation.system, state)
         if not self._probes_only:
             sides = simulation.boundaries(state).values()
             single["boundaries.csv"] = [

@@ -78,6 +78,7 @@ RESULT_FILES: dict[str, Callable[[Path], bool]] = {
     r"fields\.vtkhdf\.journal": _begins(rb'\[\[\d+, "[0-9a-f]'),
     r"probes(\.\d+)?\.csv": _begins(rb'step,time,"?displacement_x\['),
     r"boundaries(\.\d+)?\.csv": _begins(rb'step,time,"?force_x\['),
+    r"wells(\.\d+)?\.csv": _begins(rb'step,time,"?rate\['),
     r"balance(\.\d+)?\.csv": _begins(rb"step,time,stored,injected,drained,"),
     r"faults(\.\d+)?\.csv": _begins(rb'step,time,"?area\['),
     r"line-.*\.csv": _begins(rb"step,time,distance,x,y,(z,)?displacement_x,"),

@@ -117,6 +117,11 @@ class Progress:
             self.say(f"probe {shown}: {'its cell is absent' if absent else values}")
         for name, fault in summary.get("faults", {}).items():
             self.say(f"fault {name if name.isprintable() else repr(name)}: {_describe_fault(fault)}")
+        for name, well in summary.get("wells", {}).items():
+            parts = (
+                f"{key} {well[key]:.6g}" for key in ("rate", "pressure", "volume") if well[key] is not None
+            )
+            self.say(f"well {name if name.isprintable() else repr(name)}: {', '.join(parts)}")
         if factor := summary.get("factor_of_safety"):
             self.say(f"factor of safety: {factor:.3f}")
 

@@ -67,12 +67,25 @@ class Condition:
 
 @dataclass(frozen=True)
 class Well:
-    """A point, or a polyline with the rate spread by `share`. `rate` is in m³/s (m²/s in 2D)."""
+    """A point, or a polyline with the rate spread by `share`. `rate` is in m³/s (m²/s in 2D).
+
+    With a `radius` it is a bore. `pressure` is then its limit if it is `rated`, and else holds it.
+    """
 
     key: str
     path: tuple[Point, ...]
     rate: Field
     share: Literal["length", "permeability"] = "length"
+    name: str | None = None
+    radius: float | None = None
+    skin: float = 0.0
+    pressure: Field | None = None
+    rated: bool = True
+
+    @property
+    def label(self) -> str:
+        """Its name in the results."""
+        return self.name or self.key
 
 
 @dataclass(frozen=True)

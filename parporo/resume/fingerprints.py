@@ -115,6 +115,8 @@ def _of_loads(system: System, rule: TimeRule, prefix: str) -> Fingerprints:
         "outflow": loads.outflow,
     }
     result = {"force": of_cells(system, force.cells), "source": of_cells(system, loads.sources)}
+    if system.bores:
+        result["bores"] = of_cells(system, system.bores.signature(loads))
     result |= {name: _of_facets(system, facets, values) for name, values in on_facets.items()}
     return {prefix + name: numbers for name, numbers in result.items()}
 

@@ -13,10 +13,14 @@ from parporo.model.state import State
 from parporo.model.system import System
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Space
-from parporo.terms.term import History
+from parporo.terms.term import History, LoadCase
+from parporo.terms.wells import Wells
 
 # Of a `State`, stored under their own names.
 _SCALARS = ("time", "step", "last_step", "solved")
+_WELLS = ("well_volumes", "well_rates", "well_gains")
+# Marks between which a rate is integrated, where a checkpoint lacks its volume.
+_PIECES = 65
 
 
 @dataclass(frozen=True)
@@ -75,9 +79,29 @@ def snapshot_of(space: Space, state: State) -> Snapshot:
     histories["pressure_remainder"] = state.remainder
     scalars = {name: getattr(state, name) for name in _SCALARS}
     scalars |= {"data_times": list(state.rule.times), "data_weights": list(state.rule.weights)}
+    scalars |= {name: dict(getattr(state, name)) for name in _WELLS}
     snapshot = Snapshot({name: array for name, array in histories.items() if array is not None}, {}, scalars)
     snapshot.put_vector(space, "", state.vector)
     return snapshot
+
+
+def _unrecorded_wells(system: System, scalars: dict[str, Any], loads: LoadCase) -> dict[str, Any]:
+    """Earlier releases kept no volumes of wells, so they come from the rates. Collective."""
+    time, wells = scalars["time"], system.term(Wells)
+    if not (time and system.problem.wells):
+        return {}
+
+    def given(start: float) -> dict[str, float]:
+        marks = sorted({*system.loads.breakpoints, *np.linspace(start, time, _PIECES).tolist()})
+        means = wells.rates(system.loads.fluid(TimeRule.average(start, time, marks)))
+        return {name: (time - start) * mean for name, mean in means.items()}
+
+    try:
+        return dict(
+            zip(_WELLS, (given(0.0), wells.rates(loads), given(time - scalars["last_step"])), strict=True)
+        )
+    except InputError:  # The data of a changed case need have no value before it takes over.
+        return {}
 
 
 def state_of(system: System, snapshot: Snapshot, history: History) -> State:
@@ -89,7 +113,9 @@ def state_of(system: System, snapshot: Snapshot, history: History) -> State:
         loads = system.loads(rule)
     except InputError:  # The data of a changed case need have no value before it takes over.
         loads = system.loads(rule := TimeRule.at(scalars["time"]))
+    wells = {name: scalars[name] for name in _WELLS if name in scalars}
     return State(
+        **(wells or _unrecorded_wells(system, scalars, loads)),
         **{name: scalars[name] for name in _SCALARS},
         vector=vector,
         sides=system.evaluate(vector, 0.0, history),

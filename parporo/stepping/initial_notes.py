@@ -16,7 +16,7 @@ from parporo.solvers.stage import StageSolver
 from parporo.spaces.space import Space
 from parporo.spaces.supports import FLUID
 from parporo.stepping.initial_pressure import START
-from parporo.terms.wells import well_site
+from parporo.terms.well_pieces import well_site
 
 # An imbalance below this part of the forces is that of rounded input.
 BALANCED = 1e-4

@@ -15,6 +15,7 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.system import System
 from parporo.parallel.collective import collective
 from parporo.solvers.stage import StageResult, StageSolver
+from parporo.solvers.well_controls import settle_controls
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.terms.term import LoadCase
 
@@ -112,14 +113,27 @@ def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Boolea
 
     A body in which nothing fixes the pressure is left as it is.
     """
+    if not (bores := system.bores):
+        return _steady_change(system, pressure, loads, chosen)
+    return settle_controls(
+        bores,
+        loads,
+        system.problem.solver.tolerance,
+        lambda: _steady_change(system, pressure, bores.loaded(loads, pressure), chosen),
+        lambda change: (pressure + change, None),
+    )
+
+
+def _steady_change(system: System, pressure: Floats, loads: LoadCase, chosen: Booleans) -> Floats:
     space, darcy = system.space, system.darcy
-    fixed = ~chosen
+    fixed = ~chosen | (system.bores.drains() > 0 if system.bores else False)
     fixed[space.mesh.local.cells_beside(darcy.drained)] = True
     bodies = system.pores.flow_bodies
     chosen = chosen & (bodies.real & (bodies.sum(fixed) > 0))[bodies.labels]
     sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)
     springs = ~chosen * np.where(sizes > 0, RIGID * sizes, 1.0)
-    change, converged = solve_flow(system, (loads.supply - darcy.apply(pressure)) * chosen[:, None], springs)
+    right = (loads.supply - darcy.apply(pressure)) * chosen[:, None]
+    change, converged = solve_flow(system, right, springs, bores=system.bores)
     if not converged:
         raise SolverError(
             "found no steady pressure at t = 0. Look for extreme contrasts in mobility, or give "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from operator import mul
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from parporo.spaces.projection import TimeRule
 from parporo.stepping.schedule import closeness, matching_time
 from parporo.stepping.timeline import timeline_of
 from parporo.terms.term import LoadCase
+from parporo.terms.wells import Wells
 
 
 @dataclass(frozen=True)
@@ -90,13 +91,18 @@ def take_stage(
     flux = result.flux or system.flux
     outflow = flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
-    injected = loads.sources[:, 0] * system.space.cell_roots
+    sources, well_rates = loads.sources, system.term(Wells).rates(loads)
+    if bores := system.bores:
+        given = loads, system.space.split(result.vector).pressure, result.remainder
+        sources = bores.loaded(*given).sources
+        well_rates |= zip((well.label for well in bores.wells), bores.rates(*given).tolist(), strict=True)
+    injected = sources[:, 0] * system.space.cell_roots
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
     fluid = known + weight * rate
     trial = replace(state, vector=result.vector, sides=result.sides, history=result.history)
     trial = replace(trial, remainder=result.remainder, fluid=fluid, rule=rule, loads=loads, rate=rate)
-    return trial, rate, result.reference
+    return replace(trial, well_rates=well_rates), rate, result.reference
 
 
 def just_before(solver: StageSolver, time: float) -> TimeRule:
@@ -106,7 +112,12 @@ def just_before(solver: StageSolver, time: float) -> TimeRule:
     return TimeRule.at(time if jump is None else jump * (1 - 1e-14))
 
 
-def finish(old: State, new: State, end: float) -> State:
+def finish(old: State, new: State, end: float, *parts: tuple[float, Mapping[str, float]]) -> State:
+    """The wells' volumes gain the `parts`, each times its factor; by default the step times the rates."""
+    parts = parts or ((end - old.time, new.well_rates),)
+    gains = {name: sum(factor * part.get(name, 0.0) for factor, part in parts) for name in new.well_rates}
+    volumes = {name: old.well_volumes.get(name, 0.0) + gain for name, gain in gains.items()}
+    new = replace(new, well_volumes={**old.well_volumes, **volumes}, well_gains=gains)
     return replace(new, time=end, step=old.step + 1, solved=True, earlier=old.fluid, last_step=end - old.time)
 
 
@@ -151,14 +162,17 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
     """Kværnø's method, which loses less order to stiffness; Alexander's while no rate is known."""
     step, new = end - state.time, state
     tableau, rates = (ALEXANDER, []) if state.rate is None else (KVAERNO, [state.rate])
+    well_rates = [state.well_rates] * len(rates)
     for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
         known = state.fluid + step * sum(map(mul, row, rates))
         rule = just_before(solver, time)
         new, rate, reference = take_stage(solver, state, new.vector, time, rule, GAMMA * step, known)
         rates.append(rate)
+        well_rates.append(new.well_rates)
     embedded = state.fluid + step * sum(map(mul, tableau.embedded, rates))
-    return Attempt(finish(state, new, end), reference, new.fluid - embedded, 3)
+    parts = zip((step * weight for weight in (*tableau.rows[-1], GAMMA)), well_rates, strict=True)
+    return Attempt(finish(state, new, end, *parts), reference, new.fluid - embedded, 3)
 
 
 def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
@@ -172,7 +186,8 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     new, _, reference = take_stage(solver, state, state.vector, end, just_before(solver, end), weight, known)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
-    return Attempt(finish(state, new, end), reference, weight / (step + weight) * (new.fluid - predicted), 3)
+    new = finish(state, new, end, (ratio**2 / (1 + 2 * ratio), state.well_gains), (weight, new.well_rates))
+    return Attempt(new, reference, weight / (step + weight) * (new.fluid - predicted), 3)
 
 
 SCHEMES: dict[str, Scheme] = {"euler": euler, "bdf2": bdf2, "sdirk3": sdirk3}

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from parporo.arrays import Floats
-from parporo.errors import SolverError
+from parporo.errors import InputError, SolverError
 from parporo.linalg.flow_solver import solve_flow
 from parporo.model.changing_flow import ChangingFlow, ImpossibleMobility
 from parporo.model.system import System
@@ -38,6 +38,11 @@ def settle_flow(system: System, pressure: Floats, stress_under: Callable[[Floats
     if not system.problem.initial.steady:
         system.resting = flow.wetted(flow.checked(problem.variables(pressure)), pressure, problem.loads)
         return pressure
+    if system.bores:
+        raise InputError(
+            f'initial.state: "steady" cannot take {system.bores.wells[0].key}.radius together with seepage '
+            "or a mobility that depends on the solution. Use time.steady, or begin with a long step"
+        )
     tolerance = system.problem.solver.tolerance
     stresses: list[Floats] = []
     misses: list[Floats] = []

@@ -144,5 +144,6 @@ def _loads(system: System) -> list[tuple[Field, Integers | None, bool]]:
     supplying = (problem.source, *(well.rate for well in problem.wells), *exact)
     loads: list[tuple[Field | None, Integers | None, bool]] = [(problem.force, None, False)]
     loads += [(field, None, True) for field in supplying]
+    loads += [(well.pressure, None, False) for well in problem.wells]
     loads += [(given.value, faces, given.kind == "outflow") for given, faces in system.conditions]
     return [(field, faces, supplies) for field, faces, supplies in loads if field and field.varies_in_time]

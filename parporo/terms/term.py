@@ -125,6 +125,7 @@ class LoadCase:
     sources: (cells, modes), distributed sources and wells.
     outside, outflow: (boundary facets, facet modes), the prescribed pressure and flux.
     supply: (cells, modes), the whole right-hand side of the flow equation.
+    wells: (4, wells), their data, as `Wells` lays them out.
     """
 
     force: Floats
@@ -133,6 +134,7 @@ class LoadCase:
     outside: Floats
     outflow: Floats
     supply: Floats
+    wells: Floats = field(default_factory=lambda: np.zeros((4, 0)))
 
 
 class Solved(NamedTuple):
