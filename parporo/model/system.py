@@ -33,6 +33,7 @@ from parporo.spaces.selection import assign_materials, inner_face_notes, select_
 from parporo.spaces.space import Parts, Space
 from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
+from parporo.terms.bores import Bores
 from parporo.terms.contact import Contact, FaultedHistory, FaultedTangents, slopes_of
 from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
@@ -67,6 +68,7 @@ class System:
     changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
         `flowing`, and `resting` is the form of the initial equilibrium.
     contact: None, unless some fault slips. Histories and tangents then hold the faults' too.
+    bores: the wells with a radius, if there are any.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
@@ -104,6 +106,10 @@ class System:
         self.contact: Contact | None = None
         if slipping and self.fault_pressure:
             self.contact = Contact(self.fault_pressure, problem.weakening)
+        self.bores: Bores | None = None
+        if any(well.radius for well in problem.wells):
+            self.bores = Bores(setting, self.darcy, self.term(Wells))
+            self.terms.append(self.bores)
         self.changing_flow: ChangingFlow | None = None
         self.resting: PresentForm | None = None
         if flow_changes(problem):
