@@ -71,6 +71,11 @@ _TIMES = ListOf(Number("s", "non-negative"), "a rising list of times", or_one=Tr
 _MODULUS = Datum("Pa", varies=("x", "strain"))
 _WHERE = Datum("", varies=("x",))
 
+_BURDEN = {
+    "surface": Key(Number("m"), "The elevation of the ground's surface.", required=True),
+    "below": Key(Number("m", "non-negative"), "How far the rock reaches below the mesh.", required=True),
+    "sides": Key(Number("m", "non-negative"), "How far it reaches beyond each side.", required=True),
+}
 _MESH = {
     "file": Key(FilePath(), "The mesh file, in any [format](mesh-formats.md).", excludes=_GENERATED),
     "scale": Key(Scale("m", "positive"), "The mesh file's unit of length.", 1.0, excludes=_GENERATED),
@@ -93,6 +98,7 @@ _MESH = {
     "axisymmetric": Key(
         Boolean(), "Makes a 2D mesh [a body of revolution](axisymmetry.md) about the y axis.", False
     ),
+    "burden": Key(Inline(Table(_BURDEN)), "[Surrounds the mesh with rock](burden.md), up to the surface."),
 }
 _DISCRETIZATION = {
     "degree": Key(Integer(1, MAXIMUM_DEGREE), "The degree k of the polynomials in each cell.", 1),
@@ -219,8 +225,10 @@ _WELL = {
     "active": Key(TimeWindow(), "When it [starts and stops](stages.md)."),
 }
 _FAULT = {
-    "name": Key(Name(), "The fault's name in the results. It must be unique.", required=True),
-    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS."),
+    "name": Key(
+        Name(), "A unique name in the results. With a `*`, each group in `on` is a fault.", required=True
+    ),
+    "on": Key(_NAMES, "The named groups of inner faces, such as a deck's FAULTS. `*` matches any letters."),
     "where": Key(_WHERE, "Takes only inner faces whose centres meet this condition."),
     "friction_coefficient": Key(_RATIO, "Coulomb's f. Without it the fault is glued."),
     "cohesion": Key(_STRENGTH, "The shear that the closed fault carries with no contact stress.", 0.0),

@@ -76,10 +76,11 @@ def softness(system: System, motion: Floats, end: Floats, tangents: Sequence[Cel
         space.max(np.linalg.norm(part[..., 0], axis=1) / roots)
         for part in (faces, held, space.split(end).faces)
     ]
-    extent = space.sum([space.mesh.geometry.cell_measures[: space.cell_count].sum()])[0] ** (
-        1 / space.dimension
-    )
-    return Softness(*space.sum(energies).tolist(), sizes[0], sizes[1], sizes[2] / extent)
+    elastic, tangent_energy, stabilization, volume = space.sum(
+        [*energies, space.mesh.geometry.cell_measures[: space.cell_count].sum()]
+    ).tolist()
+    reached = sizes[2] / volume ** (1 / space.dimension)
+    return Softness(elastic, tangent_energy, stabilization, sizes[0], sizes[1], reached)
 
 
 def strain_sizes(system: System, motion: Floats) -> Floats:
