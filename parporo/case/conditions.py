@@ -51,7 +51,13 @@ def _conditions(section: Section, data: DataReader, exact: Manufactured | None) 
         kinds.remove("seepage")
     if "displacement_z" in kinds and data.dimension == 2:
         raise section.error("displacement_z", "the mesh is 2D, with axes x and y")
-    faces = Selection(section.key, section["on"] or (), data.optional(section, "where"))
+    faces = Selection(section.key, section["on"] or (), data.optional(section, "where"), section["inner"])
+    if faces.inner and not {"pressure", "leakage"} & set(kinds):
+        raise section.error(
+            "inner", "needs `pressure` or `leakage`, the only conditions that inner faces take"
+        )
+    if faces.inner and faces.where is None and "all" in faces.names:
+        raise section.error("inner", 'needs `where` or a group in `on`; "all" is the boundary alone')
     for kind in kinds:
         if kind == "leakage":
             conductance = non_negative_field(section[kind], "conductance", data)

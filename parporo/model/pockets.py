@@ -42,8 +42,10 @@ class Pockets:
         self._cells, self._pockets, self.count = np.zeros(0, dtype=int), np.zeros(0, dtype=int), 0
         conduction = system.darcy.diagonal[:, 0, 0] * space.cell_measures
         leaks, inner_sizes = [], np.zeros(space.cell_count)
+        # What passes to a conduit leaves a lens, but leaves a whole body only through a given pressure.
+        to_walls, to_drains = system.darcy.walls.conductances() if system.darcy.walls else (0.0, 0.0)
         for labels, count in [*groupings, (flow.labels, flow.count)]:
-            walls = _walls(system, labels, conductances)
+            walls = _walls(system, labels, conductances) + (to_drains if labels is flow.labels else to_walls)
             columns = np.ones(len(labels)), inner_sizes, walls, conduction
             sizes, squares, leak, within = space.sum([_sums(labels, column, count) for column in columns])
             # A group is new unless each of its cells was in one of the same size already.

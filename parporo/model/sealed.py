@@ -35,7 +35,7 @@ class SealedBodies:
         self.mode = self.roots * self._levels() if system.pores.obstructed else self.roots
         self._measures = self.totals(self.mode)
         drained = np.zeros(space.cell_count)
-        drained[space.mesh.local.cells_beside(system.darcy.drained)] = draining
+        drained[system.darcy.drained_cells] = draining
         self.undrained = self._flow.real & (self._flow.sum(drained) == 0)
         self.confined = self.totals(drained + (system.storage > 0)) == 0
         self.floating = self.confined.copy()

@@ -13,7 +13,7 @@ from parporo.errors import InputError
 from parporo.expressions.field import Field, Sampled
 from parporo.hho.swip import NEXT_TO_NONE
 from parporo.materials.semidefinite import is_singular, normal_mobilities
-from parporo.mesh.components import Bodies, bodies_of
+from parporo.mesh.components import Bodies, bodies_of, lowest_connected
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
@@ -39,11 +39,12 @@ class Pores:
     crossing: for the facets of singular cells, the share of the cell's mobility that acts across each.
     blocked: what `reached` took from the conditions on porous rock.
     passable: (local faces,), whether fluid can cross each, or on the boundary reach it.
-    obstructed: whether any mobility is zero in any direction. flowing: whether any is not.
+    obstructed: whether a barrier seals, or a mobility is zero in some direction. flowing: if any is not.
     notes: on fluid data that have nothing to act on.
     """
 
-    def __init__(self, problem: Problem, space: Space) -> None:
+    def __init__(self, problem: Problem, space: Space, sealed: Booleans | None = None) -> None:
+        """`sealed` are the local faces that barriers close."""
         self._problem, self._space, mesh = problem, space, space.mesh
         self.singular, self.tight, self.empty = np.zeros((3, space.cell_count), dtype=bool)
         self.crossing: list[Floats] = []
@@ -59,7 +60,10 @@ class Pores:
                     closed[batch.facet_sides[np.broadcast_to(across == 0, batch.facet_sides.shape)] // 2] = 1
                     self.crossing.append(across * (singular / np.maximum(sizes, NEXT_TO_NONE))[:, None])
         self.obstructed, self.flowing = map(bool, space.sum([self.singular.any(), not self.tight.all()]))
+        if sealed is not None and space.max(sealed.any()):
+            self.obstructed, closed[sealed] = True, 1
         self.notes: list[str] = []
+        self._links: tuple[Integers, Integers] | None = None
         if self.obstructed:
             mesh.faces.accumulate(closed)
             mesh.faces.update(closed)
@@ -78,17 +82,32 @@ class Pores:
     @cached_property
     def flow_bodies(self) -> Bodies:
         """The pieces within which fluid can move. The tight cells are the `rest`."""
-        return self._bodies(self.passable, ~self.tight)
+        return self._linked(self._bodies(self.passable, ~self.tight))
 
     @cached_property
     def porous_bodies(self) -> Bodies:
         """The pieces that cells with no fluid part."""
-        return self._bodies(self._between(~self.fluidless), ~self.fluidless)
+        return self._linked(self._bodies(self._between(~self.fluidless), ~self.fluidless))
 
     @cached_property
     def pressure_bodies(self) -> Bodies:
         """The pieces that may share a level of pressure, by flow or by pressing on each other."""
-        return self._bodies(self.passable | self._between(self.biot > 0), ~self.tight | (self.biot > 0))
+        joining = self.passable | self._between(self.biot > 0)
+        return self._linked(self._bodies(joining, ~self.tight | (self.biot > 0)))
+
+    def link(self, cells: Integers, networks: Integers) -> None:
+        """Have conduits join the cells of each network, bar -1. Call it before asking for any bodies."""
+        self._links = cells[networks >= 0], networks[networks >= 0]
+
+    def _linked(self, bodies: Bodies) -> Bodies:
+        if self._links is None or not self.obstructed:
+            return bodies
+        cells, networks = self._links
+        mine = np.column_stack([bodies.labels[cells], bodies.count + networks])
+        pairs = np.concatenate(bodies.comm.allgather(mine))
+        lowest = lowest_connected(int(pairs.max(initial=bodies.count)) + 1, *pairs.T)[: bodies.count]
+        kept, labels = np.unique(lowest, return_inverse=True)
+        return Bodies(bodies.comm, labels[bodies.labels], len(kept), bodies.rest)
 
     def _bodies(self, joining: Booleans, cells: Booleans) -> Bodies:
         space = self._space

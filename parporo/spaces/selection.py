@@ -15,18 +15,26 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Condition, PorousMaterial, Selection
+from parporo.spaces.inner_faces import select_inner_faces
 from parporo.spelling import counted, describe_point
+
+DRAINING = "pressure", "leakage"  # the conditions that inner faces take
+INNER = "inner"  # in tables of boundaries, all the inner faces that do
 
 
 @dataclass(frozen=True)
 class Resolved(Selection):
-    """One whose `members`, owned cells or local faces, are known and checked. There may be none at all."""
+    """One whose `members`, owned cells or local faces, are known and checked. There may be none at all.
+
+    drains: whether its inner faces, which are not among those, are still to be found.
+    """
 
     members: Integers = field(default_factory=lambda: np.zeros(0, dtype=int), compare=False)
+    drains: bool = False
 
     @classmethod
-    def of(cls, selection: Selection, members: Integers) -> Resolved:
-        return cls(selection.key, selection.names, selection.where, members)
+    def of(cls, selection: Selection, members: Integers, drains: bool = False) -> Resolved:
+        return cls(selection.key, selection.names, selection.where, selection.inner, members, drains)
 
 
 def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Integers:
@@ -63,14 +71,29 @@ def chosen_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
     return mesh.local.boundary_faces[_select(mesh, selection, "boundary")]
 
 
-def select_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
-    """The local boundary faces of a selection that has some on at least one rank."""
+def drain_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
+    """The rising local inner faces, ghosts included, on which a `DRAINING` condition acts."""
+    names = tuple(name for name in selection.names if name != "all")
+    if selection.inner and "all" in selection.names:
+        names = ()
+    if not (names or selection.inner) or (isinstance(selection, Resolved) and not selection.drains):
+        return np.zeros(0, dtype=int)
+    return select_inner_faces(mesh, Selection(selection.key, names, selection.where))
+
+
+def select_faces(mesh: DistributedMesh, selection: Selection, draining: bool = False) -> Integers:
+    """The local boundary faces of a selection that has some on a rank, or if `draining` has inner ones."""
     if isinstance(selection, Resolved):
         return selection.members
     faces = chosen_faces(mesh, selection)
     if not mesh.comm.allreduce(len(faces)):
+        if draining and mesh.comm.allreduce(len(drain_faces(mesh, selection))):
+            return faces
         inner = count_inner_faces(mesh, selection)
-        reason = f", but {inner:,} inside it, which cannot take a condition" if inner else ""
+        cure = (
+            "; inner = true makes them a drain" if draining else ", which take only `pressure` or `leakage`"
+        )
+        reason = f", but {inner:,} inside it{cure}" if inner else ""
         raise InputError(f"{selection.key} selects no faces on the boundary of the mesh{reason}")
     return faces
 
@@ -79,14 +102,18 @@ def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> 
     """On the conditions that are meant for faces inside the mesh too."""
     for selection in dict.fromkeys(condition.faces for condition in conditions):
         if not isinstance(selection, Resolved) and (count := count_inner_faces(mesh, selection)):
-            keys = " and ".join(each.value.key for each in conditions if each.faces == selection)
+            drained = mesh.comm.allreduce(int((drain_faces(mesh, selection) < mesh.faces.owned).sum()))
+            given = [each for each in conditions if each.faces == selection]
+            dropped = [each for each in given if each.kind not in DRAINING or drained < count]
+            if not (keys := " and ".join(each.value.key for each in dropped)):
+                continue
             alone = {name: replace(selection, names=(name,)) for name in selection.names}
             groups = ", ".join(repr(name) for name in selection.names if count_inner_faces(mesh, alone[name]))
             origin = f"in {groups}" if groups and "all" not in selection.names else "that `where` picks out"
             yield (
-                f"{keys}: ignored on {counted(count, 'face')} inside the mesh, {origin}. Conditions act on "
-                "the boundary alone. For a drain use a well, or a permeable layer that reaches a drained "
-                "boundary; for a support or a load, end the mesh there."
+                f"{keys}: ignored on {counted(count, 'face')} inside the mesh, {origin}. Inner faces take "
+                "only `pressure` and `leakage`, by name or with inner = true. For a support or a load, end "
+                "the mesh there."
             )
 
 

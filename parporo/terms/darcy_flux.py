@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.spaces.space import Space
 from parporo.terms.darcy_form import DarcyForm, Differences
@@ -44,21 +44,24 @@ class Flux:
     def differences(self, pressure: Floats, loads: LoadCase, remainder: Floats | None = None) -> Differences:
         outside = self._rounded_outside(loads.outside)
         excess, means = self.excess(pressure), outside[:, 0].copy()
-        drops = self._drops(excess[:, 0], means)
+        drops, walls = self._drops(excess[:, 0], means), self._darcy.walls
+        further = None if remainder is None else remainder[:, 0]
+        at_walls = walls.drops(excess[:, 0], further, loads.inner) if walls else None
         if remainder is not None:
             drops += self._drops(remainder[:, 0], 0.0)
             excess += remainder
         excess[:, 0] = outside[:, 0] = 0.0
         outside *= self._space.facet_roots[self._space.mesh.local.boundary_faces, None]
-        return Differences(drops, excess, outside, loads.outflow)
+        return Differences(drops, excess, outside, loads.outflow, at_walls)
 
     def change(self, pressure: Floats, levels: Floats) -> Differences:
         """What adding a pressure, and (cells,) constants in Pa, adds to the differences."""
         inside = self.with_means(pressure)
         drops = self._drops(inside[:, 0], 0.0) + self._drops(levels, 0.0)
+        at_walls = self._darcy.walls.drops(levels, inside[:, 0], None) if self._darcy.walls else None
         inside[:, 0] = 0.0
         nothing = np.zeros_like(self._darcy.hydrostatic_outside)
-        return Differences(drops, inside, nothing, nothing)
+        return Differences(drops, inside, nothing, nothing, at_walls)
 
     def _rounded_outside(self, outside: Floats) -> Floats:
         """Its excess, in Pa for every mode."""
@@ -90,7 +93,19 @@ class Flux:
         rate -= self._darcy.apply(differences.inside)
         for batch, terms in zip(self._space.batches, self._drop_terms, strict=True):
             rate[batch.cells] -= np.einsum("cf,cfm->cm", differences.drops[batch.facet_sides // 2], terms)
+        if self._darcy.walls and differences.walls:
+            rate += self._darcy.walls.inflow(differences.walls)
         return rate
+
+    def wall_outflow(
+        self, pressure: Floats, loads: LoadCase, remainder: Floats | None
+    ) -> tuple[Integers, Floats]:
+        """The owned faces at which drains and conduits' edges take fluid, and their `outflow`."""
+        if not (walls := self._darcy.walls):
+            return np.zeros(0, dtype=int), np.zeros(0)
+        differences = self.differences(pressure, loads, remainder)
+        assert differences.walls
+        return walls.faces, walls.outflow(differences.inside, differences.walls)
 
     def outflow(self, pressure: Floats, loads: LoadCase, remainder: Floats | None) -> Floats:
         """The volume leaving through each boundary face in unit time, in m³/s (m²/s in 2D).
@@ -103,7 +118,7 @@ class Flux:
             inside = pressure.take(cells, axis=0) - darcy.hydrostatic.take(cells, axis=0)
             outside = loads.outside - darcy.hydrostatic_outside
         else:
-            drops, inside, outside, _ = self.differences(pressure, loads, remainder)
+            drops, inside, outside, *_ = self.differences(pressure, loads, remainder)
             inside = inside[local.boundary_cells]
             outside[:, 0] = -(drops * self._space.facet_roots)[local.boundary_faces]
         given = np.concatenate([inside, outside, loads.outflow[:, :1]], axis=1)
@@ -122,19 +137,27 @@ class Flux:
         """The conservative Darcy flux in m/s: (cells, dimension, modes), and (local faces, face modes).
 
         The two belong together: with them the scheme's mass equation holds cell by cell for every mode.
+        A walled face has a flux on each side, and gets their mean.
         """
         space, darcy, boundary = self._space, self._darcy, self._space.mesh.local.boundary_faces
         either_side = darcy.either_side(differences.inside)[:, :, None]
         jumps = darcy.face_jumps(differences, either_side)
         on_faces = darcy.numerical_flux(slice(None), jumps, (either_side @ darcy.averages).sum(axis=1))[:, 0]
         on_faces[boundary] += differences.outflow
-        jumps = darcy.lifted_jumps(jumps, either_side)
+        jumps, at_walls = darcy.lifted_jumps(jumps, either_side), None
+        if darcy.walls and differences.walls:
+            leaving, at_walls = darcy.walls.lifted(differences.inside, differences.walls)
+            on_faces += (leaving[:, 0] - leaving[:, 1]) / 2
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in darcy.mobilities.items():
             derivatives = batch.shapes.derivatives[:, :, : space.modes]
             slopes = differences.inside[batch.cells, None, None] @ derivatives
             gradient = slopes[:, :, 0] - darcy.lift(batch, jumps)
+            if at_walls is not None:
+                facets = batch.shapes.facets
+                lifted = (facets.traces @ at_walls[divmod(batch.facet_sides, 2)][..., None])[..., 0]
+                gradient -= facets.normals.swapaxes(1, 2) @ (lifted * facets.present[..., None])
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             flux = -multiply(gradient.reshape(len(batch), 1, -1), matrices)
             in_cells[batch.cells] = flux.reshape(gradient.shape)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
 from parporo.geometry.basis import mode_count
 from parporo.hho.leakage import AS_DRAIN, LeakTerms, leak_terms
@@ -21,7 +21,11 @@ from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
+from parporo.terms.darcy_walls import Walls
 from parporo.terms.setting import Setting
+
+# A barrier with less than this share of the penalty resists more than the cells beside it.
+PARTING = 0.03
 
 
 class Leaks(NamedTuple):
@@ -32,18 +36,29 @@ class Leaks(NamedTuple):
     lifted: Floats
 
 
+class Barriers(NamedTuple):
+    """Faces that resist flow: `Leaks` with a cell on both sides. `averages` are those of plain rock."""
+
+    faces: Integers
+    lifted_jump: Floats
+    lifted: Floats
+    averages: Floats
+
+
 class Differences(NamedTuple):
     """What drives flow: a pressure less that of fluid at rest, with the cells' means subtracted.
 
     drops: (local faces,), in Pa, the mean on a face's first side less that on its second, or outside.
     inside: (owned cells, modes), and outside: (boundary faces, face modes), each without its mean.
     outflow: (boundary faces, face modes), the prescribed flux.
+    walls: `Walls.drops`, if there are any.
     """
 
     drops: Floats
     inside: Floats
     outside: Floats
     outflow: Floats
+    walls: tuple[Floats, Floats] | None = None
 
 
 class DarcyForm:
@@ -58,6 +73,9 @@ class DarcyForm:
     hydrostatic: (cells, modes), the pressure of fluid at rest, zero at the mesh's highest point.
     hydrostatic_outside: (boundary faces, face modes), its trace.
     drained: the local boundary faces with a pressure, leakage or seepage condition.
+    barriers, walls: None, unless inner faces resist flow, or have a pressure of their own. Walled faces have
+        neither term here, but are in `diagonal` and the matrix.
+    parting: None, or the local faces across which the pressure may jump by much.
     normal_mobilities: (local faces, 2), each side's mean n · κ n. The weights go as its `weight_power`.
     contrasts: (cells,), the largest over the least mobility across each cell's faces, on either side.
     diagonal: (cells, modes, modes), the blocks of c_h within each cell.
@@ -74,14 +92,20 @@ class DarcyForm:
         self.mobilities = setting.mass_matrices([material.mobility for material in problem.materials])
         with collective(space.comm):
             self._conductances = list(self._sample_conductances())
-        self._build()
+        self._inner = setting.inner
+        self.barriers: Barriers | None = None
+        self.walls: Walls | None = None
+        self.parting: Booleans | None = None
+        self._build(setting)
         self._matrices: dict[int, BlockMatrix] = {}
         self._vectors = self.matrix(space.modes).mat.createVecs()
         self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
         self._gravity = bool(problem.gravity)
+        if self.walls:
+            self.walls.take_rest(self.hydrostatic)
 
-    def _build(self) -> None:
-        """All that follows from `mobilities`, bar the matrix."""
+    def _build(self, setting: Setting | None = None) -> None:
+        """All that follows from `mobilities`, bar the matrix. Walls need the setting."""
         space, conditions = self._space, self._conditions
         mesh, modes, face_modes = space.mesh, space.modes, space.facet_modes
         # Each rank fills in the sides of its own cells and learns the others from its neighbours.
@@ -109,7 +133,11 @@ class DarcyForm:
         self.normal_mobilities = scalars[..., 0].copy()
         self._weigh(self.given_penalty, conditions, scalars, diameters)
         self.contrasts = _contrasts(space, scalars[..., 0])
+        if setting and self._inner.wall_keys:
+            self._wall(setting, scalars, diameters)
         self.averages *= self.weights[..., None, None]
+        if self._inner.barrier_keys:
+            self._bar()
         with collective(space.comm):
             self._leak()
         boundary = mesh.local.boundary_faces
@@ -117,6 +145,46 @@ class DarcyForm:
         for batch in space.batches:
             blocks = self._blocks(batch.facet_sides, batch.facet_sides)
             self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
+
+    def _wall(self, setting: Setting, scalars: Floats, diameters: Floats) -> None:
+        """Hand the walled faces over to `Walls`, with the penalties that each side would have as a drain."""
+        space, walled, given = self._space, self._inner.walled, self.given_penalty
+        sizes = scalars[..., 1]
+        if given is not None:
+            space.mesh.faces.accumulate(diameters, np.maximum)
+            sizes = given * scalars[..., 0] / diameters[:, None]
+        penalties = np.repeat(sizes[..., None], space.facet_modes, axis=2)
+        if given is None:
+            penalties[scalars[..., 2] == 0, mode_count(space.dimension - 1, space.degree - 1) :] *= (
+                TOP_DEGREE_PENALTY
+            )
+        signs = np.array([1.0, -1.0])[:, None, None]
+        # Both sides' `averages` are along the face's normal.
+        self.walls = Walls(
+            setting, signs * self.jumps, signs * self.averages, penalties, self.normal_mobilities
+        )
+        self.weights[walled], self.penalties[walled] = 0.0, 0.0
+        self.diagonal += self.walls.diagonal()
+        setting.pores.link(self.walls.cells, self.walls.networks)
+
+    def _bar(self) -> None:
+        """Turn plain faces' terms into those of a conductance, as `_leak` does on the boundary."""
+        faces = np.flatnonzero(self._inner.barriers & (self.penalties[:, 0, 0] > 0))
+        most = AS_DRAIN * self.penalties[:, 0, 0]
+        conductances = self._inner.conductances(faces, self.normal_mobilities, most)
+        terms = leak_terms(conductances, np.diagonal(self.penalties[faces], axis1=1, axis2=2))
+        averages = self.averages[faces]
+        self.barriers = Barriers(faces, terms.share.swapaxes(1, 2), averages @ terms.slack[:, None], averages)
+        parting = self._inner.barriers
+        parting[faces] = terms.penalty[:, 0, 0] < PARTING * self.penalties[faces, 0, 0]
+        self.parting = parting if self._space.max(parting.any()) else None
+        self.penalties[faces], self.averages[faces] = terms.penalty, averages @ terms.share[:, None]
+
+    @property
+    def drained_cells(self) -> Integers:
+        """The owned cells that a given pressure acts on, some perhaps twice. Not collective."""
+        cells = self._space.mesh.local.cells_beside(self.drained)
+        return np.concatenate([cells, self.walls.drained]) if self.walls else cells
 
     def _operators(self, batch: Batch) -> DarcyOperators:
         return darcy_operators(batch.shapes, self.mobilities[batch])
@@ -193,7 +261,13 @@ class DarcyForm:
     def _blocks(self, tests: Integers, trials: Integers) -> Floats:
         """The face terms between two sides of the same faces."""
         trial = divmod(trials, 2)
-        return self.face_terms(tests, self.jumps[trial], self.averages[trial]).swapaxes(-1, -2)
+        blocks = self.face_terms(tests, self.jumps[trial], self.averages[trial]).swapaxes(-1, -2)
+        if barriers := self.barriers:
+            barred = np.isin(trial[0], barriers.faces)
+            rows = np.searchsorted(barriers.faces, trial[0][barred])
+            averages = barriers.averages[rows, trial[1][barred]]
+            blocks[barred] -= barriers.lifted[rows, tests[barred] % 2] @ averages.swapaxes(1, 2)
+        return blocks
 
     def _fluid_at_rest(self, problem: Problem) -> tuple[Floats, Floats]:
         space, local = self._space, self._space.mesh.local
@@ -234,7 +308,11 @@ class DarcyForm:
         mesh, (_, rows, columns) = self._space.mesh, self._neighbours()
         cells = np.arange(mesh.cells.owned)[:, None]
         matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
-        self._add_blocks(matrix, block)
+        self._add_blocks(matrix, block, -self.walls.diagonal().swapaxes(1, 2) if self.walls else None)
+        if self.walls:
+            added = self.walls.matrix(matrix.mat, block)
+            matrix.mat.axpy(1.0, added, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+            added.destroy()
         return matrix
 
     def _add_blocks(
@@ -270,9 +348,14 @@ class DarcyForm:
         return jumps
 
     def lifted_jumps(self, jumps: Floats, either_side: Floats) -> Floats:
-        """Those, with what stands for them on leaking faces."""
+        """Those, with what stands for them on leaking faces and barriers."""
         (leaking, of_jump, of_cell), result = self.leaks, jumps.copy()
         result[leaking] = jumps[leaking] @ of_jump + either_side[leaking, 0] @ of_cell
+        if barriers := self.barriers:
+            faces = barriers.faces
+            result[faces] = jumps[faces] @ barriers.lifted_jump + (either_side[faces] @ barriers.lifted).sum(
+                axis=1
+            )
         return result
 
     def lift(self, batch: Batch, lifted_jumps: Floats) -> Floats:

@@ -6,10 +6,11 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.materials.semidefinite import normal_mobilities
-from parporo.spaces.batch import Batch
+from parporo.parallel.collective import collective
 from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.pores import Pores
 from parporo.spaces.projection import TimeRule
+from parporo.terms.darcy_form import DarcyForm
 
 
 class FaultPressure:
@@ -17,13 +18,15 @@ class FaultPressure:
 
     With `pressure` it is that value; with a conductance alone, the mean of the sides' traces; and otherwise
     their mean weighted by n·κn. Sides without fluid or mobility are left out. If neither has a mobility
-    those with fluid count alike, and if neither has fluid p_f is zero.
+    those with fluid count alike, and if neither has fluid p_f is zero. In a conduit or a drain, calling
+    this gives the face's own pressure instead.
 
     shares: (facets, 2), the weights of side − and side +, by which an opening draws its volume too.
     maps: (facets, 2, modes, facet modes), the derivative of p_f by each side's pressure.
     """
 
-    def __init__(self, facets: FaultFacets, pores: Pores, mobilities: dict[Batch, Floats]) -> None:
+    def __init__(self, facets: FaultFacets, pores: Pores, darcy: DarcyForm) -> None:
+        mobilities, self._walls = darcy.mobilities, darcy.walls
         self.facets, faults = facets, facets.faults
         means = [
             (batch.shapes.facets.normals, mobilities[batch][..., 0, 0]) for batch in facets.space.batches
@@ -51,4 +54,10 @@ class FaultPressure:
 
     def __call__(self, pressure: Floats, rule: TimeRule) -> Floats:
         """At the quadrature points, (points,), in Pa."""
-        return self.facets.evaluate(self.of_cells(pressure) + self.given(rule))
+        values = self.of_cells(pressure) + self.given(rule)
+        if walls := self._walls:
+            with collective(self.facets.space.comm):
+                data = walls.data(rule)
+            own = walls.solved(self.facets.facets)
+            values[own] = walls.face_pressure(self.facets.facets[own], pressure, data)
+        return self.facets.evaluate(values)

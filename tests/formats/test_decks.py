@@ -163,7 +163,7 @@ def test_an_egrid_takes_the_arrays_of_its_init(tmp_path, grid, initial):
     assert np.ptp(raw.points, axis=0) == pytest.approx(np.array([20, 10, 20]) * 0.3048)
     assert raw.cell_data["PERMX"] / MILLIDARCY == pytest.approx([1, 4])
     assert raw.groups["SATNUM_2"].tolist() == [1]
-    assert raw.notes[-1] == "Did not apply PORV, MULTZ."
+    assert raw.notes[-2:] == ["Took MULTZ as barriers to flow between cells.", "Did not apply PORV."]
 
 
 def test_an_egrid_alone_and_its_refinements_are_noted(tmp_path):

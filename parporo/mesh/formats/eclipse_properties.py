@@ -41,17 +41,18 @@ _OPERATIONS: dict[str, Callable[[Floats, Floats, float, float], Floats]] = {
     "ABS": lambda old, other, a, b: np.abs(other),
     "MULTIPLY": lambda old, other, a, b: old * other,
 }
-_ONE_BY_DEFAULT = re.compile(r"ACTNUM|NTG|MULTPV|(SAT|PVT|EQL|FIP|IMB|END|MULT)NUM")
+_ONE_BY_DEFAULT = re.compile(r"ACTNUM|NTG|MULTPV|MULT[XYZ]-?|(SAT|PVT|EQL|FIP|IMB|END|MULT)NUM")
 _ARRAYS = re.compile(_ONE_BY_DEFAULT.pattern + r"|PERM[XYZ]|PORO|D[XYZ]|TOPS|(FLUX|OPER|ROCK|MISC)NUM")
+_MULTIPLIERS = "MULTX", "MULTY", "MULTZ", "MULTX-", "MULTY-", "MULTZ-"
 _FROM_THE_TOP = re.compile(r"PERM[XYZ]|PORO")
 # These give the grid, or have no bearing on any answer.
 _KNOWN = re.compile(
     r"SPECGRID|DIMENS|COORD(SYS)?|ZCORN|D[XYZ]V|GRIDUNIT|MAPUNITS|GDORIENT|FAULTS|PINCH|FIELD|METRIC|LAB|END|"
-    r".*DIMS?|GRIDFILE|NOGGF|INIT|(NO)?ECHO|(NO)?WARN|RPT.*|MESSAGES?|TITLE|NEWTRAN|FILEUNIT|COLUMNS"
+    r"MULTFLT|.*DIMS?|GRIDFILE|NOGGF|INIT|(NO)?ECHO|(NO)?WARN|RPT.*|MESSAGES?|TITLE|NEWTRAN|FILEUNIT|COLUMNS"
 )
 # These change a simulator's answer, in whichever section.
 _NOT_APPLIED = re.compile(
-    r"MULT(FLT|REG[TPDH]|(R|THT|[XYZ])-?)|(EDIT|NO)?NNCR?|MINPV|MINPORV|MAPAXES|CARFIN|RADFIN4?|COPYBOX|"
+    r"MULT(REG[TPDH]|(R|THT)-?)|(EDIT|NO)?NNCR?|MINPV|MINPORV|MAPAXES|CARFIN|RADFIN4?|COPYBOX|"
     r"(ADD|EQL)ZCORN|DUALP(ORO|ERM)|THPRES"
 )
 # So do these, which a case may still use as cell arrays.
@@ -82,6 +83,7 @@ class Properties:
         self.arrays: dict[str, Floats] = {}
         self.not_applied: dict[str, None] = {}
         self.passed_over: dict[str, None] = {}
+        self._before_edit: dict[str, Floats] = {}
         self._box = self._whole = index_box([None] * 6, shape)
         self._section, self._regions = "GRID", "FLUXNUM"
 
@@ -89,6 +91,8 @@ class Properties:
         name, records = keyword.name, keyword.records
         if name in SECTIONS or name == "ENDBOX":
             self._box, self._section = self._whole, name if name in SECTIONS else self._section
+            if name == "EDIT":
+                self._before_edit = {key: self.arrays.pop(key) for key in _MULTIPLIERS if key in self.arrays}
             if name == "SCHEDULE" or name == "SUMMARY":
                 self.passed_over["SCHEDULE"] = None
         elif name == "BOX":
@@ -109,6 +113,11 @@ class Properties:
             self.not_applied[name] = None
         elif self._section != "RUNSPEC":
             self.passed_over[self._section] = None
+
+    def finish(self) -> None:
+        """The multipliers of the EDIT section multiply those of GRID."""
+        for name, values in self._before_edit.items():
+            self.arrays[name] = values * self.arrays.get(name, 1.0)
 
     def _next_box(self, limits: list[str | None], before: Box) -> Box:
         return index_box(limits, self.shape) if any(limits) else before

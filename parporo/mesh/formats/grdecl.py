@@ -12,6 +12,7 @@ from parporo.mesh.formats.cells import MOST_GROUPS, by_value, extend, lattice_po
 from parporo.mesh.formats.corner_point import corner_point_cells
 from parporo.mesh.formats.eclipse_binary import grid_keywords, initial_keywords
 from parporo.mesh.formats.eclipse_deck import keywords
+from parporo.mesh.formats.eclipse_multipliers import add_multipliers
 from parporo.mesh.formats.eclipse_properties import Properties, index_box
 from parporo.mesh.formats.eclipse_records import Keyword, items, number
 from parporo.mesh.formats.parsing import integer
@@ -60,6 +61,7 @@ def _mesh(deck: list[Keyword], notes: list[str]) -> RawMesh:
     for keyword in deck:
         with inside(keyword.place):
             properties.apply(keyword)
+    properties.finish()
     pillars, depths = geometry or _block_centred(last, properties)
 
     notes.append(UPWARD_NOTE)
@@ -71,6 +73,7 @@ def _mesh(deck: list[Keyword], notes: list[str]) -> RawMesh:
     raw.notes = notes
     _add_data(raw, properties, active)
     _add_sides(raw, deck, active)
+    add_multipliers(raw, deck, active)
     if properties.passed_over:
         notes.append(
             f"Passed over {', '.join(properties.passed_over)}, but for any cell arrays before SUMMARY: "
