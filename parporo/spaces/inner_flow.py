@@ -25,7 +25,7 @@ class InnerFlow:
     multipliers: a deck's, at most one, and one where a fault's conductance replaces them.
     walled: where the face has a pressure of its own. sealed: where nothing crosses.
     pressures: the boundary's `pressure` conditions, which the edges of conduits take.
-    keys: what asks for walls, and what for barriers.
+    wall_keys, barrier_keys: what asks for each, for messages.
     """
 
     def __init__(
@@ -57,6 +57,13 @@ class InnerFlow:
             self._place_faults(self.faults)
         self.multipliers = self._multipliers()
         self.sealed |= self.multipliers == 0
+        for condition, faces in self.drains:
+            count = int(space.sum([self.sealed[faces[faces < mesh.faces.owned]].sum()])[0])
+            if count and condition in problem.conditions:
+                self.notes.append(
+                    f"{condition.value.key} does not reach the rock on {counted(count, 'face')} inside the "
+                    "mesh, which a fault's conductance or a deck's multiplier of 0 seals."
+                )
 
     def _place_drains(self) -> None:
         for number, (condition, faces) in enumerate(self.drains):

@@ -67,6 +67,30 @@ def test_a_conduit_between_two_walls():
     assert pressure(solution, 20, 30) / np.cos(np.pi / 5) == pytest.approx(0.58036, rel=2e-3)
 
 
+def test_a_conduit_between_two_walls_in_three_dimensions():
+    sides = [{"on": ["ymin", "ymax"], "pressure": "cos(pi * x / 100)"}]
+    solution = strip(
+        MIDDLE | {"conductivity": 1e-7, "conductance": 2e-11},
+        sides,
+        (8, 6, 2),
+        mesh={"cells": [8, 6, 2], "size": [100, 50, 20]},
+    )
+    assert pressure(solution, 20, 30, 3) / np.cos(np.pi / 5) == pytest.approx(0.58036, rel=2e-3)
+
+
+def test_fluid_at_rest_stays_so_in_an_upright_conduit():
+    fault = {"name": "f", "where": "abs(x - 50) < 1e-6", "conductivity": 1e-6, "conductance": 1e-10}
+    heavy = {"load": {"gravity": [0, -10]}, "fluid": {"density": 1000}, "material": ROCK | {"density": 2000}}
+    assert pressure(strip(fault, ACROSS[1:], **heavy), 49, 10) == pytest.approx(4e5, rel=1e-7)
+
+
+@pytest.mark.parametrize(("window", "expected"), [([0, 1e12], 8e5), ([1e12, 2e12], 6e5)])
+def test_an_inner_drain_acts_in_its_window(window, expected):
+    drain = {"where": MIDDLE["where"], "inner": True, "pressure": 0, "active": window}
+    solution = strip([], [*ACROSS, drain], time={"end": 2e12, "steps": 2})
+    assert pressure(solution, 40, 10) == pytest.approx(expected, rel=1e-6)
+
+
 def test_crossing_conduits_join_through_tight_rock():
     faults = [
         MIDDLE | {"conductivity": 1e-7},

@@ -55,8 +55,8 @@ def test_a_whole_deck_with_includes_and_unknown_keywords(tmp_path):
     text += "RPTGRID\n PORO ALLNNC /\nPROPS\nPVTW\n 1 2 /\n 3 4 /\nSCHEDULE\n anything at all"
     raw = read_raw(save(tmp_path, "CASE.DATA", text))
     assert np.ptp(raw.points, axis=0) == pytest.approx([FOOT] * 3)
-    assert list(raw.cell_data) == ["PERMX", "YOUNG.MOD"]
-    assert raw.notes[-1] == "Did not apply MULTZ."
+    assert list(raw.cell_data) == ["PERMX", "MULTZ", "YOUNG.MOD", "IJK_MULTIPLIERS"]
+    assert "Took MULTZ as barriers to flow between cells." in raw.notes
 
 
 def test_a_block_centred_grid(tmp_path):
