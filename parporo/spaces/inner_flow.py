@@ -57,9 +57,17 @@ class InnerFlow:
             self._place_faults(self.faults)
         self.multipliers = self._multipliers()
         self.sealed |= self.multipliers == 0
+        slipping = np.concatenate([np.zeros(0, dtype=int), *(faces for f, faces in faults if f.slips)])
         for condition, faces in self.drains:
+            if condition not in problem.conditions:
+                continue
+            if space.max(self.barriers[np.intersect1d(faces, slipping)].any()):
+                raise InputError(
+                    f"{condition.value.key}: a drain cannot lie in a barrier that slips. Give the fault a "
+                    "`pressure` instead"
+                )
             count = int(space.sum([self.sealed[faces[faces < mesh.faces.owned]].sum()])[0])
-            if count and condition in problem.conditions:
+            if count:
                 self.notes.append(
                     f"{condition.value.key} does not reach the rock on {counted(count, 'face')} inside the "
                     "mesh, which a fault's conductance or a deck's multiplier of 0 seals."
@@ -88,8 +96,6 @@ class InnerFlow:
             if fault.pressure:
                 self.notes.append(f"{key} has no effect, since {fault.pressure.key} holds that fluid.")
                 along[mine] = 0.0
-            elif fault.slips:
-                raise InputError(f"{key}: a conduit cannot yet slip or open. Give the fault slip = false")
             else:
                 self.wall_keys.append(key)
         barred = np.array([fault.conductance is not None for fault in faults])[facets.numbers]
