@@ -171,6 +171,7 @@ class Boundary(TypedDict, total=False):
     pressure: Value
     outflow: Value
     leakage: Leakage
+    inner: bool
     seepage: bool
 
 

@@ -265,6 +265,9 @@ _BOUNDARY = {
     "pressure": Key(Datum("Pa"), "Holds the pore pressure.", excludes=("outflow", "leakage")),
     "outflow": Key(Datum("m/s"), "The Darcy flux out through the face.", excludes=("leakage",)),
     "leakage": Key(Inline(Table(_LEAKAGE)), "An outflow of `conductance * (p - pressure)`."),
+    "inner": Key(
+        Boolean(), "Lets `where` select inner faces, where `pressure` and `leakage` are drains.", False
+    ),
     "seepage": Key(
         Boolean(), "Fluid may [leave at zero pressure](flow.md#seepage-faces), and may not enter.", False
     ),

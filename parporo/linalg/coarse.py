@@ -11,9 +11,10 @@ from functools import partial
 import numpy as np
 from petsc4py import PETSc
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.products import join, multiply, pick
 from parporo.kernels.sweep import Sweep
+from parporo.linalg.parted_vertices import parted_vertices
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.shell import Side, SweptMatrix
 from parporo.model.system import System
@@ -186,19 +187,24 @@ def _merged(pieces: list[tuple[Integers, Floats]]) -> list[tuple[Integers, Float
 class VertexPressures:
     """`prolongation` leads to the scaled pressure unknowns, of which each cell has `block`."""
 
-    def __init__(self, space: Space, block: int, pillars: Pillars | None = None) -> None:
+    def __init__(
+        self, space: Space, block: int, pillars: Pillars | None = None, parting: Booleans | None = None
+    ) -> None:
         self._space, self._block, self.pillars = space, block, pillars
+        numbering, self._vertices = space.faces.vertices, [batch.vertices for batch in space.batches]
+        if parting is not None and not pillars:
+            numbering, self._vertices = parted_vertices(space, parting)
         linear_modes = np.arange(space.dimension + 1)[:, None]
         entries = [[np.zeros(0, dtype=int), np.zeros(0, dtype=int), np.zeros(0)]]
-        for batch in space.batches:
+        for batch, vertices in zip(space.batches, self._vertices, strict=True):
             rows = batch.cells[:, None, None] * block + linear_modes
-            columns = space.faces.vertices.indices[batch.vertices][:, None]
+            columns = numbering.indices[vertices][:, None]
             entry = np.broadcast_arrays(rows, columns, batch.shapes.vertex_fit)
             entries.append([array[entry[2] != 0] for array in entry])
-        sizes = space.cell_count * block, space.faces.vertices.owned
+        sizes = space.cell_count * block, numbering.owned
         self.prolongation = matrix_from_entries(space.comm, sizes, (block, 1), *map(join, zip(*entries)))
         self._cell_factors = np.ones(space.cell_count)
-        self._hourglass = _vertex_matrix(space, 1)
+        self._hourglass = BlockMatrix(numbering, numbering, (1, 1), [(part, part) for part in self._vertices])
         self.mat = self.operator = PETSc.Mat()
 
     def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
@@ -210,9 +216,9 @@ class VertexPressures:
         scale_matrix(self.prolongation, np.repeat(self._cell_factors / factors, self._block), None)
         self._cell_factors = factors
         self._hourglass.clear()
-        for batch in space.batches:
+        for batch, vertices in zip(space.batches, self._vertices, strict=True):
             typical = unit_squared * energies[batch.cells, None, None] / batch.vertices.shape[1] ** 2
-            self._hourglass.add(batch.vertices, batch.vertices, HOURGLASS * typical * batch.shapes.hourglass)
+            self._hourglass.add(vertices, vertices, HOURGLASS * typical * batch.shapes.hourglass)
         self._hourglass.mat.assemble()
         self.mat = self.operator = galerkin(matrix, self.prolongation, self.mat, self._hourglass.mat)
         if self.pillars:

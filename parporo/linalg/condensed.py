@@ -86,7 +86,7 @@ class CondensedSystem:
         if couplings:
             solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
             self.vertex_displacements = VertexDisplacements(system, scaling.faces, storage == "cells", solid)
-            self.vertex_pressures = VertexPressures(space, self.block, fluid)
+            self.vertex_pressures = VertexPressures(space, self.block, fluid, system.darcy.parting)
         self.pressure_columns: DiagonalBlocks | None = None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if couplings and couplings.stacked:

@@ -109,6 +109,8 @@ def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     """Collective."""
     space = system.space
     algebraic, factorized = _algebraic(space.dimension), _factorized(couplings)
+    if system.darcy.parting is not None:  # Else aggregates would reach across the barriers.
+        algebraic["pc_gamg_threshold"] = 0.01
     rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
     if not rough and not couplings.flat and not couplings.strong:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)

@@ -63,6 +63,8 @@ class Loading:
 
     def _supplied(self, loads: LoadCase) -> LoadCase:
         supply = loads.sources + self.darcy.boundary_supply(loads.outside, loads.outflow)
+        if self.darcy.walls and loads.inner is not None:
+            supply += self.darcy.walls.supply(loads.inner)
         return replace(loads, supply=supply)
 
     def fluid(self, rule: TimeRule) -> LoadCase:
@@ -70,7 +72,8 @@ class Loading:
         space, nothing = self._space, np.zeros(0)
         outside, outflow = np.zeros((2, len(space.mesh.local.boundary_faces), space.facet_modes))
         sources = np.zeros((space.cell_count, space.modes))
-        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing)
+        inner = np.zeros((self.darcy.walls.size, space.facet_modes)) if self.darcy.walls else None
+        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing, inner=inner)
         with collective(space.comm):
             for term in self._terms:
                 term.add_fluid(rule, loads)

@@ -23,12 +23,11 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
-from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.inner_faces import place_faults
 from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
-from parporo.spaces.selection import assign_materials, inner_face_notes, select_faces
+from parporo.spaces.selection import DRAINING, assign_materials, inner_face_notes, select_faces
 from parporo.spaces.space import Parts, Space
 from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
@@ -75,7 +74,10 @@ class System:
         self.problem, self.as_paper = problem, first_release or options.stabilization is not None
         with activity("Placing the materials and conditions"):
             materials = assign_materials(mesh, problem.materials)
-            self.conditions = [(given, select_faces(mesh, given.faces)) for given in problem.conditions]
+            self.conditions = [
+                (given, select_faces(mesh, given.faces, given.kind in DRAINING))
+                for given in problem.conditions
+            ]
             self.faults = place_faults(mesh, problem.faults)
             self.notes = list(inner_face_notes(mesh, problem.conditions))
         split = self.as_paper or options.warped_faces == "split"
@@ -88,8 +90,10 @@ class System:
         with activity("Checking the supports"):
             self.conditions, ignored = off_axis(space, self.conditions, problem.time.end)
             self.notes += ignored
-            setting = Setting(problem, space, self.conditions, first_release)
+            setting = Setting(problem, space, self.conditions, first_release, self.faults)
             self.supports, self.totals = setting.supports, setting.totals
+            self.inner = setting.inner
+            self.notes += self.inner.notes
             self.pores, self.conditions = setting.pores, setting.conditions
             check_rigid_motion(space, self.supports)
         self.terms: list[Term] = []
@@ -98,8 +102,8 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
-        self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
-        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy.mobilities) if facets else None
+        self.fault_facets = facets = setting.inner.faults
+        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy) if facets else None
         self.contact: Contact | None = None
         if slipping and self.fault_pressure:
             self.contact = Contact(self.fault_pressure, problem.weakening)

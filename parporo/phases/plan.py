@@ -18,10 +18,13 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
 from parporo.problem.problem import Initial, Problem, Selection
 from parporo.spaces.selection import (
+    DRAINING,
+    INNER,
     Resolved,
     chosen_cells,
     chosen_faces,
     count_inner_faces,
+    drain_faces,
     inner_face_notes,
     require_materials,
 )
@@ -65,6 +68,7 @@ class Phases:
         self.staged, self.reached = bool(self._windows), self.number_until(problem.time.end) + 1
         self.boundaries: list[str] = []
         self.notes: list[str] = []
+        self._drains: set[Selection] = set()
         if self.staged:
             self._survey()
 
@@ -91,7 +95,10 @@ class Phases:
         )
         faces = self._faces(number, mesh)
         conditions = tuple(
-            replace(condition, faces=Resolved.of(condition.faces, faces[condition.faces]))
+            replace(
+                condition,
+                faces=Resolved.of(condition.faces, faces[condition.faces], condition.faces in self._drains),
+            )
             for condition in problem.conditions
             if condition.faces in faces
         )
@@ -167,7 +174,11 @@ class Phases:
         selections = dict.fromkeys(condition.faces for condition in self._problem.conditions)
         acting = [selection for selection in selections if self._acts(selection.key, *self.span(number))]
         faces = {selection: chosen_faces(mesh, selection) for selection in acting}
-        return {selection: some for selection, some in faces.items() if mesh.comm.allreduce(len(some))}
+        return {
+            selection: some
+            for selection, some in faces.items()
+            if mesh.comm.allreduce(len(some)) or selection in self._drains
+        }
 
     def _survey(self) -> None:
         """Phases after the end count too, since a resumed run may reach them."""
@@ -183,9 +194,20 @@ class Phases:
                 used.add(selection)
                 if whole.comm.allreduce(inner[faces].sum()):
                     on_bare_faces.add(selection)
+        # A group that is laid bare, such as a tunnel's wall, drains before that only with `inner`.
+        for condition in self._problem.conditions:
+            selection = condition.faces
+            if condition.kind in DRAINING and (selection.inner or selection not in on_bare_faces):
+                faces = drain_faces(whole, selection)
+                if whole.comm.allreduce(len(faces)):
+                    self._drains.add(selection)
+                    counts += np.array([np.isin(faces, whole.local.boundaries[name]).sum() for name in names])
+        used |= self._drains
         self.boundaries = [name for name, count in zip(names, whole.comm.allreduce(counts)) if count] + [
             "all"
         ]
+        if INNER not in self.boundaries and (self._drains or any(f.pressure for f in self._problem.faults)):
+            self.boundaries.append(INNER)
         for selection in (condition.faces for condition in self._problem.conditions):
             if selection not in used:
                 inner_count = count_inner_faces(whole, selection)

@@ -31,6 +31,7 @@ class Selection:
     key: str
     names: tuple[str, ...] = ()
     where: Field | None = None
+    inner: bool = False  # whether a condition's `where` alone may select inner faces
 
 
 @dataclass(frozen=True)

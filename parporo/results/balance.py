@@ -9,6 +9,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.model.state import DRAINED, INITIAL, INJECTED, State
 from parporo.model.system import System
+from parporo.spaces.selection import INNER
 
 
 @dataclass(frozen=True)
@@ -48,10 +49,18 @@ class Balances:
         local, geometry = system.space.mesh.local, system.space.mesh.geometry
         self._extent = system.space.sum([geometry.cell_measures.sum()])[0] ** (1 / system.space.dimension)
         self._faces = faces = local.boundary_faces
+        drains = [drained for _, drained in system.inner.drains]
+        # The rows of inner drains follow those of the boundary. A conduit's outlets have a row in each.
+        if walls := system.darcy.walls:
+            outlets = local.face_cells[walls.faces, 1] < 0
+            self._taking = outlets | np.isin(walls.faces, np.concatenate([faces[:0], *drains]))
+            faces = np.concatenate([faces, walls.faces[self._taking]])
         groups = {
             name: np.flatnonzero(np.isin(faces, local.boundaries[name])) for name in sorted(local.boundaries)
         }
-        groups["all"] = np.arange(len(faces))
+        groups["all"] = np.flatnonzero(local.face_cells[faces, 1] < 0)
+        if system.inner.drains:
+            groups.setdefault(INNER, np.flatnonzero(local.face_cells[faces, 1] >= 0))
         counts = system.space.sum([len(rows) for rows in groups.values()])
         self._groups = {
             name: rows for (name, rows), count in zip(groups.items(), counts, strict=True) if count
@@ -73,6 +82,9 @@ class Balances:
         pressure = space.split(state.vector).pressure
         outflow = system.flux_of(state).outflow(pressure, state.loads, state.remainder)
         table = np.column_stack([forces, reactions, outflow])
+        if system.darcy.walls:
+            rates = system.flux.wall_outflow(pressure, state.loads, state.remainder)[1][self._taking]
+            table = np.vstack([table, np.pad(rates[:, None], ((0, 0), (2 * dimension, 0)))])
         sums = space.sum(np.array([table[rows].sum(axis=0) for rows in self._groups.values()])).tolist()
         return {
             name: BoundaryTotals(row[:dimension], row[dimension:-1], row[-1])

@@ -116,6 +116,8 @@ def _of_loads(system: System, rule: TimeRule, prefix: str) -> Fingerprints:
     }
     result = {"force": of_cells(system, force.cells), "source": of_cells(system, loads.sources)}
     result |= {name: _of_facets(system, facets, values) for name, values in on_facets.items()}
+    if (walls := system.darcy.walls) and loads.inner is not None:
+        result["inner_pressure"] = _of_facets(system, walls.faces, loads.inner[walls.rows])
     return {prefix + name: numbers for name, numbers in result.items()}
 
 

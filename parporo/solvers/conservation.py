@@ -169,6 +169,7 @@ class FluidBalance:
         means = content[:, 0] / np.sqrt(system.capacity + stage.weight * system.darcy.diagonal[:, 0, 0])
         energy = max(space.norm(residual), space.norm(means), *abs(jacobian.levels.errors(content)))
         rates = abs(system.flux.outflow(pressure, stage.loads, remainder)).sum()
+        rates += abs(system.flux.wall_outflow(pressure, stage.loads, remainder)[1]).sum()
         rates += abs(stage.loads.sources[:, 0]) @ roots
         stored = system.capacity * np.linalg.norm(pressure, axis=1) + np.linalg.norm(stage.known, axis=1)
         volumes = [content[:, 0] @ roots, abs(content[:, 0]) @ roots, stage.weight * rates + stored @ roots]

@@ -80,10 +80,10 @@ def _flow_note(system: System, pressure: Floats) -> str | None:
     """Names what changes the initial `pressure`, (cells, modes), from t = 0 on. Collective."""
     rest = _Rest(system, pressure)
     keys = [key for condition, faces in system.conditions for key in rest.at_boundary(condition, faces)]
-    keys += rest.sources()
+    keys += rest.sources() + rest.drains()
     if keys:
         cure = 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
-        if system.problem.initial.steady or not system.space.max(len(system.darcy.drained)):
+        if system.problem.initial.steady or not system.space.max(len(system.darcy.drained_cells)):
             cure = "A steady start needs a pressure or leakage condition on that body"
         return (
             f"The initial equilibrium is not at rest: its pressure disagrees with {', '.join(keys)} at "
@@ -116,6 +116,17 @@ class _Rest:
         self._rate = loads.supply - system.darcy.apply(pressure)
         self._outflow = system.flux.outflow(pressure, loads, None)
         self._noise = SAME_PRESSURE * self._space.max(abs(pressure[:, 0] / self._roots))
+
+    def drains(self) -> list[str]:
+        """The keys of the inner drains and held faults whose pressure differs from the rock's."""
+        system, walls = self._system, self._system.darcy.walls
+        if not walls or system.problem.initial.steady:
+            return []
+        faces, rates = system.flux.wall_outflow(self._pressure, self._loads, None)
+        noise = self._noise * walls.conductances()[0][self._space.mesh.local.cells_beside(faces)]
+        moving = faces[abs(rates) > noise]
+        drains = system.inner.drains
+        return [given.value.key for given, inner in drains if self._space.max(np.isin(inner, moving).any())]
 
     def at_boundary(self, condition: Condition, faces: Integers) -> list[str]:
         """The condition's key, if it disturbs the fluid."""

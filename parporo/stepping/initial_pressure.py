@@ -48,10 +48,16 @@ def rest_pressure(system: System) -> Floats:
     rows = np.searchsorted(mesh.local.boundary_faces, faces)
     roots = space.facet_roots[faces]
     offsets = (system.loads(START).outside - darcy.hydrostatic_outside)[rows, 0] / roots
+    if darcy.walls:
+        drains = [inner for condition, inner in system.inner.drains if condition in system.problem.conditions]
+        chosen = np.isin(darcy.walls.faces, np.concatenate([faces[:0], *drains]))
+        inner, excess = darcy.walls.faces[chosen], darcy.walls.excess(darcy.walls.data(START))
+        offsets = np.append(offsets, excess[darcy.walls.rows[chosen], 0] / space.facet_roots[inner])
+        faces = np.append(faces, inner)
     pores, reached = system.pores, np.arange(len(faces))
     faces, offsets = map(np.concatenate, zip((faces, offsets), *_blocked_levels(system), strict=True))
     down = np.array(system.problem.gravity or -np.eye(space.dimension)[-1])
-    cells, levels = mesh.local.face_cells[faces, 0], np.zeros(space.cell_count)
+    cells, levels = mesh.local.cells_beside(faces), np.zeros(space.cell_count)
     for bodies, candidates in ((pores.porous_bodies, np.arange(len(faces))), (pores.flow_bodies, reached)):
         highest = candidates
         for key in (mesh.geometry.face_centres[faces] @ down, mesh.faces.ids[faces]):
@@ -112,9 +118,9 @@ def _steadying(system: System, pressure: Floats, loads: LoadCase, chosen: Boolea
 
     A body in which nothing fixes the pressure is left as it is.
     """
-    space, darcy = system.space, system.darcy
+    darcy = system.darcy
     fixed = ~chosen
-    fixed[space.mesh.local.cells_beside(darcy.drained)] = True
+    fixed[darcy.drained_cells] = True
     bodies = system.pores.flow_bodies
     chosen = chosen & (bodies.real & (bodies.sum(fixed) > 0))[bodies.labels]
     sizes = np.trace(darcy.diagonal, axis1=1, axis2=2)

@@ -90,6 +90,9 @@ def take_stage(
     flux = result.flux or system.flux
     outflow = flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
+    if system.darcy.walls:
+        faces, rates = flux.wall_outflow(system.space.split(result.vector).pressure, loads, result.remainder)
+        drained = drained + np.bincount(mesh.local.cells_beside(faces), rates, len(known))
     injected = loads.sources[:, 0] * system.space.cell_roots
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.

@@ -145,4 +145,6 @@ def _loads(system: System) -> list[tuple[Field, Integers | None, bool]]:
     loads: list[tuple[Field | None, Integers | None, bool]] = [(problem.force, None, False)]
     loads += [(field, None, True) for field in supplying]
     loads += [(given.value, faces, given.kind == "outflow") for given, faces in system.conditions]
+    owned = system.space.mesh.faces.owned
+    loads += [(given.value, faces[faces < owned], False) for given, faces in system.inner.drains]
     return [(field, faces, supplies) for field, faces, supplies in loads if field and field.varies_in_time]

@@ -8,9 +8,10 @@ from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Field, Sampled
 from parporo.expressions.formula import ByMaterial
 from parporo.parallel.collective import collective
-from parporo.problem.problem import Condition, Problem
+from parporo.problem.problem import Condition, Fault, Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
+from parporo.spaces.inner_flow import InnerFlow
 from parporo.spaces.pores import Pores
 from parporo.spaces.projection import ProjectedData
 from parporo.spaces.resolution import Resolver
@@ -29,9 +30,15 @@ class Setting:
     """
 
     def __init__(
-        self, problem: Problem, space: Space, conditions: Sequence[Placed], first_release: bool
+        self,
+        problem: Problem,
+        space: Space,
+        conditions: Sequence[Placed],
+        first_release: bool,
+        faults: Sequence[tuple[Fault, Integers]] = (),
     ) -> None:
-        self.pores = Pores(problem, space)
+        self.inner = inner = InnerFlow(problem, space, conditions, faults)
+        self.pores = Pores(problem, space, inner.sealed if inner.present else None)
         self.problem, self.space, self.conditions = problem, space, self.pores.reached(conditions)
         self.first_release, self.supports = first_release, Supports(space, conditions)
         self.resolve, self.totals = Resolver(space, problem.time.end), Totals(space, problem.time.end)

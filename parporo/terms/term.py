@@ -126,6 +126,7 @@ class LoadCase:
     outside, outflow: (boundary facets, facet modes), the prescribed pressure and flux.
     supply: (cells, modes), the whole right-hand side of the flow equation.
     walls: where faults slip, what the data add to their effective traction. See `Contact.loaded`.
+    inner: this rank's part of `Walls.data`, the pressures given inside the mesh.
     """
 
     force: Floats
@@ -135,6 +136,7 @@ class LoadCase:
     outflow: Floats
     supply: Floats
     walls: Floats | None = None
+    inner: Floats | None = None
 
 
 class Solved(NamedTuple):

@@ -204,6 +204,6 @@ def test_a_condition_on_inner_faces_is_noted(build, selection, count):
     whole = generate(MPI.COMM_SELF, "cartesian", [4, 4], [1.0, 1.0])
     drain = np.flatnonzero(abs(whole.geometry.face_centres[:, 1] - 0.5) < 1e-9)
     mesh = replace(whole.local, boundaries=whole.local.boundaries | {"drain": drain})
-    notes = build(mesh, material=[ROCK], boundary=[ROLLERS, selection | {"pressure": 0}]).notes
-    start = f"boundary.1.pressure: ignored on {count} faces inside"
+    notes = build(mesh, material=[ROCK], boundary=[ROLLERS, selection | {"outflow": 0}]).notes
+    start = f"boundary.1.outflow: ignored on {count} faces inside"
     assert [note.startswith(start) for note in notes] == [True] * (count > 0)
