@@ -91,6 +91,9 @@ def take_stage(
     flux = result.flux or system.flux
     outflow = flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
+    if system.darcy.walls:
+        faces, rates = flux.wall_outflow(system.space.split(result.vector).pressure, loads, result.remainder)
+        drained = drained + np.bincount(mesh.local.cells_beside(faces), rates, len(known))
     sources, well_rates = loads.sources, system.term(Wells).rates(loads)
     if bores := system.bores:
         given = loads, system.space.split(result.vector).pressure, result.remainder

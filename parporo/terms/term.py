@@ -127,6 +127,7 @@ class LoadCase:
     supply: (cells, modes), the whole right-hand side of the flow equation.
     wells: (4, wells), their data, as `Wells` lays them out.
     walls: where faults slip, what the data add to their effective traction. See `Contact.loaded`.
+    inner: this rank's part of `Walls.data`, the pressures given inside the mesh.
     """
 
     force: Floats
@@ -137,6 +138,7 @@ class LoadCase:
     supply: Floats
     wells: Floats = field(default_factory=lambda: np.zeros((4, 0)))
     walls: Floats | None = None
+    inner: Floats | None = None
 
 
 class Solved(NamedTuple):
