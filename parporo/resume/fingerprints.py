@@ -115,7 +115,11 @@ def _of_loads(system: System, rule: TimeRule, prefix: str) -> Fingerprints:
         "outflow": loads.outflow,
     }
     result = {"force": of_cells(system, force.cells), "source": of_cells(system, loads.sources)}
+    if system.bores:
+        result["bores"] = of_cells(system, system.bores.signature(loads))
     result |= {name: _of_facets(system, facets, values) for name, values in on_facets.items()}
+    if (walls := system.darcy.walls) and loads.inner is not None:
+        result["inner_pressure"] = _of_facets(system, walls.faces, loads.inner[walls.rows])
     return {prefix + name: numbers for name, numbers in result.items()}
 
 
