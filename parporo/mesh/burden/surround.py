@@ -25,7 +25,7 @@ from parporo.mesh.repair.shapes import round_off
 from parporo.spelling import counted
 
 SMALL_BUDGET = 2500  # the cells that a mesh may gain however few it has
-SHARE = 0.25  # of its cells, the boxes that a large one gets; each costs several of its own cells
+SHARE = 0.1  # of its cells, the boxes that a large one gets; each costs several of its own cells
 FEWEST_ACROSS = 6  # cells along the reservoir, or the burden could not bend over it
 LARGEST_TABLE = 4e6  # of the finest boxes within the reservoir's bounds, which plans the cuts
 CROWD = 40  # a cell that lies on more sides than this is divided, as its cost grows with their square
