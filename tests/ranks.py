@@ -3,6 +3,9 @@
 The one-rank run is the test itself. For every other count, a job of pytest processes stays alive, asleep on
 a socket, and runs the tests it is sent. When a rank fails, dies or times out, the job is killed and the next
 test starts another. Under `mpiexec -n N pytest --only-mpi` the tests run on those N ranks alone.
+
+A product of parameters runs whole on one rank. With `mpi(covering=1)`, more ranks run only enough of it to
+see every value of each parameter, and with `covering=2` every pair of values.
 """
 
 import contextlib
@@ -13,6 +16,7 @@ import socket
 import sys
 import tempfile
 import time
+from itertools import combinations
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 
@@ -28,7 +32,7 @@ JOBS = pytest.StashKey[dict]()
 
 
 class Job:
-    """`size` pytest processes under one mpiexec, which have collected `files`."""
+    """`size` pytest processes under one mpiexec, which can run the tests in `files`."""
 
     def __init__(self, size, files, config):
         self.size = size
@@ -123,7 +127,7 @@ class OnRanks(pytest.Item):
             files = {str(item.path) for item in self.session.items if getattr(item, "size", 0) == self.size}
             jobs[self.size] = Job(self.size, sorted(files), self.config)
         try:
-            results = jobs[self.size].run(self.test.nodeid)
+            results = jobs[self.size].run((self.path, self.test.nodeid))
             failures = {}
             for rank, (outcome, text) in sorted(results.items()):
                 if outcome == "failed":
@@ -174,7 +178,7 @@ def serve(session):
     from mpi4py import MPI
 
     folder, rank = Path(JOB_FOLDER), MPI.COMM_WORLD.rank
-    tests = {item.nodeid: item for item in session.items}
+    tests, unread = {}, {module.path: module for module in session.perform_collect(genitems=False)}
     with socket.socket(socket.AF_UNIX) as client, (folder / f"rank {rank}.log").open("w") as log:
         faulthandler.register(signal.SIGUSR2, log, all_threads=False)
         client.connect(str(folder / "socket"))
@@ -182,7 +186,10 @@ def serve(session):
         parent.send((rank, os.getpid()))
         session.config.pluginmanager.register(Outcome(parent))
         with contextlib.suppress(EOFError):
-            while name := parent.recv():
+            while True:
+                path, name = parent.recv()
+                if path in unread:
+                    tests |= {item.nodeid: item for item in session.genitems(unread.pop(path))}
                 if name not in tests:
                     parent.send(
                         ("failed", f"{name} was not collected: test ids must not vary between processes")
@@ -193,7 +200,21 @@ def serve(session):
                 session.config.hook.pytest_runtest_protocol(item=tests[name], nextitem=tests[name].parent)
 
 
+def keep_to_own_cores(worker):
+    """Give an xdist worker, and all that it starts, its share of the cores.
+
+    A waiting rank yields its core. Another rank soon hands it back, but another worker keeps it for a whole
+    time slice, and every message then costs milliseconds.
+    """
+    if hasattr(os, "sched_setaffinity"):
+        cores, count = sorted(os.sched_getaffinity(0)), worker["workercount"]
+        if share := cores[int(worker["workerid"].removeprefix("gw")) % count :: count]:
+            os.sched_setaffinity(0, share)
+
+
 def pytest_sessionstart(session):
+    if hasattr(session.config, "workerinput"):
+        keep_to_own_cores(session.config.workerinput)
     session.config.stash[JOBS] = {}
     if not session.config.option.only_mpi:
         session.config.option.with_mpi = True
@@ -204,17 +225,30 @@ def pytest_sessionfinish(session):
         job.close()
 
 
+def covering(tests, strength):
+    """A few of one function's `tests`, among which any `strength` values of different parameters meet."""
+    unseen = {test: set(combinations(enumerate(test.callspec._idlist), strength)) for test in tests}
+    chosen = []
+    while unseen[best := max(tests, key=lambda test: len(unseen[test]))]:
+        chosen.append(best)
+        unseen = {test: values - unseen[best] for test, values in unseen.items()}
+    return chosen or tests
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_pycollect_makeitem(collector):
     made = yield
     if UNDER_LAUNCHER or JOB_FOLDER or not isinstance(made, list):
         return made
-    items = []
+    items, chosen = [], None
     for test in made:
         mark = test.get_closest_marker("mpi")
         options = mark.kwargs if mark else {"ranks": [1]}
         least = options.get("min_size", 1)
+        chosen = chosen or (covering(made, options["covering"]) if "covering" in options else made)
         for size in options.get("ranks") or [size for size in RANK_COUNTS if size >= least] or [least]:
+            if size > 1 and test not in chosen:
+                continue
             name = (
                 f"{test.name[:-1]}-{size}ranks]" if test.name.endswith("]") else f"{test.name}[{size}ranks]"
             )
@@ -222,6 +256,12 @@ def pytest_pycollect_makeitem(collector):
                 test if size == 1 else OnRanks.from_parent(collector, name=name, test=test, size=size)
             )
     return items
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection():
+    """A rank reads a file only when it is sent one of its tests: many go to another worker's ranks."""
+    return True if JOB_FOLDER else None
 
 
 @pytest.hookimpl(tryfirst=True)

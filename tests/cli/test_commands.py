@@ -131,7 +131,6 @@ def test_check_refuses_what_the_first_step_would(parporo):
 
 
 @pytest.mark.mpi
-@pytest.mark.timeout(30)
 def test_check_counts_each_face_once(comm, capsys):
     assert main(["check", "--set", "mesh.cells=[2,1]", "--set", "mesh.size=[2,3]"]) == 0
     printed = comm.bcast(capsys.readouterr().out)

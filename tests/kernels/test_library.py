@@ -18,6 +18,7 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.delenv("PARPORO_KERNELS", raising=False)
     monkeypatch.delenv("CC", raising=False)
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    monkeypatch.setattr(library, "FLAGS", (*library.FLAGS, "-O0"))  # several times quicker to compile
     library._load.cache_clear()
     yield tmp_path / "cache"
     library._load.cache_clear()
@@ -31,7 +32,7 @@ def script(path, body):
 
 @needs_compiler
 def test_ranks_that_start_together_compile_once(run_python, fresh, tmp_path):
-    counting = script(tmp_path / "counting", f'cc "$@" && echo >> {tmp_path}/calls')
+    counting = script(tmp_path / "counting", f'cc "$@" -O0 && echo >> {tmp_path}/calls')
     for _ in range(2):
         lines = run_python("-c", DESCRIBE, ranks=6, env={"CC": counting}).stdout.splitlines()
         (built,) = fresh.glob("*.so")

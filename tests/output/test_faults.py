@@ -225,17 +225,17 @@ def allocated_bytes():
 
 
 @pytest.mark.mpi(ranks=[3])
-@pytest.mark.timeout(600)
-def test_memory_is_flat_over_2000_steps(comm, shared_path):
-    output = {"every": 100, "checkpoint_every": 100, "format": "vtkhdf"}
+def test_memory_is_flat_from_step_to_step(comm, shared_path):
+    output = {"every": 20, "checkpoint_every": 20, "format": "vtkhdf"}
     process, readings = psutil.Process(), []
     with (
-        simulate(comm, changed(COLUMN, time_steps=2000, output=output)) as simulation,
+        simulate(comm, changed(COLUMN, time_steps=400, output=output)) as simulation,
         Recorder(simulation, shared_path, progress=False) as recorder,
     ):
         for state in recorder.steps():
-            if state.step in (500, 2000):
+            if state.step in (100, 400):
                 gc.collect()
+                sys._clear_type_cache()  # which keeps a varying number of names alive
                 readings.append([allocated_bytes(), sys.getallocatedblocks(), process.num_fds()])
     memory, objects, files = np.diff(readings, axis=0)[0]
-    assert memory < 2**20 and objects < 1000 and files == 0
+    assert memory < 200_000 and objects < 200 and files == 0

@@ -9,6 +9,8 @@ from parporo.mesh.load import repair_mesh
 from parporo.mesh.raw import CellBlock, RawMesh
 
 ranks = pytest.mark.mpi(ranks=[1, 3])
+each_value_on_ranks = pytest.mark.mpi(ranks=[1, 3], covering=1)
+each_pair_on_ranks = pytest.mark.mpi(ranks=[1, 3], covering=2)
 
 # λ + 2μ = 4, and the fluid stored by a unit pressure in a column is 0.26.
 ROCK = {"lame_lambda": 2.0, "shear_modulus": 1.0, "biot_coefficient": 0.8, "storage": 0.1, "mobility": 0.5}

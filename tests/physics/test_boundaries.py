@@ -16,6 +16,8 @@ from tests.physics.helpers import (
     TWO_CELLS,
     at,
     close,
+    each_pair_on_ranks,
+    each_value_on_ranks,
     ranks,
     rotation,
     totals,
@@ -46,7 +48,7 @@ SIDES = {
 }
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize(
     ("shape", "cells"), [("cartesian", [1, 2]), ("voronoi", [3, 3]), ("voronoi", [2, 2, 2])], ids=str
 )
@@ -78,7 +80,7 @@ def test_a_conductance_that_varies_along_the_face(solve):
     close(totals(run)["ymax"].outflow, 3.5)
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize("cells", [[3, 3], [2, 2, 2]], ids=str)
 @pytest.mark.parametrize("load", ["normal_stress", "plate_force"])
 def test_a_tilted_oedometer_on_rollers(solve, solver, cells, load):
@@ -96,7 +98,7 @@ def test_a_tilted_oedometer_on_rollers(solve, solver, cells, load):
     close(totals(run)["all"].force, 0)
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize(
     ("condition", "flow"),
     [({"pressure": 1}, 1.0), ({"outflow": 0.3}, 0.3), ({"leakage": {"conductance": 2, "pressure": 1}}, 0.8)],
@@ -110,7 +112,7 @@ def test_steady_flow_through_a_column(solve, solver, condition, flow):
     close([totals(run)[name].outflow for name in ("ymin", "ymax", "xmin")], [-flow, flow, 0])
 
 
-@ranks
+@each_pair_on_ranks
 @pytest.mark.parametrize("mesh", [TWO_CELLS, POLYGONS], ids=["two", "polygons"])
 @pytest.mark.parametrize("initial", [{}, {"solve": True}], ids=["stepped", "solved"])
 def test_a_plate_on_a_sealed_incompressible_sample_is_carried_by_the_fluid(solve, solver, mesh, initial):
@@ -126,7 +128,7 @@ def test_a_plate_on_a_sealed_incompressible_sample_is_carried_by_the_fluid(solve
     close(at(run, "pressure", [0.2, 0.3]), (2 + 4 * 0.1) / 0.8)
 
 
-@ranks
+@each_pair_on_ranks
 @pytest.mark.parametrize("mesh", [TWO_CELLS, POLYGONS], ids=["two", "polygons"])
 @pytest.mark.parametrize("storage", [0.0, 0.1])
 def test_two_plates_at_right_angles(solve, solver, mesh, storage):

@@ -4,7 +4,18 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
+from tests.physics.helpers import (
+    POLYGONS,
+    ROCK,
+    ROLLERS,
+    TWO_CELLS,
+    at,
+    close,
+    each_pair_on_ranks,
+    each_value_on_ranks,
+    ranks,
+    totals,
+)
 
 TIGHT = {"young_modulus": 1e10, "poisson_ratio": 0, "storage": 1e-10, "mobility": 1e-18, "density": 2000}
 LOADED = [ROLLERS, {"on": "ymax", "normal_stress": "where(t > 0, -2e5, 0)"}]
@@ -24,7 +35,7 @@ def test_a_constant_pressure_gives_exactly_no_flux(build):
     assert not flux.inflow(differences).any()
 
 
-@ranks
+@each_value_on_ranks
 @solvers
 @pytest.mark.parametrize("contrast", [1e13, 1e15])
 def test_a_lens_drains_through_tight_rock(solve, linear, contrast):
@@ -42,7 +53,7 @@ def test_a_lens_drains_through_tight_rock(solve, linear, contrast):
     assert books.defect < 1e-6 and books.cell_defect < 1e-4 and not warnings(run)
 
 
-@ranks
+@each_value_on_ranks
 @solvers
 @pytest.mark.parametrize(
     "rock",
@@ -72,7 +83,7 @@ def test_fields_and_flows_tend_to_a_limit_with_the_contrast(solve, linear, rock)
         close(extreme, moderate, 1e-3 * np.max(abs(moderate)))
 
 
-@ranks
+@each_pair_on_ranks
 @solvers
 @pytest.mark.parametrize("top", [{"normal_stress": -2e5}, {"plate_force": -2e6}], ids=["free", "plate"])
 @pytest.mark.parametrize("storage", [0, 1e-10])

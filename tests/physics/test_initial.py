@@ -15,6 +15,7 @@ from tests.physics.helpers import (
     TWO_CELLS,
     at,
     close,
+    each_value_on_ranks,
     ranks,
     totals,
     two_squares,
@@ -50,7 +51,7 @@ def test_gravity_alone_drives_flow_between_equal_pressures(solve, solver):
     close(totals(run)["ymin"].outflow, 0.5)
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize("mesh", [TWO_CELLS, POLYGONS], ids=["two", "polygons"])
 @pytest.mark.parametrize(
     ("top", "level"),
@@ -84,7 +85,7 @@ def test_a_rigid_sealed_incompressible_box_stays_hydrostatic(solve, solver):
     close(at(run, "displacement", [0.3, 0.5]), 0)
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize("stress", [None, ["-1.5 * (1 - y)", "-2.5 * (1 - y)"]], ids=["geostatic", "given"])
 @pytest.mark.parametrize(
     "load", ["where(t > 0, -1, 0)", {"table": [[0, 0], [0, -1]]}], ids=["switch", "table"]
@@ -228,7 +229,7 @@ def test_a_steady_start_seeps_and_stays(solve, monkeypatch, limit):
     assert not run.notes
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize(
     ("law", "before", "after"),
     [
@@ -267,7 +268,7 @@ def test_a_stress_that_the_law_cannot_carry_is_refused(solve, damage):
         solve(TWO_CELLS, material=material, boundary=[ROLLERS], initial=initial)
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize("where", ["y > -1", "y > 0.5"])
 def test_dry_rock_is_solved_for_at_the_start(build, solver, where):
     material = [ROCK, ROCK | {"where": where, "biot_coefficient": 0, "storage": 0}]

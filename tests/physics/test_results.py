@@ -5,7 +5,17 @@ import pytest
 from scipy.optimize import brentq
 
 from parporo.case import assign
-from tests.physics.helpers import POLYGONS, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
+from tests.physics.helpers import (
+    POLYGONS,
+    ROCK,
+    ROLLERS,
+    TWO_CELLS,
+    at,
+    close,
+    each_value_on_ranks,
+    ranks,
+    totals,
+)
 
 HENCKY = ROCK | {"law": "hencky-mises", "lame_lambda": "1 + exp(-dev)", "shear_modulus": "2 - exp(-dev)"}
 DAMAGE = ROCK | {"law": "damage", "damage": "0.5 * strain_norm / (1 + strain_norm)"}
@@ -90,7 +100,7 @@ def test_each_cell_gains_what_its_faces_and_sources_bring(build, solver):
         before = volumes
 
 
-@ranks
+@each_value_on_ranks
 @pytest.mark.parametrize("scheme", ["euler", "bdf2", "sdirk3"])
 def test_reactions_balance_loads_and_the_fluid_is_accounted_for(solve, solver, scheme):
     run = solve(POLYGONS, **BUSY, time={"end": 0.5, "steps": 2, "scheme": scheme}, solver=solver)

@@ -1,5 +1,7 @@
 """Every way to the solution gives the same one: solvers, shared operators and numbers of ranks."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -17,7 +19,12 @@ def with_solver(settings, name):
     return changed(settings, solver={"linear": name, "tolerance": 1e-11})
 
 
-@pytest.mark.mpi(ranks=[1, 3])
+@cache
+def direct_solution(*case):
+    return solution(MPI.COMM_WORLD, with_solver(manufactured(*case), "direct"))
+
+
+@pytest.mark.mpi(ranks=[1, 3], covering=2)
 @pytest.mark.parametrize("total_pressure", [False, True])
 @pytest.mark.parametrize("matrix_storage", ["aij", "baij", "sbaij", "cells"])
 @pytest.mark.parametrize(
@@ -31,8 +38,8 @@ def with_solver(settings, name):
 def test_fieldsplit_gives_the_direct_solution(
     comm, monkeypatch, dimension, degree, shape, law, storage, cells, matrix_storage, total_pressure
 ):
-    settings = manufactured(dimension, degree, shape, law, storage, cells)
-    expected = solution(comm, with_solver(settings, "direct"))
+    case = (dimension, degree, shape, law, storage, cells)
+    settings, expected = manufactured(*case), direct_solution(*case)
     monkeypatch.setattr(linear, "TOTAL_PRESSURE_RATIO", 0.0 if total_pressure else np.inf)
     monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _: matrix_storage)
     with solved(comm, with_solver(settings, "fieldsplit")) as simulation:
@@ -69,7 +76,7 @@ def test_congruent_cells_share_the_operators_they_would_have_alone(
     assert_same(*results, 1e-8)
 
 
-@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.mpi(ranks=[1, 3], covering=2)
 @pytest.mark.parametrize("kernels", ["compiled", "numpy"])
 @pytest.mark.parametrize("factored", [False, True])
 @pytest.mark.parametrize("total_pressure", [False, True])
@@ -165,7 +172,6 @@ def test_results_do_not_depend_on_the_ranks(comm, case, name):
     assert_as_on_one_rank(comm, with_solver(transient(*case), name))
 
 
-@pytest.mark.timeout(30)
 @pytest.mark.mpi(ranks=[3])
 @pytest.mark.parametrize("name", ["direct", "fieldsplit"])
 @pytest.mark.parametrize(

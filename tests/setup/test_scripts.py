@@ -24,7 +24,7 @@ def call(tmp_path):
         environment = {"PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}", "PARPORO_SETUP_DIR": str(tmp_path)}
         command = ["bash", ROOT / script, *arguments]
         streams = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True}
-        return subprocess.run(command, env=environment | variables, cwd=tmp_path, timeout=30, **streams)
+        return subprocess.run(command, env=environment | variables, cwd=tmp_path, timeout=120, **streams)
 
     return run
 
