@@ -5,7 +5,7 @@ import pytest
 from scipy.special import exp1
 
 from parporo.spaces.projection import TimeRule
-from tests.physics.helpers import INCOMPRESSIBLE, ROCK, at, close, each_value_on_ranks, ranks
+from tests.physics.helpers import INCOMPRESSIBLE, ROCK, at, close, ranks
 
 HELD = [{"on": "all", "displacement": [0, 0]}]
 WELLS = {
@@ -24,7 +24,7 @@ WELLS = {
 }
 
 
-@each_value_on_ranks
+@ranks
 @pytest.mark.parametrize("shape", ["cartesian", "simplex", "voronoi"])
 @pytest.mark.parametrize("name", WELLS)
 def test_the_source_has_the_rate_and_the_centroid_of_the_well(comm, solve, shape, name):
