@@ -22,6 +22,7 @@ def test_the_dependencies_are_what_the_source_imports():
     source = "\n".join(path.read_text(encoding="utf-8") for path in (ROOT / "parporo").rglob("*.py"))
     imported = {"".join(names).lower() for names in IMPORT.findall(source)}
     outside = imported - {name.lower() for name in sys.stdlib_module_names} - {"parporo"}
+    outside -= {"mpl_toolkits"}  # It comes with matplotlib.
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     required = modules(project["dependencies"])
     extras = project["optional-dependencies"]
