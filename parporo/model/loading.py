@@ -13,9 +13,11 @@ from parporo.parallel.collective import collective
 from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.supports import AXES, FLUID, LOADING, held_directions
+from parporo.terms.contact import Contact
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting, along
 from parporo.terms.term import LoadCase, Term
+from parporo.terms.wells import PRESSURE
 
 
 class Loading:
@@ -25,7 +27,10 @@ class Loading:
     initial_forces, held_offset: what the run's `Offsets` take from the forces, and add to what is held.
     """
 
-    def __init__(self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm) -> None:
+    def __init__(
+        self, setting: Setting, terms: Sequence[Term], darcy: DarcyForm, contact: Contact | None = None
+    ) -> None:
+        self._contact = contact
         self._space, self._supports, self._terms, self.darcy = setting.space, setting.supports, terms, darcy
         self.initial_forces: Floats | None = None
         self.held_offset: Floats | float = 0.0
@@ -39,7 +44,13 @@ class Loading:
                     self._held.add(rows, sampled, partial(_held_value, condition.kind, place, combine))
         fields = [problem.force, problem.source, *(well.rate for well in problem.wells)]
         fields += [condition.value for condition in problem.conditions]
-        self.breakpoints = sorted({time for field in fields if field for time in field.breakpoints})
+        fields += [well.pressure for well in problem.wells] + [fault.pressure for fault in problem.faults]
+        times = {time for field in fields if field for time in field.breakpoints}
+        windows = [problem.windows.get(well.key, ()) for well in problem.wells if well.radius]
+        self.breakpoints = sorted(
+            times | {time for window in windows for time in window if 0 < time < np.inf}
+        )
+        self._well_count = len(problem.wells)
 
     def __call__(self, rule: TimeRule) -> LoadCase:
         force = self._space.zeros()
@@ -49,15 +60,18 @@ class Loading:
             loads = replace(self.fluid(rule), force=force, held=self.held(rule))
         if self.initial_forces is not None:
             force -= self.initial_forces
-        return self._supplied(loads)
+        return self._supplied(self._contact.loaded(loads, rule) if self._contact else loads)
 
     def with_fluid(self, loads: LoadCase, rule: TimeRule) -> LoadCase:
         """With the sources and outflows of other times."""
         fluid = self.fluid(rule)
-        return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow))
+        fluid.wells[PRESSURE] = loads.wells[PRESSURE]
+        return self._supplied(replace(loads, sources=fluid.sources, outflow=fluid.outflow, wells=fluid.wells))
 
     def _supplied(self, loads: LoadCase) -> LoadCase:
         supply = loads.sources + self.darcy.boundary_supply(loads.outside, loads.outflow)
+        if self.darcy.walls and loads.inner is not None:
+            supply += self.darcy.walls.supply(loads.inner)
         return replace(loads, supply=supply)
 
     def fluid(self, rule: TimeRule) -> LoadCase:
@@ -65,7 +79,9 @@ class Loading:
         space, nothing = self._space, np.zeros(0)
         outside, outflow = np.zeros((2, len(space.mesh.local.boundary_faces), space.facet_modes))
         sources = np.zeros((space.cell_count, space.modes))
-        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing)
+        inner = np.zeros((self.darcy.walls.size, space.facet_modes)) if self.darcy.walls else None
+        wells = np.zeros((4, self._well_count))
+        loads = LoadCase(nothing, nothing, sources, outside, outflow, nothing, wells=wells, inner=inner)
         with collective(space.comm):
             for term in self._terms:
                 term.add_fluid(rule, loads)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
-from typing import Any, TypeVar
+from operator import is_not
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,15 +24,16 @@ from parporo.parallel.collective import collective
 from parporo.problem.problem import Problem
 from parporo.spaces.axis import off_axis
 from parporo.spaces.batch import Batch
-from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.inner_faces import place_faults
 from parporo.spaces.pore_notes import pore_notes
 from parporo.spaces.rigid import check_rigid_motion
 from parporo.spaces.rollers import round_rollers
-from parporo.spaces.selection import assign_materials, inner_face_notes, select_faces
+from parporo.spaces.selection import DRAINING, assign_materials, inner_face_notes, select_faces
 from parporo.spaces.space import Parts, Space
 from parporo.spaces.supports import face_distinctions
 from parporo.spaces.unresolved import coefficient_notes
+from parporo.terms.bores import Bores
+from parporo.terms.contact import Contact, FaultedHistory, FaultedTangents, slopes_of
 from parporo.terms.coupling import Coupling
 from parporo.terms.darcy import Darcy
 from parporo.terms.darcy_flux import Flux
@@ -64,6 +66,8 @@ class System:
     symmetric: whether every law is linear, with a symmetric stiffness.
     changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
         `flowing`, and `resting` is the form of the initial equilibrium.
+    contact: None, unless some fault slips. Histories and tangents then hold the faults' too.
+    bores: the wells with a radius, if there are any.
     shear, confined, storage: (cells,), the mean 2μ, λ + 2μ and C0.
     capacity: (cells,), C0 + α² / (λ + 2μ), the fluid stored by a unit of pressure at fixed stress.
     """
@@ -73,18 +77,26 @@ class System:
         self.problem, self.as_paper = problem, first_release or options.stabilization is not None
         with activity("Placing the materials and conditions"):
             materials = assign_materials(mesh, problem.materials)
-            self.conditions = [(given, select_faces(mesh, given.faces)) for given in problem.conditions]
+            self.conditions = [
+                (given, select_faces(mesh, given.faces, given.kind in DRAINING))
+                for given in problem.conditions
+            ]
             self.faults = place_faults(mesh, problem.faults)
             self.notes = list(inner_face_notes(mesh, problem.conditions))
         split = self.as_paper or options.warped_faces == "split"
-        joining = None if split else face_distinctions(self.conditions)
+        slipping = [facets for fault, facets in self.faults if fault.slips]
+        sets, apart = face_distinctions(self.conditions)
+        joining = None if split else (sets + slipping, apart)
+        cut = np.concatenate(slipping) if slipping else None
         weight = RING if problem.axisymmetric else UNIT
-        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight)
+        self.space = space = Space(mesh, options.degree, materials, not self.as_paper, joining, weight, cut)
         with activity("Checking the supports"):
             self.conditions, ignored = off_axis(space, self.conditions, problem.time.end)
             self.notes += ignored
-            setting = Setting(problem, space, self.conditions, first_release)
+            setting = Setting(problem, space, self.conditions, first_release, self.faults)
             self.supports, self.totals = setting.supports, setting.totals
+            self.inner = setting.inner
+            self.notes += self.inner.notes
             self.pores, self.conditions = setting.pores, setting.conditions
             check_rigid_motion(space, self.supports)
         self.terms: list[Term] = []
@@ -93,14 +105,20 @@ class System:
                 self.terms.append(kind(setting))
         self.solids = self.term(Equilibrium).solids
         self.darcy, self.flux = self.term(Darcy).form, self.term(Darcy).flux
+        self.fault_facets = facets = setting.inner.faults
+        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy) if facets else None
+        self.contact: Contact | None = None
+        if slipping and self.fault_pressure:
+            self.contact = Contact(self.fault_pressure, problem.weakening)
+        self.bores: Bores | None = None
+        if any(well.radius for well in problem.wells):
+            self.bores = Bores(setting, self.darcy, self.term(Wells))
+            self.terms.append(self.bores)
         self.changing_flow: ChangingFlow | None = None
         self.resting: PresentForm | None = None
         if flow_changes(problem):
             self.changing_flow = ChangingFlow(setting, self.darcy, self.term(Equilibrium))
             self.terms.append(self.changing_flow)
-        self.fault_facets = facets = FaultFacets(space, self.faults) if self.faults else None
-        self.fault_pressure = FaultPressure(facets, self.pores, self.darcy.mobilities) if facets else None
-        self.fault_motion: Callable[[Any, Any], Any] | None = None  # See `results.fault_state`.
         self.linear = all(material.law.linear for material in problem.materials)
         self.yields = any(material.law.variables for material in problem.materials)
         self._take_solids()
@@ -110,14 +128,14 @@ class System:
             np.divide(self.storage * self.confined, biot**2, compliance, where=biot != 0)
             self.notes += round_rollers(space, self.supports, compliance)
         with activity("Checking that the mesh resolves the data"):
-            self.loads = Loading(setting, self.terms, self.darcy)
+            self.loads = Loading(setting, self.terms, self.darcy, self.contact)
             self.notes += [*setting.notes, *coefficient_notes(space, problem, self.conditions)]
             self.notes += pore_notes(problem, space, self.pores, self.conditions)
 
     @property
     def linear_stage(self) -> bool:
-        """Whether the laws are `linear` and no mobility depends on the solution."""
-        return self.linear and not (self.changing_flow and self.changing_flow.names)
+        """Whether the laws are `linear`, no fault slips, and no mobility depends on the solution."""
+        return self.linear and not self.contact and not (self.changing_flow and self.changing_flow.names)
 
     @contextmanager
     def flowing(self, form: PresentForm | None) -> Iterator[None]:
@@ -156,6 +174,8 @@ class System:
         space = self.space
         self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
         self._sum_terms()
+        if self.contact:
+            self.contact.take_solids(list(self.solids.values()))
         self.shear = space.per_cell([solid.shear for solid in self.solids.values()])
         self.confined = space.per_cell([solid.confined for solid in self.solids.values()])
         pairs = zip(self.at_rest, self.solids.values(), strict=True)
@@ -193,10 +213,21 @@ class System:
             for batch, sweeps in zip(self.space.batches, self._sweeps, strict=True):
                 trial[batch] = sweeps.add_residual(given, sums, history[batch])
 
-        return self._assemble(vector, weight, add), trial
+        sides, split = self._assemble(vector, weight, add), self.space.split
+        if contact := self.contact:
+            slip = contact.respond(split(vector).faces, split(sides).faces, contact.slip_of(history))
+            return sides, FaultedHistory(trial, slip)
+        return sides, trial
 
     def tangents(self, vector: Floats, history: History | None = None) -> list[CellTangent]:
         """The derivative of `evaluate` within the cells, for each batch."""
+        tangents = self._cell_tangents(vector, history)
+        if not (self.contact and isinstance(history, FaultedHistory)):
+            return tangents
+        law = self.contact.slip_of(self.respond(vector, 0.0, history)[1]).law
+        return FaultedTangents(tangents, self.contact.slopes(law))
+
+    def _cell_tangents(self, vector: Floats, history: History | None) -> list[CellTangent]:
         if self.linear:
             return self.at_rest
         tangents, strains = [], self.term(Equilibrium).strains(vector)
@@ -206,7 +237,9 @@ class System:
                 if rest.stiffness is not solid.stiffness:
                     stiffness = stiffness + (rest.stiffness - solid.stiffness)
                 tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))
-        return tangents
+        # While nothing yields, the same list tells the solver that its matrices still hold.
+        changed = not self.yields or self.space.max(any(map(is_not, tangents, self.at_rest)))
+        return tangents if changed else self.at_rest
 
     def product(self, vector: Floats, weight: float, tangents: Sequence[CellTangent]) -> Floats:
         """The derivative of `evaluate` along a vector."""
@@ -215,7 +248,10 @@ class System:
             for sweeps, tangent in zip(self._sweeps, tangents, strict=True):
                 sweeps.add_product(given, sums, tangent)
 
-        return self._assemble(vector, weight, add)
+        forces, split = self._assemble(vector, weight, add), self.space.split
+        if self.contact:
+            self.contact.add_product(split(vector).faces, split(forces).faces, slopes_of(tangents))
+        return forces
 
     def _assemble(self, vector: Floats, weight: float, add_cells: Callable[[Parts, Parts], None]) -> Floats:
         space = self.space
@@ -223,6 +259,8 @@ class System:
         given, sums = space.split(space.ghosted(vector)), space.split(total)
         with collective(space.comm):
             add_cells(given, sums)
+        if self.contact:
+            self.contact.couple(given, sums)
         space.faces.numbering.accumulate(sums.faces)
         for term in self.terms if weight else ():
             term.add_flow(given.pressure, weight, sums.pressure)
