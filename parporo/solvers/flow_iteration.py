@@ -9,6 +9,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError, SolverError, StalledSolver
 from parporo.model.changing_flow import ChangingFlow, ImpossibleMobility
+from parporo.solvers.load_path import Runaway
 from parporo.terms.darcy_mobility import JUMPS, FlowState
 from parporo.terms.darcy_present import PresentForm, quotient
 from parporo.terms.term import LoadCase
@@ -21,6 +22,8 @@ STEEP = 0.1
 FARTHEST = 5.0
 MOST_SWEEPS, MOST_HALVINGS = 30, 40
 MOST_WET_SETS = 200
+# A body that has collapsed under so many wet sets, each mending the last, does so under the true one.
+MOST_COLLAPSES = 12
 # After so many wet sets with no fewer wrong points than the best, one point changes at a time.
 PATIENCE = 6
 # A flux below this part of the penalty times the largest pressure is round-off.
@@ -105,7 +108,13 @@ class FlowIteration:
         """Picard's iteration, damped, until Newton's can take over."""
         share, last = 1.0, np.inf
         for _ in range(MOST_SWEEPS):
-            target, form = self._settle(vector, form, False)
+            try:
+                target, form = self._settle(vector, form, False)
+            except Runaway as error:
+                # The true mobility may give a pressure that the body can carry, so follow that alone.
+                target = vector.copy()
+                self._problem.pressure(target)[:] = self._problem.pressure(error.vector)
+                form = self._flow.wetted(form, self._problem.pressure(target), self._loads)
             distance, part = np.inf, 1.0
             for halvings in range(MOST_HALVINGS):
                 trial, part = vector + (target - vector) / 2**halvings, 2.0**-halvings
@@ -132,8 +141,18 @@ class FlowIteration:
         equations are linear (Murty's rule), so that takes over while no progress is made.
         """
         flow, space, fewest, tries = self._flow, self._space, np.inf, 0
+        collapses = 0
         for _ in range(MOST_WET_SETS):
-            found = self._problem.solve(vector, form, following)
+            try:
+                found = self._problem.solve(vector, form, following)
+            except Runaway as error:
+                # Any wrong wet set leaves too high a pressure, so only the right one can show a collapse.
+                if not flow.seeps or (collapses := collapses + 1) > MOST_COLLAPSES:
+                    raise
+                if not space.max(wrong := self._wrong(Iterate(error.vector), form, stalled=True)):
+                    raise
+                form = flow.rewetted(form, form.wet ^ wrong)
+                continue
             vector = found.vector
             if following:
                 form = flow.form(self._problem.variables(vector), form.wet)

@@ -30,6 +30,12 @@ FURTHEST = 2.0
 OVERSHOOT = 0.03
 
 
+class Runaway(Collapse):
+    """`vector` is the unscaled iterate that showed the collapse."""
+
+    vector: Floats
+
+
 class LoadPath:
     """Every method is collective. Vectors are scaled, and `unit * x` is the unscaled one.
 
@@ -39,7 +45,7 @@ class LoadPath:
 
     def __init__(self, system: System, jacobian: Jacobian, notes: list[str]) -> None:
         self._system, self._jacobian, self._notes, self.in_parts = system, jacobian, notes, True
-        self._latest: tuple[Softness, Floats] | None = None
+        self._latest: tuple[Softness, Floats, Floats] | None = None
         self.latest_motion: Floats | None = None
         self._overshoot = 0.0
 
@@ -73,7 +79,7 @@ class LoadPath:
                     part = (share - reached) / 2
                     continue
                 if self._latest and self._latest[0].driven and self._latest[0].kept < SPENT:
-                    raise self._collapse(self._latest[1]) from None
+                    raise self._collapse(*self._latest[1:]) from None
                 raise
             if self._system.space.norm(solution - last) > NOISE:
                 self._watch_solution(unit * solution, unit * (solution - last))
@@ -112,14 +118,14 @@ class LoadPath:
             forces = (change + left) * unit / self._jacobian.factors**2
             self._system.space.split(forces).pressure[:] = 0.0
             if abs(self._system.space.sum([forces @ motion])[0]) < RUNAWAY * found.elastic:
-                raise self._collapse(motion)
+                raise self._collapse(motion, unit * vector)
 
     def _watch_solution(self, vector: Floats, motion: Floats) -> None:
         """The stabilisation is elastic, so a solution can exist where the solid itself has failed."""
         system, found = self._system, self._softness(motion, vector)
         if found.flows and found.driven:
-            raise self._collapse(motion)
-        self._latest, self.latest_motion = (found, motion), motion
+            raise self._collapse(motion, vector)
+        self._latest, self.latest_motion = (found, motion, vector), motion
         if found.flows and self._overshoot <= OVERSHOOT:
             forces = system.evaluate(vector, 0.0, self._jacobian.history)
             system.space.split(forces).pressure[:] = 0.0
@@ -132,8 +138,10 @@ class LoadPath:
                     "flow. Read the limit where the curve levels off, and refine the mesh there."
                 )
 
-    def _collapse(self, motion: Floats) -> Collapse:
+    def _collapse(self, motion: Floats, vector: Floats) -> Runaway:
         self.latest_motion = motion
-        return Collapse(
+        error = Runaway(
             f"it flows without resistance, and is strained most near {where_largest(self._system, motion)}"
         )
+        error.vector = vector
+        return error
