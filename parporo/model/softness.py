@@ -71,6 +71,9 @@ def softness(system: System, motion: Floats, end: Floats, tangents: Sequence[Cel
     faces = space.split(motion).faces
     held = np.zeros_like(faces)
     system.supports.add_held(faces, held)
+    for plate in system.supports.plates:  # A force drives it, so its motion is not prescribed.
+        means = held[plate.faces, :, 0]
+        held[plate.faces, :, 0] = means - np.outer(means @ plate.normal, plate.normal)
     roots = np.sqrt(space.faces.measures[: len(faces)]).clip(1e-300)
     sizes = [
         space.max(np.linalg.norm(part[..., 0], axis=1) / roots)
