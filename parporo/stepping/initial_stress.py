@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from parporo.activity import activity
 from parporo.arrays import Booleans, Floats
 from parporo.errors import Collapse, InputError, SolverError
+from parporo.expressions.graph import constant
 from parporo.geometry.products import multiply
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
+from parporo.materials.formula_laws import elastic_law
 from parporo.materials.law import SampledLaw, stress_components, tensor_basis
+from parporo.materials.moduli import isotropic
 from parporo.model.offsets import ExcessiveStress, Offsets
 from parporo.model.system import System
 from parporo.parallel.collective import collective
@@ -62,9 +65,14 @@ def starting_stress(
         return StartingStress(_carrying(system, space.zeros(), stress, everywhere, "initial.stress"))
     if pressure is None or not (needy or initial.lateral_ratio):
         return StartingStress()
-    with _elastic_stand_ins(system):
-        vector = drained_equilibrium(system, pressure, StartingStress(), options, statistics)
-        stress = Offsets().effective_stress(system, vector)
+    # The stress of a prescribed displacement depends on the true stiffness.
+    if initial.lateral_ratio and not space.max(abs(system.loads.held(START))):
+        vector, stress = space.zeros(), _geostatic_stress(system, pressure, options, statistics)
+        space.split(vector).pressure[:] = pressure
+    else:
+        with _elastic_stand_ins(system):
+            vector = drained_equilibrium(system, pressure, StartingStress(), options, statistics)
+            stress = Offsets().effective_stress(system, vector)
     if initial.lateral_ratio is None:
         needs = [np.array([solid.kind.needs_stress]) for solid in system.solids.values()]
         offsets = _carrying(system, vector, stress, space.per_cell(needs) > 0, "initial.state")
@@ -119,6 +127,20 @@ def given_stress(system: System, pressure: Floats) -> Floats:
     if dimension == 2:  # If the given stress has no zz, take it as the other horizontal one.
         stress = np.concatenate([stress, total[:, 2:, 2] if given.shape == (3, 3) else stress[:, :1]], axis=1)
     return stress + as_stress(system.space, system.term(Coupling).pore_stress(pressure))
+
+
+def _geostatic_stress(system: System, pressure: Floats, options: Options, statistics: Statistics) -> Floats:
+    """The effective stress if a uniform solid carried the loads, so that none arches over a soft part."""
+    problem, space = system.problem, system.space
+    modulus, dimension = constant(space.max(system.shear) / 2), 3 if problem.axisymmetric else space.dimension
+    elasticity = isotropic("initial", {"lame_lambda": modulus, "shear_modulus": modulus}, dimension)
+    law = elastic_law("initial", dimension, elasticity)
+    law = law.revolved() if problem.axisymmetric else law
+    materials = tuple(replace(material, law=law) for material in problem.materials)
+    uniform = System(replace(problem, materials=materials, faults=()), space.mesh, system.as_paper)
+    vector = drained_equilibrium(uniform, 0 * pressure, StartingStress(), options, statistics)
+    total = Offsets().effective_stress(uniform, vector)
+    return total + as_stress(space, system.term(Coupling).pore_stress(pressure))
 
 
 def _with_lateral_ratio(system: System, stress: Floats) -> Floats:
