@@ -97,12 +97,19 @@ class HistoryFunction(Law):
         def answer(strain: Floats) -> _Answer:
             return self._call(strain, self.entries(history), history[-self.size :])
 
-        if (given := answer(strain).tangent) is not None:
-            return given[:, :count]
+        if (here := answer(strain)).tangent is not None:
+            return here.tangent[:, :count]
         step = STEP + RELATIVE_STEP * norm_of(strain)
         shifts = (unit[:, None] * step for unit in np.eye(self.size)[:count])
-        columns = [answer(strain + shift).stress - answer(strain - shift).stress for shift in shifts]
-        return np.stack(columns, axis=1) / (2 * step)
+        columns = []
+        for shift in shifts:
+            above, below = answer(strain + shift).stress, answer(strain - shift).stress
+            column = (above - below) / 2
+            if np.isnan(column).any():  # Beside a strain that the law cannot follow, one side must do.
+                sided = np.where(np.isnan(above), here.stress - below, above - here.stress)
+                column = np.where(np.isnan(column), sided, column)
+            columns.append(column)
+        return np.stack(columns, axis=1) / step
 
     def entries(self, history: Floats) -> dict[str, Floats]:
         """As new arrays, which the function is free to change."""
