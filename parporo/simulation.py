@@ -39,6 +39,7 @@ from parporo.results.fault_totals import fault_totals, overstressed_notes
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
+from parporo.results.wells import WellReport
 from parporo.resume import continuity, fingerprints
 from parporo.resume.histories import has_history
 from parporo.resume.resuming import Background, describe_case, resume
@@ -93,6 +94,7 @@ class Analysis:
         self.safety: Safety | None = None
         self._seeks_safety = self._safety_found = False
         self._build()
+        self.wells = WellReport(problem, mesh)
         self._initial = fingerprints.of_initial(self.system) if plan.staged else None
         self.notes += [note for note in self._rehearsal.notes if note not in self.notes]
         self.statistics.seconds["setup"] = perf_counter() - self._started
@@ -191,6 +193,7 @@ class Analysis:
 
     def _observe(self, state: State) -> None:
         self._audit(state)
+        self.notes += self.wells.notes(self.system, state)
         if self._errors:
             with self.statistics.timer("output"):
                 self._errors.add(state)
@@ -200,10 +203,11 @@ class Analysis:
 
     def seek_safety(self) -> None:
         """Lower the strength at the end time, before the monitors see that state."""
-        if not any(material.law.reducible for material in self.problem.materials):
+        slips = any(fault.slips for fault in self.problem.faults)
+        if not (slips or any(material.law.reducible for material in self.problem.materials)):
             raise InputError(
                 'material: a factor of safety needs a law with a strength: "mohr-coulomb", "drucker-prager" '
-                'or "von-mises"'
+                'or "von-mises"; or a fault that slips'
             )
         self._seeks_safety = True
 
@@ -422,6 +426,8 @@ class Analysis:
             summary["probes"] = self.probes()
             for name, stress in self.probed_stresses().items():
                 summary["probes"][name]["effective_stress"] = stress
+            if self.problem.wells:
+                summary["wells"] = self.wells(self.system, state)
             sides = self.boundaries(state)
             summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
             for name, area in self.balances.wet_areas(state).items():
