@@ -70,6 +70,9 @@ class VonMises(_SampledCone):
 
     strength_key = "yield_stress"
 
+    def least_stiffness(self) -> Floats:
+        return self.values["hardening"] / (3 * self.values["shear"] + self.values["hardening"])
+
     def _cone(self, values: Values, equivalent: Floats) -> _Cone:
         hardening = values["hardening"]
         return _Cone((values["yield_stress"] + hardening * equivalent) / 3**0.5, hardening=hardening / 3)

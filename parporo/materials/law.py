@@ -71,6 +71,10 @@ class SampledLaw(ABC):
         """
         return self.tangent(np.zeros((components, 1, 1)), history[:, :1, :1])
 
+    def least_stiffness(self) -> Floats:
+        """The share of its stiffness that the law keeps however far it yields, (rows or 1, points or 1)."""
+        return np.zeros((1, 1))
+
     def weakened(self, factor: float) -> SampledLaw:
         """With its strength divided by a factor, if the law is `reducible`. Histories carry over."""
         return self

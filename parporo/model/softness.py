@@ -64,10 +64,13 @@ def softness(system: System, motion: Floats, end: Floats, tangents: Sequence[Cel
         strain = solid.batch.elastic.strain(local)
         residuals = solid.batch.elastic.face_residuals(local, strain)
         elastic, damped = (
-            float(np.vdot(multiply(strain, part.stiffness), strain)) for part in (solid, tangent)
+            (multiply(strain, part.stiffness) * strain).reshape(len(strain), -1).sum(axis=1)
+            for part in (solid, tangent)
         )
         own = elastic + (damped - elastic) / (1 - solid.damping * bool(solid.kind.variables))
-        energies += elastic, own, (solid.stabilization * residuals**2).sum()
+        # Cells that harden for ever have no limit load, however soft they are.
+        own = np.where(solid.law.least_stiffness().min(axis=1) > LIMP, elastic, own)
+        energies += elastic.sum(), own.sum(), (solid.stabilization * residuals**2).sum()
     faces = space.split(motion).faces
     held = np.zeros_like(faces)
     system.supports.add_held(faces, held)
