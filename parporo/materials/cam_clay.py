@@ -40,6 +40,12 @@ class CamClay(SampledPlastic):
     def outputs(self, strain: Floats, history: Floats) -> dict[str, Floats]:
         return super().outputs(strain, history) | {"preconsolidation": history[-2]}
 
+    def first_size(self) -> Floats:
+        """Whichever of the preconsolidation and the overconsolidation ratio is given."""
+        return self.values[
+            "preconsolidation" if "preconsolidation" in self.values else "overconsolidation_ratio"
+        ]
+
     def start(self, stress: Floats) -> Floats:
         history = np.zeros((3 * self.size + 3, *self._extent(stress)))
         history[: self.size] = stress

@@ -114,7 +114,8 @@ def lateral_ratio_note(system: System, start: StartingStress, vector: Floats) ->
     if change <= RATIO_KEPT * (size := space.norm(start.stress)):
         return None
     return (
-        "The stress of initial.lateral_ratio is in balance only in level ground whose sides are held. "
+        "The stress of initial.lateral_ratio is in balance only in level ground whose sides are held, and "
+        "whose weight and pore pressure vary only with depth. "
         f"Here it has changed by {100 * change / size:.2g}% to reach the initial equilibrium."
     )
 

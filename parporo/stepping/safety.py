@@ -9,16 +9,17 @@ import numpy as np
 
 from parporo.activity import detail
 from parporo.arrays import Floats
-from parporo.errors import Collapse, SolverError, StalledSolver
+from parporo.errors import Collapse, InputError, SolverError, StalledSolver
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.model.state import State
 from parporo.model.system import System
+from parporo.parallel.collective import collective
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.schemes import just_before
 from parporo.terms.equilibrium import Equilibrium
 
-MECHANISM = "failure_mechanism"
+MECHANISM, WEAKENING = "failure_mechanism", "weakening"
 # The factor grows by this share at a time, until it is known to the second.
 STRIDE, PRECISION = 0.2, 0.002
 # A solve that fails may only have gone too far at once, unless it went less than this share further.
@@ -36,6 +37,24 @@ class Safety(NamedTuple):
     factor: float | None
     mechanism: Floats
     notes: list[str]
+
+
+class OtherStrength(InputError):
+    """A checkpoint is of a run whose strength was divided by `weakening`."""
+
+    weakening: float
+
+
+def require_same_strength(system: System, stored: float) -> None:
+    """Of a checkpoint. With less strength the run would never have come so far. Collective."""
+    with collective(system.space.comm):
+        if stored != system.problem.weakening:
+            error = OtherStrength(
+                f"--resume: the checkpoint is of `safety`, which has taken {1 / stored:g} times the strength "
+                "to keep the body standing. Resume it with `safety`, or run without --resume"
+            )
+            error.weakening = stored
+            raise error
 
 
 def reduce_strength(run: StageSolver, state: State, options: Options, statistics: Statistics) -> Safety:
@@ -84,6 +103,11 @@ def reduce_strength(run: StageSolver, state: State, options: Options, statistics
             "Prescribed displacements cannot bring it down, only loads can."
         )
         return Safety(None, np.zeros_like(pressure), list(filter(None, notes)))
+    if first < 1 and factor > 1 + SHORT_STRIDE:
+        notes.append(
+            f"The factor {factor:.4g} is that of the last time alone, and does not make the body safe: it "
+            "collapses earlier. A plain run tells when; end the case there to find the factor that matters."
+        )
     if not isinstance(failure, Collapse):
         notes.append(f"The factor of safety may be too low: no mechanism had formed when {failure}.")
     return Safety(factor, _mechanism(system, solver.path.latest_motion), list(filter(None, notes)))
