@@ -22,7 +22,7 @@ STEEP = 0.1
 FARTHEST = 5.0
 MOST_SWEEPS, MOST_HALVINGS = 30, 40
 MOST_WET_SETS = 200
-# A body that has collapsed under so many wet sets, each mending the last, does so under the true one.
+# A body that has collapsed under so many trial flows, each mending the last, does so under the true one.
 MOST_COLLAPSES = 12
 # After so many wet sets with no fewer wrong points than the best, one point changes at a time.
 PATIENCE = 6
@@ -106,11 +106,13 @@ class FlowIteration:
 
     def _approach(self, vector: Floats, form: PresentForm) -> tuple[Floats, PresentForm]:
         """Picard's iteration, damped, until Newton's can take over."""
-        share, last = 1.0, np.inf
+        share, last, collapses = 1.0, np.inf, 0
         for _ in range(MOST_SWEEPS):
             try:
                 target, form = self._settle(vector, form, False)
             except Runaway as error:
+                if (collapses := collapses + 1) > MOST_COLLAPSES:
+                    raise
                 # The true mobility may give a pressure that the body can carry, so follow that alone.
                 target = vector.copy()
                 self._problem.pressure(target)[:] = self._problem.pressure(error.vector)
