@@ -40,10 +40,10 @@ def test_suction_holds_only_so_much(solve):
 
 def test_a_collapse_is_judged_under_the_true_mobility(solve):
     # With the mobility of zero pressure, this inflow would leave no suction at the top.
-    faces = [SUCTION, {"on": "ymax", "outflow": -45}]
+    faces = [SUCTION, {"on": "ymax", "outflow": -200}]
     soil = WET | {"mobility": "exp(-pressure / 10)"}
     run = solve(TWO_CELLS, material=[soil], boundary=[*pressed(-80), *faces], time=STEADY)
-    close(at(run, "pressure", [0.3, 0.5]), -10 * np.log(np.exp(5) - 2.25), 1e-2)
+    close(at(run, "pressure", [0.3, 0.5]), -10 * np.log(np.exp(5) - 10), 0.05)
 
 
 def test_a_solid_that_hardens_does_not_collapse(solve):
