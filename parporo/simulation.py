@@ -52,7 +52,7 @@ from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
-from parporo.stepping.safety import MECHANISM, Safety, reduce_strength
+from parporo.stepping.safety import MECHANISM, WEAKENING, Safety, reduce_strength, require_same_strength
 from parporo.stepping.steady_flow import settle_flow
 from parporo.stepping.stepper import Stepper
 from parporo.terms.totals import Total
@@ -339,6 +339,8 @@ class Analysis:
             self._placing.write(snapshot)
         if self.safety:
             snapshot.cells[MECHANISM] = self.safety.mechanism
+        if self.problem.weakening != 1:
+            snapshot.scalars[WEAKENING] = self.problem.weakening
         snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self._first_release)
         snapshot.scalars.update(
             stepper.memory(),
@@ -354,6 +356,7 @@ class Analysis:
         Whatever the case has otherwise than the snapshot's run is a jump in the data at that time. The run
         keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
+        require_same_strength(self.system, snapshot.scalars.get(WEAKENING, 1.0))
         number = self.plan.number_until(snapshot.scalars["time"])
         phase = self.phase if number == self.phase.number else self.plan.phase(number)
         require_same_cells(snapshot, phase.mesh)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from itertools import count
+from math import log2
 
 from mpi4py import MPI
 
 from parporo.api.case import Case
 from parporo.api.simulation import Simulation
 from parporo.errors import Collapse
+from parporo.stepping.safety import OtherStrength
 
 # A case that collapses is run again with twice the strength, so many times at most.
 MOST_DOUBLINGS = 6
@@ -40,16 +41,19 @@ def run_to_failure(
 
     record: called with each simulation, and with whether it replaces one that has collapsed.
     """
-    for doublings in count():
+    doublings, again = 0, False
+    while True:
         try:
-            with _Safety(case, comm, options, 0.5**doublings, resumes and not doublings) as simulation:
-                record(simulation, doublings > 0)
+            with _Safety(case, comm, options, 0.5**doublings, resumes and not again) as simulation:
+                record(simulation, again)
                 simulation.run()
                 return simulation.finished, simulation.summary().get("factor_of_safety")
+        except OtherStrength as error:
+            doublings = round(-log2(error.weakening))
         except Collapse as error:
             if doublings == MOST_DOUBLINGS:
                 raise Collapse(f"even with {2**doublings} times its strength, {error}") from None
-    raise AssertionError
+            doublings, again = doublings + 1, True
 
 
 def factor_of_safety(

@@ -11,6 +11,10 @@ from parporo.model.state import DRAINED, INITIAL, INJECTED, State
 from parporo.model.system import System
 from parporo.spaces.selection import INNER
 
+# Where nothing flows or no force is left, a balance is all noise. It is held against this share of what the
+# body's strain would expel, or of the largest forces so far, which is what the solver's tolerance refers to.
+LEAST_SHARE = 1e-3
+
 
 @dataclass(frozen=True)
 class BoundaryTotals:
@@ -46,6 +50,7 @@ class Balances:
         self._system = system
         self._face_roots = np.sqrt(system.space.faces.measures[: system.space.faces.numbering.owned])
         self._latest: tuple[State, MassBalance] | None = None
+        self._largest_forces = 0.0
         local, geometry = system.space.mesh.local, system.space.mesh.geometry
         self._extent = system.space.sum([geometry.cell_measures.sum()])[0] ** (1 / system.space.dimension)
         self._faces = faces = local.boundary_faces
@@ -119,6 +124,8 @@ class Balances:
         stresses = abs(fields.pressure[cells, 0]) / space.cell_roots[cells] + system.shear[cells] * strains
         stresses[np.isin(faces, space.axis)] = 0.0
         *resultant, size = space.sum([*resultant, (applied + reactions).sum() + stresses @ roots[faces] ** 2])
+        self._largest_forces = max(self._largest_forces, size)
+        size = max(size, LEAST_SHARE * self._largest_forces)
         return float(np.linalg.norm(resultant) / size) if size else 0.0
 
     def mass(self, state: State) -> MassBalance:
@@ -135,8 +142,10 @@ class Balances:
         # An undrained body moves no fluid at all; what its pressure would expel still gives a scale.
         latent = system.capacity * abs(space.split(state.vector).pressure[:, 0]) * roots
         unaccounted = abs(space.split(state.sides).pressure[:, 0] - state.fluid[:, 0]) @ roots
-        stored, injected, drained, in_cells, size = space.sum(
-            [*terms.sum(axis=0), unaccounted, abs(terms).sum() / 2 + latent.sum()]
+        strained = abs(space.split(state.vector).cells[..., 0]).sum(axis=1) @ roots / self._extent
+        stored, injected, drained, in_cells, size, strained = space.sum(
+            [*terms.sum(axis=0), unaccounted, abs(terms).sum() / 2 + latent.sum(), strained]
         ).tolist()
+        size = max(size, LEAST_SHARE * strained)
         defects = (abs(stored - injected + drained) / size, in_cells / size) if size else (0.0, 0.0)
         return MassBalance(stored, injected, drained, *defects)

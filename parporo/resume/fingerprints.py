@@ -12,6 +12,8 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
+from parporo.materials.cam_clay import CamClay
+from parporo.materials.plastic import PlasticLaw
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.parallel.hashing import uniform
@@ -42,7 +44,7 @@ def of_cells(system: System, values: Floats) -> list[float]:
 
 
 def of_initial(system: System) -> Fingerprints:
-    """By the keys of `[initial]`."""
+    """By the keys of `[initial]`, and those of materials whose history has a first value."""
     initial = system.problem.initial
     fields = {"pressure": initial.pressure, "stress": initial.stress, "fluid_content": initial.fluid_content}
     result = {"state": [float(initial.equilibrium)] * 2, "solve": [float(initial.solve)] * 2}
@@ -50,6 +52,19 @@ def of_initial(system: System) -> Fingerprints:
         result[name] = of_cells(system, project(system, field, *field.shape)[..., 0]) if field else [0.0, 0.0]
     ratio = initial.lateral_ratio
     result["lateral_ratio"] = of_cells(system, project(system, ratio)[:, 0]) if ratio else [0.0, 0.0]
+    return result | _of_preconsolidation(system)
+
+
+def _of_preconsolidation(system: System) -> Fingerprints:
+    """By the key of each Cam-Clay, whose history starts from it."""
+    result = {}
+    for number, material in enumerate(system.problem.materials):
+        if isinstance(material.law, PlasticLaw) and material.law.needs_stress:
+            means = np.zeros(system.space.cell_count)
+            for batch, solid in system.solids.items():
+                if batch.material == number and isinstance(solid.law, CamClay):
+                    means[batch.cells] = solid.points.project_by_cell(solid.law.first_size())[:, 0]
+            result[material.cells.key] = of_cells(system, means)
     return result
 
 

@@ -161,9 +161,15 @@ def resume(
     else:
         resumed = _from_equations(solver, snapshot, same_faces)
     resumed = replace(resumed, state=with_slip(system, snapshot, resumed.state))
-    if keys := differing(resumed.background.keys, initial or fingerprints.of_initial(system)):
+    initial = initial or fingerprints.of_initial(system)
+    keys = [
+        f"the preconsolidation of {key}" if key.startswith("material") else f"initial.{key}"
+        for key in differing(resumed.background.keys, initial)
+        if key in initial
+    ]
+    if keys:
         resumed.notes.append(
-            f"A change in {', '.join(f'initial.{key}' for key in keys)} has no effect, since a resumed run "
+            f"A change in {', '.join(keys)} has no effect, since a resumed run "
             "keeps the initial state that it began with. To start from another, run without --resume."
         )
     # The rate of an euler step is its mean, which the other schemes would take for that at its end.
