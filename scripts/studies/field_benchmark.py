@@ -104,7 +104,9 @@ def buried(case, arguments, slip):
         printed = timed([ROOT / "scripts" / "run", "-n", arguments.ranks[0], *words])[1]
         summary = read_summary(folder)
     solves = [int(count) for count in re.findall(r"^ *Linear solve .* iterations (\d+)", printed, re.M)]
-    slipping, area = (sum(row[key] for row in summary["faults"].values()) for key in ("slipping_area", "area"))
+    slipping, area = (
+        sum(row[key] for row in summary["faults"].values()) for key in ("slipping_area", "area")
+    )
     return {
         "unknowns": f"{summary['unknowns']['condensed']:,}",
         "solves": len(solves),
@@ -141,7 +143,9 @@ def main():
     print(table(rows))
     print(machine())
     limits = LIMITS.get(arguments.study, {})
-    if passed := [f"{key} over {most}" for key, most in limits.items() if any(row[key] > most for row in rows)]:
+    if passed := [
+        f"{key} over {most}" for key, most in limits.items() if any(row[key] > most for row in rows)
+    ]:
         sys.exit(", ".join(passed))
 
 
