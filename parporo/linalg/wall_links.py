@@ -39,6 +39,7 @@ class WallLinks:
         self._contact, self._space, self._sprung, self._coupled = contact, space, sprung, coupled
         self.walls, faces, cells = contact.walls, space.faces.numbering, space.mesh.cells
         self._factors, split = factors[self.walls.faces], faces.owned * space.face_block
+        self._block, self._cells_start = block, split
         self._size = split + cells.owned * block
         self._start = space.comm.scan(self._size) - self._size
         of_faces = self._start + np.arange(faces.count) * space.face_block
@@ -85,13 +86,17 @@ class WallLinks:
         identity, slope = np.eye(self._space.face_block), self._slopes.whole
         passed = self._weights @ (identity - slope)
         resisting = contact.penalty * self._weights @ slope - passed @ self.springs
+        pushes, self._passed, self._pace, self._scales = contact.pushes, passed, contact.pace, pressure_factors
+        if conduits := contact.conduits:
+            resisting += contact.pace * passed @ conduits.springs
+            pushes = pushes + walls.along_normal(walls.in_order(conduits.maps))
         signed, places = self._factors * SIGNS, self._of_walls[:owned]
         mixing = np.einsum("ps,pt,pab->psatb", signed[:owned], 0.5 / signed[:owned], passed - identity)
         added = [_entries(places, places, np.einsum("ps,pt,pab->psatb", *[signed[:owned]] * 2, resisting))]
         if self._coupled:
             scales = np.append(pressure_factors, np.zeros(cells.count - cells.owned))
             cells.update(scales)
-            pushes = contact.pushes * scales[walls.cells, None, None]
+            pushes = pushes * scales[walls.cells, None, None]
             upper = np.einsum("ps,pab,ptmb->psatm", -signed[:owned], passed, pushes[:owned])
             pairs, sides = np.nonzero(walls.cells < cells.owned)
             lower = np.einsum("pmb,pt->pmtb", pushes[pairs, sides], signed[pairs])
@@ -100,6 +105,20 @@ class WallLinks:
         self._mixing.destroy()
         self._added.destroy()
         self._mixing, self._added = self._matrix([_entries(places, places, mixing)]), self._matrix(added)
+
+    def complete(self, argument: Floats, result: Floats) -> None:
+        """Add to a product what conduits pass between facets, which the matrices leave out. Collective."""
+        contact, space, owned = self._contact, self._space, self.walls.owned
+        conduits, places = contact.conduits, self._of_walls[:owned] - self._start
+        assert conduits is not None
+        signed, scales = (self._factors * SIGNS)[:owned, :, None], self._scales[:, None] * self._coupled
+        cells = self._cells_start + self._block * np.arange(space.cell_count)[:, None] + np.arange(space.modes)
+        jump, pressure = (signed * argument[places]).sum(axis=1), scales * argument[cells]
+        (traction, content), own = (conduits.couple(pressure, jump, own) for own in (False, True))
+        traction = (traction - own[0] - conduits.suction(contact.pace * jump)).reshape(*jump.shape, 1)
+        traction += self._pace * conduits.springs @ jump[..., None]
+        result[places] -= signed * (self._passed @ traction).swapaxes(1, 2)
+        result[cells] += scales * (content - own[1])
 
     def _matrix(self, entries: list[list[Floats]]) -> PETSc.Mat:
         rows, columns, values = (np.concatenate(part) for part in zip(*entries, strict=True))

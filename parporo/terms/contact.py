@@ -16,11 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.errors import InputError
 from parporo.spaces.batch import Batch
 from parporo.spaces.projection import TimeRule
 from parporo.spaces.space import Parts
 from parporo.spaces.walls import WallPairs
+from parporo.terms.conduit_openings import ConduitOpenings
 from parporo.terms.fault_pressure import FaultPressure
 from parporo.terms.friction import Friction
 from parporo.terms.solid import Solid
@@ -37,12 +37,17 @@ class Slip:
     jump, earlier: [u] now, and at the start of the step that led here.
     load: a stage's `LoadCase.walls`. Without it the faults are glued as they are.
     law: as it was last applied, if it was.
+    rate: that of the jump in conduits. A stage's is `pace` times the jump's change less the `lead`, which
+        the time scheme makes of earlier rates.
     """
 
     jump: Floats
     earlier: Floats
     load: Floats | None = None
     law: Friction | None = None
+    rate: Floats | float = 0.0
+    lead: Floats | float = 0.0
+    pace: float = 0.0
 
 
 class FaultedHistory(dict[Batch, Floats]):
@@ -78,25 +83,26 @@ def slopes_of(tangents: Sequence[CellTangent] | None) -> Slopes | None:
 
 
 class Contact:
-    """Building it, `take_solids`, `couple`, `loaded` and `openings` are collective.
+    """Building it, and every method that is given a vector, loads or solids, is collective.
 
     penalty: (pairs, 1, 1), γ in Pa/m. stiffness: (pairs, face modes), the stabilisation's weights beside it.
     pushes: (local pairs, 2, modes, face block), the moments of p_f n by each wall's cell's pressure. The same
         lead from a jump to the volume that its opening draws from that cell.
     cohesion: (points,), what is left of it in the present solve.
     weakening: what divides the strength.
+    conduits: None, unless some slip. They are not in `pushes`. pace: the present stage's `Slip.pace`.
     """
 
     def __init__(self, pressure: FaultPressure, weakening: float) -> None:
         facets, self._pressure, self.weakening = pressure.facets, pressure, weakening
         self.walls, self._space = WallPairs(facets), facets.space
-        conducting = facets.sample([fault.conductivity if fault.slips else None for fault in facets.faults])
-        if (number := int(self._space.max(facets.numbers[facets.rows[conducting > 0]], -1))) >= 0:
-            raise InputError(
-                f"{facets.faults[number].faces.key}.conductivity: a fault that slips cannot conduct as well. "
-                "Set slip = false, or give its pressure instead"
-            )
-        self.pushes = self.walls.along_normal(self.walls.in_order(pressure.maps))
+        along = [fault.conductivity if fault.slips and not fault.pressure else None for fault in facets.faults]
+        conducting = np.bincount(facets.rows, facets.sample(along) * facets.weights, len(facets.facets)) > 0
+        self.conduits: ConduitOpenings | None = None
+        maps, self.pace = pressure.maps, 0.0
+        if pressure.walls and self._space.max(conducting.any()):
+            self.conduits, maps[conducting] = ConduitOpenings(self.walls, pressure.walls, conducting), 0.0
+        self.pushes = self.walls.along_normal(self.walls.in_order(maps))
         self._friction = facets.friction[self.walls.points]
         self.heal()
 
@@ -118,6 +124,8 @@ class Contact:
         traction = walls.jump(forces) / 2
         walls.push(-traction, forces)
         given = walls.along_normal(self._pressure.given(rule))[: walls.owned]
+        if self.conduits:
+            traction += self.conduits.given(rule)
         return replace(loads, walls=traction + given.reshape(traction.shape))
 
     def slip_of(self, history: History) -> Slip:
@@ -125,9 +133,21 @@ class Contact:
             return history.slip
         return Slip(*np.zeros((2, self.walls.owned, self._space.dimension, self._space.face_modes)))
 
-    def released(self, history: History, loads: LoadCase) -> History:
-        """That from which the faults move under these loads."""
-        return FaultedHistory(history, replace(self.slip_of(history), load=loads.walls))
+    def led(self, history: History, lead: Floats | float) -> History:
+        """With that `Slip.lead`."""
+        return FaultedHistory(history, replace(self.slip_of(history), lead=lead))
+
+    def released(self, history: History, loads: LoadCase, weight: float = 0.0) -> History:
+        """That from which the faults move under these loads, in a stage of that weight. It sets `pace`."""
+        self.pace = 1 / weight if weight else 0.0
+        return FaultedHistory(history, replace(self.slip_of(history), load=loads.walls, pace=self.pace))
+
+    def solved(self, loads: LoadCase, history: History) -> LoadCase:
+        """With the `drawn` of a solved stage."""
+        if not self.conduits:
+            return loads
+        slip = self.slip_of(history)
+        return replace(loads, drawn=self.conduits.opening(np.broadcast_to(slip.rate, slip.jump.shape)))
 
     def couple(self, given: Parts, sums: Parts) -> None:
         """The push of the fault's fluid, and the room that an opening makes. `given` has ghost faces."""
@@ -140,6 +160,10 @@ class Contact:
         jumps = np.diff(given.faces[walls.faces], axis=1).reshape(len(walls.faces), self._space.face_block)
         mine = walls.cells < cells.owned
         np.add.at(sums.pressure, walls.cells[mine], np.einsum("psmb,pb->psm", self.pushes, jumps)[mine])
+        if self.conduits:
+            traction, content = self.conduits.couple(given.pressure, walls.jump(given.faces))
+            walls.push(-traction, sums.faces)
+            sums.pressure[:] += content
 
     def openings(self, vector: Floats) -> Floats:
         """The moments of w on all fault facets, (facets, facet modes). They are linear in the vector."""
@@ -159,10 +183,13 @@ class Contact:
             return Slip(jump, slip.jump)
         last = walls.evaluate(self.penalty * slip.jump)
         last -= (last * walls.normals).sum(axis=1, keepdims=True) * walls.normals
-        trial = walls.evaluate(traction + slip.load + self.penalty * jump) - last
+        load, rate = slip.load, slip.pace * (jump - slip.jump - slip.lead)
+        if self.conduits:
+            load = load - self.conduits.suction(rate)
+        trial = walls.evaluate(traction + load + self.penalty * jump) - last
         law = Friction(trial, walls.normals, self._friction / self.weakening, self.cohesion / self.weakening)
-        walls.push(walls.project(law.traction) - slip.load, forces)
-        return Slip(jump, slip.jump, law=law)
+        walls.push(walls.project(law.traction) - load, forces)
+        return Slip(jump, slip.jump, law=law, rate=rate)
 
     def slopes(self, law: Friction | None) -> Slopes:
         """Of a law, or of glued faults."""
@@ -178,5 +205,9 @@ class Contact:
         """The derivative of `respond`."""
         trial = self.penalty * self.walls.jump(faces) - self.walls.jump(forces) / 2
         if slopes is not None:
+            if self.conduits:
+                suction = self.conduits.suction(self.pace * self.walls.jump(faces))
+                self.walls.push(suction, forces)
+                trial -= suction
             trial = slopes.whole @ trial.reshape(len(trial), self._space.face_block, 1)
         self.walls.push(trial, forces)

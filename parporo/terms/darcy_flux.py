@@ -46,7 +46,7 @@ class Flux:
         excess, means = self.excess(pressure), outside[:, 0].copy()
         drops, walls = self._drops(excess[:, 0], means), self._darcy.walls
         further = None if remainder is None else remainder[:, 0]
-        at_walls = walls.drops(excess[:, 0], further, loads.inner) if walls else None
+        at_walls = walls.drops(excess[:, 0], further, loads.inner, loads.drawn) if walls else None
         if remainder is not None:
             drops += self._drops(remainder[:, 0], 0.0)
             excess += remainder

@@ -21,7 +21,7 @@ from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
-from parporo.terms.darcy_walls import Walls
+from parporo.terms.darcy_walls import Drops, Walls
 from parporo.terms.setting import Setting
 
 # A barrier with less than this share of the penalty resists more than the cells beside it.
@@ -58,7 +58,7 @@ class Differences(NamedTuple):
     inside: Floats
     outside: Floats
     outflow: Floats
-    walls: tuple[Floats, Floats] | None = None
+    walls: Drops | None = None
 
 
 class DarcyForm:

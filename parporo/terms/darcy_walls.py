@@ -6,7 +6,7 @@ it is eliminated, and what is left joins all the cells along one network of cond
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -25,6 +25,14 @@ MOST_ENTRIES = 3e7
 MOST_CONTRAST = 1e10
 
 
+class Drops(NamedTuple):
+    """The walls' cells, (walls, modes), and by row the data and any rate of opening."""
+
+    cells: Floats
+    data: Floats
+    drawn: Floats | None = None
+
+
 class Walls:
     """Every rank holds all of them, in rows: the `count` inner facets by id, then the outlets.
 
@@ -34,6 +42,7 @@ class Walls:
     faces, rows: the local inner facets and outlets that this rank owns, and their rows.
     cells: the owned cells at walls. drained: those that a given pressure acts on.
     networks: for each of `cells`' walls, a number that those of one conduit share.
+    roots: by row, of the area. own_inverse: that of each row's own block of the facets' equations.
     """
 
     def __init__(
@@ -58,7 +67,7 @@ class Walls:
             mesh.local.face_cells[local[places], sides],
             2 * self._row[local[places]] + sides,
         )
-        self._roots = self._by_row(space.facet_roots[self.faces])
+        self.roots = self._by_row(space.facet_roots[self.faces])
         self._cell_roots = self._of_cells(space.cell_roots)
         self._indices = self._of_cells(mesh.cells.indices[: space.cell_count]).astype(int)
 
@@ -191,8 +200,11 @@ class Walls:
                 f"{int(sizes.max() * (MOST_ENTRIES / entries) ** 0.5):,} may. Lower the degree, coarsen "
                 "the mesh along the fault, or give a layer of cells the conduit's mobility"
             )
-        level = np.where(np.bincount(labels[first], self._held[second], size)[labels] > 0, 0.0, self._roots)
+        level = np.where(np.bincount(labels[first], self._held[second], size)[labels] > 0, 0.0, self.roots)
         inverse = _inverse(along, own, np.where(solved, labels, -1), level)
+        blocks = own + _diagonal_blocks(along, np.arange(size), modes)
+        self.own_inverse = np.zeros_like(own)
+        self.own_inverse[solved] = np.linalg.inv(blocks[solved])
         self._solve, self._keep = inverse, kron(diags(1.0 * self._held), np.eye(modes), format="csr")
         self._leaks, self._along_matrix = _blocks(leaks, np.arange(size), size).tocsr(), along
         self._feed = self._leaks - along @ self._keep
@@ -202,7 +214,7 @@ class Walls:
         passing, rows = penalty[self._sides, 0, 0] > 0, self._sides // 2
         self.drained = self.cells[passing & fed[rows]]
         self.networks = np.where(passing & solved[rows], labels[rows], -1)
-        self._weights = penalty[:, 0, 0] * np.repeat(self._roots[: self.count], 2) ** 2
+        self._weights = penalty[:, 0, 0] * np.repeat(self.roots[: self.count], 2) ** 2
         self._groups = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (size, size)))[
             1
         ]
@@ -226,16 +238,14 @@ class Walls:
     def diagonal(self) -> Floats:
         """(owned cells, modes, modes): each wall's block with itself."""
         within, across, _ = self._wall
-        modes = self._space.facet_modes
-        places = (np.arange(2 * self.count) // 2)[:, None, None] * modes + np.indices((modes, modes))[:, None]
-        inverse = np.asarray(self._solve[places[0].ravel(), places[1].ravel()]).reshape(-1, modes, modes)
+        inverse = _diagonal_blocks(self._solve, np.arange(2 * self.count) // 2, self._space.facet_modes)
         return self._to_cells(within - across @ inverse @ across.swapaxes(1, 2))
 
     def conductances(self) -> tuple[Floats, Floats]:
         """(owned cells,), in m³/(Pa s): of the cell's walls, and from them all to the given pressures."""
         unit = np.zeros((self.size, self._space.facet_modes))
-        unit[:, 0] = self._roots
-        fed = self.inflow((np.zeros((2 * self.count, self._space.modes)), unit))[:, 0]
+        unit[:, 0] = self.roots
+        fed = self.inflow(Drops(np.zeros((2 * self.count, self._space.modes)), unit))[:, 0]
         return self._to_cells(self._weights), abs(fed) * self._space.cell_roots
 
     def take_rest(self, hydrostatic: Floats) -> None:
@@ -244,14 +254,37 @@ class Walls:
         self._hydrostatic = hydrostatic
         self._at_rest = self._by_row((hydrostatic[cells, None] @ self._traces)[:, 0])
 
-    def _pressure(self, cells: Floats, data: Floats) -> Floats:
-        data = data.ravel()
-        return np.asarray(
-            self._solve @ (self._across.T @ cells.ravel() + self._feed @ data) + self._keep @ data
-        )
+    def invert(self, inflow: Floats, own: bool = False) -> Floats:
+        """The facets' pressure under an inflow, both by row; or what `own_inverse` makes of it."""
+        if own:
+            return np.asarray(np.einsum("rmn,rn->rm", self.own_inverse, inflow))
+        return np.asarray(self._solve @ inflow.ravel()).reshape(inflow.shape)
 
-    def inflow(self, given: tuple[Floats, Floats]) -> Floats:
-        """Into the owned cells' modes, from the walls' cells, (walls, modes), and the data."""
+    def collect(self, pressure: Floats) -> Floats:
+        """The inflow by row that the owned cells' pressure drives."""
+        return np.asarray(self._across.T @ self._of_cells(pressure).ravel()).reshape(self.size, -1)
+
+    def spread(self, pressure: Floats) -> Floats:
+        """The transpose of `collect`."""
+        return self._to_cells((self._across @ pressure.ravel()).reshape(2 * self.count, -1))
+
+    def own_maps(self, rows: Integers) -> Floats:
+        """(rows, 2, modes, facet modes): `own_inverse` of what each side's pressure drives."""
+        across = self._wall[1]
+        return across.reshape(self.count, 2, *across.shape[1:])[rows] @ self.own_inverse[rows, None]
+
+    def rows_of(self, faces: Integers) -> Integers:
+        """Of some local faces; -1 for one that has none. Not collective."""
+        return self._row[faces]
+
+    def _pressure(self, cells: Floats, data: Floats, drawn: Floats | None) -> Floats:
+        inflow = self._across.T @ cells.ravel() + self._feed @ data.ravel()
+        if drawn is not None:
+            inflow -= drawn.ravel()
+        return np.asarray(self.invert(inflow) + self._keep @ data.ravel())
+
+    def inflow(self, given: Drops) -> Floats:
+        """Into the owned cells' modes."""
         rates = self._across @ self._pressure(*given) - self._within @ given[0].ravel()
         return self._to_cells(rates.reshape(given[0].shape))
 
@@ -261,9 +294,11 @@ class Walls:
 
     def supply(self, data: Floats) -> Floats:
         """What this rank's part of the data adds to the sources."""
-        return self.inflow((np.zeros((2 * self.count, self._space.modes)), self.excess(data)))
+        return self.inflow(Drops(np.zeros((2 * self.count, self._space.modes)), self.excess(data)))
 
-    def drops(self, means: Floats, further: Floats | None, data: Floats | None) -> tuple[Floats, Floats]:
+    def drops(
+        self, means: Floats, further: Floats | None, data: Floats | None, drawn: Floats | None = None
+    ) -> Drops:
         """For `inflow`: the cells' means in Pa, with any further digits, and the data, less a level."""
         sides, groups = self._of_cells(means), np.repeat(self._groups[: self.count], 2)
         # That of the best conducting wall, which then has none of the level's round-off.
@@ -273,12 +308,12 @@ class Walls:
         cells[:, 0] = sides - levels[groups] + (0.0 if further is None else self._of_cells(further))
         cells[:, 0] *= self._cell_roots
         excess = np.zeros_like(self._at_rest) if data is None else self.excess(data)
-        excess[:, 0] -= levels[self._groups] * self._roots
-        return cells, excess
+        excess[:, 0] -= levels[self._groups] * self.roots
+        return Drops(cells, excess, drawn)
 
-    def _solution(self, inside: Floats, drops: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
-        cells = self._of_cells(inside) + drops[0]
-        return cells, self._pressure(cells, drops[1]).reshape(self.size, -1)
+    def _solution(self, inside: Floats, drops: Drops) -> tuple[Floats, Floats]:
+        cells = self._of_cells(inside) + drops.cells
+        return cells, self._pressure(cells, drops.data, drops.drawn).reshape(self.size, -1)
 
     def _leaving(self, cells: Floats, pressure: Floats) -> Floats:
         """The flux out of the cell through each wall, (walls, facet modes)."""
@@ -287,18 +322,20 @@ class Walls:
             cells[:, None] @ across - np.repeat(pressure[: self.count], 2, axis=0)[:, None] @ penalty
         )[:, 0]
 
-    def outflow(self, inside: Floats, drops: tuple[Floats, Floats]) -> Floats:
+    def outflow(self, inside: Floats, drops: Drops) -> Floats:
         """The volume that leaves the model at each of `faces` in unit time. See `Differences`."""
         cells, pressure = self._solution(inside, drops)
         modes, groups, leaving = pressure.shape[1], self._groups, self._leaving(cells, pressure)[:, 0]
         taking = self._held | (self._leaks.diagonal()[::modes] > 0)
-        gained = np.pad(leaving[::2] + leaving[1::2], (0, self.size - self.count)) * self._roots
-        rates = (gained - (self._along_matrix @ pressure.ravel())[::modes] * self._roots) * taking
+        gained = np.pad(leaving[::2] + leaving[1::2], (0, self.size - self.count)) * self.roots
+        if drops.drawn is not None:
+            gained -= drops.drawn[:, 0] * self.roots
+        rates = (gained - (self._along_matrix @ pressure.ravel())[::modes] * self.roots) * taking
         # A conduit gives off what its walls pass, whatever the round-off of a great conductivity.
         shares = np.bincount(groups, gained - rates) / np.maximum(np.bincount(groups, taking), 1)
         return np.asarray(rates + shares[groups] * taking)[self.rows]
 
-    def lifted(self, inside: Floats, drops: tuple[Floats, Floats]) -> tuple[Floats, Floats]:
+    def lifted(self, inside: Floats, drops: Drops) -> tuple[Floats, Floats]:
         """By local face and side: the flux out of the cell, and what stands for the jump to the facet."""
         cells, pressure = self._solution(inside, drops)
         faces = np.flatnonzero((self._row >= 0) & (self._row < self.count))
@@ -310,13 +347,13 @@ class Walls:
         return leaving, jumps
 
     def solved(self, faces: Integers) -> Booleans:
-        """Which of some local faces have a pressure that `face_pressure` knows. Not collective."""
+        """Which of some local faces have a pressure that `whole_pressure` knows. Not collective."""
         return np.asarray(np.append(self._known, False)[self._row[faces]])
 
-    def face_pressure(self, faces: Integers, pressure: Floats, data: Floats) -> Floats:
-        """The whole pressure of some local walled faces, from the cells' and this rank's part of the data."""
-        excess = self._pressure(self._of_cells(pressure - self._hydrostatic), self.excess(data))
-        return np.asarray(excess.reshape(self.size, -1) + self._at_rest)[self._row[faces]]
+    def whole_pressure(self, pressure: Floats, data: Floats, drawn: Floats | None = None) -> Floats:
+        """By row, from the cells' pressure, this rank's part of the data, and any rate of opening."""
+        excess = self._pressure(self._of_cells(pressure - self._hydrostatic), self.excess(data), drawn)
+        return np.asarray(excess.reshape(self.size, -1) + self._at_rest)
 
 
 def _blocks(values: Floats, columns: Integers, count: int) -> Any:
@@ -325,6 +362,11 @@ def _blocks(values: Floats, columns: Integers, count: int) -> Any:
 
     shape = len(values) * values.shape[1], count * values.shape[2]
     return bsr_matrix((values, columns, np.arange(len(values) + 1)), shape=shape)
+
+
+def _diagonal_blocks(matrix: Any, rows: Integers, modes: int) -> Floats:
+    places = rows[:, None, None] * modes + np.indices((modes, modes))[:, None]
+    return np.asarray(matrix[places[0].ravel(), places[1].ravel()]).reshape(-1, modes, modes)
 
 
 def _inverse(along: Any, own: Floats, labels: Integers, level: Floats) -> Any:

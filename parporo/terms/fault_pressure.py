@@ -26,7 +26,7 @@ class FaultPressure:
     """
 
     def __init__(self, facets: FaultFacets, pores: Pores, darcy: DarcyForm) -> None:
-        mobilities, self._walls = darcy.mobilities, darcy.walls
+        mobilities, self.walls = darcy.mobilities, darcy.walls
         self.facets, faults = facets, facets.faults
         means = [
             (batch.shapes.facets.normals, mobilities[batch][..., 0, 0]) for batch in facets.space.batches
@@ -52,12 +52,12 @@ class FaultPressure:
         """The data's part, (facets, facet modes)."""
         return self.facets.project(rule.mean(self._given))
 
-    def __call__(self, pressure: Floats, rule: TimeRule) -> Floats:
-        """At the quadrature points, (points,), in Pa."""
+    def __call__(self, pressure: Floats, rule: TimeRule, drawn: Floats | None = None) -> Floats:
+        """At the quadrature points, (points,), in Pa. `drawn` is that of a solution's `LoadCase`."""
         values = self.of_cells(pressure) + self.given(rule)
-        if walls := self._walls:
+        if walls := self.walls:
             with collective(self.facets.space.comm):
                 data = walls.data(rule)
             own = walls.solved(self.facets.facets)
-            values[own] = walls.face_pressure(self.facets.facets[own], pressure, data)
+            values[own] = walls.whole_pressure(pressure, data, drawn)[walls.rows_of(self.facets.facets[own])]
         return self.facets.evaluate(values)

@@ -175,7 +175,7 @@ def test_multipliers_scale_the_two_point_transmissibility(comm, shared_path, mor
 @pytest.mark.parametrize(
     ("fault", "tables", "message"),
     [
-        ({"conductivity": 1e-7, "friction_coefficient": 0.6}, {}, "conductivity: a fault that slips cannot"),
+        ({"conductivity": 1e-7, "conductance": 0, "friction_coefficient": 0.6}, {}, "nothing fixes its"),
         (
             {"conductance": 0},
             {"material": ROCK | {"mobility": "1e-9 * exp(trace)"}},

@@ -247,11 +247,6 @@ def test_the_moments_of_the_opening_are_those_reported():
     assert record.facets.evaluate(moments) == pytest.approx(record.opening, abs=1e-14)
 
 
-def test_a_fault_that_conducts_as_well_is_refused():
-    with pytest.raises(InputError, match=r"fault.*conductivity"):
-        Simulation(Case(**bent(fault=CROSS[0] | {"conductivity": 1e-9})))
-
-
 def test_friction_under_a_pressure_with_no_level_is_refused():
     sealed = bent(material=ROCK | {"storage": 0}, boundary={"on": "all", "displacement": [0, 0]})
     with pytest.raises(InputError, match="fault: friction depends on the pressure"):
