@@ -86,7 +86,12 @@ class WallLinks:
         identity, slope = np.eye(self._space.face_block), self._slopes.whole
         passed = self._weights @ (identity - slope)
         resisting = contact.penalty * self._weights @ slope - passed @ self.springs
-        pushes, self._passed, self._pace, self._scales = contact.pushes, passed, contact.pace, pressure_factors
+        pushes, self._passed, self._pace, self._scales = (
+            contact.pushes,
+            passed,
+            contact.pace,
+            pressure_factors,
+        )
         if conduits := contact.conduits:
             resisting += contact.pace * passed @ conduits.springs
             pushes = pushes + walls.along_normal(walls.in_order(conduits.maps))
@@ -110,9 +115,12 @@ class WallLinks:
         """Add to a product what conduits pass between facets, which the matrices leave out. Collective."""
         contact, space, owned = self._contact, self._space, self.walls.owned
         conduits, places = contact.conduits, self._of_walls[:owned] - self._start
-        assert conduits is not None
+        if conduits is None:
+            return
         signed, scales = (self._factors * SIGNS)[:owned, :, None], self._scales[:, None] * self._coupled
-        cells = self._cells_start + self._block * np.arange(space.cell_count)[:, None] + np.arange(space.modes)
+        cells = (
+            self._cells_start + self._block * np.arange(space.cell_count)[:, None] + np.arange(space.modes)
+        )
         jump, pressure = (signed * argument[places]).sum(axis=1), scales * argument[cells]
         (traction, content), own = (conduits.couple(pressure, jump, own) for own in (False, True))
         traction = (traction - own[0] - conduits.suction(contact.pace * jump)).reshape(*jump.shape, 1)

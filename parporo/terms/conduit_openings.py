@@ -37,7 +37,7 @@ class ConduitOpenings:
                 "its pressure, since it reaches neither the rock's fluid nor a boundary's pressure. Give it "
                 "a conductance above 0 or a pressure, or set slip = false"
             )
-        rows, own = walls.rows_of(facets.facets), walls.own_inverse
+        rows, own = walls.rows_of(facets.facets), walls.inverse.own
         self.maps = np.zeros_like(facets.traces)
         self.maps[conducting] = walls.own_maps(rows[conducting])
         turned = facets.cells[:, 0] != space.mesh.local.face_cells[facets.facets, 0]

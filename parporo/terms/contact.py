@@ -96,7 +96,9 @@ class Contact:
     def __init__(self, pressure: FaultPressure, weakening: float) -> None:
         facets, self._pressure, self.weakening = pressure.facets, pressure, weakening
         self.walls, self._space = WallPairs(facets), facets.space
-        along = [fault.conductivity if fault.slips and not fault.pressure else None for fault in facets.faults]
+        along = [
+            fault.conductivity if fault.slips and not fault.pressure else None for fault in facets.faults
+        ]
         conducting = np.bincount(facets.rows, facets.sample(along) * facets.weights, len(facets.facets)) > 0
         self.conduits: ConduitOpenings | None = None
         maps, self.pace = pressure.maps, 0.0

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,6 +75,7 @@ class DarcyForm:
     drained: the local boundary faces with a pressure, leakage or seepage condition.
     barriers, walls: None, unless inner faces resist flow, or have a pressure of their own. Walled faces have
         neither term here, but are in `diagonal` and the matrix.
+    far: None, or `Walls.far` if the matrix only approximates some conduit. `apply` includes it.
     parting: None, or the local faces across which the pressure may jump by much.
     normal_mobilities: (local faces, 2), each side's mean n · κ n. The weights go as its `weight_power`.
     contrasts: (cells,), the largest over the least mobility across each cell's faces, on either side.
@@ -95,6 +96,7 @@ class DarcyForm:
         self._inner = setting.inner
         self.barriers: Barriers | None = None
         self.walls: Walls | None = None
+        self.far: Callable[[Floats], Floats] | None = None
         self.parting: Booleans | None = None
         self._build(setting)
         self._matrices: dict[int, BlockMatrix] = {}
@@ -165,6 +167,7 @@ class DarcyForm:
         )
         self.weights[walled], self.penalties[walled] = 0.0, 0.0
         self.diagonal += self.walls.diagonal()
+        self.far = self.walls.far if self.walls.inverse.large else None
         setting.pores.link(self.walls.cells, self.walls.networks)
 
     def _bar(self) -> None:
@@ -370,7 +373,8 @@ class DarcyForm:
         argument, result = self._vectors
         argument.array[:] = pressure.ravel()
         self._matrices[self._space.modes].mat.mult(argument, result)
-        return result.array_r.reshape(pressure.shape).copy()
+        flow = result.array_r.reshape(pressure.shape)
+        return flow + self.far(pressure) if self.far else flow.copy()
 
     def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
         """What gravity and the boundary data, each (boundary faces, face modes), add to the sources."""

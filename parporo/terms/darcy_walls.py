@@ -1,7 +1,8 @@
 """Inner faces with a pressure of their own: drains, held faults and conduits.
 
 Each side is a wall that drains, or leaks, towards that pressure. Where it is not given it stores nothing, so
-it is eliminated, and what is left joins all the cells along one network of conduits.
+it is eliminated, and what is left joins all the cells along one network of conduits. The flow's matrix holds
+that whole only for small networks.
 """
 
 from __future__ import annotations
@@ -16,11 +17,10 @@ from parporo.errors import InputError
 from parporo.hho.leakage import AS_DRAIN, leak_terms
 from parporo.parallel.collective import collective
 from parporo.spaces.projection import ProjectedData
+from parporo.terms.conduit_inverse import ConduitInverse, block_matrix
 from parporo.terms.darcy_conduits import conduit_matrix, patches_of
 from parporo.terms.setting import Setting
 
-# The entries that conduits may add to the flow's matrix. They take about 100 bytes each, with all copies.
-MOST_ENTRIES = 3e7
 # A conduit that outconducts its walls by more would lose what they pass to round-off. It is slowed to this.
 MOST_CONTRAST = 1e10
 
@@ -42,7 +42,7 @@ class Walls:
     faces, rows: the local inner facets and outlets that this rank owns, and their rows.
     cells: the owned cells at walls. drained: those that a given pressure acts on.
     networks: for each of `cells`' walls, a number that those of one conduit share.
-    roots: by row, of the area. own_inverse: that of each row's own block of the facets' equations.
+    roots: by row, of the area. inverse: that of the facets' equations.
     """
 
     def __init__(
@@ -193,23 +193,15 @@ class Walls:
         fed = self._held | (leaks[:, 0, 0] > 0)
         fed[first[self._held[second]]] = True
         fed, wet = (np.bincount(labels, part)[labels] > 0 for part in (fed, own[:, 0, 0]))
-        solved, sizes = (fed | wet) & ~self._held, np.bincount(labels)
-        if (entries := ((2.0 * space.modes * sizes[sizes > 1]) ** 2).sum()) > MOST_ENTRIES:
-            raise InputError(
-                f"{self._inner.wall_keys[-1]}: {sizes.max():,} faces form one conduit, and about "
-                f"{int(sizes.max() * (MOST_ENTRIES / entries) ** 0.5):,} may. Lower the degree, coarsen "
-                "the mesh along the fault, or give a layer of cells the conduit's mobility"
-            )
+        solved = (fed | wet) & ~self._held
         level = np.where(np.bincount(labels[first], self._held[second], size)[labels] > 0, 0.0, self.roots)
-        inverse = _inverse(along, own, np.where(solved, labels, -1), level)
-        blocks = own + _diagonal_blocks(along, np.arange(size), modes)
-        self.own_inverse = np.zeros_like(own)
-        self.own_inverse[solved] = np.linalg.inv(blocks[solved])
-        self._solve, self._keep = inverse, kron(diags(1.0 * self._held), np.eye(modes), format="csr")
-        self._leaks, self._along_matrix = _blocks(leaks, np.arange(size), size).tocsr(), along
+        labelled = np.where(solved, labels, -1)
+        self.inverse = ConduitInverse(along, own, labelled, level, space.modes, space.dimension)
+        self._keep = kron(diags(1.0 * self._held), np.eye(modes), format="csr")
+        self._leaks, self._along_matrix = block_matrix(leaks, np.arange(size), size).tocsr(), along
         self._feed = self._leaks - along @ self._keep
-        self._across = _blocks(across, np.arange(2 * self.count) // 2, size).tocsr()
-        self._within = _blocks(within, np.arange(2 * self.count), 2 * self.count).tocsr()
+        self._across = block_matrix(across, np.arange(2 * self.count) // 2, size).tocsr()
+        self._within = block_matrix(within, np.arange(2 * self.count), 2 * self.count).tocsr()
         self._known = solved | self._held
         passing, rows = penalty[self._sides, 0, 0] > 0, self._sides // 2
         self.drained = self.cells[passing & fed[rows]]
@@ -220,7 +212,7 @@ class Walls:
         ]
 
     def matrix(self, like: PETSc.Mat, block: int) -> PETSc.Mat:
-        """What the walls add to c_h, in the layout of a matrix whose blocks are padded to that size."""
+        """What the walls add to c_h, bar `far`, in the layout of a matrix with blocks of that size."""
         from scipy.sparse import coo_matrix
 
         modes, (start, stop) = self._space.modes, like.getOwnershipRange()
@@ -228,17 +220,34 @@ class Walls:
         shape = len(places), like.getSize()[0]
         spread = coo_matrix((np.ones(len(places)), (np.arange(len(places)), places)), shape=shape).tocsc()
         mine = spread[:, start:stop].T.tocsr()
-        part = mine @ self._within @ spread - mine @ self._across @ self._solve @ (self._across.T @ spread)
+        part = mine @ self._within @ spread
+        part -= mine @ self._across @ self.inverse.near @ (self._across.T @ spread)
         # Whole blocks, for the solvers that count on them.
         part = part.tobsr((block, block)).tocsr() if stop > start else part.tocsr()
         part.sort_indices()
         entries = part.indptr.astype(PETSc.IntType), part.indices.astype(PETSc.IntType), part.data
         return PETSc.Mat().createAIJ(like.getSizes(), block, csr=entries, comm=like.comm)
 
+    def far(self, pressure: Floats) -> Floats:
+        """What `matrix` lacks for large conduits, times the owned cells' pressure."""
+        return -self.spread(self.inverse.far(self.collect(pressure).ravel()))
+
+    def bordering(self, firsts: Integers, factors: Floats, total: int) -> Any:
+        """`far` as a sparse matrix, on `total` unknowns and then those of the large conduits.
+
+        `firsts` are the places of the owned cells' pressures among the first, and `factors` scale them.
+        """
+        from scipy.sparse import coo_matrix
+
+        modes = self._space.modes
+        places = (self._of_cells(firsts).astype(int)[:, None] + np.arange(modes)).ravel()
+        entries = np.repeat(self._of_cells(factors), modes), (places, np.arange(len(places)))
+        return self.inverse.bordering(coo_matrix(entries, (total, len(places))).tocsr() @ self._across)
+
     def diagonal(self) -> Floats:
         """(owned cells, modes, modes): each wall's block with itself."""
         within, across, _ = self._wall
-        inverse = _diagonal_blocks(self._solve, np.arange(2 * self.count) // 2, self._space.facet_modes)
+        inverse = np.repeat(self.inverse.diagonal[: self.count], 2, axis=0)
         return self._to_cells(within - across @ inverse @ across.swapaxes(1, 2))
 
     def conductances(self) -> tuple[Floats, Floats]:
@@ -255,10 +264,10 @@ class Walls:
         self._at_rest = self._by_row((hydrostatic[cells, None] @ self._traces)[:, 0])
 
     def invert(self, inflow: Floats, own: bool = False) -> Floats:
-        """The facets' pressure under an inflow, both by row; or what `own_inverse` makes of it."""
+        """The facets' pressure under an inflow, both by row; or what `inverse.own` makes of it."""
         if own:
-            return np.asarray(np.einsum("rmn,rn->rm", self.own_inverse, inflow))
-        return np.asarray(self._solve @ inflow.ravel()).reshape(inflow.shape)
+            return np.asarray(np.einsum("rmn,rn->rm", self.inverse.own, inflow))
+        return self.inverse(inflow.ravel()).reshape(inflow.shape)
 
     def collect(self, pressure: Floats) -> Floats:
         """The inflow by row that the owned cells' pressure drives."""
@@ -269,9 +278,9 @@ class Walls:
         return self._to_cells((self._across @ pressure.ravel()).reshape(2 * self.count, -1))
 
     def own_maps(self, rows: Integers) -> Floats:
-        """(rows, 2, modes, facet modes): `own_inverse` of what each side's pressure drives."""
+        """(rows, 2, modes, facet modes): `inverse.own` of what each side's pressure drives."""
         across = self._wall[1]
-        return across.reshape(self.count, 2, *across.shape[1:])[rows] @ self.own_inverse[rows, None]
+        return across.reshape(self.count, 2, *across.shape[1:])[rows] @ self.inverse.own[rows, None]
 
     def rows_of(self, faces: Integers) -> Integers:
         """Of some local faces; -1 for one that has none. Not collective."""
@@ -354,42 +363,3 @@ class Walls:
         """By row, from the cells' pressure, this rank's part of the data, and any rate of opening."""
         excess = self._pressure(self._of_cells(pressure - self._hydrostatic), self.excess(data), drawn)
         return np.asarray(excess.reshape(self.size, -1) + self._at_rest)
-
-
-def _blocks(values: Floats, columns: Integers, count: int) -> Any:
-    """A sparse matrix with one of (rows, a, b) in each row of blocks, at those of `count` columns."""
-    from scipy.sparse import bsr_matrix
-
-    shape = len(values) * values.shape[1], count * values.shape[2]
-    return bsr_matrix((values, columns, np.arange(len(values) + 1)), shape=shape)
-
-
-def _diagonal_blocks(matrix: Any, rows: Integers, modes: int) -> Floats:
-    places = rows[:, None, None] * modes + np.indices((modes, modes))[:, None]
-    return np.asarray(matrix[places[0].ravel(), places[1].ravel()]).reshape(-1, modes, modes)
-
-
-def _inverse(along: Any, own: Floats, labels: Integers, level: Floats) -> Any:
-    """That of the conduits' matrix plus the blocks `own`, within each set of rows with one label but -1.
-
-    `level` is a unit pressure's first mode where it drives no flow along the conduit, and else zero.
-    """
-    from scipy.linalg import block_diag
-    from scipy.sparse import coo_matrix
-
-    size, modes = own.shape[:2]
-    joined = (labels >= 0) & (np.diff(along.indptr)[::modes] > 0)
-    blocks, alone = np.zeros_like(own), (labels >= 0) & ~joined
-    blocks[alone] = np.linalg.inv(own[alone])
-    inverse = _blocks(blocks, np.arange(size), size).tocsr()
-    for label in np.unique(labels[joined]):
-        rows = np.flatnonzero(labels == label)
-        places = (rows[:, None] * modes + np.arange(modes)).ravel()
-        stiffness, basis = along[places][:, places].toarray(), np.eye(len(places))
-        # With the level as an unknown of its own, the round-off of a great conductivity cannot drain it.
-        if level[rows].all():
-            basis[::modes, 0], stiffness[0], stiffness[:, 0] = level[rows], 0.0, 0.0
-        block = basis @ np.linalg.solve(stiffness + basis.T @ block_diag(*own[rows]) @ basis, basis.T)
-        where = np.repeat(places, len(places)), np.tile(places, len(places))
-        inverse += coo_matrix((block.ravel(), where), shape=inverse.shape)
-    return inverse

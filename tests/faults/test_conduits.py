@@ -1,10 +1,14 @@
-"""Conduits that slip and open."""
+"""Conduits that slip and open, and large ones."""
+
+import shutil
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
 from parporo import Case, Mesh, Simulation
+from parporo.terms import conduit_inverse
+from tests.faults.test_fluid import ALONG, outflow, strip
 from tests.faults.test_slip import CROSS, assert_same, bent, finished
 from tests.faults.test_slip_benchmarks import CRACK, ONCE, SOLID, cracked, shortened
 
@@ -51,9 +55,12 @@ def test_a_crack_fed_at_its_middle_opens_as_sneddon_found_and_holds_what_came_in
     assert [last["fluid"]["stored"], -last["fluid"]["drained"]] == pytest.approx([volume] * 2, rel=1e-6)
 
 
-@pytest.mark.parametrize(("scheme", "within"), [("euler", 0.06), ("bdf2", 8e-3), ("sdirk3", 2e-4)])
+@pytest.mark.parametrize(("scheme", "within"), [("euler", 0.09), ("bdf2", 1e-3), ("sdirk3", 2e-5)])
 def test_a_gap_fills_along_its_conduit_at_the_rate_of_diffusion(scheme, within):
-    """With ν = 0 and a thin, stiffly held layer, w = p_f h / E, so p_f diffuses at T E / h."""
+    """With ν = 0 and a thin, stiffly held layer, w = p_f h / E, so p_f diffuses at T E / h.
+
+    `euler` lags half a step behind the rising pressure.
+    """
     tables = {
         "mesh": Mesh.box([4, 2], [1, 2e-3]),
         "time": {"end": 1, "steps": 8, "scheme": scheme},
@@ -73,13 +80,38 @@ def test_a_gap_fills_along_its_conduit_at_the_rate_of_diffusion(scheme, within):
 
 
 @pytest.mark.mpi(ranks=[1, 3])
-def test_fieldsplit_on_any_ranks_resumes_what_a_factorisation_began(comm, tmp_path):
-    tables = bent(fault=CONDUITS, time={"end": 1, "steps": 3, "scheme": "sdirk3"})
-    tables["output"] = {"directory": str(comm.bcast(tmp_path))}
-    whole = None
+def test_factorised_conduits_resumed_on_any_ranks_agree_with_dense_ones(comm, tmp_path, monkeypatch):
+    tables = bent(fault=CONDUITS, time={"end": 1, "steps": 3, "scheme": "bdf2"})
+    directory, whole = comm.bcast(tmp_path), finished(tables, MPI.COMM_SELF) if comm.rank == 0 else None
+    monkeypatch.setattr(conduit_inverse, "MOST_ENTRIES", 0)
     if comm.rank == 0:
-        whole = finished(tables, MPI.COMM_SELF)
-        finished(tables | {"time": {"end": 2 / 3, "steps": 2, "scheme": "sdirk3"}}, MPI.COMM_SELF, resume=False)
+        begun = {
+            "time": tables["time"] | {"end": 2 / 3, "steps": 2},
+            "output": {"directory": str(directory / "a")},
+        }
+        finished(tables | begun, MPI.COMM_SELF, resume=False)
+        shutil.copytree(directory / "a", directory / "b")
     whole = comm.bcast(whole)
     assert whole["faults"]["f"]["max_opening"] > 1e-5
-    assert_same(finished(tables | {"solver": {"linear": "fieldsplit", "tolerance": 1e-10}}, resume=True), whole)
+    for name, linear in (("a", "direct"), ("b", "fieldsplit")):
+        rest = {
+            "solver": {"linear": linear, "tolerance": 1e-10},
+            "output": {"directory": str(directory / name)},
+        }
+        assert_same(finished(tables | rest, resume=True), whole)
+
+
+def test_a_resume_keeps_the_rate_of_opening(tmp_path):
+    tables = bent(fault=CONDUITS, time={"end": 1, "steps": 2, "scheme": "sdirk3"})
+    tables["output"] = {"directory": str(tmp_path)}
+    finished(tables | {"time": tables["time"] | {"end": 0.5, "steps": 1}}, resume=False)
+    assert_same(finished(tables, resume=True), finished(tables))
+
+
+@pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
+def test_a_conduit_of_a_thousand_faces(linear):
+    tables = {"discretization": {"degree": 1}, "solver": {"linear": linear}}
+    tables["mesh"] = {"cells": [1000, 2], "size": [100, 0.2]}
+    solution = strip({"name": "f", "where": "abs(y - 0.1) < 1e-6", "conductivity": 1e-7}, ALONG, **tables)
+    assert outflow(solution, "xmax") == pytest.approx(1e4 * (1e-7 + 2e-10), rel=1e-5)
+    assert solution.summary["linear_iterations"] <= 20 * solution.summary["linear_solves"]
