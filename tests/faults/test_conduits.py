@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 
-from parporo import Case, Mesh, Simulation
+from parporo import Case, InputError, Mesh, Simulation
 from parporo.terms import conduit_inverse
 from tests.faults.test_fluid import ALONG, outflow, strip
 from tests.faults.test_slip import CROSS, assert_same, bent, finished
@@ -106,6 +106,11 @@ def test_a_resume_keeps_the_rate_of_opening(tmp_path):
     tables["output"] = {"directory": str(tmp_path)}
     finished(tables | {"time": tables["time"] | {"end": 0.5, "steps": 1}}, resume=False)
     assert_same(finished(tables, resume=True), finished(tables))
+
+
+def test_an_opening_cannot_fill_at_once():
+    with pytest.raises(InputError, match=r"initial\.solve: a conduit"):
+        finished(bent(fault=CONDUITS, initial={"solve": True}))
 
 
 @pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
