@@ -2,7 +2,8 @@
 
 The dG pressure at a well is finite, and depends on the degree, the cells' shapes and its place among them. So
 the same form is solved around the well in uniform rock, where the exact pressure is known. What the result
-lacks of that at the bore's wall is the resistance between the bore and each cell.
+lacks of that at the bore's wall is the resistance between the bore and each cell. In fine cells it would be
+negative, so there the source is spread over a circle.
 """
 
 from __future__ import annotations
@@ -19,7 +20,9 @@ from parporo.spaces.points import by_batch
 from parporo.spaces.space import Space
 from parporo.spelling import describe_point
 from parporo.terms.bore_field import BoreField, Mirror, nearest_on
-from parporo.terms.bore_patch import Columns, Patch, beside, gathered
+from parporo.terms.bore_obstacles import Obstacles
+from parporo.terms.bore_patch import Columns, Patch, beside
+from parporo.terms.bore_pieces import bore_pieces, shifted_pieces
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting
 from parporo.terms.well_pieces import mean_mobilities, well_pieces
@@ -46,6 +49,16 @@ BLUR = 0.1
 ALONG = 8
 # Places that differ by less than this part of the path, or of the radius, are the same.
 SAME_PLACE = 1e-7
+# The largest radius, and radius × exp(-skin), in widths: that of the circle within a square.
+WIDEST_BORE = 0.36
+# The circles that are tried, in units of that radius, and the copies of the path on each.
+CIRCLES, COPIES = (2.0, 4.0, 8.0, 16.0), 8
+# The circle's rock is not the bore's if the mean of |ln| of the ratio of their mobilities is above this.
+UNLIKE = 0.1
+# The part of a well's length that its copies may lose, by leaving the rock.
+LOST_LENGTH = 0.02
+# A note is given if more than this part of a well's index is in doubt.
+DOUBTED = 0.1
 
 
 class Connections(NamedTuple):
@@ -62,33 +75,44 @@ class Connections(NamedTuple):
     fraction: float
 
 
-def connect(setting: Setting, darcy: DarcyForm, well: Well, mobilities: Floats) -> Connections:
+def connect(
+    setting: Setting, darcy: DarcyForm, obstacles: Obstacles, well: Well, mobilities: Floats
+) -> Connections:
     """`mobilities` is each owned cell's mean, (cells, dimension, dimension). Collective."""
     space, path = setting.space, np.array(well.path, dtype=float)
-    assert well.radius is not None
     _check_shape(space, well, path)
     cells, starts, ends, lengths = well_pieces(space, well)
     whole = np.linalg.norm(np.diff(path, axis=0), axis=1).sum()
     kept = setting.pores.well_weights(well.key, cells, lengths, whole) > 0
-    cells, starts, ends = cells[kept], starts[kept], ends[kept]
-    nodes, weights = gauss(space.degree // 2 + 1)
-    modes, corners = np.zeros((len(cells), space.modes)), [np.zeros(0)] * len(cells)
-    for number, places, rows in by_batch(space, cells):
-        points = starts[places, :, None] + (ends - starts)[places, :, None] * nodes
-        modes[places] = space.batches[number].modes_at(rows, points) @ weights
-        for place, vertices in zip(places, space.batches[number].corners(rows), strict=True):
-            corners[place] = vertices
-    mine = {"id": space.mesh.cells.ids[cells], "ends": np.stack([starts, ends], axis=1), "modes": modes}
-    mine |= {"mobility": mobilities[cells], "rank": np.full(len(cells), space.comm.rank)}
-    pieces = gathered(space, [mine | {"row": np.arange(len(cells))}])
-    indices, places, fractions = np.zeros(len(cells)), np.zeros(len(cells)), []
+    pieces = bore_pieces(
+        space, cells[kept], np.stack([starts, ends], axis=1)[kept], 0 * ends[kept], mobilities
+    )
+    parts, fractions, doubts, unlike = [], [], [], False
     for run in _runs(path, pieces):
-        part = {name: column[run] for name, column in pieces.items()}
-        calibration, own = _Calibration(space, well, path, part), part["rank"] == space.comm.rank
-        rows = part["row"][own]
-        indices[rows] = calibration.indices(darcy, cells[rows], corners, mobilities)[own]
-        places[rows] = calibration.places[own]
-        fractions.append(calibration.fraction)
+        found = _Calibration(space, well, path, {name: column[run] for name, column in pieces.items()})
+        found.check_width()
+        found.solve(darcy, obstacles, mobilities)
+        doubts.append([found.doubted, found.conductances.sum()])
+        if not found.resists:
+            narrow, found = found, found.spread(darcy, obstacles, mobilities)
+            unlike |= narrow.contrast(found) > UNLIKE
+        indices = found.conductances / (found.logarithms + well.skin)
+        columns = found.pieces["cell"], found.pieces["modes"], indices, found.places
+        parts.append([column[found.own] for column in columns])
+        fractions.append(found.fraction)
+    if np.divide(*np.sum(doubts, axis=0)) > DOUBTED:
+        setting.notes.append(
+            f"{well.key}: lies too close to a leaky barrier, a conduit or a drain for its cells to resolve "
+            "the flow between them, so its pressure or rate may be off by more than 2%. Refine the mesh "
+            "until a cell lies between them, or if they meet, until the result settles."
+        )
+    if unlike:
+        setting.notes.append(
+            f"{well.key}.radius: is so large beside its cells that the source is spread around the bore, and "
+            "reaches rock of another mobility. Its pressure or rate may be off by more than 2%. Use larger "
+            "cells there or a lower degree, or mesh the bore as a boundary."
+        )
+    cells, modes, indices, places = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Connections(cells, modes, indices, places, max(fractions))
 
 
@@ -127,15 +151,21 @@ def _check_shape(space: Space, well: Well, path: Floats) -> None:
 
 
 class _Calibration:
-    """The same on all ranks. Lengths are scaled to make the well's mean mobility the identity."""
+    """The same on all ranks. Lengths are scaled to make the well's mean mobility the identity.
+
+    own: which `pieces` are this rank's. From `solve`, a piece's index is its entry of `conductances` over
+    that of `logarithms` plus the skin, and `doubted` sums the conductances of those that may be wrong.
+    """
 
     def __init__(self, space: Space, well: Well, path: Floats, pieces: Columns) -> None:
-        self._space, self._well, self._pieces, self.fraction = space, well, pieces, 1.0
+        self._space, self._well, self.pieces, self.fraction = space, well, pieces, 1.0
+        self._path, self.own = path, pieces["rank"] == space.comm.rank
         self._ring, self._line, ends = not space.weight.uniform, len(path) > 1, pieces["ends"]
         self._lengths, self.places = np.ones(len(ends)), np.zeros(len(ends))
         self._shares, segments = np.full(len(ends), 1 / len(ends)), path[None, [0, 0]]
         if self._line:
             segments = self._follow(path)
+        self._stretches = segments
         tensors = self._solid(pieces["mobility"])
         sizes = np.trace(tensors, axis1=1, axis2=2)[:, None, None]
         tensors = tensors + LEAST_MOBILITY * sizes * np.eye(tensors.shape[1])
@@ -156,10 +186,12 @@ class _Calibration:
 
     def _follow(self, path: Floats) -> Floats:
         """Place the pieces along the path, and give its straight open stretches."""
-        ends, knots = self._pieces["ends"], np.append(0.0, np.cumsum(_lengths(legs := legs_of(path))))
+        ends, knots = self.pieces["ends"], np.append(0.0, np.cumsum(_lengths(legs := legs_of(path))))
         self._lengths, self.places = _lengths(ends), nearest_on(legs, ends.mean(axis=1))[1]
         first, last = self.places - self._lengths / 2, self.places + self._lengths / 2
-        self._shares = 1 / ((first <= self.places[:, None]) & (self.places[:, None] <= last)).sum(axis=1)
+        # Just off the middle, which may be where two other pieces meet.
+        probes = (self.places + SAME_PLACE * self._lengths)[:, None]
+        self._shares = 1 / ((first <= probes) & (probes <= last)).sum(axis=1)
         stretches: list[list[float]] = []
         leg_of, leg = np.searchsorted(knots, self.places), -1
         for row in np.lexsort((first, leg_of)):
@@ -168,6 +200,7 @@ class _Calibration:
             else:
                 stretches.append([first[row], last[row]])
             leg = leg_of[row]
+        self._shares *= np.diff(stretches).sum() / (self._shares @ self._lengths)
         return np.stack([np.interp(stretches, knots, column) for column in path.T], axis=-1)
 
     def _solid(self, tensors: Floats) -> Floats:
@@ -186,19 +219,34 @@ class _Calibration:
             return np.broadcast_to(np.eye(2), (len(ends), 2, 2))
         return np.asarray(np.linalg.svd(np.diff(ends, axis=1))[2][:, 1:])
 
-    def indices(self, darcy: DarcyForm, cells: Integers, corners: list[Floats], mobilities: Floats) -> Floats:
-        """Of all the pieces. `cells` and their `corners` are those of this rank's. Collective."""
-        space, pieces, dimension = self._space, self._pieces, self._space.dimension
+    def _widths(self) -> Floats:
+        """Each piece's cell's diameter, as seen along the well. Collective."""
+        space, own = self._space, np.flatnonzero(self.own)
         widths, across = np.zeros(len(self.places)), self._across(self._ends)
-        for piece in np.flatnonzero(pieces["rank"] == space.comm.rank):
-            flat = self._scaled(corners[pieces["row"][piece]]) @ across[piece].T
-            widths[piece] = np.linalg.norm(flat - flat[:, None], axis=2).max()
-        widths = space.sum(widths)
-        chosen, rock = self._choose(cells, widths, mobilities)
-        patch = Patch(space, darcy, chosen, self._shape[:dimension, :dimension])
+        for number, places, rows in by_batch(space, self.pieces["cell"][own]):
+            for piece, corners in zip(own[places], space.batches[number].corners(rows), strict=True):
+                flat = self._scaled(corners) @ across[piece].T
+                widths[piece] = np.linalg.norm(flat - flat[:, None], axis=2).max()
+        return space.sum(widths)
+
+    def check_width(self) -> None:
+        """Refuse a bore that does not fit in its cells. Collective."""
+        widths = self._widths()
+        # The slivers that a well grazes are not the measure of its cells.
+        room = WIDEST_BORE * np.average(widths, weights=self._lengths) / self._radii.max()
+        if room < max(1.0, np.exp(-self._well.skin)):
+            raise self._too_wide(room, int(widths.argmin()), "")
+
+    def solve(self, darcy: DarcyForm, obstacles: Obstacles, mobilities: Floats) -> None:
+        """Collective."""
+        space, pieces, dimension = self._space, self.pieces, self._space.dimension
+        cells, widths, shape = pieces["cell"][self.own], self._widths(), self._shape[:dimension, :dimension]
+        sealing, draining = obstacles.walls(shape, widths.max())
+        chosen, rock = self._choose(cells, widths, mobilities, sealing | draining)
+        self._chosen, patch = chosen, Patch(space, darcy, chosen, shape, draining)
         rim = {name: patch.sides[name][patch.rim] for name in ("id", "normal", "centre", "drained")}
-        cuts = space.mesh.faces.ids[np.flatnonzero(beside(space, rock).all(axis=1) & self._touching(chosen))]
-        cut = np.isin(rim["id"] // 2, np.concatenate(space.comm.allgather(cuts)))
+        through = beside(space, rock).all(axis=1) & self._touching(chosen) & ~sealing & ~draining
+        cut = np.isin(rim["id"] // 2, np.concatenate(space.comm.allgather(space.mesh.faces.ids[through])))
         centres = np.concatenate(space.comm.allgather(space.mesh.geometry.cell_centres[chosen]))
         distances = nearest_on(self._segments, self._scaled(rim["centre"]))[0]
         mirrors, touched, girths = self._walls(rim, ~cut, distances, self._scaled(centres), widths.max())
@@ -222,9 +270,50 @@ class _Calibration:
         nodes, weights = gauss(ALONG)
         exact = field(self._ends[:, :1] + np.diff(self._ends, axis=1) * nodes[:, None]) @ weights
         missing = exact / self.fraction - (found * pieces["modes"]).sum(axis=1)
-        logarithms = 2 * np.pi * self._uniform * girths * missing
-        self._check(logarithms)
-        return np.asarray(2 * np.pi * self._real * girths * rates / (logarithms + self._well.skin))
+        self.logarithms = 2 * np.pi * self._uniform * girths * missing
+        self.conductances = 2 * np.pi * self._real * girths * rates
+        inside, pierced = (
+            beside(space, part).all(axis=1) for part in (chosen, np.isin(np.arange(len(chosen)), cells))
+        )
+        doubtful = obstacles.doubtful(shape, widths.max(), cells, pieces["ends"][self.own], ~inside, pierced)
+        self.doubted = space.sum([self.conductances[self.own] @ doubtful])[0]
+
+    @property
+    def resists(self) -> bool:
+        return bool(self.logarithms.min() + self._well.skin > LEAST_RESISTANCE)
+
+    def spread(self, darcy: DarcyForm, obstacles: Obstacles, mobilities: Floats) -> _Calibration:
+        """The same well, solved with its source on the least circle at which it `resists`. Collective.
+
+        Outside the circle the exact field is the same. Raises InputError if there is none.
+        """
+        space, dimension, acting = self._space, self._space.dimension, self._radii * np.exp(-self._well.skin)
+        angles = 2 * np.pi * (np.arange(COPIES) + 0.5) / COPIES
+        directions = np.column_stack([np.cos(angles), np.sin(angles)]) @ self._across(self._segments)
+        directions = np.eye(3)[None, :1] if self._ring else directions
+        shifts = (acting[:, None, None] * directions @ np.linalg.inv(self._stretch))[..., :dimension]
+        for circle in CIRCLES:
+            cells, ends, moves = shifted_pieces(space, self._stretches, circle * shifts)
+            kept = self._chosen[cells]  # Not beyond a wall.
+            pieces = bore_pieces(space, cells[kept], ends[kept], moves[kept], mobilities)
+            if not len(pieces["id"]):
+                break
+            wider = _Calibration(space, self._well, self._path, pieces)
+            if wider._lengths @ wider._shares < (1 - LOST_LENGTH) * self._lengths @ self._shares:
+                break
+            wider.solve(darcy, obstacles, mobilities)
+            if wider.resists:
+                return wider
+        worst = int(self.logarithms.argmin())
+        raise self._too_wide(
+            np.exp(self.logarithms[worst] - LEAST_RESISTANCE), worst, ", where walls leave no room around it"
+        )
+
+    def contrast(self, other: _Calibration) -> float:
+        """The mean of |ln| of the ratio of their mobilities, at the same places along the well."""
+        overlaps = (self._lengths[:, None] + other._lengths) / 2 - abs(self.places[:, None] - other.places)
+        overlaps = overlaps.clip(0, np.minimum.outer(self._lengths, other._lengths))
+        return float(np.average(abs(np.log(self._real[:, None] / other._real)), weights=overlaps))
 
     def _touching(self, chosen: Booleans) -> Booleans:
         """(local faces,): those of the chosen owned cells."""
@@ -232,8 +321,10 @@ class _Calibration:
         result[sides.values[chosen[sides.rows]] // 2] = True
         return result
 
-    def _choose(self, cells: Integers, widths: Floats, mobilities: Floats) -> tuple[Booleans, Booleans]:
-        """The owned cells of the patch, and those that are no wall. Collective."""
+    def _choose(
+        self, cells: Integers, widths: Floats, mobilities: Floats, walls: Booleans
+    ) -> tuple[Booleans, Booleans]:
+        """The owned cells of the patch, and those that are no wall. `walls` are faces. Collective."""
         space, sides = self._space, self._space.mesh.local.cell_sides
         distances, places = nearest_on(self._segments, self._scaled(space.mesh.geometry.cell_centres))
         own = nearest_on(self._segments, self._ends.mean(axis=1))[1]
@@ -242,13 +333,13 @@ class _Calibration:
             np.interp(places, own[order], widths[order]) if self._line else widths.max()
         )
         chosen, rings = np.isin(np.arange(space.cell_count), cells), 0
-        sizes = np.trace(self._pieces["mobility"], axis1=1, axis2=2)
+        sizes = np.trace(self.pieces["mobility"], axis1=1, axis2=2)
         after, ordered = np.searchsorted(own[order], places), np.pad(sizes[order], 1, "edge")
         least = np.minimum(ordered[after], ordered[after + 1]) if self._line else sizes.min()
         rock = chosen | (np.trace(mobilities, axis1=1, axis2=2) > WALL * least)
         # Ring by ring, so that the patch does not leap a gap or a wall.
         while True:
-            reached = beside(space, chosen).any(axis=1)[sides.values // 2]
+            reached = (beside(space, chosen).any(axis=1) & ~walls)[sides.values // 2]
             added = (
                 (np.bincount(sides.rows, reached, len(chosen)) > 0)
                 & rock
@@ -284,7 +375,10 @@ class _Calibration:
                 continue
             normal, offset = normals[row], normals[row] @ points[row]
             heights, parallel = ends @ normal - offset, normals @ normal > SAME_WALL
-            if holds := abs(heights).max() < radius:
+            # A piece that is shorter than the radius may be that close to a wall which it only ends on.
+            lying = (abs(heights) < radius).reshape(-1, 2).all(axis=1)
+            lying &= abs(heights[1::2] - heights[::2]) <= SAME_WALL * _lengths(self._ends)
+            if holds := lying.all():
                 if rim["drained"][row] and distances[row] < width / 2:
                     raise InputError(
                         f"{self._well.key}: lies on a drained boundary, which would take its place"
@@ -302,25 +396,24 @@ class _Calibration:
                     Mirror(normal, offset + max(heights.max(), 0), -1 if rim["drained"][row] else 1)
                 )
                 left &= ~parallel
-                girths = np.where((abs(heights) < radius).reshape(-1, 2).all(axis=1), girths / 2, girths)
+                girths = np.where(lying, girths / 2, girths)
         if holding:
             turn = np.arccos(np.clip(holding[0][0] @ holding[-1][0], -1, 1)) * (len(holding) > 1)
             self.fraction = float(np.pi + (-turn if holding[0][1] else turn)) / (2 * np.pi)
         return mirrors, touched, girths * self.fraction
 
-    def _check(self, logarithms: Floats) -> None:
-        well, worst = self._well, logarithms.argmin()
+    def _too_wide(self, room: float, piece: int, reason: str) -> InputError:
+        """`room` is the largest radius there, over the well's."""
+        well = self._well
         assert well.radius is not None
-        if not logarithms[worst] + well.skin > LEAST_RESISTANCE:
-            most = well.radius * np.exp(logarithms[worst] - LEAST_RESISTANCE)
-            given = f"{well.radius:.3g} m"
-            if well.skin:
-                given += f", which with its skin acts as {well.radius * np.exp(-well.skin):.3g} m,"
-            raise InputError(
-                f"{well.key}.radius: {given} is a radius larger than its cell allows: at most {most:.3g} m "
-                f"at {describe_point(self._pieces['ends'][worst].mean(axis=0))}. Use larger cells there or a "
-                "lower degree, move the well away from the cells' edges, or mesh the bore as a boundary"
-            )
+        given = f"{well.radius:.3g} m"
+        if well.skin < 0 or (well.skin and reason):
+            given += f", which with its skin acts as {well.radius * np.exp(-well.skin):.3g} m,"
+        return InputError(
+            f"{well.key}.radius: {given} is a radius larger than its cell allows: at most "
+            f"{room * well.radius:.3g} m at {describe_point(self.pieces['ends'][piece].mean(axis=0))}{reason}. "
+            "Use larger cells there, or mesh the bore as a boundary"
+        )
 
 
 def legs_of(path: Floats) -> Floats:

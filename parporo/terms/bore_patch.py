@@ -39,13 +39,15 @@ def beside(space: Space, chosen: Booleans) -> Booleans:
 
 
 class Patch:
-    """Some cells with one `mobility`, (dimension, dimension). Everything is collective.
+    """Some cells with one `mobility`, (dimension, dimension), and the `drained` local faces. All is collective.
 
     sides: a row for each facet of each cell, on all ranks. `id` is twice the facet's plus the side.
     rim: which of those have no second cell in the patch. The axis is no rim.
     """
 
-    def __init__(self, space: Space, darcy: DarcyForm, chosen: Booleans, mobility: Floats) -> None:
+    def __init__(
+        self, space: Space, darcy: DarcyForm, chosen: Booleans, mobility: Floats, drained: Booleans
+    ) -> None:
         self._space, self._given_penalty, mesh = space, darcy.given_penalty, space.mesh
         cells, inner = np.flatnonzero(chosen), beside(space, chosen).all(axis=1)
         matrices = mobility[None, :, :, None, None] * np.eye(space.modes)
@@ -76,7 +78,7 @@ class Patch:
                     "normal": facets.normals,
                     "centre": mesh.geometry.face_centres[faces],
                     "rim": ~inner[faces],
-                    "drained": np.isin(faces, darcy.drained),
+                    "drained": drained[faces],
                 }
                 side_parts.append({name: column[real] for name, column in columns.items()})
                 self._rim_faces.append(faces[real & ~inner[faces]])

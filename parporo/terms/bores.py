@@ -17,6 +17,7 @@ from parporo.problem.mobility import DependentMobility
 from parporo.problem.problem import Well
 from parporo.spaces.projection import TimeRule
 from parporo.terms.bore_index import Connections, cell_mobilities, connect
+from parporo.terms.bore_obstacles import Obstacles
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting
 from parporo.terms.term import LoadCase, Term
@@ -40,10 +41,10 @@ class Bores(Term):
         space, problem = self.space, setting.problem
         self.numbers = [number for number, well in enumerate(problem.wells) if well.radius]
         self.wells = wells = [problem.wells[number] for number in self.numbers]
-        mobilities, connections = cell_mobilities(setting), []
+        mobilities, obstacles, connections = cell_mobilities(setting), Obstacles(setting, darcy), []
         for number, well in zip(self.numbers, wells, strict=True):
             with activity(f"Calibrating {well.key}"):
-                connections.append(found := connect(setting, darcy, well, mobilities))
+                connections.append(found := connect(setting, darcy, obstacles, well, mobilities))
             _check_mobility(setting, well, found)
             sources.connect(setting, number, found.cells)
         columns = [np.concatenate(column) for column in list(zip(*connections, strict=True))[:-1]]

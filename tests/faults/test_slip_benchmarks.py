@@ -142,8 +142,8 @@ def test_an_inclined_crack_slips_under_compression():
     assert fault["max_opening"] < 1e-3 * fault["max_slip"]
 
 
-def offset(mesh, stress, fault):
-    tables = offset_tables(mesh)
+def offset(mesh, stress, fault, depletion=-25e6):
+    tables = offset_tables(mesh, depletion)
     return (
         tables
         | ONCE
@@ -161,12 +161,16 @@ def test_a_frictionless_fault_through_an_offset_reservoir():
     assert fault["open_area"] == 0
 
 
-def test_an_inclined_fault_through_an_offset_reservoir():
-    depleted = "35e6 - 25e6 * (abs(y) < 150) * (t > 0)"
-    # This extent puts a line of the mesh 2000 from the fault.
-    mesh = offset_mesh(1.5, 2.0, 2000 * (2**15 - 1) / (2**11 - 1), dip=70.0)
-    case = offset(mesh, [-57e6, -82.6e6], {"friction_coefficient": 0.52, "pressure": depleted})
+def inclined(depletion, smallest=1.5, growth=2.0, columns=15, inside=11):
+    depleted = f"35e6 + {depletion} * (abs(y) < 150) * (t > 0)"
+    # Of the columns of cells on each side of the fault, this extent puts so many inside the reservoir.
+    mesh = offset_mesh(smallest, growth, 2000 * (growth**columns - 1) / (growth**inside - 1), dip=70.0)
+    case = offset(mesh, [-57e6, -82.6e6], {"friction_coefficient": 0.52, "pressure": depleted}, depletion)
     case["material"][1]["where"] = "abs(x) < 2000"
-    fault = outcome(**case)
+    return case
+
+
+def test_an_inclined_fault_through_an_offset_reservoir():
+    fault = outcome(**inclined(-25e6))
     assert fault["max_slip"] == pytest.approx(8.171e-3, rel=0.02)
     assert fault["moment"] == pytest.approx(2.285e9, rel=0.02)
