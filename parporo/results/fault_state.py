@@ -9,6 +9,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import pick
+from parporo.model.offsets import side_signs
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.results.fault_motion import with_motion
@@ -98,13 +99,17 @@ def balancing_tractions(system: System, vector: Floats, fields: Fields) -> Float
     local = system.space.localize(vector)
     if fields.unloaded is not None:
         local = [now - then for now, then in zip(local, fields.unloaded(), strict=True)]
+    forces = _stabilization(system, facets, local, fields.offsets.differences)
     # The normal points out of side −, and into side +.
-    return np.asarray(tractions + _stabilization(system, facets, local) * [[[1.0]], [[-1.0]]])
+    return np.asarray(tractions + forces * [[[1.0]], [[-1.0]]])
 
 
-def _stabilization(system: System, facets: FaultFacets, displacements: Sequence[Floats]) -> Floats:
-    """Its forces on each side's face, found in the cells next to faults alone."""
+def _stabilization(
+    system: System, facets: FaultFacets, displacements: Sequence[Floats], differences: Floats | None
+) -> Floats:
+    """Its forces on each side's face, found in the cells next to faults alone. See `Offsets.differences`."""
     space, faces = system.space, system.space.faces
+    kept = None if differences is None else space.split(space.ghosted(differences)).faces / 2
     near = np.isin(np.arange(space.cell_count), facets.cells)
     by_side = np.zeros((2, faces.numbering.count, space.dimension, space.face_modes))
     for (batch, solid), displacement in zip(system.solids.items(), displacements, strict=True):
@@ -114,7 +119,10 @@ def _stabilization(system: System, facets: FaultFacets, displacements: Sequence[
             forces = elastic.forces(
                 displacement, strain, np.zeros_like(strain), pick(solid.stabilization, rows)
             )
-            by_side[batch.sides[rows] % 2, batch.faces[rows]] = elastic.split(forces, batch.faces.shape[1])[1]
+            forces = elastic.split(forces, batch.faces.shape[1])[1]
+            if kept is not None:
+                forces = forces + kept[batch.faces[rows]] * side_signs(space, batch)[rows]
+            by_side[batch.sides[rows] % 2, batch.faces[rows]] = forces
     both = np.stack([faces.restrict(side, facets.facets) for side in by_side], axis=1)
     turned = faces.topology.face_cells[faces.of(facets.facets), 0] != facets.cells[:, 0]
     both[turned] = both[turned, ::-1]

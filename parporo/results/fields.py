@@ -48,6 +48,7 @@ class Fields:
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
+        self.offsets = offsets
         moved = state.vector if origin is None else state.vector - origin
         self._found: dict[str, Floats] = {}
         self._recipes: Results = {

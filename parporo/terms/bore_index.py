@@ -409,9 +409,10 @@ class _Calibration:
         given = f"{well.radius:.3g} m"
         if well.skin < 0 or (well.skin and reason):
             given += f", which with its skin acts as {well.radius * np.exp(-well.skin):.3g} m,"
+        place = describe_point(self.pieces["ends"][piece].mean(axis=0))
         return InputError(
             f"{well.key}.radius: {given} is a radius larger than its cell allows: at most "
-            f"{room * well.radius:.3g} m at {describe_point(self.pieces['ends'][piece].mean(axis=0))}{reason}. "
+            f"{room * well.radius:.3g} m at {place}{reason}. "
             "Use larger cells there, or mesh the bore as a boundary"
         )
 

@@ -39,7 +39,7 @@ def beside(space: Space, chosen: Booleans) -> Booleans:
 
 
 class Patch:
-    """Some cells with one `mobility`, (dimension, dimension), and the `drained` local faces. All is collective.
+    """Some cells with one `mobility`, (dimension, dimension). `drained` is by local face. All is collective.
 
     sides: a row for each facet of each cell, on all ranks. `id` is twice the facet's plus the side.
     rim: which of those have no second cell in the patch. The axis is no rim.

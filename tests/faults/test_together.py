@@ -120,13 +120,13 @@ def test_the_patches_of_slip_on_an_offset_reservoir_merge(share, merged):
     assert fault["status"][abs(fault["points"][:, 1]) < INNER].all() == merged
 
 
-def resumed_alone(folder, first, second):
-    """Run one case on all ranks. The first rank goes on with the other, and gets both outcomes."""
+def resumed_alone(folder, first, *later):
+    """Run one case on all ranks. The first rank goes on with the others, and gets every outcome."""
     comm, outcomes = MPI.COMM_WORLD, []
     folder = comm.bcast(folder)
-    for case, group in [(first, comm), (second, MPI.COMM_SELF)][: 1 + (comm.rank == 0)]:
-        with Simulation(case, group) as simulation:
-            simulation.record(folder, resume=case is second)
+    for case in (first, *later) if comm.rank == 0 else (first,):
+        with Simulation(case, comm if case is first else MPI.COMM_SELF) as simulation:
+            simulation.record(folder, resume=case is not first)
             outcomes.append((simulation.run().faults()["f"], simulation.summary()))
     return outcomes
 
@@ -141,7 +141,7 @@ def test_a_changed_modulus_leaves_the_traction_on_a_glued_fault(tmp_path):
             fault={"name": "f", "where": PLANE},
             boundary=[HELD | {"on": "ymin"}, {"on": "ymax", "where": "x < 500", "normal_stress": -1e6}],
         )
-        for modulus, end in [(1e10, 1), ("2e10 + 1e7 * x", 2)]
+        for modulus, end in [(1e10, 1), ("2e10 + 1e7 * x", 2), (5e9, 3)]
     ]
     before, *others = (fault["shear_traction"] for fault, _ in resumed_alone(tmp_path, *cases))
     for after in others:
