@@ -235,7 +235,7 @@ class _Calibration:
         # The slivers that a well grazes are not the measure of its cells.
         room = WIDEST_BORE * np.average(widths, weights=self._lengths) / self._radii.max()
         if room < max(1.0, np.exp(-self._well.skin)):
-            raise self._too_wide(room, int(widths.argmin()), "")
+            raise self._too_wide(room, int(widths.argmin()))
 
     def solve(self, darcy: DarcyForm, obstacles: Obstacles, mobilities: Floats) -> None:
         """Collective."""
@@ -305,9 +305,7 @@ class _Calibration:
             if wider.resists:
                 return wider
         worst = int(self.logarithms.argmin())
-        raise self._too_wide(
-            np.exp(self.logarithms[worst] - LEAST_RESISTANCE), worst, ", where walls leave no room around it"
-        )
+        raise self._too_wide(np.exp(self.logarithms[worst] - LEAST_RESISTANCE), worst)
 
     def contrast(self, other: _Calibration) -> float:
         """The mean of |ln| of the ratio of their mobilities, at the same places along the well."""
@@ -402,17 +400,17 @@ class _Calibration:
             self.fraction = float(np.pi + (-turn if holding[0][1] else turn)) / (2 * np.pi)
         return mirrors, touched, girths * self.fraction
 
-    def _too_wide(self, room: float, piece: int, reason: str) -> InputError:
+    def _too_wide(self, room: float, piece: int) -> InputError:
         """`room` is the largest radius there, over the well's."""
         well = self._well
         assert well.radius is not None
         given = f"{well.radius:.3g} m"
-        if well.skin < 0 or (well.skin and reason):
+        if well.skin < 0:
             given += f", which with its skin acts as {well.radius * np.exp(-well.skin):.3g} m,"
         place = describe_point(self.pieces["ends"][piece].mean(axis=0))
         return InputError(
             f"{well.key}.radius: {given} is a radius larger than its cell allows: at most "
-            f"{room * well.radius:.3g} m at {place}{reason}. "
+            f"{room * well.radius:.3g} m at {place}. "
             "Use larger cells there, or mesh the bore as a boundary"
         )
 
