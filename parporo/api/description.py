@@ -108,9 +108,7 @@ def _groups(mesh: DistributedMesh, ring: bool) -> Iterator[str]:
     for title, names, item in kinds:
         yield f"{title}, beside `all`:" + ("" if names else " none")
         for name, (count, measure, inner) in zip(sorted(names), totals, strict=False):
-            ignored = (
-                f" (and {inner:,.0f} inside, which take no conditions unless laid bare)" if inner else ""
-            )
+            ignored = f" (and {inner:,.0f} inside, which can be faults or drains)" if inner else ""
             yield f"  {name}: {count:,.0f} {item}, measure {measure:.10g}{ignored}"
 
 

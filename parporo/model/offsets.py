@@ -11,6 +11,8 @@ from parporo.errors import InputError
 from parporo.materials.law import stress_components
 from parporo.model.system import System
 from parporo.parallel.collective import collective
+from parporo.spaces.batch import Batch
+from parporo.spaces.space import Space
 from parporo.spelling import describe_point
 from parporo.terms.coupling import as_stress
 from parporo.terms.equilibrium import Equilibrium
@@ -41,6 +43,7 @@ class Offsets:
     pore: (cells, modes), a multiple of I; or, after a Biot tensor, shaped like `stress`.
     content: (cells, modes), what is added to α tr G u + C0 p in the reported fluid content.
     forces: a vector, added to the stabilisation's forces.
+    differences: the same on faces, times each cell's `side_signs`, for the traction on a glued fault.
     """
 
     strain: Floats | None = None
@@ -48,6 +51,7 @@ class Offsets:
     pore: Floats | None = None
     content: Floats | None = None
     forces: Floats | None = None
+    differences: Floats | None = None
 
     def effective_stress(self, system: System, vector: Floats, history: History | None = None) -> Floats:
         """(cells, rows, modes). The laws go on from `history`, or else from `unstrained`. Collective."""
@@ -105,6 +109,12 @@ class Offsets:
 
     def _prestrain(self, solid: Solid) -> Floats | None:
         return None if self.strain is None or solid.linear else self.strain[solid.batch.cells]
+
+
+def side_signs(space: Space, batch: Batch) -> Floats:
+    """(cells, faces, 1, 1): 1 for the cell of a face with the lower id, and -1 for the other."""
+    ids = space.mesh.cells.ids[space.faces.topology.face_cells[batch.faces]]
+    return np.where(ids.min(axis=2) == space.mesh.cells.ids[batch.cells, None], 1.0, -1.0)[..., None, None]
 
 
 def _strain_for(solid: Solid, stress: Floats) -> tuple[Floats, Booleans]:

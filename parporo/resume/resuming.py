@@ -9,7 +9,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.errors import InputError
-from parporo.model.offsets import PER_CELL, ExcessiveStress, Offsets
+from parporo.model.offsets import PER_CELL, ExcessiveStress, Offsets, side_signs
 from parporo.model.scaling import Scaling
 from parporo.model.state import INITIAL, LEDGER, State
 from parporo.model.system import System
@@ -25,7 +25,7 @@ from parporo.stepping.initial_pressure import START
 from parporo.stepping.initial_stress import given_stress
 from parporo.terms.coupling import Coupling
 
-CASE = "case"
+CASE, DIFFERENCES = "case", FORCES + "difference"
 # Parts of a stress, and of the terms of a flow rate, that round-off stays well below.
 SAME_STRESS = SAME_RATE = 1e-9
 # A strain is a difference of displacements, and so has this part of their size over the cell's as noise.
@@ -126,6 +126,8 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
         snapshot.put_faces(space, "origin_held", background.held)
     if offsets.forces is not None:
         snapshot.put_vector(space, FORCES, offsets.forces)
+    if offsets.differences is not None:
+        snapshot.put_faces(space, DIFFERENCES, offsets.differences)
     for name in PER_CELL:
         if (values := getattr(offsets, name)) is not None:
             snapshot.cells[f"{name}_offset"] = values
@@ -182,6 +184,7 @@ def _from_record(system: System, snapshot: Snapshot, same_faces: bool) -> Resume
     space, cells, record = system.space, snapshot.cells, snapshot.scalars[CASE]
     forces = snapshot.get_vector(FORCES, space) if same_faces else None
     offsets = Offsets(**{name: cells.get(f"{name}_offset") for name in PER_CELL}, forces=forces)
+    offsets = replace(offsets, differences=snapshot.get_faces(DIFFERENCES, space) if same_faces else None)
     origin, held = snapshot.get_vector("origin_", space), snapshot.get_faces("origin_held", space)
     vector, stress = snapshot.get_vector("", space), cells["effective_stress"]
     assert vector is not None
@@ -238,12 +241,15 @@ def _carried_over(
     if system.problem.discretization.stabilization is not None:
         return offsets
     # The stabilisation follows the shear modulus, so its forces change too.
-    lost, local = cells["law"][:, 0] / system.shear - 1, []
+    lost, local, signed = cells["law"][:, 0] / system.shear - 1, [], []
     for solid, displacement in zip(system.solids.values(), space.localize(vector), strict=True):
         elastic, weights = solid.batch.elastic, lost[solid.batch.cells, None, None] * solid.stabilization
         strain = elastic.strain(displacement)
         local.append(elastic.forces(displacement, strain, np.zeros_like(strain), weights))
-    forces = space.assemble(local)
+        inside, on_faces = elastic.split(local[-1], solid.batch.faces.shape[1])
+        signed.append(elastic.join(0 * inside, on_faces * side_signs(space, solid.batch)))
+    forces, earlier = space.assemble(local), 0.0 if offsets.differences is None else offsets.differences
+    offsets = replace(offsets, differences=space.assemble(signed) + earlier)
     return replace(offsets, forces=forces if offsets.forces is None else forces + offsets.forces)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
+from parporo.expressions.burden import IN_BURDEN
 from parporo.expressions.field import Field, Site
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
@@ -104,6 +105,13 @@ def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> 
         if not isinstance(selection, Resolved) and (count := count_inner_faces(mesh, selection)):
             drained = mesh.comm.allreduce(int((drain_faces(mesh, selection) < mesh.faces.owned).sum()))
             given = [each for each in conditions if each.faces == selection]
+            draining = " and ".join(each.value.key for each in given if each.kind in DRAINING)
+            if draining and not selection.inner and (buried := _count_buried(mesh, selection)):
+                yield (
+                    f"{draining}: acts as a drain on {counted(buried, 'face')} between the reservoir and its "
+                    "burden, which are no longer on the boundary. If that is meant, add inner = true. The "
+                    "ground and the outer sides are `xmin`, `xmax` and so on."
+                )
             dropped = [each for each in given if each.kind not in DRAINING or drained < count]
             if not (keys := " and ".join(each.value.key for each in dropped)):
                 continue
@@ -115,6 +123,17 @@ def inner_face_notes(mesh: DistributedMesh, conditions: Sequence[Condition]) -> 
                 "only `pressure` and `leakage`, by name or with inner = true. For a support or a load, end "
                 "the mesh there."
             )
+
+
+def _count_buried(mesh: DistributedMesh, selection: Selection) -> int:
+    """A drain's faces with the burden on just one side."""
+    if IN_BURDEN not in mesh.local.cell_data:
+        return 0
+    sides, faces = mesh.local.cell_sides, drain_faces(mesh, selection)
+    marks = np.zeros(mesh.faces.count)
+    np.add.at(marks, sides.values // 2, mesh.local.cell_data[IN_BURDEN][sides.rows])
+    mesh.faces.accumulate(marks)
+    return int(mesh.comm.allreduce(int((marks[faces[faces < mesh.faces.owned]] == 1).sum())))
 
 
 def count_inner_faces(mesh: DistributedMesh, selection: Selection) -> int:

@@ -80,7 +80,7 @@ def _flow_note(system: System, pressure: Floats) -> str | None:
     """Names what changes the initial `pressure`, (cells, modes), from t = 0 on. Collective."""
     rest = _Rest(system, pressure)
     keys = [key for condition, faces in system.conditions for key in rest.at_boundary(condition, faces)]
-    keys += rest.sources() + rest.drains()
+    keys = list(dict.fromkeys(keys + rest.sources() + rest.drains()))
     if keys:
         cure = 'To start from the steady flow, set initial.state = "steady", with no initial.pressure'
         if system.problem.initial.steady or not system.space.max(len(system.darcy.drained_cells)):
