@@ -21,7 +21,7 @@ from parporo.spaces.space import Space
 from parporo.spelling import describe_point
 from parporo.terms.bore_field import BoreField, Mirror, nearest_on
 from parporo.terms.bore_obstacles import Obstacles
-from parporo.terms.bore_patch import Columns, Patch, beside
+from parporo.terms.bore_patch import BorePatch, Columns, beside
 from parporo.terms.bore_pieces import bore_pieces, shifted_pieces
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.setting import Setting
@@ -243,7 +243,7 @@ class _Calibration:
         cells, widths, shape = pieces["cell"][self.own], self._widths(), self._shape[:dimension, :dimension]
         sealing, draining = obstacles.walls(shape, widths.max())
         chosen, rock = self._choose(cells, widths, mobilities, sealing | draining)
-        self._chosen, patch = chosen, Patch(space, darcy, chosen, shape, draining)
+        self._chosen, patch = chosen, BorePatch(space, darcy, chosen, shape, draining)
         rim = {name: patch.sides[name][patch.rim] for name in ("id", "normal", "centre", "drained")}
         through = beside(space, rock).all(axis=1) & self._touching(chosen) & ~sealing & ~draining
         cut = np.isin(rim["id"] // 2, np.concatenate(space.comm.allgather(space.mesh.faces.ids[through])))

@@ -38,7 +38,7 @@ def beside(space: Space, chosen: Booleans) -> Booleans:
     return np.asarray(ghosted[space.mesh.local.face_cells])
 
 
-class Patch:
+class BorePatch:
     """Some cells with one `mobility`, (dimension, dimension). `drained` is by local face. All is collective.
 
     sides: a row for each facet of each cell, on all ranks. `id` is twice the facet's plus the side.
