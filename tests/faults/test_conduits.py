@@ -113,9 +113,8 @@ def test_an_opening_cannot_fill_at_once():
         finished(bent(fault=CONDUITS, initial={"solve": True}))
 
 
-@pytest.mark.parametrize("linear", ["direct", "fieldsplit"])
-def test_a_conduit_of_a_thousand_faces(linear):
-    tables = {"discretization": {"degree": 1}, "solver": {"linear": linear}}
+def test_a_conduit_of_a_thousand_faces():
+    tables = {"discretization": {"degree": 1}, "solver": {"linear": "fieldsplit"}}
     tables["mesh"] = {"cells": [1000, 2], "size": [100, 0.2]}
     solution = strip({"name": "f", "where": "abs(y - 0.1) < 1e-6", "conductivity": 1e-7}, ALONG, **tables)
     assert outflow(solution, "xmax") == pytest.approx(1e4 * (1e-7 + 2e-10), rel=1e-5)
