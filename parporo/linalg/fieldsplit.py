@@ -8,6 +8,7 @@ from parporo.arrays import Floats
 from parporo.linalg import cycles
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.condensed import CondensedSystem
+from parporo.linalg.conduit_factors import take_conduits
 from parporo.linalg.cycles import SMALL, SMALL_COARSE, TWO_LEVELS, Cycle, Settings, on_levels
 from parporo.linalg.options import Options
 from parporo.linalg.pillars import Pillars
@@ -21,6 +22,8 @@ SchurPreType = getattr(PETSc.PC, "FieldSplitSchurPreType", None) or PETSc.PC.Sch
 Coarse = VertexDisplacements | VertexPressures
 
 FIELDS = ("displacement", "pressure")
+# The largest cut through the pressures for which they are factorised, if no cycle can see a conduit.
+CONDUIT_CUT = 8000
 
 OUTER = {
     "pc_fieldsplit_type": "schur",
@@ -48,7 +51,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     cycle = cycles.displacement_cycle(system, couplings, patched, condensed.inverted, top)
     _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
     cycle, centres = cycles.pressure_cycle(system, couplings), system.space.mesh.geometry.cell_centres
-    if couplings.strong and (direct := _factorization(cycle, condensed.schur, centres, True)):
+    poor = system.darcy.walls and system.darcy.walls.inverse.poor
+    thin = cycle._replace(factorized=CONDUIT_CUT) if poor else cycle
+    if (couplings.strong or poor) and (direct := _factorization(thin, condensed.schur, centres, True)):
         options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
     else:
         _set_cycle_defaults(options, FIELDS[1], cycle, pressures, system)
@@ -70,6 +75,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
             _set_patches(first.getMGSmoother(1).getPC(), couplings, condensed.smoother.getBlockSize())
     # Its own operator is the exact Schur complement, which a cycle must not apply.
     second.setUseAmat(False)
+    take_conduits(second, system.darcy.walls, lambda: condensed.scaled)
     if second.getType() == "mg":
         chosen, columns = options.chosen("fieldsplit_pressure_mg_levels_pc_type"), condensed.pressure_columns
         relaxed = columns.mat if columns and not chosen else condensed.schur

@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats
 from parporo.linalg.bore_operator import with_bores
+from parporo.linalg.conduit_operator import with_conduits
 from parporo.linalg.cycles import factorization_package
 from parporo.model.system import System
 from parporo.problem.mobility import PRESSURE
@@ -35,7 +36,7 @@ def solve_flow(
     space = system.space
     blocks = system.darcy.matrix(space.modes).duplicate()
     system.darcy.copy_into(blocks, space.modes, PRESSURE if exact else None)
-    matrix = operator = blocks.mat
+    matrix = operator = bored = blocks.mat
     if bores:
         cells, added = bores.blocks()
         blocks.add(cells, cells, added)
@@ -51,7 +52,9 @@ def solve_flow(
         matrix.diagonalScale(solution, solution)
         data.array[:] = right.ravel() * factors
         if bores:
-            operator = with_bores(matrix, bores, lambda: (factors.reshape(right.shape), 1.0))
+            operator = bored = with_bores(matrix, bores, lambda: (factors.reshape(right.shape), 1.0))
+        if system.darcy.far:
+            operator = with_conduits(operator, system.darcy, lambda: (factors.reshape(right.shape), 1.0))
         ksp.setOperators(operator, matrix)
         ksp.setType("fgmres" if exact else "cg")
         ksp.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
@@ -70,5 +73,5 @@ def solve_flow(
         ksp.solve(data, solution)
         return (solution.array_r * factors).reshape(right.shape), ksp.getConvergedReason() > 0
     finally:
-        for item in (ksp, operator, matrix, solution, data):
+        for item in (ksp, operator, bored, matrix, solution, data):
             item.destroy()

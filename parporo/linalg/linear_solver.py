@@ -13,6 +13,8 @@ from parporo.errors import InputError, StalledSolver
 from parporo.kernels.library import library
 from parporo.linalg.bore_operator import with_bores
 from parporo.linalg.condensed import CondensedSystem, Storage
+from parporo.linalg.conduit_factors import take_conduits
+from parporo.linalg.conduit_operator import with_conduits
 from parporo.linalg.cycles import factorization_package, package_settings
 from parporo.linalg.fieldsplit import needs_entries, set_up_fieldsplit
 from parporo.linalg.options import Options
@@ -84,6 +86,10 @@ class LinearSolver:
         self.stiffness_ratio = stiffness_ratio(system)
         # The matrices lack the pressure of a bore on its rate.
         self._rated = bool(coupled and system.bores and any(well.rated for well in system.bores.wells))
+        # Nor do they have all of a conduit that is large, or slips.
+        self._conducting = bool(
+            (coupled and system.darcy.far) or (system.contact and system.contact.conduits)
+        )
         chosen = options.chosen("pc_type")
         self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
         self._watched = self.split and not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
@@ -110,13 +116,13 @@ class LinearSolver:
         with activity("Laying out the matrices"):
             layout = self._storage(), self.split, self._total_pressure
             self.condensed = CondensedSystem(self._system, self._scaling, *layout, self._coupled, strong)
-        self._matrix, self._operator = PETSc.Mat(), PETSc.Mat()
+        self._matrix, self._operator, self._completed = PETSc.Mat(), PETSc.Mat(), PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
         parallel = package_settings(factorization_package(self._system.space.comm.size))
         if preconditioner == "lu" and parallel:
-            return {**(KRYLOV if self._rated else {"ksp_type": "preonly"}), **parallel}
+            return {**(KRYLOV if self._rated or self._conducting else {"ksp_type": "preonly"}), **parallel}
         if self.direct:
             # PETSc's own factorisation does not pivot, so GMRES mends what a shifted pivot spoils.
             shift = "redundant_pc_factor_shift" if preconditioner == "redundant" else "pc_factor_shift"
@@ -166,6 +172,11 @@ class LinearSolver:
             operator = condensed.links.around(matrix) if self.split and condensed.links else matrix
             if self._rated and self._system.bores:
                 self._operator = operator = with_bores(operator, self._system.bores, lambda: condensed.scaled)
+            if self._conducting:
+                operator = with_conduits(
+                    operator, self._system.darcy, lambda: condensed.scaled, condensed.links
+                )
+                self._completed = operator
             self.ksp.setOperators(operator, matrix)
             if self.split:
                 with activity("Setting up the preconditioner"):
@@ -174,6 +185,8 @@ class LinearSolver:
                 self.ksp.setFromOptions()
                 # `-pc_type lu` may have had to become `redundant`.
                 self.ksp.getPC().setType(self._preconditioner)
+                if self._coupled:
+                    take_conduits(self.ksp.getPC(), self._system.darcy.walls, lambda: condensed.scaled)
             return_free_memory()
 
     def _merge_blocks(self) -> None:
@@ -241,6 +254,6 @@ class LinearSolver:
         self.update(self._tangents, *self._stage)
 
     def release(self) -> None:
-        for item in (self.ksp, self._operator, self._matrix, *self._vectors):
+        for item in (self.ksp, self._completed, self._operator, self._matrix, *self._vectors):
             item.destroy()
         self.condensed.release()

@@ -147,5 +147,9 @@ class Balances:
             [*terms.sum(axis=0), unaccounted, abs(terms).sum() / 2 + latent.sum(), strained]
         ).tolist()
         size = max(size, LEAST_SHARE * strained)
+        if (contact := system.contact) and contact.conduits and not system.problem.time.steady:
+            # The ledger leaves out what goes from the outlets straight into an opening.
+            volume = contact.conduits.from_outlets(contact.walls.jump(space.split(state.vector).faces))
+            stored, drained = stored + volume, drained - volume
         defects = (abs(stored - injected + drained) / size, in_cells / size) if size else (0.0, 0.0)
         return MassBalance(stored, injected, drained, *defects)

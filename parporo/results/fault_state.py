@@ -80,7 +80,7 @@ def glued_state(system: System, state: State, fields: Fields) -> FaultState:
     facets, pressures = system.fault_facets, system.fault_pressure
     assert facets is not None and pressures is not None
     traction = facets.evaluate(balancing_tractions(system, state.vector, fields).mean(axis=1))
-    pressure = pressures(system.space.split(state.vector).pressure, state.rule)
+    pressure = pressures(system.space.split(state.vector).pressure, state.rule, state.loads.drawn)
     glued = FaultState(facets, traction, pressure, np.zeros_like(traction), np.full(len(pressure), STUCK))
     glued.status[glued.coulomb_stress >= -ROUND_OFF * system.space.max(abs(traction))] = SLIDING
     return glued

@@ -19,6 +19,8 @@ from parporo.terms.term import History
 
 # A displacement with the jump of a step before, which tells where the faults are sliding.
 EARLIER = "earlier_jump"
+# One with the jump's rate, on which the pressure of a conduit depends.
+RATE = "jump_rate"
 # A jump of less than this share of the largest displacement is what the solver left on a stuck fault.
 UNMOVED = 1e-6
 
@@ -29,6 +31,10 @@ def put_slip(snapshot: Snapshot, system: System, history: History) -> None:
         vector = system.space.zeros()
         system.contact.walls.push(slip.earlier / 2, system.space.split(vector).faces)
         snapshot.put_faces(system.space, EARLIER, vector)
+        if system.contact.conduits:
+            vector = system.space.zeros()
+            system.contact.walls.push(np.asarray(slip.rate) / 2, system.space.split(vector).faces)
+            snapshot.put_faces(system.space, RATE, vector)
 
 
 def with_slip(system: System, snapshot: Snapshot, state: State) -> State:
@@ -42,8 +48,12 @@ def with_slip(system: System, snapshot: Snapshot, state: State) -> State:
     slip, earlier = Slip(jump, jump), snapshot.get_faces(EARLIER, space)
     if earlier is not None:
         slip = Slip(contact.walls.jump(space.split(earlier).faces), jump, state.loads.walls)
+    if contact.conduits and (stored := snapshot.get_faces(RATE, space)) is not None:
+        # A stage one long, in which the jump's whole change is its rate.
+        slip = replace(slip, pace=1.0, lead=jump - slip.jump - contact.walls.jump(space.split(stored).faces))
     sides, after = system.respond(state.vector, 0.0, FaultedHistory(state.history, slip))
-    return replace(state, sides=sides, history=FaultedHistory(state.history, contact.slip_of(after)))
+    history = FaultedHistory(state.history, contact.slip_of(after))
+    return replace(state, sides=sides, history=history, loads=contact.solved(state.loads, history))
 
 
 def _refuse_gluing(system: System, snapshot: Snapshot) -> None:

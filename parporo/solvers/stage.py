@@ -73,7 +73,7 @@ class StageSolver:
     ) -> StageResult:
         """From the last solution and the laws' history. After a SolverError it may be called again."""
         if self.contact:
-            history = self.contact.released(history, loads)
+            history, loads = self.contact.released(history, loads, weight), replace(loads, drawn=None)
         solve = partial(self._solve_flow, start, history, time, loads, weight, known)
         if not (weight and (bores := self.system.bores)):
             return solve()

@@ -82,6 +82,11 @@ class WallPairs:
         np.add.at(sums, self._pairs, moments)
         return sums.reshape(*sums.shape[:-2], self._space.face_block)
 
+    def by_facet(self) -> tuple[Integers, Integers, Floats]:
+        """The facets that slip, the local pair of each, and `along_normal` as (them, block, facet modes)."""
+        shape = len(self._members), self._space.face_block, self._space.facet_modes
+        return self._members, self._pairs, self._pushes.reshape(shape)
+
     def in_order(self, sides: Floats) -> Floats:
         """(facets, 2, ...) on side − and side +, as on the first wall and the second."""
         result, turned = sides.copy(), self._members[self.turned]

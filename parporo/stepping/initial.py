@@ -6,6 +6,7 @@ import numpy as np
 
 from parporo.activity import activity
 from parporo.arrays import Floats
+from parporo.errors import InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.model.state import INITIAL, LEDGER, State
@@ -30,6 +31,11 @@ def initial_state(
         content = system.pores.only(project(system, initial.fluid_content))
         solver.jacobian.sealed(not initial.solve).check_start(content)
         space.split(sides).pressure[:] = content
+        if initial.solve and system.contact and system.contact.conduits:
+            raise InputError(
+                "initial.solve: a conduit that may open takes time to fill, so it has no undrained response. "
+                "Leave this out, and make the first step a short one"
+            )
         if initial.solve:
             with activity("Solving for the fields at t = 0"):
                 result = undrained(solver, loads, content, options, statistics)

@@ -79,15 +79,20 @@ def take_stage(
     weight: float,
     known: Floats,
     loads: LoadCase | None = None,
+    lead: Floats | float = 0.0,
 ) -> tuple[State, Floats, float]:
     """A trial state with the stage's solution, the rate of its fluid, and the norm of its data.
 
     The solver starts from the vector `start`, but the laws always go on from the committed `state`.
+    `lead` is to the faults' jump what `known` less the state's fluid is to the fluid.
     """
     system = solver.system
     mesh = system.space.mesh
     loads = loads or system.loads(rule)
-    result = solver.solve(start, state.history, time, loads, weight, known[:, :-LEDGER])
+    contact, history = solver.contact, state.history
+    if contact and contact.conduits:
+        loads, history = replace(loads, drawn=None), contact.led(history, lead)
+    result = solver.solve(start, history, time, loads, weight, known[:, :-LEDGER])
     flux = result.flux or system.flux
     outflow = flux.outflow(system.space.split(result.vector).pressure, loads, result.remainder)
     drained = np.bincount(mesh.local.boundary_cells, outflow, len(known))
@@ -103,9 +108,14 @@ def take_stage(
     rate = np.column_stack([result.rate, np.zeros(len(known)), injected, drained])
     # Taking the content from the flow equation, not from the solution, keeps solver errors from adding up.
     fluid = known + weight * rate
+    loads = contact.solved(loads, result.history) if contact else loads
     trial = replace(state, vector=result.vector, sides=result.sides, history=result.history)
     trial = replace(trial, remainder=result.remainder, fluid=fluid, rule=rule, loads=loads, rate=rate)
     return replace(trial, well_rates=well_rates), rate, result.reference
+
+
+def _jump_rate(solver: StageSolver, state: State) -> Floats | float:
+    return solver.contact.slip_of(state.history).rate if solver.contact else 0.0
 
 
 def just_before(solver: StageSolver, time: float) -> TimeRule:
@@ -165,12 +175,15 @@ def sdirk3(solver: StageSolver, state: State, end: float) -> Attempt:
     """Kværnø's method, which loses less order to stiffness; Alexander's while no rate is known."""
     step, new = end - state.time, state
     tableau, rates = (ALEXANDER, []) if state.rate is None else (KVAERNO, [state.rate])
-    well_rates = [state.well_rates] * len(rates)
+    well_rates, jump_rates = [state.well_rates] * len(rates), [_jump_rate(solver, state)] * len(rates)
     for node, row in zip(tableau.nodes, tableau.rows, strict=True):
         time = end - (1 - node) * step
         known = state.fluid + step * sum(map(mul, row, rates))
-        rule = just_before(solver, time)
-        new, rate, reference = take_stage(solver, state, new.vector, time, rule, GAMMA * step, known)
+        rule, lead = just_before(solver, time), step * sum(map(mul, row, jump_rates))
+        new, rate, reference = take_stage(
+            solver, state, new.vector, time, rule, GAMMA * step, known, lead=lead
+        )
+        jump_rates.append(_jump_rate(solver, new))
         rates.append(rate)
         well_rates.append(new.well_rates)
     embedded = state.fluid + step * sum(map(mul, tableau.embedded, rates))
@@ -186,7 +199,9 @@ def bdf2(solver: StageSolver, state: State, end: float) -> Attempt:
     ratio, change = step / state.last_step, state.fluid - state.earlier
     weight = step * (1 + ratio) / (1 + 2 * ratio)
     known = state.fluid + ratio**2 / (1 + 2 * ratio) * change
-    new, _, reference = take_stage(solver, state, state.vector, end, just_before(solver, end), weight, known)
+    rule, slip = just_before(solver, end), solver.contact.slip_of(state.history) if solver.contact else None
+    lead = ratio**2 / (1 + 2 * ratio) * (slip.jump - slip.earlier) if slip else 0.0
+    new, _, reference = take_stage(solver, state, state.vector, end, rule, weight, known, lead=lead)
     # Milne's device, with the parabola through the last two values and the last slope as predictor.
     predicted = state.fluid + step * (1 + ratio) * state.rate - ratio**2 * change
     new = finish(state, new, end, (ratio**2 / (1 + 2 * ratio), state.well_gains), (weight, new.well_rates))

@@ -33,7 +33,9 @@ def steady(solver: StageSolver, state: State, end: float) -> Attempt:
         old, known = new, new.fluid.copy()
         if old is not state:
             known[:, :-LEDGER] = space.split(old.sides).pressure
-        new, rate, reference = take_stage(solver, state, old.vector, 0.0, START, weight, known)
+        slip_of = solver.contact.slip_of if solver.contact else None
+        lead = slip_of(old.history).jump - slip_of(state.history).jump if slip_of else 0.0
+        new, rate, reference = take_stage(solver, state, old.vector, 0.0, START, weight, known, lead=lead)
         change, size = (
             norms(solver, part, 0 * known).sum() for part in (new.vector - old.vector, new.vector)
         )

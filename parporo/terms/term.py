@@ -128,6 +128,7 @@ class LoadCase:
     wells: (4, wells), their data, as `Wells` lays them out.
     walls: where faults slip, what the data add to their effective traction. See `Contact.loaded`.
     inner: this rank's part of `Walls.data`, the pressures given inside the mesh.
+    drawn: by the rows of `Walls`, the rate at which conduits open. Only a solved stage has it, for results.
     """
 
     force: Floats
@@ -139,6 +140,7 @@ class LoadCase:
     wells: Floats = field(default_factory=lambda: np.zeros((4, 0)))
     walls: Floats | None = None
     inner: Floats | None = None
+    drawn: Floats | None = None
 
 
 class Solved(NamedTuple):
