@@ -238,6 +238,7 @@ def test_petsc_options_as_text_list_or_table(comm, case_file, given):
 def test_no_value_of_the_wrong_type_escapes_as_another_exception(comm):
     base = tomllib.loads(FULL)
     base["mesh"]["cells"] = [1, 1]
+    base["fault"] = [{"name": "f", "where": "x > 0", "friction_coefficient": 0.6}]
     mesh = build_case(comm, base).mesh
     values = [True, -1, 1e400, 10**400, "", "?", [], [[]], [1, [2]], ["a"], {}, {"value": {}}, {"table": 1}]
     values += [{"table": [[0, [1]], [0]]}, {"file": 1}, {"cell_values": "a"}, {"value": 1, "unit": 1}]
