@@ -18,6 +18,9 @@ from parporo.geometry.quadrature import cone_volumes, tetrahedra_rule
 from parporo.geometry.weight import UNIT
 from parporo.mesh.mesh import FaceMesh
 
+# The most corners in each class of facets that are padded to one length.
+WIDTHS = [4, 8, 16, 32, 64, 128]
+
 
 @dataclass(frozen=True)
 class Joined:
@@ -88,24 +91,33 @@ def warped_shapes(
     mesh: FaceMesh, centres: Floats, joined: Joined, turned: Booleans, group: CellGroup, degree: int
 ) -> WarpedShapes:
     """`turned` is as `canonical_faces` gives it, and `centres` are the mesh's centroids."""
-    facets, faces, count = group.facet_sides // 2, group.sides // 2, len(group.cells)
+    facets, faces = group.facet_sides // 2, group.sides // 2
     origins = mesh.points[group.vertices[:, :1]]
-    vertices, corners = mesh.points[group.vertices] - origins, mesh.points[joined.loops.padded(facets)]
-    rule = face_rule(corners.reshape(-1, *corners.shape[2:]), degree)
-    corners -= origins[:, None]
-    present = _first_entries(facets)
+    vertices, present = mesh.points[group.vertices] - origins, _first_entries(facets)
     outward = np.where(turned[facets] == group.facet_sides % 2, 1.0, -1.0)
-    normals = rule.normals.reshape(count, -1, 3) * outward[..., None]
+    parts = list(_by_width(mesh.points, joined.loops, facets))
+    triangles = []
+    for chosen, real, corners in parts:
+        signs = np.zeros(real.shape)
+        signs[real] = (outward * present)[chosen]
+        triangles.append(_triangles(corners - origins[:, None], signs))
     centres = centres[group.cells] - origins[:, 0]
-    points, weights = _volume_rule(vertices, centres, corners, outward * present, degree)
+    points, weights = _volume_rule(vertices, centres, np.concatenate(triangles, axis=1), degree)
     basis = Basis.build(points, weights, degree + 1, exact=False)
-    on_facets = traces_on(basis, rule, corners[:, :, 0]) * present[..., None, None]
+    normals, diameters = np.empty((*facets.shape, 3)), np.empty(facets.shape)
+    on_facets = np.empty((*facets.shape, mode_count(3, degree + 1), mode_count(2, degree)))
+    for chosen, real, corners in parts:
+        rule = face_rule(corners.reshape(-1, *corners.shape[2:]), degree)
+        normals[chosen], diameters[chosen] = rule.normals[real.ravel()], rule.diameters[real.ravel()]
+        on_facets[chosen] = traces_on(basis, rule, corners[:, :, 0] - origins)[real]
+    normals *= outward[..., None]
+    on_facets *= present[..., None, None]
     by_face = _sum_facets(joined, group, on_facets @ joined.modes.embedding[facets].swapaxes(2, 3))
 
     face_normals = joined.normals[faces] * (1 - 2 * (group.sides % 2))[..., None]
     fits, held = _corner_fits(joined, faces, group.vertices)
     spans = np.linalg.norm(vertices[:, :, None] - vertices[:, None], axis=-1)[:, None]
-    traces, diameters = on_facets[:, :, : mode_count(3, degree)].copy(), rule.diameters.reshape(facets.shape)
+    traces = on_facets[:, :, : mode_count(3, degree)].copy()
     return WarpedShapes(
         weight=UNIT,
         basis=basis,
@@ -135,17 +147,34 @@ def _first_entries(padded: Integers) -> Booleans:
     return np.diff(padded, axis=1, prepend=-1) != 0
 
 
-def _volume_rule(
-    vertices: Floats, centres: Floats, corners: Floats, signs: Floats, degree: int
-) -> tuple[Floats, Floats]:
-    """Exact to degree 2k + 1. `signs` turn each facet's corners outward, and are zero on padding."""
+def _by_width(points: Floats, loops: Ragged, facets: Integers) -> Iterator[tuple[Booleans, Booleans, Floats]]:
+    """Facets with like numbers of corners, so that one long polygon does not pad all the others.
+
+    Gives which of (cells, facets) they are, where they stand in a table of their own, and its corners.
+    """
+    classes = np.searchsorted(WIDTHS, loops.counts[facets])
+    for number in np.unique(classes):
+        chosen = classes == number
+        counts = chosen.sum(axis=1, keepdims=True)
+        real = np.arange(counts.max()) < counts
+        table = np.full(real.shape, facets[chosen][0])
+        table[real] = facets[chosen]
+        yield chosen, real, points[loops.padded(table)]
+
+
+def _triangles(corners: Floats, signs: Floats) -> Floats:
+    """(cells, triangles, 3, 3). `signs` turn each facet's corners outward, and are zero on padding."""
     count, _, width, _ = corners.shape
     fans = corners[:, :, [[0, first, first + 1] for first in range(1, width - 1)]]
     triangles = np.where(signs[..., None, None, None] > 0, fans, fans[..., ::-1, :])
     triangles = np.where(signs[..., None, None, None] == 0, fans[..., :1, :], triangles)
-    triangles = triangles.reshape(count, -1, 3, 3)
+    return triangles.reshape(count, -1, 3, 3)
+
+
+def _volume_rule(vertices: Floats, centres: Floats, triangles: Floats, degree: int) -> tuple[Floats, Floats]:
+    """Exact to degree 2k + 1."""
     # Tetrahedra from a vertex are fewest; the centroid serves if one of those would leave the cell.
-    apexes = vertices[np.arange(count), prominence(vertices - centres[:, None]).argmax(axis=1)]
+    apexes = vertices[np.arange(len(vertices)), prominence(vertices - centres[:, None]).argmax(axis=1)]
     volumes = cone_volumes(triangles - apexes[:, None, None])
     leaves = volumes.min(axis=1) < -1e-6 * volumes.sum(axis=1)
     return tetrahedra_rule(np.where(leaves[:, None], centres, apexes), triangles, degree + 1)

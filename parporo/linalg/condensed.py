@@ -85,7 +85,9 @@ class CondensedSystem:
         self.vertex_pressures: VertexPressures | None = None
         if couplings:
             solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
-            self.vertex_displacements = VertexDisplacements(system, scaling.faces, storage == "cells", solid)
+            # A burden's cells have so many vertices that their own matrices would cost as much as the sum.
+            swept = storage == "cells" and IN_BURDEN not in space.mesh.local.cell_data
+            self.vertex_displacements = VertexDisplacements(system, scaling.faces, swept, solid)
             self.vertex_pressures = VertexPressures(space, self.block, fluid, system.darcy.parting)
         self.pressure_columns: DiagonalBlocks | None = None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None

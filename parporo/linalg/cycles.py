@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from petsc4py import PETSc
 
+from parporo.expressions.burden import IN_BURDEN
 from parporo.linalg.strong_couplings import CONTRAST, StrongCouplings
 from parporo.model.system import System
 
@@ -117,6 +118,8 @@ def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
     smoother: Settings
     if couplings.stacked:
+        # Algebraic multigrid does not part the reservoir from a tight burden, which shares its vertices.
+        factorized = STRONG_CUT if IN_BURDEN in space.mesh.local.cell_data else factorized
         steps = _chebyshev(8, 0.008, PATCH_MARGIN) if couplings.strong else _chebyshev(4, 0.03)
         return Cycle(ALONG_LINES | steps, algebraic, factorized)
     if couplings.strong and space.dimension == 3:

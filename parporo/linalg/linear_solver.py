@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from parporo.activity import activity, warn
 from parporo.arrays import Floats
 from parporo.errors import InputError, StalledSolver
+from parporo.expressions.burden import IN_BURDEN
 from parporo.kernels.library import library
 from parporo.linalg.bore_operator import with_bores
 from parporo.linalg.condensed import CondensedSystem, Storage
@@ -36,6 +37,8 @@ REDUNDANT_LIMIT = 5_000
 TOTAL_PRESSURE_RATIO = 4.0
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
+# With a burden and over so many condensed unknowns, memory is what runs out, so GMRES restarts early.
+LEAN_FROM, LEAN_RESTART = 1_000_000, 15
 MOST_ITERATIONS = 1000
 # A solve that would take more iterations than this gives way to a stronger solver, if there is one.
 BUDGET = 200
@@ -107,6 +110,12 @@ class LinearSolver:
         # Set here rather than as options, so that what a user sets on `ksp` before the first solve holds.
         defaults = self._defaults(preconditioner)
         self.ksp.setType(defaults.pop("ksp_type"))
+        large = IN_BURDEN in space.mesh.local.cell_data and space.condensed_total > LEAN_FROM
+        if large and self.split and not strong:
+            del defaults["ksp_gmres_restart"]
+            self.ksp.setGMRESRestart(LEAN_RESTART)
+            for batch in space.batches:  # Set-up has left them, and they come back if they are needed.
+                vars(batch).pop("values", None)
         self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
         if not self.direct:
             self.ksp.setMonitor(self._watch)

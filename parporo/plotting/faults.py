@@ -29,6 +29,8 @@ THICKNESS = 0.3
 LYING = 0.8
 # The least height of a view in perspective, over its width.
 FLATTEST = 0.3
+# Of the most negative Coulomb stress, the share that counts as zero.
+ROUND_OFF = 1e-9
 LABEL = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
 
 
@@ -121,7 +123,8 @@ def _in_space(surface: FaultSurface, names: list[str], fields: Sequence[str]) ->
 
 
 def _colours(field: str, values: Floats) -> tuple[dict[str, Any], tuple[float, float]]:
-    if field == "coulomb_stress" and values.min() < 0 < values.max():  # Red wherever it is past its strength.
+    # Red wherever it is past its strength, which a sliding fault is by round-off alone.
+    if field == "coulomb_stress" and values.min() < 0 < values.max() + ROUND_OFF * values.min():
         return {"cmap": "RdBu_r", "norm": TwoSlopeNorm(0.0, values.min(), values.max())}, (
             values.min(),
             values.max(),

@@ -85,9 +85,11 @@ class DiagonalBlocks:
     def update(self, matrix: PETSc.Mat) -> None:
         """For new values in one pattern. Collective."""
         offsets, columns, values = matrix.getValuesCSR()
-        count, places = len(self._labels), columns - matrix.getOwnershipRange()[0]
-        own = np.append(self._labels, -1)[np.where((places >= 0) & (places < count), places, count)]
-        kept = np.flatnonzero(own == np.repeat(self._labels, np.diff(offsets)))
+        count, first = len(self._labels), matrix.getOwnershipRange()[0]
+        # These arrays are as long as the matrix, so they are narrow and few. Other ranks' columns get -1.
+        labels = np.pad(_indices(self._labels), 1, constant_values=-1)
+        own = labels[np.clip(columns - (first - 1), 0, count + 1)]
+        kept = np.flatnonzero(own == np.repeat(labels[1:-1], np.diff(offsets)))
         entries = _indices(np.searchsorted(kept, offsets)), columns[kept], values[kept]
         if not self.mat:
             self.mat.create(matrix.comm).setType("aij")
