@@ -30,7 +30,7 @@ ARRAYS_2 = {
     2: "pressure origin_pressure force_offset_pressure pressure_remainder fluid fluid_rate earlier_fluid "
     "pore_stress pore_offset content content_offset law",
     3: "displacement origin_displacement force_offset_displacement origin_held effective_stress "
-    "strain_offset stress_offset",
+    "strain_offset stress_offset force_offset_difference",
 }
 RECORD_2 = {"first_release", "stabilization", "warped_faces", "faces", "joining"}
 # Its rows differ much in length, so they are stored one after another, without the zeros at their ends.
