@@ -1,9 +1,13 @@
 """Seepage faces."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 from parporo.errors import InputError
+from parporo.mesh.generate import generate
 from tests.physics.helpers import INCOMPRESSIBLE, ROCK, ROLLERS, TWO_CELLS, at, close, ranks, totals
 
 SOIL = {"young_modulus": 1e7, "poisson_ratio": 0.3, "mobility": 1e-9}
@@ -52,6 +56,17 @@ CORNER_CASE = {
 @ranks
 def test_the_corner_solution_in_one_long_step(solve, solver):
     check_corner(solve(**CORNER_CASE, **LONG, solver=solver))
+
+
+@ranks
+def test_the_wet_length_is_within_a_percent_on_cells_graded_towards_its_end(solve):
+    square = generate(MPI.COMM_SELF, "cartesian", [17, 8], [2.0, 1.0]).local
+    x, y = square.points.T
+    # With an odd count, no vertex marks the end.
+    mesh = replace(square, points=np.column_stack([1 + (x - 1) * abs(x - 1), y**2]))
+    simulation = solve(mesh, material=SOIL, boundary=CORNER_CASE["boundary"], time={"steady": True})
+    check_corner(simulation)
+    assert wet_area(simulation, "ymin") == pytest.approx(1, rel=0.01)
 
 
 @ranks
