@@ -60,12 +60,13 @@ class Peer:
         }
         return kept | {"OMP_NUM_THREADS": "1", "PATH": f"{self.home / 'bin'}{os.pathsep}{os.environ['PATH']}"}
 
-    def run(self, workload, ranks, **options):
+    def run(self, workload, ranks, points=(), **options):
         """What the peer's script printed, with its whole-process `seconds`."""
         command = [
             self.home / "bin" / "python",
             ROOT / "scripts/studies/peers" / f"{self.name}_{workload}.py",
         ]
+        command.append(f"--points={json.dumps(list(points))}")
         command += [f"--{name}={value}" for name, value in options.items() if value is not None]
         if self.uses_mpi:
             command = [self.home / "bin" / "mpiexec", "-n", ranks, *command]
@@ -82,6 +83,8 @@ PEERS = (
     Peer("dolfinx", "DOLFINx", ("dolfinx-solver-real==0.11.*", "scipy"), ("3.12",), uses_mpi=True),
     Peer("ngsolve", "NGSolve", ("ngsolve", "numpy"), ("3.12", "3.13", "3.11"), uses_mpi=False),
 )
+# No peer, but it too gets an environment of its own, so that parporo's does not grow.
+GMSH = Peer("gmsh", "Gmsh", ("gmsh==4.15.*", "numpy"), ("3.12", "3.13", "3.11"), uses_mpi=False)
 # The peer that has a plastic law. It is installed only for that study.
 OPENGEOSYS = Peer("ogs", "OpenGeoSys", ("ogs==6.5.*", "meshio"), ("3.12", "3.13", "3.11"), uses_mpi=False)
 

@@ -23,17 +23,18 @@ COHESION, FRICTION_ANGLE, DILATION_ANGLE = 125.0, 30.0, 30.0
 
 def read_arguments():
     parser = argparse.ArgumentParser()
-    parser.add_argument("--cells", type=int, required=True, help="along each side")
-    parser.add_argument("--steps", type=int, required=True)
-    parser.add_argument("--degree", type=int, default=1, help="of the pressure; the 2D workload only")
+    parser.add_argument("--cells", type=int, help="along each side of a box")
+    parser.add_argument("--mesh", type=Path, help="simplices from gmsh_mesher.py, for DOLFINx")
+    parser.add_argument("--case", type=Path, help="the case file of a workload of waves")
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--degree", type=int, default=1, help="of the pressure")
+    parser.add_argument("--solver", choices=["multigrid", "direct"], default="multigrid", help="in 3D")
     parser.add_argument("--scheme", choices=["euler", "bdf2"], default="euler", help="the 2D workload only")
     parser.add_argument("--perturbation", type=float, default=0.0)
     parser.add_argument("--tolerance", type=float, default=1e-8)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--points", type=Path, help="a JSON list of points at which to report the last state")
-    arguments = parser.parse_args()
-    arguments.points = json.loads(arguments.points.read_text()) if arguments.points else []
-    return arguments
+    parser.add_argument("--points", type=json.loads, default=[], help="where to report the last state, in JSON")
+    return parser.parse_args()
 
 
 def perturber(cells, dimension, fraction):

@@ -1,0 +1,153 @@
+"""Find a code's fastest degree and mesh for a level of error, in few runs. Both codes are tuned alike.
+
+A variant is a degree with a solver. Its run nearest to the level gives the constants of its error and its
+time, and their known orders foretell the size that it needs. The most promising size is run, which sharpens
+the forecast, until the fastest run that meets the level has no rival left.
+"""
+
+import json
+import math
+from dataclasses import asdict
+
+from scripts.studies.common.contests import CASES, FIRST_CELLS, ROWS, Choice
+from scripts.studies.common.runs import write_json
+
+STORE = CASES / "tuned.json"
+DIMENSIONS = {"waves3d": 3, "waves2d": 2}
+# A variant's first run has about this many nodes along an edge: enough to resolve the waves, and cheap.
+FIRST_NODES = {"waves3d": 18, "waves2d": 144}
+# What a process takes whatever its mesh, and how the rest grows with the cells.
+START_SECONDS, GROWTH, GROWTH_OF_DIRECT = 0.5, 1.05, 1.6
+# A forecast this close under the best time is within the noise of timing, and not worth a run.
+WORTH_A_RUN = 0.95
+# A size foretold to miss the level by less than this factor is tried before the next.
+NEAR_MISS = 1.1
+# The footing's sizes, from coarse to fine.
+LADDERS = {
+    "peer": [FIRST_CELLS * multiple for multiple in range(1, 13)],
+    "parporo": [0.2, 0.14, 0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0.013, 0.009, 0.0065, 0.0045, 0.003, 0.002],
+}
+DEGREES = {
+    "parporo": {"waves3d": range(2, 7), "waves2d": range(3, 9), "footing": (2, 1, 3)},
+    "peer": {"waves3d": range(3, 8), "waves2d": range(5, 12), "footing": (2, 3, 4, 1)},
+}
+
+
+def variants(code, problem, degrees=None):
+    """(degree, solver) pairs. In 2D the peer always factorises, and the footing is too large for that."""
+    solvers = {"waves3d": ("multigrid", "direct"), "waves2d": ("direct",), "footing": ("multigrid",)}[problem]
+    return [
+        (degree, solver)
+        for degree in degrees or DEGREES[code][problem]
+        for solver in (solvers if code == "peer" else [None])
+    ]
+
+
+def choice_of(run):
+    return Choice(run["degree"], run["size"], run["solver"])
+
+
+class Trials:
+    """A code's runs on one problem. `measure` takes a Choice, and is asked once for each."""
+
+    def __init__(self, measure, runs):
+        self.measure, self.runs = measure, runs
+
+    def of(self, degree, solver):
+        return [run for run in self.runs if (run["degree"], run["solver"]) == (degree, solver)]
+
+    def __call__(self, choice):
+        for run in self.runs:
+            if choice_of(run) == choice:
+                return run
+        self.runs.append(asdict(choice) | self.measure(choice))
+        return self.runs[-1]
+
+
+def seconds_at(size, run, dimension):
+    growth = GROWTH_OF_DIRECT if dimension == 3 and run["solver"] == "direct" else GROWTH
+    return START_SECONDS + max(run["seconds"] - START_SECONDS, 0) * (size / run["size"]) ** (dimension * growth)
+
+
+def forecast(runs, level, dimension):
+    """(seconds, choice) of the least size at which one variant may meet the level, if that is yet to be run."""
+    nearest = min(runs, key=lambda run: abs(math.log(run["error"] / level)))
+    size = math.ceil(nearest["size"] * (nearest["error"] / level / NEAR_MISS) ** (1 / (nearest["degree"] + 1)))
+    size = max([size, *(run["size"] + 1 for run in runs if run["error"] > level)])
+    if any(run["size"] <= size and run["error"] <= level for run in runs):
+        return None
+    return seconds_at(size, nearest, dimension), Choice(nearest["degree"], size, nearest["solver"])
+
+
+def tune_waves(trials, problem, level, among):
+    """The fastest run that meets the level."""
+    for degree, solver in among:
+        if not trials.of(degree, solver):
+            trials(Choice(degree, max(round(FIRST_NODES[problem] / (degree + 1)), 2), solver))
+    while True:
+        met = [run for run in trials.runs if run["error"] <= level]
+        best = min(met, key=lambda run: run["seconds"], default=None)
+        rivals = filter(None, (forecast(trials.of(*variant), level, DIMENSIONS[problem]) for variant in among))
+        seconds, choice = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
+        if best and seconds > WORTH_A_RUN * best["seconds"]:
+            return best
+        check_convergence(trials.of(choice.degree, choice.solver), level)
+        trials(choice)
+
+
+def check_convergence(runs, level):
+    """A solver's tolerance may keep the error above the level on any mesh, and the search must then end."""
+    errors = [run["error"] for run in sorted(runs, key=lambda run: run["size"])[-3:]]
+    if len(errors) == 3 and errors[2] > max(level, errors[0] / NEAR_MISS):
+        raise SystemExit(f"at degree {runs[0]['degree']} the error stalls at {errors[2]:.1e}, above {level:g}")
+
+
+def tune_footing(trials, ladder, level, among):
+    """The fastest run that meets the level, as does the next finer one: a probe can pass through its value."""
+    best = None
+    for degree, solver in among:
+        for size, finer in zip(ladder, ladder[1:]):
+            run = trials(Choice(degree, size, solver))
+            if best and run["seconds"] > best["seconds"]:
+                break
+            if run["error"] <= level and trials(Choice(degree, finer, solver))["error"] <= level:
+                best = run
+                break
+    if not best:
+        raise SystemExit(f"no two sizes in a row reach {level:g} on the footing")
+    return best
+
+
+def read_store(path):
+    """runs: by problem and code. choices: by row and code."""
+    return json.loads(path.read_text()) if path.exists() else {"runs": {}, "choices": {}}
+
+
+def tune(runner, code, names, path, degrees=None, resume=False):
+    """Choose for those rows, and keep the runs and the choices. Earlier runs are used only if `resume`."""
+    store, warmed = read_store(path), set()
+    for problem in () if resume else {ROWS[name].problem for name in names}:
+        store["runs"].setdefault(problem, {})[code] = []
+    for name in names:
+        problem, level = ROWS[name].problem, ROWS[name].level
+
+        def measure(choice, problem=problem):
+            write_json(path, store)
+            kernels = (problem, choice.degree, choice.solver) if code == "peer" else None
+            if kernels not in warmed:
+                runner.warm(code, problem, choice)
+                warmed.add(kernels)
+            run = runner(code, problem, choice)
+            print(f"{code}, {problem}, {choice}: error {run['error']:.2e} in {run['seconds']:.1f} s", flush=True)
+            figures = {key: float(f"{run[key]:.4g}") for key in ("error", "seconds")}
+            return figures | {"estimated": runner.estimate}
+
+        trials = Trials(measure, store["runs"].setdefault(problem, {}).setdefault(code, []))
+        among = variants(code, problem, degrees)
+        if problem == "footing":
+            best = tune_footing(trials, LADDERS[code], level, among)
+        else:
+            best = tune_waves(trials, problem, level, among)
+        store["choices"].setdefault(name, {})[code] = asdict(choice_of(best))
+        write_json(path, store)
+        print(f"{name}: {code} takes {choice_of(best)}, in {best['seconds']:.1f} s", flush=True)
