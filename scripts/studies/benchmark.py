@@ -1,9 +1,9 @@
 #!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
 """Time parporo against a tuned Taylor-Hood solver in DOLFINx, the peer. Run it on an idle machine.
 
-race      The default: the time to a given error, with the degree and the mesh that `tune` chose for each code,
+race      The default: the time to a given error, at the degree and mesh that `tune` chose for each code,
           and three workloads on equal meshes. The two codes run in turn, with warm caches; a ratio is the
-          median over those pairs of whole-process times. The status is 1 if a run is above its level of error.
+          median over those pairs of whole-process times. The status is 1 if a run misses its level.
 tune      Find each code's fastest degree and mesh for the levels of error, and keep the runs and the choices.
 accuracy  Draw error against time from those runs.
 speed     W1 (hencky.toml) and W2 (footing.toml) in detail, on regular and perturbed meshes. NGSolve stands in
@@ -83,7 +83,9 @@ def accuracy_study(arguments):
     plot_accuracy(runs, stem.with_suffix(".png"))
     write_json(stem.with_suffix(".json"), runs)
     stem.with_suffix(".md").write_text(table(rows))
-    print(f"{table(rows)}\nThese are the runs in {arguments.tuned}; `tune` takes them anew. Saved as {stem}.*")
+    print(
+        f"{table(rows)}\nThese are the runs in {arguments.tuned}; `tune` takes them anew. Saved as {stem}.*"
+    )
 
 
 def speed_study(arguments):
@@ -143,7 +145,13 @@ def make_parser():
     add("--small", action="store_true", help="only equal meshes, and small ones, to try the script out")
     add("--output", type=Path, default=Path("results/benchmark"), help="default: %(default)s")
     add("--tuned", type=Path, default=STORE, help="the file of tuning runs and choices (the repository's)")
-    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change parporo's case, but in W1 and W2")
+    add(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="change parporo's case, but in W1 and W2",
+    )
     add(
         "--ours",
         type=our_choice,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from scripts.studies import benchmark
+from scripts.studies.common import equal_meshes
 from scripts.studies.scaling import measures, weak_cells
 
 
@@ -33,9 +33,9 @@ def test_efficiency_is_one_for_ideal_scaling_of_either_kind():
 
 
 def test_sampled_error_estimates_the_l2_norm():
-    points = benchmark.sample_points()
+    points = equal_meshes.sample_points()
     zeros = [{"displacement": [0, 0], "pressure": 0}] * len(points)
-    errors = benchmark.hencky_errors(zeros, points, window=0)
+    errors = equal_meshes.hencky_errors(zeros, points, window=0)
     assert list(errors.values()) == pytest.approx(np.sqrt(0.5) / [1, np.pi], rel=0.01)
-    averaged = benchmark.hencky_errors(zeros, points, window=1)
+    averaged = equal_meshes.hencky_errors(zeros, points, window=1)
     assert [averaged[key] / errors[key] for key in errors] == pytest.approx([1 / 3, 1 / 2])

@@ -91,14 +91,14 @@ def run_peer(problem, choice, mesh, ranks):
 
 @dataclass(frozen=True)
 class Runner:
-    """changes: further settings of parporo's. estimate: take two ranks' time from one rank's processor time."""
+    """changes: more settings for parporo. estimate: take two ranks' time from one rank's processor time."""
 
     ranks: int
     changes: tuple[str, ...] = ()
     estimate: bool = False
 
     def __call__(self, code, problem, choice):
-        """The run's whole-process `seconds`, `memory`, `unknowns`, errors, and the larger of them as `error`."""
+        """Whole-process `seconds`, `memory`, `unknowns`, both errors, and the larger as `error`."""
         mesh, ranks = mesh_of(problem, choice), 1 if self.estimate else self.ranks
         before = processor_seconds()
         if code == "peer":
@@ -134,8 +134,8 @@ class Row:
 
 
 ROWS = {
-    "3d-coarse": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 1e-3),
-    "3d-fine": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 2e-5),
+    "3d-coarse": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 5e-4),
+    "3d-fine": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 5e-6),
     "2d-coarse": Row("2D, Hencky-Mises, triangles", "waves2d", 1.0, 0.5, 1e-2),
     "2d-fine": Row("2D, Hencky-Mises, triangles", "waves2d", 1.0, 0.5, 1e-6),
     "footing": Row("the footing, refined against uniform", "footing", 0.33, 0.1, 1e-3),

@@ -163,5 +163,3 @@ def rows_of(result, peer):
             "displacement": solid,
             "pressure": fluid,
         }
-
-

@@ -62,5 +62,3 @@ def plastic_rows(result, peer):
         ("memory over the peer's", f"{median(ratios_to(result, 'peer', 'memory')):.2f}", ""),
     ]
     return [dict(zip(("", "parporo", peer.title), row)) for row in rows]
-
-

@@ -5,7 +5,15 @@ from functools import partial
 from statistics import median
 
 from scripts.studies.common.contests import CODES, DOLFINX, ROWS, Choice
-from scripts.studies.common.equal_meshes import SIZES, SMALL_SIZES, Workload, compare, ratios_to, spread, time_in_turn
+from scripts.studies.common.equal_meshes import (
+    SIZES,
+    SMALL_SIZES,
+    Workload,
+    compare,
+    ratios_to,
+    spread,
+    time_in_turn,
+)
 
 # Edges under the footing that give 50,000 tetrahedra, and 2,000 for a trial.
 TETRAHEDRA_EDGE, SMALL_EDGE = 0.033, 0.1
@@ -22,7 +30,9 @@ def choices_for(name, store, ours=None, small=False):
         choices = {code: Choice(**choice) for code, choice in store["choices"].get(name, {}).items()}
     choices |= {"parporo": ours} if ours else {}
     for code in CODES.keys() - choices.keys():
-        sys.exit(f"{CODES[code]} has no choice for {name}: run `benchmark.py tune --code {code} --only {name}`")
+        sys.exit(
+            f"{CODES[code]} has no choice for {name}: run `benchmark.py tune --code {code} --only {name}`"
+        )
     return choices
 
 
@@ -71,5 +81,7 @@ def race_rows(name, result):
             "ratio": spread(ratios),
             "must": must,
             "aim": aim,
-            "verdict": f"void: {' and '.join(short)} above the level" if short else verdict(median(ratios), must, aim),
+            "verdict": f"void: {' and '.join(short)} above the level"
+            if short
+            else verdict(median(ratios), must, aim),
         }

@@ -8,6 +8,7 @@ the forecast, until the fastest run that meets the level has no rival left.
 import json
 import math
 from dataclasses import asdict
+from itertools import pairwise
 
 from scripts.studies.common.contests import CASES, FIRST_CELLS, ROWS, Choice
 from scripts.studies.common.runs import write_json
@@ -22,14 +23,15 @@ START_SECONDS, GROWTH, GROWTH_OF_DIRECT = 0.5, 1.05, 1.6
 WORTH_A_RUN = 0.95
 # A size foretold to miss the level by less than this factor is tried before the next.
 NEAR_MISS = 1.1
-# The footing's sizes, from coarse to fine.
+# The footing's sizes, from coarse to fine. The time grows at least as this power of their ratio.
+LEAST_GROWTH = 1.5
 LADDERS = {
     "peer": [FIRST_CELLS * multiple for multiple in range(1, 13)],
     "parporo": [0.2, 0.14, 0.1, 0.07, 0.05, 0.035, 0.025, 0.018, 0.013, 0.009, 0.0065, 0.0045, 0.003, 0.002],
 }
 DEGREES = {
     "parporo": {"waves3d": range(2, 7), "waves2d": range(3, 9), "footing": (2, 1, 3)},
-    "peer": {"waves3d": range(3, 8), "waves2d": range(5, 12), "footing": (2, 3, 4, 1)},
+    "peer": {"waves3d": range(3, 8), "waves2d": range(5, 12), "footing": (3, 2, 4, 1)},
 }
 
 
@@ -66,13 +68,17 @@ class Trials:
 
 def seconds_at(size, run, dimension):
     growth = GROWTH_OF_DIRECT if dimension == 3 and run["solver"] == "direct" else GROWTH
-    return START_SECONDS + max(run["seconds"] - START_SECONDS, 0) * (size / run["size"]) ** (dimension * growth)
+    return START_SECONDS + max(run["seconds"] - START_SECONDS, 0) * (size / run["size"]) ** (
+        dimension * growth
+    )
 
 
 def forecast(runs, level, dimension):
-    """(seconds, choice) of the least size at which one variant may meet the level, if that is yet to be run."""
+    """(seconds, choice) of the least size at which a variant may meet the level, or None once it is run."""
     nearest = min(runs, key=lambda run: abs(math.log(run["error"] / level)))
-    size = math.ceil(nearest["size"] * (nearest["error"] / level / NEAR_MISS) ** (1 / (nearest["degree"] + 1)))
+    size = math.ceil(
+        nearest["size"] * (nearest["error"] / level / NEAR_MISS) ** (1 / (nearest["degree"] + 1))
+    )
     size = max([size, *(run["size"] + 1 for run in runs if run["error"] > level)])
     if any(run["size"] <= size and run["error"] <= level for run in runs):
         return None
@@ -87,7 +93,9 @@ def tune_waves(trials, problem, level, among):
     while True:
         met = [run for run in trials.runs if run["error"] <= level]
         best = min(met, key=lambda run: run["seconds"], default=None)
-        rivals = filter(None, (forecast(trials.of(*variant), level, DIMENSIONS[problem]) for variant in among))
+        rivals = filter(
+            None, (forecast(trials.of(*variant), level, DIMENSIONS[problem]) for variant in among)
+        )
         seconds, choice = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
         if best and seconds > WORTH_A_RUN * best["seconds"]:
             return best
@@ -99,19 +107,22 @@ def check_convergence(runs, level):
     """A solver's tolerance may keep the error above the level on any mesh, and the search must then end."""
     errors = [run["error"] for run in sorted(runs, key=lambda run: run["size"])[-3:]]
     if len(errors) == 3 and errors[2] > max(level, errors[0] / NEAR_MISS):
-        raise SystemExit(f"at degree {runs[0]['degree']} the error stalls at {errors[2]:.1e}, above {level:g}")
+        raise SystemExit(
+            f"at degree {runs[0]['degree']} the error stalls at {errors[2]:.1e}, above {level:g}"
+        )
 
 
 def tune_footing(trials, ladder, level, among):
-    """The fastest run that meets the level, as does the next finer one: a probe can pass through its value."""
+    """The fastest run that meets the level, as the next finer must too: a probe can be right by luck."""
     best = None
     for degree, solver in among:
-        for size, finer in zip(ladder, ladder[1:]):
+        for size, finer in pairwise(ladder):
             run = trials(Choice(degree, size, solver))
             if best and run["seconds"] > best["seconds"]:
                 break
             if run["error"] <= level and trials(Choice(degree, finer, solver))["error"] <= level:
                 best = run
+            if best and run["seconds"] * max(finer / size, size / finer) ** LEAST_GROWTH > best["seconds"]:
                 break
     if not best:
         raise SystemExit(f"no two sizes in a row reach {level:g} on the footing")
@@ -138,7 +149,9 @@ def tune(runner, code, names, path, degrees=None, resume=False):
                 runner.warm(code, problem, choice)
                 warmed.add(kernels)
             run = runner(code, problem, choice)
-            print(f"{code}, {problem}, {choice}: error {run['error']:.2e} in {run['seconds']:.1f} s", flush=True)
+            print(
+                f"{code}, {problem}, {choice}: error {run['error']:.2e} in {run['seconds']:.1f} s", flush=True
+            )
             figures = {key: float(f"{run[key]:.4g}") for key in ("error", "seconds")}
             return figures | {"estimated": runner.estimate}
 

@@ -46,10 +46,13 @@ class Waves:
     def sources(self, q, held):
         """(constant, rising): the fluid that enters at time t is constant + t rising. Collective.
 
-        The body is sealed, so each is shifted by a uniform source to balance the walls' motion `held`.
+        `held` is the content that the walls' motion makes in unit time. The body is sealed, so a uniform
+        source takes up what quadrature leaves unbalanced.
         """
         box, flux = self.box, self.material["mobility"] * ufl.grad(self.pressure)
-        dx, ds = (ufl.Measure(name, box, metadata={"quadrature_degree": self.load_degree}) for name in ("dx", "ds"))
+        dx, ds = (
+            ufl.Measure(name, box, metadata={"quadrature_degree": self.load_degree}) for name in ("dx", "ds")
+        )
         volumes = vector_of(q * ufl.dx)
         constant = vector_of(ufl.div(self.displacement) * q * dx)
         rising = vector_of(-ufl.div(flux) * q * dx + ufl.dot(flux, ufl.FacetNormal(box)) * q * ds)
@@ -67,7 +70,9 @@ class Waves:
         strain_miss, miss = strain(displacement) - exact_strain, pressure - exact_pressure
         # Taking the mean off first keeps a small error from being lost in the level's round-off.
         level = fem.Constant(self.box, 0.0)
-        squares = [ufl.inner(term, term) for term in (strain_miss, exact_strain, miss - level, exact_pressure)]
+        squares = [
+            ufl.inner(term, term) for term in (strain_miss, exact_strain, miss - level, exact_pressure)
+        ]
         cells = ufl.TestFunction(fem.functionspace(self.box, ("DG", 0, (len(squares),))))
         dx = ufl.dx(self.box, degree=2 * self.degree + 5)
         level.value = self.box.comm.allreduce(vector_of(miss * cells[0] * dx).sum())

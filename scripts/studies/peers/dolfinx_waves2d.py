@@ -24,8 +24,7 @@ waves = Waves(box, arguments, load_degree=min(3 * degree + 4, 30))
 assert (waves.material["lame_lambda"], waves.material["shear_modulus"]) == ("1 + exp(-dev)", "2 - exp(-dev)")
 elements = [basix.ufl.element("P", cell, degree + 1, shape=(2,)), basix.ufl.element("P", cell, degree)]
 space = fem.functionspace(box, basix.ufl.mixed_element(elements))
-(solid, in_solid), (fluid, in_fluid) = (space.sub(field).collapse() for field in range(2))
-in_solid, in_fluid = np.ravel(in_solid), np.ravel(in_fluid)
+solid, (fluid, in_fluid) = space.sub(0).collapse()[0], space.sub(1).collapse()
 state, known = fem.Function(space), fem.Function(space)
 (u, p), (v, q) = ufl.split(state), ufl.TestFunctions(space)
 
@@ -35,7 +34,9 @@ def deviator(e):
 
 
 def stress(e):
-    return 3 * ufl.tr(e) * ufl.Identity(2) + (4 - 2 * ufl.exp(-ufl.inner(deviator(e), deviator(e)))) * deviator(e)
+    return 3 * ufl.tr(e) * ufl.Identity(2) + (
+        4 - 2 * ufl.exp(-ufl.inner(deviator(e), deviator(e)))
+    ) * deviator(e)
 
 
 # The force is t a + exp(-t² d) (t b + t³ c), whose shapes are evaluated once at the quadrature points.
@@ -46,7 +47,9 @@ a = ufl.grad(waves.pressure - 3 * ufl.tr(exact)) - 4 * ufl.div(shear)
 b, c = 2 * ufl.div(shear), -2 * ufl.dot(shear, ufl.grad(d))
 rule = basix.ufl.quadrature_element(cell, value_shape=(2,), degree=waves.load_degree)
 force = fem.Function(fem.functionspace(box, rule))
-shapes = fem.Expression(ufl.as_vector([*a, *b, *c, d]), force.function_space.element.interpolation_points, jit_options=COMPILER)
+shapes = fem.Expression(
+    ufl.as_vector([*a, *b, *c, d]), force.function_space.element.interpolation_points, jit_options=COMPILER
+)
 cells = np.arange(box.topology.index_map(2).size_local, dtype=np.int32)
 a, b, c, d = map(np.ascontiguousarray, np.split(shapes.eval(box, cells).reshape(-1, 7), [2, 4, 6], axis=1))
 assert np.array_equal(force.function_space.dofmap.list[cells].ravel(), np.arange(len(d)))
@@ -131,7 +134,7 @@ for number in range(1, waves.steps + 1):
     known.x.array[:] = history(past, "bdf2")[1]
     force.x.array[: a.size] = (t * a + np.exp(-(t**2) * d) * (t * b + t**3 * c)).ravel()
     assemble(load, external_form)
-    load.array[in_fluid[: len(constant)]] -= waves.entering(number, constant, rising)
+    load.array[np.ravel(in_fluid)[: len(constant)]] -= waves.entering(number, constant, rising)
     state.x.array[:] = guess(past)
     state.x.array[wall[0]] = t * walls.x.array[wall[1]]
     newton.solve(arguments.tolerance * load.norm())

@@ -33,7 +33,9 @@ def read_arguments():
     parser.add_argument("--perturbation", type=float, default=0.0)
     parser.add_argument("--tolerance", type=float, default=1e-8)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--points", type=json.loads, default=[], help="where to report the last state, in JSON")
+    parser.add_argument(
+        "--points", type=json.loads, default=[], help="where to report the last state, in JSON"
+    )
     return parser.parse_args()
 
 
