@@ -425,7 +425,7 @@ class Analysis:
         }
         if state and state.solved:
             if self._errors:
-                summary["errors"] = self._errors.report()
+                summary["errors"] = self._errors.report(self.fields(), state.time)
             summary["probes"] = self.probes()
             for name, stress in self.probed_stresses().items():
                 summary["probes"][name]["effective_stress"] = stress

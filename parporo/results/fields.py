@@ -79,6 +79,10 @@ class Fields:
             self._found[name] = self._recipes[name]()
         return self._found[name]
 
+    def polynomials(self, name: str) -> Floats:
+        """What probes and files show of a field, shaped like its `coefficients`."""
+        return self.coefficients(name)
+
     def means(self, name: str) -> Floats:
         """(owned cells, *shape)."""
         values = self.coefficients(name)[..., 0]

@@ -13,6 +13,8 @@ from parporo.model.sealed import SealedBodies
 from parporo.model.state import State
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Exact
+from parporo.results.fields import Fields
+from parporo.results.final_errors import final_errors
 from parporo.spaces.batch import Batch
 from parporo.spaces.projection import ProjectedData, TimeRule
 from parporo.spaces.space import Space
@@ -81,7 +83,7 @@ class ErrorNorms:
     """
 
     def __init__(self, space: Space, exact: Exact, sealed: SealedBodies) -> None:
-        self._space, self._sealed = space, sealed
+        self._space, self._sealed, self._exact = space, sealed, exact
         self._interpolant, self._strain_norm = Interpolant(space, exact), StrainNorm(space)
         self.sums = np.zeros(4)
 
@@ -101,8 +103,9 @@ class ErrorNorms:
             squares += [self._strain_norm.squared(vector), float(pressure @ pressure)]
         self.sums = self.sums + state.last_step * space.sum(squares)
 
-    def report(self) -> dict[str, float | None]:
-        """A relative error is None where the exact solution's norm is zero."""
+    def report(self, fields: Fields, time: float) -> dict[str, float | None]:
+        """With the `final_errors` of the fields at a time. A relative error is None if its norm is zero."""
         roots = np.sqrt(self.sums).tolist()
         relative = [error / size if size else None for error, size in zip(roots[:2], roots[2:], strict=True)]
-        return dict(zip(_ERRORS, [*roots[:2], *relative], strict=True))
+        final = final_errors(self._space, fields, self._exact, time, self._sealed)
+        return dict(zip(_ERRORS, [*roots[:2], *relative], strict=True)) | final

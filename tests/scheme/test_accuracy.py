@@ -87,6 +87,7 @@ def polynomials(dimension, degree):
 def assert_exact(result, tolerance=1e-8):
     assert result["errors"]["displacement_relative"] < tolerance
     assert result["errors"]["pressure_relative"] < tolerance
+    assert max(result["errors"]["strain_l2"], result["errors"]["pressure_l2"]) < tolerance
 
 
 @pytest.mark.parametrize("shape", ["cartesian", "simplex", "voronoi"])
