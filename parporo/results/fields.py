@@ -15,6 +15,7 @@ from parporo.hho.reported import displacement_map
 from parporo.model.offsets import Offsets
 from parporo.model.state import State
 from parporo.model.system import System
+from parporo.results.recovery import RECOVERED, Recovery
 from parporo.spaces.points import by_batch, locate, modes_at
 from parporo.spaces.space import Space
 from parporo.terms.term import Results, Solved
@@ -35,7 +36,7 @@ PAIRS_AT_ONCE = 2048
 class Fields:
     """In SI units. Vectors have the mesh's dimension; tensors are 3x3, with the plane-strain σ_zz in 2D.
 
-    Displacement has degree k+1, the others degree k. Displacement,
+    The `coefficients` of the displacement have degree k+1, and the others degree k. Displacement,
     strain and fluid content count from `origin`, the initial equilibrium, if there is one.
 
     names: `NAMES`, `pressure_change` if there is an origin, and the terms' others, such as `damage`.
@@ -48,7 +49,7 @@ class Fields:
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
-        self.offsets = offsets
+        self.offsets, self._recovery = offsets, Recovery(system, state)
         moved = state.vector if origin is None else state.vector - origin
         self._found: dict[str, Floats] = {}
         self._recipes: Results = {
@@ -79,9 +80,14 @@ class Fields:
             self._found[name] = self._recipes[name]()
         return self._found[name]
 
-    def polynomials(self, name: str) -> Floats:
-        """What probes and files show of a field, shaped like its `coefficients`."""
-        return self.coefficients(name)
+    def polynomials(self, name: str, cells: Integers | None = None) -> Floats:
+        """What probes and files show: the `coefficients`, with any correction of degree k+1 by `Recovery`.
+
+        If `cells` are given, only their rows are sure to be corrected.
+        """
+        if name not in RECOVERED:
+            return self.coefficients(name)
+        return self._recovery.corrected(name, self.coefficients, cells, self.unloaded is not None)
 
     def means(self, name: str) -> Floats:
         """(owned cells, *shape)."""
@@ -90,7 +96,7 @@ class Fields:
 
     def in_cells(self, names: Sequence[str], cells: Integers, points: Floats) -> dict[str, Floats]:
         """Each field, (pairs, *shape), of the owned `cells` (pairs,) at `points` (pairs, dimension)."""
-        coefficients = {name: self.coefficients(name) for name in names}
+        coefficients = {name: self.polynomials(name, cells) for name in names}
         values = {name: np.empty((len(cells), *array.shape[1:-1])) for name, array in coefficients.items()}
         for number, places, rows in by_batch(self._space, cells):
             batch = self._space.batches[number]

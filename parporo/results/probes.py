@@ -6,7 +6,11 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.hho.reported import displacement_map
+from parporo.model.state import State
+from parporo.model.system import System
 from parporo.results.fields import runs_of
+from parporo.results.recovery import Recovery, pressure_weights, with_correction
+from parporo.results.smoothing import Smoother
 from parporo.spaces.points import by_batch, locate, modes_at
 from parporo.spaces.space import Space
 
@@ -20,7 +24,8 @@ class PointSampler:
     def __init__(self, space: Space, points: Floats) -> None:
         self.space, self.points = space, points
         located = locate(space, points)
-        self.inside = located.counts > 0
+        self.inside, self._cells = located.counts > 0, located.cells
+        self._smoother: Smoother | None = None
         self._functionals = []
         for number, places, rows in by_batch(space, located.cells):
             batch, which = space.batches[number], located.points[places]
@@ -29,6 +34,18 @@ class PointSampler:
             rows, slots = np.unique(rows, return_inverse=True)
             to_polynomial = displacement_map(batch.shapes, rows)
             self._functionals.append((number, rows, to_polynomial, slots, which, modes))
+
+    def pressure(self, system: System, state: State) -> Floats:
+        """The state's, (cells, modes), as `Fields.polynomials` gives it in the points' cells."""
+        space = self.space
+        pressure = space.split(state.vector).pressure
+        if not len(self.points):
+            return pressure
+        spans = Recovery(system, state).spans.fluid
+        if self._smoother is None or space.max((spans != self._smoother.spans).any()):
+            self._smoother = Smoother(space, spans, pressure_weights(space), self._cells)
+        correction = self._smoother(pressure[:, None], system.darcy.drained_cells)
+        return with_correction(pressure, self._smoother.cells, correction[:, 0])
 
     def __call__(self, displacement: Floats, pressure: Floats) -> Floats:
         """(points, dimension + 1) on every rank, from a vector and a pressure (cells, modes)."""
@@ -40,7 +57,7 @@ class PointSampler:
         for number, rows, to_polynomial, slots, which, modes in self._functionals:
             polynomials = np.zeros((len(rows), space.dimension + 1, modes.shape[1]))
             polynomials[:, :-1] = local[number][rows, 0] @ to_polynomial
-            polynomials[:, -1, : space.modes] = pressure[space.batches[number].cells[rows]]
+            polynomials[:, -1, : pressure.shape[1]] = pressure[space.batches[number].cells[rows]]
             for some in runs_of(len(slots)):
                 np.add.at(values, which[some], np.einsum("pcm,pm->pc", polynomials[slots[some]], modes[some]))
         return np.where(self.inside[:, None], space.sum(values), np.nan)
