@@ -43,8 +43,8 @@ class Space:
     weight: that of every integral. In 3D it must be one. With `RING` the space is `axisymmetric`.
     components: the number that a strain has: 3 in the plane, 4 in a ring and 6 in 3D.
     axis: the rising local faces on a ring's axis. They have no area: their measures only scale their bases.
-    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
-        always fit the strain: on triangles the full gradient doubles the error at degree 1.
+    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Triangles
+        always fit the strain, since the full gradient doubles their error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
     cut: if not None, the local facets whose faces carry a displacement for each side. See `CutFaces`.
     cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
@@ -95,8 +95,8 @@ class Space:
         with activity("Building the cells' operators"), collective(self.comm):
             done = 0
             for group, shapes in self._shapes(turned):
-                simplex = not whole and group.sides.shape[1] == self.dimension + 1
-                self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not simplex))
+                triangle = group.sides.shape[1] == 3 and self.dimension == 2
+                self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not triangle))
                 done += len(self.batches[-1])
                 detail(f"{done / self.cell_count:.0%}")
 
