@@ -51,14 +51,14 @@ def race_study(arguments):
     store, runner = read_store(arguments.tuned), Runner(arguments.ranks, tuple(arguments.set))
     names = arguments.only or [name for name in ROWS if not (arguments.small and name in TUNED)]
     choices = {name: choices_for(name, store, arguments.ours.get(name), arguments.small) for name in names}
-    peer, results, rows = fastest_peer(DOLFINX.name), {}, []
+    results, rows = {}, []
     for name in names:
         results[name] = race(runner, name, choices[name], arguments.repeats, arguments.small)
         lines = list(race_rows(name, results[name]))
         print(*(" | ".join(map(str, line.values())) for line in lines), sep="\n", flush=True)
         rows += lines
-        save(arguments, peer, results)
-    save(arguments, peer, results, rows)
+        save(arguments, DOLFINX, results)
+    save(arguments, DOLFINX, results, rows)
     sys.exit(any(row["verdict"].startswith("void") for row in rows))
 
 
@@ -84,7 +84,7 @@ def accuracy_study(arguments):
     write_json(stem.with_suffix(".json"), runs)
     stem.with_suffix(".md").write_text(table(rows))
     print(
-        f"{table(rows)}\nThese are the runs in {arguments.tuned}; `tune` takes them anew. Saved as {stem}.*"
+        f"{table(rows)}\nNothing was run: these are from {arguments.tuned}. Saved as {stem}.*"
     )
 
 
@@ -196,6 +196,11 @@ def read_arguments(words=None):
 
 def main():
     arguments = read_arguments()
+    if arguments.study == "race" and not DOLFINX.install():
+        if arguments.only or arguments.ours or arguments.set or arguments.peer:
+            sys.exit("the race needs DOLFINx")
+        print("the race needs DOLFINx; running `speed` in its place", file=sys.stderr)
+        arguments.study = "speed"
     if arguments.study != "tune":
         arguments.output.mkdir(parents=True, exist_ok=True)
     STUDIES[arguments.study](arguments)

@@ -7,7 +7,8 @@ the forecast, until the fastest run that meets the level has no rival left.
 
 import json
 import math
-from dataclasses import asdict
+import sys
+from dataclasses import asdict, replace
 from itertools import pairwise
 
 from scripts.studies.common.contests import CASES, FIRST_CELLS, ROWS, Choice
@@ -21,8 +22,10 @@ FIRST_NODES = {"waves3d": 18, "waves2d": 144}
 START_SECONDS, GROWTH, GROWTH_OF_DIRECT = 0.5, 1.05, 1.6
 # A forecast this close under the best time is within the noise of timing, and not worth a run.
 WORTH_A_RUN = 0.95
-# A size foretold to miss the level by less than this factor is tried before the next.
-NEAR_MISS = 1.1
+# A size this little short of the one foretold is tried before the next, since coarse meshes are irregular.
+NEAR_MISS = 0.15
+# A forecast that reaches further than this in size is first sharpened by a run that much coarser.
+LONGEST_REACH = 1.7
 # The footing's sizes, from coarse to fine. The time grows at least as this power of their ratio.
 LEAST_GROWTH = 1.5
 LADDERS = {
@@ -77,7 +80,7 @@ def forecast(runs, level, dimension):
     """(seconds, choice) of the least size at which a variant may meet the level, or None once it is run."""
     nearest = min(runs, key=lambda run: abs(math.log(run["error"] / level)))
     size = math.ceil(
-        nearest["size"] * (nearest["error"] / level / NEAR_MISS) ** (1 / (nearest["degree"] + 1))
+        nearest["size"] * (nearest["error"] / level) ** (1 / (nearest["degree"] + 1)) - NEAR_MISS
     )
     size = max([size, *(run["size"] + 1 for run in runs if run["error"] > level)])
     if any(run["size"] <= size and run["error"] <= level for run in runs):
@@ -99,17 +102,18 @@ def tune_waves(trials, problem, level, among):
         seconds, choice = min(rivals, key=lambda rival: rival[0], default=(math.inf, None))
         if best and seconds > WORTH_A_RUN * best["seconds"]:
             return best
-        check_convergence(trials.of(choice.degree, choice.solver), level)
-        trials(choice)
+        runs = trials.of(choice.degree, choice.solver)
+        check_convergence(runs, level)
+        scout = math.floor(choice.size / LONGEST_REACH)
+        trials(replace(choice, size=scout) if scout > max(run["size"] for run in runs) else choice)
 
 
 def check_convergence(runs, level):
     """A solver's tolerance may keep the error above the level on any mesh, and the search must then end."""
-    errors = [run["error"] for run in sorted(runs, key=lambda run: run["size"])[-3:]]
-    if len(errors) == 3 and errors[2] > max(level, errors[0] / NEAR_MISS):
-        raise SystemExit(
-            f"at degree {runs[0]['degree']} the error stalls at {errors[2]:.1e}, above {level:g}"
-        )
+    finest = sorted(runs, key=lambda run: run["size"])[-3:]
+    first, last = finest[0], finest[-1]
+    if len(finest) == 3 and last["error"] > max(level, first["error"] * first["size"] / last["size"]):
+        sys.exit(f"at degree {last['degree']} the error stalls at {last['error']:.1e}, above {level:g}")
 
 
 def tune_footing(trials, ladder, level, among):
@@ -125,7 +129,7 @@ def tune_footing(trials, ladder, level, among):
             if best and run["seconds"] * max(finer / size, size / finer) ** LEAST_GROWTH > best["seconds"]:
                 break
     if not best:
-        raise SystemExit(f"no two sizes in a row reach {level:g} on the footing")
+        sys.exit(f"no two sizes in a row reach {level:g} on the footing")
     return best
 
 
