@@ -83,9 +83,7 @@ def accuracy_study(arguments):
     plot_accuracy(runs, stem.with_suffix(".png"))
     write_json(stem.with_suffix(".json"), runs)
     stem.with_suffix(".md").write_text(table(rows))
-    print(
-        f"{table(rows)}\nNothing was run: these are from {arguments.tuned}. Saved as {stem}.*"
-    )
+    print(f"{table(rows)}\nNothing was run: these are from {arguments.tuned}. Saved as {stem}.*")
 
 
 def speed_study(arguments):

@@ -33,10 +33,10 @@ def test_tuning_ends_when_the_error_stalls():
 
 
 def test_a_lucky_footing_does_not_count():
-    errors = {4: 1e-5, 8: 3e-3, 12: 9e-4, 16: 5e-4, 20: 3e-4}
+    errors = {4: 1e-5, 6: 1e-5, 8: 3e-3, 12: 9e-4, 16: 5e-4, 20: 3e-4}
     trials = Trials(lambda choice: {"error": errors[choice.size], "seconds": choice.size**3}, [])
     assert choice_of(tune_footing(trials, list(errors), 1e-3, [(1, None)])) == Choice(1, 12)
-    assert [run["size"] for run in trials.runs] == [4, 8, 12, 16]
+    assert [run["size"] for run in trials.runs] == [4, 6, 8, 12, 16]
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,7 @@ def plot_accuracy(runs, path):
                 lines["levels of the race"] = axes.axhline(row.level, color="gray", linestyle=":")
                 axes.set_title(row.title)
         axes.set(xscale="log", yscale="log", xlabel="whole-process time on 2 ranks (s)")
-        axes.set_ylabel("larger relative L² error, strain or pressure (dimensionless)")
+        axes.set_ylabel("relative L² error (dimensionless)")
         axes.xaxis.set(
             major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter=NullFormatter()
         )

@@ -124,7 +124,10 @@ def tune_footing(trials, ladder, level, among):
             run = trials(Choice(degree, size, solver))
             if best and run["seconds"] > best["seconds"]:
                 break
-            if run["error"] <= level and trials(Choice(degree, finer, solver))["error"] <= level:
+            # Two tolerances may end on the same mesh, which confirms nothing.
+            later = (trials(Choice(degree, rung, solver))["error"] for rung in ladder[ladder.index(finer) :])
+            changed = (error for error in later if error != run["error"])
+            if run["error"] <= level and next(changed, math.inf) <= level:
                 best = run
             if best and run["seconds"] * max(finer / size, size / finer) ** LEAST_GROWTH > best["seconds"]:
                 break

@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc as fem_petsc
-from petsc4py import PETSc
-from workloads import LaggedNewton, extrapolate, history, read_arguments
+from dolfinx_newton import assemble, lagged_newton
+from workloads import extrapolate, history, read_arguments
 
 arguments = read_arguments()
 degree, step = arguments.degree, 1.0 / arguments.steps
@@ -62,54 +62,17 @@ flags = {"cffi_extra_compile_args": ["-O3", "-march=native", "-fno-math-errno"]}
 internal_form, external_form, jacobian_form = (
     fem.form(form, jit_options=flags) for form in (internal, external, ufl.derivative(internal, state))
 )
-jacobian = fem_petsc.create_matrix(jacobian_form)
-load, residual = fem_petsc.create_vector(space), fem_petsc.create_vector(space)
-correction = residual.duplicate()
-jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-jacobian.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-ksp = PETSc.KSP().create(box.comm)
-ksp.setOperators(jacobian)
-ksp.setType("preonly")
-ksp.pc.setType("cholesky")
-ksp.pc.setFactorSolverType("mumps")
-ksp.setErrorIfNotConverged(True)
-owned = residual.getLocalSize()
-fixed = np.concatenate([wall[0], pin[0]])
-fixed = fixed[fixed < owned]
+load, fixed = fem_petsc.create_vector(space), np.concatenate([wall[0], pin[0]])
+fixed = fixed[fixed < load.getLocalSize()]
+newton = lagged_newton(state, internal_form, jacobian_form, load, conditions, fixed)
 
-
-def assemble(vector, form):
-    with vector.localForm() as local:
-        local.set(0.0)
-    fem_petsc.assemble_vector(vector, form)
-    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-    vector.array[fixed] = 0.0
-
-
-def residual_norm():
-    assemble(residual, internal_form)
-    residual.axpy(-1.0, load)
-    return residual.norm()
-
-
-def factorise():
-    jacobian.zeroEntries()
-    fem_petsc.assemble_matrix(jacobian, jacobian_form, bcs=conditions)
-    jacobian.assemble()
-
-
-def correct():
-    ksp.solve(residual, correction)
-    state.x.array[:owned] -= correction.array_r
-    state.x.scatter_forward()
-
-
-newton, past, last_theta = LaggedNewton(residual_norm, factorise, correct), [state.x.array.copy()], 1.0
+past, last_theta = [state.x.array.copy()], 1.0
 for number in range(1, arguments.steps + 1):
     theta, known.x.array[:] = history(past, arguments.scheme)
     t.value, tau.value = number * step, theta * step
     newton.stale, last_theta = newton.stale or theta != last_theta, theta
     assemble(load, external_form)
+    load.array[fixed] = 0.0
     state.x.array[:] = extrapolate(past)
     newton.solve(arguments.tolerance * load.norm())
     past = [state.x.array.copy(), *past[:2]]

@@ -8,9 +8,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
+from dolfinx_newton import assemble, lagged_newton
 from dolfinx_waves import THETA, Waves, strain
-from petsc4py import PETSc
-from workloads import LaggedNewton, extrapolate, history, read_arguments
+from workloads import extrapolate, history, read_arguments
 
 # Extrapolating from more states than this only amplifies their noise.
 MOST_STATES = 5
@@ -77,45 +77,9 @@ conditions = [
     fem.dirichletbc(walls, wall, space.sub(0)),
     fem.dirichletbc(fem.Function(fluid), pin, space.sub(1)),
 ]
-jacobian = fem_petsc.create_matrix(jacobian_form)
-load, residual, correction = (fem_petsc.create_vector(space) for _ in range(3))
-jacobian.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-jacobian.setOption(PETSc.Mat.Option.SYMMETRY_ETERNAL, True)
-ksp = PETSc.KSP().create(box.comm)
-ksp.setOperators(jacobian)
-ksp.setType("preonly")
-ksp.pc.setType("cholesky")
-ksp.pc.setFactorSolverType("mumps")
-ksp.setErrorIfNotConverged(True)
-owned = residual.getLocalSize()
-fixed = np.concatenate([wall[0], pin[0]])
-fixed = fixed[fixed < owned]
-
-
-def assemble(vector, form):
-    with vector.localForm() as local:
-        local.set(0.0)
-    fem_petsc.assemble_vector(vector, form)
-    vector.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
-
-
-def residual_norm():
-    assemble(residual, internal_form)
-    residual.axpy(-1.0, load)
-    residual.array[fixed] = 0.0
-    return residual.norm()
-
-
-def factorise():
-    jacobian.zeroEntries()
-    fem_petsc.assemble_matrix(jacobian, jacobian_form, bcs=conditions)
-    jacobian.assemble()
-
-
-def correct():
-    ksp.solve(residual, correction)
-    state.x.array[:owned] -= correction.array_r
-    state.x.scatter_forward()
+load, fixed = fem_petsc.create_vector(space), np.concatenate([wall[0], pin[0]])
+fixed = fixed[fixed < load.getLocalSize()]
+newton = lagged_newton(state, internal_form, jacobian_form, load, conditions, fixed)
 
 
 def guess(past):
@@ -126,8 +90,9 @@ def guess(past):
     return extrapolate(past[: 2 + np.argmin(box.comm.allreduce(np.array(misses)))])
 
 
-newton, past = LaggedNewton(residual_norm, factorise, correct), [state.x.array.copy()]
-factorise()
+past = [state.x.array.copy()]
+# At rest, since the first guess strains the cells at the walls far too much.
+newton.factorise()
 newton.stale = False
 for number in range(1, waves.steps + 1):
     t = number * waves.step
