@@ -135,9 +135,9 @@ class Row:
 
 ROWS = {
     "3d-coarse": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 5e-4),
-    "3d-fine": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 3e-6),
+    "3d-fine": Row("3D, tetrahedra", "waves3d", 1.0, 0.5, 6e-6),
     "2d-coarse": Row("2D, Hencky-Mises, triangles", "waves2d", 1.0, 0.5, 1e-2),
-    "2d-fine": Row("2D, Hencky-Mises, triangles", "waves2d", 1.0, 0.5, 1e-6),
+    "2d-fine": Row("2D, Hencky-Mises, triangles", "waves2d", 1.0, 0.5, 6e-7),
     "footing": Row("the footing, refined against uniform", "footing", 0.33, 0.1, 1e-3),
     "tets": Row("the footing, the same tetrahedra", "tets", 2.0, 1.0),
     "W1": Row("W1, the same squares", "hencky", 0.75, 0.5),
