@@ -44,7 +44,9 @@ class Fronts:
         if self._library:
             table, numbers, bounds, *room = (ctypes.c_void_p(array.ctypes.data) for array in self._arrays)
             counts = ctypes.c_int64(len(ends) - 1), ctypes.c_int64(block)
-            self._compiled = partial(self._library.solve_chains, table, numbers, bounds, *counts, *room)
+            self._compiled = partial(
+                self._library.functions.solve_chains, table, numbers, bounds, *counts, *room
+            )
 
     def set(self, fronts: Integers, factors: Floats) -> None:
         """Give fronts their factors, after those that pass rows to them.

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 SOURCE = Path(__file__).with_name("sweep.c")
-FRONTS_SOURCE = SOURCE.with_name("fronts.c")
+SOURCES = SOURCE, SOURCE.with_name("fronts.c"), SOURCE.with_name("blocks.c")
 FLAGS = ("-O2", "-ffp-contract=fast", "-fno-tree-vectorize", "-shared", "-fPIC")
 # Compilers and architectures differ in how they name the processor they run on. The generic build is slower.
 TARGETS = {"native": (("-march=native",), ("-mcpu=native",)), "generic": ((),)}
@@ -31,12 +31,12 @@ _STARTED = time.time()
 
 
 class Library(NamedTuple):
-    """`sweep`, of sweep.c, takes `lanes` items at a time; `solve_chains` is the function of fronts.c."""
+    """`sweep`, of sweep.c, takes `lanes` items at a time; `functions` has those of all the C files."""
 
     sweep: Callable[..., None]
     lanes: int
     path: Path
-    solve_chains: Callable[..., None]
+    functions: ctypes.CDLL
 
 
 class _NotBuilt(Exception):
@@ -78,7 +78,7 @@ def cache_folder() -> Path:
 def _load() -> Library | str:
     if os.environ.get("PARPORO_KERNELS") == "numpy":
         return ""
-    sources = SOURCE.read_bytes() + FRONTS_SOURCE.read_bytes()
+    sources = b"".join(path.read_bytes() for path in SOURCES)
     digest = hashlib.sha256(sources + repr((FLAGS, _processor())).encode()).hexdigest()
     stem = f"sweep-{digest[:16]}"
     try:
@@ -144,8 +144,8 @@ def _name(stem: Path, kind: str, content: bytes) -> Path:
 
 def _open(path: Path) -> Library:
     loaded = ctypes.CDLL(str(path))
-    loaded.sweep.restype = loaded.solve_chains.restype = None
-    return Library(loaded.sweep, ctypes.c_int32.in_dll(loaded, "lane_count").value, path, loaded.solve_chains)
+    loaded.sweep.restype = None
+    return Library(loaded.sweep, ctypes.c_int32.in_dll(loaded, "lane_count").value, path, loaded)
 
 
 def _build(stem: Path, compilers: list[list[str]]) -> str:
@@ -194,7 +194,7 @@ def _compile_best(stem: Path, compilers: list[list[str]]) -> str:
             partial.write_bytes(b"")
             try:
                 subprocess.run(
-                    [*words, *FLAGS, *target, "-o", str(partial), str(SOURCE), str(FRONTS_SOURCE)],
+                    [*words, *FLAGS, *target, "-o", str(partial), *map(str, SOURCES)],
                     stdin=subprocess.DEVNULL,
                     capture_output=True,
                     check=True,

@@ -21,34 +21,36 @@ from parporo.linalg.columns import find_columns
 from parporo.linalg.condensation import Elimination, PressureBlock, block_order, condense
 from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks, wall_pairs
 from parporo.linalg.flaps import find_flaps, pressure_groups
+from parporo.linalg.gauss_seidel import SymmetricBlocks
 from parporo.linalg.pillars import Pillars
+from parporo.linalg.pressure_matrices import AssembledPressures, RelaxedPressures
 from parporo.linalg.smoother import FaceJacobi, SmootherMatrix
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.linalg.wall_links import WallLinks
 from parporo.model.scaling import Scaling
 from parporo.model.system import System
 from parporo.parallel.collective import collective
-from parporo.problem.mobility import PRESSURE
-from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind, scale_matrix
+from parporo.spaces.sparse import CHUNK_ENTRIES, DiagonalBlocks, Kind
 from parporo.terms.contact import slopes_of
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellTangent
 
-Storage = Kind | Literal["cells"]
+Storage = Kind | Literal["cells", "rows"]
 
 
 class CondensedSystem:
     """A 2x2 `nest` on the face displacements and then the pressure unknowns, in that order on each rank.
 
-    storage: how the displacement block is kept: as a PETSc type, or as the cells' blocks.
+    storage: how the displacement block is kept: as a PETSc type, as the cells' blocks, or as rows to relax.
     multilevel: also keep `schur`, the fixed-stress estimate of the Schur complement, the coarse spaces,
         and the `couplings` that choose the smoother.
     total_pressure: give each cell the second pressure of `PressureBlock.total`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
     strong: prepare for the dearest cycle, because a cheaper one has stalled.
 
-    `faces` is the displacement block, and `smoother` the matrix that its smoother reads: an inverse
-    already, if `inverted`. `pressure_columns`, if cells stack, is the part of `schur` within each column.
+    `faces` is the displacement block, of `relaxed` if that is there. `smoother` is the matrix that its
+    smoother reads: an inverse already, if `inverted`. `pressure_columns`, if cells stack, is the part of
+    `schur` within each column.
 
     Every method is collective.
     """
@@ -71,24 +73,36 @@ class CondensedSystem:
         if system.contact:
             self.links = WallLinks(system.contact, space, scaling.faces, self.block, multilevel, coupled)
         self._condensed: Sequence[CellTangent] | None = None
+        self.couplings = couplings = (
+            StrongCouplings(system, strong, storage == "rows") if multilevel else None
+        )
+        self.relaxed: SymmetricBlocks | None = None
+        if storage == "rows" and couplings and couplings.mild:
+            pattern = [(batch.faces, batch.faces) for batch in space.batches]
+            self.relaxed = SymmetricBlocks(space.faces.numbering, space.face_block, pattern)
+        storage = "cells" if storage == "rows" else storage
         self.blocks: AssembledBlocks | SweptBlocks
         if storage == "cells":
-            self.blocks = SweptBlocks(system, scaling.faces, self.block)
+            self.blocks = SweptBlocks(system, scaling.faces, self.block, self.relaxed)
         else:
             self.blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
         self.faces = self.blocks.faces.mat
-        self._flow = system.darcy.matrix(self.block)
-        self._pressure = self._flow.duplicate()
-        self._schur = self._flow.duplicate() if multilevel else None
-        self.couplings = couplings = StrongCouplings(system, strong) if multilevel else None
+        self.pressures: AssembledPressures | RelaxedPressures
+        if self.relaxed and couplings and not (couplings.rough or system.darcy.walls or system.changing_flow):
+            self.pressures = RelaxedPressures(system, self.block)
+        else:
+            self.pressures = AssembledPressures(system, self.block, multilevel)
+        self.schur = self.pressures.schur
         self.vertex_displacements: VertexDisplacements | None = None
         self.vertex_pressures: VertexPressures | None = None
         if couplings:
             solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
             # A burden's cells have so many vertices that their own matrices would cost as much as the sum.
-            swept = storage == "cells" and IN_BURDEN not in space.mesh.local.cell_data
+            swept = storage == "cells" and not self.relaxed and IN_BURDEN not in space.mesh.local.cell_data
             self.vertex_displacements = VertexDisplacements(system, scaling.faces, swept, solid)
-            self.vertex_pressures = VertexPressures(space, self.block, fluid, system.darcy.parting)
+            self.vertex_pressures = VertexPressures(
+                space, self.pressures.coarsened_block, fluid, system.darcy.parting
+            )
         self.pressure_columns: DiagonalBlocks | None = None
         smoother: SmootherMatrix | FaceJacobi | ColumnSolver | None = None
         if couplings and couplings.stacked:
@@ -99,7 +113,7 @@ class CondensedSystem:
             self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
         elif couplings and couplings.spread:
             smoother = SmootherMatrix(space, scaling.faces, couplings.cells, wall_pairs(system))
-        elif storage in ("cells", "sbaij"):
+        elif storage in ("cells", "sbaij") and not self.relaxed:
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
         self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))
@@ -108,11 +122,6 @@ class CondensedSystem:
         self._face_factors = np.repeat(scaling.faces[: space.faces.numbering.owned], space.face_block)
         self._factors = np.ones((space.cell_count, self.block))
         self._inner = np.empty((space.cell_count, space.dimension * space.modes))
-
-    @property
-    def schur(self) -> PETSc.Mat:
-        assert self._schur is not None
-        return self._schur.mat
 
     def assemble(self, tangents: Sequence[CellTangent]) -> None:
         """Condense a new linearisation. `set_weight` must follow."""
@@ -192,29 +201,21 @@ class CondensedSystem:
         factors[:, : space.modes] = self._scaling.pressure(weight)[:, None]
         self._factors, self.scaled = factors, (factors, weight)
         self.blocks.scale_pressure(factors.ravel())
-        cells = np.arange(space.cell_count)[:, None]
         cell_blocks = self._cell_blocks.copy()
         cell_blocks[:, :, 0, 0] += springs
         if self._system.bores:
             pieces, added = self._system.bores.blocks()
             for blocks in cell_blocks[:, :, : space.modes, : space.modes]:
                 np.add.at(blocks, pieces[:, 0], weight * added)
-        for matrix, blocks in zip((self._pressure, self._schur), cell_blocks, strict=True):
-            if matrix:
-                # The cycles on `schur` need it symmetric.
-                self._system.darcy.copy_into(matrix, self.block, None if matrix is self._schur else PRESSURE)
-                matrix.mat.scale(weight)
-                matrix.add(cells, cells, blocks)
-                matrix.mat.assemble()
-                scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
+        self.pressures.update(weight, cell_blocks, factors)
         if self.links:
             self.links.finish(factors[:, 0])
         if self.vertex_pressures:
-            self.vertex_pressures.update(self.schur, factors[:, 0])
+            self.vertex_pressures.update(self.pressures.coarsened, factors[:, 0])
         if self.pressure_columns:
             self.pressure_columns.update(self.schur)
         if not self.nest:
-            blocks = [[self.faces, self.blocks.upper.mat], [self.blocks.lower.mat, self._pressure.mat]]
+            blocks = [[self.faces, self.blocks.upper.mat], [self.blocks.lower.mat, self.pressures.mat]]
             self.nest.createNest(blocks, comm=space.comm)
             self.nest.setVecType("standard")
             self.nest.assemble()
@@ -255,8 +256,9 @@ class CondensedSystem:
         if self.links:
             self.links.release()
         blocks = self.blocks.faces, self.blocks.upper, self.blocks.lower
-        for matrix in filter(None, (*blocks, self._pressure, self._schur, self.pressure_columns)):
+        for matrix in filter(None, (*blocks, self.pressure_columns)):
             matrix.mat.destroy()
+        self.pressures.release()
         if self.vertex_displacements and self.vertex_pressures:
             self.vertex_displacements.release()
             self.vertex_pressures.release()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from petsc4py import PETSc
 
 from parporo.expressions.burden import IN_BURDEN
-from parporo.linalg.strong_couplings import CONTRAST, StrongCouplings
+from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.system import System
 
 Settings = dict[str, object]
@@ -31,8 +31,8 @@ OVERLAP_LIMIT = 100_000
 # The largest eigenvalues belong to the few faces in most patches. Estimates miss them, and many steps of
 # Chebyshev would then amplify them.
 PATCH_MARGIN = 1.4
-# The share of cells with a contrast in mobility from which the pressure gets a dearer cycle.
-ROUGH_SHARE = 0.005
+# Of Gauss-Seidel, on each side of the coarse solve: for the displacement, by dimension, and for the pressure.
+SWEEPS, PRESSURE_SWEEPS = {2: 2, 3: 3}, 2
 
 TWO_LEVELS: Settings = {
     "pc_type": "mg",
@@ -107,13 +107,11 @@ def displacement_cycle(
 
 
 def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
-    """Collective."""
     space = system.space
     algebraic, factorized = _algebraic(space.dimension), _factorized(couplings)
     if system.darcy.parting is not None:  # Else aggregates would reach across the barriers.
         algebraic["pc_gamg_threshold"] = 0.01
-    rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0] > ROUGH_SHARE * space.mesh.cells.total
-    if not rough and not couplings.flat and not couplings.strong:
+    if not couplings.rough and not couplings.flat and not couplings.strong:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
     smoother: Settings
@@ -134,6 +132,14 @@ def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
         # Fill and overlap reach across small permeable pockets, but fail on flat cells and are dear in 3D.
         smoother = _incomplete(2) | {"pc_type": "asm", "pc_asm_overlap": 2}
     return Cycle(smoother | {"ksp_max_it": 1}, algebraic, factorized)
+
+
+def relaxed_cycle(system: System) -> Cycle:
+    """Below a `RelaxedCycle`, which has its own smoother."""
+    cycle = Cycle({}, _algebraic(system.space.dimension))
+    if system.darcy.parting is not None:
+        cycle.algebraic["pc_gamg_threshold"] = 0.01
+    return cycle
 
 
 def pillar_smoother() -> Settings:

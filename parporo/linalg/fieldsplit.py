@@ -10,8 +10,10 @@ from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.condensed import CondensedSystem
 from parporo.linalg.conduit_factors import take_conduits
 from parporo.linalg.cycles import SMALL, SMALL_COARSE, TWO_LEVELS, Cycle, Settings, on_levels
+from parporo.linalg.gauss_seidel import RelaxedCycle, SymmetricBlocks
 from parporo.linalg.options import Options
 from parporo.linalg.pillars import Pillars
+from parporo.linalg.pressure_matrices import RelaxedPressures
 from parporo.linalg.spectrum import largest_eigenvalue
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.system import System
@@ -39,6 +41,11 @@ def needs_entries(options: Options) -> bool:
     return any(options.chosen(f"fieldsplit_displacement_{name}") for name in ("pc_type", "mg_levels_pc_type"))
 
 
+def keeps_cycles(options: Options) -> bool:
+    """Whether the user has left the fields' preconditioners alone, but for their coarse levels."""
+    return not options.chosen_like(r"pc_fieldsplit_|fieldsplit_[a-z]+_(pc_|mg_levels_)")
+
+
 def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem, options: Options) -> None:
     """Once, after the matrices are first assembled; later changes to them reach the inner solvers unaided."""
     displacements, pressures = condensed.vertex_displacements, condensed.vertex_pressures
@@ -47,13 +54,22 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     options.set_defaults("", OUTER)
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
     patched = couplings.spread and not chosen
-    top = largest_eigenvalue(condensed.faces, condensed.smoother) if couplings.stacked and not chosen else 0.0
-    cycle = cycles.displacement_cycle(system, couplings, patched, condensed.inverted, top)
-    _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
+    if condensed.relaxed:
+        _set_relaxed_defaults(options, FIELDS[0], displacements, system)
+    else:
+        top = (
+            largest_eigenvalue(condensed.faces, condensed.smoother)
+            if couplings.stacked and not chosen
+            else 0.0
+        )
+        cycle = cycles.displacement_cycle(system, couplings, patched, condensed.inverted, top)
+        _set_cycle_defaults(options, FIELDS[0], cycle, displacements, system)
     cycle, centres = cycles.pressure_cycle(system, couplings), system.space.mesh.geometry.cell_centres
     poor = system.darcy.walls and system.darcy.walls.inverse.poor
     thin = cycle._replace(factorized=CONDUIT_CUT) if poor else cycle
-    if (couplings.strong or poor) and (direct := _factorization(thin, condensed.schur, centres, True)):
+    if isinstance(condensed.pressures, RelaxedPressures):
+        _set_relaxed_defaults(options, FIELDS[1], pressures, system)
+    elif (couplings.strong or poor) and (direct := _factorization(thin, condensed.schur, centres, True)):
         options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
     else:
         _set_cycle_defaults(options, FIELDS[1], cycle, pressures, system)
@@ -68,6 +84,10 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
         pc.setFieldSplitSchurPreType(SchurPreType.USER, condensed.schur)
     pc.setUp()
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
+    if condensed.relaxed:
+        _connect_relaxed(first, condensed.relaxed, displacements, cycles.SWEEPS[system.space.dimension])
+    if isinstance(condensed.pressures, RelaxedPressures):
+        _connect_relaxed(second, condensed.pressures.relaxed, pressures, cycles.PRESSURE_SWEEPS)
     if first.getType() == "mg":
         relaxed = condensed.faces if chosen else condensed.smoother
         _connect_cycle(first, displacements, condensed.faces, relaxed, options)
@@ -107,6 +127,24 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
     if options.chosen(prefix + "pc_type") is None:
         matrix, points = (pillars.mat, points[pillars.nodes]) if pillars else (coarse.mat, points)
         options.set_defaults(prefix, _coarsest(cycle, matrix, points, symmetric))
+
+
+def _set_relaxed_defaults(options: Options, field: str, coarse: Coarse, system: System) -> None:
+    prefix, points = f"fieldsplit_{field}_", system.space.faces.points[: system.space.faces.vertices.owned]
+    options.set_defaults(prefix, {"ksp_type": "preonly", "pc_type": "none"})
+    if options.chosen(prefix + "mg_coarse_pc_type") is None:
+        options.set_defaults(
+            prefix + "mg_coarse_", _coarsest(cycles.relaxed_cycle(system), coarse.mat, points, True)
+        )
+
+
+def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, sweeps: int) -> None:
+    below = PETSc.PC().create(cycle.comm)
+    below.setOptionsPrefix(cycle.getOptionsPrefix() + "mg_coarse_")
+    below.setOperators(coarse.operator, coarse.mat)
+    below.setFromOptions()
+    cycle.setType("python")
+    cycle.setPythonContext(RelaxedCycle(matrix, coarse.prolongation, below, sweeps))
 
 
 def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | None:

@@ -17,7 +17,8 @@ from parporo.linalg.condensed import CondensedSystem, Storage
 from parporo.linalg.conduit_factors import take_conduits
 from parporo.linalg.conduit_operator import with_conduits
 from parporo.linalg.cycles import factorization_package, package_settings
-from parporo.linalg.fieldsplit import needs_entries, set_up_fieldsplit
+from parporo.linalg.fieldsplit import keeps_cycles, needs_entries, set_up_fieldsplit
+from parporo.linalg.nest_operator import nest_operator
 from parporo.linalg.options import Options
 from parporo.linalg.stalls import Watch, locate_trouble
 from parporo.linalg.statistics import Statistics
@@ -35,6 +36,8 @@ DIRECT_LIMITS = {2: (12_000, 500_000, 1_000_000), 3: (7_000, 18_000, 100_000)}
 REDUNDANT_LIMIT = 5_000
 # Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
 TOTAL_PRESSURE_RATIO = 4.0
+# The mean number of faces up to which cells are relaxed by rows. With more, factors are smaller.
+RELAXED_FACES = {2: 8.0, 3: 5.5}
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
 # With a burden and over so many condensed unknowns, memory is what runs out, so GMRES restarts early.
@@ -58,7 +61,17 @@ def choose_method(system: System) -> str:
     always, incompressible, patched = space.condensed_total <= np.array(DIRECT_LIMITS[space.dimension])
     if always or (incompressible and stiffness_ratio(system) > TOTAL_PRESSURE_RATIO):
         return "direct"
-    return "direct" if patched and StrongCouplings(system).spread else "fieldsplit"
+    return (
+        "direct" if patched and StrongCouplings(system, relaxing=_may_relax(system)).spread else "fieldsplit"
+    )
+
+
+def _may_relax(system: System) -> bool:
+    """Whether Gauss-Seidel can serve, if the cells are mild. Collective."""
+    space = system.space
+    sides, uncompiled = space.sum([len(space.faces.topology.cell_sides.values), library() is None])
+    few = sides <= RELAXED_FACES[space.dimension] * space.mesh.cells.total
+    return bool(few and not uncompiled and system.symmetric and not system.contact)
 
 
 def _may_factorize(system: System) -> bool:
@@ -126,6 +139,7 @@ class LinearSolver:
             layout = self._storage(), self.split, self._total_pressure
             self.condensed = CondensedSystem(self._system, self._scaling, *layout, self._coupled, strong)
         self._matrix, self._operator, self._completed = PETSc.Mat(), PETSc.Mat(), PETSc.Mat()
+        self._product = PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
@@ -149,6 +163,8 @@ class LinearSolver:
             if system.linear and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
         )
         shared, uncompiled = system.space.sum([shared, library() is None])
+        if 2 * shared <= system.space.mesh.cells.total and _may_relax(system) and keeps_cycles(self._options):
+            return "rows"
         # NumPy beats PETSc's sparse products only with matrices that most cells share.
         if not uncompiled or 2 * shared > system.space.mesh.cells.total:
             return "cells"
@@ -178,7 +194,12 @@ class LinearSolver:
             matrix = condensed.nest if self.split else self._matrix
             right = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
             self._vectors = right.duplicate(), right
-            operator = condensed.links.around(matrix) if self.split and condensed.links else matrix
+            operator = matrix
+            # Another Krylov method or splitting may want more of its operator than a product.
+            if self.split and not self._options.chosen_like("ksp_type|pc_"):
+                self._product = operator = nest_operator(matrix)
+            if self.split and condensed.links:
+                operator = condensed.links.around(operator)
             if self._rated and self._system.bores:
                 self._operator = operator = with_bores(operator, self._system.bores, lambda: condensed.scaled)
             if self._conducting:
@@ -263,6 +284,6 @@ class LinearSolver:
         self.update(self._tangents, *self._stage)
 
     def release(self) -> None:
-        for item in (self.ksp, self._completed, self._operator, self._matrix, *self._vectors):
+        for item in (self.ksp, self._completed, self._operator, self._product, self._matrix, *self._vectors):
             item.destroy()
         self.condensed.release()

@@ -57,6 +57,10 @@ class Options:
         """Whether the user set any option whose name ends so."""
         return any(name.endswith(ending) for name in self._chosen | self._outer())
 
+    def chosen_like(self, pattern: str) -> bool:
+        """Whether the user set any option whose name starts with that regular expression."""
+        return any(re.match(pattern, name) for name in self._chosen | self._outer())
+
     def given(self) -> str:
         """The user's options in quotes, for a message; empty if there are none."""
         words = " ".join(f"-{name} {value}".strip() for name, value in (self._chosen | self._outer()).items())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,6 +14,14 @@ from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
 from parporo.parallel.numbering import Numbering
 from parporo.spaces.supports import Supports
+
+
+class Blocked(Protocol):
+    """`block` unknowns for each entity of a numbering; `sizes` counts this rank's, and all."""
+
+    numbering: Numbering
+    block: int
+    sizes: tuple[int, int]
 
 
 class Side:
@@ -125,7 +133,7 @@ def _apply(sweep: Sweep, rows: Side, columns: Side, argument: Floats, result: Fl
         rows.supports.add_held(argument, result)
 
 
-def shell_matrix(rows: Side, columns: Side) -> tuple[PETSc.Mat, _Shell]:
+def shell_matrix(rows: Blocked, columns: Blocked) -> tuple[PETSc.Mat, _Shell]:
     """The matrix, and the object whose `product(argument, result)` it calls on arrays. Collective."""
     shell = _Shell(rows.sizes[0])
     matrix = PETSc.Mat().create(rows.numbering.comm)

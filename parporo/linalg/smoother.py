@@ -62,7 +62,7 @@ class FaceJacobi(OwnBlocks):
         for start in range(0, len(blocks), STRETCH):
             for rows, shared in equal_matrices(blocks[start : start + STRETCH]):
                 faces = start + rows
-                add_blocks(sweep, faces, faces, _inverses(blocks[faces[:1] if shared else faces]))
+                add_blocks(sweep, faces, faces, block_inverses(blocks[faces[:1] if shared else faces]))
         self._shell.product = sweep
         self.mat.assemble()
 
@@ -123,7 +123,7 @@ def scaled_pairs(
     return blocks
 
 
-def _inverses(blocks: Floats) -> Floats:
+def block_inverses(blocks: Floats) -> Floats:
     """A singular block gives NaN, which fails the solve on every rank."""
     try:
         return np.linalg.inv(blocks)

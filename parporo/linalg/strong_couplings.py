@@ -24,6 +24,11 @@ PATCH_CELLS = 128
 MOST_PATCHED = 500_000
 # The share of flat cells that do not stack from which columns no longer help.
 COMMON = 0.2
+# Gauss-Seidel takes the flat cells of a mesh generator in its stride: this share of all, of which so many may
+# be slivers, flatter than this.
+FEW_FLAT, FEW_SLIVERS, SLIVER = 0.05, 8, 20.0
+# The share of cells with a contrast in mobility from which the pressure gets a dearer cycle.
+ROUGH_SHARE = 0.005
 
 
 class StrongCouplings:
@@ -31,11 +36,13 @@ class StrongCouplings:
 
     flat, hinged: whether any rank has flat cells, and hinges. slender: whether most of them are needles.
     stacked: whether the smoother works on columns; spread: whether on patches.
+    mild: whether Gauss-Seidel needs no help. If the caller is `relaxing`, flat cells then count as none.
+    rough: whether the mobility jumps in many places.
     cells: (cells,), those that link all their faces within a patch.
     unknowns: the most face unknowns that any rank has in such cells.
     """
 
-    def __init__(self, system: System, strong: bool = False) -> None:
+    def __init__(self, system: System, strong: bool = False, relaxing: bool = False) -> None:
         self._space = space = system.space
         self.strong = strong
         sizes, stiff = extents(space), _hinged_cells(system)
@@ -47,6 +54,13 @@ class StrongCouplings:
         self.stacked &= not self.hinged or 2 * flats > space.mesh.cells.total
         affordable = space.condensed_total <= MOST_PATCHED * space.comm.size
         self.spread = not self.stacked and (self.flat or self.hinged or (strong and affordable))
+        rough = space.sum([(system.darcy.contrasts > CONTRAST).sum()])[0]
+        self.rough = bool(rough > ROUGH_SHARE * space.mesh.cells.total)
+        slivers = space.sum([(sizes[:, -1] > SLIVER * sizes[:, 0]).sum()])[0]
+        few = flats <= FEW_FLAT * space.mesh.cells.total and slivers <= FEW_SLIVERS
+        self.mild = bool(few and not (strong or self.hinged))
+        if relaxing and self.mild:
+            self.flat = self.stacked = self.spread = False
         self.cells = flat | stiff | strong
         sides = space.faces.topology.cell_sides.counts[self.cells].sum() if self.spread else 0
         self.unknowns = int(space.max(sides)) * space.face_block // 2

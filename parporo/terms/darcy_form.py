@@ -19,7 +19,7 @@ from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
-from parporo.spaces.sparse import BlockMatrix
+from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix
 from parporo.spaces.supports import Placed
 from parporo.terms.darcy_walls import Drops, Walls
 from parporo.terms.setting import Setting
@@ -300,15 +300,22 @@ class DarcyForm:
         """Into a duplicate of `matrix(block)`; with any derivative through the mobility by that variable."""
         self.matrix(block).mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
 
-    def _neighbours(self) -> tuple[Integers, Integers, Integers]:
+    def neighbours(self) -> tuple[Integers, Integers, Integers]:
         """The owned cells' inner sides; their cells and those opposite, each (sides, 1)."""
         local = self._space.mesh.local
         neighbours, sides = local.face_cells.ravel(), local.cell_sides.values
         sides = sides[neighbours[sides ^ 1] >= 0]
         return sides, neighbours[sides, None], neighbours[sides ^ 1, None]
 
+    def blocks_across(self) -> Iterator[tuple[Integers, Integers, Floats]]:
+        """Some of the `neighbours` at a time, with their blocks of c_h, (sides, modes, modes). No `walls`."""
+        (sides, rows, columns), step = self.neighbours(), 1 + CHUNK_ENTRIES // self._space.modes**2
+        for start in range(0, len(sides), step):
+            part = slice(start, start + step)
+            yield rows[part], columns[part], self._blocks(sides[part], sides[part] ^ 1)
+
     def _assemble(self, block: int) -> BlockMatrix:
-        mesh, (_, rows, columns) = self._space.mesh, self._neighbours()
+        mesh, (_, rows, columns) = self._space.mesh, self.neighbours()
         cells = np.arange(mesh.cells.owned)[:, None]
         matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
         self._add_blocks(matrix, block, -self.walls.diagonal().swapaxes(1, 2) if self.walls else None)
@@ -323,7 +330,7 @@ class DarcyForm:
     ) -> None:
         """With the two parts of a `CellBlocks`, if given."""
         modes, cells = self._space.modes, np.arange(self._space.cell_count)[:, None]
-        sides, rows, columns = self._neighbours()
+        sides, rows, columns = self.neighbours()
         padding = (0, 0), (0, block - modes), (0, block - modes)
         blocks = self.diagonal if own is None else self.diagonal + own.swapaxes(1, 2)
         matrix.add(cells, cells, np.pad(blocks, padding))

@@ -25,9 +25,7 @@ def build(request, tmp_path_factory):
         pytest.skip("no C compiler")
     path = tmp_path_factory.mktemp("kernels") / "sweep.so"
     strict = ["-Wall", "-Wextra", "-Werror", *TARGETS[request.param]]
-    subprocess.run(
-        ["cc", *library.FLAGS, *strict, "-o", path, library.SOURCE, library.FRONTS_SOURCE], check=True
-    )
+    subprocess.run(["cc", *library.FLAGS, *strict, "-o", path, *library.SOURCES], check=True)
     return library._open(path)
 
 

@@ -1,0 +1,41 @@
+"""The product with the condensed system's four blocks, without a global reduction.
+
+PETSc's own product with a nested matrix takes eight, to check the parts of its vectors.
+"""
+
+from __future__ import annotations
+
+from petsc4py import PETSc
+
+
+class _NestProduct:
+    """Each rank has its displacements first and then its pressures, so the parts need no copying."""
+
+    def __init__(self, nest: PETSc.Mat) -> None:
+        self._blocks = [[nest.getNestSubMatrix(row, column) for column in range(2)] for row in range(2)]
+        self._parts = [*self._blocks[0][1].createVecs()[::-1], *self._blocks[0][1].createVecs()[::-1]]
+        self._split = self._parts[0].getLocalSize()
+
+    def mult(self, _: PETSc.Mat, argument: PETSc.Vec, result: PETSc.Vec) -> None:
+        split, given, sums = self._split, argument.array_r, result.array_w
+        arrays = given[:split], given[split:], sums[:split], sums[split:]
+        for part, array in zip(self._parts, arrays, strict=True):
+            part.placeArray(array)
+        try:
+            for (first, second), part in zip(self._blocks, self._parts[2:], strict=True):
+                first.mult(self._parts[0], part)
+                second.multAdd(self._parts[1], part, part)
+        finally:
+            for part in self._parts:
+                part.resetArray()
+
+    def destroy(self, _: PETSc.Mat) -> None:
+        for item in (*self._blocks[0], *self._blocks[1], *self._parts):
+            item.destroy()
+
+
+def nest_operator(nest: PETSc.Mat) -> PETSc.Mat:
+    """Collective; destroy it."""
+    operator = PETSc.Mat().createPython(nest.getSizes(), _NestProduct(nest), nest.comm)
+    operator.setUp()
+    return operator

@@ -1,0 +1,73 @@
+"""The Gauss-Seidel cycle of simplices that share no operators."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import parporo
+from parporo.kernels.library import library
+from parporo.linalg.gauss_seidel import RelaxedCycle
+from scripts.studies.solver_iterations import Variant, count_iterations
+
+pytestmark = pytest.mark.skipif(library() is None, reason="it needs the compiled kernels")
+
+TRIANGLES = Variant(25, (12, 12), "simplex", perturbation=0.2)
+TETRAHEDRA = Variant(30, (4, 4, 4), "simplex", perturbation=0.1)
+
+
+@pytest.fixture
+def precisions(monkeypatch):
+    """The type of the sweeps' numbers, for each cycle that is set up."""
+    found, set_up = [], RelaxedCycle.setUp
+
+    def recording(cycle, pc):
+        set_up(cycle, pc)
+        found.append(cycle._inverses.dtype)
+
+    monkeypatch.setattr(RelaxedCycle, "setUp", recording)
+    return found
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize(
+    "variant",
+    [
+        TRIANGLES,
+        TETRAHEDRA,
+        replace(TRIANGLES, degree=5),
+        replace(TETRAHEDRA, degree=3, cells=(2, 2, 2)),
+        replace(TRIANGLES, limit=45, poisson_ratio=0.49999),
+        replace(TRIANGLES, cells=(1, 1), perturbation=0.0),
+    ],
+    ids=lambda variant: variant.name,
+)
+def test_it_gives_the_direct_answer_in_few_iterations(comm, variant, precisions):
+    points, values = np.random.default_rng(0).uniform(size=(20, len(variant.cells))), []
+    for linear in ("direct", "fieldsplit"):
+        settings = variant.settings() | {"solver": {"linear": linear}}
+        solution = parporo.solve(parporo.Case(**settings), comm=comm)
+        values.append([solution.at(name, points) for name in ("displacement", "pressure")])
+    assert precisions == [np.float32] * 2
+    assert solution.summary["linear_iterations"] <= variant.limit
+    for direct, iterative in zip(*values):
+        assert abs(iterative - direct).max() < 1e-6 * abs(direct).max()
+
+
+def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
+    variant = replace(TRIANGLES, stiffness_contrast=1e6, pattern="inclusion")
+    assert count_iterations(comm, variant) <= 40
+    assert precisions[0] == np.float64
+
+
+@pytest.mark.parametrize(
+    "options, cycles",
+    [
+        (["-fieldsplit_displacement_mg_coarse_pc_type", "gamg"], 2),
+        (["-fieldsplit_displacement_mg_levels_ksp_max_it", "3"], 0),
+        (["-fieldsplit_pressure_pc_type", "lu"], 0),
+    ],
+)
+def test_it_gives_way_to_a_smoother_that_the_user_chooses(comm, precisions, options, cycles):
+    assert count_iterations(comm, TRIANGLES, options) <= 40
+    assert len(precisions) == cycles
