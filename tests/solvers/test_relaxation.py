@@ -46,10 +46,11 @@ def test_it_gives_the_direct_answer_in_few_iterations(comm, variant, precisions)
     points, values = np.random.default_rng(0).uniform(size=(20, len(variant.cells))), []
     for linear in ("direct", "fieldsplit"):
         settings = variant.settings() | {"solver": {"linear": linear}}
-        solution = parporo.solve(parporo.Case(**settings), comm=comm)
-        values.append([solution.at(name, points) for name in ("displacement", "pressure")])
+        with parporo.Simulation(parporo.Case(**settings), comm) as simulation:
+            solution, summary = simulation.run(), simulation.summary()
+            values.append([solution.evaluate(name, points) for name in ("displacement", "pressure")])
     assert precisions == [np.float32] * 2
-    assert solution.summary["linear_iterations"] <= variant.limit
+    assert summary["linear_iterations"] <= variant.limit
     for direct, iterative in zip(*values):
         assert abs(iterative - direct).max() < 1e-6 * abs(direct).max()
 
