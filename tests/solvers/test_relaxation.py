@@ -12,7 +12,7 @@ from scripts.studies.solver_iterations import Variant, count_iterations
 
 pytestmark = pytest.mark.skipif(library() is None, reason="it needs the compiled kernels")
 
-TRIANGLES = Variant(25, (12, 12), "simplex", perturbation=0.2)
+TRIANGLES = Variant(40, (12, 12), "simplex", perturbation=0.2)
 TETRAHEDRA = Variant(30, (4, 4, 4), "simplex", perturbation=0.1)
 
 
