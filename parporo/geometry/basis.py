@@ -16,7 +16,7 @@ from math import comb
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.geometry.products import inverse_factor, pick
+from parporo.geometry.products import inverse_factor, invert_lower, pick
 
 
 def mode_count(dimension: int, degree: int) -> int:
@@ -30,7 +30,7 @@ def exponents(dimension: int, degree: int) -> list[tuple[int, ...]]:
 
 
 @cache
-def _lowerings(dimension: int, degree: int) -> list[list[tuple[int, int, int]]]:
+def lowerings(dimension: int, degree: int) -> list[list[tuple[int, int, int]]]:
     """For each monomial, (axis, exponent, the monomial with that exponent one lower) of its factors."""
     powers = exponents(dimension, degree)
     return [
@@ -46,10 +46,10 @@ def _lowerings(dimension: int, degree: int) -> list[list[tuple[int, int, int]]]:
 def monomials(coordinates: Floats, degree: int) -> Floats:
     """In the order of `exponents`, from (shapes, dimension, points) to (shapes, modes, points)."""
     shapes, dimension, points = coordinates.shape
-    lowerings = _lowerings(dimension, degree)
-    values = np.ones((shapes, len(lowerings), points))
-    for mode in range(1, len(lowerings)):
-        axis, _, lower = lowerings[mode][0]
+    table = lowerings(dimension, degree)
+    values = np.ones((shapes, len(table), points))
+    for mode in range(1, len(table)):
+        axis, _, lower = table[mode][0]
         np.multiply(values[:, lower], coordinates[:, axis], out=values[:, mode])
     return values
 
@@ -99,10 +99,10 @@ class Basis:
     def derivatives(self) -> Floats:
         """(shapes, axis, modes, modes of one degree less): each mode's derivative, expanded in modes."""
         dimension = self.centres.shape[1]
-        lowerings = _lowerings(dimension, self.degree)
+        table = lowerings(dimension, self.degree)
         lower_modes = mode_count(dimension, self.degree - 1)
-        slopes = np.zeros((dimension, len(lowerings), lower_modes))
-        for mode, factors in enumerate(lowerings):
+        slopes = np.zeros((dimension, len(table), lower_modes))
+        for mode, factors in enumerate(table):
             for axis, exponent, lower in factors:
                 slopes[axis, mode, lower] = exponent
         slopes = np.tensordot(self.whitening, slopes, (1, 0))
@@ -111,4 +111,7 @@ class Basis:
 
     def thickness(self, directions: Floats) -> Floats:
         """The side of a box of the same inertia along each of (shapes, count, dimension) directions."""
-        return np.sqrt(12) * np.linalg.norm(directions @ np.linalg.inv(self.whitening), axis=-1)
+        axes = self.whitening.copy()
+        invert_lower(axes)
+        extents = directions @ axes
+        return np.sqrt(12 * np.einsum("...i,...i->...", extents, extents))

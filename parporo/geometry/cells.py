@@ -65,6 +65,14 @@ class CellShapes:
     def modes(self) -> int:
         return int(self.derivatives.shape[-1])
 
+    @property
+    def face_modes(self) -> int:
+        return int(self.traces.shape[3])
+
+    def values(self) -> Floats:
+        """The P^k modes at the points, (shapes, modes, points), as `multiply` takes them."""
+        return self.basis(self.points, self.basis.degree - 1)
+
     @cached_property
     def thickness(self) -> Floats:
         """(shapes, faces): the cell's extent across each face, however small or large the face is."""

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
-from parporo.geometry.faces import GENERIC_DIRECTION
-from parporo.geometry.weight import Weight
+from parporo.geometry.faces import GENERIC_DIRECTION, prominence
+from parporo.geometry.weight import UNIT, Weight
 from parporo.mesh.geometry import Geometry
 from parporo.mesh.mesh import FaceMesh
 
@@ -17,6 +17,9 @@ from parporo.mesh.mesh import FaceMesh
 FEWEST_COPIES = 48
 # Quadrature points in a batch: enough to hide Python's overhead, few enough to stay in cache.
 BATCH_POINTS = 60_000
+# A simplex's reach from its centroid over its least height. Operators from the reference lose digits as the
+# fourth power of this, so flatter cells integrate their own.
+FLATTEST_AFFINE = 20.0
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,13 @@ class PlanarGroup(CellGroup):
     slots: (shapes, faces, corners), the column of `vertices` at each corner of each face.
     congruent: all cells are translated copies of the first, and `shapes` is 1 rather than `cells`.
     box: quadrilaterals or hexahedra.
+    affine: simplices that take their operators from the reference's. Face j is opposite to vertex j.
     """
 
     slots: Integers
     congruent: bool
     box: bool
+    affine: bool = False
 
 
 def equal_rows(*columns: Integers) -> list[Integers]:
@@ -92,14 +97,35 @@ def group_cells(
         vertex_counts = 1 + (np.diff(ordered, axis=1) != 0).sum(axis=1)
         boxes = _are_boxes(ordered, vertex_counts, corners.shape[1:], dimension)
         copies = _copy_classes(mesh.points, corners) if weight.uniform else np.full(len(cells), -1)
-        for rows in equal_rows(vertex_counts, boxes.astype(int), copies):
+        affine = (copies < 0) & (vertex_counts == dimension + 1) & (weight == UNIT)
+        affine &= corners.shape[1:] == (dimension + 1, dimension)
+        reach = np.linalg.norm(arms, axis=2).max(axis=1) * geometry.face_measures[sides // 2].max(axis=1)
+        affine &= reach < FLATTEST_AFFINE * geometry.cell_measures[cells]
+        for rows in equal_rows(vertex_counts, boxes + 2 * affine, copies):
             box, congruent = bool(boxes[rows[0]]), bool(copies[rows[0]] >= 0)
             pieces = 1 if box else max(1, sides.shape[1] - dimension) * max(1, (corners.shape[2] - 1) // 3)
             limit = max(FEWEST_COPIES, BATCH_POINTS // (pieces * (degree + 2) ** dimension))
             for part in np.array_split(rows, -(-len(rows) // limit)):
-                vertices, slots = _number_vertices(corners[part], congruent)
-                material, own = int(materials[cells[0]]), sides[part]
-                yield PlanarGroup(material, cells[part], own, own, vertices, slots, congruent, box)
+                own, mapped = sides[part], bool(affine[part[0]])
+                if mapped:
+                    centres = geometry.cell_centres[cells[part]]
+                    own, vertices, slots = _order_simplices(mesh.points, centres, own, corners[part])
+                else:
+                    vertices, slots = _number_vertices(corners[part], congruent)
+                material = int(materials[cells[0]])
+                yield PlanarGroup(material, cells[part], own, own, vertices, slots, congruent, box, mapped)
+
+
+def _order_simplices(
+    points: Floats, centres: Floats, sides: Integers, corners: Integers
+) -> tuple[Integers, Integers, Integers]:
+    """Their sides, vertices and slots. The apex of the quadrature rule comes last, after its base."""
+    rows, sums = np.arange(len(corners)), corners.sum(axis=2)
+    opposite = sums.sum(axis=1, keepdims=True) // corners.shape[2] - sums
+    base = prominence(points[opposite] - centres[:, None]).argmax(axis=1)
+    vertices = np.column_stack([corners[rows, base], opposite[rows, base]])
+    order = rows[:, None], (vertices[:, :, None] == opposite[:, None]).argmax(axis=2)
+    return sides[order], vertices, (corners[order][..., None] == vertices[:, None, None]).argmax(axis=3)
 
 
 def _are_boxes(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,8 +13,18 @@ from parporo.arrays import Floats, Integers
 SMALL = 6
 
 
+class Factored(ABC):
+    """Matrices that are kept as factors. `factors.py` has their kinds."""
+
+    @abstractmethod
+    def times(self, rows: Floats, cells: Integers | slice = slice(None)) -> Floats:
+        """As `multiply`, for the rows of some cells."""
+
+
 def multiply(rows: Floats, matrices: Floats) -> Floats:
     """(cells, count, inner) times (cells or 1, inner, outer); a shared matrix makes it one large product."""
+    if isinstance(matrices, Factored):
+        return matrices.times(rows)
     if len(matrices) == 1:
         return (rows.reshape(-1, rows.shape[-1]) @ matrices[0]).reshape(*rows.shape[:-1], -1)
     return rows @ matrices
@@ -29,8 +40,18 @@ def multiply_components(values: Floats, matrices: Floats) -> Floats:
     return result.reshape(*values.shape[:-2], *result.shape[1:])
 
 
+def mix_blocks(rows: Floats, matrices: Floats) -> Floats:
+    """Each of (cells, count, blocks, size) becomes sums of its blocks, by (cells or 1, blocks, sums)."""
+    if isinstance(rows, np.ndarray):
+        return matrices.swapaxes(1, 2)[:, None] @ rows
+    # A sweep records only products from the right, but moves its numbers for nothing.
+    return (rows.swapaxes(2, 3) @ matrices).swapaxes(2, 3)
+
+
 def pick(array: Floats, rows: Integers | slice) -> Floats:
     """Rows of an array whose single row, if it has just one, stands for all."""
+    if isinstance(array, Factored):
+        return array[slice(None) if len(array) == 1 else rows]
     return array if len(array) == 1 else array[rows]
 
 
@@ -59,7 +80,7 @@ def left_inverse(matrices: Floats) -> Floats:
     if matrices.shape[1] == matrices.shape[2]:
         return np.linalg.inv(matrices)
     orthogonal, triangular = np.linalg.qr(matrices)
-    _invert_lower(triangular.swapaxes(1, 2))
+    invert_lower(triangular.swapaxes(1, 2))
     return triangular @ orthogonal.swapaxes(1, 2)
 
 
@@ -68,7 +89,7 @@ def inverse_factor(matrices: Floats) -> Floats:
     size = matrices.shape[1]
     if size > SMALL or len(matrices) < 8 * size**2:
         factors = np.linalg.cholesky(matrices)
-        _invert_lower(factors)
+        invert_lower(factors)
         return factors
     # Entry by entry over all the matrices, as a call to LAPACK costs more than such a one does.
     rest = matrices.transpose(1, 2, 0).copy()
@@ -84,13 +105,18 @@ def inverse_factor(matrices: Floats) -> Floats:
     return np.ascontiguousarray(inverse.transpose(2, 0, 1))
 
 
-def _invert_lower(matrices: Floats) -> None:
+def invert_lower(matrices: Floats) -> None:
     """In place and by halves, which takes a few products where LAPACK would take a call a matrix."""
-    half = matrices.shape[1] // 2
-    if not half:
+    size = matrices.shape[-1]
+    if size == 1:
         np.reciprocal(matrices, out=matrices)
         return
-    first, between, second = matrices[:, :half, :half], matrices[:, half:, :half], matrices[:, half:, half:]
-    _invert_lower(first)
-    _invert_lower(second)
+    cut = size - 1 if size % 2 else size // 2
+    first, between, second = matrices[..., :cut, :cut], matrices[..., cut:, :cut], matrices[..., cut:, cut:]
+    if size % 2:
+        invert_lower(first)
+        invert_lower(second)
+    else:  # Both halves in one view, so the calls grow as the logarithm of the size.
+        strides = cut * sum(first.strides[-2:]), *first.strides
+        invert_lower(np.lib.stride_tricks.as_strided(first, (2, *first.shape), strides))
     between[:] = -second @ between @ first

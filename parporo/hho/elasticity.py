@@ -1,18 +1,22 @@
 """A cell's share a_T of the elasticity operator (section 4.1, equation 22), from G, r and Δ.
 
 The operators are kept as small factors, about a sixth of the local matrix in size; applying them to the
-identity gives that matrix. Arrays are laid out as in `strain`.
+identity gives that matrix. On simplices those are `Factored` in turn, until `take` forms them for a few cells.
+Arrays are laid out as in `strain`.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.geometry.affine import SimplexShapes
 from parporo.geometry.cells import CellShapes
 from parporo.geometry.products import multiply, pick
+from parporo.hho.affine import factored_gradient, factored_leading
 from parporo.hho.reconstruction import curved_modes
 from parporo.hho.stabilization import face_residuals
 from parporo.hho.strain import SymmetricGradient, gradient_reconstruction, hoop_reconstruction
@@ -88,6 +92,9 @@ class ElasticOperators(SymmetricGradient):
 
 
 def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> ElasticOperators:
+    if isinstance(shapes, SimplexShapes) and not componentwise:
+        factors: list[Any] = [factored_gradient(shapes), factored_leading(shapes), shapes.factored_traces()]
+        return ElasticOperators(shapes.normals.shape[2], *factors)
     count, dimension, all_modes, modes = shapes.derivatives.shape
     leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]
     leading = np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1))

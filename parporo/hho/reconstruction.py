@@ -19,11 +19,16 @@ def curved_modes(derivatives: Floats, componentwise: bool = False) -> Floats:
     instead, which stays well conditioned on a flat cell that is curved or tapered. Its map is (shapes,
     dimension * modes, 1, those). Affine fields take up the mean, so only the other modes are fitted.
     """
-    count, dimension, all_modes, modes = derivatives.shape
-    tensors = np.eye(dimension)[:, None] if componentwise else tensor_basis(dimension)
-    shape = tensors.shape[1], all_modes - dimension - 1
-    strains = np.einsum("sij,njba->nsaib", tensors, derivatives[:, :, dimension + 1 :, 1:], optimize=True)
-    solution = left_inverse(strains.reshape(count, len(tensors) * (modes - 1), -1))
-    result = np.zeros((count, len(tensors), modes, *shape))
-    result[:, :, 1:] = solution.swapaxes(1, 2).reshape(count, len(tensors), modes - 1, *shape)
+    strains = curved_strains(derivatives, componentwise)
+    count, components, curved, *shape = strains.shape
+    solution = left_inverse(strains.reshape(count, components * curved, -1))
+    result = np.zeros((count, components, curved + 1, *shape))
+    result[:, :, 1:] = solution.swapaxes(1, 2).reshape(strains.shape)
     return result.reshape(count, -1, *shape)
+
+
+def curved_strains(derivatives: Floats, componentwise: bool = False) -> Floats:
+    """What is fitted: (shapes, components, modes above the mean, dimension or 1, modes above degree 1)."""
+    dimension = derivatives.shape[1]
+    tensors = np.eye(dimension)[:, None] if componentwise else tensor_basis(dimension)
+    return np.einsum("sij,njba->nsaib", tensors, derivatives[:, :, dimension + 1 :, 1:], optimize=True)

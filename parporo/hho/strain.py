@@ -14,7 +14,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.cells import CellShapes
-from parporo.geometry.products import multiply
+from parporo.geometry.products import mix_blocks, multiply
 from parporo.materials.law import tensor_basis
 from parporo.materials.rings import strain_basis
 
@@ -44,9 +44,9 @@ def hoop_reconstruction(shapes: CellShapes) -> Floats | None:
 
 
 @cache
-def _symmetrizer(dimension: int, modes: int) -> Floats:
-    """(1, dimension * dimension * modes, components * modes): from a gradient to its symmetric part."""
-    return np.kron(tensor_basis(dimension).reshape(-1, dimension**2).T, np.eye(modes))[None]
+def symmetrizer(dimension: int) -> Floats:
+    """(1, dimension * dimension, components): from a gradient to its symmetric part."""
+    return np.ascontiguousarray(tensor_basis(dimension).reshape(-1, dimension**2).T)[None]
 
 
 @cache
@@ -117,7 +117,8 @@ class SymmetricGradient:
 
     def symmetric_part(self, gradient: Floats) -> Floats:
         """The strain `in_plane` of a full gradient."""
-        return multiply(gradient, _symmetrizer(self.dimension, self.modes))
+        shape = gradient.shape[:2]
+        return mix_blocks(gradient.reshape(*shape, -1, self.modes), symmetrizer(self.dimension)).reshape(*shape, -1)
 
     def strain(self, displacement: Floats) -> Floats:
         """G v, in the whole of P^k."""
@@ -125,10 +126,10 @@ class SymmetricGradient:
 
     def strain_matrix(self) -> Floats:
         """The `strain` of each unknown, (shapes, dimension * scalar unknowns, components * modes)."""
-        by_component = _symmetrizer(self.dimension, self.modes)
-        by_component = by_component.reshape(self.dimension, self.gradient.shape[2], -1)
-        matrix = self.gradient[:, None] @ by_component
-        matrix = matrix.reshape(len(matrix), -1, matrix.shape[3])
+        count, unknowns, _ = self.gradient.shape
+        by_component = symmetrizer(self.dimension).reshape(self.dimension, 1, self.dimension, -1)
+        matrix = by_component.swapaxes(2, 3) @ self.gradient[:].reshape(count, 1, unknowns, -1, self.modes)
+        matrix = matrix.reshape(count, self.dimension * unknowns, -1)
         if self.hoop is not None:
             matrix = np.pad(matrix, ((0, 0), (0, 0), (0, self.modes)))
             matrix[:, : self.modes, -self.modes :] = self.hoop
@@ -136,10 +137,20 @@ class SymmetricGradient:
 
     def full_stress(self, stress: Floats) -> Floats:
         """The transpose of `symmetric_part`, as (cells, count * dimension, axis * modes)."""
-        full = multiply(stress, _symmetrizer(self.dimension, self.modes).swapaxes(1, 2))
+        by_component = stress.reshape(*stress.shape[:2], -1, self.modes)
+        full = mix_blocks(by_component, symmetrizer(self.dimension).swapaxes(1, 2))
         return full.reshape(len(stress), stress.shape[1] * self.dimension, -1)
 
     def stress_forces(self, stress: Floats) -> Floats:
         """The integral of stress : G v for each unknown: the transpose of `strain`."""
         forces = multiply(self.full_stress(self.in_plane(stress)), self.gradient.swapaxes(1, 2))
         return self.with_hoop_forces(forces, stress)
+
+    def work_matrix(self, stresses: Floats) -> Floats:
+        """The `strain_matrix` times (cells or 1, count, components * modes) stresses, without forming it."""
+        count, modes = stresses.shape[1], self.modes
+        full = self.full_stress(self.in_plane(stresses)).reshape(len(stresses), count, self.dimension, -1)
+        work = self.gradient[:, None] @ np.ascontiguousarray(full.transpose(0, 2, 3, 1))
+        if self.hoop is not None:
+            work[:, 0, :modes] += self.hoop @ stresses[..., -modes:].swapaxes(1, 2)
+        return work.reshape(len(work), -1, count)

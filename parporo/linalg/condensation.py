@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.geometry.products import inverse_factor, join, multiply
+from parporo.geometry.products import Factored, inverse_factor, join, multiply
 from parporo.hho.elasticity import ElasticOperators
-from parporo.hho.stabilization import stabilization_matrix
+from parporo.hho.matrices import elastic_matrix
 from parporo.terms.term import shear_storage
 
 
@@ -65,6 +65,11 @@ class PressureBlock:
         weights = mix(rest / whole, np.sqrt(rest * moved / whole))
         return cls(stiffness, weights, strain.swapaxes(1, 2) @ strain, schur)
 
+    def pushes(self, elastic: ElasticOperators) -> Floats:
+        """(unknowns, components * modes), the stress with which each pushes on the solid."""
+        rows = self.weights.swapaxes(1, 2)
+        return rows @ elastic.identity if rows.shape[2] == elastic.modes else rows
+
     def with_deviator(self, deviator: Floats, shear: Floats, identity: Floats) -> PressureBlock:
         """For a Biot tensor, of which this is the block of the mean."""
         modes = deviator.shape[1]
@@ -110,6 +115,51 @@ class Elimination:
         return [inner - multiply(kept, self.response.swapaxes(1, 2))]
 
 
+@dataclass(frozen=True)
+class FactoredElimination:
+    """An `Elimination` for a symmetric law that keeps only `factor`, the inverse of A's Cholesky factor.
+
+    It applies B and C through the cells' operators, as a residual does.
+    """
+
+    elastic: ElasticOperators
+    weights: Floats
+    stiffness: Floats
+    pushes: Floats
+    factor: Floats
+
+    @staticmethod
+    def pays(elastic: ElasticOperators, coupling: PressureBlock) -> bool:
+        """Whether those operators are much smaller than B."""
+        return isinstance(elastic.gradient, Factored) and len(coupling.stiffness) == len(coupling.weights) == 1
+
+    @property
+    def inverse(self) -> Floats:
+        return self.factor.swapaxes(1, 2) @ self.factor
+
+    def eliminate(self, forces: Floats, block: int) -> list[Floats]:
+        inner = self._solve(forces)
+        unknowns = self.elastic.traces.shape[2] * self.elastic.dimension
+        faces = multiply(inner[..., :1], np.zeros((1, 1, unknowns)))
+        _, reactions, strain = self._forces(inner, faces.reshape(len(inner), self.elastic.dimension + 1, -1))
+        return [inner, reactions, multiply(strain, self.pushes.swapaxes(1, 2))]
+
+    def recover(self, inner: Floats, faces: Floats, pressure: Floats) -> list[Floats]:
+        forces = self._forces(inner - inner, faces, multiply(pressure, self.pushes))[0]
+        return [inner - self._solve(forces.reshape(inner.shape))]
+
+    def _solve(self, forces: Floats) -> Floats:
+        return multiply(multiply(forces, self.factor.swapaxes(1, 2)), self.factor)
+
+    def _forces(self, inner: Floats, faces: Floats, push: Floats | None = None) -> list[Floats]:
+        """On the cell and on its faces, and the strain."""
+        displacement = self.elastic.join(inner, faces)
+        strain = self.elastic.strain(displacement)
+        stress = multiply(strain, self.stiffness)
+        forces = self.elastic.forces(displacement, strain, stress if push is None else stress - push, self.weights)
+        return [*self.elastic.split(forces, faces.shape[1]), strain]
+
+
 def block_order(dimension: int, modes: int, faces: int, face_modes: int) -> Integers:
     """Where the cell's unknowns, and then each face's, stand in a flattened local displacement."""
     places = np.arange(dimension * (modes + faces * face_modes)).reshape(dimension, -1)
@@ -124,49 +174,57 @@ def condense(
 
     `weights` are the stabilisation's, and `symmetric` says that the stiffness is symmetric and definite.
     """
-    matrix = _local_matrix(elastic, weights, coupling, order)
-    inner, block = elastic.dimension * elastic.modes, coupling.weights.shape[2]
-    own, upper, kept = matrix[:, :inner, :inner], matrix[:, :inner, inner:], matrix[:, inner:, inner:]
-    # Factors or a solve, not a product with the inverse, whose error a large λ would multiply twice.
     if symmetric:
-        factor = inverse_factor(own)
-        half = factor @ upper
-        signed = half.swapaxes(1, 2).copy()
-        signed[:, :-block] *= -1
-        condensed = signed @ half
-        condensed += kept
+        condensed, factor, half = condense_definite(elastic, weights, coupling, order)
         return condensed, Elimination(factor.swapaxes(1, 2) @ factor, factor.swapaxes(1, 2) @ half, None)
-    solution = np.linalg.solve(own, np.concatenate([np.broadcast_to(np.eye(inner), own.shape), upper], 2))
-    reaction = matrix[:, inner:, :inner].copy()
-    inverse, response = solution[..., :inner], solution[..., inner:]
-    return kept - reaction @ response, Elimination(inverse, response, reaction)
+    blocks = _Blocks(elastic, weights, coupling, order)
+    own, reaction = blocks.own, blocks.lower()
+    units = np.broadcast_to(np.eye(own.shape[1]), own.shape)
+    inverse, response = np.split(np.linalg.solve(own, np.concatenate([units, blocks.upper], 2)), [len(own[0])], 2)
+    return blocks.add_kept(-reaction @ response), Elimination(inverse, response, reaction)
 
 
-def _local_matrix(
-    elastic: ElasticOperators, stabilization: Floats, coupling: PressureBlock, order: Integers
-) -> Floats:
-    """The tangent of a_T and b_T, on the displacement's unknowns in `order` and then the pressure's."""
-    arrays = elastic.gradient, stabilization, coupling.stiffness, coupling.weights, coupling.compliance
-    count, size, dimension = max(map(len, arrays)), len(order), elastic.dimension
-    strains = elastic.strain_matrix()[:, order]
-    scalar = coupling.weights.shape[1] == elastic.modes
-    pushes = elastic.identity.swapaxes(1, 2) @ coupling.weights if scalar else coupling.weights
-    work = multiply(strains, pushes)
-    matrix = np.empty((count, size + work.shape[2], size + work.shape[2]))
-    stresses = np.broadcast_to(multiply(strains, coupling.stiffness), (count, *strains.shape[1:]))
-    np.matmul(stresses, strains.swapaxes(1, 2), out=matrix[:, :size, :size])
-    matrix[:, :size, size:], matrix[:, size:, :size] = -work, work.swapaxes(1, 2)
-    matrix[:, size:, size:] = coupling.compliance
+def condense_definite(
+    elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
+) -> tuple[Floats, Floats, Floats]:
+    """For a symmetric and definite stiffness: the same matrix, L⁻¹ and L⁻¹ B, where A = L Lᵀ."""
+    blocks = _Blocks(elastic, weights, coupling, order)
+    # Factors, not a product with the inverse, whose error a large λ would multiply twice.
+    factor = inverse_factor(blocks.own)
+    half = factor @ blocks.upper
+    signs = np.where(np.arange(half.shape[2]) < blocks.faces, -1.0, 1.0)
+    return blocks.add_kept((half * signs).swapaxes(1, 2) @ half), factor, half
 
-    if elastic.componentwise:
-        energies = stabilization_matrix(elastic.component_residuals(), stabilization)
-        places = np.argsort(order).reshape(dimension, -1)
-        entries = (places[:, :, None] * matrix.shape[2] + places[:, None]).reshape(dimension, -1)
-        flat = entries + matrix[0].size * np.arange(count)[:, None, None]
-        matrix.reshape(-1)[flat] += energies.reshape(len(energies), 1, -1)
-    else:
-        units = np.broadcast_to(np.eye(size)[order], (len(strains), size, size))
-        residuals = elastic.face_residuals(units.reshape(len(strains), size, dimension, -1), strains)
-        by_unknown = residuals.reshape(len(strains), size, -1)
-        matrix[:, :size, :size] += stabilization_matrix(by_unknown, np.tile(stabilization, dimension))
-    return matrix
+
+class _Blocks:
+    """The tangent of a_T and b_T. `own` is A, `upper` is B, and the first `faces` kept unknowns are theirs."""
+
+    def __init__(
+        self, elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
+    ) -> None:
+        self._matrix = matrix = elastic_matrix(elastic, weights, coupling.stiffness, order)
+        self._work = work = elastic.work_matrix(coupling.pushes(elastic)).take(order, axis=1)
+        self._inner = inner = elastic.dimension * elastic.modes
+        self._compliance, self.faces = coupling.compliance, len(order) - inner
+        count = max(map(len, (matrix, work, coupling.compliance)))
+        self.own = np.broadcast_to(matrix[:, :inner, :inner], (count, inner, inner))
+        self.upper = self._beside(matrix[:, :inner, inner:], -work[:, :inner])
+
+    def lower(self) -> Floats:
+        """C."""
+        of_faces = self._matrix[:, self._inner :, : self._inner].swapaxes(1, 2)
+        return self._beside(of_faces, self._work[:, : self._inner]).swapaxes(1, 2).copy()
+
+    def _beside(self, of_faces: Floats, of_pressure: Floats) -> Floats:
+        result = np.empty((*self.own.shape[:2], self.faces + of_pressure.shape[2]))
+        result[..., : self.faces], result[..., self.faces :] = of_faces, of_pressure
+        return result
+
+    def add_kept(self, sums: Floats) -> Floats:
+        """Adds D in place."""
+        inner, faces = self._inner, self.faces
+        sums[:, :faces, :faces] += self._matrix[:, inner:, inner:]
+        sums[:, :faces, faces:] -= self._work[:, inner:]
+        sums[:, faces:, :faces] += self._work[:, inner:].swapaxes(1, 2)
+        sums[:, faces:, faces:] += self._compliance
+        return sums

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.expressions.field import Site
 from parporo.geometry.cells import CellShapes
+from parporo.geometry.factors import Product
 from parporo.geometry.grouping import CellGroup
 from parporo.geometry.products import compress, multiply, multiply_components
 from parporo.hho.elasticity import elastic_operators
@@ -54,22 +56,30 @@ class Batch(Place):
 
     @cached_property
     def values(self) -> Floats:
-        """The P^k modes at the quadrature points, (cells or 1, modes, points)."""
-        return self.shapes.basis(self.shapes.points, self.shapes.basis.degree - 1)
+        """The P^k modes at the quadrature points, (cells or 1, modes, points), perhaps `Factored`."""
+        return self.shapes.values()
+
+    def _value_factors(self) -> tuple[Floats | None, Floats]:
+        """On simplices, each cell's change of basis and the reference's values. Else None and `values`."""
+        values: Any = self.values
+        return (values.parts[0], values.parts[1]) if isinstance(values, Product) else (None, values)
 
     def evaluate(self, coefficients: Floats) -> Floats:
         """From (cells, components * modes) to (components, cells, points)."""
-        by_component = coefficients.reshape(len(coefficients), -1, self.shapes.modes).swapaxes(0, 1)
-        return multiply_components(by_component, self.values)
+        rows, (turn, table) = coefficients.reshape(len(coefficients), -1, self.shapes.modes), self._value_factors()
+        return multiply_components((rows if turn is None else rows @ turn).swapaxes(0, 1), table)
 
     def project(self, values: Floats) -> Floats:
         """The L² projection on P^k, from (*components, cells or 1, points or 1) to (..., modes)."""
-        weights = self.shapes.weights
+        weights = self.weights
         if values.shape[-1] == 1:
             return values * np.sqrt(weights.sum(axis=1, keepdims=True)) * np.eye(1, self.shapes.modes)
+        turn, table = self._value_factors()
         if len(weights) == 1:
-            return multiply(values, (self.values * weights).swapaxes(1, 2))
-        return multiply_components(values * weights, self.values.swapaxes(1, 2))
+            moments = multiply(values, (table * weights).swapaxes(1, 2))
+        else:
+            moments = multiply_components(values * weights, table.swapaxes(1, 2))
+        return moments if turn is None else multiply_components(moments, turn.swapaxes(1, 2))
 
     def project_by_cell(self, values: Floats) -> Floats:
         """The same, as (cells or 1, *components, modes)."""
@@ -80,7 +90,15 @@ class Batch(Place):
         values, modes = compress(values), self.shapes.modes
         if values.shape[-1] == 1:
             return np.moveaxis(values[..., None] * np.eye(modes), -3, 0)
-        tests = self.values * self.shapes.weights[:, None]
-        products = (tests[:, :, None] * self.values[:, None]).reshape(len(tests), modes * modes, -1)
+        turn, table = self._value_factors()
+        if turn is None:
+            tests = table * self.weights[:, None]
+        else:
+            tests, values = table, values * self.weights
+        products = (tests[:, :, None] * table[:, None]).reshape(len(tests), modes * modes, -1)
         matrices = np.moveaxis(multiply_components(values, products.swapaxes(1, 2)), -2, 0)
-        return matrices.reshape(*matrices.shape[:-1], modes, modes)
+        shape = *matrices.shape[:-1], modes, modes
+        if turn is not None:
+            matrices = matrices.reshape(len(turn), -1, modes) @ turn.swapaxes(1, 2)
+            matrices = turn[:, None] @ matrices.reshape(len(turn), -1, modes, modes)
+        return matrices.reshape(shape)

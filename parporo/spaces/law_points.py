@@ -42,7 +42,7 @@ def law_points(batch: Batch) -> Batch:
         return np.ascontiguousarray((origins[..., None] + points).swapaxes(0, 1))
 
     twin = copy(batch)
-    twin.shapes, twin.weights = replace(shapes, points=points, weights=weights), weights
+    twin.weights = weights
     twin.site, twin.values = replace(batch.site, locate=locate), basis(points, degree)
     return twin
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from parporo.activity import activity, detail
 from parporo.arrays import Booleans, Floats, Integers
+from parporo.geometry.affine import SimplexShapes
 from parporo.geometry.basis import mode_count
 from parporo.geometry.cells import CellShapes, cell_shapes
 from parporo.geometry.faces import canonical_faces, face_rule
@@ -108,7 +109,10 @@ class Space:
                 yield cells, warped_shapes(local, geometry.cell_centres, joined, turned, cells, degree)
         else:
             for group in group_cells(local, geometry, loops, self.materials, degree, self.weight):
-                yield group, cell_shapes(local, geometry.cell_centres, turned, group, degree, self.weight)
+                if group.affine:
+                    yield group, SimplexShapes(local.points, group, degree)
+                else:
+                    yield group, cell_shapes(local, geometry.cell_centres, turned, group, degree, self.weight)
 
     @property
     def joining_summary(self) -> str | None:
@@ -222,12 +226,6 @@ class Space:
     def sum_by_body(self, values: ArrayLike, cells: Integers | slice = slice(None)) -> Floats:
         """(bodies,), from a value for each of some cells. Collective."""
         return self.sum(np.bincount(self.bodies[cells], values, self.body_count))
-
-    def least_in_body(self, values: Floats, cells: Integers | slice = slice(None)) -> Booleans:
-        """Which of those values are the least of their bodies. Collective."""
-        least = np.full(self.body_count, np.inf)
-        np.minimum.at(least, self.bodies[cells], values)
-        return values == self.sum(least, MPI.MIN)[self.bodies[cells]]
 
     def norm(self, vector: Floats) -> float:
         """Collective."""

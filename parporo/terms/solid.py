@@ -60,7 +60,7 @@ class Solid:
         if stabilization is None:
             weights = self.shear[:, None, None] * stabilization_weights(shapes)
         else:
-            weights = np.repeat(stabilization / shapes.face_diameters, shapes.traces.shape[3], axis=1)
+            weights = np.repeat(stabilization / shapes.face_diameters, shapes.face_modes, axis=1)
         self.stabilization = weights.reshape(len(weights), 1, -1)
 
     def weaken(self, factor: float) -> None:

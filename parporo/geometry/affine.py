@@ -1,0 +1,194 @@
+"""`CellShapes` of simplices, from the reference's and a few numbers a cell. Nothing is integrated.
+
+The large arrays are formed when they are asked for, and not kept.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parporo.arrays import Floats, Integers
+from parporo.geometry.basis import Basis
+from parporo.geometry.cells import CellShapes, Facets
+from parporo.geometry.factors import Diagonal, Product
+from parporo.geometry.grouping import PlanarGroup
+from parporo.geometry.products import inverse_factor, pick
+from parporo.geometry.reference import ReferenceSimplex, orthonormal_rows, reference_simplex
+from parporo.geometry.weight import UNIT
+
+
+class TurnedBasis(Basis):
+    """With y = inverses @ (x - centres), the modes are `low` and `top` times the reference's, over `roots`.
+
+    jacobians, inverses: (shapes, dimension, dimension). roots: (shapes, 1, 1), of the measures.
+    low, top: orthogonal, for the modes of P^k and for those of degree k+1.
+    """
+
+    reference: ReferenceSimplex
+    jacobians: Floats
+    inverses: Floats
+    roots: Floats
+    low: Floats
+    top: Floats
+
+    def __init__(self, reference: ReferenceSimplex, **arrays: Floats) -> None:
+        vars(self).update(arrays, reference=reference, degree=reference.degree, _arrays=arrays)
+
+    def take(self, rows: Integers) -> TurnedBasis:
+        arrays = vars(self)["_arrays"]
+        return TurnedBasis(self.reference, **{name: pick(array, rows) for name, array in arrays.items()})
+
+    def __call__(self, points: Floats, degree: int | None = None) -> Floats:
+        values = self.reference.basis(self.inverses @ (points - self.centres[..., None]), degree)
+        modes, low = values.shape[1], self.low.shape[1]
+        turn = self.low[:, :modes, :modes] if modes <= low else self.turn[:]
+        return (turn / self.roots) @ values
+
+    @property
+    def coefficients(self) -> Floats:
+        """Found by projection on the reference's modes, taken in the whitened coordinates."""
+        reference = self.reference
+        points, tests = reference.projector
+        values = reference.basis(self.inverses @ np.linalg.inv(self.whitening) @ points)
+        return self.turn[:] / self.roots @ (values @ tests) @ reference.basis.coefficients
+
+    @property
+    def turn(self) -> Diagonal:
+        return Diagonal(self.low, self.top)
+
+    def derivatives(self) -> Floats:
+        _, dimension, all_modes, modes = self.reference.derivatives.shape
+        slopes = self.inverses.swapaxes(1, 2) @ self.reference.derivatives.reshape(dimension, -1)
+        slopes = slopes.reshape(len(slopes), -1, modes) @ self.low.swapaxes(1, 2)
+        return self.turn[:][:, None] @ slopes.reshape(-1, dimension, all_modes, modes)
+
+
+class SimplexShapes(CellShapes):
+    """face_turns: for each face, (shapes, face modes, face modes), its modes from the reference's.
+
+    They are times the root of the face's measure over the cell's.
+    """
+
+    basis: TurnedBasis
+    face_turns: list[Floats]
+
+    def __init__(self, points: Floats, group: PlanarGroup, degree: int) -> None:
+        vertices = points[group.vertices] - points[group.vertices[:, :1]]
+        count, faces, dimension = vertices.shape
+        reference = reference_simplex(dimension, degree + 1)
+        basis = _basis(reference, vertices)
+        # The slope of a barycentric coordinate is one over its vertex's height.
+        slopes = reference.to_jacobian @ basis.inverses
+        steepness = _lengths(slopes)[..., None]
+        corners = vertices[np.arange(count)[:, None, None], group.slots]
+        tangents = _tangents(corners[:, :, 1:] - corners[:, :, :1])
+        in_face = vertices[:, reference.others]
+        axes = tangents @ (in_face.swapaxes(2, 3) @ reference.face.to_jacobian)
+        rotations = orthonormal_rows(orthonormal_rows(axes.reshape(-1, dimension - 1, dimension - 1)))
+        turns = Diagonal(*reference.face.turn(rotations))[:]
+        turns = turns.reshape(count, faces, *turns.shape[1:]) * np.sqrt(dimension * steepness)[..., None]
+        vars(self).update(
+            weight=UNIT,
+            basis=basis,
+            weights=basis.roots[:, 0] ** 2 * reference.rule[1],
+            normals=-slopes / steepness,
+            tangents=tangents,
+            face_diameters=_lengths(in_face - np.roll(in_face, 1, axis=2)).max(axis=2),
+            corner_fit=turns[:, :, :dimension, :dimension] @ reference.corner_fit * basis.roots[..., None],
+            face_turns=[turns[:, face].copy() for face in range(faces)],
+        )
+
+    @property
+    def modes(self) -> int:
+        return int(self.basis.low.shape[1])
+
+    @property
+    def face_modes(self) -> int:
+        return int(self.face_turns[0].shape[1])
+
+    @property
+    def points(self) -> Floats:
+        basis = self.basis
+        offsets = basis.jacobians.reshape(-1, basis.centres.shape[1]) @ basis.reference.rule[0]
+        return offsets.reshape(*basis.centres.shape, -1) + basis.centres[..., None]
+
+    def values(self) -> Any:
+        return Product(self.basis.low / self.basis.roots, self.basis.reference.values)
+
+    def factored_traces(self, modes: int | None = None) -> Product:
+        """(shapes, modes, faces * face modes), of all modes unless only those of P^k are asked for."""
+        on_faces = Diagonal(*self.face_turns).transposed()
+        turn = self.basis.low if modes else self.basis.turn
+        return Product(turn, self.basis.reference.traces[:, :modes], on_faces)
+
+    @property
+    def traces(self) -> Floats:
+        return self.factored_traces()[:].reshape(len(self.normals), -1, len(self.face_turns), self.face_modes)
+
+    @property
+    def facets(self) -> Facets:
+        return _SimplexFacets(self)
+
+    @property
+    def derivatives(self) -> Floats:
+        return self.basis.derivatives()
+
+    @property
+    def vertex_values(self) -> Floats:
+        basis, linear = self.basis, len(self.face_turns)
+        values = basis.reference.basis(basis.reference.vertices.T[None], 1)
+        return basis.low[:, :linear, :linear] @ values / basis.roots
+
+    @cached_property
+    def hourglass(self) -> Floats:
+        faces = len(self.face_turns)
+        return np.broadcast_to(0.0, (len(self.normals), faces, faces))
+
+
+class _SimplexFacets(Facets):
+    _shapes: SimplexShapes
+
+    def __init__(self, shapes: SimplexShapes) -> None:
+        sizes = {"thickness": shapes.thickness, "diameters": shapes.face_diameters}
+        vars(self).update(sizes, _shapes=shapes, normals=shapes.normals, present=shapes.thickness > 0)
+
+    @cached_property
+    def traces(self) -> Floats:  # type: ignore[override]
+        shapes = self._shapes
+        traces = shapes.factored_traces(shapes.modes)[:]
+        return traces.reshape(len(traces), shapes.modes, -1, shapes.face_modes).swapaxes(1, 2)
+
+
+def _basis(reference: ReferenceSimplex, vertices: Floats) -> TurnedBasis:
+    jacobians = vertices.swapaxes(1, 2) @ reference.to_jacobian
+    whitening = inverse_factor(jacobians @ jacobians.swapaxes(1, 2).copy())
+    # The inertia has the square of the Jacobian's condition number, so a second pass mends the first.
+    rotations = whitening @ jacobians
+    again = inverse_factor(rotations @ rotations.swapaxes(1, 2).copy())
+    whitening, rotations = again @ whitening, again @ rotations
+    low, top = reference.turn(rotations)
+    measures = reference.measure / np.diagonal(whitening, axis1=1, axis2=2).prod(axis=1)
+    return TurnedBasis(
+        reference,
+        centres=vertices.mean(axis=1),
+        whitening=whitening,
+        jacobians=jacobians,
+        inverses=rotations.swapaxes(1, 2) @ whitening,
+        roots=np.sqrt(measures)[:, None, None],
+        low=low,
+        top=top,
+    )
+
+
+def _tangents(arms: Floats) -> Floats:
+    """The axes that `face_rule` takes, from (shapes, faces, dimension - 1, dimension) arms of its corners."""
+    axes = arms.copy()
+    axes[:, :, 0] = arms.sum(axis=2)
+    return orthonormal_rows(orthonormal_rows(axes.reshape(-1, *axes.shape[2:]))).reshape(axes.shape)
+
+
+def _lengths(vectors: Floats) -> Floats:
+    return np.sqrt(np.einsum("...i,...i->...", vectors, vectors))
