@@ -15,6 +15,7 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import Factored, inverse_factor, join, multiply
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.matrices import elastic_matrix
+from parporo.terms.solid import Solid
 from parporo.terms.term import shear_storage
 
 
@@ -128,10 +129,14 @@ class FactoredElimination:
     pushes: Floats
     factor: Floats
 
-    @staticmethod
-    def pays(elastic: ElasticOperators, coupling: PressureBlock) -> bool:
-        """Whether those operators are much smaller than B."""
-        return isinstance(elastic.gradient, Factored) and len(coupling.stiffness) == len(coupling.weights) == 1
+    @classmethod
+    def of(cls, solid: Solid, coupling: PressureBlock) -> FactoredElimination | None:
+        """With room for `factor`, if those operators are much smaller than B."""
+        elastic, stiffness = solid.batch.elastic, coupling.stiffness
+        if not isinstance(elastic.gradient, Factored) or max(len(stiffness), len(coupling.weights)) > 1:
+            return None
+        factor = np.empty((len(solid.batch), *[elastic.dimension * elastic.modes] * 2))
+        return cls(elastic, solid.stabilization, stiffness, coupling.pushes(elastic), factor)
 
     @property
     def inverse(self) -> Floats:
