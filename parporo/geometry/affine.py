@@ -15,7 +15,7 @@ from parporo.geometry.basis import Basis
 from parporo.geometry.cells import CellShapes, Facets
 from parporo.geometry.factors import Diagonal, Product
 from parporo.geometry.grouping import PlanarGroup
-from parporo.geometry.products import inverse_factor, pick
+from parporo.geometry.products import inverse_factor, pick, times_transpose
 from parporo.geometry.reference import ReferenceSimplex, orthonormal_rows, reference_simplex
 from parporo.geometry.weight import UNIT
 
@@ -164,10 +164,10 @@ class _SimplexFacets(Facets):
 
 def _basis(reference: ReferenceSimplex, vertices: Floats) -> TurnedBasis:
     jacobians = vertices.swapaxes(1, 2) @ reference.to_jacobian
-    whitening = inverse_factor(jacobians @ jacobians.swapaxes(1, 2).copy())
+    whitening = inverse_factor(times_transpose(jacobians))
     # The inertia has the square of the Jacobian's condition number, so a second pass mends the first.
     rotations = whitening @ jacobians
-    again = inverse_factor(rotations @ rotations.swapaxes(1, 2).copy())
+    again = inverse_factor(times_transpose(rotations))
     whitening, rotations = again @ whitening, again @ rotations
     low, top = reference.turn(rotations)
     measures = reference.measure / np.diagonal(whitening, axis1=1, axis2=2).prod(axis=1)

@@ -11,6 +11,8 @@ from parporo.arrays import Floats, Integers
 
 # Many matrices up to this size are factorised faster side by side than one by one.
 SMALL = 6
+# From this many rows, a symmetric product gains more by its halved work than it loses by mirroring the result.
+MIRRORED = 100
 
 
 class Factored(ABC):
@@ -46,6 +48,13 @@ def mix_blocks(rows: Floats, matrices: Floats) -> Floats:
         return matrices.swapaxes(1, 2)[:, None] @ rows
     # A sweep records only products from the right, but moves its numbers for nothing.
     return (rows.swapaxes(2, 3) @ matrices).swapaxes(2, 3)
+
+
+def times_transpose(matrices: Floats) -> Floats:
+    """Each of (count, rows, columns) times its own transpose."""
+    # NumPy takes the symmetric routine if both operands are the same memory.
+    transposes = matrices.swapaxes(1, 2)
+    return matrices @ (transposes if matrices.shape[1] >= MIRRORED else transposes.copy())
 
 
 def pick(array: Floats, rows: Integers | slice) -> Floats:

@@ -14,7 +14,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.geometry.basis import Basis, lowerings, mode_count
-from parporo.geometry.products import inverse_factor
+from parporo.geometry.products import inverse_factor, times_transpose
 from parporo.geometry.quadrature import cone_rule, polygon_rule, simplex_rule
 
 # Of a table's largest entry: what is smaller is the round-off of a zero, which sweeps then skip.
@@ -121,7 +121,7 @@ reference_simplex = cache(ReferenceSimplex)
 
 def orthonormal_rows(matrices: Floats) -> Floats:
     """Gram and Schmidt's, for (count, rows, columns) that are well conditioned."""
-    return inverse_factor(matrices @ matrices.swapaxes(1, 2).copy()) @ matrices
+    return inverse_factor(times_transpose(matrices)) @ matrices
 
 
 def without_noise(table: Floats) -> Floats:

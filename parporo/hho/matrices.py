@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.geometry.products import inverse_factor, mix_blocks, multiply
+from parporo.geometry.products import inverse_factor, mix_blocks, multiply, times_transpose
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.stabilization import stabilization_matrix
 from parporo.hho.strain import symmetrizer
@@ -38,7 +38,7 @@ def elastic_matrix(elastic: ElasticOperators, weights: Floats, stiffness: Floats
         matrix = blocks.take(_entries(tuple(order.tolist()), dimension), axis=1, mode="wrap")
     if coupled is not None:
         coupled = coupled.take(order, axis=1)
-        matrix += coupled @ coupled.swapaxes(1, 2).copy()
+        matrix += times_transpose(coupled)
     return matrix
 
 
@@ -100,5 +100,5 @@ def _stabilization(elastic: ElasticOperators, weights: Floats) -> tuple[Floats, 
     by_component = coupled.reshape(len(coupled), dimension, unknowns, dimension, -1)
     for component in range(dimension):
         by_component[:, component, :, component] += shifts
-    alike = stabilization_matrix(jumps, weights) - shifts @ shifts.swapaxes(1, 2).copy()
+    alike = stabilization_matrix(jumps, weights) - times_transpose(shifts)
     return alike, coupled.reshape(len(coupled), dimension * unknowns, -1)

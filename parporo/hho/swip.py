@@ -8,6 +8,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats
 from parporo.geometry.cells import CellShapes
+from parporo.geometry.products import inverse_factor, multiply, times_transpose
 from parporo.materials.semidefinite import is_singular, normal_mobilities
 
 # The default penalty over the least one for which coercivity can be proved.
@@ -45,12 +46,12 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     Where κ varies within a cell, κ ∇q is projected on P^k before its trace is taken.
     """
     modes, facets = shapes.modes, shapes.facets
-    derivatives = shapes.derivatives[:, :, :modes]
-    conduction = (derivatives[:, None] @ mobility).sum(axis=2)
-    count, dimension = conduction.shape[:2]
-    stiffness = (conduction @ derivatives.swapaxes(2, 3)).sum(axis=1)
-    along_normals = facets.normals @ conduction.reshape(count, dimension, -1)
-    fluxes = along_normals.reshape(count, -1, modes, modes) @ facets.traces
+    dimension = mobility.shape[1]
+    slopes = shapes.derivatives[:, :, :modes].swapaxes(1, 2).reshape(-1, modes, dimension * modes)
+    conduction = multiply(slopes, mobility.transpose(0, 2, 3, 1, 4).reshape(-1, *[dimension * modes] * 2))
+    count, stiffness = len(conduction), conduction @ slopes.swapaxes(1, 2)
+    by_axis = conduction.reshape(count, modes, dimension, modes).swapaxes(1, 2).reshape(count, dimension, -1)
+    fluxes = (facets.normals @ by_axis).reshape(count, -1, modes, modes) @ facets.traces
     normal_mobility = normal_mobilities(facets.normals, mobility[..., 0, 0])
     closed = normal_mobility == 0
     fluxes[closed] = 0.0
@@ -64,8 +65,8 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     if (idle := is_singular(mobility[..., 0, 0]) | (diagonals <= 0).any(axis=1)).any():
         floors = LEAST_ENERGY * diagonals[idle].sum(axis=1)
         energy[idle] += np.where(floors > 0, floors, 1.0)[:, None, None] * np.eye(modes - 1)
-    relative = np.linalg.solve(np.linalg.cholesky(energy), weighted.reshape(count, modes - 1, -1))
-    constant = np.linalg.eigvalsh(relative @ relative.swapaxes(1, 2))[:, -1:]
+    relative = inverse_factor(energy) @ weighted.reshape(count, modes - 1, -1)
+    constant = np.linalg.eigvalsh(times_transpose(relative))[:, -1:]
     full_degree = (mobility[..., 0, 1:] != 0).any(axis=(1, 2, 3))[:, None]
     penalty = PENALTY_MARGIN * constant * weights
     return DarcyOperators(stiffness, fluxes, normal_mobility, penalty, full_degree)

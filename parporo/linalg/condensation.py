@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.geometry.products import Factored, inverse_factor, join, multiply
+from parporo.geometry.products import Factored, inverse_factor, join, multiply, times_transpose
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.matrices import elastic_matrix
 from parporo.terms.solid import Solid
@@ -197,8 +197,9 @@ def condense_definite(
     # Factors, not a product with the inverse, whose error a large λ would multiply twice.
     factor = inverse_factor(blocks.own)
     half = factor @ blocks.upper
-    signs = np.where(np.arange(half.shape[2]) < blocks.faces, -1.0, 1.0)
-    return blocks.add_kept((half * signs).swapaxes(1, 2) @ half), factor, half
+    condensed = times_transpose(half.swapaxes(1, 2))
+    condensed[:, : blocks.faces] *= -1
+    return blocks.add_kept(condensed), factor, half
 
 
 class _Blocks:

@@ -1,6 +1,7 @@
 """Simplices take their operators from the reference. They must equal those that are integrated."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -53,8 +54,9 @@ def test_bases_rules_and_operators_are_those_integrated(dimension, degree, flatn
         assert_same(affine.basis(affine.points), integrated.basis(affine.points))
         assert_same(affine.values(), integrated.values())
         assert_same(affine.facets.traces, integrated.facets.traces)
-        for name in ("gradient", "leading", "traces"):
-            factored, formed = (getattr(elastic_operators(shapes), name) for shapes in (affine, integrated))
+        for name, componentwise in product(("gradient", "leading", "traces"), (False, True)):
+            operators = (elastic_operators(shapes, componentwise) for shapes in (affine, integrated))
+            factored, formed = (getattr(part, name) for part in operators)
             assert_same(factored, formed)
             assert_same(multiply(np.eye(formed.shape[1])[None], factored), formed)
             assert_same(multiply(np.eye(formed.shape[2])[None], factored.swapaxes(1, 2)), formed.swapaxes(1, 2))
