@@ -186,7 +186,9 @@ def condense(
     own, reaction = blocks.own, blocks.lower()
     units = np.broadcast_to(np.eye(own.shape[1]), own.shape)
     inverse, response = np.split(np.linalg.solve(own, np.concatenate([units, blocks.upper], 2)), [len(own[0])], 2)
-    return blocks.add_kept(-reaction @ response), Elimination(inverse, response, reaction)
+    products = reaction @ response
+    products[:, blocks.faces :] *= -1
+    return blocks.kept_less(products), Elimination(inverse, response, reaction)
 
 
 def condense_definite(
@@ -197,9 +199,7 @@ def condense_definite(
     # Factors, not a product with the inverse, whose error a large λ would multiply twice.
     factor = inverse_factor(blocks.own)
     half = factor @ blocks.upper
-    condensed = times_transpose(half.swapaxes(1, 2))
-    condensed[:, : blocks.faces] *= -1
-    return blocks.add_kept(condensed), factor, half
+    return blocks.kept_less(times_transpose(half.swapaxes(1, 2))), factor, half
 
 
 class _Blocks:
@@ -226,11 +226,12 @@ class _Blocks:
         result[..., : self.faces], result[..., self.faces :] = of_faces, of_pressure
         return result
 
-    def add_kept(self, sums: Floats) -> Floats:
-        """Adds D in place."""
-        inner, faces = self._inner, self.faces
-        sums[:, :faces, :faces] += self._matrix[:, inner:, inner:]
-        sums[:, :faces, faces:] -= self._work[:, inner:]
-        sums[:, faces:, :faces] += self._work[:, inner:].swapaxes(1, 2)
-        sums[:, faces:, faces:] += self._compliance
-        return sums
+    def kept_less(self, products: Floats) -> Floats:
+        """D - C A⁻¹ B, in place of that product with the pressure's rows negated, which can be symmetric."""
+        inner, faces, work = self._inner, self.faces, self._work[:, self._inner :]
+        square, upper = products[:, :faces, :faces], products[:, :faces, faces:]
+        np.subtract(self._matrix[:, inner:, inner:], square, out=square)
+        np.subtract(-work, upper, out=upper)
+        products[:, faces:, :faces] += work.swapaxes(1, 2)
+        products[:, faces:, faces:] += self._compliance
+        return products

@@ -19,7 +19,7 @@ from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
-from parporo.spaces.sparse import BlockMatrix
+from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix
 from parporo.spaces.supports import Placed
 from parporo.terms.darcy_walls import Drops, Walls
 from parporo.terms.setting import Setting
@@ -327,12 +327,13 @@ class DarcyForm:
         padding = (0, 0), (0, block - modes), (0, block - modes)
         blocks = self.diagonal if own is None else self.diagonal + own.swapaxes(1, 2)
         matrix.add(cells, cells, np.pad(blocks, padding))
-        for start in range(0, len(sides), 8192):
-            part = slice(start, start + 8192)
+        step = 1 + CHUNK_ENTRIES // block**2
+        for start in range(0, len(sides), step):
+            part = slice(start, start + step)
             blocks = self._blocks(sides[part], sides[part] ^ 1)
             if across is not None:
                 blocks += across[divmod(sides[part] ^ 1, 2)].swapaxes(1, 2)
-            matrix.add(rows[part], columns[part], np.pad(blocks, padding))
+            matrix.add(rows[part], columns[part], np.pad(blocks, padding) if block > modes else blocks)
         matrix.mat.assemble()
 
     def either_side(self, values: Floats) -> Floats:
