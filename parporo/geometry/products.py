@@ -11,7 +11,7 @@ from parporo.arrays import Floats, Integers
 
 # Many matrices up to this size are factorised faster side by side than one by one.
 SMALL = 6
-# From this many rows, a symmetric product gains more by its halved work than it loses by mirroring the result.
+# From this many rows, a symmetric product gains more by its halved work than it loses by mirroring.
 MIRRORED = 100
 
 

@@ -26,7 +26,7 @@ class ReferenceSimplex:
 
     vertices: (vertices, dimension).
     to_jacobian: (vertices, dimension); a simplex's (dimension, vertices) times this is its Jacobian.
-    others: (faces, dimension), the vertices of each face, in the order of the reference of one dimension less.
+    others: (faces, dimension), the vertices of each face, in the order of those of `face`.
     basis: spans the polynomials up to `degree`.
     """
 
@@ -107,7 +107,9 @@ class ReferenceSimplex:
         face, count = self.face, self.degree + 1
         plane, areas = polygon_rule(face.vertices[None], count)
         nodes = face.to_jacobian @ plane[0, :, 0] + 1 / self.dimension
-        points, weights = cone_rule(self.vertices[-1:], (self.vertices[:-1].T @ nodes)[None, None], areas, count)
+        points, weights = cone_rule(
+            self.vertices[-1:], (self.vertices[:-1].T @ nodes)[None, None], areas, count
+        )
         return points[0], weights[0] / weights.sum()
 
     @cached_property

@@ -1,7 +1,7 @@
 """A cell's share a_T of the elasticity operator (section 4.1, equation 22), from G, r and Δ.
 
 The operators are kept as small factors, about a sixth of the local matrix in size; applying them to the
-identity gives that matrix. On simplices those are `Factored` in turn, until `take` forms them for a few cells.
+identity gives that matrix. On simplices they are `Factored` in turn, and `take` forms them.
 Arrays are laid out as in `strain`.
 """
 
@@ -95,7 +95,11 @@ def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> Elasti
     if isinstance(shapes, SimplexShapes):
         fit = factored_leading(shapes, componentwise)
         # One component's fit is hardly larger than its factors, and much quicker to apply.
-        parts: list[Any] = [factored_gradient(shapes), fit[:] if componentwise else fit, shapes.factored_traces()]
+        parts: list[Any] = [
+            factored_gradient(shapes),
+            fit[:] if componentwise else fit,
+            shapes.factored_traces(),
+        ]
         return ElasticOperators(shapes.normals.shape[2], parts[0], parts[1], parts[2], componentwise)
     count, dimension, all_modes, modes = shapes.derivatives.shape
     leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]

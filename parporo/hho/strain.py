@@ -118,7 +118,9 @@ class SymmetricGradient:
     def symmetric_part(self, gradient: Floats) -> Floats:
         """The strain `in_plane` of a full gradient."""
         shape = gradient.shape[:2]
-        return mix_blocks(gradient.reshape(*shape, -1, self.modes), symmetrizer(self.dimension)).reshape(*shape, -1)
+        return mix_blocks(gradient.reshape(*shape, -1, self.modes), symmetrizer(self.dimension)).reshape(
+            *shape, -1
+        )
 
     def strain(self, displacement: Floats) -> Floats:
         """G v, in the whole of P^k."""

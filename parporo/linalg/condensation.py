@@ -161,7 +161,9 @@ class FactoredElimination:
         displacement = self.elastic.join(inner, faces)
         strain = self.elastic.strain(displacement)
         stress = multiply(strain, self.stiffness)
-        forces = self.elastic.forces(displacement, strain, stress if push is None else stress - push, self.weights)
+        forces = self.elastic.forces(
+            displacement, strain, stress if push is None else stress - push, self.weights
+        )
         return [*self.elastic.split(forces, faces.shape[1]), strain]
 
 
@@ -185,7 +187,9 @@ def condense(
     blocks = _Blocks(elastic, weights, coupling, order)
     own, reaction = blocks.own, blocks.lower()
     units = np.broadcast_to(np.eye(own.shape[1]), own.shape)
-    inverse, response = np.split(np.linalg.solve(own, np.concatenate([units, blocks.upper], 2)), [len(own[0])], 2)
+    inverse, response = np.split(
+        np.linalg.solve(own, np.concatenate([units, blocks.upper], 2)), [len(own[0])], 2
+    )
     products = reaction @ response
     products[:, blocks.faces :] *= -1
     return blocks.kept_less(products), Elimination(inverse, response, reaction)
@@ -203,7 +207,7 @@ def condense_definite(
 
 
 class _Blocks:
-    """The tangent of a_T and b_T. `own` is A, `upper` is B, and the first `faces` kept unknowns are theirs."""
+    """The tangent of a_T and b_T. `own` is A, `upper` is B, and `faces` counts the faces' unknowns."""
 
     def __init__(
         self, elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers

@@ -66,7 +66,10 @@ class Batch(Place):
 
     def evaluate(self, coefficients: Floats) -> Floats:
         """From (cells, components * modes) to (components, cells, points)."""
-        rows, (turn, table) = coefficients.reshape(len(coefficients), -1, self.shapes.modes), self._value_factors()
+        rows, (turn, table) = (
+            coefficients.reshape(len(coefficients), -1, self.shapes.modes),
+            self._value_factors(),
+        )
         return multiply_components((rows if turn is None else rows @ turn).swapaxes(0, 1), table)
 
     def project(self, values: Floats) -> Floats:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from petsc4py import PETSc
@@ -185,12 +185,17 @@ def _count_blocks(
 
     A block that several ranks add to is counted by each.
     """
+    # Narrow keys sort twice as fast.
+    kind: Any = np.int32 if rows.count * columns.count <= np.iinfo(np.int32).max else np.int64
     keys = [
-        (item_rows[:, :, None] * columns.count + item_columns[:, None]).ravel()
+        ((item_rows * columns.count).astype(kind)[:, :, None] + item_columns.astype(kind)[:, None]).ravel()
         for item_rows, item_columns in pattern
     ]
-    pairs = np.sort(np.concatenate([np.zeros(0, dtype=int), *keys]))
-    first, second = np.divmod(pairs[np.diff(pairs, prepend=-1) != 0], max(columns.count, 1))
+    pairs = np.concatenate([np.zeros(0, dtype=kind), *keys])
+    pairs.sort()
+    fresh = np.ones(len(pairs), dtype=bool)
+    np.not_equal(pairs[1:], pairs[:-1], out=fresh[1:])
+    first, second = np.divmod(pairs[fresh], max(columns.count, 1))
     if upper:
         stored = rows.indices[first] <= columns.indices[second]
         first, second = first[stored], second[stored]

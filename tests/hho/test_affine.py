@@ -15,8 +15,15 @@ from parporo.geometry.products import multiply
 from parporo.geometry.weight import UNIT
 from parporo.hho.elasticity import elastic_operators
 from parporo.hho.matrices import elastic_matrix
-from parporo.linalg.condensation import block_order
+from parporo.linalg.condensation import (
+    FactoredElimination,
+    PressureBlock,
+    block_order,
+    condense,
+    condense_definite,
+)
 from parporo.mesh.distribute import distribute
+from parporo.spaces.space import Space
 from tests.hho.specimens import single_cell
 
 
@@ -26,8 +33,8 @@ def both_ways(dimension, degree, flatness=1.0):
     for _ in range(3):
         mesh = single_cell("triangle" if dimension == 2 else "triangle cone")
         turn = np.linalg.qr(random.normal(size=(dimension, dimension)))[0]
-        points = mesh.points * np.append(np.ones(dimension - 1), flatness) @ turn * np.sign(np.linalg.det(turn))
-        points[:, 0] *= np.sign(np.linalg.det(turn)) if dimension == 2 else 1.0
+        turn[:, 0] *= np.sign(np.linalg.det(turn))
+        points = mesh.points * np.append(np.ones(dimension - 1), flatness) @ turn
         whole = distribute(MPI.COMM_SELF, replace(mesh, points=points + 3.0))
         local, geometry = whole.local, whole.geometry
         loops, turned = canonical_faces(local)
@@ -45,7 +52,9 @@ def assert_same(first, second):
 @pytest.mark.parametrize("flatness", [1.0, 0.1])
 @pytest.mark.parametrize(("dimension", "degree"), [(2, 1), (2, 2), (2, 6), (3, 1), (3, 2), (3, 4)])
 def test_bases_rules_and_operators_are_those_integrated(dimension, degree, flatness):
-    names = "points weights normals tangents face_diameters traces derivatives vertex_values corner_fit thickness"
+    names = (
+        "points weights normals tangents face_diameters traces derivatives vertex_values corner_fit thickness"
+    )
     for affine, integrated in both_ways(dimension, degree, flatness):
         for name in names.split():
             assert_same(getattr(affine, name), getattr(integrated, name))
@@ -59,7 +68,9 @@ def test_bases_rules_and_operators_are_those_integrated(dimension, degree, flatn
             factored, formed = (getattr(part, name) for part in operators)
             assert_same(factored, formed)
             assert_same(multiply(np.eye(formed.shape[1])[None], factored), formed)
-            assert_same(multiply(np.eye(formed.shape[2])[None], factored.swapaxes(1, 2)), formed.swapaxes(1, 2))
+            assert_same(
+                multiply(np.eye(formed.shape[2])[None], factored.swapaxes(1, 2)), formed.swapaxes(1, 2)
+            )
 
 
 @pytest.mark.parametrize("uniform", [True, False])
@@ -76,3 +87,34 @@ def test_the_matrix_is_the_forces_of_each_unknown(dimension, componentwise, unif
     strains = elastic.strain(units)
     forces = elastic.forces(units, strains, strains @ stiffness, weights).reshape(1, len(order), -1)
     assert_same(elastic_matrix(elastic, weights, stiffness, order), forces[..., order])
+
+
+def test_a_sliver_integrates_its_own_operators():
+    mesh = single_cell("triangle cone")
+    for flatness, affine in ((1.0, True), (1e-4, False)):
+        whole = distribute(MPI.COMM_SELF, replace(mesh, points=mesh.points * [1, 1, flatness]))
+        (batch,) = Space(whole, 2, np.zeros(1, dtype=int)).batches
+        assert isinstance(batch.shapes, SimplexShapes) == affine
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_eliminating_through_the_operators_equals_the_stored_response(dimension):
+    shapes, random = next(both_ways(dimension, 2))[0], np.random.default_rng(0)
+    elastic = elastic_operators(shapes, dimension == 3)
+    modes, identity = elastic.modes, elastic.identity
+    tangent = np.eye(identity.shape[2]) + 50 * identity.swapaxes(1, 2) @ identity
+    coupling = PressureBlock.total(tangent, 0.8 * np.eye(modes)[None], np.ones(1), identity)
+    weights = random.uniform(1, 9, (1, 1, elastic.traces.shape[2]))
+    given = elastic.take(slice(None)), weights, coupling
+    order = block_order(dimension, modes, dimension + 1, shapes.face_modes)
+    stored, factor = condense(*given, order, False)[1], condense_definite(*given, order)[1]
+    factored = FactoredElimination(elastic, weights, coupling.stiffness, coupling.pushes(elastic), factor)
+    forces, pressure = random.normal(size=(1, 1, dimension * modes)), random.normal(size=(1, 1, 2 * modes))
+    faces = random.normal(size=(1, dimension + 1, dimension * shapes.face_modes))
+    found, wanted = (
+        [*way.eliminate(forces, 2 * modes), *way.recover(forces, faces, pressure)]
+        for way in (factored, stored)
+    )
+    for first, second in zip(found, wanted, strict=True):
+        assert_same(first.reshape(second.shape), second)
+    assert_same(factored.inverse, stored.inverse)
