@@ -1,10 +1,12 @@
 """`CellShapes` of simplices, from the reference's and a few numbers a cell. Nothing is integrated.
 
-The large arrays are formed when they are asked for, and not kept.
+The large arrays are formed when they are asked for, and kept for one batch at a time.
 """
 
 from __future__ import annotations
 
+import weakref
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +17,7 @@ from parporo.geometry.basis import Basis
 from parporo.geometry.cells import CellShapes, Facets
 from parporo.geometry.factors import Diagonal, Product
 from parporo.geometry.grouping import PlanarGroup
-from parporo.geometry.products import inverse_factor, pick, times_transpose
+from parporo.geometry.products import inverse_factor, multiply, pick, times_transpose
 from parporo.geometry.reference import ReferenceSimplex, orthonormal_rows, reference_simplex
 from parporo.geometry.weight import UNIT
 
@@ -49,21 +51,37 @@ class TurnedBasis(Basis):
 
     @property
     def coefficients(self) -> Floats:
-        """Found by projection on the reference's modes, taken in the whitened coordinates."""
-        reference = self.reference
-        points, tests = reference.projector
-        values = reference.basis(self.inverses @ np.linalg.inv(self.whitening) @ points)
-        return self.turn[:] / self.roots @ (values @ tests) @ reference.basis.coefficients
+        of_monomials = self.reference.substitute((self.whitening @ self.jacobians).swapaxes(1, 2))
+        return multiply(self.turn[:] / self.roots, self.reference.basis.coefficients) @ of_monomials
 
     @property
     def turn(self) -> Diagonal:
         return Diagonal(self.low, self.top)
 
-    def derivatives(self) -> Floats:
-        _, dimension, all_modes, modes = self.reference.derivatives.shape
-        slopes = self.inverses.swapaxes(1, 2) @ self.reference.derivatives.reshape(dimension, -1)
-        slopes = slopes.reshape(len(slopes), -1, modes) @ self.low.swapaxes(1, 2)
-        return self.turn[:][:, None] @ slopes.reshape(-1, dimension, all_modes, modes)
+    def derivatives(self, top: bool = True) -> Floats:
+        """Without `top`, only those of the modes of P^k."""
+        turn = self.turn[:] if top else self.low
+        table = self.reference.derivatives[0, :, : turn.shape[1]]
+        slopes = multiply(self.inverses.swapaxes(1, 2), table.reshape(1, len(table), -1))
+        slopes = slopes.reshape(len(turn), -1, table.shape[2]) @ self.low.swapaxes(1, 2)
+        return turn[:, None] @ slopes.reshape(-1, *table.shape)
+
+
+class _Latest:
+    """A property that only its last reader keeps, so a loop over a batch's parts forms it once."""
+
+    def __init__(self, function: Callable[[Any], Floats]) -> None:
+        self._function, self._name = function, function.__name__
+        self._holder: Callable[[], Any] = lambda: None
+
+    def __get__(self, shapes: Any, _: Any = None) -> Any:
+        if shapes is None:
+            return self
+        if (last := self._holder()) is not None:
+            vars(last).pop(self._name, None)
+        array = vars(shapes)[self._name] = self._function(shapes)
+        self._holder = weakref.ref(shapes)
+        return array
 
 
 class SimplexShapes(CellShapes):
@@ -109,7 +127,7 @@ class SimplexShapes(CellShapes):
     def face_modes(self) -> int:
         return int(self.face_turns[0].shape[1])
 
-    @property
+    @_Latest
     def points(self) -> Floats:
         basis = self.basis
         offsets = basis.jacobians.reshape(-1, basis.centres.shape[1]) @ basis.reference.rule[0]
@@ -124,7 +142,7 @@ class SimplexShapes(CellShapes):
         turn = self.basis.low if modes else self.basis.turn
         return Product(turn, self.basis.reference.traces[:, :modes], on_faces)
 
-    @property
+    @_Latest
     def traces(self) -> Floats:
         return self.factored_traces()[:].reshape(len(self.normals), -1, len(self.face_turns), self.face_modes)
 
@@ -132,9 +150,13 @@ class SimplexShapes(CellShapes):
     def facets(self) -> Facets:
         return _SimplexFacets(self)
 
-    @property
+    @_Latest
     def derivatives(self) -> Floats:
         return self.basis.derivatives()
+
+    @property
+    def low_derivatives(self) -> Floats:
+        return self.basis.derivatives(top=False)
 
     @property
     def vertex_values(self) -> Floats:

@@ -69,6 +69,11 @@ class CellShapes:
     def face_modes(self) -> int:
         return int(self.traces.shape[3])
 
+    @property
+    def low_derivatives(self) -> Floats:
+        """The `derivatives` of the modes of P^k."""
+        return self.derivatives[:, :, : self.modes]
+
     def values(self) -> Floats:
         """The P^k modes at the points, (shapes, modes, points), as `multiply` takes them."""
         return self.basis(self.points, self.basis.degree - 1)

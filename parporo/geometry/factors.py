@@ -111,6 +111,13 @@ class Mixing(_Matrices):
         return np.kron(pick(self.matrices, rows), np.eye(self.size))
 
 
+def first_rows(matrices: Any, count: int) -> Any:
+    """`matrices[:, :count]`, as factors if they are."""
+    if isinstance(matrices, _Matrices):
+        return Product(np.eye(count, matrices.shape[1])[None], matrices)
+    return matrices[:, :count]
+
+
 def _times(rows: Floats, part: Any, cells: Rows) -> Floats:
     return part.times(rows, cells) if isinstance(part, Factored) else multiply(rows, pick(part, cells))
 

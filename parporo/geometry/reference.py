@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache, cached_property
+from itertools import pairwise
 from math import factorial
 
 import numpy as np
@@ -46,7 +47,7 @@ class ReferenceSimplex:
         self._values = self.basis(points)[0]
         # For each degree from 2: a coordinate times the modes of one degree less, as (those, axis * modes).
         self._raisings = []
-        for lower, upper in zip(self._spans[1:], self._spans[2:], strict=False):
+        for lower, upper in pairwise(self._spans[1:]):
             tests = points[0][:, None] * self._values[upper] * self._shares
             self._raisings.append(self._values[lower] @ tests.reshape(-1, len(self._shares)).T)
 
@@ -60,22 +61,34 @@ class ReferenceSimplex:
 
         Gives the block below the top degree and that of the top degree, each (shapes, modes, modes).
         """
-        count, low = len(rotations), self._spans[-1].start
-        below, block = np.zeros((count, low, low)), rotations
+        below, block = np.zeros((len(rotations), *[self._spans[-1].start] * 2)), rotations
         below[:, 0, 0] = 1.0
-        for lower, upper, raising in zip(self._spans[1:], self._spans[2:], self._raisings, strict=False):
-            below[:, lower, lower] = block
+        for degree, raising in enumerate(self._raisings, 1):
+            below[:, self._spans[degree], self._spans[degree]] = block
             # A coordinate times a lower mode has the leading monomial of the next, so the order is kept.
-            axes, _, parents = np.array([row[0] for row in lowerings(self.dimension, self.degree)[upper]]).T
-            raised = block[:, parents - lower.start].reshape(-1, len(raising)) @ raising
-            raised = raised.reshape(count, len(axes), self.dimension, len(axes))
-            block = orthonormal_rows(np.einsum("cma,cman->cmn", rotations[:, axes], raised))
+            block = orthonormal_rows(self._raised(block, degree, rotations, raising))
         return below, block
 
-    @property
-    def projector(self) -> tuple[Floats, Floats]:
-        """Points (dimension, points), and the map from a polynomial's values there to its modes."""
-        return self.vertices.T @ self._nodes, (self._values * self._shares).T
+    def substitute(self, maps: Floats) -> Floats:
+        """(shapes, monomials, monomials): those of (shapes, dimension, dimension) @ x from those of x."""
+        spans, table = self._spans, lowerings(self.dimension, self.degree)
+        raising = np.zeros((len(table), self.dimension, len(table)))
+        for monomial, factors in enumerate(table):
+            for axis, _, cofactor in factors:
+                raising[cofactor, axis, monomial] = 1.0
+        result = np.zeros((len(maps), len(table), len(table)))
+        result[:, 0, 0] = 1.0
+        for degree, (lower, upper) in enumerate(pairwise(spans)):
+            step = raising[lower, :, upper].reshape(lower.stop - lower.start, -1)
+            result[:, upper, upper] = self._raised(result[:, lower, lower], degree, maps, step)
+        return result
+
+    def _raised(self, block: Floats, degree: int, maps: Floats, raising: Floats) -> Floats:
+        """For each monomial of the next degree, its cofactor's row of `block` times a mapped coordinate."""
+        table = lowerings(self.dimension, self.degree)[self._spans[degree + 1]]
+        axes, _, parents = np.array([factors[0] for factors in table]).T
+        raised = block[:, parents - self._spans[degree].start].reshape(-1, len(raising)) @ raising
+        return np.einsum("cma,cman->cmn", maps[:, axes], raised.reshape(len(block), len(axes), -1, len(axes)))
 
     @property
     def face(self) -> ReferenceSimplex:
@@ -87,7 +100,7 @@ class ReferenceSimplex:
         """(1, modes, faces * face modes)."""
         face = self.face
         points = self.vertices[self.others].swapaxes(1, 2) @ face._nodes
-        traces = self.basis(points) @ face.projector[1]
+        traces = self.basis(points) @ (face._values * face._shares).T
         return without_noise(np.concatenate(traces, axis=1))[None]
 
     @cached_property

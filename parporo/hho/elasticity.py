@@ -15,6 +15,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.affine import SimplexShapes
 from parporo.geometry.cells import CellShapes
+from parporo.geometry.factors import first_rows
 from parporo.geometry.products import multiply, pick
 from parporo.hho.affine import factored_gradient, factored_leading
 from parporo.hho.reconstruction import curved_modes
@@ -86,7 +87,7 @@ class ElasticOperators(SymmetricGradient):
         slopes = derivatives[:, :, :modes].swapaxes(1, 2).reshape(len(derivatives), modes, -1)
         strain = self.symmetric_part(multiply(rows[..., :modes], slopes).reshape(cells, count, -1))
         strain = self.with_hoop(strain, displacement)
-        jumps = face_residuals(rows[..., :modes], rows[..., modes:], self.traces[:, :modes])
+        jumps = face_residuals(rows[..., :modes], rows[..., modes:], first_rows(self.traces, modes))
         terms = np.concatenate([strain, (jumps * np.sqrt(face_weights)).reshape(cells, count, -1)], axis=2)
         return multiply(terms * terms, np.ones((1, terms.shape[2], 1)))
 

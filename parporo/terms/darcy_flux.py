@@ -151,8 +151,7 @@ class Flux:
 
         in_cells = np.empty((space.cell_count, space.dimension, space.modes))
         for batch, mobility in darcy.mobilities.items():
-            derivatives = batch.shapes.derivatives[:, :, : space.modes]
-            slopes = differences.inside[batch.cells, None, None] @ derivatives
+            slopes = differences.inside[batch.cells, None, None] @ batch.shapes.low_derivatives
             gradient = slopes[:, :, 0] - darcy.lift(batch, jumps)
             if at_walls is not None:
                 facets = batch.shapes.facets

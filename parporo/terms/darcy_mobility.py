@@ -60,7 +60,7 @@ class CellMobility:
         self.names, variables = law.names, Variables(self._points.site)
         self._programs = {by: program.bind(variables) for by, program in law.programs.items()}
         facets, weights = batch.shapes.facets, self._points.weights[:, None]
-        self._derivatives = batch.shapes.derivatives[:, :, : batch.shapes.modes]
+        self._derivatives = batch.shapes.low_derivatives
         # (cells or 1, facets, points): how much each point adds to the trace of a projection.
         nearness = (
             np.square(facets.traces.swapaxes(2, 3) @ self._points.values[:, None]).sum(axis=2) * weights

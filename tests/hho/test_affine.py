@@ -61,6 +61,7 @@ def test_bases_rules_and_operators_are_those_integrated(dimension, degree, flatn
         for name in ("centres", "whitening", "coefficients"):
             assert_same(getattr(affine.basis, name), getattr(integrated.basis, name))
         assert_same(affine.basis(affine.points), integrated.basis(affine.points))
+        assert_same(affine.low_derivatives, integrated.low_derivatives)
         assert_same(affine.values(), integrated.values())
         assert_same(affine.facets.traces, integrated.facets.traces)
         for name, componentwise in product(("gradient", "leading", "traces"), (False, True)):
@@ -118,3 +119,11 @@ def test_eliminating_through_the_operators_equals_the_stored_response(dimension)
     for first, second in zip(found, wanted, strict=True):
         assert_same(first.reshape(second.shape), second)
     assert_same(factored.inverse, stored.inverse)
+
+
+def test_large_arrays_are_kept_for_one_batch_at_a_time():
+    first, second, _ = (shapes for shapes, _ in both_ways(3, 1))
+    traces = first.traces
+    assert first.traces is traces
+    assert second.traces is not traces and "traces" not in vars(first)
+    assert np.array_equal(first.traces, traces)
