@@ -18,7 +18,14 @@ from parporo.kernels.sweep import Sweep
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.column_solver import ColumnSolver
 from parporo.linalg.columns import find_columns
-from parporo.linalg.condensation import Elimination, PressureBlock, block_order, condense
+from parporo.linalg.condensation import (
+    Elimination,
+    FactoredElimination,
+    PressureBlock,
+    block_order,
+    condense,
+    condense_definite,
+)
 from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks, wall_pairs
 from parporo.linalg.flaps import find_flaps, pressure_groups
 from parporo.linalg.pillars import Pillars
@@ -159,15 +166,20 @@ class CondensedSystem:
         shared = max(map(len, (batch.elastic.gradient, solid.stabilization, *arrays, *springs))) == 1
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
+        factored = FactoredElimination.of(solid, coupling) if system.symmetric and not springs else None
         self.blocks.open_batch(solid, None if springs else coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = PressureBlock(*(pick(array, part) for array in arrays))
             elastic, weights = batch.elastic.take(part), pick(solid.stabilization, part)
-            matrices, elimination = condense(elastic, weights, local, order, system.symmetric)
-            if springs:
-                matrices, elimination = _with_springs(matrices, elimination, pick(springs[0], part))
-            pieces.append(elimination)
+            if factored:
+                matrices, factor, _ = condense_definite(elastic, weights, local, order)
+                factored.factor[part] = factor
+            else:
+                matrices, piece = condense(elastic, weights, local, order, system.symmetric)
+                if springs:
+                    matrices, piece = _with_springs(matrices, piece, pick(springs[0], part))
+                pieces.append(piece)
             self.blocks.add_condensed(part, matrices)
             square = matrices[:, :split, :split]
             for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
@@ -179,7 +191,7 @@ class CondensedSystem:
         if not self._coupled:
             own = system.capacity[batch.cells, None, None] * np.eye(space.modes)
         self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
-        elimination = Elimination.joined(pieces)
+        elimination = factored or Elimination.joined(pieces)
         self.blocks.close_batch(elimination)
         cells, faces = batch.cells, batch.faces
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)

@@ -12,7 +12,7 @@ import numpy as np
 
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import join, multiply, pick
-from parporo.linalg.condensation import Elimination
+from parporo.linalg.condensation import Elimination, FactoredElimination
 from parporo.linalg.factored import FactoredFaceMatrix, factoring_pays
 from parporo.linalg.shell import Side, SweptMatrix
 from parporo.linalg.wall_links import spring_matrices
@@ -102,7 +102,7 @@ class AssembledBlocks:
         lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
         self.lower.add(cells, faces, lower.swapaxes(1, 2))
 
-    def close_batch(self, elimination: Elimination) -> None:
+    def close_batch(self, elimination: Elimination | FactoredElimination) -> None:
         """Nothing is left to do."""
 
     def finish(self) -> None:
@@ -156,7 +156,7 @@ class SweptBlocks:
         lower = matrices[:, split:, : 0 if self._symmetric else split]
         self._pieces.append([matrices[:, :split, split:].copy(), lower.copy(), *square])
 
-    def close_batch(self, elimination: Elimination) -> None:
+    def close_batch(self, elimination: Elimination | FactoredElimination) -> None:
         solid, batch, stiffness = self._solid, self._solid.batch, self._factored_with
         upper, lower, *square = (join(pieces) for pieces in zip(*self._pieces, strict=True))
         self._pieces = []

@@ -143,6 +143,7 @@ def curve_order(positions: Floats) -> Integers:
     shifted = positions - positions.min(axis=0)
     extent = shifted.max(axis=0)
     grid = (shifted / np.where(extent > 0, extent, 1.0) * (2**bits - 1)).astype(np.int64)
-    digits = np.arange(2**bits)
-    spaced = np.sum([(digits >> bit & 1) << (dimension * bit) for bit in range(bits)], axis=0)
+    spaced = np.zeros(1, dtype=np.int64)
+    for bit in range(bits):
+        spaced = np.concatenate([spaced, spaced + (1 << dimension * bit)])
     return np.argsort((spaced[grid] << np.arange(dimension)).sum(axis=1), kind="stable")

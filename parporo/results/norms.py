@@ -52,12 +52,13 @@ class StrainNorm:
         self._space = space
         self._sweep = Sweep([space.dimension * space.modes, space.face_block], [1], overwrite=True)
         for batch in space.batches:
-            self._sweep.add(partial(self._on_cells, batch), batch.cells, batch.faces, batch.cells)
+            function = partial(self._on_cells, batch, batch.shapes.low_derivatives)
+            self._sweep.add(function, batch.cells, batch.faces, batch.cells)
 
-    def _on_cells(self, batch: Batch, cells: Floats, faces: Floats) -> list[Floats]:
+    def _on_cells(self, batch: Batch, derivatives: Floats, cells: Floats, faces: Floats) -> list[Floats]:
         weights = np.repeat(1 / batch.shapes.face_diameters, self._space.face_modes, axis=1)[:, None]
         displacement = batch.elastic.join(cells, faces)
-        return [batch.elastic.strain_norm_squared(displacement, batch.shapes.derivatives, weights)]
+        return [batch.elastic.strain_norm_squared(displacement, derivatives, weights)]
 
     def squared(self, vector: Floats) -> float:
         """This rank's share. Collective."""

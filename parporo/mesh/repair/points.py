@@ -81,10 +81,18 @@ def _in_plane(points: Floats, used: Integers, noise: float, listing: Listing, no
     return points @ axes.T
 
 
-def coincident(points: Floats, sides: Sides, across_cells: bool) -> Integers:
-    """For each point, the lowest that is equal to it to round-off (in one cell, unless `across_cells`)."""
+def _near_pairs(points: Floats, radius: float) -> Integers:
+    """(pairs, 2). Most meshes show along one oblique line that they have none, which spares loading SciPy."""
+    direction = np.sqrt([0.5, 1 / np.pi, 0.5 - 1 / np.pi])[: points.shape[1]]
+    if (np.diff(np.sort((points - points[:1]) @ direction)) > 2 * radius).all():
+        return np.zeros((0, 2), dtype=np.int64)
     from scipy.spatial import KDTree
 
+    return np.asarray(KDTree(points, balanced_tree=False).query_pairs(radius, output_type="ndarray"))
+
+
+def coincident(points: Floats, sides: Sides, across_cells: bool) -> Integers:
+    """For each point, the lowest that is equal to it to round-off (in one cell, unless `across_cells`)."""
     used = used_points(sides.loops, len(points))
     radius = 2 * round_off(points[used])
     if across_cells:  # lower-dimensional cells may have copies of their own
@@ -93,7 +101,7 @@ def coincident(points: Floats, sides: Sides, across_cells: bool) -> Integers:
     order = used[np.lexsort(points[used].T)]
     fresh = np.append(True, (points[order[1:]] != points[order[:-1]]).any(axis=1))
     distinct = order[fresh]
-    near = distinct[KDTree(points[distinct], balanced_tree=False).query_pairs(radius, output_type="ndarray")]
+    near = distinct[_near_pairs(points[distinct], radius)]
     first, second = np.append(order, near[:, 0]), np.append(distinct[np.cumsum(fresh) - 1], near[:, 1])
     roots = lowest_connected(len(points), first[first != second], second[first != second])
     if across_cells:
