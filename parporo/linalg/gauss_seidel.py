@@ -19,9 +19,9 @@ from parporo.linalg.smoother import block_inverses
 from parporo.parallel.numbering import Numbering
 from parporo.spaces.sparse import CHUNK_ENTRIES
 
-# Where a correction can be so many times its right side, rounding it to single precision would leave a
-# hundredth of that right side. The sweeps then work in double.
-AMPLIFICATION = 2e5
+# Where a correction can be so many times its right side, rounding it to single precision would undo its
+# gain. The sweeps then work in double.
+AMPLIFICATION = 1e7
 # Rows at a rank's border are relaxed at once with those across it, and together they would overshoot. So a
 # row's diagonal counts this much more for each block that crosses.
 BORDER_DAMPING = 0.15

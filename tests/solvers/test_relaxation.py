@@ -18,7 +18,7 @@ TETRAHEDRA = Variant(30, (4, 4, 4), "simplex", perturbation=0.1)
 
 @pytest.fixture
 def precisions(monkeypatch):
-    """The type of the sweeps' numbers, for each cycle that is set up."""
+    """The type of the sweeps' numbers, for each cycle that is set up: the pressure's comes first."""
     found, set_up = [], RelaxedCycle.setUp
 
     def recording(cycle, pc):
@@ -58,7 +58,7 @@ def test_it_gives_the_direct_answer_in_few_iterations(comm, variant, precisions)
 def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
     variant = replace(TRIANGLES, stiffness_contrast=1e6, pattern="inclusion")
     assert count_iterations(comm, variant) <= 40
-    assert precisions[0] == np.float64
+    assert precisions == [np.float32, np.float64]
 
 
 @pytest.mark.parametrize(
