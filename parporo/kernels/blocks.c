@@ -58,6 +58,33 @@ INLINE void fetch(const char **ahead, int bytes)
 #define NAMED(name) name##_double
 #include __FILE__
 
+/* For a matrix that is not square, whose rows have `lines` lines. Takes its product with `given` from `sums`,
+ * and its transpose's with `weights` from `others`. Either of the two may be null. */
+void wide_rows(
+    const layout *at, const double *values, int64_t rows, int64_t lines, const double *given, double *sums,
+    const double *weights, double *others)
+{
+    const int64_t block = at->block;
+    double *gathered = at->gathered, *scattered = at->scattered;
+    for (int64_t row = 0; row < rows; row++) {
+        const int32_t *columns = at->columns + at->offsets[row];
+        const int64_t count = at->offsets[row + 1] - at->offsets[row], length = count * block;
+        const char *ahead = (const char *)(values + lines * length) + 4096;
+        const char *end = ahead + lines * length * sizeof(double);
+        if (given) {
+            gather_double(given, columns, count, block, gathered);
+            apply_double(values, lines, length, gathered, sums + row * lines, &ahead, 0);
+        }
+        if (weights) {
+            apply_double(values, lines, length, weights + row * lines, scattered, &ahead, 1);
+            for (int64_t place = 0; place < count; place++)
+                subtract_double(scattered + place * block, others + columns[place] * block, block);
+        }
+        while (ahead < end) fetch(&ahead, 64);
+        values += lines * length;
+    }
+}
+
 #else
 #define WIDTH ((int64_t)(BYTES / sizeof(NUMBER)))
 #define VECTOR NAMED(vector)
@@ -130,6 +157,14 @@ INLINE void NAMED(subtract)(const NUMBER *given, NUMBER *sums, int64_t length)
     for (; entry < length; entry++) sums[entry] -= given[entry];
 }
 
+INLINE void NAMED(gather)(const NUMBER *given, const int32_t *columns, int64_t count, int64_t block, NUMBER *line)
+{
+    for (; count; count--, line += block, columns++)
+        for (int64_t entry = 0; entry < block; entry += WIDTH)
+            *(VECTOR *)(line + entry) = *(const VECTOR *)(given + *columns * block + entry);
+    *(VECTOR *)line = (VECTOR){0};
+}
+
 INLINE void NAMED(rows)(
     const layout *at, const NUMBER *values, const NUMBER *diagonal, const NUMBER *kept, NUMBER *solution,
     NUMBER *residual, int64_t row, int64_t stop, int64_t block)
@@ -144,10 +179,7 @@ INLINE void NAMED(rows)(
         const NUMBER *lines = values + at->offsets[row] * square;
         NUMBER *own = solution + row * block, *left = residual + row * block;
         const char *ahead = (const char *)lines + lead;
-        for (int64_t place = 0; place < count; place++)
-            for (int64_t entry = 0; entry < block; entry += WIDTH)
-                *(VECTOR *)(gathered + place * block + entry) = *(VECTOR *)(solution + columns[place] * block + entry);
-        *(VECTOR *)(gathered + length) = (VECTOR){0};
+        NAMED(gather)(solution, columns, count, block, gathered);
         NAMED(apply)(lines, block, length, gathered, left, &ahead, 0);
         if (diagonal) {
             const char *coming = (const char *)(diagonal + row * square + rows_lead);

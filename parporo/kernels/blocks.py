@@ -1,4 +1,4 @@
-"""The blocks below the diagonal of a sparse symmetric matrix, in the layout that blocks.c reads."""
+"""Sparse matrices of dense blocks, in the layout that blocks.c reads."""
 
 from __future__ import annotations
 
@@ -25,27 +25,41 @@ def padded(*shape: int, kind: type = np.float64) -> Numbers:
     return np.full(size + OVERRUN, 0, dtype=kind)[:size].reshape(shape)
 
 
+class _Layout:
+    """The `layout` of blocks.c, which its functions take first."""
+
+    def __init__(self, offsets: Integers, columns: Integers, block: int) -> None:
+        found = library()
+        assert found
+        self._functions = found.functions
+        self.offsets, self.columns = offsets.astype(np.int64), columns.astype(np.int32)
+        self._room = [padded((np.diff(offsets).max(initial=0) + 1) * block) for _ in range(2)]
+        addresses = [array.ctypes.data for array in (self.offsets, self.columns, *self._room)]
+        self._fields = np.array([*addresses[:2], block, *addresses[2:]], dtype=np.intp)
+
+    def call(self, name: str, *arguments: Numbers | int | None) -> None:
+        numbers = (
+            item.ctypes.data if isinstance(item, np.ndarray) else item for item in (self._fields, *arguments)
+        )
+        # Addresses and counts are passed alike.
+        getattr(self._functions, name)(*map(ctypes.c_void_p, numbers))
+
+
 class LowerBlocks:
-    """Of a matrix with `count` rows of `block` unknowns. Its diagonal is a separate (count, block, block).
+    """Those below the diagonal of a symmetric matrix. The diagonal is a separate (count, block, block).
 
     `pattern` lists (rows, columns), each (items, width): all rows of an item meet all its columns.
     Vectors are (count, block). It needs the compiled kernels, and nothing here is collective.
     """
 
     def __init__(self, count: int, block: int, pattern: Sequence[tuple[Integers, Integers]]) -> None:
-        found = library()
-        assert found
-        self.count, self.block, self._functions = count, block, found.functions
+        self.count, self.block = count, block
         keys = [np.zeros(0, dtype=np.int64)]
         for rows, columns in pattern:
             rows, columns = rows[:, :, None].astype(np.int64), columns[:, None]
             keys.append((rows * count + columns)[rows > columns])
         rows, columns = np.divmod(np.unique(np.concatenate(keys)), max(count, 1))
-        offsets = np.searchsorted(rows, np.arange(count + 1)).astype(np.int64)
-        room = [padded((np.diff(offsets).max(initial=0) + 1) * block) for _ in range(2)]
-        self._arrays: tuple[Numbers, ...] = offsets, columns.astype(np.int32), *room
-        addresses = [array.ctypes.data for array in self._arrays]
-        self._layout = np.array([*addresses[:2], block, *addresses[2:]], dtype=np.intp)
+        self._layout = _Layout(np.searchsorted(rows, np.arange(count + 1)), columns, block)
         self.values = padded(len(rows) * block**2)
         self._rounded: Numbers | None = None
 
@@ -62,7 +76,7 @@ class LowerBlocks:
             np.array([matrices.strides[0] * (len(matrices) > 1), matrices.strides[1]]) // matrices.itemsize
         )
         rows, columns = (np.ascontiguousarray(part, dtype=np.int64) for part in (rows, columns))
-        self._call(
+        self._layout.call(
             "add_blocks", self.values, diagonal, factors, *rows.shape, rows, columns, matrices, strides
         )
 
@@ -92,18 +106,32 @@ class LowerBlocks:
     ) -> None:
         single = solution.dtype == np.float32
         name, values = ("block_rows_single", self._rounded) if single else ("block_rows_double", self.values)
-        self._call(name, values, diagonal, kept, solution, *others)
+        self._layout.call(name, values, diagonal, kept, solution, *others)
 
     def couplings(self, start: int) -> Integers:
         """(count,), how many blocks of the rows from `start` on stand in each row or column."""
-        offsets, columns = self._arrays[:2]
+        offsets, columns = self._layout.offsets, self._layout.columns
         counts = np.bincount(columns[offsets[start] :], minlength=self.count)
         counts[start:] += np.diff(offsets[start:])
         return counts
 
-    def _call(self, name: str, *arguments: Numbers | int | None) -> None:
-        numbers = (
-            item.ctypes.data if isinstance(item, np.ndarray) else item for item in (self._layout, *arguments)
-        )
-        # Addresses and counts are passed alike.
-        getattr(self._functions, name)(*map(ctypes.c_void_p, numbers))
+
+class WideRows:
+    """Rows of `lines` unknowns, which meet the given `columns`, each (rows, width), of `block` unknowns.
+
+    tables: for each of those, the values to fill in, (rows, lines, width * block).
+    """
+
+    def __init__(self, lines: int, block: int, columns: Sequence[Integers]) -> None:
+        widths = np.repeat([part.shape[1] for part in columns], [len(part) for part in columns]).astype(int)
+        flat = np.concatenate([np.zeros(0, dtype=int), *(part.ravel() for part in columns)])
+        self._layout = _Layout(np.append(0, np.cumsum(widths)), flat, block)
+        self._values, self._shape = padded(len(flat) * block * lines), (len(widths), lines)
+        parts = np.split(self._values, np.cumsum([part.size * block * lines for part in columns], dtype=int))
+        self.tables = [
+            values.reshape(len(part), lines, -1) for values, part in zip(parts, columns, strict=False)
+        ]
+
+    def subtract(self, given: Floats | None, sums: Floats, weights: Floats | None, others: Floats) -> None:
+        """Take the product with `given` from `sums`, and the transpose's with `weights` from `others`."""
+        self._layout.call("wide_rows", self._values, *self._shape, given, sums, weights, others)

@@ -28,9 +28,9 @@ from parporo.linalg.condensation import (
 )
 from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks, wall_pairs
 from parporo.linalg.flaps import find_flaps, pressure_groups
-from parporo.linalg.gauss_seidel import SymmetricBlocks
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.pressure_matrices import AssembledPressures, RelaxedPressures
+from parporo.linalg.relaxed_blocks import RelaxedBlocks
 from parporo.linalg.smoother import FaceJacobi, SmootherMatrix
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.linalg.wall_links import WallLinks
@@ -83,16 +83,14 @@ class CondensedSystem:
         self.couplings = couplings = (
             StrongCouplings(system, strong, storage == "rows") if multilevel else None
         )
-        self.relaxed: SymmetricBlocks | None = None
+        self.blocks: AssembledBlocks | SweptBlocks | RelaxedBlocks
         if storage == "rows" and couplings and couplings.mild:
-            pattern = [(batch.faces, batch.faces) for batch in space.batches]
-            self.relaxed = SymmetricBlocks(space.faces.numbering, space.face_block, pattern)
-        storage = "cells" if storage == "rows" else storage
-        self.blocks: AssembledBlocks | SweptBlocks
-        if storage == "cells":
-            self.blocks = SweptBlocks(system, scaling.faces, self.block, self.relaxed)
+            self.blocks = RelaxedBlocks(system, scaling.faces, self.block)
+        elif storage == "cells" or storage == "rows":
+            self.blocks, storage = SweptBlocks(system, scaling.faces, self.block), "cells"
         else:
             self.blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
+        self.relaxed = self.blocks.faces if isinstance(self.blocks, RelaxedBlocks) else None
         self.faces = self.blocks.faces.mat
         self.pressures: AssembledPressures | RelaxedPressures
         if self.relaxed and couplings and not (couplings.rough or system.darcy.walls or system.changing_flow):
@@ -105,7 +103,7 @@ class CondensedSystem:
         if couplings:
             solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
             # A burden's cells have so many vertices that their own matrices would cost as much as the sum.
-            swept = storage == "cells" and not self.relaxed and IN_BURDEN not in space.mesh.local.cell_data
+            swept = storage == "cells" and IN_BURDEN not in space.mesh.local.cell_data
             self.vertex_displacements = VertexDisplacements(system, scaling.faces, swept, solid)
             self.vertex_pressures = VertexPressures(
                 space, self.pressures.coarsened_block, fluid, system.darcy.parting
@@ -120,7 +118,7 @@ class CondensedSystem:
             self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
         elif couplings and couplings.spread:
             smoother = SmootherMatrix(space, scaling.faces, couplings.cells, wall_pairs(system))
-        elif storage in ("cells", "sbaij") and not self.relaxed:
+        elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
         self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))

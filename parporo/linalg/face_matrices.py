@@ -14,7 +14,6 @@ from parporo.arrays import Floats, Integers
 from parporo.geometry.products import join, multiply, pick
 from parporo.linalg.condensation import Elimination, FactoredElimination
 from parporo.linalg.factored import FactoredFaceMatrix, factoring_pays
-from parporo.linalg.gauss_seidel import SymmetricBlocks
 from parporo.linalg.shell import Side, SweptMatrix
 from parporo.linalg.wall_links import spring_matrices
 from parporo.model.system import System
@@ -121,21 +120,16 @@ class AssembledBlocks:
 
 
 class SweptBlocks:
-    """The same, applied from the cells' matrices. Congruent cells share one, which then stays in cache.
+    """The same, applied from the cells' matrices. Congruent cells share one, which then stays in cache."""
 
-    If `relaxed` is given, it takes the displacement block.
-    """
-
-    def __init__(self, system: System, factors: Floats, block: int, relaxed: SymmetricBlocks | None) -> None:
-        space, mesh, self._relaxed = system.space, system.space.mesh, relaxed
-        self._factors = np.repeat(factors, space.face_block) if relaxed else factors
+    def __init__(self, system: System, factors: Floats, block: int) -> None:
+        space, mesh = system.space, system.space.mesh
         factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
         faces = Side(space.faces.numbering, space.face_block, factors, system.supports)
         self._pressure = Side(mesh.cells, block, ghosted=False)
         self._pieces: list[list[Floats]] = []
         self._symmetric = system.symmetric
-        self.faces = relaxed or SweptMatrix(faces, faces)
-        self._swept = self.faces if isinstance(self.faces, SweptMatrix) else None
+        self.faces = SweptMatrix(faces, faces)
         self.upper, self.lower = SweptMatrix(faces, self._pressure), SweptMatrix(self._pressure, faces)
 
     def clear(self) -> None:
@@ -146,26 +140,19 @@ class SweptBlocks:
         self._solid, self._pieces = solid, []
         elastic = solid.batch.elastic
         # The factors know no hoop strain, and gain little on the few faces of a polygon.
-        pays = (
-            self._swept
-            and stiffness is not None
-            and elastic.hoop is None
-            and factoring_pays(elastic, stiffness)
-        )
+        pays = stiffness is not None and elastic.hoop is None and factoring_pays(elastic, stiffness)
         self._factored_with = stiffness if pays else None
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
-        """Only rows take supported matrices. Otherwise the supports act on the vectors."""
-        if self._relaxed:
-            self._relaxed.add(self._factors, batch.faces[rows], batch.faces[rows], matrices)
+        """The supports act on the vectors, so supported matrices are of no use."""
 
     def add_springs(self, pairs: Integers, springs: Floats) -> None:
-        if len(pairs) and self._swept:
-            self._swept.add(pairs, pairs, spring_matrices(springs))
+        if len(pairs):
+            self.faces.add(pairs, pairs, spring_matrices(springs))
 
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         split = -self._pressure.block
-        square = [matrices[:, :split, :split]] if self._swept and self._factored_with is None else []
+        square = [matrices[:, :split, :split]] if self._factored_with is None else []
         lower = matrices[:, split:, : 0 if self._symmetric else split]
         self._pieces.append([matrices[:, :split, split:].copy(), lower.copy(), *square])
 
@@ -178,19 +165,15 @@ class SweptBlocks:
             self.lower.sweep.add(partial(_negated_product, upper), batch.faces, batch.cells)
         else:
             self.lower.add(batch.cells, batch.faces, lower)
-        if not self._swept:
-            return
         if stiffness is None:
-            self._swept.add(batch.faces, batch.faces, *square)
+            self.faces.add(batch.faces, batch.faces, *square)
         else:
             forces = FactoredFaceMatrix(batch.elastic, solid.stabilization, stiffness, elimination.inverse)
-            self._swept.sweep.add(forces, batch.faces, batch.faces)
+            self.faces.sweep.add(forces, batch.faces, batch.faces)
 
     def finish(self) -> None:
-        if self._relaxed:
-            self._relaxed.finish()
-        else:  # It tells PETSc that the values have changed.
-            self.faces.mat.assemble()
+        # It tells PETSc that the values have changed.
+        self.faces.mat.assemble()
 
     def scale_pressure(self, factors: Floats) -> None:
         self._pressure.scale(factors)

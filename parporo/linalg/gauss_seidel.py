@@ -39,13 +39,12 @@ class SymmetricBlocks:
         self.numbering, self.block = numbering, block
         self.sizes = numbering.owned * block, numbering.total * block
         self.lower = LowerBlocks(numbering.count, block, pattern)
-        self._vectors = padded(numbering.count, block), padded(numbering.count, block)
         self._start()
 
     def _start(self) -> None:
         self.diagonal, self._used = padded(self.numbering.count, self.block, self.block), False
         self.mat, shell = shell_matrix(self, self)
-        shell.product = _Product(self.numbering, self.lower, self.diagonal, self._vectors)
+        shell.product = self.product = BlockProduct(self.numbering, self.lower, self.diagonal)
 
     def twin(self) -> SymmetricBlocks:
         """A matrix that shares all blocks with this one but those on the diagonal."""
@@ -68,20 +67,35 @@ class SymmetricBlocks:
         self.mat.assemble()  # It tells PETSc that the values have changed.
 
 
-class _Product:
-    """It holds no PETSc object, so it forms no cycle with its matrix."""
+class BlockProduct:
+    """It holds no PETSc object, so it forms no cycle with its matrix. Others may add to its sums."""
 
-    def __init__(self, numbering: Numbering, lower: LowerBlocks, diagonal: Floats, vectors: Sequence[Floats]):
-        self._numbering, self._lower, self._diagonal, self._vectors = numbering, lower, diagonal, vectors
+    def __init__(self, numbering: Numbering, lower: LowerBlocks, diagonal: Floats) -> None:
+        self._numbering, self._lower, self._diagonal = numbering, lower, diagonal
+        self._given, self._sums = (padded(numbering.count, lower.block) for _ in range(2))
 
     def __call__(self, argument: Floats, result: Floats) -> None:
-        given, sums = self._vectors
-        given.reshape(-1)[: len(argument)] = argument
-        self._numbering.update(given)
-        sums.fill(0.0)
-        self._lower.subtract(self._diagonal, given, sums)
-        self._numbering.accumulate(sums)
-        np.negative(sums.reshape(-1)[: len(result)], out=result)
+        self.spread(argument)
+        self.start(True)
+        self.collect(result)
+
+    def spread(self, argument: Floats) -> Floats:
+        """From a PETSc vector's array to the same with its ghosts. Collective."""
+        self._given.reshape(-1)[: len(argument)] = argument
+        self._numbering.update(self._given)
+        return self._given
+
+    def start(self, multiplied: bool) -> Floats:
+        """The sums, which are minus the result: zero, or the product with what was last spread."""
+        self._sums.fill(0.0)
+        if multiplied:
+            self._lower.subtract(self._diagonal, self._given, self._sums)
+        return self._sums
+
+    def collect(self, result: Floats) -> None:
+        """Collective."""
+        self._numbering.accumulate(self._sums)
+        np.negative(self._sums.reshape(-1)[: len(result)], out=result)
 
 
 class RelaxedCycle:

@@ -5,13 +5,21 @@ PETSc's own product with a nested matrix takes eight, to check the parts of its 
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 from petsc4py import PETSc
+
+from parporo.arrays import Floats
+
+# From the displacement and the pressure to the forces and the content, by all blocks but the pressure's own.
+Fused = Callable[[Floats, Floats, Floats, Floats], None]
 
 
 class _NestProduct:
     """Each rank has its displacements first and then its pressures, so the parts need no copying."""
 
-    def __init__(self, nest: PETSc.Mat) -> None:
+    def __init__(self, nest: PETSc.Mat, fused: Fused | None) -> None:
+        self._fused = fused
         self._blocks = [[nest.getNestSubMatrix(row, column) for column in range(2)] for row in range(2)]
         self._parts = [*self._blocks[0][1].createVecs()[::-1], *self._blocks[0][1].createVecs()[::-1]]
         self._split = self._parts[0].getLocalSize()
@@ -22,6 +30,10 @@ class _NestProduct:
         for part, array in zip(self._parts, arrays, strict=True):
             part.placeArray(array)
         try:
+            if self._fused:
+                self._fused(*arrays)
+                self._blocks[1][1].multAdd(self._parts[1], self._parts[3], self._parts[3])
+                return
             for (first, second), part in zip(self._blocks, self._parts[2:], strict=True):
                 first.mult(self._parts[0], part)
                 second.multAdd(self._parts[1], part, part)
@@ -34,8 +46,8 @@ class _NestProduct:
             item.destroy()
 
 
-def nest_operator(nest: PETSc.Mat) -> PETSc.Mat:
+def nest_operator(nest: PETSc.Mat, fused: Fused | None = None) -> PETSc.Mat:
     """Collective; destroy it."""
-    operator = PETSc.Mat().createPython(nest.getSizes(), _NestProduct(nest), nest.comm)
+    operator = PETSc.Mat().createPython(nest.getSizes(), _NestProduct(nest, fused), nest.comm)
     operator.setUp()
     return operator

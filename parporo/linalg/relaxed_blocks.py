@@ -1,0 +1,102 @@
+"""The blocks that involve face displacements, for a symmetric law, in the layout of Gauss-Seidel's sweeps."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from parporo.arrays import Floats, Integers
+from parporo.kernels.blocks import WideRows
+from parporo.linalg.face_matrices import free_rows
+from parporo.linalg.gauss_seidel import BlockProduct, SymmetricBlocks
+from parporo.linalg.shell import Side, shell_matrix
+from parporo.model.system import System
+from parporo.spaces.batch import Batch
+from parporo.terms.solid import Solid
+
+
+class CouplingShell(NamedTuple):
+    mat: PETSc.Mat
+
+
+class RelaxedBlocks:
+    """As `AssembledBlocks`. The upper block is minus the transpose of the lower, and is not stored."""
+
+    def __init__(self, system: System, factors: Floats, block: int) -> None:
+        self._system, self._block, space = system, block, system.space
+        self._factors = np.repeat(factors[:, None], space.face_block, axis=1)
+        faces = [batch.faces for batch in space.batches]
+        self.faces = SymmetricBlocks(space.faces.numbering, space.face_block, list(zip(faces, faces)))
+        self._rows = WideRows(block, space.face_block, faces)
+        self._tables = dict(zip(space.batches, self._rows.tables, strict=True))
+        cells = np.concatenate([np.zeros(0, dtype=int), *(batch.cells for batch in space.batches)])
+        self._coupling = coupling = _Coupling(self.faces.product, self._rows, cells, block)
+        side = Side(space.mesh.cells, block, ghosted=False)
+        upper, upper_shell = shell_matrix(self.faces, side)
+        lower, lower_shell = shell_matrix(side, self.faces)
+        upper_shell.product = lambda pressure, forces: coupling(None, pressure, forces, None)
+        lower_shell.product = lambda motion, content: coupling(motion, None, None, content)
+        self.upper, self.lower = CouplingShell(upper), CouplingShell(lower)
+        self.product = partial(coupling, whole=True)
+
+    def clear(self) -> None:
+        self.faces.clear()
+
+    def open_batch(self, solid: Solid, stiffness: Floats | None) -> None:
+        self._batch = solid.batch
+
+    def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
+        self.faces.add(self._factors, batch.faces[rows], batch.faces[rows], matrices)
+
+    def add_springs(self, pairs: Integers, springs: Floats) -> None:
+        raise NotImplementedError("the walls of a fault that slips are not relaxed by rows")
+
+    def add_condensed(self, part: slice, matrices: Floats) -> None:
+        faces, split = self._batch.faces[part], -self._block
+        lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2)).swapaxes(1, 2)
+        np.multiply(
+            lower, self._factors[faces].reshape(len(faces), 1, -1), out=self._tables[self._batch][part]
+        )
+
+    def close_batch(self, elimination: object) -> None:
+        """Nothing is left to do."""
+
+    def finish(self) -> None:
+        self.faces.finish()
+
+    def scale_pressure(self, factors: Floats) -> None:
+        self._coupling.scale(factors)
+
+
+class _Coupling:
+    """The products, on the arrays of PETSc's vectors. It holds no PETSc object, so it forms no cycle."""
+
+    def __init__(self, faces: BlockProduct, rows: WideRows, cells: Integers, block: int) -> None:
+        self._faces, self._rows = faces, rows
+        self._places = (cells[:, None] * block + np.arange(block)).ravel()
+        self._factors = np.ones(len(self._places))
+
+    def scale(self, factors: Floats) -> None:
+        # The kernels subtract.
+        self._factors = -factors[self._places]
+
+    def __call__(
+        self,
+        motion: Floats | None,
+        pressure: Floats | None,
+        forces: Floats | None,
+        content: Floats | None,
+        whole: bool = False,
+    ) -> None:
+        """Set `forces` from a pressure, and from the motion too if `whole`; and `content` from a motion."""
+        faces, sums = self._faces, np.zeros(len(self._places))
+        given = None if motion is None else faces.spread(motion)
+        weights = None if pressure is None else pressure[self._places] * self._factors
+        self._rows.subtract(given, sums, weights, faces.start(whole))
+        if forces is not None:
+            faces.collect(forces)
+        if content is not None:
+            content[self._places] = sums * self._factors
