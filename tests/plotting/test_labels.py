@@ -1,7 +1,6 @@
 """Every axis of every kind of figure has a label with a unit. The examples' tests check their own."""
 
 import json
-from types import SimpleNamespace
 
 import pytest
 
@@ -10,7 +9,8 @@ from parporo.plotting import fields
 from parporo.plotting.histories import draw_line, draw_probes
 from parporo.plotting.studies import PHASES, draw_convergence, draw_scaling
 from parporo.results.fields import NAMES
-from scripts.studies.benchmark import plot_accuracy
+from scripts.studies.common.accuracy_picture import plot_accuracy
+from scripts.studies.common.tuning import STORE, read_store
 from tests.api.helpers import patch
 from tests.plotting.labels import check_labels
 
@@ -48,6 +48,4 @@ def test_tables(tmp_path, draw, text):
 
 
 def test_the_accuracy_study(tmp_path):
-    run = {"seconds": 1, "displacement_error": 1, "pressure_error": 1}
-    results = [{"workload": {"degree": 1}, "parporo": run, "peer": run}]
-    check_labels(plot_accuracy(results, SimpleNamespace(title="peer"), 2, tmp_path / "accuracy.svg"))
+    check_labels(plot_accuracy(read_store(STORE)["runs"], tmp_path / "accuracy.svg"))
