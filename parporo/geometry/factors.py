@@ -21,6 +21,8 @@ Rows = Integers | slice
 
 
 class _Matrices(Factored):
+    """What every kind has of an array: its length, transposes, and indexing, which forms the entries."""
+
     shape: tuple[int, int, int]
 
     @abstractmethod

@@ -145,6 +145,7 @@ class FactoredElimination:
     def eliminate(self, forces: Floats, block: int) -> list[Floats]:
         inner = self._solve(forces)
         unknowns = self.elastic.traces.shape[2] * self.elastic.dimension
+        # The faces are held. A sweep has no constants, so their zeros come from a product.
         faces = multiply(inner[..., :1], np.zeros((1, 1, unknowns)))
         _, reactions, strain = self._forces(inner, faces.reshape(len(inner), self.elastic.dimension + 1, -1))
         return [inner, reactions, multiply(strain, self.pushes.swapaxes(1, 2))]
