@@ -16,8 +16,19 @@
 #define WIDTH 2
 #endif
 #define LANES (2 * WIDTH)
+/* As in tracing.py. */
 #define BUNDLE 4
+#define DEPTH 3
+/* The sums that the processor's registers hold. A bundle that has more takes its lanes in two halves. */
+#define SUMS (WIDTH == 8 ? 24 : 12)
+#define EACH(index, count) _Pragma("GCC unroll 4") for (int index = 0; index < count; index++)
 #define INLINE static inline __attribute__((always_inline))
+/* Else the compiler loads a value anew for each of its products. */
+#if defined(__AVX__)
+#define IN_REGISTER(value) __asm__("" : "+v"(value))
+#else
+#define IN_REGISTER(value) (void)0
+#endif
 
 typedef double vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
 typedef struct { vector low, high; } __attribute__((may_alias)) lanes;
@@ -43,46 +54,53 @@ INLINE void keep_fetching(fetcher *ahead)
     }
 }
 
-/* `count` results that read the same registers: the number of terms, the results, and then the terms.
- * A term is a register, followed by `count` slots unless the values are shared and so come in order. */
+/* `count` results for each of `depth` rows of operands, which meet the same values: the number of terms, the
+ * results, and then the terms. A term is a register of each row, followed by `count` slots unless the values
+ * are shared and so come in order. */
 INLINE const int32_t *bundle(
-    const int32_t *code, lanes *work, const double **values, fetcher *ahead, int count)
+    const int32_t *code, lanes *work, const double **values, fetcher *ahead, int depth, int count)
 {
-    vector low[BUNDLE] = {{0}}, high[BUNDLE] = {{0}};
-    const int32_t *results = code + 1;
-    int32_t terms = code[0];
-    for (code += 1 + count; terms; terms--, code += ahead ? 1 + count : 1) {
-        const vector given_low = work[code[0]].low, given_high = work[code[0]].high;
-#pragma GCC unroll 4
-        for (int row = 0; row < count; row++) {
-            if (ahead) {
-                const lanes *own = (const lanes *)(*values + code[1 + row]);
-                low[row] += own->low * given_low;
-                high[row] += own->high * given_high;
-                __builtin_prefetch(ahead->next, 0, 2);
-                ahead->next += ahead->step;
-            } else {
-                const double shared = *(*values)++;
-                low[row] += shared * given_low;
-                high[row] += shared * given_high;
+    const int32_t *results = code + 1, *first = results + depth * count;
+    const int length = ahead ? depth + count : depth, halves = 2 * depth * count <= SUMS ? 2 : 1;
+    const int32_t *end = first + code[0] * length;
+    const double *shared = *values;
+    for (int start = 0; start < 2; start += halves) {
+        vector sums[DEPTH][BUNDLE][2], given[DEPTH][2], *held = (vector *)work + start;
+        EACH(row, depth) EACH(column, count) EACH(half, halves) sums[row][column][half] = (vector){0};
+        for (code = first, shared = *values; code < end; code += length) {
+            EACH(row, depth) EACH(half, halves) given[row][half] = held[2 * (int64_t)code[row] + half];
+            EACH(column, count) {
+                EACH(half, halves) {
+                    vector value;
+                    if (ahead) {
+                        value = ((const vector *)(*values + code[depth + column]))[start + half];
+                        __builtin_prefetch(ahead->next, 0, 2);
+                        ahead->next += depth * ahead->step;
+                    } else
+                        value = *shared - (vector){0};
+                    if (depth > 1) IN_REGISTER(value);
+                    EACH(row, depth) sums[row][column][half] += value * given[row][half];
+                }
+                shared += !ahead;
             }
         }
+        EACH(row, depth) EACH(column, count) EACH(half, halves)
+            held[2 * (int64_t)results[row * count + column] + half] = sums[row][column][half];
     }
-#pragma GCC unroll 4
-    for (int row = 0; row < count; row++) work[results[row]] = (lanes){low[row], high[row]};
-    return code;
+    *values = shared;
+    return end;
 }
 
-/* Bundles, each led by its count; a count of 0 ends them. */
+/* Bundles, each led by BUNDLE * (depth - 1) + count; a 0 ends them. */
 INLINE const int32_t *multiply(const int32_t *code, lanes *work, const double *values, fetcher *ahead)
 {
+#define CASE(depth, count) \
+    case BUNDLE * (depth - 1) + count: code = bundle(code, work, &values, ahead, depth, count); break;
+#define CASES(depth) CASE(depth, 1) CASE(depth, 2) CASE(depth, 3) CASE(depth, 4)
     for (;;) {
         if (ahead) keep_fetching(ahead);
         switch (*code++) {
-        case 1: code = bundle(code, work, &values, ahead, 1); break;
-        case 2: code = bundle(code, work, &values, ahead, 2); break;
-        case 3: code = bundle(code, work, &values, ahead, 3); break;
-        case 4: code = bundle(code, work, &values, ahead, 4); break;
+        CASES(1) CASES(2) CASES(3)
         default: return code;
         }
     }
@@ -187,7 +205,7 @@ typedef struct {
     /* Distinct, and ended by a null one. */
     const table *tables;
     int64_t items, width;
-    /* The bytes to fetch ahead for each value used. */
+    /* The bytes to fetch ahead for each vector of values used. */
     int64_t pace;
 } program;
 

@@ -125,7 +125,7 @@ class _CompiledBatch:
             by_lanes(rows, lanes, np.empty((-(-len(rows) // lanes), rows.shape[1], lanes), np.int32)),
             np.array([*zip((table.ctypes.data for table in self._tables), strides), (0, 0)], np.intp),
         )
-        pace = -(-8 * sum(strides) // max(recording.own_uses, 1))
+        pace = -(-4 * sum(strides) // max(recording.own_uses, 1))
         addresses = [array.ctypes.data for array in self._arrays]
         self._fields = np.array([*addresses, len(rows), rows.shape[1] * lanes, pace], np.intp)
         self.address: int = self._fields.ctypes.data

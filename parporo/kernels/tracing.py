@@ -13,8 +13,8 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.kernels.tables import table_of
 
-# Results that one pass over their operands computes; their sums must fit in the processor's registers.
-BUNDLE = 4
+# One pass computes so many results for so many rows; their sums must fit in the processor's registers.
+BUNDLE, DEPTH = 4, 3
 
 
 class Step(IntEnum):
@@ -74,8 +74,8 @@ class Recording:
         if number is None:
             number = len(self.tables)
             self.tables.append(values[plan.slots] if shared else values)
-        self.uses += len(plan.slots)
-        self.own_uses += 0 if shared else len(plan.slots)
+        uses = len(operands) * int((slots >= 0).sum())
+        self.uses, self.own_uses = self.uses + uses, self.own_uses + (0 if shared else uses)
         self._code += [[Step.MULTIPLY, number], code]
         return results
 
@@ -108,15 +108,16 @@ def _plan(packed: bytes, shape: tuple[int, int], count: int, lanes: int) -> _Pro
         bundles = -(-len(columns) // BUNDLE)
         for bundle in (columns[start::bundles] for start in range(bundles)):
             read = slots[:, bundle][terms]
-            body = np.column_stack([terms, read * lanes]) if lanes else terms[:, None].copy()
-            order += read.ravel().tolist() * count
-            for row in range(count):
-                code += [len(bundle), len(terms)]
-                results += range(len(code), len(code) + len(bundle))
-                code += [row * shape[1] + column for column in bundle]
-                operands += range(len(code), len(code) + body.size, body.shape[1])
+            for rows in np.split(np.arange(count), range(DEPTH, count, DEPTH)):
+                body = np.column_stack([terms[:, None] + rows * shape[0], *([read * lanes] if lanes else [])])
+                order += read.ravel().tolist()
+                code += [BUNDLE * (len(rows) - 1) + len(bundle), len(terms)]
+                results += range(len(code), len(code) + len(rows) * len(bundle))
+                code += (rows[:, None] * shape[1] + bundle).ravel().tolist()
+                operands += (
+                    (len(code) + np.arange(body.size).reshape(body.shape)[:, : len(rows)]).ravel().tolist()
+                )
                 code += body.ravel().tolist()
-                body[:, 0] += shape[0]
     code.append(0)
     return _ProductCode(*(np.array(numbers, dtype=np.int32) for numbers in lists))
 
