@@ -1,31 +1,93 @@
 #!/usr/bin/env -S sh -c 'exec "$(dirname "$0")/../python" "$0" "$@"'
-"""The rates of the product with the displacement block, beside one core's GEMM rate and memory bandwidth.
+"""The hot kernels' rates, and their share of one core's memory bandwidth or GEMM rate, whichever is larger.
 
-Each mesh is one rank's share of a benchmark workload. Run it on one rank of an idle machine.
+    scripts/studies/kernel_rates.py [WORD...]
+
+Runs the meshes whose names hold all the words. W1 and W2 are one rank's share of those workloads; the others
+share no operators, and are several times the cache. A kernel's bytes count each number that it must read or
+write once. Run it on one rank of an idle machine.
 """
 
 import sys
-from statistics import median
-from time import perf_counter
+from functools import partial
+from time import thread_time
 
 from parporo import stack
 from scripts.studies.common.runs import EXAMPLES, machine, table
 
-HALF_FOOTING = ["mesh.cells=[24,24,12]", "mesh.size=[1,1,0.5]", "probe=[]"]
-MESHES = {
-    "W1": ("hencky", ["mesh.cells=[64,32]", "mesh.size=[1,0.5]", "time.end=0.1"]),
-    "W2": ("footing", HALF_FOOTING),
-    "W2, perturbed": ("footing", [*HALF_FOOTING, "mesh.perturbation=0.2"]),
-}
+REPEATS = 12
+PERTURBED = "mesh.perturbation=0.1"
 
 
-def seconds(function, *arguments):
+def seconds(function, prepare=lambda: None):
+    """The least of several tries, since other work on the machine only adds to it."""
+
     def once():
-        start = perf_counter()
-        function(*arguments)
-        return perf_counter() - start
+        prepare()
+        start = thread_time()
+        function()
+        return thread_time() - start
 
-    return median(once() for _ in range(40))
+    return min(once() for _ in range(REPEATS))
+
+
+def analysis(comm, example, changes):
+    from parporo.case import build_case, read_settings
+    from parporo.simulation import Analysis
+
+    case = build_case(comm, read_settings(comm, EXAMPLES / f"{example}.toml", [*changes, "time.steps=1"]))
+    # The matrices are wanted, and not the answer.
+    return Analysis(case.problem, case.mesh, ["-ksp_rtol", "0.1", "-snes_rtol", "0.5"])
+
+
+def swept(example, changes, comm):
+    """The (name, bytes, flops, seconds) of sweep.c's product with the displacement block."""
+    import numpy as np
+
+    simulation = analysis(comm, example, changes)
+    simulation.run()
+    space, sweep = simulation.system.space, simulation.solver.jacobian.linear.condensed.blocks.faces.sweep
+    given, sums = np.ones((2, space.faces.numbering.count, space.face_block))
+    moved = sweep.table_bytes + 3 * given.nbytes
+    yield "product", moved, 2 * sweep.multiplications, seconds(partial(sweep, given, sums))
+    simulation.close()
+
+
+def relaxed(side, degree, comm):
+    """The same for blocks.c. The rows are a mesh's; their values, which do not affect the time, are not."""
+    import numpy as np
+
+    from parporo.kernels.blocks import LowerBlocks, padded
+
+    simulation = analysis(comm, "footing", ["mesh.shape=simplex", f"mesh.cells={[side] * 3}", PERTURBED])
+    space, block = simulation.system.space, 3 * (degree + 1) * (degree + 2) // 2
+    count = space.faces.numbering.count
+    lower = LowerBlocks(count, block, [(batch.faces, batch.faces) for batch in space.batches])
+    simulation.close()
+    lower.values[:] = 0.01 / block
+    lower.round()
+    kept = padded(count, kind=np.float32)
+    # Each with its precision, and how often it passes over a vector.
+    for name, kind, passes, kernel in (
+        ("product", np.float64, 3, lower.subtract),
+        ("sweep up", np.float32, 3, lambda diagonal, *rest: lower.relax_up(diagonal, kept, *rest)),
+        ("sweep down", np.float32, 4, lambda diagonal, *rest: lower.relax_down(diagonal, kept, *rest)),
+    ):
+        diagonal, vectors = padded(count, block, block, kind=kind), padded(2, count, block, kind=kind)
+        diagonal[:] = np.eye(block)
+        moved = vectors.itemsize * (lower.values.size + diagonal.size + passes * count * block)
+        # Two operations in single precision count as one of GEMM's.
+        flops = (4 * lower.values.size + 2 * diagonal.size) * vectors.itemsize / 8
+        yield name, moved, flops, seconds(partial(kernel, diagonal, *vectors), partial(vectors.fill, 1.0))
+
+
+MESHES = {
+    "W1": partial(swept, "hencky", ["mesh.cells=[64,32]", "mesh.size=[1,0.5]", "time.end=0.1"]),
+    "W2": partial(swept, "footing", ["mesh.cells=[24,24,12]", "mesh.size=[1,1,0.5]", "probe=[]"]),
+    "perturbed hexahedra": partial(swept, "footing", ["mesh.cells=[26,26,26]", PERTURBED]),
+    "perturbed tetrahedra, k=1": partial(relaxed, 20, 1),
+    "perturbed tetrahedra, k=4": partial(relaxed, 7, 4),
+}
 
 
 def main():
@@ -33,35 +95,33 @@ def main():
     comm = stack.start()
     import numpy as np
 
-    from parporo.case import build_case, read_settings
     from parporo.kernels.library import describe, library
-    from parporo.simulation import Analysis
 
     if comm.size > 1 or not library():
         sys.exit(f"this needs one rank and compiled kernels; they are {describe()}")
-    rows = []
-    for name, (example, changes) in MESHES.items():
-        settings = read_settings(comm, EXAMPLES / f"{example}.toml", [*changes, "time.steps=1"])
-        case = build_case(comm, settings)
-        simulation = Analysis(case.problem, case.mesh)
-        simulation.run()
-        sweep = simulation.solver.jacobian.linear.condensed.blocks.faces.sweep
-        given, sums = np.ones((2, case.mesh.faces.count, simulation.system.space.face_block))
-        time = seconds(sweep, given, sums)
-        moved = sweep.table_bytes + 3 * given.nbytes
-        figures = {
-            "ms": time * 1e3,
-            "GFlop/s": 2e-9 * sweep.multiplications / time,
-            "GB/s": 1e-9 * moved / time,
+    square, long = np.ones((600, 600)), np.ones(25_000_000)
+    peak = 2 * 600**3 / seconds(partial(np.matmul, square, square))
+    bandwidth = long.nbytes / seconds(partial(np.dot, long, long))
+    del long
+    rows = [
+        {
+            "mesh": mesh,
+            "kernel": kernel,
+            "MB": f"{moved / 1e6:.0f}",
+            "ms": f"{time * 1e3:.3g}",
+            "GFlop/s": f"{flops / time / 1e9:.3g}",
+            "GB/s": f"{moved / time / 1e9:.3g}",
+            "share": f"{max(flops / peak, moved / bandwidth) / time:.0%}",
         }
-        rows.append(
-            {"mesh": name, "MB": f"{moved / 1e6:.0f}"} | {key: f"{x:.3g}" for key, x in figures.items()}
-        )
-        simulation.close()
-    square, long = np.ones((600, 600)), np.ones(40_000_000)
+        for mesh, measure in MESHES.items()
+        if all(word in mesh for word in sys.argv[1:])
+        for kernel, moved, flops, time in measure(comm)
+    ]
+    if not rows:
+        sys.exit(f"no mesh has such a name; they are: {'; '.join(MESHES)}")
     print(table(rows))
-    print(f"NumPy's GEMM: {2e-9 * 600**3 / seconds(np.matmul, square, square):.0f} GFlop/s")
-    print(f"reading main memory: {1e-9 * long.nbytes / seconds(np.dot, long, long):.0f} GB/s\n{machine()}")
+    print(f"NumPy's GEMM: {peak / 1e9:.0f} GFlop/s")
+    print(f"reading main memory: {bandwidth / 1e9:.0f} GB/s\n{machine()}")
 
 
 if __name__ == "__main__":
