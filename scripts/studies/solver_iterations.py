@@ -4,18 +4,22 @@
     scripts/studies/solver_iterations.py [WORD...] [PETSc options]
 
 Runs the rows whose names hold all the words, on however many ranks it is started with, and prints a
-Markdown table. The exit status is 1 if a row is over its limit.
+Markdown table. One row is instead the longest solve of a whole run, to the case's own tolerance.
+The exit status is 1 if a row is over its limit.
 """
 
 from __future__ import annotations
 
 import sys
+import tomllib
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import takewhile
 from typing import Any
 
 from parporo import stack
+from scripts.studies.common.runs import EXAMPLES
 
 # The second material is where these are positive.
 PATTERNS = {
@@ -24,6 +28,7 @@ PATTERNS = {
     "chequers": "sin(4 * pi * x) * sin(4 * pi * y) * sin(4 * pi * z)",
     "speckles": "sin(1e4 * sin(123.4 * x + 567.8 * y + 901.2 * z)) - 0.5",
 }
+INCOMPRESSIBLE_LIMIT = 44
 
 
 @dataclass(frozen=True)
@@ -128,6 +133,28 @@ def first_solve(comm: Any, settings: dict[str, Any], options: Sequence[str] = ()
     return statistics.linear_iterations
 
 
+def incompressible_footing(side: int, steps: int) -> dict[str, Any]:
+    """The first steps of the shipped footing, at a Poisson's ratio of 0.49999."""
+    settings = tomllib.loads((EXAMPLES / "footing.toml").read_text())
+    settings["mesh"]["cells"], settings["material"][0]["poisson_ratio"] = [side] * 3, 0.49999
+    settings["time"] |= {"end": steps * settings["time"]["end"] / settings["time"]["steps"], "steps": steps}
+    settings["solver"]["linear"] = "fieldsplit"
+    return settings
+
+
+def longest_solve(comm: Any, settings: dict[str, Any]) -> int:
+    """The most iterations of any solve in a run. Collective."""
+    from parporo.case import build_case
+    from parporo.simulation import Analysis
+
+    case, numbers = build_case(comm, settings), []
+    simulation = Analysis(case.problem, case.mesh)
+    simulation.solver.jacobian.linear.ksp.setMonitor(lambda _, number, __: numbers.append(number))
+    simulation.run()
+    simulation.close()
+    return max(numbers)
+
+
 def main() -> int:
     words = list(takewhile(lambda word: not word.startswith("-"), sys.argv[1:]))
     stack.prepare()
@@ -136,15 +163,22 @@ def main() -> int:
         Variant(25, (side,) * 3) for side in (16, 32)
     ]
     refined.append(Variant(60, (14,) * 3, flattening=32, perturbation=0.15))
+    rows = [
+        (variant.name, variant.limit, partial(count_iterations, comm, variant))
+        for variant in sorted(variants(64, 8) + refined, key=lambda variant: len(variant.cells))
+    ]
+    for label, solve, steps in (("to 1e-8", first_solve, 1), ("longest solve", longest_solve, 10)):
+        name = f"3D footing.toml 12x12x12, poisson ratio 0.49999, {label}"
+        rows.append((name, INCOMPRESSIBLE_LIMIT, partial(solve, comm, incompressible_footing(12, steps))))
     over = False
     if comm.rank == 0:
         print("| case | iterations | limit |\n|---|---|---|")
-    for variant in sorted(variants(64, 8) + refined, key=lambda variant: len(variant.cells)):
-        if all(word in variant.name for word in words):
-            count = count_iterations(comm, variant)
-            over |= count > variant.limit
+    for name, limit, solve in rows:
+        if all(word in name for word in words):
+            count = solve()
+            over |= count > limit
             if comm.rank == 0:
-                print(f"| {variant.name} | {count} | {variant.limit} |", flush=True)
+                print(f"| {name} | {count} | {limit} |", flush=True)
     return int(over)
 
 

@@ -2,7 +2,13 @@
 
 import pytest
 
-from scripts.studies.solver_iterations import Variant, count_iterations
+from scripts.studies.solver_iterations import (
+    INCOMPRESSIBLE_LIMIT,
+    Variant,
+    count_iterations,
+    incompressible_footing,
+    longest_solve,
+)
 
 SQUARE, CUBE = (32, 32), (6, 6, 6)
 HARD = [
@@ -62,3 +68,8 @@ def test_counts_hardly_grow_with_the_ranks(comm, cells):
 
     variant = Variant(25, cells)
     assert count_iterations(comm, variant) < 1.3 * count_iterations(MPI.COMM_SELF, variant)
+
+
+def test_a_nearly_incompressible_footing_meets_its_own_tolerance_within_the_limit(comm):
+    """Its first solve gains thirteen digits, since the second pressure's defect counts λ/μ times."""
+    assert longest_solve(comm, incompressible_footing(12, steps=2)) <= INCOMPRESSIBLE_LIMIT
