@@ -74,7 +74,8 @@ INLINE const int32_t *bundle(
                     vector value;
                     if (ahead) {
                         value = ((const vector *)(*values + code[depth + column]))[start + half];
-                        __builtin_prefetch(ahead->next, 0, 2);
+                        /* A single row's products leave no time for more. */
+                        if (depth > 1 || !half) __builtin_prefetch(ahead->next, 0, 2);
                         ahead->next += depth * ahead->step;
                     } else
                         value = *shared - (vector){0};
