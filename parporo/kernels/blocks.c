@@ -9,6 +9,8 @@
 #define BYTES 32
 /* The most lines that are read side by side. Their sums must fit in the processor's registers. */
 #define BUNDLE 9
+/* In blocks: about as long as main memory takes to answer. */
+#define COLUMNS_LEAD 32
 #define INLINE static inline __attribute__((always_inline))
 
 /* Row i has the blocks `columns[offsets[i]]` up to `columns[offsets[i + 1]]`. They stand side by side, as one
@@ -171,7 +173,7 @@ INLINE void NAMED(rows)(
 {
     const int64_t step = stop > row ? 1 : -1, square = block * block, bytes = square * sizeof(NUMBER);
     /* Hardware does not foresee lines that are read side by side, or rows that are read backwards. */
-    const int64_t lead = step * (4096 + 4 * bytes), rows_lead = step * (2 + 4096 / bytes) * square;
+    const int64_t lead = step * (8192 + 4 * bytes), rows_lead = step * (2 + 4096 / bytes) * square;
     NUMBER *gathered = at->gathered, *scattered = at->scattered;
     for (; row != stop; row += step) {
         const int32_t *columns = at->columns + at->offsets[row];
@@ -179,6 +181,12 @@ INLINE void NAMED(rows)(
         const NUMBER *lines = values + at->offsets[row] * square;
         NUMBER *own = solution + row * block, *left = residual + row * block;
         const char *ahead = (const char *)lines + lead;
+        /* On the way down, the vectors' rows are first met as columns, in no order. */
+        for (int64_t place = 0; step < 0 && at->offsets[row] >= COLUMNS_LEAD && place < count; place++) {
+            const int64_t coming = columns[place - COLUMNS_LEAD] * block;
+            __builtin_prefetch(solution + coming), __builtin_prefetch(solution + coming + block - 1);
+            __builtin_prefetch(residual + coming), __builtin_prefetch(residual + coming + block - 1);
+        }
         NAMED(gather)(solution, columns, count, block, gathered);
         NAMED(apply)(lines, block, length, gathered, left, &ahead, 0);
         if (diagonal) {

@@ -18,6 +18,11 @@ from parporo.hho.matrices import elastic_matrix
 from parporo.terms.solid import Solid
 from parporo.terms.term import shear_storage
 
+# So much of λ, over 2μ, stays in the displacement block beside a second pressure. Without any, that
+# pressure's Schur complement spreads from far under its estimate to nearly the dimension times it, which
+# costs half as many iterations again. More slows the displacement's cycle by as much as it gains.
+KEPT_LAME = 1.0
+
 
 @dataclass(frozen=True)
 class PressureBlock:
@@ -42,7 +47,7 @@ class PressureBlock:
 
     @classmethod
     def total(cls, tangent: Floats, biot: Floats, shear: Floats, identity: Floats) -> PressureBlock:
-        """y is the pore pressure and a second pressure, which takes λ out of the displacement block.
+        """y is the pore pressure and a second pressure, which takes most of λ out of the displacement block.
 
         tr G u lies in P^k, so -λ tr G u can be made an unknown without changing the solution. It is
         mixed with α p, and scaled, so that the estimate of the Schur complement is block diagonal with
@@ -52,8 +57,9 @@ class PressureBlock:
         dimension = identity[0, 0].sum()
         softness = identity @ np.linalg.solve(tangent, identity.swapaxes(1, 2))
         bulk = 1 / np.linalg.eigvalsh(softness + softness.swapaxes(1, 2))[:, -1] * 2
-        moved = np.maximum(bulk - shear / dimension, 0.0)[:, None, None]
-        rest = shear[:, None, None]
+        lame = np.maximum(bulk - shear / dimension, 0.0)
+        kept = np.minimum(lame, KEPT_LAME * shear)
+        moved, rest = (lame - kept)[:, None, None], (shear + kept)[:, None, None]
         whole = rest + moved
 
         def mix(pore: Floats, second: Floats) -> Floats:
