@@ -95,6 +95,7 @@ def _find_pillars(points: Floats, edges: Integers, widths: Floats) -> tuple[Inte
     shortest = np.empty(len(ends), dtype=bool)
     shortest[order] = np.arange(len(ends)) - np.searchsorted(ends[order], ends[order]) < 2
     chosen = shortest.reshape(-1, 2).all(axis=1) & (lengths < LONGEST_EDGE * widths[edges].max(axis=1))
+    chosen &= lengths > 0  # A burden's cuts can leave two points in one place.
     order = np.flatnonzero(chosen)[np.argsort(lengths[chosen])]
     edges, units = edges[order], vectors[order] / lengths[order, None]
     labels = lowest_connected(len(points), *edges.T)

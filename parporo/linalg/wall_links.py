@@ -20,6 +20,9 @@ from parporo.terms.contact import KEPT_STIFFNESS, Contact, Slopes
 
 # A stuck fault's spring, over the stabilisation's weights. A stiffer one is truer, but harder to smooth.
 FIRMNESS = 2.0
+# New springs need a new preconditioner, which costs about so many iterations. So the old ones stay until
+# they have lost as many, counted from the longest solve that new ones have needed.
+RENEWAL = 30
 
 
 class WallLinks:
@@ -28,7 +31,8 @@ class WallLinks:
     Its rows for the walls' difference are first weighted, so that they are near those of N.
 
     factors: (local faces,), their scaling. block: a cell's pressure unknowns.
-    springs: (owned pairs, face block, face block); zero unless `sprung`.
+    springs: (owned pairs, face block, face block); zero unless `sprung`. Any give the same Jacobian.
+    stale: at how many points the status differs from that which the springs were made for.
 
     Building it, `take`, `finish`, `merged`, `around` and `release` are collective.
     """
@@ -55,25 +59,46 @@ class WallLinks:
             PETSc.Vec(),
         )
         self._status: Integers | None = None
+        self._sprung_for: Integers | None = None
+        self.stale, self._tolerated, self._most, self._lost = 0, np.inf, 0, 0
 
     def take(self, slopes: Slopes | None, renewed: bool) -> bool:
-        """Returns whether the springs are new. Those of the same status stay, unless `renewed`."""
+        """Returns whether the springs are new. They stay while they serve, unless the cells' are `renewed`."""
         self._slopes = slopes = slopes or self._contact.slopes(None)
         penalty, identity = self._contact.penalty, np.eye(self._space.face_block)
         if not self._sprung:
             self.springs, self._weights = np.zeros_like(slopes.whole), identity
             return False
-        same = self._status is not None and np.array_equal(slopes.status, self._status)
-        if not self._space.max(renewed or not same):
+        if not renewed:
+            self.stale = int(self._space.sum([np.sum(slopes.status != self._sprung_for)])[0])
+            renewed = self.stale > (self._tolerated if self._lost < RENEWAL else 0)
+        if not (renewed or self._space.max(np.any(slopes.status != self._status))):
             return False
         # Only the rule of a face that is not convex, with its negative weights, can leave these bounds.
         values, vectors = np.linalg.eigh(slopes.symmetric)
         slope = (vectors * values.clip(KEPT_STIFFNESS, 1.0)[:, None]) @ vectors.swapaxes(1, 2)
         give = penalty / (FIRMNESS * np.tile(self._contact.stiffness, self._space.dimension)[:, None])
         self._weights, self._status = np.linalg.inv(identity - slope + slope * give), slopes.status
-        springs = penalty * self._weights @ slope
-        self.springs = (springs + springs.swapaxes(1, 2)) / 2
-        return True
+        if renewed:
+            self._sprung_for, self.stale, self._lost = slopes.status, 0, 0
+            springs = penalty * self._weights @ slope
+            self.springs = (springs + springs.swapaxes(1, 2)) / 2
+        return renewed
+
+    @property
+    def patience(self) -> int:
+        """The iterations that a solve may take with stale springs."""
+        return self._most + RENEWAL
+
+    def solved_in(self, iterations: int) -> None:
+        if self.stale:
+            self._lost += max(iterations - self._most, 0)
+        else:
+            self._most = max(self._most, iterations)
+
+    def distrust(self) -> None:
+        """The next `take` renews the springs, and so does any that finds them half as stale as now."""
+        self._tolerated = self.stale // 2
 
     def condense(self, reactions: Floats, left: Floats) -> None:
         """Mend `left`, the owned faces' forces less the cells' reactions, for the mixing of rows."""
