@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.expressions.burden import IN_BURDEN
 from parporo.mesh.distributed import DistributedMesh
 
@@ -26,11 +26,13 @@ class Plan:
     """Everything is collective.
 
     indices: the owned cells' "I", "J" and "K", from 1, as far as the mesh has them; 0 in a burden.
+    burden: (owned cells,), whether each is in one.
     area: in m², of the boundary that faces upward, seen from above.
     """
 
     def __init__(self, mesh: DistributedMesh) -> None:
-        self.mesh, self.indices = mesh, _indices(mesh)
+        self.burden = mesh.local.cell_data.get(IN_BURDEN, np.zeros(mesh.cells.owned)) == 1
+        self.mesh, self.indices = mesh, _indices(mesh, self.burden)
         geometry, faces = mesh.geometry, mesh.local.boundary_faces
         rising = geometry.face_measures[faces] @ np.maximum(geometry.face_normals[faces, 2], 0)
         self.area = float(mesh.comm.allreduce(rising))
@@ -86,10 +88,9 @@ class Plan:
         return np.setdiff1d(gathered(self.mesh, np.unique(self.indices[index])), 0)
 
 
-def _indices(mesh: DistributedMesh) -> dict[str, Integers]:
+def _indices(mesh: DistributedMesh, burden: Booleans) -> dict[str, Integers]:
     """An array "K" alone, or of fractions, is more likely a permeability."""
     data = mesh.local.cell_data
-    burden = data.get(IN_BURDEN, np.zeros(mesh.cells.owned)) == 1
     if all(name in data and data[name].ndim == 1 for name in "IJK"):
         table = np.array([data[name] for name in "IJK"])
         if mesh.comm.allreduce(bool((burden | (table >= 1) & (table == np.round(table))).all()), min):

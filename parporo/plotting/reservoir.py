@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,15 +14,16 @@ from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from parporo.activity import activity
-from parporo.arrays import Floats
+from parporo.arrays import Floats, Integers
 from parporo.errors import InputError
+from parporo.mesh.active import active_part
 from parporo.plotting.curtain import Curtain
 from parporo.plotting.fields import Chosen, colour_scale, scalars_of
 from parporo.plotting.figures import describe_time, literal, new_figure
 from parporo.plotting.plan import Plan, gathered
 from parporo.plotting.route import SectionLine, route_for
 from parporo.plotting.surface import TopSurface
-from parporo.plotting.wells import WellMark, draw_well, well_marks
+from parporo.plotting.wells import WellMark, draw_well, part_names, well_marks
 from parporo.problem.problem import Well
 from parporo.results.fields import Fields
 
@@ -31,6 +33,21 @@ SECTION_WIDTH, MAP_SIZE = 7.5, 4.6
 SECTION_SHAPE = 0.5
 _ROUND_NUMBERS = (1, 1.5, 2, 3, 4, 5, 8)
 _MARGIN = 0.06
+_OF_FLUID = ("pressure", "pressure_change", "darcy_flux")
+
+
+class _View(NamedTuple):
+    """What a row shows. cells: in the whole mesh, those of this rank's polygons of the map and the section.
+
+    line: the section's corners in plan. frame: as `_frame` gives it. stretch: the vertical exaggeration.
+    """
+
+    surface: TopSurface
+    curtain: Curtain
+    cells: tuple[Integers, Integers]
+    line: Floats
+    frame: Floats
+    stretch: float
 
 
 def draw_reservoir(
@@ -44,20 +61,34 @@ def draw_reservoir(
     section: str | None,
     exaggeration: float | None,
 ) -> Figure:
-    """A row for each of the `chosen` fields. The last three arguments are `Solution.plot`'s. Collective."""
-    mesh = plan.mesh
+    """A row for each of the `chosen` fields. The last three arguments are `Solution.plot`'s. Collective.
+
+    Under a burden, the rows of the fluid show the reservoir alone.
+    """
+    mesh, inner = plan.mesh, [item.field in _OF_FLUID for _, item in chosen]
+
+    def view(part: Plan, cells: Integers) -> _View:
+        surface, curtain = TopSurface(part, layer), Curtain(part, route)
+        line = route.between(curtain.start, curtain.start + curtain.high[0])
+        frame = _frame([surface.polygons.reshape(-1, 2), line, *(well.path[:, :2] for well in marks)])
+        shown = cells[surface.cells], cells[curtain.cells]
+        return _View(surface, curtain, shown, line, frame, _exaggeration(curtain, exaggeration))
+
     with activity("Cutting the grid"):
         marks = well_marks(mesh, wells, time)
-        surface, route = TopSurface(plan, layer), route_for(plan, marks, section)
-        curtain = Curtain(plan, route)
-    stretch = _exaggeration(curtain, exaggeration)
-    line = route.between(curtain.start, curtain.start + curtain.high[0])
-    frame = _frame([surface.polygons.reshape(-1, 2), line, *(well.path[:, :2] for well in marks)])
-    figure, panels = _layout(len(chosen), frame, curtain, stretch)
-    for (above, beside), (name, item) in zip(panels, chosen, strict=True):
+        route = route_for(plan, marks, section)
+        whole = reservoir = view(plan, np.arange(mesh.cells.owned))
+        if any(inner) and (part := active_part(mesh, ~plan.burden)) is not mesh:
+            with suppress(InputError):  # The section passes the reservoir by.
+                reservoir = view(Plan(part), np.flatnonzero(~plan.burden))
+                reservoir.surface.title += " of the reservoir" * (layer is None)
+    views = [reservoir if of_fluid else whole for of_fluid in inner]
+    figure, panels = _layout(views)
+    for (above, beside), (name, item), row in zip(panels, chosen, views, strict=True):
+        surface, curtain, cells, line, frame, stretch = row
         with activity("Evaluating the fields"):
             means = item.of(fields.means(item.field))
-        shown = np.concatenate([gathered(mesh, means[view.cells]) for view in (surface, curtain)])
+        shown = np.concatenate([gathered(mesh, means[rows]) for rows in cells])
         label, values = scalars_of(name, item.field, shown)
         colours, limits = colour_scale(values)
         _draw_map(above, surface, values[: len(surface.polygons)], colours, frame)
@@ -73,6 +104,7 @@ def draw_reservoir(
     if keys := dict(sorted(dict(zip(roles, lines, strict=True)).items())):
         figure.legend(keys.values(), keys, loc="outside lower center", ncols=len(keys), frameon=False)
     figure.suptitle(describe_time(time))
+    part_names(figure)
     return figure
 
 
@@ -95,16 +127,21 @@ def _frame(parts: Sequence[Floats]) -> Floats:
     return np.array([points.min(axis=0) - margin, points.max(axis=0) + margin])
 
 
-def _layout(count: int, frame: Floats, curtain: Curtain, stretch: float) -> tuple[Figure, Any]:
-    """The figure, and its axes as (count, 2)."""
-    sizes = frame[1] - frame[0]
-    map_width, map_height = np.maximum(MAP_SIZE * sizes / sizes.max(), 1.5)
-    width, height = curtain.high - curtain.low
-    shape = stretch * (1 + 4 * _MARGIN) * height / width
-    section_width = max(SECTION_WIDTH / max(shape, 1), SECTION_WIDTH / 3)
-    row = max(map_height, min(section_width * shape, SECTION_WIDTH))
+def _layout(views: Sequence[_View]) -> tuple[Figure, Any]:
+    """The figure, and its axes as (views, 2)."""
+    count, (map_width, section_width, row) = len(views), np.max([_inches(view) for view in views], axis=0)
     figure = new_figure(map_width + section_width + 3, count * (row + 0.9) + 0.7)
     return figure, figure.subplots(count, 2, squeeze=False, width_ratios=[map_width, section_width])
+
+
+def _inches(view: _View) -> tuple[float, float, float]:
+    """The widths of the map and the section, and the height of their row."""
+    sizes = view.frame[1] - view.frame[0]
+    map_width, map_height = np.maximum(MAP_SIZE * sizes / sizes.max(), 1.5)
+    width, height = view.curtain.high - view.curtain.low
+    shape = view.stretch * (1 + 4 * _MARGIN) * height / width
+    section_width = max(SECTION_WIDTH / max(shape, 1), SECTION_WIDTH / 3)
+    return map_width, section_width, max(map_height, min(section_width * shape, SECTION_WIDTH))
 
 
 def _fill(axes: Axes, polygons: Floats, values: Floats, colours: dict[str, Any], order: float) -> Any:

@@ -8,7 +8,9 @@ from functools import partial
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
+from matplotlib.text import Annotation
 
 from parporo.arrays import Floats
 from parporo.expressions.field import Site
@@ -20,6 +22,9 @@ from parporo.problem.problem import Well
 _STYLES = {"injector": ("v", "#00b4ff"), "producer": ("o", "#00b050"), "well": ("s", "0.5")}
 # At how many earlier times a well that is shut in is asked for its rate.
 _SAMPLES = 64
+# In points: how far a name stands from its marker, and its lines from each other.
+_GAP, _LINE = 6, 11
+_NAME = "_well name"  # the label of such a text; the underscore keeps it out of legends
 
 
 @dataclass(frozen=True)
@@ -79,12 +84,36 @@ def draw_well(axes: Axes, well: WellMark, track: Floats, head: Floats) -> None:
     axes.annotate(
         well.name,
         tuple(head),
-        (6, -13 if np.nanmean(track[:, 1]) > head[1] else 4),
+        (_GAP, -13 if np.nanmean(track[:, 1]) > head[1] else 4),
         textcoords="offset points",
         fontsize="small",
         path_effects=[withStroke(linewidth=2.5, foreground="white")],
         zorder=5,
+        label=_NAME,
     ).set_in_layout(False)
+
+
+def part_names(figure: Figure) -> None:
+    """Move each name that covers another, or another's marker, to the nearest free place beside its own."""
+    panels = [[text for text in axes.texts if text.get_label() == _NAME] for axes in figure.axes]
+    if max(map(len, panels)) < 2:
+        return
+    figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+    scale = figure.dpi / 72
+    for axes, names in zip(figure.axes, panels, strict=True):
+        axes.apply_aspect()
+        names = [name for name in names if isinstance(name, Annotation)]
+        heads = axes.transData.transform(np.reshape([name.xy for name in names], (-1, 2))) / scale
+        taken = [[head - (_GAP - 2), head + (_GAP - 2)] for head in heads]
+        for name, head in zip(names, heads, strict=True):
+            size, level = np.array([name.get_window_extent().width / scale, _LINE - 1]), name.xyann[1]
+            lines = level + _LINE * np.array([0, -1, 1, -2, 2])
+            offsets = np.array([(side, line) for line in lines for side in (_GAP, -_GAP - size[0])])
+            low, (starts, ends) = (head + offsets)[:, None], np.swapaxes(taken, 0, 1)
+            covered = (np.minimum(low + size, ends) - np.maximum(low, starts)).clip(0).prod(axis=2)
+            best = offsets[covered.sum(axis=1).argmin()]
+            name.xyann = tuple(best)
+            taken.append([head + best, head + best + size])
 
 
 def _role(well: Well, site: Site, time: float) -> tuple[str, bool]:

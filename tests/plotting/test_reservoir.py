@@ -198,3 +198,24 @@ def test_the_command_takes_a_layer_a_section_and_an_exaggeration(comm, tmp_path)
     assert main(["plot", str(tmp_path), *options.split()]) == 0
     picture = (tmp_path / "plots" / "fields.svg").read_text("utf-8")
     assert "pressure, layer 2" in picture and "section along J = 1, vertical exaggeration 7×" in picture
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+def test_under_a_burden_the_pressure_is_mapped_on_the_reservoir_and_names_stand_apart(comm):
+    wells = [{"at": [x, 200, 10], "rate": rate} for x, rate in ((440, 1e-3), (460, -1e-3))]
+    mesh = {"cells": [2, 1, 1], "size": [900, 400, 30], "burden": {"surface": 100, "below": 0, "sides": 0}}
+    with parporo.Simulation(flat_case(mesh, wells), comm) as simulation:
+        solution = simulation.run()
+    figure = solution.plot("pressure", "displacement_z")
+    above, beside, ground, section = figure.axes[:4]
+    assert above.get_title() == "pressure, top of the reservoir" and ground.get_title().endswith(", top")
+    assert beside.get_ylim()[1] < 40 and section.get_ylim()[1] > 100
+    shown, means = (
+        np.unique(above.collections[0].get_array().tolist()),
+        np.sort(solution.cell_means("pressure")[:2]),
+    )
+    assert shown / shown[0] == pytest.approx(means / means[0])
+    figure.draw_without_rendering()
+    for axes in figure.axes[:4]:
+        one, other = (text.get_window_extent() for text in axes.texts if "well" in text.get_text())
+        assert not one.overlaps(other)
