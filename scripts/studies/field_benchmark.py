@@ -15,6 +15,7 @@ Run it on an idle machine.
 
 import argparse
 import re
+import subprocess
 import sys
 import tempfile
 import tomllib
@@ -32,7 +33,6 @@ from scripts.studies.common.runs import (
     read_summary,
     run_parporo,
     table,
-    timed,
 )
 
 BURIED = Path(__file__).parent / "common" / "buried_field.toml"
@@ -99,9 +99,16 @@ def buried(case, arguments, slip):
         wells.append(f"{{path={well['path']}, radius=0.1, pressure={drive - 9810 * well['path'][0][2]}}}")
     deck = case.resolve().parent / given["mesh"]["file"]
     settings = [f"mesh.file={deck}", f"well=[{', '.join(wells)}]", f"fault.0.slip={str(slip).lower()}"]
-    with tempfile.TemporaryDirectory() as folder:
-        words = [*case_arguments(BURIED, folder, settings), "-ksp_converged_reason"]
-        printed = timed([ROOT / "scripts" / "run", "-n", arguments.ranks[0], *words])[1]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(arguments.keep or scratch, f"{case.stem}-{arguments.study}")
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        log, words = folder.with_name(folder.name + ".log"), case_arguments(BURIED, folder, settings)
+        command = [ROOT / "scripts" / "run", "-n", str(arguments.ranks[0]), *words, "-ksp_converged_reason"]
+        with log.open("w") as stream:
+            status = subprocess.call(command, stdin=subprocess.DEVNULL, stdout=stream, stderr=stream)
+        printed = log.read_text()
+        if status:
+            sys.exit(f"{case} ended with status {status}:\n{printed[-3000:].strip()}")
         summary = read_summary(folder)
     solves = [int(count) for count in re.findall(r"^ *Linear solve .* iterations (\d+)", printed, re.M)]
     slipping, area = (
@@ -136,6 +143,7 @@ def main():
         "-n", "--ranks", nargs="+", type=positive, default=[2], help="several only for iterations"
     )
     parser.add_argument("--repeats", type=positive, default=1, help="pairs of runs for the cost (1)")
+    parser.add_argument("--keep", metavar="FOLDER", help="for the log and summary of screened or friction")
     arguments = parser.parse_args()
     if len(arguments.ranks) > 1 and arguments.study != "iterations":
         parser.error(f"{arguments.study} takes one number of ranks")
