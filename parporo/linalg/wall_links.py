@@ -63,7 +63,7 @@ class WallLinks:
         self.stale, self._tolerated, self._most, self._lost = 0, np.inf, 0, 0
 
     def take(self, slopes: Slopes | None, renewed: bool) -> bool:
-        """Returns whether the springs are new. They stay while they serve, unless the cells' are `renewed`."""
+        """Returns whether the springs are new. They stay while they serve, unless `renewed`."""
         self._slopes = slopes = slopes or self._contact.slopes(None)
         penalty, identity = self._contact.penalty, np.eye(self._space.face_block)
         if not self._sprung:

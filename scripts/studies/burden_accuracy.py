@@ -2,7 +2,7 @@
 """The error of the subsidence over a grid so large that its burden is coarser than it, against Geertsma.
 
 The deck has 50 x 50 slightly warped cells of 160 m, and is 50 m thick. A square in its middle is depleted by
-10 MPa. The errors are over the central subsidence: at the centre, and the largest on a lattice of the surface.
+10 MPa. The errors are over the central subsidence: at the centre, and the largest on the surface.
 """
 
 import argparse

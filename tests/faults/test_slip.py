@@ -5,6 +5,7 @@ import pytest
 from mpi4py import MPI
 
 from parporo import Case, InputError, Mesh, Simulation, factor_of_safety
+from parporo.linalg.wall_links import WallLinks
 from parporo.spaces.projection import TimeRule
 from parporo.terms.friction import OPEN, SLIDING, STUCK
 from tests.faults.test_screening import ROCK, block
@@ -251,3 +252,20 @@ def test_friction_under_a_pressure_with_no_level_is_refused():
     sealed = bent(material=ROCK | {"storage": 0}, boundary={"on": "all", "displacement": [0, 0]})
     with pytest.raises(InputError, match="fault: friction depends on the pressure"):
         Simulation(Case(**sealed))
+
+
+@ranks
+def test_the_preconditioner_outlasts_changes_of_status_until_it_fails(monkeypatch):
+    def run():
+        renewals.clear()
+        split = finished(bent(solver={"linear": "fieldsplit", "tolerance": 1e-10}))
+        assert_same(split, exact)
+        assert split["notes"] == exact["notes"]
+        return sum(renewals)
+
+    take, renewals, exact = WallLinks.take, [], finished(bent(), MPI.COMM_SELF)
+    monkeypatch.setattr(WallLinks, "take", lambda *given: renewals.append(take(*given)) or renewals[-1])
+    kept = run()
+    assert 2 * kept < len(renewals)
+    monkeypatch.setattr(WallLinks, "patience", 1)
+    assert run() > kept

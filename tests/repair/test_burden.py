@@ -10,6 +10,8 @@ from parporo.case import build_case
 from parporo.cli.arguments import EXAMPLES
 from parporo.cli.main import main
 from parporo.errors import InputError
+from parporo.linalg import face_matrices
+from parporo.linalg.cycles import STRONG_CUT, pressure_cycle
 from parporo.mesh.burden.extent import Burden
 from parporo.mesh.burden.names import REGIONS
 from parporo.mesh.burden.surround import SMALL_BUDGET, surround
@@ -21,7 +23,7 @@ from parporo.mesh.raw import CellBlock, RawMesh
 from parporo.mesh.repair.loops import signatures
 from parporo.simulation import Analysis
 from parporo.spaces.faces import join_faces
-from scripts.studies.common.field_grids import FLAWED, FieldGrid
+from scripts.studies.common.field_grids import FLAWED, SMOOTH, FieldGrid
 from tests.repair.builders import grid, measures, moved, together
 from tests.repair.solving import MATERIAL, patch_error
 from tests.repair.test_corner_point import ROUGH
@@ -213,3 +215,33 @@ def test_bad_lengths_are_refused(change, key):
     mesh = {"cells": [2, 2], "burden": {"surface": 2, "below": 1, "sides": 1} | change}
     with pytest.raises(InputError, match=f"^mesh.burden.{key}: "):
         build_case(MPI.COMM_SELF, ONE_STEP | {"mesh": mesh})
+
+
+def test_the_solver_allows_for_a_burdens_cells_of_many_faces(tmp_path, monkeypatch):
+    factored, make = [], face_matrices.FactoredFaceMatrix
+    monkeypatch.setattr(
+        face_matrices, "FactoredFaceMatrix", lambda *given: factored.append(given[0]) or make(*given)
+    )
+    deck = FieldGrid(**SMOOTH, cells=(3, 2, 6), turn=25).write(tmp_path / "grid.grdecl")
+    top = load_mesh(deck).points[:, 2].max()
+    settings = ONE_STEP | {
+        "mesh": {"file": str(deck), "burden": {"surface": top + 50, "below": 50, "sides": 50}},
+        "boundary": [{"on": "zmin", "displacement": 0}],
+        "load": {"source": 1},
+        "solver": {"linear": "fieldsplit"},
+    }
+    case = build_case(MPI.COMM_SELF, settings)
+    with closing(Analysis(case.problem, case.mesh)) as analysis:
+        analysis.run()
+        assert analysis.summary()["linear_iterations"] < 40
+        condensed, system = analysis.solver.jacobian.linear.condensed, analysis.system
+        coarse = condensed.vertex_displacements
+        # The vertices' matrix is kept once, and has pillars below it though they do not halve it.
+        vertices, nodes = coarse.pillars.prolongation.getSize()
+        assert coarse.operator is coarse.mat and 2 * nodes > vertices
+        assert pressure_cycle(system, condensed.couplings).factorized == STRONG_CUT
+        # A cell that is alone in its batch keeps no dense matrix.
+        alone = max(
+            (batch for batch in system.space.batches if len(batch) == 1), key=lambda batch: batch.faces.size
+        )
+        assert any(elastic is alone.elastic for elastic in factored)
