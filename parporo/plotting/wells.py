@@ -95,14 +95,16 @@ def draw_well(axes: Axes, well: WellMark, track: Floats, head: Floats) -> None:
 
 def part_names(figure: Figure) -> None:
     """Move each name that covers another, or another's marker, to the nearest free place beside its own."""
-    panels = [[text for text in axes.texts if text.get_label() == _NAME] for axes in figure.axes]
+    panels = [
+        [text for text in axes.texts if isinstance(text, Annotation) and text.get_label() == _NAME]
+        for axes in figure.axes
+    ]
     if max(map(len, panels)) < 2:
         return
     figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
     scale = figure.dpi / 72
     for axes, names in zip(figure.axes, panels, strict=True):
         axes.apply_aspect()
-        names = [name for name in names if isinstance(name, Annotation)]
         heads = axes.transData.transform(np.reshape([name.xy for name in names], (-1, 2))) / scale
         taken = [[head - (_GAP - 2), head + (_GAP - 2)] for head in heads]
         for name, head in zip(names, heads, strict=True):
