@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from parporo.activity import activity, detail
 from parporo.arrays import Booleans, Floats, Integers
+from parporo.geometry.affine import SimplexShapes
 from parporo.geometry.basis import mode_count
 from parporo.geometry.cells import CellShapes, cell_shapes
 from parporo.geometry.faces import canonical_faces, face_rule
@@ -43,8 +44,8 @@ class Space:
     weight: that of every integral. In 3D it must be one. With `RING` the space is `axisymmetric`.
     components: the number that a strain has: 3 in the plane, 4 in a ring and 6 in 3D.
     axis: the rising local faces on a ring's axis. They have no area: their measures only scale their bases.
-    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Simplices
-        always fit the strain: on triangles the full gradient doubles the error at degree 1.
+    componentwise: whether the stabilisation fits the full gradient, or the strain as in the paper. Triangles
+        always fit the strain, since the full gradient doubles their error at degree 1.
     joining: if not None, warped faces are kept whole; it holds the last two arguments of `join_faces`.
     cut: if not None, the local facets whose faces carry a displacement for each side. See `CutFaces`.
     cell_measures, facet_measures: the integrals of one. Their `roots` turn a constant mode into an integral.
@@ -95,8 +96,8 @@ class Space:
         with activity("Building the cells' operators"), collective(self.comm):
             done = 0
             for group, shapes in self._shapes(turned):
-                simplex = not whole and group.sides.shape[1] == self.dimension + 1
-                self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not simplex))
+                triangle = group.sides.shape[1] == 3 and self.dimension == 2
+                self.batches.append(Batch(mesh, self.faces, group, shapes, componentwise and not triangle))
                 done += len(self.batches[-1])
                 detail(f"{done / self.cell_count:.0%}")
 
@@ -108,7 +109,10 @@ class Space:
                 yield cells, warped_shapes(local, geometry.cell_centres, joined, turned, cells, degree)
         else:
             for group in group_cells(local, geometry, loops, self.materials, degree, self.weight):
-                yield group, cell_shapes(local, geometry.cell_centres, turned, group, degree, self.weight)
+                if group.affine:
+                    yield group, SimplexShapes(local.points, group, degree)
+                else:
+                    yield group, cell_shapes(local, geometry.cell_centres, turned, group, degree, self.weight)
 
     @property
     def joining_summary(self) -> str | None:
@@ -222,12 +226,6 @@ class Space:
     def sum_by_body(self, values: ArrayLike, cells: Integers | slice = slice(None)) -> Floats:
         """(bodies,), from a value for each of some cells. Collective."""
         return self.sum(np.bincount(self.bodies[cells], values, self.body_count))
-
-    def least_in_body(self, values: Floats, cells: Integers | slice = slice(None)) -> Booleans:
-        """Which of those values are the least of their bodies. Collective."""
-        least = np.full(self.body_count, np.inf)
-        np.minimum.at(least, self.bodies[cells], values)
-        return values == self.sum(least, MPI.MIN)[self.bodies[cells]]
 
     def norm(self, vector: Floats) -> float:
         """Collective."""
