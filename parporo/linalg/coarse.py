@@ -53,8 +53,7 @@ class VertexDisplacements:
         )
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
         self._jumps = _jumps(system.contact.walls, space, self._unit) if system.contact else None
-        if self._jumps:  # The springs' pattern is known once they are added.
-            self.mat = self.operator = PETSc.Mat()
+        self._pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN  # The springs', until they are added.
         # Both cells of a face give it the same fit.
         shares = self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1)
         shares = np.repeat(shares[: numbering.owned], space.face_block)
@@ -97,8 +96,11 @@ class VertexDisplacements:
         blocks = BlockMatrix(numbering, numbering, (springs.shape[1],) * 2, [(rows, rows)])
         blocks.add(rows, rows, springs)
         blocks.mat.assemble()
-        self._matrix.mat.assemble()
-        self.mat = self.operator = galerkin(blocks.mat, self._jumps, self.mat, self._matrix.mat)
+        self.mat.assemble()
+        product = blocks.mat.ptap(self._jumps)
+        self.mat.axpy(1.0, product, self._pattern)
+        self._pattern = PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+        product.destroy()
         blocks.mat.destroy()
 
     def finish(self) -> None:
@@ -139,9 +141,7 @@ class VertexDisplacements:
             item.destroy()
 
     def release(self) -> None:
-        for matrix in filter(
-            None, (self.mat, self.operator, self.prolongation, self._matrix.mat, self._jumps)
-        ):
+        for matrix in filter(None, (self.mat, self.operator, self.prolongation, self._jumps)):
             matrix.destroy()
         if self.pillars:
             self.pillars.release()
@@ -154,11 +154,13 @@ def _jumps(walls: WallPairs, space: Space, unit: float) -> PETSc.Mat:
         cells, places = walls.beside(batch.faces)
         fits = batch.shapes.corner_fit[cells % len(batch.shapes.corner_fit), places]
         fits = np.pad(fits, ((0, 0), (0, space.face_modes - fits.shape[1]), (0, 0)))
-        blocks = np.einsum(
-            "f,fmv,ij->fimvj", unit * SIGNS[batch.sides[cells, places] % 2], fits, np.eye(dimension)
-        )
-        blocks = blocks.reshape(len(cells), space.face_block, fits.shape[2] * dimension)
-        parts.append((walls.of_faces[batch.faces[cells, places], None], batch.vertices[cells], blocks))
+        # A wall's own vertices alone, since its cell may have hundreds.
+        rows, corners = np.nonzero(fits.any(axis=1))
+        cells, places, fits = cells[rows], places[rows], fits[rows, :, corners]
+        signs = unit * SIGNS[batch.sides[cells, places] % 2]
+        blocks = np.einsum("f,fm,ij->fimj", signs, fits, np.eye(dimension))
+        pairs, vertices = walls.of_faces[batch.faces[cells, places]], batch.vertices[cells, corners]
+        parts.append((pairs[:, None], vertices[:, None], blocks.reshape(-1, space.face_block, dimension)))
     shape = space.face_block, dimension
     matrix = BlockMatrix(walls.numbering, space.faces.vertices, shape, [part[:2] for part in parts])
     for part in parts:

@@ -128,14 +128,15 @@ class CondensedSystem:
         self._factors = np.ones((space.cell_count, self.block))
         self._inner = np.empty((space.cell_count, space.dimension * space.modes))
 
-    def assemble(self, tangents: Sequence[CellTangent]) -> None:
-        """Condense a new linearisation. `set_weight` must follow."""
+    def assemble(self, tangents: Sequence[CellTangent]) -> bool:
+        """Condense a new linearisation. `set_weight` must follow, unless only the links changed: false."""
         system, space = self._system, self._system.space
         if self.links:
             last, self._condensed = self._condensed, tangents
             renewed = bool(space.max(last is None or any(map(is_not, last, tangents))))
             if not (self.links.take(slopes_of(tangents), renewed) or renewed):
-                return
+                self.links.finish(self._factors[:, 0])
+                return False
         for part in self._targets:
             part.clear()
         inner, kept = self._inner.shape[1], [space.face_block, self.block]
@@ -152,6 +153,7 @@ class CondensedSystem:
             if self.links and self.couplings:
                 part.add_springs(wall_pairs(system), self.links.springs)
             part.finish()
+        return True
 
     def _coupling(self, solid: Solid, tangent: CellTangent) -> PressureBlock:
         biot, (shear, confined) = tangent.biot * self._coupled, solid.moduli(tangent.stiffness)

@@ -138,9 +138,9 @@ class SweptBlocks:
 
     def open_batch(self, solid: Solid, stiffness: Floats | None) -> None:
         self._solid, self._pieces = solid, []
-        elastic = solid.batch.elastic
+        elastic, alone = solid.batch.elastic, len(solid.batch) == 1
         # The factors know no hoop strain, and gain little on the few faces of a polygon.
-        pays = stiffness is not None and elastic.hoop is None and factoring_pays(elastic, stiffness)
+        pays = stiffness is not None and elastic.hoop is None and factoring_pays(elastic, stiffness, alone)
         self._factored_with = stiffness if pays else None
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:

@@ -17,12 +17,12 @@ from parporo.hho.stabilization import face_residuals, stabilization_matrix
 PRODUCT_COST = 0.2
 
 
-def factoring_pays(elastic: ElasticOperators, stiffness: Floats) -> bool:
-    """Whether a `FactoredFaceMatrix` is faster to apply than the matrix itself."""
+def factoring_pays(elastic: ElasticOperators, stiffness: Floats, alone: bool = False) -> bool:
+    """Whether a `FactoredFaceMatrix` is faster to apply than the matrix. A cell `alone` shares nothing."""
     dimension, size = elastic.dimension, elastic.dimension * elastic.traces.shape[2]
     gradient, leading, traces = elastic.gradient[0].size, elastic.leading[0].size, elastic.traces[0].size
     gram, inverse, tangent = elastic.traces.shape[1] ** 2, (dimension * elastic.modes) ** 2, stiffness[0].size
-    own_shapes, own_tangents = len(elastic.gradient) > 1, len(stiffness) > 1
+    own_shapes, own_tangents = alone or len(elastic.gradient) > 1, len(stiffness) > 1
     if not own_shapes and not own_tangents:
         return False
     stored = 0.5 if is_symmetric(stiffness) else 1.0

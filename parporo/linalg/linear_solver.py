@@ -10,7 +10,6 @@ from petsc4py import PETSc
 from parporo.activity import activity, warn
 from parporo.arrays import Floats
 from parporo.errors import InputError, StalledSolver
-from parporo.expressions.burden import IN_BURDEN
 from parporo.kernels.library import library
 from parporo.linalg.bore_operator import with_bores
 from parporo.linalg.condensed import CondensedSystem, Storage
@@ -41,8 +40,6 @@ TOTAL_PRESSURE_RATIO = 4.0
 RELAXED_FACES = {2: 8.0, 3: 5.5}
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
-# With a burden and over so many condensed unknowns, memory is what runs out, so GMRES restarts early.
-LEAN_FROM, LEAN_RESTART = 1_000_000, 15
 MOST_ITERATIONS = 1000
 # A solve that would take more iterations than this gives way to a stronger solver, if there is one.
 BUDGET = 200
@@ -124,12 +121,6 @@ class LinearSolver:
         # Set here rather than as options, so that what a user sets on `ksp` before the first solve holds.
         defaults = self._defaults(preconditioner)
         self.ksp.setType(defaults.pop("ksp_type"))
-        large = IN_BURDEN in space.mesh.local.cell_data and space.condensed_total > LEAN_FROM
-        if large and self.split and not strong:
-            del defaults["ksp_gmres_restart"]
-            self.ksp.setGMRESRestart(LEAN_RESTART)
-            for batch in space.batches:  # Set-up has left them, and they come back if they are needed.
-                vars(batch).pop("values", None)
         self.ksp.setTolerances(rtol=UNREACHED_RTOL, max_it=MOST_ITERATIONS)
         if not self.direct:
             self.ksp.setMonitor(self._watch)
@@ -172,9 +163,17 @@ class LinearSolver:
         return "sbaij" if system.symmetric else "baij"
 
     def update(
-        self, tangents: list[CellTangent] | None, weight: float, sealed: SealedBodies | None, springs: Floats
+        self,
+        tangents: list[CellTangent] | None,
+        weight: float,
+        sealed: SealedBodies | None,
+        springs: Floats,
+        same_flow: bool = False,
     ) -> None:
-        """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
+        """Take a new weight, with its `Levels.springs`, and new tangents unless they are None.
+
+        `same_flow` says that the tangents alone may differ from the last.
+        """
         condensed, self._stage = self.condensed, (weight, sealed, springs)
         if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
             raise InputError(
@@ -184,7 +183,8 @@ class LinearSolver:
         with self._statistics.timer("assembly"), activity("Assembling the matrices"):
             if tangents is not None:
                 self._tangents = tangents
-                condensed.assemble(tangents)
+                if not condensed.assemble(tangents) and same_flow and self.split:
+                    return
             # A Krylov method minds neither a singular matrix nor which of its solutions it finds.
             if sealed and self.direct:
                 springs = springs + sealed.first_cells() / self._scaling.pressure(weight) ** 2
@@ -237,10 +237,16 @@ class LinearSolver:
         Raises StalledSolver if it was given up.
         """
         while not self._converges(residual, target):
+            if (links := self.condensed.links) and links.stale:
+                links.distrust()
+                self.update(self._tangents, *self._stage)
+                continue
             finite = np.isfinite(self._vectors[1].norm())
             if not (self._watch.budget < inf and finite):
                 return None
             self._fall_back()
+        if links := self.condensed.links:
+            links.solved_in(self.ksp.getIterationNumber())
         return self.condensed.recover(self._vectors[0].array_r)
 
     def _converges(self, residual: Floats, target: float) -> bool:
@@ -254,6 +260,8 @@ class LinearSolver:
             self.ksp.setTolerances(atol=self._atol)
         watched = self._watched and self.split and most == MOST_ITERATIONS
         self._watch.budget = (BUDGET if self._fallbacks else most) if watched else inf
+        if (links := self.condensed.links) and links.stale:
+            self.ksp.setTolerances(max_it=min(most, links.patience))
         with activity("Factorising and solving" if self.direct else "Solving the linear system"):
             self.ksp.solve(right, solution)
         self.ksp.setTolerances(max_it=most)

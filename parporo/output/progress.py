@@ -21,6 +21,8 @@ from parporo.terms.totals import Total, describe_totals
 BAR_WIDTH = 24
 MOST_TOTALS = 6
 REDRAW_SECONDS = 0.1
+# Round-off on a fault: a slip below this share of its length, and a stress below this share of slip's relief.
+NO_SLIP, NO_STRESS = 1e-11, 1e-6
 
 
 class Progress:
@@ -32,7 +34,7 @@ class Progress:
     def __init__(self, stream: TextIO | None, bar: bool | None = None, warns: bool = True) -> None:
         self._stream, self._warns = stream, warns
         self._bar = stream is not None and (can_redraw(stream) if bar is None else bar)
-        self._shown, self._drawn = "", 0.0
+        self._shown, self._drawn, self._extent = "", 0.0, 3  # A volume is in metres to that power.
         shared = open_display()
         self._display, self._is_shared = shared or Display(stream), shared is not None
         if not self._bar:
@@ -56,6 +58,7 @@ class Progress:
 
     def introduce(self, simulation: Analysis, totals: list[Total]) -> None:
         space = simulation.system.space
+        self._extent = 2 + space.whole_body
         self.say(
             f"{counted(space.mesh.cells.total, 'cell')} of degree {space.degree}, "
             f"{counted(space.total, 'unknown')}, {counted(space.comm.size, 'rank')}"
@@ -116,11 +119,11 @@ class Progress:
             absent = all(map(isnan, probe["displacement"]))
             self.say(f"probe {shown}: {'its cell is absent' if absent else values}")
         for name, fault in summary.get("faults", {}).items():
-            self.say(f"fault {name if name.isprintable() else repr(name)}: {_describe_fault(fault)}")
+            text = _describe_fault(fault, self._extent)
+            self.say(f"fault {name if name.isprintable() else repr(name)}: {text}")
         for name, well in summary.get("wells", {}).items():
-            parts = (
-                f"{key} {well[key]:.6g}" for key in ("rate", "pressure", "volume") if well[key] is not None
-            )
+            units = {"rate": f"m^{self._extent}/s", "pressure": "Pa", "volume": f"m^{self._extent}"}
+            parts = (f"{key} {well[key]:.6g} {unit}" for key, unit in units.items() if well[key] is not None)
             self.say(f"well {name if name.isprintable() else repr(name)}: {', '.join(parts)}")
         if factor := summary.get("factor_of_safety"):
             self.say(f"factor of safety: {factor:.3f}")
@@ -135,13 +138,17 @@ class Progress:
                 self._display.write(self._stream, text)
 
 
-def _describe_fault(totals: dict[str, Any]) -> str:
+def _describe_fault(totals: dict[str, Any], extent: int) -> str:
     if not totals["area"]:
         return "it has no faces"
     slipping, opened = (
         f"{100 * totals[name] / totals['area']:.3g}%" for name in ("slipping_area", "open_area")
     )
-    text = f"Coulomb stress up to {totals['max_coulomb_stress']:.6g} Pa, {slipping} at or past its strength"
-    if totals["max_slip"]:
-        text += f", slip up to {totals['max_slip']:.6g} m"
+    stress, slip = totals["max_coulomb_stress"], totals["max_slip"]
+    length = totals["area"] ** (1 / (extent - 1))
+    if abs(stress) < NO_STRESS * totals["moment"] / totals["area"] / length:
+        stress = 0.0
+    text = f"Coulomb stress up to {stress:.6g} Pa, {slipping} at or past its strength"
+    if slip > NO_SLIP * length:
+        text += f", slip up to {slip:.6g} m"
     return text + (f", {opened} open by up to {totals['max_opening']:.6g} m" if totals["open_area"] else "")

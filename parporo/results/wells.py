@@ -14,8 +14,8 @@ from parporo.mesh.trace import trace_path
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.problem.problem import Problem, Well
+from parporo.terms.bore_calibration import legs_of
 from parporo.terms.bore_field import nearest_on
-from parporo.terms.bore_index import legs_of
 from parporo.terms.bores import CLOSED, HELD, RATED
 from parporo.terms.wells import RATE, Wells
 

@@ -285,7 +285,8 @@ class Jacobian:
 
     def _update(self) -> bool:
         sealed = self.sealed(self.weight > 0) if self._coupled else None
-        self.linear.update(self.tangents if self._pending else None, self.weight, sealed, self.levels.springs)
+        tangents, same_flow = self.tangents if self._pending else None, self._solver_weight == self.weight
+        self.linear.update(tangents, self.weight, sealed, self.levels.springs, same_flow)
         self._pending, self._solver_weight, self._condensed = False, None, self.tangents
         if len(self._plates) and not self._build_border(sealed):
             return False

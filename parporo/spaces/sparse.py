@@ -15,6 +15,7 @@ from parporo.parallel.numbering import Numbering
 
 # Entries handed to PETSc, or held as dense local matrices, at a time: about the size of a core's cache.
 CHUNK_ENTRIES = 200_000
+CHUNK_ROWS = 1000  # of a coarse matrix, which hold about as many
 
 Kind = Literal["aij", "baij", "sbaij"]
 
@@ -86,10 +87,13 @@ class DiagonalBlocks:
         """For new values in one pattern. Collective."""
         offsets, columns, values = matrix.getValuesCSR()
         count, first = len(self._labels), matrix.getOwnershipRange()[0]
-        # These arrays are as long as the matrix, so they are narrow and few. Other ranks' columns get -1.
-        labels = np.pad(_indices(self._labels), 1, constant_values=-1)
-        own = labels[np.clip(columns - (first - 1), 0, count + 1)]
-        kept = np.flatnonzero(own == np.repeat(labels[1:-1], np.diff(offsets)))
+        labels, parts = np.pad(self._labels, 1, constant_values=-1), []  # Other ranks' columns get -1.
+        for start in range(0, max(count, 1), CHUNK_ROWS):
+            ends = offsets[start : start + CHUNK_ROWS + 1]
+            own = labels[np.clip(columns[ends[0] : ends[-1]] - (first - 1), 0, count + 1)]
+            rows = np.repeat(self._labels[start : start + CHUNK_ROWS], np.diff(ends))
+            parts.append(ends[0] + np.flatnonzero(own == rows))
+        kept = np.concatenate(parts)
         entries = _indices(np.searchsorted(kept, offsets)), columns[kept], values[kept]
         if not self.mat:
             self.mat.create(matrix.comm).setType("aij")
@@ -107,9 +111,10 @@ def galerkin(
     product = matrix.ptap(prolongation)
     if added:
         product.axpy(1.0, added, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    if not result:
-        return product
-    product.copy(result, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    if result:
+        product.copy(result, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+    else:  # A product keeps its intermediate matrices, which are larger than itself. A copy does not.
+        result = product.copy()
     product.destroy()
     return result
 
