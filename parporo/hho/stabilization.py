@@ -16,6 +16,11 @@ FLAT_WEIGHT = 0.5
 # Its narrow faces resist it with this share of the broad ones' stiffness, which acts from an aspect of 6.
 # The modes that a warp adds get no smaller a share, or layers would twist as freely.
 NARROW_WEIGHT = 0.03
+# In 3D a round cell's weights are this many times greater. That lowers the strain's error by a tenth to a
+# fifth, and an undrained pressure's on cubes several times, in no more iterations. Twice as much takes more.
+STIFFENING = 5.0
+# It fades between these aspects, so that flat cells bend as freely as without it.
+FADING_ASPECTS = 3.0, 6.0
 
 
 def face_residuals(field: Floats, faces: Floats, traces: Floats) -> Floats:
@@ -53,3 +58,14 @@ def stabilization_weights(shapes: CellShapes) -> Floats:
     shares = ((joined.modes.warps[whole] ** 2 + thickness**2) / joined.measures[whole]).clip(NARROW_WEIGHT, 1)
     twists = np.repeat(shares / thickness, shapes.traces.shape[3] - weights.shape[2], axis=2)
     return np.concatenate([np.maximum(weights, narrow), twists], axis=2)
+
+
+def stiffening(shapes: CellShapes) -> Floats:
+    """(shapes,): the factor on the `stabilization_weights` of a law without a history.
+
+    A law that yields gets none, since the elastic stabilisation would raise its limit load.
+    """
+    thickness = shapes.thickness
+    if shapes.normals.shape[2] == 2 or isinstance(shapes, WarpedShapes):
+        return np.ones(len(thickness))
+    return np.interp(thickness.max(axis=1) / thickness.min(axis=1), FADING_ASPECTS, (STIFFENING, 1.0))
