@@ -49,7 +49,7 @@ class Fields:
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
-        self.offsets, self._recovery = offsets, Recovery(system, state)
+        self.offsets, self._recovery = offsets, Recovery(system, state, offsets.pore is not None)
         moved = state.vector if origin is None else state.vector - origin
         self._found: dict[str, Floats] = {}
         self._recipes: Results = {

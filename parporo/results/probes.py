@@ -9,7 +9,8 @@ from parporo.hho.reported import displacement_map
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.results.fields import runs_of
-from parporo.results.recovery import Recovery, pressure_weights, with_correction
+from parporo.results.recovery import pressure_weights, with_correction
+from parporo.results.seams import spans_of
 from parporo.results.smoothing import Smoother
 from parporo.spaces.points import by_batch, locate, modes_at
 from parporo.spaces.space import Space
@@ -41,7 +42,7 @@ class PointSampler:
         pressure = space.split(state.vector).pressure
         if not len(self.points):
             return pressure
-        spans = Recovery(system, state).spans.fluid
+        spans = spans_of(system, state).fluid
         if self._smoother is None or space.max((spans != self._smoother.spans).any()):
             self._smoother = Smoother(space, spans, pressure_weights(space), self._cells)
         correction = self._smoother(pressure[:, None], system.darcy.drained_cells)

@@ -48,10 +48,13 @@ def with_correction(coefficients: Floats, cells: Integers | slice, correction: F
 
 
 class Recovery:
-    """Of one state. Corrections are (owned cells, components, P^(k+1) modes), with Mandel's components."""
+    """Of one state. Corrections are (owned cells, components, P^(k+1) modes), with Mandel's components.
 
-    def __init__(self, system: System, state: State) -> None:
-        self._system, self._space, self._state = system, system.space, state
+    changed: whether a material has changed, so that the present laws did not make all of the stress.
+    """
+
+    def __init__(self, system: System, state: State, changed: bool) -> None:
+        self._system, self._space, self._state, self._changed = system, system.space, state, changed
         self._whole: dict[str, Floats] = {}
 
     @cached_property
@@ -92,6 +95,9 @@ class Recovery:
         elif name == "strain":
             strain = self._mandel(given(name))[:, : space.components]
             result = self._smooth(strain, spans.solid * (not placed), strain_weights(space), cells)
+        elif self._changed:
+            stress = self._mandel(given(name))
+            result = self._smooth(stress, spans.solid * (not placed), strain_weights(space), cells)
         elif name == "effective_stress":
             result = self._linear_stress(other("strain"))
             if not (self._system.linear or placed):

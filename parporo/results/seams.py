@@ -117,9 +117,10 @@ def _is_smooth(system: System, data: Floats, spans: Floats) -> Booleans:
     jumps = np.zeros((2 * len(spans), data.shape[1], space.facet_modes))
     for batch in space.batches:
         if not isinstance(batch.shapes, WarpedShapes):
-            traces = batch.shapes.traces[:, : space.modes]
-            values = multiply(data[batch.cells], traces.reshape(*traces.shape[:2], -1))
-            jumps[batch.facet_sides] = values.reshape(*values.shape[:2], *traces.shape[2:]).swapaxes(1, 2)
+            traces = batch.elastic.traces
+            padded = np.pad(data[batch.cells], ((0, 0), (0, 0), (0, traces.shape[1] - space.modes)))
+            values = multiply(padded, traces).reshape(*padded.shape[:2], -1, space.facet_modes)
+            jumps[batch.facet_sides] = values.swapaxes(1, 2)
     jumps = _share(space, jumps[::2] - jumps[1::2])
     sizes = np.column_stack([np.linalg.norm(part, axis=(1, 2)) for part in (data[..., lower:], data)])
     top, whole = system.darcy.either_side(sizes).transpose(2, 0, 1)

@@ -91,12 +91,13 @@ class Smoother:
         cells, start = [np.zeros(0, dtype=int)], 0
         with collective(space.comm):
             for batch in space.batches:
-                rows = np.flatnonzero(near[batch.cells])
+                if not len(rows := np.flatnonzero(near[batch.cells])):
+                    continue
                 faces, sides = np.divmod(batch.facet_sides[rows], 2)
                 lengths = spans[faces] * joined[faces]
-                congruent = len(batch.shapes.traces) == 1 and len(rows) >= FEWEST_COPIES
+                congruent = len(batch.shapes.thickness) == 1 and len(rows) >= FEWEST_COPIES
                 sets = equal_matrices(lengths[:, None]) if congruent else [(np.arange(len(rows)), False)]
-                for some, alike in sets if len(rows) else []:
+                for some, alike in sets:
                     distinct = some[:1] if alike else some
                     matrices = self._matrices(batch, rows[distinct], lengths[distinct])
                     slots = 2 * places[faces[some]] + sides[some]
