@@ -77,7 +77,10 @@ def _fixed_spans(system: System) -> Spans:
     spans *= either_side(plain).all(axis=1)
     if not space.max(spans):
         return Spans(spans, spans, spans)
-    for _, values in [("", space.materials), *sorted(space.mesh.local.cell_data.items())]:
+    # `_coefficients` tell all of these materials, so two tables with the same values make no seam.
+    told = np.array([part.law.linear and not part.biot_coefficient.shape for part in materials])
+    labels = np.where(told[space.materials], -1, space.materials)
+    for _, values in [("", labels), *sorted(space.mesh.local.cell_data.items())]:
         sides = either_side(values)
         spans *= (sides[:, 0] == sides[:, 1]).all(axis=tuple(range(1, values.ndim)))
     for _, facets in system.faults:
