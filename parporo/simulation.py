@@ -310,7 +310,7 @@ class Analysis:
         """The current displacement and pressure, (points, dimension + 1), on every rank."""
         vector = self.state.vector
         moved = vector if self._origin is None else vector - self._origin
-        values = sampler(moved, self.system.space.split(vector).pressure)
+        values = sampler(moved, sampler.pressure(self.system, self.state))
         if self._placing is not None:
             values[:, :-1] -= self._placing.at(sampler)
         return values

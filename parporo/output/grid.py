@@ -96,7 +96,7 @@ def coefficients_of(fields: Fields) -> dict[str, Floats]:
     """Every field as (cells, 1, 3 or 6 components, modes). Collective."""
     result = {}
     for name in fields.names:
-        array = fields.coefficients(name)
+        array = fields.polynomials(name)
         if array.ndim == 4:
             result[name] = array[:, *_SYMMETRIC]
         elif array.ndim == 3:

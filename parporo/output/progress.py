@@ -108,7 +108,8 @@ class Progress:
     def results(self, summary: dict[str, Any]) -> None:
         for name, error in summary.get("errors", {}).items():
             if error is not None:
-                self.say(f"error in {name.replace('_', ', ')}: {error:.4e}")
+                label = name.replace("_l2", ", relative L2 at the end").replace("_", ", ")
+                self.say(f"error in {label}: {error:.4e}")
         for name, probe in summary.get("probes", {}).items():
             moved = ", ".join(f"{value:.6g}" for value in probe["displacement"])
             shown = name if name.isprintable() else repr(name)

@@ -19,13 +19,14 @@ from parporo.resume.faults import put_slip, with_slip
 from parporo.resume.fingerprints import Fingerprints, differing
 from parporo.resume.histories import has_history, put_history, recall
 from parporo.resume.laws import committed, elastic_stress, take_up, with_stored_stress
+from parporo.resume.reweighting import DIFFERENCES, put_stiffening, reweighted
 from parporo.resume.snapshot import FORCES, Snapshot, state_of
 from parporo.solvers.stage import StageSolver
 from parporo.stepping.initial_pressure import START
 from parporo.stepping.initial_stress import given_stress
 from parporo.terms.coupling import Coupling
 
-CASE, DIFFERENCES = "case", FORCES + "difference"
+CASE = "case"
 # Parts of a stress, and of the terms of a flow rate, that round-off stays well below.
 SAME_STRESS = SAME_RATE = 1e-9
 # A strain is a difference of displacements, and so has this part of their size over the cell's as noise.
@@ -138,6 +139,7 @@ def describe_case(snapshot: Snapshot, system: System, state: State, background: 
         law=np.column_stack([system.shear, _nonlinear(system)]),
     )
     put_history(snapshot, system, state.vector, state.history)
+    put_stiffening(snapshot, system)
     put_slip(snapshot, system, state.history)
     snapshot.scalars[CASE] = {
         "initial": background.keys,
@@ -157,7 +159,7 @@ def resume(
     initial: the fingerprints of `[initial]`, if the solver's system is not the one that a run starts with.
     """
     system = solver.system
-    snapshot = emptied(system, snapshot)
+    snapshot = reweighted(system, emptied(system, snapshot))
     if CASE in snapshot.scalars:
         resumed = _from_record(system, snapshot, same_faces)
     else:
@@ -281,6 +283,7 @@ def _from_equations(solver: StageSolver, snapshot: Snapshot, same_faces: bool) -
     assert vector is not None
     if has_history(system):
         offsets = _from_elasticity(system, snapshot, offsets, vector)
+    offsets = replace(offsets, forces=snapshot.get_vector(FORCES, space))
     background = Background(origin, offsets, held, keys, fingerprints.of_supports(system), kept)
     background.impose(system)
     state = state_of(system, snapshot, committed(system, vector, np.ones(space.cell_count, dtype=bool)))

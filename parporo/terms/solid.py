@@ -11,7 +11,7 @@ import numpy as np
 from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.geometry.products import multiply
-from parporo.hho.stabilization import stabilization_weights
+from parporo.hho.stabilization import stabilization_weights, stiffening
 from parporo.problem.problem import PorousMaterial
 from parporo.spaces.batch import Batch
 from parporo.spaces.law_points import law_points
@@ -34,6 +34,7 @@ class Solid:
     stiffness: (components * modes, components * modes), the law's tangent at zero strain.
     shear, confined: the moduli 2μ and λ + 2μ of the closest isotropic law at zero strain, in Pa.
     stabilization: (1, faces * face modes), the weight γ/h of each face residual.
+    stiffening: (cells or 1,), a factor in the default `stabilization`.
     unstrained: the history of a solid that has never been strained.
     kind: the material's law, of which `law` is the sample.
     damping: the share of `stiffness` that stays in the `tangent` of a law with a history.
@@ -47,6 +48,8 @@ class Solid:
         self._whole_law, self.kind, self.seconds = self.law, material.law, 0.0
         self._components, self._given_weight = batch.elastic.components, stabilization
         self.damping = KEPT_ELASTICITY
+        stiffened = batch.elastic.componentwise and not material.law.variables
+        self.stiffening = stiffening(batch.shapes) if stiffened else np.ones(1)
         self.start_from(None)
         self.take_stiffness(np.zeros((material.law.variables, len(batch), points.weights.shape[1])))
 
@@ -58,7 +61,7 @@ class Solid:
         if not ((self.shear > 0) & (self.confined > 0)).all():
             raise InputError(f"{self.key}: the law has no positive stiffness at zero strain")
         if stabilization is None:
-            weights = self.shear[:, None, None] * stabilization_weights(shapes)
+            weights = (self.shear * self.stiffening)[:, None, None] * stabilization_weights(shapes)
         else:
             weights = np.repeat(stabilization / shapes.face_diameters, shapes.face_modes, axis=1)
         self.stabilization = weights.reshape(len(weights), 1, -1)

@@ -37,7 +37,10 @@ COLUMN = {
 
 
 def observed(run):
-    fields = run.fields().each_at(FIELDS, POINTS)
+    own = run.fields()
+    # The scheme's own fields, since new materials move the seams at which the reported ones stop.
+    own.polynomials = lambda name, cells: own.coefficients(name)
+    fields = own.each_at(FIELDS, POINTS)
     forces = [[*total.force, *total.reaction] for total in totals(run).values()]
     mass = run.balances.mass(run.state)
     books = [mass.stored, mass.injected, mass.drained]
