@@ -77,7 +77,10 @@ def _fixed_spans(system: System) -> Spans:
     spans *= either_side(plain).all(axis=1)
     if not space.max(spans):
         return Spans(spans, spans, spans)
-    for _, values in [("", space.materials), *sorted(space.mesh.local.cell_data.items())]:
+    # `_coefficients` tell all of these materials, so two tables with the same values make no seam.
+    told = np.array([part.law.linear and not part.biot_coefficient.shape for part in materials])
+    labels = np.where(told[space.materials], -1, space.materials)
+    for _, values in [("", labels), *sorted(space.mesh.local.cell_data.items())]:
         sides = either_side(values)
         spans *= (sides[:, 0] == sides[:, 1]).all(axis=tuple(range(1, values.ndim)))
     for _, facets in system.faults:
@@ -117,9 +120,10 @@ def _is_smooth(system: System, data: Floats, spans: Floats) -> Booleans:
     jumps = np.zeros((2 * len(spans), data.shape[1], space.facet_modes))
     for batch in space.batches:
         if not isinstance(batch.shapes, WarpedShapes):
-            traces = batch.shapes.traces[:, : space.modes]
-            values = multiply(data[batch.cells], traces.reshape(*traces.shape[:2], -1))
-            jumps[batch.facet_sides] = values.reshape(*values.shape[:2], *traces.shape[2:]).swapaxes(1, 2)
+            traces = batch.elastic.traces
+            padded = np.pad(data[batch.cells], ((0, 0), (0, 0), (0, traces.shape[1] - space.modes)))
+            values = multiply(padded, traces).reshape(*padded.shape[:2], -1, space.facet_modes)
+            jumps[batch.facet_sides] = values.swapaxes(1, 2)
     jumps = _share(space, jumps[::2] - jumps[1::2])
     sizes = np.column_stack([np.linalg.norm(part, axis=(1, 2)) for part in (data[..., lower:], data)])
     top, whole = system.darcy.either_side(sizes).transpose(2, 0, 1)
