@@ -18,6 +18,7 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.resolution import tightening
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -25,6 +26,10 @@ Reason = PETSc.SNES.ConvergedReason
 # A new Jacobian needs a new preconditioner, which costs many iterations. So one is kept until an iteration
 # leaves more than this share of the residual. SNES's own lagging counts iterations, whatever they gain.
 POOR_CONTRACTION = 0.1
+# Up to this share it is still kept, until it has cost as many extra iterations as a new one would.
+BEARABLE_CONTRACTION, JACOBIAN_COST = 0.5, 10.0
+# Below the tolerance, a linear solve is not asked to leave less than this share of the residual.
+DEEPEST = 1e-8
 # With an inexact Jacobian, a linear solve that leaves less than this share of the residual gains nothing.
 # Eisenstat and Walker's looser shares would pass for poor contraction.
 FORCING = 1e-4
@@ -47,7 +52,9 @@ class Newton:
     """Solves `equations(x) = right` for a scaled x, in units that the tolerance is absolute in.
 
     `snes` takes PETSc's unprefixed options. Its own KSP only applies the inverse that `jacobian`
-    provides: condense, solve, recover. `norms` are the last solve's residuals. Every method is collective.
+    provides: condense, solve, recover. Every method is collective.
+
+    norms: the last solve's residuals. miss: the first of them, in tolerances.
     """
 
     def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
@@ -58,6 +65,7 @@ class Newton:
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse = settings.reuse_jacobian
         self._forcing = FORCING if self._reuse and not system.linear_stage else 0.0
+        self.miss, self._wasted = np.inf, 0.0
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -88,6 +96,7 @@ class Newton:
         self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
         self.norms: list[float] = []
         self._error: BaseException | None = None
+        self._renewed = self._system.linear_stage
         self._step: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
@@ -101,6 +110,8 @@ class Newton:
         self._statistics.newton_iterations += self.snes.getIterationNumber()
         if self.norms and not self._error:
             if self.norms[-1] <= self._goal:
+                if self.snes.getConvergedReason() < 0:  # The caller reads the last evaluation.
+                    residual.array[:] = self._residual(solution.array_r)
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._is_noise():
                 return self._refine(solution.array_r.copy())
@@ -141,16 +152,28 @@ class Newton:
         return self.norms[-1] / self.norms[-2] if len(self.norms) > 1 else 0.0
 
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        serves = self._system.linear_stage or (self._reuse and self._contraction() < POOR_CONTRACTION)
-        if self._jacobian.tangents is None or not serves:
+        if self._jacobian.tangents is None or not (self._system.linear_stage or self._serves()):
+            self._wasted, self._renewed = 0.0, True
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
             except BaseException as error:
                 self._keep(error)
 
+    def _serves(self) -> bool:
+        """Whether to keep the Jacobian for one more iteration."""
+        contraction = self._contraction()
+        if not self._reuse or contraction < POOR_CONTRACTION:
+            return self._reuse
+        if not contraction < BEARABLE_CONTRACTION:
+            return False
+        self._wasted += 1
+        to_come = np.log(self._aim / self.norms[-1]) / np.log(contraction)
+        return bool(self._wasted + to_come < JACOBIAN_COST)
+
     def _invert(self, residual: Floats) -> Floats:
-        step = self._jacobian.solve(residual, max(LINEAR_SHARE * self._goal, self._forcing * self.norms[-1]))
+        aim = max(self._aim, min(self._goal, DEEPEST * self.norms[-1]))
+        step = self._jacobian.solve(residual, max(LINEAR_SHARE * aim, self._forcing * self.norms[-1]))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
         self._step = step, residual.copy()
@@ -167,7 +190,13 @@ class Newton:
         self.norms.append(norms[2])
         round_off = ROUND_OFF * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], round_off)
-        if self.norms[-1] <= self._goal or (self._contraction() > STALLED and self._is_noise()):
+        self._aim = max(self._goal * tightening(self._system.space, self._vectors[0].array_r), round_off)
+        if not iteration:
+            self.miss = self.norms[0] / self._aim if self._aim else np.inf
+        # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
+        stalled = self._contraction() > STALLED
+        enough = self.norms[-1] <= self._goal and self._renewed
+        if self.norms[-1] <= self._aim or (stalled and (enough or self._is_noise())):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
 

@@ -22,7 +22,7 @@ from parporo.solvers.contact_newton import (
     require_pressure_level,
 )
 from parporo.solvers.flow_stage import FlowStage
-from parporo.solvers.guess import Extrapolation, Projection
+from parporo.solvers.guess import Extrapolation, Opening, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
@@ -60,6 +60,7 @@ class StageSolver:
             Extrapolation(system.space, system.yields),
             Projection(system.space),
         )
+        self.opening = Opening()
 
     @cached_property
     def newton(self) -> Newton:
@@ -134,7 +135,8 @@ class StageSolver:
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
-                self._sides, self._trial = system.respond(vector, weight, history)
+                self._sides, self._trial = system.respond(vector, 0.0, history)
+                self._flow = system.darcy.apply(split(vector).pressure)
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
@@ -143,11 +145,7 @@ class StageSolver:
             elif flux_of:
                 result = replace(stage.defect(system, vector, None)[1], reference=reference)
             else:
-                flow = system.darcy.apply(split(vector).pressure)
-                split(self._sides).pressure[:] -= weight * flow
-                if system.bores:
-                    system.bores.add_flow(split(vector).pressure, -weight, split(self._sides).pressure)
-                rate = stage.loaded(system, split(vector).pressure).supply - flow
+                rate = stage.loaded(system, split(vector).pressure).supply - self._flow
                 result = StageResult(vector, self._sides, self._trial, rate, reference)
             if weight:
                 result.rate[:, 0] -= stage.imbalance / weight
@@ -198,13 +196,20 @@ class StageSolver:
         return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), stage
 
     def _iterate(self, start: Floats, time: float, right: Floats, stage: Stage, reference: float) -> Floats:
-        system, jacobian = self.system, self.jacobian
+        system, jacobian, split = self.system, self.jacobian, self.system.space.split
         unit, inverse_unit = jacobian.factors * reference, jacobian.factors / reference
 
         def equations(vector: Floats) -> Floats:
             # SNES's last evaluation is at the solution.
-            self._sides, self._trial = system.respond(unit * vector, stage.weight, stage.history)
-            return jacobian.combine(self._sides * inverse_unit, vector)
+            unscaled = unit * vector
+            self._sides, self._trial = system.respond(unscaled, 0.0, stage.history)
+            pressure, sides = split(unscaled).pressure, self._sides * inverse_unit
+            self._flow = system.darcy.apply(pressure)
+            flow = stage.weight * self._flow
+            if system.bores and stage.weight:
+                system.bores.add_flow(pressure, stage.weight, flow)
+            split(sides).pressure[:] += flow * split(inverse_unit).pressure
+            return jacobian.combine(sides, vector)
 
         def by_differences(vector: Floats) -> Floats:
             try:
@@ -227,18 +232,25 @@ class StageSolver:
             if jacobian.levels.lost or stage.flux_of
             else (equations, right)
         )
+        # The residual is no guide where points yield or slip, and factors solve a linear problem at once.
+        opens = not (system.yields or self.contact or system.changing_flow) and (project or not system.linear_stage)
+        if opens and (other := self.opening.predict(time)) is not None:
+            self._keep_mean_pressure(other, start)
+            with self._statistics.timer("assembly"), np.errstate(all="ignore"):
+                plain, bold = (system.space.norm(posed[0](each / unit) - posed[1]) for each in (guess, other))
+            guess = other if bold < plain else guess
         if isinstance(self.newton, YieldingNewton):
             solution, residual = self.path.solve(self.newton, *posed, guess / unit, start / unit, unit)
         else:
             solution, residual = self.newton.solve(*posed, guess / unit, unit)
         vector = solution * unit
+        self.opening.record(time, vector)
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
             if project:
                 self._projection.record(vector, solution, right + residual)
             elif not system.linear_stage:
-                miss = self.newton.norms[0] / system.problem.solver.tolerance
-                self._extrapolation.record(time, vector, miss)
+                self._extrapolation.record(time, vector, self.newton.miss)
         return vector
 
     def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
