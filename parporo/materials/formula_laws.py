@@ -89,6 +89,8 @@ class FormulaLaw(Law):
         at_rest = self.stress_at([ZERO] * len(stress))
         constant_slope = all(node.variables.isdisjoint(self._names) for node in self._tangent)
         self.linear = constant_slope and all(part is ZERO for part in at_rest)
+        # Whether it is the same everywhere.
+        self.uniform = all(node.variables <= set(self._names) for node in (*stress, *self._reserves))
         self._requirements = pending(self._unstrained(requirement) for requirement in requirements)
         # Those that vary from place to place, at zero strain, by their keys; derived ones have the law's.
         given = {each.key: each.nodes for each in self._requirements}

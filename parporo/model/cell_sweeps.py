@@ -11,6 +11,7 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
+from parporo.model.face_stress import FaceStress
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
 from parporo.terms.solid import Solid
@@ -25,7 +26,8 @@ class CellSweeps:
     at_rest: the terms' tangent for the unstrained solid.
     """
 
-    def __init__(self, solid: Solid, terms: Sequence[Term]) -> None:
+    def __init__(self, solid: Solid, terms: Sequence[Term], face_stress: FaceStress | None = None) -> None:
+        self._given_face_stress = face_stress
         self._solid, self._batch, batch = solid, solid.batch, solid.batch
         self._residuals: list[Contribution] = [term.add_residual for term in terms]
         self.at_rest = CellTangent.zero(batch)
@@ -37,17 +39,33 @@ class CellSweeps:
         self._sampled_shape = batch.elastic.components, len(batch), solid.points.weights.shape[1]
         self._latest: tuple[CellTangent, Sweep] | None = None
 
+    @property
+    def _face_stress(self) -> FaceStress | None:
+        # An initial stress is met by the strain whose projected stress it is, so the faces must carry that.
+        return None if self._solid.prestrained else self._given_face_stress
+
     def add_residual(self, given: Parts, sums: Parts, history: Floats) -> Floats:
         """Returns the history that the law would have after this strain."""
         if self._solid.linear:
             self._unstrained(*given, *sums)
             return history
         # A law cannot be recorded, so it runs in NumPy between two sweeps.
+        if law := self._face_stress:
+            strain, (before, after) = np.empty((3, len(self._batch), self._blocks[0])), self._on_reference
+            before(given.cells, given.faces, strain)
+            after(*given, law.moments(strain), *sums)
+            return history
         strain = np.empty(self._sampled_shape)
         self._sampling(given.cells, given.faces, strain)
         stress, history = self._solid.at_points(strain, history)
         self._nonlinear(*given, stress[: len(strain)], *sums)
         return history
+
+    def stiffness(self, strain: Floats, history: Floats) -> Floats:
+        """The derivative of the stress in `add_residual`, at a displacement's strain."""
+        if self._face_stress and strain.any():
+            return self._face_stress.tangent(strain)
+        return self._solid.tangent(self._solid.whole(strain), history)
 
     def add_product(self, given: Parts, sums: Parts, tangent: CellTangent) -> None:
         if tangent is self.at_rest:
@@ -62,7 +80,7 @@ class CellSweeps:
         return self._linear(self._residuals, self._solid.stiffness)
 
     def _linear(self, contributions: list[Contribution], stiffness: Floats) -> Sweep:
-        function = partial(_sum, self._solid, contributions, stiffness)
+        function = partial(_sum, self._solid, contributions, partial(_linear_stress, stiffness))
         return Sweep(self._blocks, self._blocks).add(function, *self._rows, *self._rows)
 
     @cached_property
@@ -73,8 +91,18 @@ class CellSweeps:
     @cached_property
     def _nonlinear(self) -> Sweep:
         sweep = Sweep([*self._blocks, self._sampled_shape[2]], self._blocks)
-        function = partial(_sum, self._solid, self._residuals, None)
+        function = partial(_sum, self._solid, self._residuals, partial(_projected_stress, self._solid))
         return sweep.add(function, *self._rows, self._sampled_rows(), *self._rows)
+
+    @cached_property
+    def _on_reference(self) -> tuple[Sweep, Sweep]:
+        law, elastic, rows = self._face_stress, self._batch.elastic, self._sampled_rows()
+        assert law is not None
+        before = Sweep(self._blocks[1:], self._blocks[:1], overwrite=True)
+        before.add(lambda *given: [law.to_reference(elastic.strain(elastic.join(*given)))], *self._rows[1:], rows)
+        function = partial(_sum, self._solid, self._residuals, lambda _, moments: law.stress(moments))
+        after = Sweep([*self._blocks, law.tests], self._blocks)
+        return before, after.add(function, *self._rows, rows, *self._rows)
 
     def _sampled_rows(self) -> Integers:
         components, cells, _ = self._sampled_shape
@@ -87,17 +115,22 @@ def _sampled_strain(solid: Solid, cells: Floats, faces: Floats) -> list[Floats]:
     return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), solid.points.values)]
 
 
-def _sum(solid: Solid, parts: list[Contribution], stiffness: Floats | None, *given: Floats) -> list[Floats]:
-    """The content, and the forces on the cells and faces. The stress is from `stiffness`, or as sampled."""
+def _linear_stress(stiffness: Floats, strain: Floats) -> Floats:
+    return multiply(strain, stiffness.swapaxes(1, 2))
+
+
+def _projected_stress(solid: Solid, strain: Floats, sampled: Floats) -> Floats:
+    weighted = sampled * solid.points.weights[:, None]
+    return multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
+
+
+def _sum(solid: Solid, parts: list[Contribution], law: Callable[..., Floats], *given: Floats) -> list[Floats]:
+    """The content, and the forces on the cells and faces. `law` takes the strain and any fourth array."""
     pressure, cells, faces, *sampled_stress = given
     batch, elastic, sums = solid.batch, solid.batch.elastic, CellResidual()
     displacement = elastic.join(cells, faces)
     strain = elastic.strain(displacement)
-    if stiffness is None:
-        weighted = sampled_stress[0] * solid.points.weights[:, None]
-        stress = multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
-    else:
-        stress = multiply(strain, stiffness.swapaxes(1, 2))
+    stress = law(strain, *sampled_stress)
     for contribute in parts:
         contribute(batch, CellUnknowns(pressure, faces, strain, stress), sums)
     forces = elastic.forces(displacement, strain, reduce(add, sums.stress), solid.stabilization)

@@ -18,6 +18,7 @@ from parporo.geometry.weight import RING, UNIT
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.cell_sweeps import CellSweeps
 from parporo.model.changing_flow import ChangingFlow, flow_changes
+from parporo.model.face_stress import FaceStress, takes_face_stress
 from parporo.model.loading import Loading
 from parporo.model.state import State
 from parporo.parallel.collective import collective
@@ -173,6 +174,9 @@ class System:
     def _take_solids(self) -> None:
         space = self.space
         self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
+        plain = self.as_paper or self.changing_flow
+        solids = [solid for solid in self.solids.values() if not plain and takes_face_stress(solid)]
+        self._face_stresses = {solid: FaceStress(solid) for solid in solids}
         self._sum_terms()
         if self.contact:
             self.contact.take_solids(list(self.solids.values()))
@@ -184,7 +188,7 @@ class System:
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
 
     def _sum_terms(self) -> None:
-        self._sweeps = [CellSweeps(solid, self.terms) for solid in self.solids.values()]
+        self._sweeps = [CellSweeps(solid, self.terms, self._face_stresses.get(solid)) for solid in self.solids.values()]
         self.at_rest = [sweeps.at_rest for sweeps in self._sweeps]
         self.storage = self.space.per_cell([tangent.storage[:, 0, 0] for tangent in self.at_rest])
         lopsided = not all(is_symmetric(tangent.stiffness) for tangent in self.at_rest)
@@ -232,8 +236,8 @@ class System:
             return self.at_rest
         tangents, strains = [], self.term(Equilibrium).strains(vector)
         with collective(self.space.comm):
-            for (batch, solid), strain, rest in zip(self.solids.items(), strains, self.at_rest, strict=True):
-                stiffness = solid.tangent(solid.whole(strain), (history or self.unstrained)[batch])
+            for (batch, solid), strain, sweeps in zip(self.solids.items(), strains, self._sweeps, strict=True):
+                rest, stiffness = sweeps.at_rest, sweeps.stiffness(strain, (history or self.unstrained)[batch])
                 if rest.stiffness is not solid.stiffness:
                     stiffness = stiffness + (rest.stiffness - solid.stiffness)
                 tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))
