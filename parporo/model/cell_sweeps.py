@@ -11,13 +11,15 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
-from parporo.model.face_stress import FaceStress
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
+from parporo.terms.face_stress import FaceStress
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Term
 
 Contribution = Callable[[Batch, CellUnknowns, CellResidual], None]
+# From a displacement, its strain and what a law has made of that, to what is stabilised and the stress.
+Response = Callable[..., tuple[Floats, Floats]]
 
 
 class CellSweeps:
@@ -100,7 +102,7 @@ class CellSweeps:
         assert law is not None
         before = Sweep(self._blocks[1:], self._blocks[:1], overwrite=True)
         before.add(lambda *given: [law.to_reference(elastic.strain(elastic.join(*given)))], *self._rows[1:], rows)
-        function = partial(_sum, self._solid, self._residuals, lambda _, moments: law.stress(moments))
+        function = partial(_sum, self._solid, self._residuals, law.respond)
         after = Sweep([*self._blocks, law.tests], self._blocks)
         return before, after.add(function, *self._rows, rows, *self._rows)
 
@@ -115,22 +117,22 @@ def _sampled_strain(solid: Solid, cells: Floats, faces: Floats) -> list[Floats]:
     return [multiply(strain.reshape(len(strain), -1, batch.shapes.modes), solid.points.values)]
 
 
-def _linear_stress(stiffness: Floats, strain: Floats) -> Floats:
-    return multiply(strain, stiffness.swapaxes(1, 2))
+def _linear_stress(stiffness: Floats, displacement: Floats, strain: Floats) -> tuple[Floats, Floats]:
+    return displacement, multiply(strain, stiffness.swapaxes(1, 2))
 
 
-def _projected_stress(solid: Solid, strain: Floats, sampled: Floats) -> Floats:
+def _projected_stress(solid: Solid, displacement: Floats, strain: Floats, sampled: Floats) -> tuple[Floats, Floats]:
     weighted = sampled * solid.points.weights[:, None]
-    return multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
+    return displacement, multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
 
 
-def _sum(solid: Solid, parts: list[Contribution], law: Callable[..., Floats], *given: Floats) -> list[Floats]:
-    """The content, and the forces on the cells and faces. `law` takes the strain and any fourth array."""
+def _sum(solid: Solid, parts: list[Contribution], law: Response, *given: Floats) -> list[Floats]:
+    """The content, and the forces on the cells and faces."""
     pressure, cells, faces, *sampled_stress = given
     batch, elastic, sums = solid.batch, solid.batch.elastic, CellResidual()
     displacement = elastic.join(cells, faces)
     strain = elastic.strain(displacement)
-    stress = law(strain, *sampled_stress)
+    displacement, stress = law(displacement, strain, *sampled_stress)
     for contribute in parts:
         contribute(batch, CellUnknowns(pressure, faces, strain, stress), sums)
     forces = elastic.forces(displacement, strain, reduce(add, sums.stress), solid.stabilization)

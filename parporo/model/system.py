@@ -18,7 +18,6 @@ from parporo.geometry.weight import RING, UNIT
 from parporo.mesh.distributed import DistributedMesh
 from parporo.model.cell_sweeps import CellSweeps
 from parporo.model.changing_flow import ChangingFlow, flow_changes
-from parporo.model.face_stress import FaceStress, takes_face_stress
 from parporo.model.loading import Loading
 from parporo.model.state import State
 from parporo.parallel.collective import collective
@@ -41,6 +40,7 @@ from parporo.terms.darcy_flux import Flux
 from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.darcy_present import PresentForm
 from parporo.terms.equilibrium import Equilibrium
+from parporo.terms.face_stress import FaceStress
 from parporo.terms.fault_pressure import FaultPressure
 from parporo.terms.loads import Loads
 from parporo.terms.setting import Setting
@@ -122,6 +122,8 @@ class System:
             self.terms.append(self.changing_flow)
         self.linear = all(material.law.linear for material in problem.materials)
         self.yields = any(material.law.variables for material in problem.materials)
+        # A mobility that follows the stress takes its slopes from the tangent, which must be the law's own.
+        self._triangles = {} if self.changing_flow else setting.triangles
         self._take_solids()
         biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
         with activity("Fitting the rollers to curved walls"):
@@ -174,9 +176,9 @@ class System:
     def _take_solids(self) -> None:
         space = self.space
         self.unstrained = {batch: solid.unstrained for batch, solid in self.solids.items()}
-        plain = self.as_paper or self.changing_flow
-        solids = [solid for solid in self.solids.values() if not plain and takes_face_stress(solid)]
-        self._face_stresses = {solid: FaceStress(solid) for solid in solids}
+        self._face_stresses = {
+            batch: FaceStress(self.solids[batch], triangles) for batch, triangles in self._triangles.items()
+        }
         self._sum_terms()
         if self.contact:
             self.contact.take_solids(list(self.solids.values()))
@@ -188,7 +190,7 @@ class System:
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
 
     def _sum_terms(self) -> None:
-        self._sweeps = [CellSweeps(solid, self.terms, self._face_stresses.get(solid)) for solid in self.solids.values()]
+        self._sweeps = [CellSweeps(solid, self.terms, self._face_stresses.get(solid.batch)) for solid in self.solids.values()]
         self.at_rest = [sweeps.at_rest for sweeps in self._sweeps]
         self.storage = self.space.per_cell([tangent.storage[:, 0, 0] for tangent in self.at_rest])
         lopsided = not all(is_symmetric(tangent.stiffness) for tangent in self.at_rest)

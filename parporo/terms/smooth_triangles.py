@@ -1,0 +1,35 @@
+"""Which cells get a `FaceStress`, and the finer rule that a derived force needs on them."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from parporo.expressions.field import Field
+from parporo.materials.formula_laws import FormulaLaw
+from parporo.problem.problem import Problem
+from parporo.spaces.batch import Batch
+from parporo.spaces.projection import ProjectedData
+from parporo.spaces.space import Space
+from parporo.spaces.triangles import Triangles, are_triangles
+
+# Below this degree, projecting the stress costs little accuracy.
+LEAST_DEGREE = 4
+
+
+def smooth_triangles(problem: Problem, space: Space, first_release: bool) -> dict[Batch, Triangles]:
+    """Of high degree, with default weights and a nonlinear law that has no history and is uniform."""
+    if first_release or problem.discretization.stabilization is not None or space.degree < LEAST_DEGREE:
+        return {}
+    laws = [material.law for material in problem.materials]
+    suited = [isinstance(law, FormulaLaw) and law.uniform and not law.linear for law in laws]
+    return {batch: Triangles(batch) for batch in space.batches if suited[batch.material] and are_triangles(batch)}
+
+
+def add_derived_force(data: ProjectedData, space: Space, force: Field, finer: dict[Batch, Triangles]) -> None:
+    """That of an exact solution is as rough as its stress, so it gets the same rule. Not collective."""
+    for batch in space.batches:
+        if triangles := finer.get(batch):
+            for rows in triangles.runs():
+                data.add(batch.cells[rows], force.sample(triangles.site(rows)), partial(triangles.project, rows))
+        else:
+            data.add(batch.cells, force.sample(batch.site), batch.project_by_cell)
