@@ -122,9 +122,14 @@ class LinearSolver:
         self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
         options.set_defaults("", defaults)
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
+        self._strong = strong
+        self._lay_out()
+
+    def _lay_out(self) -> None:
+        self._symmetric = self._system.symmetric
         with activity("Laying out the matrices"):
-            layout = self._storage(), self.split, self._total_pressure
-            self.condensed = CondensedSystem(self._system, self._scaling, *layout, self._coupled, strong)
+            layout = self._storage(), self.split, self._total_pressure, self._coupled, self._strong
+            self.condensed = CondensedSystem(self._system, self._scaling, *layout)
         self._matrix, self._operator, self._completed = PETSc.Mat(), PETSc.Mat(), PETSc.Mat()
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
@@ -146,7 +151,7 @@ class LinearSolver:
         shared = sum(
             len(solid.batch)
             for solid in system.solids.values()
-            if system.linear and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
+            if (system.linear or system.symmetric) and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
         )
         shared, uncompiled = system.space.sum([shared, library() is None])
         # NumPy beats PETSc's sparse products only with matrices that most cells share.
@@ -158,6 +163,11 @@ class LinearSolver:
         self, tangents: list[CellTangent] | None, weight: float, sealed: SealedBodies | None, springs: Floats
     ) -> None:
         """Take a new weight, with its `Levels.springs`, and new tangents unless they are None."""
+        if tangents is not None and self.split and self._symmetric and not self._system.symmetric:
+            # A nonlinear law has left its first tangent. What a user has set on `ksp` stays.
+            self.ksp.reset()
+            self._release_matrices()
+            self._lay_out()
         condensed, self._stage = self.condensed, (weight, sealed, springs)
         if not self._vectors and (kind := self.ksp.getPC().getType()) != self._preconditioner:
             raise InputError(
@@ -256,13 +266,22 @@ class LinearSolver:
         note = f"The linear solver {stalled}, so the run goes on with {remedy}. {trouble}."
         self._statistics.notes.append(note)
         warn(note)
-        self.release()
-        del self.condensed
-        self._options.forget_defaults("fieldsplit_", "pc_fieldsplit_")
+        self.ksp.destroy()
+        self._release_matrices()
         self._create(preconditioner, strong=True)
         self.update(self._tangents, *self._stage)
 
+    def _release_matrices(self) -> None:
+        """To make room for others."""
+        self._destroy_matrices()
+        del self.condensed
+        self._options.forget_defaults("fieldsplit_", "pc_fieldsplit_")
+
     def release(self) -> None:
-        for item in (self.ksp, self._completed, self._operator, self._matrix, *self._vectors):
+        self.ksp.destroy()
+        self._destroy_matrices()
+
+    def _destroy_matrices(self) -> None:
+        for item in (self._completed, self._operator, self._matrix, *self._vectors):
             item.destroy()
         self.condensed.release()

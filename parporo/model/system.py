@@ -64,7 +64,9 @@ class System:
     notes: sentences on input that is ignored or poorly resolved, the same on every rank.
     unstrained, at_rest: the laws' history and the tangents of a solid that has never been strained.
     yields: whether some law has a history.
-    symmetric: whether every law is linear, with a symmetric stiffness.
+    smooth: whether nothing yields or slips, and the flow does not depend on the solution.
+    symmetric: whether all `tangents` so far have been `at_rest`, with a symmetric stiffness. Unless the laws
+        are linear or the system is `smooth`, it is false from the start.
     changing_flow: None, unless the flow depends on the solution. `darcy` and `flux` are then nominal outside
         `flowing`, and `resting` is the form of the initial equilibrium.
     contact: None, unless some fault slips. Histories and tangents then hold the faults' too.
@@ -124,6 +126,7 @@ class System:
         self.yields = any(material.law.variables for material in problem.materials)
         # A mobility that follows the stress takes its slopes from the tangent, which must be the law's own.
         self._triangles = {} if self.changing_flow else setting.triangles
+        self.smooth = not (self.yields or self.contact or self.changing_flow)
         self._take_solids()
         biot = space.per_cell([tangent.biot[:, 0, 0] for tangent in self.at_rest])
         with activity("Fitting the rollers to curved walls"):
@@ -194,7 +197,7 @@ class System:
         self.at_rest = [sweeps.at_rest for sweeps in self._sweeps]
         self.storage = self.space.per_cell([tangent.storage[:, 0, 0] for tangent in self.at_rest])
         lopsided = not all(is_symmetric(tangent.stiffness) for tangent in self.at_rest)
-        self.symmetric = self.linear and not self.space.sum([lopsided])[0]
+        self.symmetric = (self.linear or self.smooth) and not self.space.sum([lopsided])[0]
 
     def term(self, kind: type[Kind]) -> Kind:
         """Not collective."""
@@ -243,8 +246,9 @@ class System:
                 if rest.stiffness is not solid.stiffness:
                     stiffness = stiffness + (rest.stiffness - solid.stiffness)
                 tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))
-        # While nothing yields, the same list tells the solver that its matrices still hold.
-        changed = not self.yields or self.space.max(any(map(is_not, tangents, self.at_rest)))
+        # While nothing is strained or yields, the same list tells the solver that its matrices still hold.
+        changed = self.space.max(any(map(is_not, tangents, self.at_rest)))
+        self.symmetric = self.symmetric and not changed
         return tangents if changed else self.at_rest
 
     def product(self, vector: Floats, weight: float, tangents: Sequence[CellTangent]) -> Floats:

@@ -19,6 +19,7 @@ from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.resolution import tightening
+from parporo.solvers.secants import Secants
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -26,8 +27,12 @@ Reason = PETSc.SNES.ConvergedReason
 # A new Jacobian needs a new preconditioner, which costs many iterations. So one is kept until an iteration
 # leaves more than this share of the residual. SNES's own lagging counts iterations, whatever they gain.
 POOR_CONTRACTION = 0.1
-# Up to this share it is still kept, until it has cost as many extra iterations as a new one would.
-BEARABLE_CONTRACTION, JACOBIAN_COST = 0.5, 10.0
+# With secants it is kept up to this share, if the solve then ends within so many iterations,
+BEARABLE_CONTRACTION, PATIENCE = 0.8, 20
+# and until it has had so many poor ones that a new one would have paid: the first, and more for each mode.
+JACOBIAN_COST, COST_PER_MODE = 40, 5
+# A linear solve gains nothing by leaving less than this share of what the last iteration left.
+LAG_SHARE = 0.4
 # Below the tolerance, a linear solve is not asked to leave less than this share of the residual.
 DEEPEST = 1e-8
 # With an inexact Jacobian, a linear solve that leaves less than this share of the residual gains nothing.
@@ -65,7 +70,8 @@ class Newton:
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse = settings.reuse_jacobian
         self._forcing = FORCING if self._reuse and not system.linear_stage else 0.0
-        self.miss, self._wasted = np.inf, 0.0
+        self.miss, self._wasted, self._lag = np.inf, 0.0, 0.0
+        self._secants = Secants(space) if self._forcing and system.smooth else None
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -100,6 +106,8 @@ class Newton:
         self._step: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
+        if self._secants:
+            self._secants.forget()
         try:
             self.snes.solve(None, solution)
         except PETSc.Error as error:
@@ -153,7 +161,9 @@ class Newton:
 
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if self._jacobian.tangents is None or not (self._system.linear_stage or self._serves()):
-            self._wasted, self._renewed = 0.0, True
+            self._wasted, self._lag, self._renewed = 0.0, 0.0, True
+            if self._secants:
+                self._secants.forget()
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
@@ -165,17 +175,24 @@ class Newton:
         contraction = self._contraction()
         if not self._reuse or contraction < POOR_CONTRACTION:
             return self._reuse
-        if not contraction < BEARABLE_CONTRACTION:
+        if not (self._secants and contraction < BEARABLE_CONTRACTION):
             return False
         self._wasted += 1
-        to_come = np.log(self._aim / self.norms[-1]) / np.log(contraction)
-        return bool(self._wasted + to_come < JACOBIAN_COST)
+        pace = (self.norms[-1] / self.norms[-3:][0]) ** (1 / len(self.norms[-3:][1:]))
+        in_time = self.norms[-1] * pace ** max(PATIENCE - len(self.norms), 0) <= self._aim
+        return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:
         aim = max(self._aim, min(self._goal, DEEPEST * self.norms[-1]))
-        step = self._jacobian.solve(residual, max(LINEAR_SHARE * aim, self._forcing * self.norms[-1]))
+        known: Floats | float = 0.0
+        left, forcing = residual, self._forcing * self.norms[-1]
+        if self._secants:
+            known, left = self._secants.split(self._vectors[0].array_r, residual)
+            forcing = max(self._forcing, LAG_SHARE * self._lag) * self._system.space.norm(left)
+        step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
+        step += known
         self._step = step, residual.copy()
         return step
 
@@ -188,13 +205,15 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         relative, absolute, _, most = snes.getTolerances()
         self.norms.append(norms[2])
+        if iteration and self.norms[-1] > self._aim:
+            self._lag = min(self._contraction(), 1.0)
         round_off = ROUND_OFF * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], round_off)
         self._aim = max(self._goal * tightening(self._system.space, self._vectors[0].array_r), round_off)
         if not iteration:
             self.miss = self.norms[0] / self._aim if self._aim else np.inf
         # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
-        stalled = self._contraction() > STALLED
+        stalled = self._contraction() > (BEARABLE_CONTRACTION if self._secants and self._wasted else STALLED)
         enough = self.norms[-1] <= self._goal and self._renewed
         if self.norms[-1] <= self._aim or (stalled and (enough or self._is_noise())):
             return int(Reason.CONVERGED_FNORM_ABS)
@@ -214,9 +233,11 @@ class Newton:
 
     def _refine(self, vector: Floats) -> tuple[Floats, Floats]:
         """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
-        space, last = self._system.space, np.inf
+        space, last, self._lag = self._system.space, np.inf, 0.0
         residual = self._residual(vector)
         for _ in range(MOST_REFINEMENTS):
+            if self._secants:
+                self._secants.forget()
             step = self._invert(residual)
             size = space.norm(step)
             if not size < last / 2:

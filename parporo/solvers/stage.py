@@ -233,7 +233,7 @@ class StageSolver:
             else (equations, right)
         )
         # The residual is no guide where points yield or slip, and factors solve a linear problem at once.
-        opens = not (system.yields or self.contact or system.changing_flow) and (project or not system.linear_stage)
+        opens = system.smooth and (project or not system.linear_stage)
         if opens and (other := self.opening.predict(time)) is not None:
             self._keep_mean_pressure(other, start)
             with self._statistics.timer("assembly"), np.errstate(all="ignore"):
