@@ -14,6 +14,8 @@ from parporo.materials.rings import strain_basis
 # No sample can show a ratio to be unbounded. It counts as such once it is this far from its value at rest.
 CONTRAST = 100.0
 SMALLEST_STRAIN = 1e-9
+# Beyond any that a run meets, even where it is singular.
+LARGEST_STRAIN = 10.0
 
 
 @dataclass(frozen=True)
@@ -105,6 +107,27 @@ def check_law(
         float(least[finite].min(initial=np.inf)),
         tuple(violation for _, violation in first.values()),
     )
+
+
+def tangent_spread(law: Law, dimension: int) -> float:
+    """The most that a uniform law with no history stiffens, over the most that it softens, at any strain.
+
+    Both are relative to its tangent at rest. It is infinite if the law fails or is not monotone.
+    """
+    sampled = law.sample(Site(lambda: np.zeros((dimension, 1, 1)), np.zeros(1, dtype=int), {}))
+    directions = _directions(strain_basis(dimension, False))
+    sizes = np.append(0.0, np.geomspace(SMALLEST_STRAIN, LARGEST_STRAIN, 101))
+    strain = (directions[:, None, :] * sizes[:, None]).reshape(len(directions), 1, -1)
+    tangents = np.moveaxis(sampled.tangent(strain, strain[:0])[:, :, 0], 2, 0)
+    if not (np.isfinite(tangents).all() and np.isfinite(sampled.respond(strain, strain[:0])[0]).all()):
+        return np.inf
+    moduli, axes = np.linalg.eigh(tangents[0] + tangents[0].T)
+    if not moduli[0] > 0:
+        return np.inf
+    relative = (axes / np.sqrt(moduli)).T @ tangents @ (axes / np.sqrt(moduli))
+    symmetric = (relative + relative.swapaxes(1, 2)) / 2
+    values, skew = np.linalg.eigvalsh(symmetric), np.linalg.norm(relative - symmetric, axis=(1, 2))
+    return float((values[:, -1] + skew).max() / values.min()) if values.min() > 0 else np.inf
 
 
 def _directions(basis: Floats) -> Floats:

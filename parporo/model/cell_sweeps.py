@@ -37,7 +37,7 @@ class CellSweeps:
             term.add_tangent(batch, self.at_rest)
         dimension, modes = batch.elastic.dimension, batch.shapes.modes
         self._rows = batch.cells, batch.cells, batch.faces
-        self._blocks = [modes, dimension * modes, dimension * batch.shapes.traces.shape[3]]
+        self._blocks = [modes, dimension * modes, dimension * batch.shapes.face_modes]
         self._sampled_shape = batch.elastic.components, len(batch), solid.points.weights.shape[1]
         self._latest: tuple[CellTangent, Sweep] | None = None
 
