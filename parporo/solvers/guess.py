@@ -21,7 +21,7 @@ FEWEST_POINTS = 3
 SHRINKING = 0.6
 # Through consecutive steps, a polynomial amplifies what their solves left by up to 2 to its degree. A guess
 # within so many tolerances is spoilt by that alone, so the older points are then kept so many steps apart.
-FORESEEN, SPACING = 50.0, 4
+FORESEEN, SPACING = 15.0, 7
 
 # A projection holds so many solutions, at two vectors each, and then starts again from the latest few.
 LARGEST_BASIS, RESTART = 16, 4

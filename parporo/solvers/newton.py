@@ -175,11 +175,12 @@ class Newton:
         contraction = self._contraction()
         if not self._reuse or contraction < POOR_CONTRACTION:
             return self._reuse
-        if not (self._secants and contraction < BEARABLE_CONTRACTION):
+        # The first iteration had no secant to help it.
+        if not (self._secants and (contraction < BEARABLE_CONTRACTION or len(self.norms) == 2)):
             return False
         self._wasted += 1
         pace = (self.norms[-1] / self.norms[-3:][0]) ** (1 / len(self.norms[-3:][1:]))
-        in_time = self.norms[-1] * pace ** max(PATIENCE - len(self.norms), 0) <= self._aim
+        in_time = self.norms[-1] * min(pace, BEARABLE_CONTRACTION) ** max(PATIENCE - len(self.norms), 0) <= self._aim
         return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:
