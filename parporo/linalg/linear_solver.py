@@ -151,7 +151,8 @@ class LinearSolver:
         shared = sum(
             len(solid.batch)
             for solid in system.solids.values()
-            if (system.linear or system.symmetric) and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
+            if (system.linear or system.symmetric)
+            and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
         )
         shared, uncompiled = system.space.sum([shared, library() is None])
         # NumPy beats PETSc's sparse products only with matrices that most cells share.

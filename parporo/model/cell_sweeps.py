@@ -43,7 +43,7 @@ class CellSweeps:
 
     @property
     def _face_stress(self) -> FaceStress | None:
-        # An initial stress is met by the strain whose projected stress it is, so the faces must carry that.
+        # A resumed run's new law starts from the strain whose projected stress the old one had.
         return None if self._solid.prestrained else self._given_face_stress
 
     def add_residual(self, given: Parts, sums: Parts, history: Floats) -> Floats:
@@ -101,7 +101,9 @@ class CellSweeps:
         law, elastic, rows = self._face_stress, self._batch.elastic, self._sampled_rows()
         assert law is not None
         before = Sweep(self._blocks[1:], self._blocks[:1], overwrite=True)
-        before.add(lambda *given: [law.to_reference(elastic.strain(elastic.join(*given)))], *self._rows[1:], rows)
+        before.add(
+            lambda *given: [law.to_reference(elastic.strain(elastic.join(*given)))], *self._rows[1:], rows
+        )
         function = partial(_sum, self._solid, self._residuals, law.respond)
         after = Sweep([*self._blocks, law.tests], self._blocks)
         return before, after.add(function, *self._rows, rows, *self._rows)
@@ -121,7 +123,9 @@ def _linear_stress(stiffness: Floats, displacement: Floats, strain: Floats) -> t
     return displacement, multiply(strain, stiffness.swapaxes(1, 2))
 
 
-def _projected_stress(solid: Solid, displacement: Floats, strain: Floats, sampled: Floats) -> tuple[Floats, Floats]:
+def _projected_stress(
+    solid: Solid, displacement: Floats, strain: Floats, sampled: Floats
+) -> tuple[Floats, Floats]:
     weighted = sampled * solid.points.weights[:, None]
     return displacement, multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
 

@@ -193,7 +193,10 @@ class System:
         self.capacity = np.where(capacity > 0, capacity, 1 / self.confined)
 
     def _sum_terms(self) -> None:
-        self._sweeps = [CellSweeps(solid, self.terms, self._face_stresses.get(solid.batch)) for solid in self.solids.values()]
+        self._sweeps = [
+            CellSweeps(solid, self.terms, self._face_stresses.get(solid.batch))
+            for solid in self.solids.values()
+        ]
         self.at_rest = [sweeps.at_rest for sweeps in self._sweeps]
         self.storage = self.space.per_cell([tangent.storage[:, 0, 0] for tangent in self.at_rest])
         lopsided = not all(is_symmetric(tangent.stiffness) for tangent in self.at_rest)
@@ -241,8 +244,13 @@ class System:
             return self.at_rest
         tangents, strains = [], self.term(Equilibrium).strains(vector)
         with collective(self.space.comm):
-            for (batch, solid), strain, sweeps in zip(self.solids.items(), strains, self._sweeps, strict=True):
-                rest, stiffness = sweeps.at_rest, sweeps.stiffness(strain, (history or self.unstrained)[batch])
+            for (batch, solid), strain, sweeps in zip(
+                self.solids.items(), strains, self._sweeps, strict=True
+            ):
+                rest, stiffness = (
+                    sweeps.at_rest,
+                    sweeps.stiffness(strain, (history or self.unstrained)[batch]),
+                )
                 if rest.stiffness is not solid.stiffness:
                     stiffness = stiffness + (rest.stiffness - solid.stiffness)
                 tangents.append(rest if stiffness is rest.stiffness else replace(rest, stiffness=stiffness))

@@ -180,7 +180,10 @@ class Newton:
             return False
         self._wasted += 1
         pace = (self.norms[-1] / self.norms[-3:][0]) ** (1 / len(self.norms[-3:][1:]))
-        in_time = self.norms[-1] * min(pace, BEARABLE_CONTRACTION) ** max(PATIENCE - len(self.norms), 0) <= self._aim
+        in_time = (
+            self.norms[-1] * min(pace, BEARABLE_CONTRACTION) ** max(PATIENCE - len(self.norms), 0)
+            <= self._aim
+        )
         return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:

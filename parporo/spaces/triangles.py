@@ -49,7 +49,9 @@ def _reference(degree: int) -> Reference:
     on_faces = [_CORNERS[:, ends] @ np.array([1 - along, along]) for ends in _ENDS]
     values = basis(np.hstack([_CORNERS @ nodes, *on_faces])[None])[0]
     inner, outer = np.split(values, [len(weights)], axis=1)
-    legendre = np.polynomial.legendre.legvander(2 * along - 1, degree) * np.sqrt(2 * np.arange(degree + 1) + 1)
+    legendre = np.polynomial.legendre.legvander(2 * along - 1, degree) * np.sqrt(
+        2 * np.arange(degree + 1) + 1
+    )
     of_cell, of_faces = (inner * weights).T, np.kron(np.eye(3), legendre * shares[:, None])
     traces = outer @ of_faces
     tests = np.block([[of_cell, -of_cell @ traces], [np.zeros(outer.T.shape), of_faces]])
@@ -84,7 +86,10 @@ class Triangles:
         degrees = np.sum(exponents(2, degree), axis=1)
         self.turns *= degrees[:, None] == degrees
         self.areas = self.turns[:, :1, :1] ** -2
-        traces, turned = shapes.traces[:, : shapes.modes].swapaxes(1, 2), self.turns[:, None] @ reference.traces
+        traces, turned = (
+            shapes.traces[:, : shapes.modes].swapaxes(1, 2),
+            self.turns[:, None] @ reference.traces,
+        )
         self.stretches = (traces * turned).sum(axis=2) / np.square(turned).sum(axis=2)
 
     def runs(self) -> Iterator[slice]:

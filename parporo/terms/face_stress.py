@@ -33,7 +33,10 @@ class FaceStress:
     def __init__(self, solid: Solid, triangles: Triangles) -> None:
         shapes, self._elastic, self._triangles = solid.batch.shapes, solid.batch.elastic, triangles
         degree, stretches = shapes.basis.degree - 1, triangles.stretches
-        self._law, self.tests = solid.kind.sample(triangles.site(slice(1))), triangles.reference.tests.shape[1]
+        self._law, self.tests = (
+            solid.kind.sample(triangles.site(slice(1))),
+            triangles.reference.tests.shape[1],
+        )
         least = STIFFNESS * degree**2 * solid.shear[:, None] / shapes.thickness
         solid.stabilization = np.maximum(solid.stabilization, np.repeat(least, degree + 1, axis=1)[:, None])
         self._compliances = stretches.reshape(len(stretches), 1, -1) / solid.stabilization
@@ -62,7 +65,9 @@ class FaceStress:
         count, modes, triangles = len(moments), self._elastic.modes, self._triangles
         on_faces = moments[..., modes:].reshape(count, 3, 3, -1)
         tractions = [
-            multiply(on_faces[:, :, face].swapaxes(1, 2), self._normals[:, face].swapaxes(1, 2)).swapaxes(1, 2)
+            multiply(on_faces[:, :, face].swapaxes(1, 2), self._normals[:, face].swapaxes(1, 2)).swapaxes(
+                1, 2
+            )
             for face in range(3)
         ]
         traction = np.concatenate(tractions, axis=2)

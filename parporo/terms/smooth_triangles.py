@@ -25,9 +25,14 @@ def smooth_triangles(problem: Problem, space: Space, first_release: bool) -> dic
     """Those of high degree, with default weights and a suitable law. Not collective."""
     if first_release or problem.discretization.stabilization is not None or space.degree < LEAST_DEGREE:
         return {}
+    # An initial stress, and that of placed cells, is met by a strain whose projected stress it is.
+    if problem.initial.equilibrium or problem.windows:
+        return {}
     plane = space.dimension == 2 and not space.axisymmetric
     suited = [plane and _is_mildly_nonlinear(material.law) for material in problem.materials]
-    return {batch: Triangles(batch) for batch in space.batches if suited[batch.material] and are_triangles(batch)}
+    return {
+        batch: Triangles(batch) for batch in space.batches if suited[batch.material] and are_triangles(batch)
+    }
 
 
 def _is_mildly_nonlinear(law: Law) -> bool:
@@ -40,6 +45,8 @@ def add_derived_force(data: ProjectedData, space: Space, force: Field, finer: di
     for batch in space.batches:
         if triangles := finer.get(batch):
             for rows in triangles.runs():
-                data.add(batch.cells[rows], force.sample(triangles.site(rows)), partial(triangles.project, rows))
+                data.add(
+                    batch.cells[rows], force.sample(triangles.site(rows)), partial(triangles.project, rows)
+                )
         else:
             data.add(batch.cells, force.sample(batch.site), batch.project_by_cell)

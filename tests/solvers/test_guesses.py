@@ -6,7 +6,8 @@ import pytest
 from parporo.case import build_case
 from parporo.errors import InputError
 from parporo.simulation import Analysis
-from parporo.solvers.guess import Extrapolation, Projection
+from parporo.solvers.guess import Extrapolation, Opening, Projection
+from parporo.solvers.secants import Secants
 from parporo.spaces.sparse import check_index_range
 from scripts.studies.solver_iterations import Variant
 
@@ -85,3 +86,43 @@ def test_indices_past_petscs_range_are_refused():
     check_index_range(largest)
     with pytest.raises(InputError, match="--with-64-bit-indices"):
         check_index_range(largest + 1)
+
+
+def test_the_opening_continues_a_parabola_through_the_first_state_and_then_retires():
+    opening = Opening()
+    opening.begin(1.0, np.array([1.0]))
+    assert opening.predict(2.0) is None
+    for time in (4.0, 2.0, 3.0):  # The first is of a rejected step.
+        opening.record(time, np.array([time**2 if time < 4 else 0.0]))
+    np.testing.assert_allclose(opening.predict(5.0), [25.0])
+    opening.record(5.0, np.array([25.0]))
+    assert opening.predict(6.0) is None
+
+
+@pytest.mark.mpi
+def test_secants_solve_equations_with_three_eigenvalues_in_three_steps(space):
+    diagonal = np.resize([1.0, 1.7, 2.6], space.size)
+    secants, vector = Secants(space), np.ones(space.size)
+    for _ in range(4):
+        step, left = secants.split(vector, diagonal * vector)
+        vector = vector - step - left
+    assert space.norm(vector) < 1e-8
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+def test_a_law_that_outgrows_its_first_jacobian_gets_other_matrices_and_keeps_the_users_monitor(comm):
+    settings = Variant(0, (4, 4)).settings()
+    settings["mesh"]["perturbation"] = 0.2
+    law = {"law": "hencky-mises", "shear_modulus": "1 + 1000*dev", "lame_lambda": 2.0, "mobility": 0.01}
+    vectors = []
+    for linear in ("direct", "fieldsplit"):
+        case = build_case(comm, settings | {"material": [law], "solver": {"linear": linear}})
+        simulation, seen = Analysis(case.problem, case.mesh), set()
+        system = simulation.system
+        ksp = simulation.solver.jacobian.linear.ksp
+        ksp.setMonitor(lambda *_, seen=seen, system=system: seen.add(system.symmetric))
+        simulation.run()
+        vectors.append(simulation.state.vector)
+        simulation.close()
+    assert seen == {True, False}
+    np.testing.assert_allclose(*vectors, atol=1e-7)
