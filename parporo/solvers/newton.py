@@ -101,6 +101,7 @@ class Newton:
         """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
         self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
         self.norms: list[float] = []
+        self._aim: float = 0.0
         self._error: BaseException | None = None
         self._renewed = self._system.linear_stage
         self._step: tuple[Floats, Floats] | None = None

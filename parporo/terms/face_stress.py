@@ -6,8 +6,8 @@ far rougher than the strain, and at high degree σ - π σ then sets the error. 
     Σ_F (t, v_F - v_T)_F,    with t = (σ - π σ) n and σ = σ(G u),
 
 which vanishes for a linear law, and leaves an error that depends on the strain alone. On a face, v_F - v_T is
-the top modes of r v less Δ v. The first follow from G v, so their part is one more stress. The Jacobian leaves
-out the second, which a stiff stabilisation keeps small.
+the top modes of r v less Δ v. The first follow from G v, so their part is one more stress. The Jacobian
+leaves out the second, which a stiff stabilisation keeps small.
 """
 
 from __future__ import annotations
