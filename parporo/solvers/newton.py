@@ -218,7 +218,9 @@ class Newton:
         if not iteration:
             self.miss = self.norms[0] / self._aim if self._aim else np.inf
         # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
-        stalled = self._contraction() > (BEARABLE_CONTRACTION if self._secants and self._wasted else STALLED)
+        stalled = self._contraction() > STALLED
+        if self._secants and (self._wasted or not self._renewed):  # An old Jacobian is slow by itself.
+            stalled = iteration > 1 and self._contraction() > BEARABLE_CONTRACTION
         enough = self.norms[-1] <= self._goal and self._renewed
         if self.norms[-1] <= self._aim or (stalled and (enough or self._is_noise())):
             return int(Reason.CONVERGED_FNORM_ABS)
