@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from parporo.model.flow_product import FlowProduct
 from tests.scheme.runs import built, changed, summary
 
 HENCKY = {"law": "hencky-mises", "lame_lambda": "1 + exp(-dev)", "shear_modulus": "2 - exp(-dev)"}
@@ -54,3 +55,13 @@ def test_the_default_tolerance_does_not_spoil_a_solution_of_high_degree(comm):
     settings = case(7, ["0.1*t*sin(x + y/2)", "0.1*t*cos(x - y)"], "t*cos(x*y/2)", cells=3)
     errors = summary(comm, changed(settings, solver={"linear": "fieldsplit"}))["errors"]
     assert errors["pressure_relative"] < 5e-10
+
+
+@pytest.mark.mpi(ranks=[1, 3])
+@pytest.mark.parametrize("cells", [1, 3])
+def test_the_flow_from_half_the_blocks_is_that_of_the_matrix(comm, cells):
+    with built(comm, case(3, ["t*x", "0"], cells=cells)) as simulation:
+        system = simulation.system
+        pressure = np.random.default_rng(comm.rank).normal(size=(system.space.cell_count, system.space.modes))
+        flow, expected = FlowProduct(system)(pressure), system.darcy.apply(pressure)
+    np.testing.assert_allclose(flow, expected, atol=1e-9)
