@@ -237,9 +237,8 @@ class StageSolver:
             if jacobian.levels.lost or stage.flux_of
             else (equations, right)
         )
-        # The residual is no guide where points yield or slip, and factors solve a linear problem at once.
-        opens = system.smooth and (project or not system.linear_stage)
-        if opens and (other := self.opening.predict(time)) is not None:
+        # The residual is no guide where points yield or slip, and a linear problem has its projection.
+        if system.smooth and not system.linear and (other := self.opening.predict(time)) is not None:
             self._keep_mean_pressure(other, start)
             with self._statistics.timer("assembly"), np.errstate(all="ignore"):
                 plain, bold = (system.space.norm(posed[0](each / unit) - posed[1]) for each in (guess, other))
@@ -251,7 +250,8 @@ class StageSolver:
         else:
             solution, residual = self.newton.solve(*posed, guess / unit, unit)
         vector = solution * unit
-        self.opening.record(time, vector)
+        if not system.linear:
+            self.opening.record(time, vector)
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
             if project:
