@@ -127,6 +127,8 @@ class Newton:
         if not self._system.linear_stage:  # The kept Jacobian may be to blame, so the next try makes its own.
             self._jacobian.tangents = None
         reason = self.snes.getConvergedReason()
+        if self._secants and reason == Reason.DIVERGED_LINE_SEARCH and not (self._error or self._renewed):
+            return self.solve(equations, right, solution.array_r.copy(), unit)
         raise self._error or SolverError(
             newton_failure(reason, self.norms, self._goal, self._system.linear_stage)
         )
@@ -180,11 +182,9 @@ class Newton:
         if not (self._secants and (contraction < BEARABLE_CONTRACTION or len(self.norms) == 2)):
             return False
         self._wasted += 1
-        pace = (self.norms[-1] / self.norms[-3:][0]) ** (1 / len(self.norms[-3:][1:]))
-        in_time = (
-            self.norms[-1] * min(pace, BEARABLE_CONTRACTION) ** max(PATIENCE - len(self.norms), 0)
-            <= self._aim
-        )
+        recent, to_come = self.norms[-3:], max(PATIENCE - len(self.norms), 0)
+        pace = min((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)), BEARABLE_CONTRACTION)
+        in_time = recent[-1] * pace**to_come <= self._aim
         return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:
@@ -214,7 +214,8 @@ class Newton:
             self._lag = min(self._contraction(), 1.0)
         round_off = ROUND_OFF * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], round_off)
-        self._aim = max(self._goal * tightening(self._system.space, self._vectors[0].array_r), round_off)
+        share = tightening(self._system.space, self._vectors[0].array_r) if self._system.smooth else 1.0
+        self._aim = max(share * self._goal, round_off)
         if not iteration:
             self.miss = self.norms[0] / self._aim if self._aim else np.inf
         # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
