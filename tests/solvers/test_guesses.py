@@ -112,7 +112,7 @@ def test_secants_solve_equations_with_three_eigenvalues_in_three_steps(space):
 @pytest.mark.mpi(ranks=[1, 3])
 def test_a_law_that_outgrows_its_first_jacobian_gets_other_matrices_and_keeps_the_users_monitor(comm):
     settings = Variant(0, (4, 4)).settings()
-    settings["mesh"]["perturbation"] = 0.2
+    settings["mesh"] |= {"shape": "simplex", "perturbation": 0.2}
     law = {"law": "hencky-mises", "shear_modulus": "1 + 1000*dev", "lame_lambda": 2.0, "mobility": 0.01}
     vectors = []
     for linear in ("direct", "fieldsplit"):
