@@ -18,12 +18,19 @@ from parporo.kernels.sweep import Sweep
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.column_solver import ColumnSolver
 from parporo.linalg.columns import find_columns
-from parporo.linalg.condensation import Elimination, PressureBlock, block_order, condense
+from parporo.linalg.condensation import (
+    Elimination,
+    FactoredElimination,
+    PressureBlock,
+    block_order,
+    condense,
+    condense_definite,
+)
 from parporo.linalg.face_matrices import AssembledBlocks, SweptBlocks, supported_blocks, wall_pairs
 from parporo.linalg.flaps import find_flaps, pressure_groups
-from parporo.linalg.gauss_seidel import SymmetricBlocks
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.pressure_matrices import AssembledPressures, RelaxedPressures
+from parporo.linalg.relaxed_blocks import RelaxedBlocks
 from parporo.linalg.smoother import FaceJacobi, SmootherMatrix
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.linalg.wall_links import WallLinks
@@ -76,16 +83,14 @@ class CondensedSystem:
         self.couplings = couplings = (
             StrongCouplings(system, strong, storage == "rows") if multilevel else None
         )
-        self.relaxed: SymmetricBlocks | None = None
+        self.blocks: AssembledBlocks | SweptBlocks | RelaxedBlocks
         if storage == "rows" and couplings and couplings.mild:
-            pattern = [(batch.faces, batch.faces) for batch in space.batches]
-            self.relaxed = SymmetricBlocks(space.faces.numbering, space.face_block, pattern)
-        storage = "cells" if storage == "rows" else storage
-        self.blocks: AssembledBlocks | SweptBlocks
-        if storage == "cells":
-            self.blocks = SweptBlocks(system, scaling.faces, self.block, self.relaxed)
+            self.blocks = RelaxedBlocks(system, scaling.faces, self.block)
+        elif storage == "cells" or storage == "rows":
+            self.blocks, storage = SweptBlocks(system, scaling.faces, self.block), "cells"
         else:
             self.blocks = AssembledBlocks(system, scaling.faces, self.block, storage)
+        self.relaxed = self.blocks.faces if isinstance(self.blocks, RelaxedBlocks) else None
         self.faces = self.blocks.faces.mat
         self.pressures: AssembledPressures | RelaxedPressures
         if self.relaxed and couplings and not (couplings.rough or system.darcy.walls or system.changing_flow):
@@ -98,7 +103,7 @@ class CondensedSystem:
         if couplings:
             solid, fluid = _pillars(system) if couplings.stacked and not strong else (None, None)
             # A burden's cells have so many vertices that their own matrices would cost as much as the sum.
-            swept = storage == "cells" and not self.relaxed and IN_BURDEN not in space.mesh.local.cell_data
+            swept = storage == "cells" and IN_BURDEN not in space.mesh.local.cell_data
             self.vertex_displacements = VertexDisplacements(system, scaling.faces, swept, solid)
             self.vertex_pressures = VertexPressures(
                 space, self.pressures.coarsened_block, fluid, system.darcy.parting
@@ -113,7 +118,7 @@ class CondensedSystem:
             self.pressure_columns = DiagonalBlocks(np.repeat(groups, self.block))
         elif couplings and couplings.spread:
             smoother = SmootherMatrix(space, scaling.faces, couplings.cells, wall_pairs(system))
-        elif storage in ("cells", "sbaij") and not self.relaxed:
+        elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
         self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))
@@ -168,15 +173,20 @@ class CondensedSystem:
         shared = max(map(len, (batch.elastic.gradient, solid.stabilization, *arrays, *springs))) == 1
         step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
+        factored = FactoredElimination.of(solid, coupling) if system.symmetric and not springs else None
         self.blocks.open_batch(solid, None if springs else coupling.stiffness)
         for start in range(0, len(batch), step):
             part = slice(start, start + step)
             local = PressureBlock(*(pick(array, part) for array in arrays))
             elastic, weights = batch.elastic.take(part), pick(solid.stabilization, part)
-            matrices, elimination = condense(elastic, weights, local, order, system.symmetric)
-            if springs:
-                matrices, elimination = _with_springs(matrices, elimination, pick(springs[0], part))
-            pieces.append(elimination)
+            if factored:
+                matrices, factor, _ = condense_definite(elastic, weights, local, order)
+                factored.factor[part] = factor
+            else:
+                matrices, piece = condense(elastic, weights, local, order, system.symmetric)
+                if springs:
+                    matrices, piece = _with_springs(matrices, piece, pick(springs[0], part))
+                pieces.append(piece)
             self.blocks.add_condensed(part, matrices)
             square = matrices[:, :split, :split]
             for rows, blocks in supported_blocks(system, self._scaling.faces, batch.faces[part], square):
@@ -188,7 +198,7 @@ class CondensedSystem:
         if not self._coupled:
             own = system.capacity[batch.cells, None, None] * np.eye(space.modes)
         self._cell_blocks[:, batch.cells, : space.modes, : space.modes] += own
-        elimination = Elimination.joined(pieces)
+        elimination = factored or Elimination.joined(pieces)
         self.blocks.close_batch(elimination)
         cells, faces = batch.cells, batch.faces
         self._eliminate.add(partial(elimination.eliminate, block=self.block), cells, cells, faces, cells)
