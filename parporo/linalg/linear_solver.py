@@ -39,7 +39,7 @@ REDUNDANT_LIMIT = 5_000
 TOTAL_PRESSURE_RATIO = 4.0
 # The mean number of faces up to which cells are relaxed by rows. With more, factors are smaller.
 RELAXED_FACES = {2: 8.0, 3: 5.5}
-# From this degree in 2D the pressure's blocks take most of the time, so rows pay even if cells share a matrix.
+# From this degree in 2D the pressure takes most of the time, so rows pay even if cells share a matrix.
 RELAXED_DEGREE = 4
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}

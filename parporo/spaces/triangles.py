@@ -66,7 +66,7 @@ def are_triangles(batch: Batch) -> bool:
 class Triangles:
     """Of a batch that `are_triangles`. Arrays have a leading axis of length cells or 1. Not collective.
 
-    turns: (modes, modes), from a cell's coefficients to the reference's. `areas` times its transpose undoes it.
+    turns: (modes, modes), from a cell's modes to the reference's. `areas` times its transpose undoes it.
     stretches: (3, face modes), from the reference's coefficients on the faces to the cell's.
     run: how many cells to take at a time.
     """
