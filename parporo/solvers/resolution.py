@@ -23,5 +23,5 @@ def tightening(space: Space, vector: Floats) -> float:
         return 1.0
     parts, first = space.split(vector), mode_count(space.dimension, space.degree - 1)
     top = sum(float(np.square(part[..., first:]).sum()) for part in (parts.pressure, parts.cells))
-    top, whole = space.sum([top, vector @ vector])
+    top, whole = space.sum([top, float(vector @ vector)])
     return float(np.clip(np.sqrt(top / whole) / WELL_RESOLVED, TIGHTEST, 1.0)) if 0 < whole < np.inf else 1.0
