@@ -17,6 +17,7 @@ from parporo.spaces.projection import ProjectedData
 from parporo.spaces.resolution import Resolver
 from parporo.spaces.space import Space
 from parporo.spaces.supports import Placed, Supports
+from parporo.terms.smooth_triangles import add_derived_force, smooth_triangles
 from parporo.terms.totals import Totals, integrals
 
 
@@ -43,6 +44,7 @@ class Setting:
         self.first_release, self.supports = first_release, Supports(space, conditions)
         self.resolve, self.totals = Resolver(space, problem.time.end), Totals(space, problem.time.end)
         self.notes = self.resolve.notes
+        self.triangles = smooth_triangles(problem, space, first_release)
 
     def mass_matrices(self, coefficients: Sequence[Field]) -> dict[Batch, Floats]:
         """For each batch, those of its material's coefficient: (cells or 1, *shape, modes, modes)."""
@@ -59,7 +61,10 @@ class Setting:
         if load is None or isinstance(load, ByMaterial):
             # One batch at a time, since what an exact solution implies has many terms.
             with collective(space.comm):
-                return data.add_in_cells(space, load)
+                if load is None or not shape:
+                    return data.add_in_cells(space, load)
+                add_derived_force(data, space, load, self.triangles)
+                return data
         samples = self.resolve(load, space.batches)
         samples = samples if shape else self.pores.supplied(load, samples)
         for batch, sampled in zip(space.batches, samples, strict=True):

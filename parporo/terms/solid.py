@@ -75,7 +75,7 @@ class Solid:
 
     def start_from(self, prestrain: Floats | None) -> None:
         """Let the law see a strain beside that of the displacement."""
-        self._prestrain = prestrain
+        self._prestrain, self.prestrained = prestrain, prestrain is not None
         self._sampled_prestrain = None if prestrain is None else self.points.evaluate(prestrain)
 
     def whole(self, strain: Floats) -> Floats:
