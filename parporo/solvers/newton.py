@@ -18,6 +18,8 @@ from parporo.linalg.statistics import Statistics
 from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
+from parporo.solvers.resolution import tightening
+from parporo.solvers.secants import Secants
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -25,6 +27,14 @@ Reason = PETSc.SNES.ConvergedReason
 # A new Jacobian needs a new preconditioner, which costs many iterations. So one is kept until an iteration
 # leaves more than this share of the residual. SNES's own lagging counts iterations, whatever they gain.
 POOR_CONTRACTION = 0.1
+# With secants it is kept up to this share, if the solve then ends within so many iterations,
+BEARABLE_CONTRACTION, PATIENCE = 0.8, 20
+# and until it has had so many poor ones that a new one would have paid: the first, and more for each mode.
+JACOBIAN_COST, COST_PER_MODE = 40, 5
+# A linear solve gains nothing by leaving less than this share of what the last iteration left.
+LAG_SHARE = 0.4
+# Below the tolerance, a linear solve is not asked to leave less than this share of the residual.
+DEEPEST = 1e-8
 # With an inexact Jacobian, a linear solve that leaves less than this share of the residual gains nothing.
 # Eisenstat and Walker's looser shares would pass for poor contraction.
 FORCING = 1e-4
@@ -47,7 +57,9 @@ class Newton:
     """Solves `equations(x) = right` for a scaled x, in units that the tolerance is absolute in.
 
     `snes` takes PETSc's unprefixed options. Its own KSP only applies the inverse that `jacobian`
-    provides: condense, solve, recover. `norms` are the last solve's residuals. Every method is collective.
+    provides: condense, solve, recover. Every method is collective.
+
+    norms: the last solve's residuals. miss: the first of them, in tolerances.
     """
 
     def __init__(self, system: System, jacobian: Jacobian, options: Options, statistics: Statistics) -> None:
@@ -58,6 +70,8 @@ class Newton:
         self._stiffness_ratio = jacobian.linear.stiffness_ratio
         self._reuse = settings.reuse_jacobian
         self._forcing = FORCING if self._reuse and not system.linear_stage else 0.0
+        self.miss, self._wasted, self._lag = np.inf, 0.0, 0.0
+        self._secants = Secants(space) if self._forcing and system.smooth else None
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -87,10 +101,14 @@ class Newton:
         """The solution and its residual. `unit * x` is the unscaled vector. Raises SolverError."""
         self._equations, self._right, self._unit, self._goal = equations, right, unit, 0.0
         self.norms: list[float] = []
+        self._aim: float = 0.0
         self._error: BaseException | None = None
+        self._renewed = self._system.linear_stage
         self._step: tuple[Floats, Floats] | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
+        if self._secants:
+            self._secants.forget()
         try:
             self.snes.solve(None, solution)
         except PETSc.Error as error:
@@ -101,12 +119,16 @@ class Newton:
         self._statistics.newton_iterations += self.snes.getIterationNumber()
         if self.norms and not self._error:
             if self.norms[-1] <= self._goal:
+                if self.snes.getConvergedReason() < 0:  # The caller reads the last evaluation.
+                    residual.array[:] = self._residual(solution.array_r)
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._is_noise():
                 return self._refine(solution.array_r.copy())
         if not self._system.linear_stage:  # The kept Jacobian may be to blame, so the next try makes its own.
             self._jacobian.tangents = None
         reason = self.snes.getConvergedReason()
+        if self._secants and reason == Reason.DIVERGED_LINE_SEARCH and not (self._error or self._renewed):
+            return self.solve(equations, right, solution.array_r.copy(), unit)
         raise self._error or SolverError(
             newton_failure(reason, self.norms, self._goal, self._system.linear_stage)
         )
@@ -141,18 +163,41 @@ class Newton:
         return self.norms[-1] / self.norms[-2] if len(self.norms) > 1 else 0.0
 
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        serves = self._system.linear_stage or (self._reuse and self._contraction() < POOR_CONTRACTION)
-        if self._jacobian.tangents is None or not serves:
+        if self._jacobian.tangents is None or not (self._system.linear_stage or self._serves()):
+            self._wasted, self._lag, self._renewed = 0.0, 0.0, True
+            if self._secants:
+                self._secants.forget()
             try:
                 with np.errstate(all="ignore"):
                     self._jacobian.linearize(self._unit * vector.array_r)
             except BaseException as error:
                 self._keep(error)
 
+    def _serves(self) -> bool:
+        """Whether to keep the Jacobian for one more iteration."""
+        contraction = self._contraction()
+        if not self._reuse or contraction < POOR_CONTRACTION:
+            return self._reuse
+        # The first iteration had no secant to help it.
+        if not (self._secants and (contraction < BEARABLE_CONTRACTION or len(self.norms) == 2)):
+            return False
+        self._wasted += 1
+        recent, to_come = self.norms[-3:], max(PATIENCE - len(self.norms), 0)
+        pace = min((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)), BEARABLE_CONTRACTION)
+        in_time = recent[-1] * pace**to_come <= self._aim
+        return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
+
     def _invert(self, residual: Floats) -> Floats:
-        step = self._jacobian.solve(residual, max(LINEAR_SHARE * self._goal, self._forcing * self.norms[-1]))
+        aim = max(self._aim, min(self._goal, DEEPEST * self.norms[-1]))
+        known: Floats | float = 0.0
+        left, forcing = residual, self._forcing * self.norms[-1]
+        if self._secants:
+            known, left = self._secants.split(self._vectors[0].array_r, residual)
+            forcing = max(self._forcing, LAG_SHARE * self._lag) * self._system.space.norm(left)
+        step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
+        step += known
         self._step = step, residual.copy()
         return step
 
@@ -165,9 +210,20 @@ class Newton:
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         relative, absolute, _, most = snes.getTolerances()
         self.norms.append(norms[2])
+        if iteration and self.norms[-1] > self._aim:
+            self._lag = min(self._contraction(), 1.0)
         round_off = ROUND_OFF * self._stiffness_ratio * self._vectors[0].norm()
         self._goal = max(absolute, relative * self.norms[0], round_off)
-        if self.norms[-1] <= self._goal or (self._contraction() > STALLED and self._is_noise()):
+        share = tightening(self._system.space, self._vectors[0].array_r) if self._system.smooth else 1.0
+        self._aim = max(share * self._goal, round_off)
+        if not iteration:
+            self.miss = self.norms[0] / self._aim if self._aim else np.inf
+        # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
+        stalled = self._contraction() > STALLED
+        if self._secants and (self._wasted or not self._renewed):  # An old Jacobian is slow by itself.
+            stalled = iteration > 1 and self._contraction() > BEARABLE_CONTRACTION
+        enough = self.norms[-1] <= self._goal and self._renewed
+        if self.norms[-1] <= self._aim or (stalled and (enough or self._is_noise())):
             return int(Reason.CONVERGED_FNORM_ABS)
         return int(Reason.DIVERGED_MAX_IT if iteration >= most else Reason.CONVERGED_ITERATING)
 
@@ -185,9 +241,11 @@ class Newton:
 
     def _refine(self, vector: Floats) -> tuple[Floats, Floats]:
         """Full steps while they shrink, since round-off in stiff modes may hide an error from the norm."""
-        space, last = self._system.space, np.inf
+        space, last, self._lag = self._system.space, np.inf, 0.0
         residual = self._residual(vector)
         for _ in range(MOST_REFINEMENTS):
+            if self._secants:
+                self._secants.forget()
             step = self._invert(residual)
             size = space.norm(step)
             if not size < last / 2:

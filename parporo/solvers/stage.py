@@ -13,6 +13,7 @@ from parporo.errors import InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.model.changing_flow import ImpossibleMobility
+from parporo.model.flow_product import FlowProduct, flow_product_pays
 from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
 from parporo.solvers.contact_newton import (
@@ -22,7 +23,7 @@ from parporo.solvers.contact_newton import (
     require_pressure_level,
 )
 from parporo.solvers.flow_stage import FlowStage
-from parporo.solvers.guess import Extrapolation, Projection
+from parporo.solvers.guess import Extrapolation, Opening, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
@@ -60,6 +61,7 @@ class StageSolver:
             Extrapolation(system.space, system.yields),
             Projection(system.space),
         )
+        self.opening = Opening()
 
     @cached_property
     def newton(self) -> Newton:
@@ -67,6 +69,10 @@ class StageSolver:
             kinds = (ContactNewton, YieldingContactNewton) if self.contact else (Newton, YieldingNewton)
             kind = kinds[self.system.yields]
             return kind(self.system, self.jacobian, self._options, self._statistics)
+
+    @cached_property
+    def _flow_product(self) -> FlowProduct | None:
+        return FlowProduct(self.system) if flow_product_pays(self.system) else None
 
     def solve(
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
@@ -134,7 +140,8 @@ class StageSolver:
             if reference == 0:
                 vector = np.zeros_like(start)
                 self._keep_mean_pressure(vector, start)
-                self._sides, self._trial = system.respond(vector, weight, history)
+                self._sides, self._trial = system.respond(vector, 0.0, history)
+                self._flow = system.darcy.apply(split(vector).pressure)
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
@@ -143,11 +150,7 @@ class StageSolver:
             elif flux_of:
                 result = replace(stage.defect(system, vector, None)[1], reference=reference)
             else:
-                flow = system.darcy.apply(split(vector).pressure)
-                split(self._sides).pressure[:] -= weight * flow
-                if system.bores:
-                    system.bores.add_flow(split(vector).pressure, -weight, split(self._sides).pressure)
-                rate = stage.loaded(system, split(vector).pressure).supply - flow
+                rate = stage.loaded(system, split(vector).pressure).supply - self._flow
                 result = StageResult(vector, self._sides, self._trial, rate, reference)
             if weight:
                 result.rate[:, 0] -= stage.imbalance / weight
@@ -198,13 +201,20 @@ class StageSolver:
         return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), stage
 
     def _iterate(self, start: Floats, time: float, right: Floats, stage: Stage, reference: float) -> Floats:
-        system, jacobian = self.system, self.jacobian
+        system, jacobian, split = self.system, self.jacobian, self.system.space.split
         unit, inverse_unit = jacobian.factors * reference, jacobian.factors / reference
 
         def equations(vector: Floats) -> Floats:
             # SNES's last evaluation is at the solution.
-            self._sides, self._trial = system.respond(unit * vector, stage.weight, stage.history)
-            return jacobian.combine(self._sides * inverse_unit, vector)
+            unscaled = unit * vector
+            self._sides, self._trial = system.respond(unscaled, 0.0, stage.history)
+            pressure, sides = split(unscaled).pressure, self._sides * inverse_unit
+            self._flow = (self._flow_product or system.darcy.apply)(pressure)
+            flow = stage.weight * self._flow
+            if system.bores and stage.weight:
+                system.bores.add_flow(pressure, stage.weight, flow)
+            split(sides).pressure[:] += flow * split(inverse_unit).pressure
+            return jacobian.combine(sides, vector)
 
         def by_differences(vector: Floats) -> Floats:
             try:
@@ -227,18 +237,27 @@ class StageSolver:
             if jacobian.levels.lost or stage.flux_of
             else (equations, right)
         )
+        # The residual is no guide where points yield or slip, and a linear problem has its projection.
+        if system.smooth and not system.linear and (other := self.opening.predict(time)) is not None:
+            self._keep_mean_pressure(other, start)
+            with self._statistics.timer("assembly"), np.errstate(all="ignore"):
+                plain, bold = (system.space.norm(posed[0](each / unit) - posed[1]) for each in (guess, other))
+            guess = other if bold < plain else guess
+            if guess is not other:
+                self.opening = Opening()
         if isinstance(self.newton, YieldingNewton):
             solution, residual = self.path.solve(self.newton, *posed, guess / unit, start / unit, unit)
         else:
             solution, residual = self.newton.solve(*posed, guess / unit, unit)
         vector = solution * unit
+        if not system.linear:
+            self.opening.record(time, vector)
         # A guess that needed no correction says nothing new.
         if self.newton.snes.getIterationNumber():
             if project:
                 self._projection.record(vector, solution, right + residual)
             elif not system.linear_stage:
-                miss = self.newton.norms[0] / system.problem.solver.tolerance
-                self._extrapolation.record(time, vector, miss)
+                self._extrapolation.record(time, vector, self.newton.miss)
         return vector
 
     def _keep_mean_pressure(self, vector: Floats, start: Floats) -> None:
