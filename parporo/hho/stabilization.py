@@ -60,12 +60,15 @@ def stabilization_weights(shapes: CellShapes) -> Floats:
     return np.concatenate([np.maximum(weights, narrow), twists], axis=2)
 
 
-def stiffening(shapes: CellShapes) -> Floats:
+def stiffening(shapes: CellShapes, burden: Floats | float = 0.0) -> Floats:
     """(shapes,): the factor on the `stabilization_weights` of a law without a history.
 
     A law that yields gets none, since the elastic stabilisation would raise its limit load.
+    Among warped cells only those with a `burden` of one get it. They are so large that without it the
+    ground would sink up to a sixth too far.
     """
     thickness = shapes.thickness
-    if shapes.normals.shape[2] == 2 or isinstance(shapes, WarpedShapes):
+    if shapes.normals.shape[2] == 2:
         return np.ones(len(thickness))
-    return np.interp(thickness.max(axis=1) / thickness.min(axis=1), FADING_ASPECTS, (STIFFENING, 1.0))
+    factors = np.interp(thickness.max(axis=1) / thickness.min(axis=1), FADING_ASPECTS, (STIFFENING, 1.0))
+    return np.where(burden, factors, 1.0) if isinstance(shapes, WarpedShapes) else factors

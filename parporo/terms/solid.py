@@ -10,6 +10,7 @@ import numpy as np
 
 from parporo.arrays import Floats
 from parporo.errors import InputError
+from parporo.expressions.burden import IN_BURDEN
 from parporo.geometry.products import multiply
 from parporo.hho.stabilization import stabilization_weights, stiffening
 from parporo.problem.problem import PorousMaterial
@@ -49,7 +50,9 @@ class Solid:
         self._components, self._given_weight = batch.elastic.components, stabilization
         self.damping = KEPT_ELASTICITY
         stiffened = batch.elastic.componentwise and not material.law.variables
-        self.stiffening = stiffening(batch.shapes) if stiffened else np.ones(1)
+        marks = batch.mesh.cell_data.get(IN_BURDEN)
+        burden = 0.0 if marks is None else marks[batch.cells]
+        self.stiffening = stiffening(batch.shapes, burden) if stiffened else np.ones(1)
         self.start_from(None)
         self.take_stiffness(np.zeros((material.law.variables, len(batch), points.weights.shape[1])))
 
