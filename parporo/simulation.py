@@ -5,7 +5,8 @@ from __future__ import annotations
 import resource
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, replace
+from contextlib import ExitStack
+from dataclasses import asdict
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -15,7 +16,7 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Booleans, Floats
-from parporo.errors import Collapse, InputError, ParporoError
+from parporo.errors import Collapse, InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.mesh.distributed import DistributedMesh
@@ -24,12 +25,11 @@ from parporo.mesh.statistics import mesh_totals
 from parporo.model.offsets import ExcessiveStress
 from parporo.model.state import State
 from parporo.model.system import System
-from parporo.parallel.collective import is_shared
-from parporo.phases.change import PhaseChange
 from parporo.phases.placing import PlacedFields, Placing
-from parporo.phases.plan import Phase, Phases
-from parporo.phases.rehearsal import Rehearsal, rehearse, totals_of
-from parporo.phases.rows import on_part, on_whole, require_same_cells
+from parporo.phases.plan import Phase
+from parporo.phases.rehearsal import totals_of
+from parporo.phases.rows import on_whole
+from parporo.phases.staging import Staging
 from parporo.problem.mobility import MEAN_STRESS
 from parporo.problem.problem import Problem
 from parporo.results.audit import Audit
@@ -52,7 +52,8 @@ from parporo.stepping.initial_notes import initial_notes
 from parporo.stepping.initial_pressure import rest_pressure
 from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
-from parporo.stepping.safety import MECHANISM, WEAKENING, Safety, reduce_strength, require_same_strength
+from parporo.stepping.safety import MECHANISM, WEAKENING, Safety, require_same_strength
+from parporo.stepping.safety_search import SafetySearch
 from parporo.stepping.steady_flow import settle_flow
 from parporo.stepping.stepper import Stepper
 from parporo.terms.totals import Total
@@ -67,7 +68,6 @@ class Analysis:
     problem, mesh: the whole of them. `system`, `solver` and `balances` are those of the current `phase`, and
         are replaced by the first step of the next, which outdates samplers.
     monitors: called with each accepted state.
-    safety: what `seek_safety` has found, once the run has ended.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
     first_release: whether to discretise as the runs of version 1 checkpoints did. A snapshot decides that for
         itself, so this only saves `restore` from building the equations again.
@@ -86,24 +86,29 @@ class Analysis:
         self.statistics = Statistics()
         self.monitors: list[Callable[[State], None]] = []
         self.notes = self.statistics.notes
-        self._petsc_options, self._first_release = petsc_options, first_release
-        self.plan = plan = Phases(problem, mesh)
-        self._rehearsal = rehearse(plan, first_release) if plan.staged else Rehearsal()
-        self.phase = plan.phase(0)
-        self._placing: Placing | None = None
-        self.safety: Safety | None = None
-        self._seeks_safety = self._safety_found = False
+        self._petsc_options, self.first_release = petsc_options, first_release
+        self._staging, self._safety = Staging(problem, mesh, first_release), SafetySearch()
+        self.plan = plan = self._staging.plan
         self._build()
         self.wells = WellReport(problem, mesh)
         self._initial = fingerprints.of_initial(self.system) if plan.staged else None
-        self.notes += [note for note in self._rehearsal.notes if note not in self.notes]
+        self.notes += [note for note in self._staging.rehearsal.notes if note not in self.notes]
         self.statistics.seconds["setup"] = perf_counter() - self._started
+
+    @property
+    def phase(self) -> Phase:
+        return self._staging.phase
+
+    @property
+    def safety(self) -> Safety | None:
+        """What `seek_safety` has found, once the run has ended."""
+        return self._safety.result
 
     def _build(self) -> None:
         """All that depends on the discretisation."""
         problem, exact = self.phase.problem, self.problem.exact
         self._options = Options(problem.solver.options, self._petsc_options)
-        self.system = system = System(problem, self.phase.mesh, self._first_release)
+        self.system = system = System(problem, self.phase.mesh, self.first_release)
         self._start, self._refusal = StartingStress(), None
         with activity("Setting the initial pressure and stress"):
             self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
@@ -138,16 +143,17 @@ class Analysis:
         assert system.changing_flow is not None
         start = starting_stress(system, pressure, *given)
         start.offsets.impose(system)
-        try:
-            state = initial_state(StageSolver(system, *given), pressure, start, *given)
+        with ExitStack() as undoing:
+            undoing.callback(StartingStress().offsets.impose, system)
+            solver = StageSolver(system, *given)
+            undoing.callback(solver.release)
+            state = initial_state(solver, pressure, start, *given)
             return system.changing_flow.variables(state.vector, state.history, state.loads)[MEAN_STRESS]
-        finally:
-            StartingStress().offsets.impose(system)
 
     @cached_property
     def totals(self) -> list[Total]:
         """What each source and load gives on the mesh."""
-        return self._rehearsal.totals if self.plan.staged else totals_of(self.system)
+        return self._staging.rehearsal.totals if self.plan.staged else totals_of(self.system)
 
     def check_start(self) -> None:
         """Refuse an initial stress that a law cannot carry, unless the run goes on from a snapshot."""
@@ -183,7 +189,7 @@ class Analysis:
 
     def _start_from(self, state: State, background: Background) -> Stepper:
         self._stepper = stepper = Stepper(self.solver, state, self.statistics)
-        self._background, self._origin = background, background.origin
+        self.background, self._origin = background, background.origin
         self.solver.prestress = background.offsets.prestress(self.system, state.vector, state.history)
         if self._origin is not None:
             stepper.origin = self._origin
@@ -203,21 +209,11 @@ class Analysis:
 
     def seek_safety(self) -> None:
         """Lower the strength at the end time, before the monitors see that state."""
-        slips = any(fault.slips for fault in self.problem.faults)
-        if not (slips or any(material.law.reducible for material in self.problem.materials)):
-            raise InputError(
-                'material: a factor of safety needs a law with a strength: "mohr-coulomb", "drucker-prager" '
-                'or "von-mises"; or a fault that slips'
-            )
-        self._seeks_safety = True
+        self._safety.seek(self.problem)
 
     def find_safety(self) -> None:
         """If it is sought, the run has ended, and it is not yet known."""
-        if self._seeks_safety and self.stepper.finished:
-            with activity("Lowering the strength"):
-                self.safety = reduce_strength(self.solver, self.state, self._options, self.statistics)
-            self.notes += self.safety.notes
-            self._seeks_safety, self._safety_found = False, True
+        self._safety.find(self.stepper, self._options, self.statistics)
 
     @property
     def state(self) -> State:
@@ -228,7 +224,7 @@ class Analysis:
         while not self.stepper.finished:
             iterations = self.statistics.linear_iterations
             with activity(f"Step {self.state.step + 1}"), self.statistics.timer("assembly"):
-                state = self._advance()
+                state = self._staging.advance(self)
             # Inner solvers read their options when they are first applied.
             if self.statistics.linear_iterations > iterations or self.stepper.finished:
                 self.notes += [
@@ -236,33 +232,15 @@ class Analysis:
                 ]
             yield state
 
-    def _advance(self) -> State:
-        """A state at the end of a phase is of that phase, so the change waits for the next step."""
-        state, old = self.state, self.phase
-        if (number := self.plan.number_after(state.time)) == old.number:
-            return self.stepper.advance()
-        with activity("Setting up the next stage"), self.statistics.timer("setup"):
-            before, new, keys = self._snapshot_of_phase(), self.plan.phase(number), self._background.keys
-            change = PhaseChange(old, new, self.system, state, before, self._placing)
-        try:
-            with activity("Setting up the next stage"), self.statistics.timer("setup"):
-                self._enter(new)
-                self._go_on(change.arrive(self.system, self._first_release), keys)
-            return self.stepper.advance()
-        except BaseException as error:
-            stepped = self._stepper is not None and self._stepper.state.step > state.step
-            if not stepped and (isinstance(error, ParporoError) or is_shared(self.comm, error)):
-                # The last good state, which a failed run saves, needs its own equations.
-                counts = {name: getattr(self.statistics, name) for name in COUNTS}
-                self._enter(old)
-                self._go_on(replace(before, scalars=before.scalars | {"counts": counts}), keys)
-            raise
+    def has_passed(self, state: State) -> bool:
+        """Whether a step has been taken since that state."""
+        return self._stepper is not None and self._stepper.state.step > state.step
 
-    def _enter(self, phase: Phase) -> None:
-        """Build another phase's equations. The notes so far stay."""
+    def rebuild(self) -> None:
+        """Build the equations of a new `phase`. The notes so far stay."""
         notes, start_notes = list(self.notes), self._start_notes
         self._release()
-        self.phase, self._stepper = phase, None
+        self._stepper = None
         self._build()
         self.notes[:], self._start_notes = notes, start_notes
 
@@ -273,13 +251,11 @@ class Analysis:
     def fields(self, state: State | None = None) -> Fields:
         """Of the given state, or the current one."""
         current = self.state
-        given = self.system, state or current, self._origin, self._background.offsets
-        fields = Fields(*given) if self._placing is None else PlacedFields(*given, self._placing)
-        if self.safety or self._seeks_safety:  # A series of files must have the same fields at all times.
-            space = self.system.space
-            fields.add(
-                MECHANISM, self.safety.mechanism if self.safety else np.zeros((space.cell_count, space.modes))
-            )
+        given = self.system, state or current, self._origin, self.background.offsets
+        placing = self._staging.placing
+        fields = Fields(*given) if placing is None else PlacedFields(*given, placing)
+        if (mechanism := self._safety.mechanism(self.system.space)) is not None:
+            fields.add(MECHANISM, mechanism)
         return fields
 
     def faults(self, state: State) -> FaultState:
@@ -311,8 +287,8 @@ class Analysis:
         vector = self.state.vector
         moved = vector if self._origin is None else vector - self._origin
         values = sampler(moved, self.system.space.split(vector).pressure)
-        if self._placing is not None:
-            values[:, :-1] -= self._placing.at(sampler)
+        if self._staging.placing is not None:
+            values[:, :-1] -= self._staging.placing.at(sampler)
         return values
 
     def probes(self) -> dict[str, dict[str, Any]]:
@@ -323,25 +299,26 @@ class Analysis:
         """Each probe's effective stress, as xx, yy, zz, xy, yz, xz."""
         if not self.problem.probes:
             return {}
-        tensors = self.fields().at("effective_stress", self._probes.points)
+        name, probes = "effective_stress", self._probes
+        tensors = self.fields().each_at([name], probes.points, probes.located)[name]
         rows = tensors[:, [0, 1, 2, 0, 1, 0], [0, 1, 2, 1, 2, 2]].tolist()
         return {probe.name: row for probe, row in zip(self.problem.probes, rows, strict=True)}
 
     def snapshot(self) -> Snapshot:
         """With rows for the whole mesh."""
-        return on_whole(self._snapshot_of_phase(), self.phase.mesh)
+        return on_whole(self.snapshot_of_phase(), self.phase.mesh)
 
-    def _snapshot_of_phase(self) -> Snapshot:
+    def snapshot_of_phase(self) -> Snapshot:
         stepper, space = self.stepper, self.system.space
         snapshot = snapshot_of(space, stepper.state)
-        describe_case(snapshot, self.system, stepper.state, self._background)
-        if self._placing is not None:
-            self._placing.write(snapshot)
+        describe_case(snapshot, self.system, stepper.state, self.background)
+        if self._staging.placing is not None:
+            self._staging.placing.write(snapshot)
         if self.safety:
             snapshot.cells[MECHANISM] = self.safety.mechanism
         if self.problem.weakening != 1:
             snapshot.scalars[WEAKENING] = self.problem.weakening
-        snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self._first_release)
+        snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self.first_release)
         snapshot.scalars.update(
             stepper.memory(),
             adaptive=self.problem.time.tolerance is not None,
@@ -357,29 +334,23 @@ class Analysis:
         keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
         require_same_strength(self.system, snapshot.scalars.get(WEAKENING, 1.0))
-        number = self.plan.number_until(snapshot.scalars["time"])
-        phase = self.phase if number == self.phase.number else self.plan.phase(number)
-        require_same_cells(snapshot, phase.mesh)
-        if phase is not self.phase:
-            with activity("Setting up the checkpoint's stage"):
-                self._enter(phase)
-        self._go_on(snapshot := on_part(snapshot, phase.mesh), self._initial)
+        self.go_on(snapshot := self._staging.meet(self, snapshot), self._initial)
         if MECHANISM in snapshot.cells and self.stepper.finished:  # For its pictures.
-            self.safety = Safety(None, snapshot.cells[MECHANISM], [])
+            self._safety.recall(snapshot.cells[MECHANISM])
 
-    def _go_on(self, snapshot: Snapshot, initial: fingerprints.Fingerprints | None) -> None:
+    def go_on(self, snapshot: Snapshot, initial: fingerprints.Fingerprints | None) -> None:
         """From a snapshot on the current phase's mesh. See `resume` for `initial`."""
         scalars = snapshot.scalars
         first_release = continuity.is_of_first_release(scalars)
         matters = continuity.has_changed_since_first_release(self.system)
-        differs, self._first_release = first_release != self._first_release, first_release
+        differs, self.first_release = first_release != self.first_release, first_release
         if differs and matters:
             with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):
                 self._release()
                 self._build()
         rejoined = continuity.check_continuity(self.system, first_release, snapshot)
-        self._placing = Placing.read(snapshot, self.system.space)
-        if rejoined and self._placing is not None:
+        self._staging.placing = Placing.read(snapshot, self.system.space)
+        if rejoined and self._staging.placing is not None:
             raise InputError(
                 f"{rejoined.partition('. ')[0]}. Placed cells cannot follow that; undo the change"
             )
@@ -391,7 +362,7 @@ class Analysis:
         # What this case would say of a start is not true of the one that the run had.
         outdated = set(self._start_notes) - set(resumed.background.notes)
         notes = [note for note in self.notes if note not in outdated] + resumed.background.notes
-        notes += self._rehearsal.notes
+        notes += self._staging.rehearsal.notes
         self._start_notes = resumed.background.notes
         kept = continuity.FIRST_RELEASE_NOTE if first_release and matters else None
         self.notes[:] = dict.fromkeys(filter(None, [*notes, kept, rejoined, *resumed.notes]))
@@ -399,8 +370,8 @@ class Analysis:
         fixed_now = scalars.get("adaptive") and self.problem.time.tolerance is None
         memory = scalars | {"proposal": None} if fixed_now else scalars
         self._start_from(resumed.state, resumed.background).recall(memory)
-        if self._placing is not None:
-            self._placing.hold(self.system, resumed.background)
+        if self._staging.placing is not None:
+            self._staging.placing.hold(self.system, resumed.background)
             # The offsets of placed cells can dwarf the loads, which the tolerance must still resolve.
             self.solver.measure_from(resumed.state.vector)
         for name in COUNTS:
@@ -438,8 +409,7 @@ class Analysis:
             if self.problem.faults:
                 summary["faults"] = fault_totals(self.system, self.faults(state))
             summary["mass_balance"] = self.balances.mass(state).defect
-        if self._safety_found:
-            summary["factor_of_safety"] = self.safety and self.safety.factor
+        summary |= self._safety.summary()
         seconds = {"total": perf_counter() - self._started, **statistics.seconds}
         if self.system.yields:
             seconds["law"] = statistics.law_seconds
