@@ -48,9 +48,9 @@ class Slab:
             Ragged(mesh.faces.offsets, np.asarray(mesh.faces.values, dtype=np.int64)),
             np.asarray(mesh.face_cells, dtype=np.int64),
             np.arange(mesh.face_count),
-            _memberships(mesh.boundaries, mesh.face_count),
+            memberships(mesh.boundaries, mesh.face_count),
             np.arange(mesh.cell_count),
-            _memberships(mesh.regions, mesh.cell_count),
+            memberships(mesh.regions, mesh.cell_count),
             mesh.cell_data,
             list(mesh.regions),
             list(mesh.boundaries),
@@ -191,13 +191,13 @@ def _local_order(
     return order, face_keys, point_keys
 
 
-def _memberships(groups: dict[str, Integers], count: int) -> Ragged:
+def memberships(groups: dict[str, Integers], count: int) -> Ragged:
     members = np.concatenate([np.zeros(0, dtype=np.int64), *groups.values()]).astype(np.int64)
     sizes = np.array([len(group) for group in groups.values()], dtype=int)
     return Ragged.grouped(members, np.repeat(np.arange(len(groups)), sizes), count)
 
 
-def _groups(names: list[str], memberships: Ragged) -> dict[str, Integers]:
-    members = memberships.rows[np.argsort(memberships.values, kind="stable")]
-    ends = np.cumsum(np.bincount(memberships.values, minlength=len(names)))
+def _groups(names: list[str], listed: Ragged) -> dict[str, Integers]:
+    members = listed.rows[np.argsort(listed.values, kind="stable")]
+    ends = np.cumsum(np.bincount(listed.values, minlength=len(names)))
     return dict(zip(names, np.split(members, ends)[:-1], strict=True))

@@ -35,30 +35,38 @@ class Graph:
 
 
 def cell_graph(mesh: FaceMesh) -> Graph:
-    """The graph of a whole mesh's cells.
+    """The graph of a whole mesh's cells."""
+    geometry, inner = measure(mesh), np.flatnonzero(mesh.face_cells[:, 1] != OUTSIDE)
+    pairs, areas = mesh.face_cells[inner], geometry.face_measures[inner]
+    weights = np.tile(face_weights(pairs, areas, geometry.cell_centres, geometry.cell_measures), 2)
+    return linked(pairs.T.ravel(), pairs.T[::-1].ravel(), weights, cell_work(mesh))
+
+
+def face_weights(pairs: Integers, areas: Floats, centres: Floats, volumes: Floats) -> Integers:
+    """The cost of parting the (faces, 2) cells on some faces; `centres` and `volumes` are by cell.
 
     A face between round cells weighs 1, since each costs the same to exchange. The broad faces
     of flat cells weigh far more, because the smoother needs the columns that they join on one rank.
     """
-    geometry, inner = measure(mesh), np.flatnonzero(mesh.face_cells[:, 1] != OUTSIDE)
-    first, second = mesh.face_cells[inner].T
-    distances = np.linalg.norm(geometry.cell_centres[first] - geometry.cell_centres[second], axis=1)
-    widths = np.abs(geometry.cell_measures[first] + geometry.cell_measures[second]) ** (1 / mesh.dimension)
+    (first, second), dimension = pairs.T, centres.shape[1]
+    distances = np.linalg.norm(centres[first] - centres[second], axis=1)
+    widths = np.abs(volumes[first] + volumes[second]) ** (1 / dimension)
     # Measure over distance, freed of the cells' size, goes like their aspect ratio.
     with np.errstate(all="ignore"):
-        flatness = geometry.face_measures[inner] / (distances * widths ** (mesh.dimension - 2))
-        weights = np.tile(np.clip(np.nan_to_num(flatness**2 / 4), 1, _HEAVIEST_FACE).astype(np.int64), 2)
+        flatness = areas / (distances * widths ** (dimension - 2))
+        weights = np.clip(np.nan_to_num(flatness**2 / 4), 1, _HEAVIEST_FACE).astype(np.int64)
     weights[weights < _COLUMN_FACE / 2] = 1
-    return _graph(np.concatenate([first, second]), np.concatenate([second, first]), weights, cell_work(mesh))
+    return weights
 
 
 def quotient(graph: Graph, parts: Integers) -> Graph:
     """The graph of the given parts of the vertices, which are numbered from 0."""
     work = np.bincount(parts, graph.work).astype(np.int64)
-    return _graph(parts[graph.neighbours.rows], parts[graph.neighbours.values], graph.weights, work)
+    return linked(parts[graph.neighbours.rows], parts[graph.neighbours.values], graph.weights, work)
 
 
-def _graph(first: Integers, second: Integers, weights: Integers, work: Integers) -> Graph:
+def linked(first: Integers, second: Integers, weights: Integers, work: Integers) -> Graph:
+    """The graph with the given links, each of which is listed both ways."""
     count, apart = len(work), first != second
     keys, edges = np.unique((first.astype(np.int64) * count + second)[apart], return_inverse=True)
     neighbours = Ragged.from_counts(np.bincount(keys // count, minlength=count), keys % count)
@@ -75,7 +83,7 @@ def partition(graph: Graph, parts: int) -> Integers:
     """The part of each cell: even work, few cut faces and whole columns, the same on every call."""
     share = graph.work.sum() / parts
     short = _SHORT_COLUMN * graph.work.sum() / max(len(graph.work), 1)
-    columns = _columns(graph, max(share / FEWEST_A_PART, min(share, short)))
+    columns = columns_of(graph, max(share / FEWEST_A_PART, min(share, short)))
     if columns.max(initial=-1) + 1 < len(columns):
         graph = quotient(graph, columns)
     return _metis(graph, parts, recursive=len(graph.work) < _FEWEST_FOR_K_WAY * parts, ufactor=10)[columns]
@@ -84,7 +92,7 @@ def partition(graph: Graph, parts: int) -> Integers:
 def clusters(graph: Graph) -> Integers:
     """Small groups of cells, numbered by repeated halving, to be dealt out to any number of ranks later."""
     cells = len(graph.work)
-    columns = _columns(graph, graph.work.mean() * min(cells / (2 * FEWEST_A_PART), _LONGEST_COLUMN))
+    columns = columns_of(graph, graph.work.mean() * min(cells / (2 * FEWEST_A_PART), _LONGEST_COLUMN))
     count = 2 ** round(np.log2(np.clip(cells / _CLUSTER_CELLS, *_CLUSTER_COUNTS)))
     if cells < 4 * count:
         return columns
@@ -93,7 +101,7 @@ def clusters(graph: Graph) -> Integers:
     return np.unique(halved[firsts], return_inverse=True)[1][columns]
 
 
-def _columns(graph: Graph, most_work: float) -> Integers:
+def columns_of(graph: Graph, most_work: float) -> Integers:
     """Number the stacks of flat cells; any other cell, or one in too large a stack, stands alone."""
     heavy = graph.weights >= _COLUMN_FACE
     links = np.stack([graph.neighbours.rows[heavy], graph.neighbours.values[heavy]], axis=1)

@@ -1,0 +1,170 @@
+"""Find the cells that are simplices, prisms or boxes, however many facets their sides are made of."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.mesh.geometry import sum_by
+from parporo.mesh.mesh import OUTSIDE
+from parporo.mesh.refine.shells import Shells, dot
+
+# Cosines of the angles within which facets make one side: a plane one, then ever more warped ones.
+COPLANAR = np.cos(1e-5)
+FOLDS = np.cos(np.radians([20.0, 45.0]))
+# Enough to place a point of any convex side to far better than a cut needs.
+NEWTON_STEPS = 6
+
+# A shape is the set of the unit cube's corners that it has, a bit each; corner c is at the bits of c.
+SIMPLEX = {2: 0x07, 3: 0x17}
+BOX = {2: 0x0F, 3: 0xFF}
+PRISMS = (0x3F, 0x5F, 0x77)  # along each axis
+_BITS = np.arange(256)[:, None] >> np.arange(8) & 1
+_BIT_COUNTS = _BITS.sum(axis=1)
+
+
+@dataclass
+class StandardCells:
+    """Each as the image of part of the unit square or cube under a multilinear map.
+
+    shapes: (cells,), 0 for a cell that is none of these. warped: its sides are not plane.
+    terms: (cells, 2^dimension, dimension); term c multiplies the coordinates at the bits of c.
+    coordinates: (points, dimension), in the unit square or cube.
+    """
+
+    shapes: Integers
+    warped: Booleans
+    terms: Floats
+    coordinates: Floats
+
+
+def standard_cells(shells: Shells) -> StandardCells:
+    count, dimension = shells.mesh.cell_count, shells.mesh.dimension
+    found = StandardCells(
+        np.zeros(count, dtype=np.int64),
+        np.zeros(count, dtype=bool),
+        np.zeros((count, 2**dimension, dimension)),
+        np.zeros_like(shells.mesh.points),
+    )
+    _match(shells, number_sides(shells, shells.normals, COPLANAR, np.ones(count, dtype=bool)), found)
+    if dimension == 3 and not found.shapes.all():
+        plane, (normals, bent) = found.shapes > 0, _whole_normals(shells)
+        for fold in FOLDS:
+            _match(shells, number_sides(shells, normals, fold, bent & (found.shapes == 0)), found)
+        found.warped = (found.shapes > 0) & ~plane
+    return found
+
+
+def number_sides(shells: Shells, normals: Floats, cosine: float, chosen: Booleans) -> Integers:
+    """The side of each facet, from the largest facet down; past a box's number of sides, that number."""
+    most, cells = 2 * shells.mesh.dimension, shells.cells
+    sides, left = np.full(len(cells), most), np.flatnonzero(chosen[cells])
+    left = left[np.lexsort((-shells.geometry.face_measures[left], cells[left]))]
+    for side in range(most):
+        first = np.diff(cells[left], prepend=-1) != 0
+        near = first | (dot(normals[left], normals[left[first]][np.cumsum(first) - 1]) > cosine)
+        sides[left[near]], left = side, left[~near]
+    return sides
+
+
+def _whole_normals(shells: Shells) -> tuple[Floats, Booleans]:
+    """The mean normal of all facets towards each one's neighbour, and the cells with a warped face."""
+    cells, normals, count = shells.cells, shells.normals, shells.mesh.cell_count
+    outer = shells.neighbours == OUTSIDE
+    sides = number_sides(shells, normals, FOLDS[-1], np.ones(count, dtype=bool))
+    beyond = np.where(outer, sides, shells.neighbours + sides.max() + 1)
+    faces = np.unique(cells * (beyond.max() + 1) + beyond, return_inverse=True)[1]
+    means = sum_by(faces, normals * shells.geometry.face_measures[:, None], len(faces))[faces]
+    means /= np.maximum(np.sqrt(dot(means, means)), np.finfo(float).tiny)[:, None]
+    bent = np.bincount(cells, dot(means, normals) < COPLANAR, count) > 0
+    return np.where(outer[:, None], normals, means), bent
+
+
+def _match(shells: Shells, sides: Integers, found: StandardCells) -> None:
+    """Add to `found` the cells whose sides meet as a standard shape's do."""
+    mesh, cells = shells.mesh, shells.point_cells
+    count, dimension = mesh.cell_count, mesh.dimension
+    on_sides = np.zeros((len(cells), 8), dtype=bool)
+    on_sides[mesh.faces.values, np.repeat(sides, mesh.faces.counts)] = True
+    masks = np.packbits(on_sides, axis=1, bitorder="little")[:, 0].astype(np.int64)
+    meeting = _BIT_COUNTS[masks]
+    odd = np.bincount(cells, (meeting > dimension) | on_sides[:, 2 * dimension], count) > 0
+    corners = np.flatnonzero((meeting == dimension) & ~odd[cells])
+
+    # A corner's coordinates say which of the sides at the cell's first corner it is off.
+    first = np.full(count, 255)
+    np.minimum.at(first, cells[corners], masks[corners])
+    axes = np.argsort(-_BITS[first], axis=1, kind="stable")[:, :dimension]
+    codes = ((~masks[corners, None] >> axes[cells[corners]] & 1) << np.arange(dimension)).sum(axis=1)
+    table = np.full((count, 2**dimension), -1)
+    table[cells[corners], codes] = corners
+    shapes = ((table >= 0) << np.arange(2**dimension)).sum(axis=1)
+    good = np.isin(shapes, [SIMPLEX[dimension], BOX[dimension], *PRISMS])
+    good &= _BIT_COUNTS[shapes] == np.bincount(cells[corners], minlength=count)
+
+    terms = mesh.points[table] - mesh.points[table[:, :1]]
+    for axis in range(dimension):
+        upper = np.flatnonzero(_BITS[: 2**dimension, axis])
+        terms[:, upper] -= terms[:, upper - 2**axis]
+    terms[table < 0] = 0.0
+    good[good] = _unfolded(terms[good], table[good] >= 0)
+
+    # Any other point lies between the corners that are on all of its sides.
+    others = np.flatnonzero(good[cells] & (meeting < dimension))
+    around = table[cells[others]]
+    between = (around >= 0) & (masks[around] & masks[others, None] == masks[others, None])
+    good[cells[others[between.sum(axis=1) < 2]]] = False
+    others, between = others[good[cells[others]]], between[good[cells[others]]]
+    arms = mesh.points[others] - mesh.points[table[cells[others], 0]]
+    found.coordinates[others] = _place(terms[cells[others]], arms, between)
+    kept = good[cells[corners]]
+    found.coordinates[corners[kept]] = _BITS[codes[kept], :dimension]
+    found.shapes[good], found.terms[good] = shapes[good], terms[good]
+
+
+def evaluate(terms: Floats, places: Floats) -> tuple[Floats, Floats]:
+    """The maps at (rows, dimension) places, and their derivatives along each axis, (rows, axis, dimension)."""
+    slopes: list[Floats] = []
+    for along in places.T[:, :, None, None]:
+        slopes = [slope[:, ::2] + along * slope[:, 1::2] for slope in slopes] + [terms[:, 1::2]]
+        terms = terms[:, ::2] + along * terms[:, 1::2]
+    return terms[:, 0], np.concatenate(slopes, axis=1)
+
+
+def _unfolded(terms: Floats, present: Booleans) -> Booleans:
+    """Whether each map turns the same way at all its corners."""
+    dimension = terms.shape[2]
+    good = ~terms[:, _BIT_COUNTS[: 2**dimension] > 1].any(axis=(1, 2))
+    rows, corners = np.nonzero(present & ~good[:, None])
+    turns = np.sign(np.linalg.det(evaluate(terms[rows], _BITS[corners, :dimension].astype(float))[1]))
+    return good | (abs(np.bincount(rows, turns, len(good))) == present.sum(axis=1))
+
+
+def _place(terms: Floats, arms: Floats, between: Booleans) -> Floats:
+    """The coordinates nearest to each arm, on the edge or side with the corners that it is `between`."""
+    dimension = arms.shape[1]
+    sets, rows = np.unique((between << np.arange(2**dimension)).sum(axis=1), return_inverse=True)
+    # Each edge or side by its first corner and two directions from there; an edge's second is zero.
+    frames = np.zeros((len(sets), 3, dimension))
+    for frame, members in zip(frames, sets, strict=True):
+        corners = _BITS[np.flatnonzero(_BITS[members])[:3], :dimension]
+        frame[0], frame[1 : len(corners)] = corners[0], corners[1:] - corners[0]
+    directions, moving = frames[rows, 1:], np.arange(len(rows))
+    places = frames[rows, 0] + directions.sum(axis=1) / 2
+    curved = terms[:, _BIT_COUNTS[: 2**dimension] > 1].any(axis=(1, 2)) & (between.sum(axis=1) == 4)
+    for _ in range(NEWTON_STEPS):
+        images, slopes = evaluate(terms[moving], places[moving])
+        one, two = (dot(slopes.swapaxes(1, 2), directions[moving, row, None]) for row in range(2))
+        first, mixed, second = dot(one, one), dot(one, two), dot(two, two)
+        second[second == 0] = 1.0
+        pulls = dot(one, arms[moving] - images), dot(two, arms[moving] - images)
+        steps = np.stack([second * pulls[0] - mixed * pulls[1], first * pulls[1] - mixed * pulls[0]], axis=1)
+        steps /= np.maximum(first * second - mixed**2, np.finfo(float).tiny)[:, None]
+        places[moving] += dot(directions[moving].swapaxes(1, 2), steps[:, None])
+        places[moving] = places[moving].clip(0, 1)
+        moving = moving[curved[moving] & (abs(steps).max(axis=1) > 1e-13)]
+        if not len(moving):
+            break
+    return places
