@@ -21,11 +21,13 @@ from parporo.mesh.refine.standard import (
 
 MOST_CUTS = 6  # a tetrahedron's
 UNCUT = -2.0  # the value of a cut that is not made
-# A cut goes through the points that are this near, as a share of the cell's width. It may stray the most
-# where it need not be plane, which spares faces; and the least where only round-off is to be absorbed.
-WIDEST_REACH, WIDE_REACH, STANDARD_REACH, PLANE_REACH = 0.2, 0.1, 1e-4, 1e-7
+# A cut goes through the points that are this near, as a share of the cell's width. In a convex polygon it
+# may stray further, which spares faces, since it is straight whatever its ends.
+NARROW_REACH, WIDE_REACH = 1e-4, 0.1
 # A plane cut may move by this share of the width, to the middle of the cell or to one of its points.
 SHIFT = 0.1
+# It keeps this far from the points that it does not go through, if it can, so as to leave no tiny faces.
+CLEARANCE, ON_PLANE = 0.03, 1e-11
 # A cell is cut across a direction in which it has less than this share of its width only if it is a slab:
 # one that fills this share of the space between its two broad sides.
 THIN, SLAB = 0.5, 0.8
@@ -33,7 +35,7 @@ THIN, SLAB = 0.5, 0.8
 _OBLIQUE = np.array([0.7713, 0.5557, 0.3103])
 
 # What is tried, until a cell's children are valid. First the cuts of a standard shape: as they are, without
-# straying, and without the one through its thickness. Then plane cuts: which of them, from the cell's
+# rounding, and without the one through its thickness. Then plane cuts: which of them, from the cell's
 # longest direction to its shortest; how far from the centroid, in widths; and whether askew.
 _STANDARD_TRIES = 3
 _PLANE_TRIES = np.array(
@@ -69,7 +71,7 @@ def plan(shells: Shells, tries: Integers) -> Plans:
     """`tries` are below `TRIES`, one for each cell."""
     if not len(tries):
         return Plans(np.zeros((0, MOST_CUTS)), tries, tries, tries > 0, tries)
-    mesh, found = shells.mesh, standard_cells(shells)
+    mesh, found = shells.mesh, standard_cells(shells, tries == 0)
     dimension, cells = mesh.dimension, shells.point_cells
     standard = (found.shapes > 0) & (tries < _STANDARD_TRIES)
     tries = np.where(standard, tries, np.maximum(tries, _STANDARD_TRIES))
@@ -111,15 +113,7 @@ def _standard_cuts(found: StandardCells, tries: Integers) -> Floats:
         for axis, shape in enumerate(PRISMS):
             planes[shapes == shape, :4] = [halves[axis - 1], halves[axis - 2], -middles[axis], halves[axis]]
             planes[(shapes == shape) & (tries == 2), 3] = 0.0
-
-    reaches = np.full((len(shapes), MOST_CUTS), STANDARD_REACH)
-    if len(rows := np.flatnonzero(found.warped & (tries != 1))):
-        # A neighbour's cut through the middle of a diagonal is off by a quarter of the side's twist.
-        gradients = dot(np.linalg.pinv(edges[rows])[:, None], planes[rows, :, None, :-1])
-        twists = abs(dot(gradients[:, :, None], found.terms[rows][:, None, [3, 5, 6, 7]])).sum(axis=2)
-        thinness = np.sqrt(dot(gradients, gradients)) * lengths[rows].min(axis=1, keepdims=True)
-        reaches[rows] = np.clip(WIDE_REACH * thinness + twists / 2, STANDARD_REACH, WIDEST_REACH)
-    return planes / reaches[..., None]
+    return planes / NARROW_REACH
 
 
 def _best_diagonals(edges: Floats) -> Integers:
@@ -146,16 +140,16 @@ def _plane_cuts(shells: Shells, tries: Integers) -> Floats:
     low, high = np.minimum.reduceat(heights, starts), np.maximum.reduceat(heights, starts)
     widths = high - low
     offsets = np.clip((low + high) / 2, -SHIFT * widths, SHIFT * widths) + shifts[:, None] * widths
-    for axis in range(dimension):
-        misses = heights[:, axis] - offsets[cells, axis]
-        misses = misses[least_of_each(cells, abs(misses - 1e-6 * widths[cells, axis]))]
-        offsets[:, axis] += np.where(abs(misses) < SHIFT * widths[:, axis], misses, 0.0)
+    noises = 8 * np.spacing(abs(geometry.cell_centres).max(axis=1, keepdims=True)) / widths
+    for axis, width in enumerate(widths.T):
+        places = (heights[:, axis] - offsets[cells, axis]) / width[cells]
+        offsets[:, axis] += width * _clear_shifts(cells, places, noises[:, axis] + ON_PLANE)
 
     shadows = abs(dot(axes[shells.cells], shells.normals[:, None])) * geometry.face_measures[:, None] / 2
     shadows = np.add.reduceat(shadows, np.flatnonzero(np.diff(shells.cells, prepend=-1)))
     wanted = widths > THIN * widths.max(axis=1, keepdims=True)
     wanted |= geometry.cell_measures[:, None] > SLAB * shadows * widths
-    reaches = PLANE_REACH * widths + 8 * np.spacing(abs(geometry.cell_centres).max(axis=1, keepdims=True))
+    reaches = NARROW_REACH * widths
     if dimension == 2:
         straying = _convex(shells) & (tries == 0)
         reaches[straying] = WIDE_REACH * widths[straying].min(axis=1, keepdims=True)
@@ -165,6 +159,20 @@ def _plane_cuts(shells: Shells, tries: Integers) -> Floats:
     planes[:, :dimension] = np.take_along_axis(cuts, order[..., None], axis=1)
     planes[:, :dimension] *= (choices.astype(int)[:, None] >> np.arange(dimension) & 1)[..., None]
     return planes
+
+
+def _clear_shifts(cells: Integers, places: Floats, noises: Floats) -> Floats:
+    """How far to move each cell's plane, given its points' `places` beyond it: onto some, or between them."""
+    places = places[np.lexsort((places, cells))]
+    distinct = (np.diff(cells, prepend=-1) != 0) | (np.diff(places, prepend=0) > noises[cells])
+    cells, places = cells[distinct], places[distinct]
+    above = np.where(np.diff(cells, append=-1) != 0, 0.0, np.diff(places, append=0))
+    margins = np.minimum(above / 2, CLEARANCE)
+    shifts = np.stack([places, np.clip(0, places + margins, places + above - margins)], axis=1)
+    clearances = np.stack([np.minimum(above, np.roll(above, 1)), margins], axis=1)
+    crowding = np.log(CLEARANCE / clearances.clip(1e-300, CLEARANCE))
+    costs = abs(shifts - 1e-6) + SHIFT * (crowding + [0, 1])
+    return shifts.ravel()[least_of_each(cells.repeat(2), costs.ravel())]
 
 
 def _axes(shells: Shells) -> Floats:

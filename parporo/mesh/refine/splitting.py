@@ -7,17 +7,13 @@ from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.geometry import measure
-from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.refine.closing import cut_cells, flatten
 from parporo.mesh.refine.cutting import PIECES, Skeleton, Swap, cut_edges, cut_faces
 from parporo.mesh.refine.plans import TRIES, UNCUT, Plans, plan
 from parporo.mesh.refine.shells import Shells
+from parporo.mesh.refine.validity import invalid_parents
 from parporo.parallel.exchange import Route
 from parporo.parallel.numbering import positions_in
-
-# A child with less than this share of its siblings' mean volume is a splinter.
-SMALLEST_CHILD = 0.05
 
 
 def split_cells(mesh: DistributedMesh, marked: Booleans) -> tuple[Skeleton, Booleans]:
@@ -80,17 +76,7 @@ def _failures(skeleton: Skeleton, cells: Integers, plans: Plans) -> Booleans:
     """Which of the cut `cells` have no valid children."""
     doubtful = np.zeros(len(skeleton.failed), dtype=bool)
     doubtful[cells] = ~plans.certain
-    sides = (doubtful & ~skeleton.failed)[skeleton.pieces // PIECES]
-    if sides.any():
-        faces = np.flatnonzero(sides.any(axis=1))
-        # The order of the sums must not depend on the partition, and that of the skeleton's faces does not.
-        children, numbers = np.unique(skeleton.pieces[sides], return_inverse=True)
-        face_cells = np.full(sides.shape, OUTSIDE)
-        face_cells[sides] = numbers
-        part = FaceMesh(skeleton.points, skeleton.loops.take(faces), face_cells[faces], len(children))
-        volumes, parents = measure(part).cell_measures, children // PIECES
-        counts, sums = np.bincount(parents)[parents], np.bincount(parents, volumes)[parents]
-        skeleton.failed[parents[(counts < 2) | ~(volumes * counts > SMALLEST_CHILD * sums)]] = True
+    skeleton.failed[invalid_parents(skeleton, doubtful & ~skeleton.failed)] = True
     return skeleton.failed[cells]
 
 

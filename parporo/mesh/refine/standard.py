@@ -16,6 +16,9 @@ COPLANAR = np.cos(1e-5)
 FOLDS = np.cos(np.radians([20.0, 45.0]))
 # Enough to place a point of any convex side to far better than a cut needs.
 NEWTON_STEPS = 6
+# A neighbour's cut meets the diagonal of a warped side a quarter of the side's twist away from its middle.
+# So points within this share of the twist are taken to be on the cut, short of the next finer cuts.
+TWIST_SHARE, LEAST_REACH, FARTHEST = 0.4, 0.002, 0.22
 
 # A shape is the set of the unit cube's corners that it has, a bit each; corner c is at the bits of c.
 SIMPLEX = {2: 0x07, 3: 0x17}
@@ -40,7 +43,8 @@ class StandardCells:
     coordinates: Floats
 
 
-def standard_cells(shells: Shells) -> StandardCells:
+def standard_cells(shells: Shells, rounding: Booleans) -> StandardCells:
+    """In the warped ones of the cells marked `rounding`, coordinates near a half become a half."""
     count, dimension = shells.mesh.cell_count, shells.mesh.dimension
     found = StandardCells(
         np.zeros(count, dtype=np.int64),
@@ -48,11 +52,16 @@ def standard_cells(shells: Shells) -> StandardCells:
         np.zeros((count, 2**dimension, dimension)),
         np.zeros_like(shells.mesh.points),
     )
-    _match(shells, number_sides(shells, shells.normals, COPLANAR, np.ones(count, dtype=bool)), found)
+    _match(
+        shells,
+        number_sides(shells, shells.normals, COPLANAR, np.ones(count, dtype=bool)),
+        found,
+        rounding & False,
+    )
     if dimension == 3 and not found.shapes.all():
         plane, (normals, bent) = found.shapes > 0, _whole_normals(shells)
         for fold in FOLDS:
-            _match(shells, number_sides(shells, normals, fold, bent & (found.shapes == 0)), found)
+            _match(shells, number_sides(shells, normals, fold, bent & (found.shapes == 0)), found, rounding)
         found.warped = (found.shapes > 0) & ~plane
     return found
 
@@ -82,7 +91,7 @@ def _whole_normals(shells: Shells) -> tuple[Floats, Booleans]:
     return np.where(outer[:, None], normals, means), bent
 
 
-def _match(shells: Shells, sides: Integers, found: StandardCells) -> None:
+def _match(shells: Shells, sides: Integers, found: StandardCells, rounding: Booleans) -> None:
     """Add to `found` the cells whose sides meet as a standard shape's do."""
     mesh, cells = shells.mesh, shells.point_cells
     count, dimension = mesh.cell_count, mesh.dimension
@@ -118,7 +127,7 @@ def _match(shells: Shells, sides: Integers, found: StandardCells) -> None:
     good[cells[others[between.sum(axis=1) < 2]]] = False
     others, between = others[good[cells[others]]], between[good[cells[others]]]
     arms = mesh.points[others] - mesh.points[table[cells[others], 0]]
-    found.coordinates[others] = _place(terms[cells[others]], arms, between)
+    found.coordinates[others] = _place(terms[cells[others]], arms, between, rounding[cells[others]])
     kept = good[cells[corners]]
     found.coordinates[corners[kept]] = _BITS[codes[kept], :dimension]
     found.shapes[good], found.terms[good] = shapes[good], terms[good]
@@ -142,7 +151,7 @@ def _unfolded(terms: Floats, present: Booleans) -> Booleans:
     return good | (abs(np.bincount(rows, turns, len(good))) == present.sum(axis=1))
 
 
-def _place(terms: Floats, arms: Floats, between: Booleans) -> Floats:
+def _place(terms: Floats, arms: Floats, between: Booleans, rounding: Booleans) -> Floats:
     """The coordinates nearest to each arm, on the edge or side with the corners that it is `between`."""
     dimension = arms.shape[1]
     sets, rows = np.unique((between << np.arange(2**dimension)).sum(axis=1), return_inverse=True)
@@ -151,20 +160,28 @@ def _place(terms: Floats, arms: Floats, between: Booleans) -> Floats:
     for frame, members in zip(frames, sets, strict=True):
         corners = _BITS[np.flatnonzero(_BITS[members])[:3], :dimension]
         frame[0], frame[1 : len(corners)] = corners[0], corners[1:] - corners[0]
-    directions, moving = frames[rows, 1:], np.arange(len(rows))
-    places = frames[rows, 0] + directions.sum(axis=1) / 2
-    curved = terms[:, _BIT_COUNTS[: 2**dimension] > 1].any(axis=(1, 2)) & (between.sum(axis=1) == 4)
-    for _ in range(NEWTON_STEPS):
-        images, slopes = evaluate(terms[moving], places[moving])
-        one, two = (dot(slopes.swapaxes(1, 2), directions[moving, row, None]) for row in range(2))
-        first, mixed, second = dot(one, one), dot(one, two), dot(two, two)
-        second[second == 0] = 1.0
-        pulls = dot(one, arms[moving] - images), dot(two, arms[moving] - images)
-        steps = np.stack([second * pulls[0] - mixed * pulls[1], first * pulls[1] - mixed * pulls[0]], axis=1)
-        steps /= np.maximum(first * second - mixed**2, np.finfo(float).tiny)[:, None]
-        places[moving] += dot(directions[moving].swapaxes(1, 2), steps[:, None])
-        places[moving] = places[moving].clip(0, 1)
-        moving = moving[curved[moving] & (abs(steps).max(axis=1) > 1e-13)]
-        if not len(moving):
-            break
-    return places
+    start, one, two = frames[rows].swapaxes(0, 1)
+    base, first, second, last = (evaluate(terms, start + step)[0] for step in (0, one, two, one + two))
+    twists = (last - first - second + base) * (between.sum(axis=1) == 4)[:, None]
+    first, second, arms = first - base, second - base, arms - base
+
+    places = _nearest(first + twists / 2, second + twists / 2, arms + twists / 4)
+    moving = np.flatnonzero(twists.any(axis=1))
+    for _ in range(NEWTON_STEPS if len(moving) else 0):
+        (along, across), twist = places[moving].clip(0, 1).T[..., None], twists[moving]
+        tangents = first[moving] + across * twist, second[moving] + along * twist
+        places[moving] = _nearest(*tangents, arms[moving] + along * across * twist)
+    rows = moving[rounding[moving]]
+    reaches = abs(_nearest(first[rows] + twists[rows] / 2, second[rows] + twists[rows] / 2, twists[rows]))
+    near = abs(places[rows] - 0.5) < np.minimum(TWIST_SHARE * reaches + LEAST_REACH, FARTHEST)
+    places[rows] = np.where(near, 0.5, places[rows])
+    return start + places[:, :1] * one + places[:, 1:] * two
+
+
+def _nearest(one: Floats, two: Floats, arms: Floats) -> Floats:
+    """(rows, 2), the multiples of two vectors whose sum is nearest to each arm. The second may be zero."""
+    first, mixed, second = dot(one, one), dot(one, two), dot(two, two)
+    second[second == 0] = 1.0
+    pulls = dot(one, arms), dot(two, arms)
+    multiples = np.stack([second * pulls[0] - mixed * pulls[1], first * pulls[1] - mixed * pulls[0]], axis=1)
+    return multiples / np.maximum(first * second - mixed**2, 1e-12 * first * second)[:, None]
