@@ -6,7 +6,8 @@ import resource
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import asdict
+from copy import deepcopy
+from dataclasses import asdict, replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -39,6 +40,7 @@ from parporo.results.fault_totals import fault_totals, overstressed_notes
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
+from parporo.results.run_estimate import ESTIMATE, RunEstimate
 from parporo.results.wells import WellReport
 from parporo.resume import continuity, fingerprints
 from parporo.resume.histories import has_history
@@ -68,6 +70,8 @@ class Analysis:
     problem, mesh: the whole of them. `system`, `solver` and `balances` are those of the current `phase`, and
         are replaced by the first step of the next, which outdates samplers.
     monitors: called with each accepted state.
+    estimate: of the error so far, if the problem asks for it. refinement: the summary of the passes, if any.
+    most_unknowns: in any phase so far. earlier_seconds: of the passes and launches that led to it.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
     first_release: whether to discretise as the runs of version 1 checkpoints did. A snapshot decides that for
         itself, so this only saves `restore` from building the equations again.
@@ -89,6 +93,10 @@ class Analysis:
         self._petsc_options, self.first_release = petsc_options, first_release
         self._staging, self._safety = Staging(problem, mesh, first_release), SafetySearch()
         self.plan = plan = self._staging.plan
+        self.estimate = RunEstimate(mesh) if problem.refine else None
+        self.refinement: dict[str, Any] = {}
+        self.most_unknowns = 0
+        self.earlier_seconds: dict[str, float] = {}
         self._build()
         self.wells = WellReport(problem, mesh)
         self._initial = fingerprints.of_initial(self.system) if plan.staged else None
@@ -109,6 +117,7 @@ class Analysis:
         problem, exact = self.phase.problem, self.problem.exact
         self._options = Options(problem.solver.options, self._petsc_options)
         self.system = system = System(problem, self.phase.mesh, self.first_release)
+        self.most_unknowns = max(self.most_unknowns, system.space.total)
         self._start, self._refusal = StartingStress(), None
         with activity("Setting the initial pressure and stress"):
             self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
@@ -203,12 +212,20 @@ class Analysis:
         if self._errors:
             with self.statistics.timer("output"):
                 self._errors.add(state)
+        if self.estimate:
+            with activity("Estimating the error"), self.statistics.timer("output"):
+                self.estimate.add(self.system, state, self._fields_of(state))
         self.find_safety()
         for monitor in self.monitors:
             monitor(state)
 
     def seek_safety(self) -> None:
         """Lower the strength at the end time, before the monitors see that state."""
+        if self.problem.refine and self.problem.refine.splits:
+            raise InputError(
+                "refine: the estimate is of the body that stands, so it cannot refine for a factor of safety. "
+                "Leave out refine.tolerance and refine.max_unknowns; mesh.file may be a run's refined-mesh.h5"
+            )
         self._safety.seek(self.problem)
 
     def find_safety(self) -> None:
@@ -251,12 +268,16 @@ class Analysis:
     def fields(self, state: State | None = None) -> Fields:
         """Of the given state, or the current one."""
         current = self.state
-        given = self.system, state or current, self._origin, self.background.offsets
-        placing = self._staging.placing
-        fields = Fields(*given) if placing is None else PlacedFields(*given, placing)
+        fields = self._fields_of(state or current)
+        if self.estimate:
+            fields.add(ESTIMATE, self.estimate.field(self.system.space))
         if (mechanism := self._safety.mechanism(self.system.space)) is not None:
             fields.add(MECHANISM, mechanism)
         return fields
+
+    def _fields_of(self, state: State) -> Fields:
+        given, placing = (self.system, state, self._origin, self.background.offsets), self._staging.placing
+        return Fields(*given) if placing is None else PlacedFields(*given, placing)
 
     def faults(self, state: State) -> FaultState:
         """Of a problem that has some."""
@@ -306,7 +327,11 @@ class Analysis:
 
     def snapshot(self) -> Snapshot:
         """With rows for the whole mesh."""
-        return on_whole(self.snapshot_of_phase(), self.phase.mesh)
+        snapshot = on_whole(self.snapshot_of_phase(), self.phase.mesh)
+        if estimate := self.estimate:
+            snapshot.cells[ESTIMATE] = estimate.squares[:, None].copy()
+            snapshot.scalars[ESTIMATE] = {"energy": estimate.energy, "since": estimate.since}
+        return snapshot
 
     def snapshot_of_phase(self) -> Snapshot:
         stepper, space = self.stepper, self.system.space
@@ -334,7 +359,11 @@ class Analysis:
         keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
         require_same_strength(self.system, snapshot.scalars.get(WEAKENING, 1.0))
-        self.go_on(snapshot := self._staging.meet(self, snapshot), self._initial)
+        cells = dict(snapshot.cells)
+        squares = cells.pop(ESTIMATE, None)
+        self.go_on(snapshot := self._staging.meet(self, replace(snapshot, cells=cells)), self._initial)
+        if self.estimate:
+            self.notes += self.estimate.recall(squares, snapshot.scalars)
         if MECHANISM in snapshot.cells and self.stepper.finished:  # For its pictures.
             self._safety.recall(snapshot.cells[MECHANISM])
 
@@ -409,15 +438,23 @@ class Analysis:
             if self.problem.faults:
                 summary["faults"] = fault_totals(self.system, self.faults(state))
             summary["mass_balance"] = self.balances.mass(state).defect
+            if self.estimate and state.time > self.estimate.since:
+                summary[ESTIMATE] = self.estimate.relative
+        if self.refinement:
+            summary["refinement"] = deepcopy(self.refinement)
         summary |= self._safety.summary()
-        seconds = {"total": perf_counter() - self._started, **statistics.seconds}
-        if self.system.yields:
-            seconds["law"] = statistics.law_seconds
-        slowest = space.sum(list(seconds.values()), MPI.MAX).tolist()
-        summary["seconds"] = dict(zip(seconds, slowest, strict=True))
+        summary["seconds"] = self.spent()
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_PER_MEGABYTE
         summary["peak_memory_mb"] = self.comm.allgather(round(peak, 1))
         return summary
+
+    def spent(self) -> dict[str, float]:
+        """The slowest rank's seconds, in all and by kind, with `earlier_seconds`."""
+        seconds = {"total": perf_counter() - self._started, **self.statistics.seconds}
+        if self.system.yields:
+            seconds["law"] = self.statistics.law_seconds
+        slowest = self.system.space.sum(list(seconds.values()), MPI.MAX).tolist()
+        return {name: own + self.earlier_seconds.get(name, 0.0) for name, own in zip(seconds, slowest)}
 
     def close(self) -> None:
         """Free PETSc's objects now; the garbage collector cannot, as that is collective."""
@@ -427,6 +464,8 @@ class Analysis:
     def _release(self) -> None:
         self.solver.release()
         self.system.destroy()
+        if self.estimate:
+            self.estimate.release()
         # Monitors lead back here, and a cycle would keep the arrays until a full collection.
         if self._stepper is not None:
             self._stepper.monitors.clear()

@@ -67,6 +67,7 @@ class Case:
         probe: tables.ProbeTable | Sequence[tables.ProbeTable] | None = None,
         line: tables.LineTable | Sequence[tables.LineTable] | None = None,
         solver: tables.SolverTable | None = None,
+        refine: tables.RefineTable | None = None,
         output: tables.OutputTable | None = None,
     ) -> None:
         self._begin({name: table for name, table in locals().items() if name != "self"}, ())

@@ -19,7 +19,7 @@ from parporo.mesh.quality import worst_cells
 from parporo.mesh.rings import whole_measures
 from parporo.mesh.statistics import mesh_totals
 from parporo.parallel.collective import collective
-from parporo.problem.problem import Fault, PorousMaterial
+from parporo.problem.problem import Fault, PorousMaterial, Refine
 from parporo.results.wells import describe_wells
 from parporo.simulation import Analysis
 from parporo.spaces.faces import Faces
@@ -59,9 +59,18 @@ def describe_simulation(simulation: Analysis) -> str:
         *filter(None, [space.joining_summary]),
         f"unknowns: {space.total:,} at degree {space.degree}, {space.condensed_total:,} once condensed",
         f"memory: roughly {gigabytes:.2g} GB in all, on {mesh.comm.size} rank(s) with the {method} solver",
+        *_refinement(problem.refine),
         *(f"note: {note}" for note in simulation.notes),
     ]
     return str(mesh.comm.bcast("\n".join(lines)))
+
+
+def _refinement(refine: Refine | None) -> Iterator[str]:
+    if refine and refine.splits:
+        goal = f"to an estimated error of {100 * refine.tolerance:g}%, " if refine.tolerance else ""
+        yield f"refinement: {goal}up to {refine.most_unknowns:,} unknowns; the figures above are of the first mesh"
+    elif refine:
+        yield "refinement: none; the error is estimated"
 
 
 def memory_estimate(mesh: DistributedMesh, degree: int, method: str, faces: Faces | None = None) -> float:

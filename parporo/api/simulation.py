@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import shlex
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, closing, nullcontext, suppress
 from copy import copy, deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -29,6 +29,7 @@ from parporo.simulation import Analysis
 from parporo.spelling import counted
 
 if TYPE_CHECKING:
+    from parporo.api.refining import Refining
     from parporo.output.recorder import Recorder
 
 
@@ -79,24 +80,45 @@ class Simulation:
         with activity("Setting up the equations"):
             first_release = self._resumes and holds_first_release(mesh.comm, Path(problem.output.directory))
             analysis = Analysis(problem, mesh, options, started, first_release)
-        self._open: Analysis | None = analysis
         self._recorder: Recorder | None = None
-        self._solution: Solution | None = None
-        self._tables: KeptTables | StoredTables | None = None
-        self._finished, self._first_notes = False, len(analysis.notes)
+        self._refining: Refining | None = None
+        if problem.refine:
+            from parporo.api import refining
+
+            self._refining = refining.Refining(case, analysis, options)
         # What must be freed collectively. The communicator keeps it for as long as that takes.
-        self._held = ExitStack()
-        self._held.callback(analysis.close)
+        self._held, self._of_pass, self._histories = ExitStack(), ExitStack(), histories
+        self._held.callback(self._of_pass.close)
         self._communicator.hold(self, self._held.close)
-        if (problem.probes or any(well.radius for well in problem.wells)) if histories is None else histories:
-            self._tables = self._held.enter_context(closing(KeptTables(probes_only=not histories)))
+        self._tables: KeptTables | StoredTables | None = None
+        self._take(analysis)
+
+    def _take(self, analysis: Analysis) -> None:
+        """In place of any earlier one, which is freed."""
+        self._of_pass.close()
+        self._of_pass.callback(analysis.close)
+        self._open: Analysis | None = analysis
+        self._solution: Solution | None = None
+        self._finished, self._first_notes = False, len(analysis.notes)
+        problem, histories = analysis.problem, self._histories
+        probed = problem.probes or any(well.radius for well in problem.wells)
+        if (probed if histories is None else histories) and not isinstance(self._tables, StoredTables):
+            self._tables = self._of_pass.enter_context(closing(KeptTables(probes_only=not histories)))
 
     def steps(self) -> Iterator[Solution]:
         """Advance to the end time, yielding after each step. After a `break`, another call goes on.
 
+        If the case refines its mesh, the steps are those on the last one, which is first found and then
+        solved once more. `run` solves it only once.
+
         >>> [solution.time / 86400 for solution in simulation.steps()]
         [50.0, 100.0]
         """
+        if self._refining and not self._refining.settled:
+            while self._advance(repeats=True) and not self._refining.settled:
+                pass
+            if not self._refining.settled:
+                return
         while self._advance():
             yield self.solution
 
@@ -161,16 +183,18 @@ class Simulation:
         from parporo.mesh.stored import write_mesh
         from parporo.output.recorder import Recorder
 
-        analysis = self._analysis
+        analysis, refining = self._analysis, self._refining
         if self._recorder:
             raise InputError("this simulation is already recorded; a Simulation records once")
+        folder = Path(analysis.problem.output.directory if directory is None else directory).absolute()
         if not resume:
             analysis.check_start()
+        elif refining and (recalled := refining.recall(folder, analysis)) is not analysis:
+            self._take(analysis := recalled)
         # One that was dropped half way may still hold the directory.
         self._communicator.sweep()
         if stop:
             analysis.count_from(stop.started)
-        folder = Path(analysis.problem.output.directory if directory is None else directory).absolute()
         # A mesh from arrays is saved too. It is named by its content, so that an earlier run keeps its own.
         whole, mesh_file = self._case.mesh._whole, folder / f"mesh-{self._case.mesh._digest}.h5"
         saved = {"mesh": self._case.mesh._table | {"file": str(mesh_file)}}
@@ -184,7 +208,10 @@ class Simulation:
             progress=progress,
             bar=False if self._petsc_may_print else None,
         )
+        recorder.unsettled = bool(refining and not refining.settled)
         with recorder.__enter__().closing_on_error():
+            if refining:
+                refining.save(folder, recorder.resumed)
             if whole:
                 on_root(analysis.comm, lambda: write_mesh(mesh_file, whole))
         self._recorder = recorder
@@ -193,7 +220,7 @@ class Simulation:
         self._held.callback(recorder.close)
         if recorder.resumed or analysis.state.step == 0:  # Otherwise the files lack the steps so far.
             self._tables, self._solution = StoredTables(folder), None
-        self._finished = analysis.stepper.finished
+        self._finished = analysis.stepper.finished and not recorder.unsettled
         if self._finished:
             with recorder.closing_on_error():
                 analysis.find_safety()
@@ -273,7 +300,7 @@ class Simulation:
 
     def _shut(self, error: BaseException | None) -> None:
         recorder = self._recorder
-        self._open = self._recorder = self._solution = None
+        self._open = self._recorder = self._solution = self._refining = None
         self._communicator.drop(self._held.close)
         if recorder:
             recorder.close(error)
@@ -289,8 +316,8 @@ class Simulation:
         if isinstance(self._tables, KeptTables):
             self._tables.add(self._analysis)
 
-    def _advance(self) -> bool:
-        """Take a step, if there is one to take."""
+    def _advance(self, repeats: bool = False) -> bool:
+        """Take a step, if there is one to take. If it `repeats`, the last mesh's pass then begins again."""
         analysis, recorder = self._analysis, self._recorder
         if self._finished:
             return False
@@ -310,6 +337,42 @@ class Simulation:
             )
         self._keep()
         self._solution, self._finished = None, analysis.stepper.finished
+        if self._finished and self._refining and not self._refining.settled:
+            self._finished = False
+            with recorder.closing_on_error() if recorder else nullcontext():
+                if self._refine(self._refining, repeats):
+                    return True
+            self._finished, state = self._refining.settled, None
         if recorder and (state is None or self._finished):
             recorder.close()
         return state is not None
+
+    def _refine(self, refining: Refining, repeats: bool) -> bool:
+        """At the end of a pass: begin another, if there is one and no stop has been asked for."""
+        analysis, recorder = self._analysis, self._recorder
+        line = refining.end(analysis)
+        if recorder:
+            recorder.say(line)
+            recorder.unsettled = not refining.settled
+            if recorder.is_stopping:
+                return False
+        if refining.settled and not repeats:
+            return False
+        if recorder:
+            recorder.keep()
+        seconds = analysis.spent()
+        with recorder.listening() if recorder else nullcontext():
+            following = None if refining.settled else refining.following(analysis)
+            if following is None and repeats:
+                following = refining.repeated(analysis)
+        if recorder:
+            recorder.unsettled = not refining.settled
+        if following is None:
+            for note in analysis.notes[self._first_notes :] if recorder is None else ():
+                warn(note)
+            return False
+        following.earlier_seconds = seconds
+        self._take(following)
+        if recorder:
+            recorder.follow(following, lambda: refining.save(recorder.directory, resumed=False))
+        return True

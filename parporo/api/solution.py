@@ -78,6 +78,13 @@ class Solution:
             )
         communicator.sweep()
         problem, mesh = (case or saved_case(folder, communicator.comm))._build(communicator)
+        if problem.refine:
+            from parporo.output.refined import recall_passes
+            from parporo.refinement.passes import Passes
+
+            recall_passes(folder, passes := Passes(problem, mesh))
+            if passes.number > 1:
+                problem, mesh = passes.problem_on(passes.mesh), passes.mesh
         with activity("Setting up the equations"):
             analysis = Analysis(problem, mesh, first_release=holds_first_release(communicator.comm, folder))
         communicator.hold(analysis, analysis.close)
@@ -143,7 +150,7 @@ class Solution:
         return values.reshape(given.shape[:-1] + values.shape[1:])[()]
 
     def cell_means(self, field: str) -> NDArray[np.float64]:
-        """A field's mean over each cell, in the order of `Mesh.cell_centres`.
+        """A field's mean over each cell, in the order of `cell_centres`.
 
         It is (cells, *the field's shape), on every rank. `von_mises` is that of the cell's mean stress.
         Cells that are not yet placed, or are dug out, have NaN.
@@ -156,6 +163,18 @@ class Solution:
         rows = np.full((whole.cells.owned, *means.shape[1:]), np.nan)
         rows[cells] = means
         return by_cell_number(whole, rows)
+
+    def cell_centres(self) -> NDArray[np.float64]:
+        """The cells' centroids, (cells, dimension), in the order of `cell_means`.
+
+        They are those of the case's mesh, unless that has been refined.
+
+        >>> solution.cell_centres()[:, 1]
+        array([1.25, 3.75, 6.25, 8.75])
+        """
+        self._communicator.require_alive()
+        whole = place_in_whole(self._mesh)[0]
+        return by_cell_number(whole, whole.geometry.cell_centres)
 
     def history(self, table: str = "probes") -> dict[str, NDArray[Any]]:
         """A table of results at every step up to this one, as an array for each column.

@@ -212,6 +212,11 @@ class SolverTable(TypedDict, total=False):
     reuse_jacobian: bool
 
 
+class RefineTable(TypedDict, total=False):
+    tolerance: float
+    max_unknowns: int
+
+
 class OutputTable(TypedDict, total=False):
     directory: FilePath
     every: int

@@ -36,6 +36,11 @@ def require_same(comm: MPI.Intracomm, tables: Mapping[str, Any]) -> None:
                 )
 
 
+def digest_of(tables: Mapping[str, Any]) -> int:
+    """It changes with the tables, though not with what their files and functions hold."""
+    return zlib.crc32(repr(sorted(_digests(tables, "", cell_values=True))).encode())
+
+
 def warn_of_lost_unit(key: str, value: object) -> None:
     """NumPy drops the unit of an array from unyt or Astropy without a word. Pint gives its own warning."""
     if isinstance(value, np.ndarray) and (unit := str(getattr(value, "units", getattr(value, "unit", "")))):
@@ -60,14 +65,14 @@ def _copied(value: Any, key: str) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def _digests(value: Any, key: str) -> Iterator[tuple[str, object]]:
+def _digests(value: Any, key: str, cell_values: bool = False) -> Iterator[tuple[str, object]]:
     if isinstance(value, Mapping):
         for name, item in value.items():
-            if name != "cell_values":  # These are taken from rank 0.
-                yield from _digests(item, _joined(key, name))
+            if cell_values or name != "cell_values":  # These are taken from rank 0.
+                yield from _digests(item, _joined(key, name), cell_values)
     elif isinstance(value, list):
         for index, item in enumerate(value):
-            yield from _digests(item, _joined(key, index))
+            yield from _digests(item, _joined(key, index), cell_values)
     elif isinstance(value, np.ndarray):
         yield key, zlib.crc32(repr(value.tolist()).encode())
     elif isinstance(value, str) and value.startswith("/"):

@@ -112,6 +112,7 @@ def _build(
         solver=problem.Solver(**_given(sections["solver"])),
         output=output,
         axisymmetric=data.axisymmetric,
+        refine=problem.Refine(**_given(sections["refine"])) if sections.all("refine") else None,
     )
     mesh = source.mesh
     with activity("Looking for loose cells"):

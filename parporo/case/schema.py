@@ -335,6 +335,10 @@ _OUTPUT = {
         "Steps between checkpoints. If absent, one is written every ten minutes. 0 omits even the last.",
     ),
 }
+_REFINE = {
+    "tolerance": Key(Number("", "positive", 1), "The relative error to reach, in the energy norm."),
+    "max_unknowns": Key(Integer(1), "No refined mesh has more. If absent, 2,000,000."),
+}
 
 SCHEMA = {
     "mesh": Table(_MESH, "Give `file` to read [a mesh](meshes.md), or `cells` to generate a box."),
@@ -374,5 +378,10 @@ SCHEMA = {
         repeats=True,
     ),
     "solver": Table(_SOLVER, "The defaults suit most cases. See [solvers](solvers.md)."),
+    "refine": Table(
+        _REFINE,
+        "Splits cells where the error is, and solves again. With no keys, it only estimates the error. "
+        "See [refinement](refinement.md).",
+    ),
     "output": Table(_OUTPUT, "Field files hold the solution in every cell. See [results](output.md)."),
 }

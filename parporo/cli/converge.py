@@ -100,6 +100,11 @@ def _cases(comm: MPI.Intracomm, case: Case, sections: Sections, arguments: Names
         raise InputError(
             "exact: `converge` measures errors against the case's [exact] table, which is missing"
         )
+    if any(name in sections["refine"] for name in SCHEMA["refine"].keys):
+        raise InputError(
+            "refine: `converge` measures orders on meshes of its own; leave this table out with "
+            "--set 'refine={}', or run the case to see its passes"
+        )
     if arguments.meshes and (arguments.time_only or arguments.levels is not None):
         raise InputError("--meshes gives the levels, so it cannot go with --levels or --time-only")
     if not 1 <= levels <= 16:

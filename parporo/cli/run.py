@@ -23,6 +23,6 @@ def run(comm: MPI.Intracomm, arguments: Namespace) -> int:
         simulation.record(
             resume=arguments.resume, overwrite=arguments.overwrite, progress=True, stop=arguments.stop
         )
-        for _ in simulation.steps():
+        while simulation._advance():
             pass
     return 0 if simulation.finished else STOPPED

@@ -6,6 +6,7 @@ import fcntl
 import itertools
 import os
 import re
+import shutil
 import time
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
@@ -14,9 +15,11 @@ from pathlib import Path
 from parporo.errors import InputError
 from parporo.files import PARTIAL, discard, set_aside, writing
 from parporo.output.ownership import (
+    CASE,
     PIECE,
     PIECE_KINDS,
     PIECES,
+    PREVIOUS_PASS,
     RECORD,
     RESULT_FILES,
     SUMMARY,
@@ -87,13 +90,15 @@ class Folder:
                     set_aside(target)
                 path.rename(target)
 
-    def clear(self, overwrite: bool, say: Callable[[str], None]) -> None:
+    def clear(self, overwrite: bool, say: Callable[[str], None], spared: Path | None = None) -> None:
         """Move an earlier run's files to a folder of their own, or delete them.
 
         Others are left alone, unless they are in the way: then they are moved too, and never deleted.
+        A file that the new run reads is `spared`.
         """
         with writing(self.path):
-            named = [*self._named_like_results(self.path), *self._named_like_results(self.path / PIECES)]
+            named = [*self._listed(self.path), *filter(is_result, self._listed(self.path / PREVIOUS_PASS))]
+            named = [path for path in named if not (spared and path.resolve() == spared.resolve())]
             ours = set(filter(is_result, named))
             found = [path for path in named if path in ours or _CLAIMED.fullmatch(path.name)]
             if overwrite and (others := [path for path in found if path not in ours]):
@@ -105,22 +110,42 @@ class Folder:
                 return
             names = (self.path / f"earlier-{number}" for number in itertools.count(1))
             kept = next(name for name in names if not os.path.lexists(name))
-            for path in found:
-                if overwrite:
-                    path.unlink()
-                else:
-                    target = kept / path.relative_to(self.path)
-                    target.parent.mkdir(parents=True, exist_ok=True)
-                    path.rename(target)
-            with suppress(OSError):
-                (self.path / PIECES).rmdir()
+            self._move(found, None if overwrite else kept)
         if not overwrite:
             say(f"moved the earlier results to {kept}; --resume continues a run, --overwrite replaces it")
 
-    def _named_like_results(self, folder: Path) -> list[Path]:
+    def keep_pass(self) -> None:
+        """Move the results of a pass out of the way of the next, in place of those of the one before."""
+        self.drop_pass()
+        with writing(self.path):
+            ours = [path for path in self._listed(self.path) if is_result(path)]
+            self._move([path for path in ours if path.name not in (RECORD, CASE)], self.path / PREVIOUS_PASS)
+            shutil.copy(self.path / CASE, self.path / PREVIOUS_PASS)
+
+    def drop_pass(self) -> None:
+        with writing(self.path):
+            self._move([path for path in self._listed(self.path / PREVIOUS_PASS) if is_result(path)], None)
+
+    def _move(self, paths: Iterable[Path], folder: Path | None) -> None:
+        """With no folder, delete them."""
+        for path in paths:
+            if folder is None:
+                path.unlink()
+            else:
+                target = folder / path.relative_to(self.path)
+                target.parent.mkdir(parents=True, exist_ok=True)
+                path.rename(target)
+        for emptied in (PIECES, f"{PREVIOUS_PASS}/{PIECES}", PREVIOUS_PASS):
+            with suppress(OSError):
+                (self.path / emptied).rmdir()
+
+    def _listed(self, folder: Path) -> list[Path]:
+        return [*self._named_like_results(folder), *self._named_like_results(folder / PIECES, pieces=True)]
+
+    def _named_like_results(self, folder: Path, pieces: bool = False) -> list[Path]:
         """In the order of `RESULT_FILES`."""
         kinds = {path: kind_of(path.name) for path in sorted(folder.glob("*")) if not path.is_dir()}
-        wanted = [kind for kind in RESULT_FILES if (kind in PIECE_KINDS) == (folder != self.path)]
+        wanted = [kind for kind in RESULT_FILES if (kind in PIECE_KINDS) == pieces]
         return [path for kind in wanted for path in kinds if kinds[path] == kind]
 
     def _acquire(self) -> None:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 SUMMARY, RECORD, CASE = "summary.json", "run.json", "resolved-case.toml"
 PIECES = "fields"
+# With [refine]. The folder holds the results of the pass before, until the present one has ended.
+REFINED_MESH, PASSES, PREVIOUS_PASS = "refined-mesh.h5", "refinement.json", "previous-pass"
 PIECE = re.compile(r"step-(\d+)(-\d+\.vtu|\.pvtu)")
 FAULT_INDEX, FAULT_PIECE = "faults.pvd", re.compile(r"faults-(\d+)\.vtu")
 # The kinds of file that stand in `PIECES`.
@@ -65,6 +67,8 @@ _VTK = rb'<\?xml [^>]*>\n<VTKFile type="\w+" version="1\.0" byte_order="\w+" hea
 RESULT_FILES: dict[str, Callable[[Path], bool]] = {
     r"checkpoint-\d+(\.\d+)?\.h5": _holds("header", "header_crc32"),
     r"checkpoint-\d{6,}(\.\d+)?\.damaged": lambda path: is_result(path.with_name(RECORD)),
+    r"refinement\.json": lambda path: {"pass", "passes", "given"} <= set(json.loads(path.read_bytes())),
+    r"refined-mesh\.h5": _begins(b"parporo mesh\n"),
     r"summary\.json": _is_summary,
     r"run\.json": _is_record,
     r"resolved-case(\.\d+)?\.toml": _is_case,

@@ -109,6 +109,8 @@ class Progress:
         for name, error in summary.get("errors", {}).items():
             if error is not None:
                 self.say(f"error in {name.replace('_', ', ')}: {error:.4e}")
+        if (estimate := summary.get("error_estimate")) is not None:
+            self.say(f"estimated error of the mesh: {100 * estimate:.3g}% in the energy norm")
         for name, probe in summary.get("probes", {}).items():
             moved = ", ".join(f"{value:.6g}" for value in probe["displacement"])
             shown = name if name.isprintable() else repr(name)

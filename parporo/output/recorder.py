@@ -5,8 +5,8 @@ from __future__ import annotations
 import os
 import signal
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 from time import perf_counter
 from typing import Any, TextIO
@@ -18,7 +18,7 @@ from parporo.errors import InputError, ParporoError
 from parporo.model.state import State
 from parporo.output.folder import Folder
 from parporo.output.histories import Histories
-from parporo.output.ownership import SUMMARY
+from parporo.output.ownership import PASSES, REFINED_MESH, SUMMARY
 from parporo.output.progress import Progress
 from parporo.output.provenance import record_launch, save_case, write_json
 from parporo.output.restart import Checkpoints, Saved
@@ -54,6 +54,7 @@ class Recorder:
     bar: whether progress is a bar; by default it is on a terminal.
 
     status: "new", "running", and at the end "finished", "stopped" or "failed".
+    unsettled: whether a finer mesh may follow, so that the end time is not the end of the run.
     resumed: whether it went on from a checkpoint.
     summary: at the end, what summary.json holds.
     """
@@ -70,22 +71,60 @@ class Recorder:
         progress: bool | TextIO = True,
         bar: bool | None = None,
     ) -> None:
-        self.simulation, self._comm = simulation, simulation.comm
+        self._comm = simulation.comm
         directory = simulation.problem.output.directory if directory is None else directory
         self.directory = Path(directory).absolute()
-        self.status, self.resumed = "new", False
+        self.status, self.resumed, self.unsettled = "new", False, False
         self.summary: dict[str, Any] = {}
         self._settings, self._resumes, self._overwrite = settings, resume, overwrite
+        file = (settings or {}).get("mesh", {}).get("file")
+        self._mesh_file = Path(file) if file else None
         self._stop, self._held = stop or Stop(), ExitStack()
         stream, first = sys.stdout if progress is True else progress or None, self._comm.rank == 0
         self._progress = Progress(stream if first else None, bar, warns=first)
+        self._request, self._saving_seconds = 0, 0.0
+        self._attach(simulation)
+
+    def _attach(self, simulation: Analysis) -> None:
+        self.simulation = simulation
         self._histories = Histories(simulation)
         self._checkpoints = Checkpoints(simulation, self.directory)
         self._fields = FieldSeries(simulation, self.directory, self._progress.warn)
         self._recorded: State | None = None
         self._checkpoint: tuple[int, Path] | None = None
-        self._earlier_seconds: dict[str, float] = {}
-        self._request, self._saving_seconds = 0, 0.0
+
+    @property
+    def is_stopping(self) -> bool:
+        """Whether a signal or the wall time has asked for a stop. Not collective."""
+        return bool(self._request)
+
+    def listening(self) -> AbstractContextManager[None]:
+        """Long waits in the block are explained."""
+        return self._progress.listening()
+
+    def say(self, line: str) -> None:
+        with collective(self._comm):
+            self._progress.end()
+            self._progress.say(line)
+
+    def keep(self) -> None:
+        """Save a pass that has reached its end time, as a run that has stopped."""
+        with self._progress.listening():
+            if self.simulation.problem.output.checkpoint_every != 0:
+                with self.simulation.statistics.timer("output"):
+                    self._save(self.simulation.state)
+            self._conclude("stopped")
+        self.status = "running"
+
+    def follow(self, simulation: Analysis, save: Callable[[], None]) -> None:
+        """After `keep`, record the next pass in its place. `save` writes what that would resume from."""
+        self._histories.close()
+        self._attach(simulation)
+        with self._progress.listening():
+            with simulation.statistics.timer("output"):
+                on_root(self._comm, lambda: self._folder.keep_pass())
+                save()
+            self._begin(None)
 
     def steps(self) -> Iterator[State]:
         """`Analysis.steps`, ending early if asked to."""
@@ -148,9 +187,11 @@ class Recorder:
         simulation, comm, say = self.simulation, self._comm, self._progress.say
         with collective(comm):
             if comm.rank == 0:
-                folder = Folder(self.directory)
+                self._folder = folder = Folder(self.directory)
                 self._held.callback(folder.release)
                 folder.check_tables([*self._histories.names, *self._fields.names])
+                if simulation.problem.refine:
+                    self._check_refinement(folder)
         saved = self._checkpoints.newest(self._progress.warn) if self._resumes else None
         if saved:
             reached, end = saved.snapshot.scalars["time"], simulation.problem.time.end
@@ -171,11 +212,17 @@ class Recorder:
                 else:
                     if self._resumes:
                         say(f"there is no checkpoint in {folder.path}; starting afresh")
-                    folder.clear(self._overwrite, say)
+                    folder.clear(self._overwrite, say, self._mesh_file)
                 if self._settings is not None:
                     save_case(folder.path, self._settings, say)
                 record_launch(folder.path, comm.size, saved.snapshot.scalars["step"] if saved else 0)
         return saved
+
+    def _check_refinement(self, folder: Folder) -> None:
+        folder.check_tables([REFINED_MESH, PASSES])
+        given = self._mesh_file
+        if self.unsettled and given and given.resolve() == (folder.path / REFINED_MESH).resolve():
+            raise InputError(f"mesh.file: refining would replace {given}; choose another --output")
 
     def _begin(self, saved: Saved | None) -> None:
         simulation = self.simulation
@@ -187,7 +234,10 @@ class Recorder:
         with simulation.statistics.timer("output"):
             self._histories.open(self.directory, state.step, self._progress.warn)
             if saved:
-                self._checkpoint, self._earlier_seconds = (state.step, saved.path), saved.extras["seconds"]
+                self._checkpoint, simulation.earlier_seconds = (
+                    (state.step, saved.path),
+                    saved.extras["seconds"],
+                )
                 self._fields.rewind(state.step)
                 self._fields.write_if_due(state)
             elif state.solved:
@@ -232,17 +282,19 @@ class Recorder:
             with collective(self._comm):
                 self._histories.sync()
                 self._fields.sync()
-            self._checkpoint = state.step, self._checkpoints.write({"seconds": self._summarize()["seconds"]})
+            self._checkpoint = state.step, self._checkpoints.write({"seconds": self.simulation.spent()})
         self._checkpoint_clock = perf_counter()
         self._saving_seconds = self._checkpoint_clock - start
 
     def _finish(self) -> None:
         simulation, progress, state = self.simulation, self._progress, self.simulation.state
-        finished = simulation.stepper.finished
+        finished = simulation.stepper.finished and not self.unsettled
         if not finished or simulation.problem.output.checkpoint_every != 0:
             with simulation.statistics.timer("output"):
                 self._save(state)
         self._conclude("finished" if finished else "stopped")
+        if finished and simulation.refinement:
+            on_root(self._comm, lambda: self._folder.drop_pass())
         with collective(self._comm):
             progress.end()
             progress.warn_of(simulation.notes)
@@ -292,15 +344,8 @@ class Recorder:
 
     def _conclude(self, status: str, error: str | None = None) -> None:
         self.status = status
-        self.summary = {"status": status, **({"error": error} if error else {}), **self._summarize()}
+        self.summary = {"status": status, **({"error": error} if error else {}), **self.simulation.summary()}
         on_root(self._comm, lambda: write_json(self.directory / SUMMARY, self.summary))
-
-    def _summarize(self) -> dict[str, Any]:
-        """Like the counts, the seconds are those of all launches that led to this state."""
-        summary = self.simulation.summary()
-        for name in summary["seconds"]:
-            summary["seconds"][name] += self._earlier_seconds.get(name, 0.0)
-        return summary
 
     def _release(self, together: bool) -> None:
         if self._record in self.simulation.monitors:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from parporo.arrays import Booleans
 from parporo.expressions.field import Field
 from parporo.materials.law import Law
 
@@ -22,6 +23,8 @@ SolidKind = Literal[
     "plate_force",
 ]
 FluidKind = Literal["pressure", "outflow", "leakage", "seepage"]
+# Refinement ends here unless the case says otherwise, before a desktop computer's memory does.
+DEFAULT_UNKNOWNS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,10 @@ class Selection:
     names: tuple[str, ...] = ()
     where: Field | None = None
     inner: bool = False  # whether a condition's `where` alone may select inner faces
+    # On a refined mesh, by the local faces of the whole of it: the boundary faces that `where` may select,
+    # and the inner faces that it has selected.
+    allowed: Booleans | None = field(default=None, compare=False, kw_only=True)
+    pieces: Booleans | None = field(default=None, compare=False, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -201,6 +208,22 @@ class Output:
 
 
 @dataclass(frozen=True)
+class Refine:
+    """`tolerance` is on the relative error in the energy norm. With neither, the error is only estimated."""
+
+    tolerance: float | None = None
+    max_unknowns: int | None = None
+
+    @property
+    def splits(self) -> bool:
+        return bool(self.tolerance or self.max_unknowns)
+
+    @property
+    def most_unknowns(self) -> int:
+        return self.max_unknowns or DEFAULT_UNKNOWNS
+
+
+@dataclass(frozen=True)
 class Problem:
     dimension: int
     materials: tuple[PorousMaterial, ...]
@@ -223,3 +246,4 @@ class Problem:
     axisymmetric: bool = False
     faults: tuple[Fault, ...] = ()
     windows: dict[str, tuple[float, float]] = field(default_factory=dict)  # `active`, by its table's key
+    refine: Refine | None = None

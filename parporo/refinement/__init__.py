@@ -1,0 +1,1 @@
+"""Solving a case again on finer meshes, where its estimated error is."""
