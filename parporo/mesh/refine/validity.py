@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
-from parporo.mesh.geometry import Geometry, measure
+from parporo.mesh.geometry import Geometry, measure, sum_by
 from parporo.mesh.mesh import OUTSIDE, FaceMesh
 from parporo.mesh.refine.cutting import INNER, PIECES, Skeleton
 from parporo.mesh.refine.shells import dot, following
@@ -14,6 +14,8 @@ from parporo.mesh.refine.shells import dot, following
 SMALLEST_CHILD = 0.05
 # An edge crosses a face's plane only if both its ends are further from it than this share of its length.
 GRAZING = 1e-8
+# Two faces that meet at a smaller angle lie on each other.
+SHARPEST = 1e-6
 # Pairs of an edge and a face that are compared at a time.
 CHUNK_PAIRS = 200_000
 
@@ -45,7 +47,7 @@ def invalid_parents(skeleton: Skeleton, doubtful: Booleans) -> Integers:
 
 
 def _tangled(mesh: FaceMesh, geometry: Geometry, new: Booleans, cells: Integers) -> Booleans:
-    """Whether a `new` face of each cell shares an edge with more than one other, or passes through one."""
+    """Whether a `new` face of each cell lies on another, passes through one, or shares an edge with two."""
     sides = mesh.cell_sides.take(cells)
     faces = sides.values // 2
     loops = mesh.faces.take(faces)
@@ -54,7 +56,10 @@ def _tangled(mesh: FaceMesh, geometry: Geometry, new: Booleans, cells: Integers)
     keys = numbers[0] * numbers.size + numbers[1]
     _, firsts, places, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     owners, ends, fresh = owners[firsts], ends[:, firsts], np.bincount(places, new[faces][loops.rows]) > 0
-    tangled = np.bincount(owners, fresh & (counts > 2), len(cells)) > 0
+    normals = geometry.face_normals[faces] * (1 - 2 * (sides.values % 2))[:, None]
+    openings = sum_by(places, normals[loops.rows], len(counts))
+    pinched = (counts > 2) | (dot(openings, openings) < SHARPEST**2)
+    tangled = np.bincount(owners, fresh & pinched, len(cells)) > 0
 
     edges, others = np.arange(len(owners)).repeat(sides.counts[owners]), faces[sides.positions(owners)]
     edges, others = (column[fresh[edges] | new[others]] for column in (edges, others))
