@@ -6,53 +6,67 @@ from dataclasses import replace
 
 import numpy as np
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.refine import Refiner
 from parporo.parallel.exchange import Slices
+from parporo.refinement.marking import family_sums, spread
 
 # The cell array that holds it all, so that it is saved with the mesh. Its columns: the cell's number in the
-# given mesh, and its halvings since; the same for the pass before; that cell's squared error and reduction.
+# given mesh, and its halvings since; the same for the mesh that was last solved on; the squared error found in
+# that cell, and what a halving is to leave of it; the squared error that is expected of this one.
 LINEAGE = "REFINEMENT"
-ROOT, DEPTH, PARENT, LEVELS, SHARE, REDUCTION = range(6)
-# What halving a cell leaves of its squared error. The first is assumed until a cell has been halved, and lies
-# between an edge of a load, 1/4, and a smooth solution. The second is a little above a crack's.
-FIRST_REDUCTION, SLOWEST_REDUCTION = 1 / 8, 0.6
+ROOT, DEPTH, PARENT, LEVELS, FOUND, REDUCTION, EXPECTED = range(7)
+# The first is assumed until a cell has been halved, and is that of the edge of a load. The second is a little
+# above a crack's.
+FIRST_REDUCTION, SLOWEST_REDUCTION = 0.25, 0.6
 
 
 def unrefined(mesh: DistributedMesh) -> DistributedMesh:
     """The given mesh, as the first of a line."""
-    rows = np.zeros((mesh.cells.owned, REDUCTION + 1))
+    rows = np.zeros((mesh.cells.owned, EXPECTED + 1))
     rows[:, ROOT] = rows[:, PARENT] = mesh.cells.ids[: mesh.cells.owned]
     rows[:, REDUCTION] = FIRST_REDUCTION
     return _with_arrays(mesh, {LINEAGE: rows})
 
 
 def column(mesh: DistributedMesh, which: int) -> Integers:
+    """One that holds whole numbers."""
     return mesh.local.cell_data[LINEAGE][:, which].astype(np.int64)
 
 
-def reductions(mesh: DistributedMesh, shares: Floats, degree: int) -> Floats:
-    """(owned cells,), as seen when each was last halved, which tells a singular place. Collective."""
-    rows, parents = mesh.local.cell_data[LINEAGE], column(mesh, PARENT)
-    slices = Slices(mesh.comm, parents, mesh.cells.total)
-    families = slices.from_slice(np.bincount(slices.places, slices.route.send(shares)).astype(float))
-    seen, result = (rows[:, LEVELS] > 0) & (rows[:, SHARE] > 0), rows[:, REDUCTION].copy()
-    result[seen] = (families[seen] / rows[seen, SHARE]) ** (1 / rows[seen, LEVELS])
-    return result.clip(0.25 ** (degree + 1), SLOWEST_REDUCTION)
-
-
-def split(mesh: DistributedMesh, levels: Integers, shares: Floats, expected: Floats) -> DistributedMesh:
-    """With each cell halved `levels` times. `expected` are its `reductions`. Collective."""
+def solved(mesh: DistributedMesh, squares: Floats, degree: int) -> DistributedMesh:
+    """With the owned cells' squared errors. How little they have fallen tells a singular place. Collective."""
     rows = mesh.local.cell_data[LINEAGE].copy()
-    rows[:, SHARE], rows[:, REDUCTION] = shares, expected
-    refiner = Refiner(_with_arrays(mesh, {LINEAGE: rows}))
+    sums = family_sums(mesh.comm, column(mesh, PARENT), np.column_stack([squares, squares * rows[:, LEVELS]]))
+    seen = (sums[:, 1] > 0) & (rows[:, FOUND] > 0)
+    family, weighted = sums[seen].T
+    rows[seen, REDUCTION] = (family / rows[seen, FOUND]) ** (family / weighted)
+    rows[:, REDUCTION] = rows[:, REDUCTION].clip(0.25 ** (degree + 1), SLOWEST_REDUCTION)
+    rows[:, PARENT], rows[:, LEVELS] = mesh.cells.ids[: mesh.cells.owned], 0
+    rows[:, FOUND] = rows[:, EXPECTED] = squares
+    return _with_arrays(mesh, {LINEAGE: rows})
+
+
+def expectations(mesh: DistributedMesh) -> tuple[Floats, Floats]:
+    """Each owned cell's squared error, and how much of it a halving would remove."""
+    rows = mesh.local.cell_data[LINEAGE]
+    return rows[:, EXPECTED], rows[:, EXPECTED] * (1 - rows[:, REDUCTION])
+
+
+def halved(mesh: DistributedMesh, marked: Booleans) -> DistributedMesh:
+    """With the marked cells halved once, and those that must follow. Collective."""
+    refiner = Refiner(mesh)
     refiner.depths = column(mesh, DEPTH)
-    refiner = refiner.split(levels)
-    rows = refiner.mesh.local.cell_data[LINEAGE]
-    rows[:, LEVELS] = refiner.depths - rows[:, DEPTH]
-    rows[:, DEPTH], rows[:, PARENT] = refiner.depths, refiner.parents
-    return refiner.mesh
+    refiner = refiner.split(marked.astype(np.int64))
+    if (finer := refiner.mesh).cells.total == mesh.cells.total:
+        return mesh
+    rows = finer.local.cell_data[LINEAGE]
+    levels = refiner.depths - rows[:, DEPTH]
+    rows[:, EXPECTED] *= rows[:, REDUCTION] ** levels * spread(mesh, expectations(mesh)[0], finer, refiner.parents)
+    rows[:, LEVELS] += levels
+    rows[:, DEPTH] = refiner.depths
+    return finer
 
 
 def with_arrays_of(given: DistributedMesh, refined: DistributedMesh) -> DistributedMesh:

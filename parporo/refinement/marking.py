@@ -1,71 +1,76 @@
-"""How often to halve each cell: those halvings that remove the most error for each new cell come first."""
+"""Which cells to halve next, and what error their children will have."""
 
 from __future__ import annotations
-
-from math import ceil, log
 
 import numpy as np
 from mpi4py import MPI
 
-from parporo.arrays import Floats, Integers
+from parporo.arrays import Booleans, Floats, Integers
+from parporo.mesh.distributed import DistributedMesh
+from parporo.parallel.exchange import Slices
 
-# By dimension. A cell is halved throughout, so more at once would be wasted beside a singular point.
-MOST_LEVELS = {2: 3, 3: 2}
-# The mesh grows by no more in a pass, since a prediction from a much coarser one is poor.
-LARGEST_GROWTH = 5.0
-# Nor by less, or a pass would cost as much as the one before and gain next to nothing.
-LEAST_GROWTH = 1.15
-# Halvings are ranked in classes, so many to a factor of two. No rank then sorts the others' cells, and cells
-# that mirror each other are treated alike.
-CLASSES_AN_OCTAVE, CLASSES = 8, 640
-# It is no use to remove the rest of the error much below what this pass cannot remove, in squares.
-ABOVE_FLOOR = 1.5
+# A round halves the cells that gain at least 1/16 of what the best one does. They are ranked in classes, so
+# that no rank sorts the others' cells, and cells that mirror each other are treated alike.
+OCTAVES, CLASSES_AN_OCTAVE = 4, 16
+CLASSES = OCTAVES * CLASSES_AN_OCTAVE
 
 
 class Marking:
-    """Building it is collective, and its figures are the same on every rank.
+    """Ranks the owned cells by `gains`, of which some must be positive. Collective.
 
-    shares: (owned cells,), the squared errors. reductions: what a halving leaves of each.
-    room: how often each may be halved. Some cell with an error must have room.
-    growths, errors: (classes,), the predicted factor on the number of cells and the squared error that is
-        left, if the halvings up to each class are made.
+    counts: (classes,), how many cells of all ranks are in each class or an earlier one.
     """
 
-    def __init__(
-        self, comm: MPI.Intracomm, dimension: int, shares: Floats, reductions: Floats, room: Integers
-    ) -> None:
-        levels = np.arange(MOST_LEVELS[dimension])
-        gains = (
-            (shares * (1 - reductions))[:, None] * reductions[:, None] ** levels * (levels < room[:, None])
-        )
-        costs = np.broadcast_to((2**dimension - 1) * 2.0 ** (dimension * levels), gains.shape)
-        best = comm.allreduce(float((gains / costs).max(initial=0.0)), max)
+    def __init__(self, comm: MPI.Intracomm, gains: Floats) -> None:
+        self._comm = comm
         with np.errstate(divide="ignore"):
-            classes = (-CLASSES_AN_OCTAVE * np.log2(gains / costs / best)).round().clip(max=CLASSES)
-        self._classes = classes.astype(np.int64)
-        sums = [np.bincount(self._classes.ravel(), each.ravel(), CLASSES + 1) for each in (costs, gains)]
-        added, removed = comm.allreduce(np.array(sums))[:, :CLASSES].cumsum(axis=1)
-        cells, total = comm.allreduce(np.array([len(shares), shares.sum()]))
-        self.growths, self.errors = 1 + added / cells, total - removed
+            octaves = -np.log2(gains / comm.allreduce(float(gains.max(initial=0.0)), max))
+        self._classes = (CLASSES_AN_OCTAVE * octaves).round().clip(max=CLASSES).astype(np.int64)
+        self.counts = self.sums(np.ones(len(gains)))
 
-    def choose(self, target: float, most_growth: float) -> int:
-        """The last class to take on the way to a squared error, or -1 if not even the first fits."""
-        growths = self.growths
-        needed = growths[self._reaching(target)]
-        growth = min(needed, most_growth)
-        # Passes of equal growth, so that the last is not a small step on a large mesh.
-        growth **= 1 / ceil(log(growth) / log(LARGEST_GROWTH))
-        growth = min(growth, growths[self._reaching(ABOVE_FLOOR * self.errors[-1])])
-        wanted = np.searchsorted(growths, max(growth, LEAST_GROWTH) * (1 - 1e-12))
-        return min(int(wanted), self.within(most_growth))
+    def sums(self, values: Floats) -> Floats:
+        """Like `counts`, of a value for each owned cell."""
+        return self._comm.allreduce(np.bincount(self._classes, values, CLASSES + 1)[:CLASSES].astype(float)).cumsum()
 
-    def within(self, growth: float) -> int:
-        """The last class that grows the mesh no more, or -1."""
-        return int(np.searchsorted(self.growths, growth, side="right")) - 1
+    def marked(self, last: int) -> Booleans:
+        """Up to a class. Not collective."""
+        return self._classes <= last
 
-    def levels(self, last: int) -> Integers:
-        """(owned cells,)."""
-        return np.count_nonzero(self._classes <= last, axis=1)
 
-    def _reaching(self, error: float) -> int:
-        return min(int(np.count_nonzero(self.errors > error)), CLASSES - 1)
+def spread(mesh: DistributedMesh, squares: Floats, finer: DistributedMesh, parents: Integers) -> Floats:
+    """The part of its parent's squared error that each owned cell of `finer` is likely to have. Collective.
+
+    The error is dense in all the cells around a singular point or edge, and in only some of those around other
+    points. So the children at points where even the least density is high get most of it, and a mesh can be
+    graded towards such a place with no solve in between.
+    """
+    comm, (cells, points) = mesh.comm, _corners(mesh)
+    densities = np.full(mesh.points.count, np.inf)
+    np.minimum.at(densities, points, (squares / mesh.geometry.cell_measures)[cells])
+    mesh.points.accumulate(densities, np.minimum)
+    owned, total = mesh.points.owned, mesh.points.total
+    by_id = Slices(comm, mesh.points.ids[:owned], total).to_slice(densities[:owned])
+    # Old points keep their ids. A child that has none of them is taken for the mean of its family.
+    cells, points = _corners(finer)
+    old = finer.points.ids[points] < total
+    weights = np.zeros(finer.cells.owned)
+    np.maximum.at(weights, cells[old], Slices(comm, finer.points.ids[points[old]], total).from_slice(by_id))
+    measures, touching = finer.geometry.cell_measures, weights > 0
+    sums = family_sums(comm, parents, np.column_stack([touching, touching * np.log(weights + ~touching)]))
+    weights = measures * np.where(touching, weights, np.exp(sums[:, 1] / sums[:, 0].clip(1)))
+    return weights / family_sums(comm, parents, weights[:, None])[:, 0]
+
+
+def family_sums(comm: MPI.Intracomm, parents: Integers, values: Floats) -> Floats:
+    """For each row of (cells, columns), the sum over all ranks' cells with the same parent. Collective."""
+    slices = Slices(comm, parents, comm.allreduce(int(parents.max(initial=0)), max) + 1)
+    sums = np.zeros((slices.stop - slices.start, values.shape[1]))
+    np.add.at(sums, slices.places, slices.route.send(values))
+    return slices.from_slice(sums)
+
+
+def _corners(mesh: DistributedMesh) -> tuple[Integers, Integers]:
+    """Pairs of an owned cell and one of its points, with repeats."""
+    sides = mesh.local.cell_sides
+    loops = mesh.local.faces.take(sides.values // 2)
+    return sides.rows[loops.rows], loops.values

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass
+from math import ceil, inf, log
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from parporo.mesh.distributed import DistributedMesh
 from parporo.problem.problem import Problem
 from parporo.refinement import lineage
 from parporo.refinement.limits import most_unknowns, room
-from parporo.refinement.marking import ABOVE_FLOOR, LEAST_GROWTH, Marking
+from parporo.refinement.marking import CLASSES, Marking
 from parporo.refinement.selections import on_refined
 from parporo.spelling import counted, describe_point
 
@@ -23,8 +24,11 @@ AIM = 0.85
 STALLED, STALL_PASSES, STALL_GROWTH = 0.9, 4, 4.0
 # An estimate below this many times `solver.tolerance` is of the solver's error, which no mesh cures.
 ABOVE_SOLVER = 10.0
-# Of `max_unknowns`. A mesh that was too large is tried again with this to spare.
-SPARE = 0.02
+# The mesh grows by no more in a pass, and is split no more often, since a prediction from a much coarser one is
+# poor. Nor does it grow by less where it is short of room, or the pass would gain next to nothing for its cost.
+LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 5.0, 8, 1.1
+# It is no use to remove the rest of the squared error much below what is in cells that cannot be split.
+ABOVE_STUCK = 1.5
 
 
 @dataclass(frozen=True)
@@ -80,31 +84,20 @@ class Passes:
 
         Raises NoFinerMesh if there is none, unless there is no tolerance and the unknowns have run out.
         """
-        mesh, last, problem = self.mesh, self.done[-1], self._problem
+        last, problem = self.done[-1], self._problem
         self._require_progress(shares)
-        target, halvings = (AIM * (self.tolerance or 0.0)) ** 2, room(problem, mesh)
-        stuck = mesh.comm.allreduce(float(shares[halvings == 0].sum()))
-        if ABOVE_FLOOR * stuck >= last.error_estimate**2 and stuck > target:
+        start = lineage.solved(self.mesh, shares, problem.discretization.degree)
+        stuck = start.comm.allreduce(float(shares[room(problem, start) == 0].sum()))
+        target = max((AIM * (self.tolerance or 0.0)) ** 2, ABOVE_STUCK * stuck)
+        if target >= last.error_estimate**2:
             raise NoFinerMesh(
                 f"most of it is in cells that cannot be made smaller, {self._largest(shares)}: the solution "
                 "is singular there, or they hold a well's bore. Results elsewhere may be much better"
             )
-        expected = lineage.reductions(mesh, shares, problem.discretization.degree)
-        marking = Marking(mesh.comm, mesh.dimension, shares, expected, halvings)
-        most_growth = self._most / last.unknowns
-        chosen = marking.choose(target, most_growth) if most_growth >= LEAST_GROWTH else -1
-        while chosen >= 0:
+        if LEAST_GROWTH * last.unknowns <= self._most:
             with activity("Splitting the cells"):
-                finer = lineage.split(mesh, marking.levels(chosen), shares, expected)
-                if finer.cells.total == mesh.cells.total:
-                    raise NoFinerMesh(
-                        f"the cells that hold it, {self._largest(shares)}, are too twisted to split"
-                    )
-                if (unknowns := most_unknowns(self.problem_on(finer), finer)) <= self._most:
-                    return finer
-            # Hanging nodes, and the neighbours that had to be split too, added more than was predicted.
-            share = ((1 - SPARE) * self._most - last.unknowns) / (unknowns - last.unknowns)
-            chosen = marking.within(1 + share * (marking.growths[chosen] - 1))
+                if (mesh := self._split(start, target)) is not start:
+                    return mesh
         if self.tolerance is None and last.unknowns <= self._most:
             return None
         limit = f"refine.max_unknowns = {self._most:,}"
@@ -113,6 +106,46 @@ class Passes:
                 f"the given mesh already has more unknowns than {limit}. Raise that, or start coarser"
             )
         raise NoFinerMesh(f"a finer mesh would pass {limit}. Raise that, or the degree")
+
+    def _split(self, mesh: DistributedMesh, target: float) -> DistributedMesh:
+        """Round after round, until the squared error is expected at the target or the mesh has grown enough."""
+        last, comm, problem = self.done[-1], mesh.comm, self._problem
+        order = (problem.discretization.degree + 1) / mesh.dimension
+        needed = (last.error_estimate**2 / target) ** (0.5 / order) if target else inf
+        needed = min(needed, self._most / last.unknowns)
+        # Passes of equal growth, so that the last is not a small step on a large mesh.
+        count = ceil(log(needed) / log(LARGEST_GROWTH))
+        enough = last.cells * (needed ** (1 / count) if count > 1 else LARGEST_GROWTH)
+        unknowns, added = last.unknowns, 2**mesh.dimension - 1
+        for _ in range(MOST_ROUNDS):
+            squares, gains = lineage.expectations(mesh)
+            gains = gains * (room(problem, mesh) > 0)
+            error, gain = comm.allreduce(np.array([squares.sum(), gains.sum()]))
+            if error <= target or not gain or mesh.cells.total >= enough:
+                break
+            marking = Marking(comm, gains)
+            cells = mesh.cells.total + added * marking.counts
+            wanted = np.count_nonzero((error - marking.sums(gains) > target) & (cells < enough))
+            finer, unknowns, whole = self._halved(mesh, unknowns, marking, min(int(wanted), CLASSES - 1))
+            if finer is mesh and whole and mesh.cells.total == last.cells:
+                raise NoFinerMesh(f"the cells that hold it, {self._largest(squares)}, are too twisted to split")
+            if finer is mesh or not whole:
+                return finer
+            mesh = finer
+        return mesh
+
+    def _halved(
+        self, mesh: DistributedMesh, unknowns: int, marking: Marking, wanted: int
+    ) -> tuple[DistributedMesh, int, bool]:
+        """With as many of the wanted classes as fit. Also its unknowns, and whether all of them did."""
+        each, last = (2**mesh.dimension - 1) * unknowns / mesh.cells.total, wanted
+        while (last := min(last, int(np.count_nonzero(unknowns + each * marking.counts <= self._most)) - 1)) >= 0:
+            finer = lineage.halved(mesh, marking.marked(last))
+            if (found := most_unknowns(self.problem_on(finer), finer)) <= self._most:
+                return finer, found, last == wanted
+            # Hanging nodes, and the neighbours that had to be split too, have added more than was thought.
+            each, last = (found - unknowns) / marking.counts[last], last - 1
+        return mesh, unknowns, False
 
     def note(self, reason: str) -> str:
         """On a refinement that has ended early."""
