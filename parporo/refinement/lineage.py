@@ -20,6 +20,8 @@ ROOT, DEPTH, PARENT, LEVELS, FOUND, REDUCTION, EXPECTED = range(7)
 # The first is assumed until a cell has been halved, and is that of the edge of a load. The second is a little
 # above a crack's.
 FIRST_REDUCTION, SLOWEST_REDUCTION = 0.25, 0.6
+# A cell with less than this part of what is typical of its family is away from the singular place, if any.
+MINOR = 0.2
 
 
 def unrefined(mesh: DistributedMesh) -> DistributedMesh:
@@ -38,11 +40,12 @@ def column(mesh: DistributedMesh, which: int) -> Integers:
 def solved(mesh: DistributedMesh, squares: Floats, degree: int) -> DistributedMesh:
     """With the owned cells' squared errors. How little they have fallen tells a singular place. Collective."""
     rows = mesh.local.cell_data[LINEAGE].copy()
-    sums = family_sums(mesh.comm, column(mesh, PARENT), np.column_stack([squares, squares * rows[:, LEVELS]]))
+    parents = column(mesh, PARENT)
+    sums = family_sums(mesh.comm, parents, np.column_stack([squares, squares * rows[:, LEVELS]]))
     seen = (sums[:, 1] > 0) & (rows[:, FOUND] > 0)
     family, weighted = sums[seen].T
     rows[seen, REDUCTION] = (family / rows[seen, FOUND]) ** (family / weighted)
-    rows[:, REDUCTION] = rows[:, REDUCTION].clip(0.25 ** (degree + 1), SLOWEST_REDUCTION)
+    rows[:, REDUCTION] = _reductions(mesh, parents, squares, rows[:, REDUCTION], degree)
     rows[:, PARENT], rows[:, LEVELS] = mesh.cells.ids[: mesh.cells.owned], 0
     rows[:, FOUND] = rows[:, EXPECTED] = squares
     return _with_arrays(mesh, {LINEAGE: rows})
@@ -54,7 +57,7 @@ def expectations(mesh: DistributedMesh) -> tuple[Floats, Floats]:
     return rows[:, EXPECTED], rows[:, EXPECTED] * (1 - rows[:, REDUCTION])
 
 
-def halved(mesh: DistributedMesh, marked: Booleans) -> DistributedMesh:
+def halved(mesh: DistributedMesh, marked: Booleans, degree: int) -> DistributedMesh:
     """With the marked cells halved once, and those that must follow. Collective."""
     refiner = Refiner(mesh)
     refiner.depths = column(mesh, DEPTH)
@@ -64,6 +67,7 @@ def halved(mesh: DistributedMesh, marked: Booleans) -> DistributedMesh:
     rows = finer.local.cell_data[LINEAGE]
     levels = refiner.depths - rows[:, DEPTH]
     rows[:, EXPECTED] *= rows[:, REDUCTION] ** levels * spread(mesh, expectations(mesh)[0], finer, refiner.parents)
+    rows[:, REDUCTION] = _reductions(finer, refiner.parents, rows[:, EXPECTED], rows[:, REDUCTION], degree)
     rows[:, LEVELS] += levels
     rows[:, DEPTH] = refiner.depths
     return finer
@@ -77,6 +81,14 @@ def with_arrays_of(given: DistributedMesh, refined: DistributedMesh) -> Distribu
     names = sorted(given.local.cell_data.keys() - {LINEAGE})
     arrays = {name: here.from_slice(there.to_slice(given.local.cell_data[name])) for name in names}
     return _with_arrays(refined, arrays)
+
+
+def _reductions(
+    mesh: DistributedMesh, parents: Integers, squares: Floats, of_family: Floats, degree: int
+) -> Floats:
+    """Their family's for the cells that hold its error, and that of a smooth solution for the others."""
+    sums, smooth = family_sums(mesh.comm, parents, np.column_stack([squares, squares**2])), 0.25 ** (degree + 1)
+    return np.where(squares * sums[:, 0] < MINOR * sums[:, 1], smooth, of_family.clip(smooth, SLOWEST_REDUCTION))
 
 
 def _with_arrays(mesh: DistributedMesh, arrays: dict[str, Floats]) -> DistributedMesh:

@@ -9,9 +9,9 @@ from parporo.arrays import Booleans, Floats, Integers
 from parporo.mesh.distributed import DistributedMesh
 from parporo.parallel.exchange import Slices
 
-# A round halves the cells that gain at least 1/16 of what the best one does. They are ranked in classes, so
+# A round halves the cells that gain at least 1/8 of what the best one does. They are ranked in classes, so
 # that no rank sorts the others' cells, and cells that mirror each other are treated alike.
-OCTAVES, CLASSES_AN_OCTAVE = 4, 16
+OCTAVES, CLASSES_AN_OCTAVE = 3, 16
 CLASSES = OCTAVES * CLASSES_AN_OCTAVE
 
 

@@ -26,7 +26,7 @@ STALLED, STALL_PASSES, STALL_GROWTH = 0.9, 4, 4.0
 ABOVE_SOLVER = 10.0
 # The mesh grows by no more in a pass, and is split no more often, since a prediction from a much coarser one is
 # poor. Nor does it grow by less where it is short of room, or the pass would gain next to nothing for its cost.
-LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 5.0, 8, 1.1
+LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 5.0, 10, 1.1
 # It is no use to remove the rest of the squared error much below what is in cells that cannot be split.
 ABOVE_STUCK = 1.5
 
@@ -140,7 +140,7 @@ class Passes:
         """With as many of the wanted classes as fit. Also its unknowns, and whether all of them did."""
         each, last = (2**mesh.dimension - 1) * unknowns / mesh.cells.total, wanted
         while (last := min(last, int(np.count_nonzero(unknowns + each * marking.counts <= self._most)) - 1)) >= 0:
-            finer = lineage.halved(mesh, marking.marked(last))
+            finer = lineage.halved(mesh, marking.marked(last), self._problem.discretization.degree)
             if (found := most_unknowns(self.problem_on(finer), finer)) <= self._most:
                 return finer, found, last == wanted
             # Hanging nodes, and the neighbours that had to be split too, have added more than was thought.
