@@ -83,7 +83,7 @@ def _consecutive(numbering: Numbering, counts: Integers) -> Integers:
 
 
 def _points(mesh: DistributedMesh, skeleton: Skeleton) -> tuple[Floats, Integers, Integers]:
-    """This rank's rows of coordinates and of ids, and the row among all ranks' of each of the skeleton's points."""
+    """This rank's rows of coordinates and ids, and each skeleton point's row among those of all ranks."""
     comm, old = mesh.comm, mesh.points
     names = skeleton.names[old.count :]
     route = Route(comm, (names - FIRST_NEW_NAME) // -(-FIRST_NEW_NAME // comm.size))

@@ -13,7 +13,7 @@ PLANE = 1e-10
 
 
 def cut_cells(skeleton: Skeleton, cut: int, owned: int, peeled: Integers) -> None:
-    """Share out the faces, which the cut crosses no longer, and close the pieces of the `owned` first cells."""
+    """Share out the faces, which the cut no longer crosses, and close the pieces of the `owned` cells."""
     loops, counts = skeleton.loops, skeleton.loops.counts
     if not len(loops):
         return

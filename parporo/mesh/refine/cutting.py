@@ -160,7 +160,7 @@ def _with_those_of_others(
 
 
 def _insert(skeleton: Skeleton, corners: Integers, ends: Integers, points: Integers, shares: Floats) -> None:
-    """Put `points` after the rising `corners`, at `shares` of the way between the (2, points) corners `ends`."""
+    """Put `points` after the rising `corners`, at `shares` of the way between the corners `ends`."""
     loops, values = skeleton.loops, skeleton.values
     low, high = skeleton.rows[ends[0]], skeleton.rows[ends[1]]
     rows, cut = np.zeros_like(low), low > 0

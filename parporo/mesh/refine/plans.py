@@ -37,7 +37,7 @@ _OBLIQUE = np.array([0.7713, 0.5557, 0.3103])
 # What is tried, until a cell's children are valid. First the cuts of a standard shape: as they are, without
 # rounding, and without the one through its thickness. Then plane cuts: which of them, from the cell's
 # longest direction to its shortest; how far from the centroid, in widths; and whether askew.
-STANDARD_TRIES = 3
+_STANDARD_TRIES = 3
 _PLANE_TRIES = np.array(
     [
         (cuts, shift, askew)
@@ -47,7 +47,7 @@ _PLANE_TRIES = np.array(
         for cuts in choices
     ]
 )
-TRIES = STANDARD_TRIES + len(_PLANE_TRIES)
+TRIES = _STANDARD_TRIES + len(_PLANE_TRIES)
 
 
 @dataclass(frozen=True)
@@ -67,24 +67,24 @@ class Plans:
     tries: Integers
 
 
-def plan(shells: Shells, tries: Integers, irregular: Booleans) -> Plans:
+def plan(shells: Shells, tries: Integers, young: Booleans) -> Plans:
     """`tries` are below `TRIES`, one for each cell.
 
-    An `irregular` cell comes from one that was cut by planes. Should it happen to be a box or a prism, it is
-    not cut as one if that would bring warped faces into a mesh of plane ones.
+    A `young` cell comes from an earlier split. Where plane cuts have happened to leave a box or a prism, it
+    is not cut as one if that would bring warped faces into a mesh of plane ones.
     """
     if not len(tries):
         return Plans(np.zeros((0, MOST_CUTS)), tries, tries, tries > 0, tries)
     mesh, found = shells.mesh, standard_cells(shells, tries == 0)
     dimension, cells = mesh.dimension, shells.point_cells
-    standard = (found.shapes > 0) & (tries < STANDARD_TRIES)
-    if len(rows := np.flatnonzero(standard & irregular & ~found.warped)) and dimension == 3:
+    standard = (found.shapes > 0) & (tries < _STANDARD_TRIES)
+    if len(rows := np.flatnonzero(standard & young & ~found.warped)) and dimension == 3:
         standard[rows] = ~_cuts_warp(found.terms[rows])
-    tries = np.where(standard, tries, np.maximum(tries, STANDARD_TRIES))
+    tries = np.where(standard, tries, np.maximum(tries, _STANDARD_TRIES))
     planes = _standard_cuts(found, tries)
     coordinates = np.column_stack([found.coordinates, np.ones(len(cells))])
     if not standard.all():
-        planes[~standard] = _plane_cuts(shells, np.maximum(tries - STANDARD_TRIES, 0))[~standard]
+        planes[~standard] = _plane_cuts(shells, np.maximum(tries - _STANDARD_TRIES, 0))[~standard]
         arms = mesh.points - shells.geometry.cell_centres[cells]
         coordinates[~standard[cells], :-1] = arms[~standard[cells]]
     made = planes[:, :, :-1].any(axis=2)
@@ -107,7 +107,7 @@ def _standard_cuts(found: StandardCells, tries: Integers) -> Floats:
     edges = evaluate(found.terms, np.full((len(shapes), dimension), 0.5))[1]
     lengths = np.sqrt(dot(edges, edges))
 
-    # The longest direction goes first, so that the centre of a flat box lies between those of its broad sides.
+    # The longest direction goes first, so that a flat box's centre lies between those of its broad sides.
     boxes = shapes == BOX[dimension]
     planes[boxes, :dimension] = halves[np.argsort(-lengths[boxes], axis=1, kind="stable")]
     planes[boxes & (tries == 2), dimension - 1] = 0.0
@@ -127,7 +127,7 @@ def _cuts_warp(terms: Floats) -> Booleans:
     edges = evaluate(terms, np.full((len(terms), 3), 0.5))[1]
     normals = np.cross(edges[:, [1, 2, 0]], edges[:, [2, 0, 1]])
     twists = terms[:, [6, 5, 3]] + terms[:, 7:] / 2
-    return (abs(dot(normals, twists)) > 10 * ON_PLANE * abs(dot(normals, edges))).any(axis=1)
+    return (abs(dot(normals, twists)) > NARROW_REACH * abs(dot(normals, edges))).any(axis=1)
 
 
 def _best_diagonals(edges: Floats) -> Integers:

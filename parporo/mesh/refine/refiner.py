@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers
+from parporo.arrays import Floats, Integers
 from parporo.mesh.distribute import migrate
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.mesh import OUTSIDE
 from parporo.mesh.refine.assembly import assemble
 from parporo.mesh.refine.balance import balanced_ranks
+from parporo.mesh.refine.grading import graded
 from parporo.mesh.refine.shells import Shells
 from parporo.mesh.refine.splitting import split_cells
 from parporo.mesh.repair.axes import GRID_CENTRES, MULTIPLIERS
@@ -33,12 +33,12 @@ class Refiner:
         self.mesh, self.refused = mesh, 0
         self.depths: Integers = np.zeros(mesh.cells.owned, dtype=np.int64)
         self.roots = self.parents = mesh.cells.ids[: mesh.cells.owned]
-        self._irregular: Booleans = np.zeros(mesh.cells.owned, dtype=bool)
 
     def split(self, levels: Integers) -> Refiner:
         """Halve the size of each owned cell `levels` times, and balance the ranks. Collective.
 
-        Further cells are split, so that those on the two sides of a face differ by at most one level.
+        Further cells are split, so that those on the two sides of a face differ by at most one level,
+        and stacks of very flat cells by none.
         """
         mesh, levels = self.mesh, np.asarray(levels)
         with collective(mesh.comm):
@@ -48,17 +48,15 @@ class Refiner:
             "depths": self.depths,
             "targets": self.depths + levels.astype(np.int64),
             "refused": np.zeros(mesh.cells.owned, dtype=bool),
-            "irregular": self._irregular,
             "roots": self.roots,
             "parents": mesh.cells.ids[: mesh.cells.owned],
         }
         while True:
-            marked = _graded(mesh, known["depths"], known["depths"] < known["targets"], known["refused"])
+            marked = graded(mesh, known["depths"], known["depths"] < known["targets"], known["refused"])
             if not mesh.comm.allreduce(int(marked.sum())):
                 break
-            skeleton, whole, irregular = split_cells(mesh, marked, known["irregular"])
-            known["depths"] = known["depths"] + (marked & ~whole)
-            known["refused"], known["irregular"] = known["refused"] | whole, known["irregular"] | irregular
+            skeleton, whole = split_cells(mesh, marked, known["depths"] > 0)
+            known["depths"], known["refused"] = known["depths"] + (marked & ~whole), known["refused"] | whole
             slab, parents, face_counts = assemble(mesh, skeleton)
             slab.cell_data |= {_PREFIX + name: values[parents] for name, values in known.items()}
             if MULTIPLIERS in slab.cell_data and GRID_CENTRES not in slab.cell_data:
@@ -68,31 +66,10 @@ class Refiner:
             known = {name: mesh.local.cell_data.pop(_PREFIX + name) for name in known}
         result = Refiner(mesh)
         result.depths, result.roots, result.parents = known["depths"], known["roots"], known["parents"]
-        result.refused, result._irregular = (
-            mesh.comm.allreduce(int(known["refused"].sum())),
-            known["irregular"],
-        )
+        result.refused = mesh.comm.allreduce(int(known["refused"].sum()))
         return result
 
 
 def _centres(mesh: DistributedMesh) -> Floats:
     """The owned cells' centroids, rounded alike for every partition."""
     return Shells.of(mesh, np.arange(mesh.cells.owned)).geometry.cell_centres
-
-
-def _graded(mesh: DistributedMesh, depths: Integers, marked: Booleans, stuck: Booleans) -> Booleans:
-    """With the cells that would otherwise be two levels coarser than a neighbour, unless they are `stuck`."""
-    owned, pairs = mesh.cells.owned, mesh.local.face_cells[mesh.local.face_cells[:, 1] != OUTSIDE]
-    known, marks = np.zeros(mesh.cells.count, dtype=np.int64), np.zeros(mesh.cells.count, dtype=bool)
-    known[:owned], marks[:owned] = depths, marked & ~stuck
-    mesh.cells.update(known)
-    coarse, fine = np.concatenate([pairs, pairs[:, ::-1]]).T
-    steps = np.flatnonzero((known[coarse] < known[fine]) & (coarse < owned))
-    steps = steps[~stuck[coarse[steps]]]
-    coarse, fine = coarse[steps], fine[steps]
-    while True:
-        mesh.cells.update(marks)
-        forced = coarse[marks[fine] & ~marks[coarse]]
-        if not mesh.comm.allreduce(len(forced)):
-            return marks[:owned]
-        marks[forced] = True

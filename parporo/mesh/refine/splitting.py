@@ -9,25 +9,23 @@ from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.refine.closing import cut_cells, flatten
 from parporo.mesh.refine.cutting import PIECES, Skeleton, Swap, cut_edges, cut_faces
-from parporo.mesh.refine.plans import STANDARD_TRIES, TRIES, UNCUT, Plans, plan
+from parporo.mesh.refine.plans import TRIES, UNCUT, Plans, plan
 from parporo.mesh.refine.shells import Shells
 from parporo.mesh.refine.validity import invalid_parents
 from parporo.parallel.exchange import Route
 from parporo.parallel.numbering import positions_in
 
 
-def split_cells(
-    mesh: DistributedMesh, marked: Booleans, irregular: Booleans
-) -> tuple[Skeleton, Booleans, Booleans]:
-    """The cut faces, the `marked` owned cells that stay whole, and those cut by planes. Collective.
+def split_cells(mesh: DistributedMesh, marked: Booleans, young: Booleans) -> tuple[Skeleton, Booleans]:
+    """The cut faces, and which of the `marked` owned cells stay whole after all. Collective.
 
-    `irregular` is as for `plan`.
+    The `young` cells come from earlier splits.
     """
     tries, (shared, swap) = np.where(marked, 0, TRIES), _sharing(mesh)
     while True:
         cells = np.flatnonzero(tries < TRIES)
         shells = Shells.of(mesh, cells)
-        plans = plan(shells, tries[cells], irregular[cells])
+        plans = plan(shells, tries[cells], young[cells])
         skeleton = _skeleton(mesh, shells, plans, shared)
         peeled = np.zeros(mesh.cells.count + 1, dtype=np.int64)
         peeled[cells] = plans.peeled
@@ -35,9 +33,8 @@ def split_cells(
         _cut(skeleton, mesh.cells.owned, peeled, swap)
         failed = _failures(skeleton, cells, plans)
         if not mesh.comm.allreduce(int(failed.sum())):
-            tries[cells] = plans.tries
-            return skeleton, marked & (tries == TRIES), (tries >= STANDARD_TRIES) & (tries < TRIES)
-        tries[cells[failed]] = _next_tries(mesh, cells[failed], plans.tries[failed] + 1, irregular)
+            return skeleton, marked & (tries == TRIES)
+        tries[cells[failed]] = _next_tries(mesh, cells[failed], plans.tries[failed] + 1, young)
 
 
 def _cut(skeleton: Skeleton, owned: int, peeled: Integers, swap: Swap | None) -> None:
@@ -52,12 +49,12 @@ def _cut(skeleton: Skeleton, owned: int, peeled: Integers, swap: Swap | None) ->
     flatten(skeleton)
 
 
-def _next_tries(mesh: DistributedMesh, cells: Integers, tries: Integers, irregular: Booleans) -> Integers:
-    """The first from `tries` on that works on each cell alone, which spares cutting the whole mesh each time."""
+def _next_tries(mesh: DistributedMesh, cells: Integers, tries: Integers, young: Booleans) -> Integers:
+    """The first from `tries` on that works on each cell alone, which is quicker than in the mesh."""
     left = np.flatnonzero(tries < TRIES)
     while len(left):
         shells = Shells.of(mesh, cells[left])
-        plans, apart = plan(shells, tries[left], irregular[cells[left]]), shells.mesh
+        plans, apart = plan(shells, tries[left], young[cells[left]]), shells.mesh
         rows = np.zeros((len(plans.values), 2), dtype=np.int64)
         rows[np.arange(len(rows)), shells.sides.repeat(apart.faces.counts) % 2] = 1 + np.arange(len(rows))
         skeleton = Skeleton(

@@ -134,7 +134,7 @@ def _match(shells: Shells, sides: Integers, found: StandardCells, rounding: Bool
 
 
 def evaluate(terms: Floats, places: Floats) -> tuple[Floats, Floats]:
-    """The maps at (rows, dimension) places, and their derivatives along each axis, (rows, axis, dimension)."""
+    """The maps at (rows, dimension) places, and their derivatives, (rows, axis, dimension)."""
     slopes: list[Floats] = []
     for along in places.T[:, :, None, None]:
         slopes = [slope[:, ::2] + along * slope[:, 1::2] for slope in slopes] + [terms[:, 1::2]]

@@ -11,8 +11,8 @@ from parporo.mesh.repair.shapes import cross, dot, unit
 AXES = "IJK_AXES"  # the cell array, (cells, 9): the unit vectors of I, J and K, one after another
 # The cell array, (cells, 9): the indices I, J and K, then the multipliers towards X, Y, Z, X-, Y- and Z-.
 MULTIPLIERS = "IJK_MULTIPLIERS"
-# The cell array, (cells, 3), of a refined grid that has multipliers: the centroid of the grid's cell that each
-# is part of. A multiplier scales the flow between two such centres, however finely the cells are divided.
+# The cell array, (cells, 3), of a refined grid that has multipliers: the centroid of the grid's cell that
+# each is part of. A multiplier scales the flow between two such centres, however finely they are divided.
 GRID_CENTRES = "IJK_CENTRES"
 # The only mark of such a grid in a mesh that was stored without that array.
 UPWARD_NOTE = "Turned depth into height: z is the negative of the file's depth."
