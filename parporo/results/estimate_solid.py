@@ -16,7 +16,7 @@ from parporo.results.estimate_data import Missed
 
 # The weights of squares over 2μ. With these, scripts/studies/effectivity.py finds the true error or a little
 # more. A jump in the normal traction is mostly one of the mean stress, which strains the solid little.
-SHEAR_JUMP, NORMAL_JUMP = 1.0, 0.1
+SHEAR_JUMP, NORMAL_JUMP = 1.0, 0.05
 # Of (h / (k + 1))² |f + div σ|². In one dimension that alone is the error, with a weight of 1/16.
 IMBALANCE = 0.04
 # Of 2μ |Δ|² / h, the gap between a cell and its faces. It tells only where the stabilisation is very weak.
