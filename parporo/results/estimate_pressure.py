@@ -59,7 +59,7 @@ class PressureErrors:
         self._layered = (most[:, :2] > UNLIKE * least[:, :2]).any(axis=1) | (most[:, 2] > least[:, 2])
         if system.inner.present:
             self._layered |= system.inner.walled
-        # A bore's index stands for the pressure within its cells, whose polynomials are not meant to follow it.
+        # A bore's index stands for the pressure within its cells, whose polynomials need not follow it.
         self._counted = most[:, 3] == 0
         self._at_origin: tuple[Floats, Defects] | None = None
 
@@ -85,7 +85,9 @@ class PressureErrors:
     def _initial(self, origin: Floats) -> Defects:
         if self._at_origin is None or self._at_origin[0] is not origin:
             system = self._system
-            form, flux = (system.resting, system.resting.flux) if system.resting else (system.darcy, system.flux)
+            form, flux = (
+                (system.resting, system.resting.flux) if system.resting else (system.darcy, system.flux)
+            )
             pressure, loads = system.space.split(origin).pressure, system.loads.fluid(TimeRule.at(0.0))
             self._at_origin = origin, self._defects(form, flux, pressure, loads, None)
         return self._at_origin[1]
@@ -104,7 +106,9 @@ class PressureErrors:
             leaving, jumps = leaving + into_walls, jumps + at_walls
         for batch, mobility in darcy.mobilities.items():
             facets, count = batch.shapes.facets, len(batch)
-            gradient = differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            gradient = (
+                differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
+            )
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             inflow = multiply(gradient.reshape(count, 1, -1), matrices).reshape(count, space.dimension, -1)
             entering = np.einsum("...m,...mn->...n", facets.normals @ inflow, facets.traces)

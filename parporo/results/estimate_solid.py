@@ -17,8 +17,8 @@ from parporo.results.estimate_data import Missed
 # The weights of squares over 2μ. With these, scripts/studies/effectivity.py finds the true error or a little
 # more. A jump in the normal traction is mostly one of the mean stress, which strains the solid little.
 SHEAR_JUMP, NORMAL_JUMP = 1.0, 0.05
-# Of (h / (k + 1))² |f + div σ|². In one dimension that alone is the error, with a weight of 1/16.
-IMBALANCE = 0.04
+# Of (h / (k + 1))² |f + div σ|², over 2μ and again over λ + 2μ, since it may shear the cell or squeeze it.
+IMBALANCE = 0.02
 # Of 2μ |Δ|² / h, the gap between a cell and its faces. It tells only where the stabilisation is very weak.
 GAP = 0.01
 
@@ -36,10 +36,13 @@ def solid_squares(system: System, moved: list[Floats], missed: Missed) -> tuple[
         inside, on_faces = elastic.split(forces, batch.faces.shape[1])
         np.add.at(jumps, batch.faces, on_faces)
         np.add.at(stiffness, batch.faces, shear[:, None] / thickness)
-        gaps = elastic.face_residuals(local, strain).reshape(len(batch), space.dimension, *on_faces.shape[1::2])
+        gaps = elastic.face_residuals(local, strain).reshape(
+            len(batch), space.dimension, *on_faces.shape[1::2]
+        )
         apart = (np.einsum("cifm,cifm->cf", gaps, gaps) / thickness).sum(axis=1)
         imbalance = np.square(inside).sum(axis=(1, 2, 3)) * (thickness.min(axis=1) / order) ** 2
-        squares[batch.cells] = IMBALANCE * imbalance / shear + GAP * shear * apart
+        compliance = 1 / shear + 1 / system.confined[batch.cells]
+        squares[batch.cells] = IMBALANCE * imbalance * compliance + GAP * shear * apart
     for array in (jumps, stiffness):
         faces.accumulate(array)
         faces.update(array)
@@ -49,7 +52,9 @@ def solid_squares(system: System, moved: list[Floats], missed: Missed) -> tuple[
     on_faces = (SHEAR_JUMP * shearing + NORMAL_JUMP * normal) / stiffness**2
     # Beyond degree k, a traction dies away within about h / (k + 1), and so does a displacement.
     outer = space.faces.of(space.mesh.local.boundary_faces)
-    np.add.at(on_faces, outer, missed.traction / (order * stiffness[outer] ** 2) + order * missed.displacement)
+    np.add.at(
+        on_faces, outer, missed.traction / (order * stiffness[outer] ** 2) + order * missed.displacement
+    )
     # The two cells of a face carry its jump as springs side by side do.
     for batch in space.batches:
         shares = (on_faces[batch.faces] / batch.shapes.thickness).sum(axis=1)

@@ -28,7 +28,9 @@ def planned(cases, dimension):
     rough += [cases.light_weights, cases.squeezed, cases.pressure_alone]
     pairs = [(cases.smooth, shape) for shape in cases.SHAPES]
     pairs += [(kind, shape) for kind in rough for shape in cases.SHAPES[:3]]
-    pairs += [(kind, shape) for kind in (cases.contrast, cases.flat, cases.rings) for shape in cases.SHAPES[:2]]
+    pairs += [
+        (kind, shape) for kind in (cases.contrast, cases.flat, cases.rings) for shape in cases.SHAPES[:2]
+    ]
     return [*pairs, (cases.corner, "cartesian"), (cases.corner_of_pressure, "cartesian")]
 
 
@@ -56,7 +58,9 @@ def main():
     for file in options.cases:
         rows.append({"case": file})
         for degree in options.degrees:
-            rows[-1][f"k = {degree}"] = entry(Case.read(file, [*options.set, f"discretization.degree={degree}"]))
+            rows[-1][f"k = {degree}"] = entry(
+                Case.read(file, [*options.set, f"discretization.degree={degree}"])
+            )
     for dimension in [] if options.cases else options.dimensions:
         for kind, shape in planned(cases, dimension):
             rows.append({"case": f"{kind.__name__.replace('_', ' ')}, {dimension}D", "cells": shape})

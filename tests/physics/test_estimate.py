@@ -61,7 +61,11 @@ EXACT = {
     "two cells": {"mesh": TWO_CELLS, "time": STEADY, "material": ROCK, "boundary": ACROSS},
     "layers": through(ROCK, ROCK | {"where": "y > 0.5", "shear_modulus": 300.0, "mobility": 1e-3})
     | {"boundary": ACROSS},
-    "dry layer": through(ROCK, {"where": "y > 0.5", "young_modulus": 9.0, "poisson_ratio": 0.2} | dict.fromkeys(["mobility", "biot_coefficient", "storage"], 0.0))
+    "dry layer": through(
+        ROCK,
+        {"where": "y > 0.5", "young_modulus": 9.0, "poisson_ratio": 0.2}
+        | dict.fromkeys(["mobility", "biot_coefficient", "storage"], 0.0),
+    )
     | {"boundary": [ROLLERS, {"on": "ymax", "normal_stress": -1.0}, ACROSS[2]]},
     "seal": through() | {"boundary": ACROSS, "fault": {"name": "f", "where": MIDDLE, "conductance": 0.0}},
     "barrier": through() | {"boundary": ACROSS, "fault": {"name": "f", "where": MIDDLE, "conductance": 0.3}},
@@ -154,6 +158,15 @@ def test_the_change_counts_after_an_equilibrium(solve):
     assert estimate(heavy).squares == pytest.approx(estimate(plain).squares, rel=1e-4)
 
 
+def test_ground_that_stays_at_rest_has_no_error(solve, solver):
+    ground = {"load": {"gravity": [0, -10]}, "fluid": {"density": 1e3}, "initial": {"state": "equilibrium"}}
+    rock = ROCK | {"density": "2e3 * exp(x*y)"}
+    squares, energy = estimate(
+        solve(mesh=POLYGONS, material=rock, boundary=FOOTING[:2], solver=solver, **ground)
+    )
+    assert not squares.any() and not energy
+
+
 @pytest.mark.parametrize("kind", ["normal_stress", "normal_displacement", "pressure", "outflow"])
 def test_data_that_a_face_cannot_carry_are_an_error(solve, kind):
     """The cubic has no projection on the face, so the solution is zero."""
@@ -166,7 +179,9 @@ def test_data_that_a_face_cannot_carry_are_an_error(solve, kind):
 @pytest.mark.parametrize("bore", [{}, {"radius": 1e-3}])
 def test_a_well_lets_it_fall(solve, bore):
     tables = {"time": STEADY, "material": ROCK, "well": {"at": [1 / 3, 1 / 3], "rate": 1.0, **bore}}
-    coarse, fine = (relative(solve(mesh={"cells": [n, n]}, boundary=[ROLLERS, TOP], **tables)) for n in (4, 16))
+    coarse, fine = (
+        relative(solve(mesh={"cells": [n, n]}, boundary=[ROLLERS, TOP], **tables)) for n in (4, 16)
+    )
     assert 0 < fine < coarse / 3
 
 

@@ -27,7 +27,7 @@ EDDIES = {
     3: ["sin(2*y + 2*z)", "cos(2*x*z + x)", "sin(2*x - y**2)"],
 }
 CONTRAST = 1e4
-# The least exponent of the displacement at a free corner of 270 degrees, and Williams' ratio that goes with it.
+# The least exponent of the displacement at a free corner of 270 degrees, and Williams' ratio for it.
 CORNER, CORNER_RATIO = 0.544483736782464, 0.543075578836737
 
 

@@ -32,7 +32,7 @@ def effectivity(case):
 def true_squares(analysis):
     """The squared errors of the solid and of the pressure. Materials must be uniform in each cell.
 
-    Where nothing fixes the pressure's level, which takes a single body here, a difference in level is no error.
+    Where nothing fixes the pressure's level, in a single body, a difference in level is no error.
     """
     system, state, exact = analysis.system, analysis.state, analysis.problem.exact
     space, moved = system.space, exact.displacement.nodes
@@ -66,7 +66,9 @@ def cone_points(space, batch, rows):
     corners = mesh.local.points[mesh.local.faces.padded(sides.ravel() // 2)]
     fans = [[0, 1]] if dimension == 2 else [[0, i, i + 1] for i in range(1, corners.shape[1] - 1)]
     centres = mesh.geometry.cell_centres[batch.cells[rows]]
-    arms = corners[:, fans].reshape(*sides.shape, len(fans), dimension, dimension) - centres[:, None, None, None]
+    arms = (
+        corners[:, fans].reshape(*sides.shape, len(fans), dimension, dimension) - centres[:, None, None, None]
+    )
     signs = (1 - 2 * (sides % 2)) * (np.diff(sides, axis=1, prepend=-1) != 0)
     volumes = np.linalg.det(arms) * signs[..., None] / (2 if dimension == 2 else 6)
     nodes, shares = simplex_rule(dimension, space.degree + 2)
