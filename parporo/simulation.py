@@ -93,7 +93,7 @@ class Analysis:
         self._petsc_options, self.first_release = petsc_options, first_release
         self._staging, self._safety = Staging(problem, mesh, first_release), SafetySearch()
         self.plan = plan = self._staging.plan
-        self.estimate = RunEstimate(mesh) if problem.refine else None
+        self.estimate = RunEstimate(mesh, problem.refine.splits) if problem.refine else None
         self.refinement: dict[str, Any] = {}
         self.most_unknowns = 0
         self.earlier_seconds: dict[str, float] = {}
@@ -203,6 +203,7 @@ class Analysis:
         if self._origin is not None:
             stepper.origin = self._origin
             self.solver.measure_from(self._origin)
+        self._before = state.vector if self.estimate and state.solved else None
         stepper.monitors.append(self._observe)
         return stepper
 
@@ -214,7 +215,8 @@ class Analysis:
                 self._errors.add(state)
         if self.estimate:
             with activity("Estimating the error"), self.statistics.timer("output"):
-                self.estimate.add(self.system, state, self._fields_of(state))
+                self.estimate.add(self.system, state, self._fields_of(state), self._before)
+            self._before = state.vector
         self.find_safety()
         for monitor in self.monitors:
             monitor(state)
@@ -329,7 +331,7 @@ class Analysis:
         """With rows for the whole mesh."""
         snapshot = on_whole(self.snapshot_of_phase(), self.phase.mesh)
         if estimate := self.estimate:
-            snapshot.cells[ESTIMATE] = estimate.squares[:, None].copy()
+            snapshot.cells[ESTIMATE] = np.column_stack([estimate.squares, estimate.changes])
             snapshot.scalars[ESTIMATE] = {"energy": estimate.energy, "since": estimate.since}
         return snapshot
 

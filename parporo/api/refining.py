@@ -74,7 +74,7 @@ class Refining:
         try:
             if not self._repeatable or analysis.estimate.since:
                 raise NoFinerMesh(_KEPT_MESH)
-            if (mesh := passes.finer(analysis.estimate.shares)) is not None:
+            if (mesh := passes.finer(analysis.estimate.priorities())) is not None:
                 analysis.solver.release()
                 try:
                     with activity("Setting up the equations"):

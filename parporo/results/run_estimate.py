@@ -19,6 +19,8 @@ from parporo.spaces.space import Space
 
 # The name of the field, of the figure in the summary, and of both sums in a checkpoint.
 ESTIMATE = "error_estimate"
+# A step's change that is less than this many times `solver.tolerance` of the solution may be the solver's error.
+LEAST_CHANGE = 1e4
 
 
 class RunEstimate:
@@ -26,27 +28,33 @@ class RunEstimate:
 
     squares: (owned cells of the whole mesh,), the integral in time of each one's squared error.
     energy: the same of the solution, over all cells.
-    since: the time from which both count.
+    changes: like `squares`, of the relative error in what each step changes, if the mesh is to be refined.
+    since: the time from which they count.
 
     Everything is collective.
     """
 
-    def __init__(self, mesh: DistributedMesh) -> None:
-        self._comm = mesh.comm
+    def __init__(self, mesh: DistributedMesh, splits: bool) -> None:
+        self._comm, self._splits, self.changes = mesh.comm, splits, np.zeros(mesh.cells.owned)
         self.squares, self.energy, self.since = np.zeros(mesh.cells.owned), 0.0, 0.0
         self._estimator: ErrorEstimator | None = None
 
-    def add(self, system: System, state: State, fields: Fields) -> None:
-        """The step that led to this state."""
+    def add(self, system: System, state: State, fields: Fields, before: Floats | None) -> None:
+        """The step that led to this state, from the vector `before` if that was a solution."""
         self._estimator = self._estimator or ErrorEstimator(system)
         estimate = self._estimator(state, fields)
-        self.squares[place_in_whole(system.space.mesh)[1]] += state.last_step * estimate.squares
+        cells = place_in_whole(system.space.mesh)[1]
+        self.squares[cells] += state.last_step * estimate.squares
         self.energy += state.last_step * estimate.energy
+        if self._splits and before is not None:
+            change = self._estimator(state, Fields(system, state, before, fields.offsets))
+            if change.energy > (LEAST_CHANGE * system.problem.solver.tolerance) ** 2 * estimate.energy:
+                self.changes[cells] += state.last_step * change.squares / change.energy
 
     def recall(self, squares: Floats | None, scalars: Mapping[str, Any]) -> list[str]:
         """Go on from a checkpoint's sums, if it has any. Returns notes."""
         sums = scalars.get(ESTIMATE, {"energy": 0.0, "since": scalars["time"]})
-        self.squares = np.zeros_like(self.squares) if squares is None else squares[:, 0].copy()
+        self.squares[:], self.changes[:] = (0.0, 0.0) if squares is None else squares.T
         self.energy, self.since = sums["energy"], sums["since"]
         note = (
             f"The error estimate counts from t = {self.since:.6g}, since the run had no [refine] until then."
@@ -65,6 +73,16 @@ class RunEstimate:
     @property
     def relative(self) -> float:
         return sqrt(self._comm.allreduce(float(self.shares.sum())))
+
+    def priorities(self) -> Floats:
+        """`shares`, with half of their sum dealt out by `changes`.
+
+        The pressure follows the rate of strain. A load that stands has most of the energy but no rate, so
+        its edges would take all the new cells, and a pressure that is dying away would get no better.
+        """
+        shares = self.shares
+        total, changing = self._comm.allreduce(np.array([shares.sum(), self.changes.sum()]))
+        return (shares + self.changes * total / changing) / 2 if changing else shares
 
     def field(self, space: Space) -> Floats:
         """(cells, modes), constant in each cell. The squares of these values add up to that of `relative`."""

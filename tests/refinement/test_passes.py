@@ -11,7 +11,7 @@ from tests.refinement.cases import l_shape, solved, strip
 def test_the_optimal_order_on_an_l_shaped_body(comm, degree):
     """Uniform meshes give 0.27 in unknowns at any degree. The error is against the singular solution."""
     sizes, errors = [], []
-    for most in (3_000, 15_000):
+    for most in (5_000, 25_000):
         summary = solved(l_shape(degree, max_unknowns=most), comm)[1]
         assert 0.8 * most < summary["unknowns"]["total"] <= most
         assert not summary["notes"]
