@@ -225,7 +225,7 @@ class Analysis:
         """Lower the strength at the end time, before the monitors see that state."""
         if self.problem.refine and self.problem.refine.splits:
             raise InputError(
-                "refine: the estimate is of the body that stands, so it cannot refine for a factor of safety. "
+                "refine: the estimate is of the body that stands, and misses a factor of safety's error. "
                 "Leave out refine.tolerance and refine.max_unknowns; mesh.file may be a run's refined-mesh.h5"
             )
         self._safety.seek(self.problem)

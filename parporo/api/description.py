@@ -68,7 +68,7 @@ def describe_simulation(simulation: Analysis) -> str:
 def _refinement(refine: Refine | None) -> Iterator[str]:
     if refine and refine.splits:
         goal = f"to an estimated error of {100 * refine.tolerance:g}%, " if refine.tolerance else ""
-        yield f"refinement: {goal}up to {refine.most_unknowns:,} unknowns; the figures above are of the first mesh"
+        yield f"refinement: {goal}up to {refine.most_unknowns:,} unknowns, from the mesh above"
     elif refine:
         yield "refinement: none; the error is estimated"
 

@@ -354,7 +354,7 @@ class Simulation:
         if recorder:
             recorder.say(line)
             recorder.unsettled = not refining.settled
-            if recorder.is_stopping:
+            if recorder.is_stopping():
                 return False
         if refining.settled and not repeats:
             return False
@@ -370,6 +370,9 @@ class Simulation:
         if following is None:
             for note in analysis.notes[self._first_notes :] if recorder is None else ():
                 warn(note)
+            return False
+        if recorder and recorder.is_stopping():
+            following.close()
             return False
         following.earlier_seconds = seconds
         self._take(following)

@@ -93,9 +93,9 @@ class Recorder:
         self._recorded: State | None = None
         self._checkpoint: tuple[int, Path] | None = None
 
-    @property
     def is_stopping(self) -> bool:
-        """Whether a signal or the wall time has asked for a stop. Not collective."""
+        """Whether a signal or the wall time has asked for a stop."""
+        self._request = self._request or self._comm.allreduce(self._stop.received, max)
         return bool(self._request)
 
     def listening(self) -> AbstractContextManager[None]:

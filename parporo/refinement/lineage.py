@@ -13,12 +13,11 @@ from parporo.parallel.exchange import Slices
 from parporo.refinement.marking import family_sums, spread
 
 # The cell array that holds it all, so that it is saved with the mesh. Its columns: the cell's number in the
-# given mesh, and its halvings since; the same for the mesh that was last solved on; the squared error found in
-# that cell, and what a halving is to leave of it; the squared error that is expected of this one.
+# given mesh, and its halvings since; the same for the mesh that was last solved on; the squared error found
+# in that cell, and what a halving is to leave of it; the squared error that is expected of this one.
 LINEAGE = "REFINEMENT"
 ROOT, DEPTH, PARENT, LEVELS, FOUND, REDUCTION, EXPECTED = range(7)
-# The first is assumed until a cell has been halved, and is that of the edge of a load. The second is a little
-# above a crack's.
+# The first, that of a load's edge, is assumed until a cell is halved. The second is a little above a crack's.
 FIRST_REDUCTION, SLOWEST_REDUCTION = 0.25, 0.6
 # A cell with less than this part of what is typical of its family is away from the singular place, if any.
 MINOR = 0.2
@@ -38,7 +37,7 @@ def column(mesh: DistributedMesh, which: int) -> Integers:
 
 
 def solved(mesh: DistributedMesh, squares: Floats, degree: int) -> DistributedMesh:
-    """With the owned cells' squared errors. How little they have fallen tells a singular place. Collective."""
+    """With the owned cells' squared errors. A slow fall in them tells a singular place. Collective."""
     rows = mesh.local.cell_data[LINEAGE].copy()
     parents = column(mesh, PARENT)
     sums = family_sums(mesh.comm, parents, np.column_stack([squares, squares * rows[:, LEVELS]]))
@@ -66,7 +65,9 @@ def halved(mesh: DistributedMesh, marked: Booleans, degree: int) -> DistributedM
         return mesh
     rows = finer.local.cell_data[LINEAGE]
     levels = refiner.depths - rows[:, DEPTH]
-    rows[:, EXPECTED] *= rows[:, REDUCTION] ** levels * spread(mesh, expectations(mesh)[0], finer, refiner.parents)
+    rows[:, EXPECTED] *= rows[:, REDUCTION] ** levels * spread(
+        mesh, expectations(mesh)[0], finer, refiner.parents
+    )
     rows[:, REDUCTION] = _reductions(finer, refiner.parents, rows[:, EXPECTED], rows[:, REDUCTION], degree)
     rows[:, LEVELS] += levels
     rows[:, DEPTH] = refiner.depths
@@ -87,8 +88,13 @@ def _reductions(
     mesh: DistributedMesh, parents: Integers, squares: Floats, of_family: Floats, degree: int
 ) -> Floats:
     """Their family's for the cells that hold its error, and that of a smooth solution for the others."""
-    sums, smooth = family_sums(mesh.comm, parents, np.column_stack([squares, squares**2])), 0.25 ** (degree + 1)
-    return np.where(squares * sums[:, 0] < MINOR * sums[:, 1], smooth, of_family.clip(smooth, SLOWEST_REDUCTION))
+    sums, smooth = (
+        family_sums(mesh.comm, parents, np.column_stack([squares, squares**2])),
+        0.25 ** (degree + 1),
+    )
+    return np.where(
+        squares * sums[:, 0] < MINOR * sums[:, 1], smooth, of_family.clip(smooth, SLOWEST_REDUCTION)
+    )
 
 
 def _with_arrays(mesh: DistributedMesh, arrays: dict[str, Floats]) -> DistributedMesh:

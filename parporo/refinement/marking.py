@@ -30,7 +30,9 @@ class Marking:
 
     def sums(self, values: Floats) -> Floats:
         """Like `counts`, of a value for each owned cell."""
-        return self._comm.allreduce(np.bincount(self._classes, values, CLASSES + 1)[:CLASSES].astype(float)).cumsum()
+        return self._comm.allreduce(
+            np.bincount(self._classes, values, CLASSES + 1)[:CLASSES].astype(float)
+        ).cumsum()
 
     def marked(self, last: int) -> Booleans:
         """Up to a class. Not collective."""
@@ -40,9 +42,9 @@ class Marking:
 def spread(mesh: DistributedMesh, squares: Floats, finer: DistributedMesh, parents: Integers) -> Floats:
     """The part of its parent's squared error that each owned cell of `finer` is likely to have. Collective.
 
-    The error is dense in all the cells around a singular point or edge, and in only some of those around other
-    points. So the children at points where even the least density is high get most of it, and a mesh can be
-    graded towards such a place with no solve in between.
+    The error is dense in all the cells around a singular point or edge, and in only some of those around
+    other points. So the children at points where even the least density is high get most of it, and a mesh
+    can be graded towards such a place with no solve in between.
     """
     comm, (cells, points) = mesh.comm, _corners(mesh)
     densities = np.full(mesh.points.count, np.inf)

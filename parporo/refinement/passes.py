@@ -24,8 +24,8 @@ AIM = 0.85
 STALLED, STALL_PASSES, STALL_GROWTH = 0.9, 4, 4.0
 # An estimate below this many times `solver.tolerance` is of the solver's error, which no mesh cures.
 ABOVE_SOLVER = 10.0
-# The mesh grows by no more in a pass, and is split no more often, since a prediction from a much coarser one is
-# poor. Nor does it grow by less where it is short of room, or the pass would gain next to nothing for its cost.
+# A pass grows the mesh no more, and in no more rounds, since a prediction from a much coarser one is poor.
+# With room for less than the least growth, a pass would gain next to nothing for its cost.
 LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 5.0, 10, 1.1
 # It is no use to remove the rest of the squared error much below what is in cells that cannot be split.
 ABOVE_STUCK = 1.5
@@ -108,7 +108,7 @@ class Passes:
         raise NoFinerMesh(f"a finer mesh would pass {limit}. Raise that, or the degree")
 
     def _split(self, mesh: DistributedMesh, target: float) -> DistributedMesh:
-        """Round after round, until the squared error is expected at the target or the mesh has grown enough."""
+        """In rounds, until the squared error is expected at the target or the mesh has grown enough."""
         last, comm, problem = self.done[-1], mesh.comm, self._problem
         order = (problem.discretization.degree + 1) / mesh.dimension
         needed = (last.error_estimate**2 / target) ** (0.5 / order) if target else inf
@@ -128,7 +128,9 @@ class Passes:
             wanted = np.count_nonzero((error - marking.sums(gains) > target) & (cells < enough))
             finer, unknowns, whole = self._halved(mesh, unknowns, marking, min(int(wanted), CLASSES - 1))
             if finer is mesh and whole and mesh.cells.total == last.cells:
-                raise NoFinerMesh(f"the cells that hold it, {self._largest(squares)}, are too twisted to split")
+                raise NoFinerMesh(
+                    f"the cells that hold it, {self._largest(squares)}, are too twisted to split"
+                )
             if finer is mesh or not whole:
                 return finer
             mesh = finer
@@ -139,7 +141,9 @@ class Passes:
     ) -> tuple[DistributedMesh, int, bool]:
         """With as many of the wanted classes as fit. Also its unknowns, and whether all of them did."""
         each, last = (2**mesh.dimension - 1) * unknowns / mesh.cells.total, wanted
-        while (last := min(last, int(np.count_nonzero(unknowns + each * marking.counts <= self._most)) - 1)) >= 0:
+        while (
+            last := min(last, int(np.count_nonzero(unknowns + each * marking.counts <= self._most)) - 1)
+        ) >= 0:
             finer = lineage.halved(mesh, marking.marked(last), self._problem.discretization.degree)
             if (found := most_unknowns(self.problem_on(finer), finer)) <= self._most:
                 return finer, found, last == wanted
@@ -150,7 +154,8 @@ class Passes:
     def note(self, reason: str) -> str:
         """On a refinement that has ended early."""
         above = f", above refine.tolerance = {self.tolerance:g}" if self.tolerance else ""
-        return f"Refinement ended with an estimated error of {percent(self.done[-1].error_estimate)}{above}: {reason}."
+        error = percent(self.done[-1].error_estimate)
+        return f"Refinement ended with an estimated error of {error}{above}: {reason}."
 
     def summary(self) -> dict[str, Any]:
         met = {"tolerance_met": self.is_met} if self.tolerance else {}

@@ -19,12 +19,12 @@ from parporo.spaces.space import Space
 
 # The name of the field, of the figure in the summary, and of both sums in a checkpoint.
 ESTIMATE = "error_estimate"
-# A step's change that is less than this many times `solver.tolerance` of the solution may be the solver's error.
+# A change below this many times `solver.tolerance` of the solution may be the solver's own error.
 LEAST_CHANGE = 1e4
 
 
 class RunEstimate:
-    """The norm is L² in time: each step counts by its length, so the first instant's thin layers count little.
+    """In L² over time: each step counts by its length, so the first instant's thin layers count little.
 
     squares: (owned cells of the whole mesh,), the integral in time of each one's squared error.
     energy: the same of the solution, over all cells.

@@ -32,7 +32,9 @@ def sizes(summary):
 def before_steps(monkeypatch, action):
     """Call it with the number of each step, counted over all passes."""
     advance, taken = Stepper.advance, []
-    monkeypatch.setattr(Stepper, "advance", lambda self: taken.append(action(len(taken) + 1)) or advance(self))
+    monkeypatch.setattr(
+        Stepper, "advance", lambda self: taken.append(action(len(taken) + 1)) or advance(self)
+    )
 
 
 @pytest.fixture(scope="module")

@@ -85,7 +85,9 @@ def test_values_by_cell_and_stages_follow_the_cells(comm):
     moduli = 1e3 * (1 + np.arange(16.0))
     material = case.tables["material"] | {"young_modulus": {"cell_values": moduli}, "poisson_ratio": 0}
     dug = {"where": "x > 0.75 and y > 0.75", "active": [0, 0.05]}
-    solution, summary = solved(case.replace({"material": [material | {"where": "x < 0.75 or y < 0.75"}, material | dug]}), comm)
+    solution, _ = solved(
+        case.replace({"material": [material | {"where": "x < 0.75 or y < 0.75"}, material | dug]}), comm
+    )
     centres, given = solution.cell_centres(), case.mesh.cell_centres(comm)
     assert len(centres) > 16
     expected = moduli[abs(centres[:, None] - given).max(axis=2).argmin(axis=1)]
@@ -101,6 +103,15 @@ def test_cells_stay_wider_than_a_bore(comm):
     assert fine["mesh"]["cells"] > 16
     assert fine["wells"]["w"]["pressure"] == pytest.approx(coarse["wells"]["w"]["pressure"], rel=0.03)
     assert [note for note in fine["notes"] if "cannot be made smaller" in note] == fine["notes"] != []
+
+
+def test_a_jump_in_the_data_ends_the_refinement(comm):
+    """Its energy is infinite, so no mesh meets the tolerance."""
+    punch = {"on": "ymax", "displacement": [0, "-0.01*(x < 0.5)"]}
+    case = strip((2, 2), tolerance=0.01).replace({"boundary.2": punch, "time": {"steady": True}})
+    summary = solved(case, comm)[1]
+    assert summary["unknowns"]["total"] < 50_000
+    assert any("Refinement ended" in note and "near (0.5" in note.replace("0.49", "0.5") for note in summary["notes"])
 
 
 def test_a_factor_of_safety_is_refused(comm):
