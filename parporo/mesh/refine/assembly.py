@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from mpi4py import MPI
 
 from parporo.arrays import Floats, Integers, Ragged, ranges
 from parporo.mesh.distribute import Slab, memberships
@@ -38,7 +37,7 @@ def assemble(mesh: DistributedMesh, skeleton: Skeleton) -> tuple[Slab, Integers,
     children = np.flatnonzero(np.unpackbits(packed))
     counts = np.bincount(children // PIECES, minlength=mesh.cells.count)
     firsts = np.cumsum(counts) - counts
-    numbers = firsts[pieces // PIECES] if len(counts) else pieces.copy()
+    numbers = firsts[pieces // PIECES]
     later = (pieces % PIECES > 0) & (pieces >= 0)
     numbers[later] = np.searchsorted(children, pieces[later])
     parents = np.repeat(np.arange(owned), counts[:owned])
@@ -92,7 +91,7 @@ def _points(mesh: DistributedMesh, skeleton: Skeleton) -> tuple[Floats, Integers
     with collective(comm):
         if not np.array_equal(arrived[firsts][places], arrived):
             raise RuntimeError("two new points of a refined mesh have the same hash")
-    before = comm.scan(len(firsts), MPI.SUM) - len(firsts)
+    before = comm.scan(len(firsts)) - len(firsts)
     rows = old.start + before + np.arange(old.count)
     old.update(rows)
     return (

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats, Integers, Ragged, look_up, ranges
-from parporo.mesh.refine.cutting import INNER, PIECES, Skeleton, area_vectors, hashed
-from parporo.mesh.refine.shells import dot, following, least_of_each
-
-# A face is plane, and a corner straight, if it is off by less than this share of the face's width.
-PLANE = 1e-10
+from parporo.arrays import Booleans, Integers, Ragged, look_up
+from parporo.mesh.refine.cutting import PIECES, Skeleton
+from parporo.mesh.refine.shells import following, least_of_each
 
 
 def cut_cells(skeleton: Skeleton, cut: int, owned: int, peeled: Integers) -> None:
@@ -91,89 +88,3 @@ def _polygons(skeleton: Skeleton, zero: Booleans, positive: Booleans) -> tuple[R
     skeleton.failed[parted[~clean] // PIECES] = True
     walks = walks.take(np.flatnonzero(clean))
     return Ragged(walks.offsets, places[walks.values]), parted[clean]
-
-
-def flatten(skeleton: Skeleton) -> None:
-    """Make triangles of the warped inner faces.
-
-    They fan out from the corner nearest the cell's centre, as do those of the cell's own warped sides once
-    they are cut, so that the surface halfway up a thin cell stays between its top and its bottom.
-    """
-    faces = np.flatnonzero((skeleton.origins == INNER) & (skeleton.loops.counts > 3))
-    if not len(faces):
-        return
-    loops = skeleton.loops.take(faces)
-    vectors, starts = area_vectors(skeleton.points, loops), loops.offsets[:-1]
-    origins, areas = skeleton.points[loops.values[starts]], np.sqrt(dot(vectors, vectors))
-    arms = skeleton.points[loops.values] - origins[loops.rows]
-    widths = areas / np.sqrt(np.maximum.reduceat(dot(arms, arms), starts))
-    slacks = PLANE * widths + 4 * np.spacing(abs(origins).max(axis=1))
-    warped = np.maximum.reduceat(abs(dot(arms, vectors[loops.rows])), starts) > slacks * areas
-    if warped.any():
-        _fan(skeleton, faces[warped], vectors[warped], slacks[warped])
-
-
-def _fan(skeleton: Skeleton, faces: Integers, vectors: Floats, slacks: Floats) -> None:
-    loops, corners = skeleton.loops.take(faces), skeleton.loops.positions(faces)
-    owners, after, points = loops.rows, following(loops), skeleton.points[loops.values]
-    leaving, arriving = points[after] - points, np.empty_like(points)
-    arriving[after] = leaving
-    turns, spans = np.cross(arriving, leaving), arriving + leaving
-    bends = np.flatnonzero(dot(turns, turns) > slacks[owners] ** 2 * dot(spans, spans))
-    # A face with fewer than four bends is a triangle but for round-off.
-    chosen = np.bincount(owners[bends], minlength=len(faces)) > 3
-    bends = bends[chosen[owners[bends]]]
-    if not len(bends):
-        return
-    faces, vectors, sizes = faces[chosen], vectors[chosen], loops.counts[chosen]
-    places, corners = (bends - loops.offsets[owners[bends]]), corners[bends]
-    bent = Ragged.from_counts(np.bincount(owners[bends])[np.flatnonzero(chosen)], places)
-    owners, after, points = bent.rows, following(bent), points[bends]
-
-    # Corners at which as many cuts meet are told apart by direction, the same way in a cell's neighbours.
-    off_centre = (abs(skeleton.values[skeleton.rows[corners, 0]]) > 1).sum(axis=1)
-    apexes = least_of_each(owners, off_centre)
-    rims = np.flatnonzero((np.arange(len(owners)) != apexes[owners]) & (after != apexes[owners]))
-    folded = _folded(points, after, rims, points[apexes], owners, vectors)
-    means = (
-        points[apexes]
-        + np.add.reduceat(points - points[apexes][owners], bent.offsets[:-1]) / bent.counts[:, None]
-    )
-    hopeless = folded & _folded(points, after, np.arange(len(owners)), means, owners, vectors)
-    skeleton.failed[skeleton.pieces[faces[hopeless], 0] // PIECES] = True
-
-    # Each triangle is its apex and a stretch of the rim. The first and last also have the straight corners
-    # next to the apex. A face that would fold gets a new apex in its middle instead.
-    rims = np.union1d(rims, np.flatnonzero(folded[owners]))
-    fans = owners[rims]
-    apex, size, whole = places[apexes][fans], sizes[fans], folded[fans]
-    firsts = np.where(~whole & (after[apexes][fans] == rims), apex + 1, places[rims])
-    lasts = np.where(~whole & (after[after[rims]] == apexes[fans]), apex - 1, places[after[rims]])
-    counts = (lasts - firsts) % size + 2
-    starts = skeleton.loops.offsets[faces][fans]
-    parts = Ragged.from_counts(
-        counts, starts.repeat(counts) + ranges(firsts - 1, counts) % size.repeat(counts)
-    )
-    parts.values[parts.offsets[:-1]] = starts + apex
-    names = skeleton.names[skeleton.loops.values[corners]]
-    middles, names = (
-        np.zeros(len(faces), dtype=np.int64),
-        hashed(names[apexes], names[after[apexes]], names[after[after[apexes]]]),
-    )
-    middles[folded] = skeleton.add_points(means[folded], names[folded], np.zeros(folded.sum(), dtype=bool))
-    skeleton.replace(faces, faces[fans], parts)
-    skeleton.loops.values[skeleton.loops.offsets[-len(fans) - 1 : -1][whole]] = middles[fans[whole]]
-
-
-def _folded(
-    points: Floats, after: Integers, rims: Integers, apexes: Floats, owners: Integers, vectors: Floats
-) -> Booleans:
-    """The faces on which a triangle from the apex to one of the edges `rims` is turned over or on edge."""
-    faces = owners[rims]
-    triangles = np.cross(points[rims] - apexes[faces], points[after[rims]] - apexes[faces])
-    return (
-        np.bincount(
-            faces, dot(triangles, vectors[faces]) <= 1e-6 * dot(vectors, vectors)[faces], len(vectors)
-        )
-        > 0
-    )

@@ -140,7 +140,7 @@ def cut_edges(skeleton: Skeleton, cut: int, swap: Swap | None) -> None:
 def _crossings(skeleton: Skeleton, cut: int, after: Integers) -> tuple[Integers, Floats]:
     """Edges by their ends, the lower name first; and how far along each is cut, give or take how much."""
     signs = skeleton.signs(cut)[skeleton.rows]
-    # Of the two faces of a cell at an edge, only one need ask; but a ghost cell may have only the other here.
+    # Both faces of a cell at an edge ask, since a ghost cell may have only one of them here.
     corners, sides = np.divmod(np.flatnonzero(signs * signs.take(after, axis=0) < 0), 2)
     pairs = np.stack([corners, after[corners]], axis=1)
     names = skeleton.names[skeleton.loops.values[pairs]]

@@ -56,7 +56,7 @@ class Plans:
 
     values: (corners of the shells' facets, MOST_CUTS), in such units that up to 1 counts as zero.
     counts: (cells,) how many cuts there are. peeled: the first so many each take off a finished child.
-    certain: the children are valid if the cuts can be made at all.
+    certain: the children are valid if the cuts can be made and are plane.
     tries: the one that this is, since those that do not apply are passed over.
     """
 

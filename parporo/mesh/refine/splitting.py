@@ -7,11 +7,13 @@ from mpi4py import MPI
 
 from parporo.arrays import Booleans, Floats, Integers, Ragged
 from parporo.mesh.distributed import DistributedMesh
-from parporo.mesh.refine.closing import cut_cells, flatten
+from parporo.mesh.refine.closing import cut_cells
 from parporo.mesh.refine.cutting import PIECES, Skeleton, Swap, cut_edges, cut_faces
+from parporo.mesh.refine.fans import flatten
 from parporo.mesh.refine.plans import TRIES, UNCUT, Plans, plan
 from parporo.mesh.refine.shells import Shells
 from parporo.mesh.refine.validity import invalid_parents
+from parporo.parallel.collective import collective
 from parporo.parallel.exchange import Route
 from parporo.parallel.numbering import positions_in
 
@@ -24,17 +26,19 @@ def split_cells(mesh: DistributedMesh, marked: Booleans, young: Booleans) -> tup
     tries, (shared, swap) = np.where(marked, 0, TRIES), _sharing(mesh)
     while True:
         cells = np.flatnonzero(tries < TRIES)
-        shells = Shells.of(mesh, cells)
-        plans = plan(shells, tries[cells], young[cells])
+        with collective(mesh.comm):
+            shells = Shells.of(mesh, cells)
+            plans = plan(shells, tries[cells], young[cells])
         skeleton = _skeleton(mesh, shells, plans, shared)
         peeled = np.zeros(mesh.cells.count + 1, dtype=np.int64)
         peeled[cells] = plans.peeled
         mesh.cells.update(peeled[:-1])
         _cut(skeleton, mesh.cells.owned, peeled, swap)
-        failed = _failures(skeleton, cells, plans)
+        with collective(mesh.comm):
+            failed = _finish(skeleton, cells, plans)
+            tries[cells[failed]] = _next_tries(mesh, cells[failed], plans.tries[failed] + 1, young)
         if not mesh.comm.allreduce(int(failed.sum())):
             return skeleton, marked & (tries == TRIES)
-        tries[cells[failed]] = _next_tries(mesh, cells[failed], plans.tries[failed] + 1, young)
 
 
 def _cut(skeleton: Skeleton, owned: int, peeled: Integers, swap: Swap | None) -> None:
@@ -46,7 +50,6 @@ def _cut(skeleton: Skeleton, owned: int, peeled: Integers, swap: Swap | None) ->
             cut_edges(skeleton, cut, swap)
             cut_faces(skeleton, cut, 1)
         cut_cells(skeleton, cut, owned, peeled)
-    flatten(skeleton)
 
 
 def _next_tries(mesh: DistributedMesh, cells: Integers, tries: Integers, young: Booleans) -> Integers:
@@ -69,16 +72,17 @@ def _next_tries(mesh: DistributedMesh, cells: Integers, tries: Integers, young: 
             np.zeros(len(left) + 1, dtype=bool),
         )
         _cut(skeleton, len(left), np.append(plans.peeled, 0), None)
-        failed = _failures(skeleton, np.arange(len(left)), plans)
+        failed = _finish(skeleton, np.arange(len(left)), plans)
         tries[left] = plans.tries + failed
         left = left[failed & (tries[left] < TRIES)]
     return tries
 
 
-def _failures(skeleton: Skeleton, cells: Integers, plans: Plans) -> Booleans:
-    """Which of the cut `cells` have no valid children."""
+def _finish(skeleton: Skeleton, cells: Integers, plans: Plans) -> Booleans:
+    """Make the new faces plane, and tell which of the cut `cells` have no valid children."""
     doubtful = np.zeros(len(skeleton.failed), dtype=bool)
     doubtful[cells] = ~plans.certain
+    doubtful[flatten(skeleton)] = True
     skeleton.failed[invalid_parents(skeleton, doubtful & ~skeleton.failed)] = True
     return skeleton.failed[cells]
 

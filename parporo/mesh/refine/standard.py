@@ -56,7 +56,7 @@ def standard_cells(shells: Shells, rounding: Booleans) -> StandardCells:
         shells,
         number_sides(shells, shells.normals, COPLANAR, np.ones(count, dtype=bool)),
         found,
-        rounding & False,
+        np.zeros(count, dtype=bool),
     )
     if dimension == 3 and not found.shapes.all():
         plane, (normals, bent) = found.shapes > 0, _whole_normals(shells)
