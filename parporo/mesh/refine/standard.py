@@ -183,5 +183,7 @@ def _nearest(one: Floats, two: Floats, arms: Floats) -> Floats:
     first, mixed, second = dot(one, one), dot(one, two), dot(two, two)
     second[second == 0] = 1.0
     pulls = dot(one, arms), dot(two, arms)
-    multiples = np.stack([second * pulls[0] - mixed * pulls[1], first * pulls[1] - mixed * pulls[0]], axis=1)
+    multiples: Floats = np.stack(
+        [second * pulls[0] - mixed * pulls[1], first * pulls[1] - mixed * pulls[0]], axis=1
+    )
     return multiples / np.maximum(first * second - mixed**2, 1e-12 * first * second)[:, None]
