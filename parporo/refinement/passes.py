@@ -20,8 +20,9 @@ from parporo.spelling import counted, describe_point
 
 # Of the tolerance. Falling just short of it would cost a whole pass.
 AIM = 0.85
-# The estimate has stalled if it keeps this share over so many passes, with so many times the unknowns.
-STALLED, STALL_PASSES, STALL_GROWTH = 0.9, 4, 4.0
+# The estimate has stalled if its order in the unknowns is below this, over so many passes and so much growth.
+# A drained layer that is far thinner than the cells has 1/4.
+STALLED_ORDER, STALL_PASSES, STALL_GROWTH = 0.15, 4, 16.0
 # An estimate below this many times `solver.tolerance` is of the solver's error, which no mesh cures.
 ABOVE_SOLVER = 10.0
 # A pass grows the mesh no more, and in no more rounds, since a prediction from a much coarser one is poor.
@@ -166,9 +167,10 @@ class Passes:
         if last.error_estimate <= ABOVE_SOLVER * self._problem.solver.tolerance:
             raise NoFinerMesh("that is as far as the equations are solved. Lower solver.tolerance")
         coarse = [each for each in self.done[:-STALL_PASSES] if STALL_GROWTH * each.unknowns <= last.unknowns]
-        if coarse and last.error_estimate > STALLED * coarse[-1].error_estimate:
+        least = [each.error_estimate * (each.unknowns / last.unknowns) ** STALLED_ORDER for each in coarse]
+        if least and last.error_estimate > least[-1]:
             raise NoFinerMesh(
-                f"it does not fall as the cells are split. It is largest {self._largest(shares)}, where a "
+                f"it hardly falls as the cells are split. It is largest {self._largest(shares)}, where a "
                 "displacement may jump, or the strain may gather in a band"
             )
 

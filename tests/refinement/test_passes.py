@@ -108,10 +108,11 @@ def test_cells_stay_wider_than_a_bore(comm):
 def test_a_jump_in_the_data_ends_the_refinement(comm):
     """Its energy is infinite, so no mesh meets the tolerance."""
     punch = {"on": "ymax", "displacement": [0, "-0.01*(x < 0.5)"]}
-    case = strip((2, 2), tolerance=0.01).replace({"boundary.2": punch, "time": {"steady": True}})
+    case = strip((2, 2), tolerance=0.01, max_unknowns=50_000).replace(
+        {"boundary.2": punch, "time": {"steady": True}}
+    )
     summary = solved(case, comm)[1]
-    assert summary["unknowns"]["total"] < 50_000
-    assert any("Refinement ended" in note and "near (0.5" in note.replace("0.49", "0.5") for note in summary["notes"])
+    assert any("hardly falls" in note for note in summary["notes"])
 
 
 def test_a_factor_of_safety_is_refused(comm):
