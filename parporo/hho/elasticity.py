@@ -1,18 +1,23 @@
 """A cell's share a_T of the elasticity operator (section 4.1, equation 22), from G, r and Δ.
 
 The operators are kept as small factors, about a sixth of the local matrix in size; applying them to the
-identity gives that matrix. Arrays are laid out as in `strain`.
+identity gives that matrix. On simplices they are `Factored` in turn, and `take` forms them.
+Arrays are laid out as in `strain`.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.geometry.affine import SimplexShapes
 from parporo.geometry.cells import CellShapes
+from parporo.geometry.factors import first_rows
 from parporo.geometry.products import multiply, pick
+from parporo.hho.affine import factored_gradient, factored_leading
 from parporo.hho.reconstruction import curved_modes
 from parporo.hho.stabilization import face_residuals
 from parporo.hho.strain import SymmetricGradient, gradient_reconstruction, hoop_reconstruction
@@ -82,12 +87,21 @@ class ElasticOperators(SymmetricGradient):
         slopes = derivatives[:, :, :modes].swapaxes(1, 2).reshape(len(derivatives), modes, -1)
         strain = self.symmetric_part(multiply(rows[..., :modes], slopes).reshape(cells, count, -1))
         strain = self.with_hoop(strain, displacement)
-        jumps = face_residuals(rows[..., :modes], rows[..., modes:], self.traces[:, :modes])
+        jumps = face_residuals(rows[..., :modes], rows[..., modes:], first_rows(self.traces, modes))
         terms = np.concatenate([strain, (jumps * np.sqrt(face_weights)).reshape(cells, count, -1)], axis=2)
         return multiply(terms * terms, np.ones((1, terms.shape[2], 1)))
 
 
 def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> ElasticOperators:
+    if isinstance(shapes, SimplexShapes):
+        fit = factored_leading(shapes, componentwise)
+        # One component's fit is hardly larger than its factors, and much quicker to apply.
+        parts: list[Any] = [
+            factored_gradient(shapes),
+            fit[:] if componentwise else fit,
+            shapes.factored_traces(),
+        ]
+        return ElasticOperators(shapes.normals.shape[2], parts[0], parts[1], parts[2], componentwise)
     count, dimension, all_modes, modes = shapes.derivatives.shape
     leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]
     leading = np.ascontiguousarray(leading.reshape(count, leading.shape[1], -1))
