@@ -27,7 +27,7 @@ STALLED_ORDER, STALL_PASSES, STALL_GROWTH = 0.15, 4, 16.0
 ABOVE_SOLVER = 10.0
 # A pass grows the mesh no more, and in no more rounds, since a prediction from a much coarser one is poor.
 # With room for less than the least growth, a pass would gain next to nothing for its cost.
-LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 10.0, 10, 1.1
+LARGEST_GROWTH, MOST_ROUNDS, LEAST_GROWTH = 10.0, 10, 1.2
 # It is no use to remove the rest of the squared error much below what is in cells that cannot be split.
 ABOVE_STUCK = 1.5
 
