@@ -11,7 +11,7 @@ from parporo.errors import SolverError
 from parporo.stepping.stepper import Stepper
 from tests.refinement.cases import solved, strip
 
-CASE = strip(tolerance=0.02)
+CASE = strip((2, 2), tolerance=0.02)
 
 
 def record(case, comm, folder, **options):
@@ -95,11 +95,11 @@ def test_a_failure_keeps_the_pass_before(comm, tmp_path, monkeypatch, whole):
 
 
 def test_resuming_refines_further_unless_the_past_would_change(comm, tmp_path):
-    assert record(strip(), comm, tmp_path)["mesh"]["cells"] == 16
-    first = record(strip(tolerance=0.05), comm, tmp_path, resume=True)
+    assert record(strip((2, 2)), comm, tmp_path)["mesh"]["cells"] == 4
+    first = record(strip((2, 2), tolerance=0.08), comm, tmp_path, resume=True)
     assert first["refinement"]["tolerance_met"]
     with pytest.raises(parporo.InputError, match="refined from another mesh"):
-        record(CASE.replace({"mesh.size": [2, 1]}), comm, tmp_path, resume=True)
+        record(CASE.replace({"mesh.size": [1, 2]}), comm, tmp_path, resume=True)
     for end in (0.2, 0.3):
         changed = CASE.replace({"time.end": end, "boundary.2.normal_stress": -2})
         summary = record(changed, comm, tmp_path, resume=True)

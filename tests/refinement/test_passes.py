@@ -118,3 +118,15 @@ def test_a_jump_in_the_data_ends_the_refinement(comm):
 def test_a_factor_of_safety_is_refused(comm):
     with pytest.raises(parporo.InputError, match="refine: .* factor of safety"):
         parporo.factor_of_safety(strip(tolerance=0.1), comm)
+
+
+def test_what_changes_gets_cells_beside_a_standing_load(comm):
+    """Late in consolidation the strain rate is singular at the clamped corner, and not at the load's edge."""
+    case = strip((8, 8), tolerance=0.99).replace({"boundary.0.on": ["ymin", "xmax"], "time.steps": 5})
+    with parporo.Simulation(case, comm) as simulation:
+        simulation.run()
+        estimate, centres = simulation._analysis.estimate, simulation._analysis.mesh.geometry.cell_centres
+        shares, priorities = estimate.shares, estimate.priorities()
+    corner = centres.sum(axis=1).argmax()
+    assert priorities.sum() == pytest.approx(shares.sum())
+    assert priorities[corner] > 1.2 * shares[corner]
