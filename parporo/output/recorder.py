@@ -234,10 +234,8 @@ class Recorder:
         with simulation.statistics.timer("output"):
             self._histories.open(self.directory, state.step, self._progress.warn)
             if saved:
-                self._checkpoint, simulation.earlier_seconds = (
-                    (state.step, saved.path),
-                    saved.extras["seconds"],
-                )
+                self._checkpoint = state.step, saved.path
+                simulation.earlier_seconds = saved.extras["seconds"]
                 self._fields.rewind(state.step)
                 self._fields.write_if_due(state)
             elif state.solved:
