@@ -86,6 +86,7 @@ def default_fields(names: Sequence[str], dimension: int, wet: bool) -> tuple[str
         "damage",
         "equivalent_plastic_strain",
         "failure_mechanism" if "failure_mechanism" in names else "yielded",
+        "error_estimate",
     )
     inelastic = (name for name in shown if name in names)
     return *[pressure] * wet, f"displacement_{'xyz'[dimension - 1]}", *inelastic

@@ -31,7 +31,7 @@ _UNITS = {
     **dict.fromkeys(("normal_traction", "effective_normal_traction", "shear_traction"), "Pa"),
     **dict.fromkeys(("coulomb_stress", "fault_pressure"), "Pa"),
     **dict.fromkeys(("mobility", "mobility_xx", "mobility_yy", "mobility_zz"), "m²/(Pa s)"),
-    **dict.fromkeys(("strain", "fluid_content", "damage"), "dimensionless"),
+    **dict.fromkeys(("strain", "fluid_content", "damage", "error_estimate"), "dimensionless"),
     **dict.fromkeys(
         ("plastic_strain", "equivalent_plastic_strain", "yielded", "failure_mechanism"), "dimensionless"
     ),

@@ -15,7 +15,7 @@ from parporo.hho.reported import displacement_map
 from parporo.model.offsets import Offsets
 from parporo.model.state import State
 from parporo.model.system import System
-from parporo.spaces.points import by_batch, locate, modes_at
+from parporo.spaces.points import Located, by_batch, locate, modes_at
 from parporo.spaces.space import Space
 from parporo.terms.term import Results, Solved
 
@@ -48,7 +48,7 @@ class Fields:
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
-        self.offsets = offsets
+        self.offsets, self.origin = offsets, origin
         moved = state.vector if origin is None else state.vector - origin
         self._found: dict[str, Floats] = {}
         self._recipes: Results = {
@@ -102,9 +102,11 @@ class Fields:
         """(points, *shape) on every rank: the mean where cells meet, NaN outside the mesh."""
         return self.each_at([name], points)[name]
 
-    def each_at(self, names: Sequence[str], points: Floats) -> dict[str, Floats]:
-        """`at` for several fields, locating the points once."""
-        located, values = locate(self._space, points), {}
+    def each_at(
+        self, names: Sequence[str], points: Floats, located: Located | None = None
+    ) -> dict[str, Floats]:
+        """`at` for several fields, locating the points once, unless they are `located`."""
+        located, values = located or locate(self._space, points), {}
         counts = np.where(located.counts > 0, located.counts, np.nan)
         for name, pairs in self.in_cells(names, located.cells, points[located.points]).items():
             sums = np.zeros((len(points), *pairs.shape[1:]))

@@ -19,7 +19,7 @@ class PointSampler:
 
     def __init__(self, space: Space, points: Floats) -> None:
         self.space, self.points = space, points
-        located = locate(space, points)
+        self.located = located = locate(space, points)
         self.inside = located.counts > 0
         self._functionals = []
         for number, places, rows in by_batch(space, located.cells):

@@ -26,6 +26,8 @@ def select_inner_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
     """The rising local numbers of the selected inner faces, ghosts included."""
     local = mesh.local
     faces = np.flatnonzero(local.face_cells[:, 1] != OUTSIDE)
+    if selection.pieces is not None:
+        return faces[selection.pieces[place_in_whole(mesh)[2][faces]]]
     with collective(mesh.comm):
         for name in selection.names:
             if name not in local.boundaries:
@@ -124,7 +126,8 @@ def placing_notes(mesh: DistributedMesh, faults: Sequence[Fault]) -> Iterator[st
             )
         if lost:
             yield f"{key}: faces that a later fault selects too belong to that one: {_listed(lost)}."
-        if not selection.names and (count := _crossing(mesh, selection, selected[members[0]])):
+        tested = not selection.names and selection.pieces is None
+        if tested and (count := _crossing(mesh, selection, selected[members[0]])):
             yield (
                 f"{key}.where holds at the centres of {counted(count, 'face')}, but near none of their "
                 "corners, so they probably cross the surface that is meant. A fault must follow the cells' "

@@ -8,7 +8,7 @@ import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
-from parporo.mesh.repair.axes import MULTIPLIERS
+from parporo.mesh.repair.axes import GRID_CENTRES, MULTIPLIERS
 from parporo.problem.problem import Condition, Fault, Problem
 from parporo.spaces.fault_facets import FaultFacets
 from parporo.spaces.selection import DRAINING, drain_faces
@@ -115,7 +115,9 @@ class InnerFlow:
         table[: mesh.cells.owned] = mesh.local.cell_data[MULTIPLIERS][: mesh.cells.owned]
         mesh.cells.update(table[:-1])
         in_grid = np.isfinite(table[:, 0])[mesh.local.face_cells].all(axis=1)
-        faces = np.flatnonzero(in_grid & ~self.barred)
+        # The parts of one refined cell have the same indices, and no barrier between them.
+        between = np.diff(table[mesh.local.face_cells, :3], axis=1).any(axis=(1, 2))
+        faces = np.flatnonzero(in_grid & between & ~self.barred)
         first, second = mesh.local.face_cells[faces].T
         axis = (table[first, :3] != table[second, :3]).argmax(axis=1)
         lower, upper = np.where(table[first, axis] < table[second, axis], [first, second], [second, first])
@@ -140,7 +142,8 @@ class InnerFlow:
         """
         space, mesh = self._space, self._space.mesh
         sides, geometry = mesh.local.cell_sides, mesh.geometry
-        arms = geometry.face_centres[sides.values // 2] - geometry.cell_centres[sides.rows]
+        centres = mesh.local.cell_data.get(GRID_CENTRES, geometry.cell_centres)
+        arms = geometry.face_centres[sides.values // 2] - centres[sides.rows]
         depths = np.zeros((mesh.faces.count, 2))
         depths.ravel()[sides.values] = abs((arms * geometry.face_normals[sides.values // 2]).sum(axis=1))
         mesh.faces.accumulate(depths)

@@ -12,6 +12,7 @@ from parporo.arrays import Booleans, Floats, Integers
 from parporo.errors import InputError
 from parporo.expressions.burden import IN_BURDEN
 from parporo.expressions.field import Field, Site
+from parporo.mesh.active import place_in_whole
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.mesh import OUTSIDE
 from parporo.parallel.collective import collective
@@ -35,7 +36,8 @@ class Resolved(Selection):
 
     @classmethod
     def of(cls, selection: Selection, members: Integers, drains: bool = False) -> Resolved:
-        return cls(selection.key, selection.names, selection.where, selection.inner, members, drains)
+        given = selection.key, selection.names, selection.where, selection.inner
+        return cls(*given, members, drains, pieces=selection.pieces)
 
 
 def assign_materials(mesh: DistributedMesh, materials: tuple[PorousMaterial, ...]) -> Integers:
@@ -79,7 +81,7 @@ def drain_faces(mesh: DistributedMesh, selection: Selection) -> Integers:
         names = ()
     if not (names or selection.inner) or (isinstance(selection, Resolved) and not selection.drains):
         return np.zeros(0, dtype=int)
-    return select_inner_faces(mesh, Selection(selection.key, names, selection.where))
+    return select_inner_faces(mesh, Selection(selection.key, names, selection.where, pieces=selection.pieces))
 
 
 def select_faces(mesh: DistributedMesh, selection: Selection, draining: bool = False) -> Integers:
@@ -202,6 +204,8 @@ def _select(mesh: DistributedMesh, selection: Selection, kind: str) -> Booleans:
                 hint = f" Did you mean '{close[0]}'?" if close else ""
                 known = ", ".join(sorted({"all", *groups}))
                 raise InputError(f"{selection.key}: the mesh has no {kind} '{name}'.{hint} It has: {known}")
+        if selection.allowed is not None:
+            chosen &= selection.allowed[place_in_whole(mesh)[2][candidates]]
         rows = np.flatnonzero(chosen)
         if selection.where is not None and len(rows):
             site = Site(lambda: centres[rows].T[..., None], cells[rows], mesh.local.cell_data)

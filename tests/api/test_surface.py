@@ -33,6 +33,7 @@ PUBLIC = {
     "Solution.read": "directory case * comm",
     "Solution.evaluate": "field points",
     "Solution.cell_means": "field",
+    "Solution.cell_centres": "",
     "Solution.field_names": "* derived",
     "Solution.history": "table",
     "Solution.history_frame": "table",
