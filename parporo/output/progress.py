@@ -113,6 +113,8 @@ class Progress:
             if error is not None:
                 label = name.replace("_l2", ", relative L2 at the end").replace("_", ", ")
                 self.say(f"error in {label}: {error:.4e}")
+        if (estimate := summary.get("error_estimate")) is not None:
+            self.say(f"estimated error of the mesh: {100 * estimate:.3g}% in the energy norm")
         for name, probe in summary.get("probes", {}).items():
             moved = ", ".join(f"{value:.6g}" for value in probe["displacement"])
             shown = name if name.isprintable() else repr(name)

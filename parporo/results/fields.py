@@ -16,7 +16,7 @@ from parporo.model.offsets import Offsets
 from parporo.model.state import State
 from parporo.model.system import System
 from parporo.results.recovery import RECOVERED, Recovery
-from parporo.spaces.points import by_batch, locate, modes_at
+from parporo.spaces.points import Located, by_batch, locate, modes_at
 from parporo.spaces.space import Space
 from parporo.terms.term import Results, Solved
 
@@ -49,7 +49,8 @@ class Fields:
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
-        self.offsets, self._recovery = offsets, Recovery(system, state, offsets.pore is not None)
+        self.offsets, self.origin = offsets, origin
+        self._recovery = Recovery(system, state, offsets.pore is not None)
         moved = state.vector if origin is None else state.vector - origin
         self._found: dict[str, Floats] = {}
         self._recipes: Results = {
@@ -112,9 +113,11 @@ class Fields:
         """(points, *shape) on every rank: the mean where cells meet, NaN outside the mesh."""
         return self.each_at([name], points)[name]
 
-    def each_at(self, names: Sequence[str], points: Floats) -> dict[str, Floats]:
-        """`at` for several fields, locating the points once."""
-        located, values = locate(self._space, points), {}
+    def each_at(
+        self, names: Sequence[str], points: Floats, located: Located | None = None
+    ) -> dict[str, Floats]:
+        """`at` for several fields, locating the points once, unless they are `located`."""
+        located, values = located or locate(self._space, points), {}
         counts = np.where(located.counts > 0, located.counts, np.nan)
         for name, pairs in self.in_cells(names, located.cells, points[located.points]).items():
             sums = np.zeros((len(points), *pairs.shape[1:]))

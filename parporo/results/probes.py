@@ -24,7 +24,7 @@ class PointSampler:
 
     def __init__(self, space: Space, points: Floats) -> None:
         self.space, self.points = space, points
-        located = locate(space, points)
+        self.located = located = locate(space, points)
         self.inside, self._cells = located.counts > 0, located.cells
         self._smoother: Smoother | None = None
         self._functionals = []
