@@ -33,8 +33,9 @@ class _Layout:
         assert found
         self._functions = found.functions
         self.offsets, self.columns = offsets.astype(np.int64), columns.astype(np.int32)
-        self._room: list[Numbers] = [padded((np.diff(offsets).max(initial=0) + 1) * block) for _ in range(2)]
-        addresses = [array.ctypes.data for array in [self.offsets, self.columns, *self._room]]
+        self._room = [padded((np.diff(offsets).max(initial=0) + 1) * block) for _ in range(2)]
+        arrays: list[Numbers] = [self.offsets, self.columns, *self._room]
+        addresses = [array.ctypes.data for array in arrays]
         self._fields = np.array([*addresses[:2], block, *addresses[2:]], dtype=np.intp)
 
     def call(self, name: str, *arguments: Numbers | int | None) -> None:

@@ -32,7 +32,7 @@ OVERLAP_LIMIT = 100_000
 # Chebyshev would then amplify them.
 PATCH_MARGIN = 1.4
 # Of Gauss-Seidel, on each side of the coarse solve: for the displacement, by dimension, and for the pressure.
-SWEEPS, PRESSURE_SWEEPS = {2: 2, 3: 3}, 2
+SWEEPS, PRESSURE_SWEEPS = {2: 2, 3: 4}, 4
 
 TWO_LEVELS: Settings = {
     "pc_type": "mg",

@@ -42,6 +42,9 @@ RELAXED_FACES = {2: 8.0, 3: 5.5}
 RELAXED_DEGREE = 4
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
+# Under Gauss-Seidel, early restarts cost a twentieth more iterations and save a quarter of the memory. They
+# start at so many condensed unknowns, and end if a solve would take more iterations than their budget.
+LEAN_FROM, LEAN_RESTART, LEAN_BUDGET = 200_000, 6, 80
 MOST_ITERATIONS = 1000
 # A solve that would take more iterations than this gives way to a stronger solver, if there is one.
 BUDGET = 200
@@ -107,8 +110,8 @@ class LinearSolver:
             (coupled and system.darcy.far) or (system.contact and system.contact.conduits)
         )
         chosen = options.chosen("pc_type")
+        self._watched = not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
         self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
-        self._watched = self.split and not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
         self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
 
     def _create(self, preconditioner: str, strong: bool = False) -> None:
@@ -127,10 +130,12 @@ class LinearSolver:
         if not self.direct:
             self.ksp.setMonitor(self._watch)
         self._preconditioner, self._atol = preconditioner, self.ksp.getTolerances()[1]
-        options.set_defaults("", defaults)
         self._total_pressure = self.split and self.stiffness_ratio > TOTAL_PRESSURE_RATIO
         self._strong = strong
         self._lay_out()
+        large = self.condensed.relaxed is not None and space.condensed_total > LEAN_FROM
+        self._lean = large and self._watched and not options.chosen_like("ksp_type|ksp_gmres_restart")
+        options.set_defaults("", defaults | ({"ksp_gmres_restart": LEAN_RESTART} if self._lean else {}))
 
     def _lay_out(self) -> None:
         self._symmetric = self._system.symmetric
@@ -259,7 +264,12 @@ class LinearSolver:
             finite = np.isfinite(self._vectors[1].norm())
             if not (self._watch.budget < inf and finite):
                 return None
-            self._fall_back()
+            if self._lean:
+                self._lean = False
+                self._options.forget_defaults("ksp_gmres_restart")
+                self.ksp.setGMRESRestart(KRYLOV["ksp_gmres_restart"])
+            else:
+                self._fall_back()
         if links := self.condensed.links:
             links.solved_in(self.ksp.getIterationNumber())
         return self.condensed.recover(self._vectors[0].array_r)
@@ -274,7 +284,8 @@ class LinearSolver:
             self._atol = target / slack if relative == UNREACHED_RTOL else 0.0
             self.ksp.setTolerances(atol=self._atol)
         watched = self._watched and self.split and most == MOST_ITERATIONS
-        self._watch.budget = (BUDGET if self._fallbacks else most) if watched else inf
+        budget = LEAN_BUDGET if self._lean else BUDGET if self._fallbacks else most
+        self._watch.budget = budget if watched else inf
         if (links := self.condensed.links) and links.stale:
             self.ksp.setTolerances(max_it=min(most, links.patience))
         with activity("Factorising and solving" if self.direct else "Solving the linear system"):

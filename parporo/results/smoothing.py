@@ -22,6 +22,7 @@ from parporo.geometry.products import inverse_factor, multiply, pick
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
+from parporo.spaces.sparse import CHUNK_ENTRIES
 
 # Each reaches one more ring of cells. Twice as many lower the error by under a tenth.
 SWEEPS = 6
@@ -89,6 +90,7 @@ class Smoother:
         self._trust = np.take(weights.trust, below, mode="clip")
         self._pieces: list[_Piece] = []
         cells, start = [np.zeros(0, dtype=int)], 0
+        step = 2 + CHUNK_ENTRIES // (len(self._trust) * len(self._parities) * (space.dimension + 1))
         with collective(space.comm):
             for batch in space.batches:
                 if not len(rows := np.flatnonzero(near[batch.cells])):
@@ -96,7 +98,8 @@ class Smoother:
                 faces, sides = np.divmod(batch.facet_sides[rows], 2)
                 lengths = spans[faces] * joined[faces]
                 congruent = len(batch.shapes.thickness) == 1 and len(rows) >= FEWEST_COPIES
-                sets = equal_matrices(lengths[:, None]) if congruent else [(np.arange(len(rows)), False)]
+                runs = np.array_split(np.arange(len(rows)), 1 + len(rows) // step)
+                sets = equal_matrices(lengths[:, None]) if congruent else [(run, False) for run in runs]
                 for some, alike in sets:
                     distinct = some[:1] if alike else some
                     matrices = self._matrices(batch, rows[distinct], lengths[distinct])

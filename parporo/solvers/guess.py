@@ -139,12 +139,12 @@ class Projection:
     @cached_property
     def _images(self) -> Floats:
         """Orthonormal left-hand sides. Made late, so that rows take no memory until they are written."""
-        return np.empty((LARGEST_BASIS, self._space.size))
+        return np.zeros((LARGEST_BASIS, self._space.size))
 
     @cached_property
     def _vectors(self) -> Floats:
         """Their solutions."""
-        return np.empty_like(self._images)
+        return np.zeros(self._images.shape)
 
     def record(self, unscaled: Floats, vector: Floats, image: Floats) -> None:
         """A solution, also as the scaled vector and its left-hand side. Collective."""

@@ -72,3 +72,22 @@ def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
 def test_it_gives_way_to_a_smoother_that_the_user_chooses(comm, precisions, options, cycles):
     assert count_iterations(comm, TRIANGLES, options) <= 40
     assert len(precisions) == cycles
+
+
+def test_early_restarts_end_when_a_solve_is_slow(comm, monkeypatch):
+    def counts():
+        with parporo.Simulation(parporo.Case(**TRIANGLES.settings()), comm) as simulation:
+            simulation.run()
+            summary = simulation.summary()
+        assert summary["notes"] == []
+        return summary["linear_solves"], summary["linear_iterations"]
+
+    _, plain = counts()
+    monkeypatch.setattr("parporo.linalg.linear_solver.LEAN_FROM", 0)
+    solves, lean = counts()
+    assert solves == 1 and lean <= plain + 3
+    monkeypatch.setattr("parporo.linalg.linear_solver.LEAN_BUDGET", 8)
+    monkeypatch.setattr("parporo.linalg.stalls.PATIENCE", 4)
+    monkeypatch.setattr("parporo.linalg.linear_solver.LEAN_RESTART", 1)
+    solves, escalated = counts()
+    assert solves == 2 and escalated <= plain + 5
