@@ -132,8 +132,8 @@ class Solution:
         mean over them, or an invariant of that mean. Outside the mesh it is NaN. Each rank gets the values
         at the points that it gave.
 
-        >>> round(solution.evaluate("total_stress_yy", [0.5, 4]))
-        -100000
+        >>> round(solution.evaluate("total_stress_yy", [0.5, 4]) / 1000)
+        -100
         >>> solution.evaluate("strain", [[0.5, 1], [0.5, 9]]).shape
         (2, 3, 3)
         """

@@ -33,10 +33,11 @@ class Record:
         }
         self.summary = simulation.summary()
 
-    def at(self, name: str, time: float, *coordinates: Floats | float) -> Floats:
+    def at(self, name: str, time: float, *coordinates: Floats | float, corrected: bool = True) -> Floats:
         """A field at coordinates that broadcast against each other, at the step that ends nearest `time`."""
         points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
         fields = self.simulation.fields(self.states[int(abs(self.times - time).argmin())])
+        fields.corrected = corrected
         values = fields.at(name, points.reshape(-1, len(coordinates)))
         return values.reshape(points.shape[:-1] + values.shape[1:])
 

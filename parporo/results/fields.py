@@ -41,11 +41,13 @@ class Fields:
 
     names: `NAMES`, `pressure_change` if there is an origin, and the terms' others, such as `damage`.
     unloaded: if cells were placed, gives each batch's displacement at which its stabilisation has no forces.
+    corrected: false for the scheme's own polynomials of degree k, which alone keep its identities.
 
     Everything is collective, and must be asked for in the same order on all ranks.
     """
 
     unloaded: Callable[[], list[Floats]] | None = None
+    corrected = True
 
     def __init__(self, system: System, state: State, origin: Floats | None, offsets: Offsets) -> None:
         self._space = space = system.space
@@ -86,7 +88,7 @@ class Fields:
 
         If `cells` are given, only their rows are sure to be corrected.
         """
-        if name not in RECOVERED:
+        if name not in RECOVERED or not self.corrected:
             return self.coefficients(name)
         return self._recovery.corrected(name, self.coefficients, cells, self.unloaded is not None)
 

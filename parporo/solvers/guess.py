@@ -101,7 +101,7 @@ def _newton_form(known: Sequence[float], time: float) -> tuple[Floats, Floats]:
     return np.tril(1 / gaps), np.cumprod([1.0, *((time - times[:-1]) / unit)])
 
 
-class Opening:
+class FirstStages:
     """For the stages that have too few before them to `predict` from: a polynomial through the first state.
 
     A sudden load makes that a poor guess, so the caller must test it.

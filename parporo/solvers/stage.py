@@ -23,7 +23,7 @@ from parporo.solvers.contact_newton import (
     require_pressure_level,
 )
 from parporo.solvers.flow_stage import FlowStage
-from parporo.solvers.guess import Extrapolation, Opening, Projection
+from parporo.solvers.guess import Extrapolation, FirstStages, Projection
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
@@ -61,7 +61,7 @@ class StageSolver:
             Extrapolation(system.space, system.yields),
             Projection(system.space),
         )
-        self.opening = Opening()
+        self.opening = FirstStages()
 
     @cached_property
     def newton(self) -> Newton:
@@ -244,7 +244,7 @@ class StageSolver:
                 plain, bold = (system.space.norm(posed[0](each / unit) - posed[1]) for each in (guess, other))
             guess = other if bold < plain else guess
             if guess is not other:
-                self.opening = Opening()
+                self.opening = FirstStages()
         if isinstance(self.newton, YieldingNewton):
             solution, residual = self.path.solve(self.newton, *posed, guess / unit, start / unit, unit)
         else:

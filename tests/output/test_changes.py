@@ -39,7 +39,7 @@ COLUMN = {
 def observed(run):
     own = run.fields()
     # The scheme's own fields, since new materials move the seams at which the reported ones stop.
-    own.polynomials = lambda name, cells: own.coefficients(name)
+    own.corrected = False
     fields = own.each_at(FIELDS, POINTS)
     forces = [[*total.force, *total.reaction] for total in totals(run).values()]
     mass = run.balances.mass(run.state)

@@ -68,7 +68,9 @@ def at_rest(material, load="-2 - 0.3 * x", mesh=None):
 
 
 def state(run):
-    fields = run.fields().each_at(("displacement", "effective_stress"), POINTS)
+    own = run.fields()
+    own.corrected = False  # A law with a history shows no correction of degree k+1, and another law does.
+    fields = own.each_at(("displacement", "effective_stress"), POINTS)
     return np.concatenate([100 * fields["displacement"].ravel(), fields["effective_stress"].ravel()])
 
 

@@ -160,7 +160,8 @@ def test_each_body_has_its_own_water_table(solve):
 
 @ranks
 def test_a_change_far_smaller_than_the_geostatic_state_is_resolved(solve):
-    load = 1e-7
+    # A tenth of what the tolerance would miss if it were of the whole state, and 1,000 times what it may.
+    load = 1e-6
     boundary = [ROLLERS, DRAINED | {"traction": [0, f"-{load} * (t > 0)"]}]
     solver = {"linear": "fieldsplit", "tolerance": 1e-8}
     run = solve(

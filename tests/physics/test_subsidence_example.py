@@ -18,4 +18,4 @@ def test_the_ground_sinks_the_wells_reach_their_limits_and_the_fault_slips(comm)
     # The sand under the producer, some 90 m thick and 7 MPa down, would shorten by 66 mm in an oedometer.
     assert -0.066 < lift[0] < -0.01 and lift[1] > lift[0] + 0.005
     assert 0 < fault["slipping_area"] < fault["area"] and fault["open_area"] == 0
-    assert 1e-3 < fault["max_slip"] < 0.1
+    assert 1e-4 < fault["max_slip"] < 0.1

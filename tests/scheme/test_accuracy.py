@@ -38,7 +38,7 @@ def test_the_papers_case_gives_the_errors_of_an_independent_code(comm, cells, st
         (2, 3, "simplex", "linear", 0.0, (4, 8)),
         (2, 3, "voronoi", "hencky-mises", 0.0, (4, 8)),
         (2, 4, "voronoi", "damage", 0.5, (3, 6)),
-        (3, 1, "simplex", "hencky-mises", 0.0, (3, 5)),
+        (3, 1, "simplex", "hencky-mises", 0.0, (6, 8)),
         (3, 1, "voronoi", "linear", 0.0, (4, 7)),
         (3, 2, "cartesian", "damage", 0.5, (2, 4)),
         (3, 2, "voronoi", "hencky-mises", 0.5, (2, 3)),

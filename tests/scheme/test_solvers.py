@@ -91,8 +91,9 @@ def test_swept_blocks_are_the_assembled_ones(comm, monkeypatch, case, total_pres
         monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _, storage=storage: storage)
         with built(comm, with_solver(manufactured(*case), "fieldsplit")) as simulation:
             random, system = np.random.default_rng(comm.rank), simulation.system
+            tangents = system.tangents(0.01 * random.normal(size=system.space.size))
             solver = simulation.solver.jacobian.linear
-            solver.condensed.assemble(system.tangents(0.01 * random.normal(size=system.space.size)))
+            solver.condensed.assemble(tangents)
             solver.condensed.set_weight(0.3, np.zeros(system.space.cell_count))
             argument, result = solver.condensed.nest.createVecs()
             argument.array[:] = random.normal(size=argument.getLocalSize())

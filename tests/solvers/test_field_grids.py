@@ -146,7 +146,7 @@ def test_the_stronger_cycle_is_stronger(comm, monkeypatch, cells, most_patched):
     usual = count_iterations(comm, Variant(0, cells, "simplex"))
     monkeypatch.setattr(strong_couplings, "MOST_PATCHED", most_patched)
     stronger = strong_couplings.StrongCouplings
-    monkeypatch.setattr(condensed, "StrongCouplings", lambda system, _: stronger(system, strong=True))
+    monkeypatch.setattr(condensed, "StrongCouplings", lambda system, *_: stronger(system, strong=True))
     assert count_iterations(comm, Variant(0, cells, "simplex")) < usual
 
 

@@ -6,7 +6,7 @@ import pytest
 from parporo.case import build_case
 from parporo.errors import InputError
 from parporo.simulation import Analysis
-from parporo.solvers.guess import Extrapolation, Opening, Projection
+from parporo.solvers.guess import Extrapolation, FirstStages, Projection
 from parporo.solvers.secants import Secants
 from parporo.spaces.sparse import check_index_range
 from scripts.studies.solver_iterations import Variant
@@ -89,7 +89,7 @@ def test_indices_past_petscs_range_are_refused():
 
 
 def test_the_opening_continues_a_parabola_through_the_first_state_and_then_retires():
-    opening = Opening()
+    opening = FirstStages()
     opening.begin(1.0, np.array([1.0]))
     assert opening.predict(2.0) is None
     for time in (4.0, 2.0, 3.0):  # The first is of a rejected step.
