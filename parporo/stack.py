@@ -72,6 +72,8 @@ def prepare() -> None:
     # OpenBLAS, MKL and BLIS all fall back on OMP_NUM_THREADS, so a user's own choice of either still wins.
     os.environ.setdefault("OMP_NUM_THREADS", "1")
     os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
+    # A virtual machine that returns free memory to its host is several times slower to get huge pages.
+    os.environ.setdefault("NUMPY_MADVISE_HUGEPAGE", "0")
     find_petsc4py()
 
 

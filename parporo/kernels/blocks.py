@@ -21,7 +21,7 @@ Numbers = NDArray[Any]
 def padded(*shape: int, kind: type = np.float64) -> Numbers:
     """Zeros, with room behind them, as every array that `LowerBlocks` works on must have."""
     size = int(np.prod(shape))
-    # Unlike `zeros`, this asks for huge pages, without which fetching ahead stops at every 4 kB.
+    # Unlike `zeros`, this takes huge pages where NumPy may, and fetching ahead is faster on those.
     return np.full(size + OVERRUN, 0, dtype=kind)[:size].reshape(shape)
 
 

@@ -56,6 +56,7 @@ class RelaxedPressures:
         self.mat, self.schur, self.coarsened = self._exact.mat, self.relaxed.mat, self._affine.mat
 
     def update(self, weight: float, cell_blocks: Floats, factors: Floats) -> None:
+        """It changes `cell_blocks`."""
         darcy, cells, affine = self._system.darcy, self._system.space.mesh.cells, self.coarsened_block
         scales, own = np.empty((cells.count, factors.shape[1])), np.arange(cells.owned)[:, None]
         scales[: cells.owned] = factors
@@ -72,11 +73,12 @@ class RelaxedPressures:
             blocks = np.pad(blocks, padding) if extra else blocks
             self._exact.add(scales, rows, columns, blocks)
             self._exact.add(scales, columns[border], rows[border], blocks[border].swapaxes(1, 2) / 2)
-        within = cell_blocks + np.pad(weight * darcy.diagonal, padding)
-        for matrix, blocks in zip((self._exact, self.relaxed), within, strict=True):
+        modes = self._system.space.modes
+        cell_blocks[:, :, :modes, :modes] += weight * darcy.diagonal
+        for matrix, blocks in zip((self._exact, self.relaxed), cell_blocks, strict=True):
             matrix.add(scales, own, own, blocks)
             matrix.finish()
-        self._affine.add(own, own, within[1, :, :affine, :affine])
+        self._affine.add(own, own, cell_blocks[1, :, :affine, :affine])
         self.coarsened.assemble()
         scale_matrix(self.coarsened, factors[:, :affine].ravel(), factors[:, :affine].ravel())
 
