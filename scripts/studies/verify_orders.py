@@ -34,7 +34,7 @@ SIZES = {
     (3, 3): (2, 3),
 }
 # These reach their order late.
-LARGER_SIZES = {(3, 1, "cartesian"): (9, 12), (3, 1, "voronoi"): (5, 8)}
+LARGER_SIZES = {(3, 1, "cartesian"): (9, 12), (3, 1, "simplex"): (8, 11), (3, 1, "voronoi"): (5, 8)}
 LARGER_SIZES |= {
     (3, degree, shape): sizes
     for degree, sizes in {1: (8, 12), 2: (4, 8), 3: (3, 6)}.items()
