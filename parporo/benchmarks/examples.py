@@ -127,7 +127,9 @@ def cantilever(run: Record) -> Comparison:
         ]
     # Two Gauss points a cell and direction integrate these exactly.
     gauss = ((np.arange(24)[:, None] + 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)) / 24).ravel()
-    stress, strain = (run.at(name, end, gauss[:, None], gauss, corrected=False) for name in ("total_stress", "strain"))
+    stress, strain = (
+        run.at(name, end, gauss[:, None], gauss, corrected=False) for name in ("total_stress", "strain")
+    )
     figures = {
         "∫ div u, over the mean strain": np.trace(strain, axis1=2, axis2=3).mean() / abs(strain).mean(),
         "∫ σxx": stress[..., 0, 0].mean(),
