@@ -23,10 +23,11 @@ from parporo.solvers.contact_newton import (
     require_pressure_level,
 )
 from parporo.solvers.flow_stage import FlowStage
-from parporo.solvers.guess import Extrapolation, FirstStages, Projection
+from parporo.solvers.guess import Extrapolation, FirstStages
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.load_path import LoadPath
 from parporo.solvers.newton import Newton
+from parporo.solvers.projection import Projection
 from parporo.solvers.well_controls import settle_controls
 from parporo.solvers.yielding_newton import YieldingNewton
 from parporo.terms.bores import Bores

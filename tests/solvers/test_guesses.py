@@ -6,7 +6,8 @@ import pytest
 from parporo.case import build_case
 from parporo.errors import InputError
 from parporo.simulation import Analysis
-from parporo.solvers.guess import Extrapolation, FirstStages, Projection
+from parporo.solvers.guess import Extrapolation, FirstStages
+from parporo.solvers.projection import Projection
 from parporo.solvers.secants import Secants
 from parporo.spaces.sparse import check_index_range
 from scripts.studies.solver_iterations import Variant
