@@ -15,8 +15,9 @@ from parporo.geometry.products import multiply, multiply_components, pick
 from parporo.geometry.quadrature import gauss, simplex_rule
 from parporo.spaces.batch import Batch
 
-# Gauss points each way beyond the degree, within the cell and on a face. More gain under 5% of the error.
-INNER_POINTS, FACE_POINTS = 4, 3
+# Gauss points each way for each degree. A law makes harmonics of the strain, so on a mesh that suits the
+# degree, a fixed number beyond it falls behind. More gain under 5% of the error.
+POINTS_PER_DEGREE = 2
 # Few enough for an expression's arrays to stay in cache.
 POINTS_AT_ONCE = 16_000
 
@@ -43,9 +44,9 @@ class Reference(NamedTuple):
 
 @cache
 def _reference(degree: int) -> Reference:
-    nodes, weights = simplex_rule(2, degree + INNER_POINTS)
+    nodes, weights = simplex_rule(2, POINTS_PER_DEGREE * degree)
     basis = Basis.build((_CORNERS @ nodes)[None], weights[None], degree)
-    along, shares = gauss(degree + FACE_POINTS)
+    along, shares = gauss(POINTS_PER_DEGREE * degree - 1)
     on_faces = [_CORNERS[:, ends] @ np.array([1 - along, along]) for ends in _ENDS]
     values = basis(np.hstack([_CORNERS @ nodes, *on_faces])[None])[0]
     inner, outer = np.split(values, [len(weights)], axis=1)
