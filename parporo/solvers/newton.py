@@ -19,7 +19,7 @@ from parporo.model.system import System
 from parporo.parallel.collective import is_shared
 from parporo.solvers.jacobian import Jacobian
 from parporo.solvers.resolution import tightening
-from parporo.solvers.secants import Secants
+from parporo.solvers.secants import Corrections, Secants
 from parporo.spaces.sparse import check_index_range
 
 Reason = PETSc.SNES.ConvergedReason
@@ -40,6 +40,11 @@ DEEPEST = 1e-8
 FORCING = 1e-4
 # The share of the tolerance that a linear solve may leave. The rest is for what it does not see.
 LINEAR_SHARE = 0.5
+# Guesses whose residual is below this lack much the same from one stage to the next. So the corrections of so
+# many stages are kept, in single precision, and the first iteration takes what it can from them.
+NEAR, REMEMBERED = 1e-4, 16
+# If they leave less than this share of the tolerance, it needs no linear solve.
+RECALLED_SHARE = 0.7
 # A step that needs more iterations than this is cheaper cut.
 MOST_ITERATIONS = 40
 
@@ -72,6 +77,7 @@ class Newton:
         self._forcing = FORCING if self._reuse and not system.linear_stage else 0.0
         self.miss, self._wasted, self._lag = np.inf, 0.0, 0.0
         self._secants = Secants(space) if self._forcing and system.smooth else None
+        self._past, self._past_factors = Corrections(space, REMEMBERED, np.float32), jacobian.factors
         self._vectors = [PETSc.Vec().createMPI((space.size, space.total), comm=space.comm) for _ in range(2)]
         # What PETSc calls: the Jacobian's products, and its inverse as a preconditioner.
         shell = SimpleNamespace(
@@ -105,6 +111,7 @@ class Newton:
         self._error: BaseException | None = None
         self._renewed = self._system.linear_stage
         self._step: tuple[Floats, Floats] | None = None
+        self._first: Floats | None = None
         solution, residual = self._vectors
         solution.array[:] = guess
         if self._secants:
@@ -121,11 +128,14 @@ class Newton:
             if self.norms[-1] <= self._goal:
                 if self.snes.getConvergedReason() < 0:  # The caller reads the last evaluation.
                     residual.array[:] = self._residual(solution.array_r)
+                if self._first is not None:
+                    self._past.add(guess - solution.array_r, self._first - residual.array_r)
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._is_noise():
                 return self._refine(solution.array_r.copy())
         if not self._system.linear_stage:  # The kept Jacobian may be to blame, so the next try makes its own.
             self._jacobian.tangents = None
+        self._past.forget()
         reason = self.snes.getConvergedReason()
         if self._secants and reason == Reason.DIVERGED_LINE_SEARCH and not (self._error or self._renewed):
             return self.solve(equations, right, solution.array_r.copy(), unit)
@@ -178,28 +188,39 @@ class Newton:
         contraction = self._contraction()
         if not self._reuse or contraction < POOR_CONTRACTION:
             return self._reuse
+        recent, to_come = self.norms[-3:], max(PATIENCE - len(self.norms), 0)
+        pace = (recent[-1] / recent[0]) ** (1 / (len(recent) - 1))
         # The first iteration had no secant to help it.
-        if not (self._secants and (contraction < BEARABLE_CONTRACTION or len(self.norms) == 2)):
+        if not (self._secants and (pace < BEARABLE_CONTRACTION or len(self.norms) == 2)):
             return False
         self._wasted += 1
-        recent, to_come = self.norms[-3:], max(PATIENCE - len(self.norms), 0)
-        pace = min((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)), BEARABLE_CONTRACTION)
-        in_time = recent[-1] * pace**to_come <= self._aim
+        in_time = recent[-1] * min(pace, BEARABLE_CONTRACTION) ** to_come <= self._aim
         return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:
         aim = max(self._aim, min(self._goal, DEEPEST * self.norms[-1]))
         known: Floats | float = 0.0
-        left, forcing = residual, self._forcing * self.norms[-1]
+        left, size, forcing, recalled = residual, self.norms[-1], self._forcing, False
         if self._secants:
             known, left = self._secants.split(self._vectors[0].array_r, residual)
-            forcing = max(self._forcing, LAG_SHARE * self._lag) * self._system.space.norm(left)
-        step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing))
+            if recalled := self._recalls():
+                self._first, (known, left) = residual.copy(), self._past.best(residual)
+            size, forcing = self._system.space.norm(left), max(forcing, LAG_SHARE * self._lag)
+        step: Floats | None = np.zeros_like(residual)
+        if not (recalled and size < RECALLED_SHARE * aim):
+            step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing * size))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
         step += known
         self._step = step, residual.copy()
         return step
+
+    def _recalls(self) -> bool:
+        """Whether this is the first iteration from a guess that is `NEAR`. One that is not starts afresh."""
+        if self.norms[0] > NEAR or self._past_factors is not self._jacobian.factors:
+            self._past.forget()
+            self._past_factors = self._jacobian.factors
+        return self._step is None and self.norms[0] <= NEAR
 
     def _multiply(self, vector: Floats) -> Floats:
         # The line search asks for the product with the step just solved for, which is the residual.

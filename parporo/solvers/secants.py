@@ -1,6 +1,8 @@
-"""Anderson's acceleration: what a kept Jacobian misses, learnt from the iterations themselves."""
+"""Changes in the solution with those in its residual: what the iterations themselves teach of the Jacobian."""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 
@@ -10,34 +12,58 @@ from parporo.spaces.space import Space
 # The latest iterations that are kept, at two vectors each. More save under one iteration in twenty.
 DEPTH = 4
 # Combinations of the changes in the residual whose square is below this share of the largest are left out.
-DEPENDENT = 1e-8
+DEPENDENT = {np.float64: 1e-8, np.float32: 1e-5}
 
 
-class Secants:
-    """The changes in the solution and in its residual, from each iterate to the next."""
+class Corrections:
+    """The latest `depth` steps, and the changes in the residual that they made. Collective."""
+
+    def __init__(self, space: Space, depth: int, kind: type = np.float64) -> None:
+        self._space, self._kind = space, kind
+        self._products, self._count = np.zeros((depth, depth)), 0
+
+    @cached_property
+    def _pairs(self) -> Floats:
+        """The steps and their images. Made late, so that rows take no memory until they are written."""
+        return np.zeros((2, len(self._products), self._space.size), self._kind)
+
+    def forget(self) -> None:
+        self._count = 0
+
+    def add(self, step: Floats, image: Floats) -> None:
+        if not 0 < (size := self._space.norm(image)) < np.inf:
+            return
+        row, self._count = self._count % len(self._products), self._count + 1
+        steps, images = self._pairs[:, : self._count]
+        steps[row], images[row] = step * (1 / size), image * (1 / size)
+        products = self._space.sum(images @ images[row])
+        self._products[row, : len(images)] = self._products[: len(images), row] = products
+
+    def best(self, residual: Floats) -> tuple[Floats | float, Floats]:
+        """The combination of the steps that leaves the least of a residual, and what it leaves."""
+        if not self._count:
+            return 0.0, residual
+        steps, images = self._pairs[:, : self._count]
+        right = self._space.sum(images @ residual.astype(self._kind, copy=False))
+        products = self._products[: len(right), : len(right)]
+        weights = np.linalg.lstsq(products, right, rcond=DEPENDENT[self._kind])[0].astype(self._kind)
+        return (weights @ steps).astype(float, copy=False), residual - weights @ images
+
+
+class Secants(Corrections):
+    """Anderson's acceleration: those from each iterate to the next, which mend a kept Jacobian."""
 
     def __init__(self, space: Space) -> None:
-        self._space = space
+        super().__init__(space, DEPTH)
         self.forget()
 
     def forget(self) -> None:
+        super().forget()
         self._last: tuple[Floats, Floats] | None = None
-        self._steps: list[Floats] = []
-        self._images: list[Floats] = []
 
     def split(self, vector: Floats, residual: Floats) -> tuple[Floats | float, Floats]:
-        """Take an iterate. Returns the best step along the earlier ones, and the residual that it leaves.
-
-        Collective.
-        """
-        last, self._last = self._last, (vector.copy(), residual.copy())
-        if last is None:
-            return 0.0, residual
-        self._steps = [np.subtract(vector, last[0], out=last[0]), *self._steps][:DEPTH]
-        self._images = images = [np.subtract(residual, last[1], out=last[1]), *self._images][:DEPTH]
-        products = self._space.sum([[image @ other for other in (*images, residual)] for image in images])
-        sizes = np.sqrt(products.diagonal()).clip(np.finfo(float).tiny ** 0.5)
-        gram, right = products[:, :-1] / sizes / sizes[:, None], products[:, -1] / sizes
-        weights = np.linalg.lstsq(gram, right, rcond=DEPENDENT)[0] / sizes
-        step, image = (sum(map(np.multiply, weights, vectors)) for vectors in (self._steps, images))
-        return step, residual - image
+        """Take an iterate, and return the `best` for its residual."""
+        if self._last:
+            self.add(vector - self._last[0], residual - self._last[1])
+        self._last = vector.copy(), residual.copy()
+        return self.best(residual)

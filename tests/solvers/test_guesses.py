@@ -6,9 +6,10 @@ import pytest
 from parporo.case import build_case
 from parporo.errors import InputError
 from parporo.simulation import Analysis
+from parporo.solvers import newton
 from parporo.solvers.guess import Extrapolation, FirstStages
 from parporo.solvers.projection import Projection
-from parporo.solvers.secants import Secants
+from parporo.solvers.secants import Corrections, Secants
 from parporo.spaces.sparse import check_index_range
 from scripts.studies.solver_iterations import Variant
 
@@ -127,3 +128,34 @@ def test_a_law_that_outgrows_its_first_jacobian_gets_other_matrices_and_keeps_th
         simulation.close()
     assert seen == {True, False}
     np.testing.assert_allclose(*vectors, atol=1e-7)
+
+
+@pytest.mark.mpi
+def test_corrections_recall_the_latest_steps_and_no_others(space):
+    generator = np.random.default_rng(2)
+    diagonal, steps = generator.uniform(1, 9, space.size), 1e-9 * generator.normal(size=(5, space.size))
+    past = Corrections(space, 4, np.float32)
+    for step in [*steps, steps[-1], 0 * steps[0]]:
+        past.add(step, diagonal * step)
+    wanted = [1.0, -2.0, 0.5] @ steps[2:]
+    found, left = past.best(diagonal * wanted)
+    assert space.norm(found - wanted) + space.norm(left) < 1e-4 * space.norm(wanted)
+    assert space.norm(past.best(diagonal * steps[1])[1]) > 0.5 * space.norm(diagonal * steps[1])
+
+
+def test_past_corrections_spare_short_steps_their_iterations(comm, monkeypatch):
+    settings = Variant(0, (6, 6)).settings() | {"solver": {"linear": "fieldsplit"}}
+    law = {"law": "hencky-mises", "shear_modulus": "2 - exp(-dev)", "lame_lambda": 2.0, "mobility": 0.01}
+    settings["boundary"][2]["traction"] = [0.0, "-t**2"]
+    settings["time"]["steps"] = 60
+    runs = []
+    for near in (newton.NEAR, 0.0):
+        monkeypatch.setattr(newton, "NEAR", near)
+        case = build_case(comm, settings | {"material": [law]})
+        simulation = Analysis(case.problem, case.mesh)
+        simulation.run()
+        runs.append((simulation.state.vector, simulation.statistics.linear_iterations))
+        simulation.close()
+    (recalled, few), (plain, many) = runs
+    assert few < 0.8 * many
+    assert np.linalg.norm(recalled - plain) < 1e-6 * np.linalg.norm(plain)
