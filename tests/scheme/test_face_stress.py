@@ -31,6 +31,13 @@ def test_a_strain_of_the_space_is_found_however_rough_its_stress(comm, perturbat
     assert own < 0.01 * papers
 
 
+def test_quadrature_does_not_set_the_error_of_the_highest_degree(comm):
+    waves = ["0.1*t*sin(6*x + 8*y)", "0.1*t*cos(10*x - 3*y)"]
+    laws = HENCKY, {"lame_lambda": 2.0, "shear_modulus": 1.0}
+    nonlinear, linear = (summary(comm, case(8, waves, material=law, cells=3))["errors"] for law in laws)
+    assert nonlinear["strain_l2"] < 2 * linear["strain_l2"]
+
+
 def test_the_jacobian_is_exact_for_the_tests_that_the_stabilisation_does_not_see(comm):
     settings = case(4, ["0.2*t*(x**5 - x*y**3)", "0.2*t*x**2*y**3"])
     with built(comm, settings) as simulation:
