@@ -23,7 +23,10 @@ class _Instruction(NamedTuple):
 
 
 class Program:
-    """Evaluates `outputs`. The variables named in `changing` are given at each call, the rest once."""
+    """Evaluates `outputs`. The variables named in `changing` are given at each call, the rest once.
+
+    operations: the functions that each call applies, one for each step.
+    """
 
     def __init__(self, outputs: Sequence[Node], changing: Sequence[str] = ()) -> None:
         compiler = _Compiler(frozenset(changing))
@@ -38,6 +41,7 @@ class Program:
         kept = {*self._outputs, *(slot for step in repeated for slot in step.operands)}
         self._once = _plan([step for step in steps if not compiler.changes[step.result]], kept)
         self._repeated = _plan(repeated, set(self._outputs))
+        self.operations = [step.operation for step in repeated]
 
     def bind(self, look_up: Callable[[str], Any] = _NO_VARIABLES.__getitem__) -> Callable[..., list[Any]]:
         """A function from the changing variables to the outputs: numbers or arrays, not to be modified."""

@@ -4,6 +4,7 @@
  * however small an item's matrices are.
  */
 #include <stdint.h>
+#include <string.h>
 #if defined(__AVX__)
 #include <immintrin.h>
 #endif
@@ -36,7 +37,7 @@ typedef struct { vector low, high; } __attribute__((may_alias)) lanes;
 typedef struct { const double *values; int64_t stride; } table;
 
 /* In the order of `Step` in tracing.py. */
-enum { END, READ, WRITE, ADD, MULTIPLY, SUM, DIFFERENCE, PRODUCT };
+enum { END, READ, WRITE, ADD, MULTIPLY, CONSTANT, SUM, DIFFERENCE, PRODUCT, QUOTIENT, ROOT, EXPONENTIAL };
 
 _Static_assert(sizeof(void *) == sizeof(int64_t), "addresses and counts are passed alike");
 
@@ -184,18 +185,73 @@ INLINE const int32_t *transfer(
     return code;
 }
 
+typedef uint64_t bits __attribute__((vector_size(8 * WIDTH)));
+/* Adding this rounds to a whole number, which then stands in the lowest bits. */
+#define ROUNDING 0x1.8p52
+
+INLINE vector root(vector x)
+{
+#if defined(__AVX512F__)
+    return _mm512_sqrt_pd(x);
+#elif defined(__AVX__)
+    return _mm256_sqrt_pd(x);
+#else
+    return (vector){__builtin_sqrt(x[0]), __builtin_sqrt(x[1])};
+#endif
+}
+
+INLINE vector replace(vector x, bits where, double value)
+{
+    return (vector)(((bits)x & ~where) | ((bits)(value - (vector){0}) & where));
+}
+
+INLINE vector two_to(vector whole) { return (vector)((bits)(whole + (ROUNDING + 1023)) << 52); }
+
+/* 2^n exp(r), with |r| under half of log 2. NaN stays, and 2^n may overflow or underflow. */
+INLINE vector exponential(vector x)
+{
+    x = replace(replace(x, (bits)(x > 800), 800), (bits)(x < -800), -800);
+    const vector n = (x * 0x1.71547652b82fep0 + ROUNDING) - ROUNDING, half = (n / 2 + ROUNDING) - ROUNDING;
+    /* log 2 in two parts, of which the first has an exact product with n. */
+    const vector r = (x - n * 0x1.62e42feep-1) - n * 0x1.a39ef35793c76p-33;
+    double factorial = 6227020800;
+    vector series = 1 / factorial - (vector){0};
+#pragma GCC unroll 13
+    for (int power = 13; power; power--) series = series * r + 1 / (factorial /= power);
+    return series * two_to(half) * two_to(n - half);
+}
+
+INLINE vector operate(vector first, vector second, int step)
+{
+    switch (step) {
+    case SUM: return first + second;
+    case DIFFERENCE: return first - second;
+    case PRODUCT: return first * second;
+    case QUOTIENT: return first / second;
+    case ROOT: return root(first);
+    default: return exponential(first);
+    }
+}
+
 /* A count, then so many (result, first operand, second operand). */
 INLINE const int32_t *combine(const int32_t *code, lanes *work, int step)
 {
     int32_t count = *code++;
     for (; count; count--, code += 3) {
         const lanes *first = work + code[1], *second = work + code[2];
-        lanes *result = work + code[0];
-        if (step == SUM) *result = (lanes){first->low + second->low, first->high + second->high};
-        if (step == DIFFERENCE) *result = (lanes){first->low - second->low, first->high - second->high};
-        if (step == PRODUCT) *result = (lanes){first->low * second->low, first->high * second->high};
+        const vector low = operate(first->low, second->low, step);
+        work[code[0]] = (lanes){low, operate(first->high, second->high, step)};
     }
     return code;
+}
+
+/* A register, then the two halves of its number. */
+INLINE const int32_t *constant(const int32_t *code, lanes *work)
+{
+    double value;
+    memcpy(&value, code + 1, sizeof value);
+    work[code[0]] = (lanes){value - (vector){0}, value - (vector){0}};
+    return code + 3;
 }
 
 /* `_Program` in sweep.py fills this in. */
@@ -233,6 +289,10 @@ INLINE void run(const program *batch, lanes *work, double *const *arrays, int di
             if (step == SUM) code = combine(code, work, SUM);
             if (step == DIFFERENCE) code = combine(code, work, DIFFERENCE);
             if (step == PRODUCT) code = combine(code, work, PRODUCT);
+            if (step == QUOTIENT) code = combine(code, work, QUOTIENT);
+            if (step == ROOT) code = combine(code, work, ROOT);
+            if (step == EXPONENTIAL) code = combine(code, work, EXPONENTIAL);
+            if (step == CONSTANT) code = constant(code, work);
         }
     }
 }

@@ -23,9 +23,25 @@ class Step(IntEnum):
     WRITE = 2
     ADD = 3
     MULTIPLY = 4
-    SUM = 5
-    DIFFERENCE = 6
-    PRODUCT = 7
+    CONSTANT = 5
+    SUM = 6
+    DIFFERENCE = 7
+    PRODUCT = 8
+    QUOTIENT = 9
+    ROOT = 10
+    EXPONENTIAL = 11
+
+
+# NumPy's functions that can be recorded, on `Traced` arrays and numbers.
+FUNCTIONS: dict[Any, Step] = {
+    np.add: Step.SUM,
+    np.subtract: Step.DIFFERENCE,
+    np.multiply: Step.PRODUCT,
+    np.square: Step.PRODUCT,
+    np.divide: Step.QUOTIENT,
+    np.sqrt: Step.ROOT,
+    np.exp: Step.EXPONENTIAL,
+}
 
 
 class Recording:
@@ -51,6 +67,11 @@ class Recording:
 
     def write(self, step: Step, array: int, count: int, block: int, values: Traced) -> None:
         self._code += [[step, array, count, block], values.registers.reshape(count * block)]
+
+    def constant(self, value: float) -> Integers:
+        register = self._new(1)
+        self._code += [[Step.CONSTANT], register, np.array([value], float).view(np.int32)]
+        return register
 
     def combine(self, step: Step, first: Integers, second: Integers) -> Traced:
         first, second = np.broadcast_arrays(first, second)
@@ -127,9 +148,8 @@ class Traced:
 
     It can be indexed, reshaped and concatenated; added to, subtracted from or multiplied by another; and
     multiplied, with `*` or `@`, by NumPy arrays whose first axis is the items' or of length 1.
+    It takes the `FUNCTIONS` too.
     """
-
-    __array_ufunc__ = None
 
     def __init__(self, recording: Recording, registers: Integers) -> None:
         self._recording, self.registers = recording, registers
@@ -160,6 +180,16 @@ class Traced:
             return NotImplemented
         parts = [part.registers for part in arguments[0]]
         return Traced(self._recording, np.concatenate(parts, *arguments[1:], **options))
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
+        known = all(isinstance(operand, (Traced, float)) for operand in operands)
+        if function not in FUNCTIONS or method != "__call__" or options or not known:
+            return NotImplemented
+        recording = self._recording
+        registers = [
+            each.registers if isinstance(each, Traced) else recording.constant(each) for each in operands
+        ]
+        return recording.combine(FUNCTIONS[function], registers[0], registers[-1])
 
     def __add__(self, other: Traced) -> Traced:
         return self._recording.combine(Step.SUM, self.registers, other.registers)

@@ -131,6 +131,19 @@ class FormulaLaw(Law):
         parts = (self._stress + self._lateral + self._reserves, self._tangent, list(self._outputs.values()))
         return [Program(nodes, self._names) for nodes in parts]
 
+    @cached_property
+    def plain_program(self) -> Program:
+        """The stress that works on the strain, and then the reserves."""
+        return Program(self._stress + self._reserves, self._names)
+
+    def plain_stress(self, strain: Sequence[Floats]) -> list[Floats]:
+        """Of a `uniform` law, by that program's operations and plain arithmetic, which a sweep can record."""
+        values, failed = self.plain_program.bind()(*strain), strain[0] - strain[0]
+        with np.errstate(all="ignore"):
+            for reserve in values[len(strain) :]:
+                failed = np.divide(failed, np.sqrt(reserve))  # NaN unless it is positive, and else zero.
+        return [np.add(failed, part) for part in values[: len(strain)]]
+
     def sample(self, site: Site) -> SampledLaw:
         for requirement in self._requirements:
             requirement.enforce(site)

@@ -11,11 +11,16 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
+from parporo.kernels.tracing import FUNCTIONS
+from parporo.materials.formula_laws import FormulaLaw
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Parts
 from parporo.terms.face_stress import FaceStress
 from parporo.terms.solid import Solid
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Term
+
+# A law joins the sweep if its steps at all points of a cell are so few that they stay in cache.
+MOST_STEPS = 4000
 
 Contribution = Callable[[Batch, CellUnknowns, CellResidual], None]
 # From a displacement, its strain and what a law has made of that, to what is stabilised and the stress.
@@ -51,7 +56,10 @@ class CellSweeps:
         if self._solid.linear:
             self._unstrained(*given, *sums)
             return history
-        # A law cannot be recorded, so it runs in NumPy between two sweeps.
+        if not (self._face_stress or self._solid.prestrained) and self._whole:
+            self._whole(*given, *sums)
+            return history
+        # Any other law runs in NumPy between two sweeps.
         if law := self._face_stress:
             strain, (before, after) = np.empty((3, len(self._batch), self._blocks[0])), self._on_reference
             before(given.cells, given.faces, strain)
@@ -83,6 +91,18 @@ class CellSweeps:
 
     def _linear(self, contributions: list[Contribution], stiffness: Floats) -> Sweep:
         function = partial(_sum, self._solid, contributions, partial(_linear_stress, stiffness))
+        return Sweep(self._blocks, self._blocks).add(function, *self._rows, *self._rows)
+
+    @cached_property
+    def _whole(self) -> Sweep | None:
+        """With the law in it, if that is a short formula and the same everywhere."""
+        solid, law = self._solid, self._solid.kind
+        if not (isinstance(law, FormulaLaw) and law.uniform):
+            return None
+        operations = law.plain_program.operations
+        if len(operations) * self._sampled_shape[2] > MOST_STEPS or not FUNCTIONS.keys() >= set(operations):
+            return None
+        function = partial(_sum, solid, self._residuals, partial(_formula_stress, solid, law))
         return Sweep(self._blocks, self._blocks).add(function, *self._rows, *self._rows)
 
     @cached_property
@@ -128,6 +148,14 @@ def _projected_stress(
 ) -> tuple[Floats, Floats]:
     weighted = sampled * solid.points.weights[:, None]
     return displacement, multiply(weighted, solid.points.values.swapaxes(1, 2)).reshape(strain.shape)
+
+
+def _formula_stress(
+    solid: Solid, law: FormulaLaw, displacement: Floats, strain: Floats
+) -> tuple[Floats, Floats]:
+    sampled = multiply(strain.reshape(len(strain), -1, solid.batch.shapes.modes), solid.points.values)
+    stress = law.plain_stress([sampled[:, [row]] for row in range(sampled.shape[1])])
+    return _projected_stress(solid, displacement, strain, np.concatenate(stress, axis=1))
 
 
 def _sum(solid: Solid, parts: list[Contribution], law: Response, *given: Floats) -> list[Floats]:

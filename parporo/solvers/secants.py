@@ -1,4 +1,4 @@
-"""Changes in the solution with those in its residual: what the iterations themselves teach of the Jacobian."""
+"""Changes in the solution with those in its residual: what the iterations teach of the Jacobian."""
 
 from __future__ import annotations
 

@@ -140,3 +140,15 @@ def test_arrays_that_would_be_overrun_or_misread_are_refused():
         copying(frozen, good)
     with pytest.raises(IndexError):
         copying.add(lambda given: [given], np.array([-1]), np.array([0]))
+
+
+@pytest.mark.parametrize(
+    "function", [np.exp, np.sqrt, np.square, lambda x: np.divide(0.1, np.subtract(x, 2.0))]
+)
+def test_functions_of_one_number_are_numpys_to_the_last_digits_and_beyond_their_range(function):
+    edges = [0.0, -0.0, 2.0, 1e-310, 709.7, 709.8, -745.0, -746.0, 1e300, -1e300, np.inf, -np.inf, np.nan]
+    given = np.concatenate([edges, *np.random.default_rng(0).uniform(-1, 1, (3, 300)) * [[1e-9], [1], [720]]])
+    result, rows = np.empty_like(given), np.arange(len(given))
+    with np.errstate(all="ignore"):
+        Sweep([1], [1], overwrite=True).add(lambda x: [function(x)], rows, rows)(given, result)
+        np.testing.assert_allclose(result, function(given), rtol=1e-15, atol=1e-323)
