@@ -239,7 +239,8 @@ class StageSolver:
             else (equations, right)
         )
         # The residual is no guide where points yield or slip, and a linear problem has its projection.
-        if system.smooth and not system.linear and (other := self.opening.predict(time)) is not None:
+        other = self.opening.predict(time) if system.smooth and not system.linear else None
+        if other is not None:
             self._keep_mean_pressure(other, start)
             with self._statistics.timer("assembly"), np.errstate(all="ignore"):
                 plain, bold = (system.space.norm(posed[0](each / unit) - posed[1]) for each in (guess, other))
@@ -253,8 +254,8 @@ class StageSolver:
         vector = solution * unit
         if not system.linear:
             self.opening.record(time, vector)
-        # A guess that needed no correction says nothing new.
-        if self.newton.snes.getIterationNumber():
+        # A guess that needed no correction says nothing new, unless the opening made it.
+        if self.newton.snes.getIterationNumber() or guess is other:
             if project:
                 self._projection.record(vector, solution, right + residual)
             elif not system.linear_stage:
