@@ -12,6 +12,7 @@ from parporo.arrays import Floats
 from parporo.errors import InputError
 from parporo.expressions.calculus import breakpoints
 from parporo.expressions.field import Field, Sampled, Site
+from parporo.expressions.functions import TIME
 from parporo.expressions.graph import ONE, ZERO, Node
 from parporo.expressions.program import Program
 from parporo.expressions.sampling import Requirement, Variables, first_failure, pending, place, stack
@@ -63,6 +64,8 @@ class Formula(Field):
     def _factor(self, node: Node) -> Callable[[float], float]:
         if node is ONE:
             return lambda time: 1.0
+        if node is TIME:
+            return float
         evaluate = Program([node], ["t"]).bind()
 
         def factor(time: float) -> float:

@@ -45,14 +45,16 @@ class Extrapolation:
     def record(self, time: float, vector: Floats, miss: float = np.inf) -> None:
         """A solution, whose guess left a residual of `miss` tolerances."""
         self._forget_from(time)
+        measured, self._measured = self._measured, None
         if miss < FORESEEN and len(self._times) == POINTS:
             newest, before = self._times[:2]
             if newest - before < (SPACING - 0.5) * (time - newest):
                 self._forget_from(newest)
+                self._measured = measured  # It is on the same polynomial.
         kept = self._rows[: POINTS - 1]
         row = min(set(range(POINTS)).difference(kept))
         self._times, self._rows = [time, *self._times][:POINTS], [row, *kept]
-        self._vectors[row], self._measured = vector, None
+        self._vectors[row] = vector
 
     def _forget_from(self, time: float) -> None:
         """Drop the solutions of a rejected step, or of an earlier stage at the same time."""
