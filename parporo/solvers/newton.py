@@ -172,6 +172,11 @@ class Newton:
         """The share of the residual that the last iteration left; zero before the first."""
         return self.norms[-1] / self.norms[-2] if len(self.norms) > 1 else 0.0
 
+    def _pace(self) -> float:
+        """The mean of that over the last two, since under secants a slow one is often followed by a fast."""
+        recent = self.norms[-3:]
+        return float((recent[-1] / recent[0]) ** (1 / (len(recent) - 1)))
+
     def _linearize(self, _: Any, vector: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         if self._jacobian.tangents is None or not (self._system.linear_stage or self._serves()):
             self._wasted, self._lag, self._renewed = 0.0, 0.0, True
@@ -188,13 +193,12 @@ class Newton:
         contraction = self._contraction()
         if not self._reuse or contraction < POOR_CONTRACTION:
             return self._reuse
-        recent, to_come = self.norms[-3:], max(PATIENCE - len(self.norms), 0)
-        pace = (recent[-1] / recent[0]) ** (1 / (len(recent) - 1))
+        pace, to_come = self._pace(), max(PATIENCE - len(self.norms), 0)
         # The first iteration had no secant to help it.
         if not (self._secants and (pace < BEARABLE_CONTRACTION or len(self.norms) == 2)):
             return False
         self._wasted += 1
-        in_time = recent[-1] * min(pace, BEARABLE_CONTRACTION) ** to_come <= self._aim
+        in_time = self.norms[-1] * min(pace, BEARABLE_CONTRACTION) ** to_come <= self._aim
         return in_time and self._wasted < JACOBIAN_COST + COST_PER_MODE * self._system.space.modes
 
     def _invert(self, residual: Floats) -> Floats:
@@ -242,7 +246,7 @@ class Newton:
         # Only the goal must be met. The aim below it is given up if even a new Jacobian gains little.
         stalled = self._contraction() > STALLED
         if self._secants and (self._wasted or not self._renewed):  # An old Jacobian is slow by itself.
-            stalled = iteration > 1 and self._contraction() > BEARABLE_CONTRACTION
+            stalled = iteration > 1 and self._pace() > BEARABLE_CONTRACTION
         enough = self.norms[-1] <= self._goal and self._renewed
         if self.norms[-1] <= self._aim or (stalled and (enough or self._is_noise())):
             return int(Reason.CONVERGED_FNORM_ABS)
