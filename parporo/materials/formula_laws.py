@@ -136,13 +136,14 @@ class FormulaLaw(Law):
         """The stress that works on the strain, and then the reserves."""
         return Program(self._stress + self._reserves, self._names)
 
-    def plain_stress(self, strain: Sequence[Floats]) -> list[Floats]:
-        """Of a `uniform` law, by that program's operations and plain arithmetic, which a sweep can record."""
-        values, failed = self.plain_program.bind()(*strain), strain[0] - strain[0]
+    def plain_stress(self, strain: Floats) -> Floats:
+        """Of a `uniform` law, in a way that a sweep can record. Both are (cells, components, points)."""
+        parts = [strain[:, row : row + 1] for row in range(strain.shape[1])]
+        values, failed = self.plain_program.bind()(*parts), parts[0] - parts[0]
         with np.errstate(all="ignore"):
-            for reserve in values[len(strain) :]:
-                failed = np.divide(failed, np.sqrt(reserve))  # NaN unless it is positive, and else zero.
-        return [np.add(failed, part) for part in values[: len(strain)]]
+            for reserve in values[len(parts) :]:
+                failed = np.divide(failed, np.sqrt(reserve))  # Zero if it is positive, and else NaN.
+        return np.concatenate([np.add(failed, part) for part in values[: len(parts)]], axis=1)
 
     def sample(self, site: Site) -> SampledLaw:
         for requirement in self._requirements:

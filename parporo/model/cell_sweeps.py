@@ -20,7 +20,7 @@ from parporo.terms.solid import Solid
 from parporo.terms.term import CellResidual, CellTangent, CellUnknowns, Term
 
 # A law joins the sweep if its steps at all points of a cell are so few that they stay in cache.
-MOST_STEPS = 4000
+MOST_STEPS = 20_000
 
 Contribution = Callable[[Batch, CellUnknowns, CellResidual], None]
 # From a displacement, its strain and what a law has made of that, to what is stabilised and the stress.
@@ -56,7 +56,7 @@ class CellSweeps:
         if self._solid.linear:
             self._unstrained(*given, *sums)
             return history
-        if not (self._face_stress or self._solid.prestrained) and self._whole:
+        if not self._solid.prestrained and self._whole:
             self._whole(*given, *sums)
             return history
         # Any other law runs in NumPy between two sweeps.
@@ -99,10 +99,12 @@ class CellSweeps:
         solid, law = self._solid, self._solid.kind
         if not (isinstance(law, FormulaLaw) and law.uniform):
             return None
-        operations = law.plain_program.operations
-        if len(operations) * self._sampled_shape[2] > MOST_STEPS or not FUNCTIONS.keys() >= set(operations):
+        operations, faces = law.plain_program.operations, self._face_stress
+        points = len(faces.reference.tests) if faces else self._sampled_shape[2]
+        if len(operations) * points > MOST_STEPS or not FUNCTIONS.keys() >= set(operations):
             return None
-        function = partial(_sum, solid, self._residuals, partial(_formula_stress, solid, law))
+        stress = partial(_formula_on_reference, faces, law) if faces else partial(_formula_stress, solid, law)
+        function = partial(_sum, solid, self._residuals, stress)
         return Sweep(self._blocks, self._blocks).add(function, *self._rows, *self._rows)
 
     @cached_property
@@ -154,8 +156,14 @@ def _formula_stress(
     solid: Solid, law: FormulaLaw, displacement: Floats, strain: Floats
 ) -> tuple[Floats, Floats]:
     sampled = multiply(strain.reshape(len(strain), -1, solid.batch.shapes.modes), solid.points.values)
-    stress = law.plain_stress([sampled[:, [row]] for row in range(sampled.shape[1])])
-    return _projected_stress(solid, displacement, strain, np.concatenate(stress, axis=1))
+    return _projected_stress(solid, displacement, strain, law.plain_stress(sampled))
+
+
+def _formula_on_reference(
+    faces: FaceStress, law: FormulaLaw, displacement: Floats, strain: Floats
+) -> tuple[Floats, Floats]:
+    stress = law.plain_stress(multiply(faces.to_reference(strain), faces.reference.values[None]))
+    return faces.respond(displacement, strain, multiply(stress, faces.reference.tests[None]))
 
 
 def _sum(solid: Solid, parts: list[Contribution], law: Response, *given: Floats) -> list[Floats]:

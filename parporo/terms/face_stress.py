@@ -33,10 +33,8 @@ class FaceStress:
     def __init__(self, solid: Solid, triangles: Triangles) -> None:
         shapes, self._elastic, self._triangles = solid.batch.shapes, solid.batch.elastic, triangles
         degree, stretches = shapes.basis.degree - 1, triangles.stretches
-        self._law, self.tests = (
-            solid.kind.sample(triangles.site(slice(1))),
-            triangles.reference.tests.shape[1],
-        )
+        self._law, self.reference = solid.kind.sample(triangles.site(slice(1))), triangles.reference
+        self.tests = self.reference.tests.shape[1]
         least = STIFFNESS * degree**2 * solid.shear[:, None] / shapes.thickness
         solid.stabilization = np.maximum(solid.stabilization, np.repeat(least, degree + 1, axis=1)[:, None])
         self._compliances = stretches.reshape(len(stretches), 1, -1) / solid.stabilization
@@ -50,7 +48,7 @@ class FaceStress:
 
     def moments(self, strain: Floats) -> Floats:
         """From those, as (3, cells, modes), to the stress's `Reference.tests`, (3, cells, tests)."""
-        reference, result = self._triangles.reference, np.empty((*strain.shape[:2], self.tests))
+        reference, result = self.reference, np.empty((*strain.shape[:2], self.tests))
         for rows in self._triangles.runs():
             stress = self._law.respond(strain[:, rows] @ reference.values, strain[:0])[0]
             np.matmul(stress[:3], reference.tests, out=result[:, rows])
