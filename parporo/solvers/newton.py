@@ -43,6 +43,8 @@ LINEAR_SHARE = 0.5
 # Guesses whose residual is below this lack much the same from one stage to the next. So the corrections of so
 # many stages are kept, in single precision, and the first iteration takes what it can from them.
 NEAR, REMEMBERED = 1e-4, 16
+# Rounding spoils them if one is more than this many times its change in the residual, over (λ + 2μ) / 2μ.
+LONGEST = 3e5
 # If they leave less than this share of the tolerance, it needs no linear solve.
 RECALLED_SHARE = 0.7
 # A step that needs more iterations than this is cheaper cut.
@@ -129,7 +131,8 @@ class Newton:
                 if self.snes.getConvergedReason() < 0:  # The caller reads the last evaluation.
                     residual.array[:] = self._residual(solution.array_r)
                 if self._first is not None:
-                    self._past.add(guess - solution.array_r, self._first - residual.array_r)
+                    longest = LONGEST / self._stiffness_ratio
+                    self._past.add(guess - solution.array_r, self._first - residual.array_r, longest)
                 return solution.array_r.copy(), residual.array_r.copy()
             if self._is_noise():
                 return self._refine(solution.array_r.copy())
@@ -204,19 +207,20 @@ class Newton:
     def _invert(self, residual: Floats) -> Floats:
         aim = max(self._aim, min(self._goal, DEEPEST * self.norms[-1]))
         known: Floats | float = 0.0
-        left, size, forcing, recalled = residual, self.norms[-1], self._forcing, False
+        left = residual = residual.copy()
+        size, forcing, recalled = self.norms[-1], self._forcing, False
         if self._secants:
-            known, left = self._secants.split(self._vectors[0].array_r, residual)
+            known, left = self._secants.split(self._vectors[0].array_r.copy(), residual)
             if recalled := self._recalls():
-                self._first, (known, left) = residual.copy(), self._past.best(residual)
+                self._first, (known, left) = residual, self._past.best(residual)
             size, forcing = self._system.space.norm(left), max(forcing, LAG_SHARE * self._lag)
-        step: Floats | None = np.zeros_like(residual)
+        step: Floats | None = np.zeros(len(residual))
         if not (recalled and size < RECALLED_SHARE * aim):
             step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing * size))
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
         step += known
-        self._step = step, residual.copy()
+        self._step = step, residual
         return step
 
     def _recalls(self) -> bool:

@@ -11,8 +11,8 @@ from parporo.spaces.space import Space
 
 # The latest iterations that are kept, at two vectors each. More save under one iteration in twenty.
 DEPTH = 4
-# Combinations of the changes in the residual whose square is below this share of the largest are left out.
-DEPENDENT = {np.float64: 1e-8, np.float32: 1e-5}
+# Combinations of the unit changes in the residual whose square is below this fade out, by their precision.
+DEPENDENT = {np.float64: 1e-10, np.float32: 1e-5}
 
 
 class Corrections:
@@ -30,13 +30,20 @@ class Corrections:
     def forget(self) -> None:
         self._count = 0
 
-    def add(self, step: Floats, image: Floats) -> None:
-        if not 0 < (size := self._space.norm(image)) < np.inf:
+    def add(self, step: Floats, image: Floats, longest: float = np.inf) -> None:
+        """A step that is more than `longest` times its image has all of them forgotten instead."""
+        length, size = np.sqrt(self._space.sum([step @ step, image @ image]))
+        if not 0 < size < np.inf:
+            return
+        if length > longest * size:
+            self._count = 0
             return
         row, self._count = self._count % len(self._products), self._count + 1
         steps, images = self._pairs[:, : self._count]
-        steps[row], images[row] = step * (1 / size), image * (1 / size)
+        np.multiply(step, 1 / size, out=steps[row])
+        np.multiply(image, 1 / size, out=images[row])
         products = self._space.sum(images @ images[row])
+        products[row] += DEPENDENT[self._kind]
         self._products[row, : len(images)] = self._products[: len(images), row] = products
 
     def best(self, residual: Floats) -> tuple[Floats | float, Floats]:
@@ -45,8 +52,7 @@ class Corrections:
             return 0.0, residual
         steps, images = self._pairs[:, : self._count]
         right = self._space.sum(images @ residual.astype(self._kind, copy=False))
-        products = self._products[: len(right), : len(right)]
-        weights = np.linalg.lstsq(products, right, rcond=DEPENDENT[self._kind])[0].astype(self._kind)
+        weights = np.linalg.solve(self._products[: len(right), : len(right)], right).astype(self._kind)
         return (weights @ steps).astype(float, copy=False), residual - weights @ images
 
 
@@ -62,8 +68,8 @@ class Secants(Corrections):
         self._last: tuple[Floats, Floats] | None = None
 
     def split(self, vector: Floats, residual: Floats) -> tuple[Floats | float, Floats]:
-        """Take an iterate, and return the `best` for its residual."""
+        """Keep an iterate, whose arrays must not change, and return the `best` for its residual."""
         if self._last:
             self.add(vector - self._last[0], residual - self._last[1])
-        self._last = vector.copy(), residual.copy()
+        self._last = vector, residual
         return self.best(residual)

@@ -186,7 +186,7 @@ class StageSolver:
     def _pose(self, start: Floats, loads: LoadCase, weight: float, known: Floats) -> tuple[Floats, Stage]:
         """The scaled right side, and the data that it stands for."""
         space, jacobian = self.system.space, self.jacobian
-        forces, values = loads.force.copy(), start.copy()
+        forces, values = loads.force.copy(), start / jacobian.factors
         mass = space.split(forces).pressure
         bores = self.system.bores
         mass[:] = known + weight * (bores.loaded(loads, np.zeros_like(known)) if bores else loads).supply
@@ -197,9 +197,11 @@ class StageSolver:
             excess = sealed.totals(mass[:, 0]) - sealed.displaced(loads.held)
             imbalance = sealed.uniform(excess, sealed.floating)
             mass[:, 0] -= imbalance
-        space.split(values).faces[self.system.supports.faces] = loads.held
+        held = self.system.supports.faces
+        space.split(values).faces[held] = loads.held / space.split(jacobian.factors).faces[held]
+        forces *= jacobian.factors
         stage = Stage(jacobian.history, loads, weight, known, imbalance, sealed)
-        return jacobian.combine(forces * jacobian.factors, values / jacobian.factors), stage
+        return jacobian.combine(forces, values), stage
 
     def _iterate(self, start: Floats, time: float, right: Floats, stage: Stage, reference: float) -> Floats:
         system, jacobian, split = self.system, self.jacobian, self.system.space.split

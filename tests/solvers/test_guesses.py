@@ -143,9 +143,10 @@ def test_corrections_recall_the_latest_steps_and_no_others(space):
     assert space.norm(past.best(diagonal * steps[1])[1]) > 0.5 * space.norm(diagonal * steps[1])
 
 
-def test_past_corrections_spare_short_steps_their_iterations(comm, monkeypatch):
+@pytest.mark.parametrize(("lame", "share"), [(2.0, 0.8), (1e7, 1.05)], ids=["soft", "incompressible"])
+def test_past_corrections_spare_short_steps_iterations_and_never_add_any(comm, monkeypatch, lame, share):
     settings = Variant(0, (6, 6)).settings() | {"solver": {"linear": "fieldsplit"}}
-    law = {"law": "hencky-mises", "shear_modulus": "2 - exp(-dev)", "lame_lambda": 2.0, "mobility": 0.01}
+    law = {"law": "hencky-mises", "shear_modulus": "2 - exp(-dev)", "lame_lambda": lame, "mobility": 0.01}
     settings["boundary"][2]["traction"] = [0.0, "-t**2"]
     settings["time"]["steps"] = 60
     runs = []
@@ -157,5 +158,5 @@ def test_past_corrections_spare_short_steps_their_iterations(comm, monkeypatch):
         runs.append((simulation.state.vector, simulation.statistics.linear_iterations))
         simulation.close()
     (recalled, few), (plain, many) = runs
-    assert few < 0.8 * many
+    assert few < share * many
     assert np.linalg.norm(recalled - plain) < 1e-6 * np.linalg.norm(plain)
