@@ -69,6 +69,8 @@ class AssembledBlocks:
     A cell has `block` pressure unknowns. All is collective but what comes between `clear` and `finish`.
     """
 
+    product = None  # PETSc applies each.
+
     def __init__(self, system: System, factors: Floats, block: int, kind: Kind) -> None:
         self._system, self._block, space = system, block, system.space
         faces, cells, size = space.faces.numbering, space.mesh.cells, space.face_block
@@ -126,7 +128,8 @@ class SweptBlocks:
         space, mesh = system.space, system.space.mesh
         factors = np.repeat(factors[: space.faces.numbering.owned], space.face_block)
         faces = Side(space.faces.numbering, space.face_block, factors, system.supports)
-        self._pressure = Side(mesh.cells, block, ghosted=False)
+        self._faces, self._pressure = faces, Side(mesh.cells, block, ghosted=False)
+        self._supports = system.supports
         self._pieces: list[list[Floats]] = []
         self._symmetric = system.symmetric
         self.faces = SweptMatrix(faces, faces)
@@ -177,6 +180,16 @@ class SweptBlocks:
 
     def scale_pressure(self, factors: Floats) -> None:
         self._pressure.scale(factors)
+
+    def product(self, motion: Floats, pressure: Floats, forces: Floats, content: Floats) -> None:
+        """With all three blocks, on the arrays of PETSc's vectors. The faces cross the ranks only once."""
+        given, sums = self._faces.spread(motion), self._faces.zeros()
+        self.faces.sweep(given, sums)
+        self.upper.sweep(self._pressure.spread(pressure), sums)
+        self.lower.sweep(given, self._pressure.zeros())
+        self._faces.collect(forces)
+        self._pressure.collect(content)
+        self._supports.add_held(motion, forces)
 
 
 def _negated_product(upper: Floats, faces: Floats) -> list[Floats]:
