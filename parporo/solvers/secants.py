@@ -12,7 +12,7 @@ from parporo.spaces.space import Space
 # The latest iterations that are kept, at two vectors each. More save under one iteration in twenty.
 DEPTH = 4
 # Combinations of the unit changes in the residual whose square is below this fade out, by their precision.
-DEPENDENT = {np.float64: 1e-10, np.float32: 1e-5}
+DEPENDENT: dict[type, float] = {np.float64: 1e-10, np.float32: 1e-5}
 
 
 class Corrections:
@@ -52,7 +52,8 @@ class Corrections:
             return 0.0, residual
         steps, images = self._pairs[:, : self._count]
         right = self._space.sum(images @ residual.astype(self._kind, copy=False))
-        weights = np.linalg.solve(self._products[: len(right), : len(right)], right).astype(self._kind)
+        products = self._products[: len(right), : len(right)]
+        weights: Floats = np.linalg.solve(products, right).astype(self._kind)
         return (weights @ steps).astype(float, copy=False), residual - weights @ images
 
 
