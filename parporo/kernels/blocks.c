@@ -1,230 +1,347 @@
-/* Products and Gauss-Seidel sweeps with a symmetric matrix of dense blocks. blocks.py lays it out.
+/* Products and Gauss-Seidel sweeps with sparse matrices of dense blocks. blocks.py lays them out.
  *
- * Only the blocks left of the diagonal are stored, and one reading of them serves for their transposes too.
+ * Rows come in groups of LANES, whose numbers are interleaved, so that each instruction serves a whole group.
  * This file includes itself, once for each precision.
  */
 #ifndef NUMBER
 #include <stdint.h>
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
 
-#define BYTES 32
-/* The most lines that are read side by side. Their sums must fit in the processor's registers. */
-#define BUNDLE 9
-/* In blocks: about as long as main memory takes to answer. */
-#define COLUMNS_LEAD 32
+#ifdef __AVX512F__
+#define LANES 16
+#else
+#define LANES 8
+#endif
+#define BYTES (4 * LANES)
+/* In bytes: about what main memory delivers while it answers a request. */
+#define LEAD 4096
 #define INLINE static inline __attribute__((always_inline))
+#define EACH_LANE _Pragma("GCC unroll 16") for (int lane = LANES - 1; lane >= 0; lane--)
+#define EACH(index, count) _Pragma("GCC unroll 9") for (int64_t index = 0; index < (count); index++)
+#ifdef __clang__
+#define SHUFFLE __builtin_shufflevector
+#else
+#define SHUFFLE(first, second, ...) __builtin_shuffle(first, second, (PICKS){__VA_ARGS__})
+#endif
 
-/* Row i has the blocks `columns[offsets[i]]` up to `columns[offsets[i + 1]]`. They stand side by side, as one
- * matrix of `block` lines. `gathered` and `scattered` have room for the longest line, a block and two vectors. */
-typedef struct { const int64_t *offsets; const int32_t *columns; int64_t block; void *gathered, *scattered; } layout;
+const int32_t block_lanes = LANES;
 
-/* Adds scaled matrices, each with `width` blocks a side, to the stored blocks and to those of the diagonal.
+/* Group g has the rows `rows[g]`, and the slots from `offsets[g]` to before `offsets[g + 1]`. In slot s each
+ * of them has a block in `columns[s]`, and `values[s][column's entry][row's line][lane]` holds those.
+ * What is left over is zero, and a lane that is left over repeats the group's first row.
+ * `room` is for three blocks of a vector, in all lanes. */
+typedef struct {
+    const int64_t *offsets;
+    const int32_t (*rows)[LANES], (*columns)[LANES];
+    void *room;
+    int64_t groups, lines, block;
+} layout;
+
+/* Gives each row the least colour that none of its `neighbours` before it has. `taken` starts as zeros. */
+void colour_rows(const int64_t *offsets, const int64_t *neighbours, int64_t rows, int64_t *taken, int64_t *colours)
+{
+    for (int64_t row = 0; row < rows; row++) {
+        for (int64_t slot = offsets[row]; slot < offsets[row + 1]; slot++) taken[colours[neighbours[slot]]] = row + 1;
+        for (colours[row] = 0; taken[colours[row]] == row + 1;) colours[row]++;
+    }
+}
+
+/* Adds scaled matrices, each with `width` blocks a side, to a symmetric matrix and to its diagonal, which has a
+ * slot for each group. Of two mirrored blocks, only that of the row with the later of the `places` is stored.
  * `strides` are the numbers between items, and between the lines of one. */
 void add_blocks(
-    const layout *at, double *values, double *diagonal, const double *factors, int64_t items, int64_t width,
-    const int64_t *rows, const int64_t *columns, const double *matrices, const int64_t *strides)
+    const layout *at, const int64_t *places, double *values, double *diagonal, const double *factors, int64_t items,
+    int64_t width, const int64_t *rows, const int64_t *columns, const double *matrices, const int64_t *strides)
 {
-    const int64_t block = at->block;
+    const int64_t block = at->block, size = block * block * LANES;
     for (int64_t item = 0; item < items; item++, rows += width, columns += width, matrices += strides[0])
         for (int64_t pair = 0; pair < width * width; pair++) {
             const int64_t row = rows[pair / width], column = columns[pair % width];
-            if (column > row) continue;
-            int64_t first = at->offsets[row], slot = first, length = block;
-            double *target = diagonal + row * block * block;
-            if (column < row) {
-                while (at->columns[slot] != column) slot++;
-                length *= at->offsets[row + 1] - first;
-                target = values + (first * block + slot - first) * block;
+            if (places[column] > places[row]) continue;
+            const int64_t group = places[row] / LANES, lane = places[row] % LANES;
+            double *target = diagonal + group * size + lane;
+            if (column != row) {
+                int64_t slot = at->offsets[group];
+                while (at->columns[slot][lane] != column) slot++;
+                target = values + slot * size + lane;
             }
             const double *source = matrices + (pair / width * strides[1] + pair % width) * block;
             const double *left = factors + row * block, *right = factors + column * block;
-            for (int64_t line = 0; line < block; line++, target += length, source += strides[1])
-                for (int64_t entry = 0; entry < block; entry++)
-                    target[entry] += left[line] * right[entry] * source[entry];
+            for (int64_t entry = 0; entry < block; entry++)
+                for (int64_t line = 0; line < block; line++, target += LANES)
+                    *target += left[line] * right[entry] * source[line * strides[1] + entry];
         }
 }
 
-/* Each line is read twice, and each reading fetches half as much as it reads. */
-INLINE void fetch(const char **ahead, int bytes)
+typedef float singles __attribute__((vector_size(BYTES)));
+
+/* Writes each row, whose slots have `size` numbers, as multiples of a unit that makes its largest fill 16 bits. */
+void shorten_rows(
+    const int64_t *offsets, int64_t groups, int64_t size, const double (*values)[LANES], int16_t (*shortened)[LANES],
+    float (*units)[LANES])
 {
-#pragma GCC unroll 3
-    for (int byte = 0; byte < bytes; byte += 64) __builtin_prefetch(*ahead + byte, 0, 2);
-    *ahead += bytes;
+    for (int64_t group = 0; group < groups; group++) {
+        double largest[LANES] = {0}, factors[LANES];
+        for (int64_t entry = offsets[group] * size; entry < offsets[group + 1] * size; entry++) EACH_LANE {
+            const double value = __builtin_fabs(values[entry][lane]);
+            largest[lane] = largest[lane] > value ? largest[lane] : value;
+        }
+        EACH_LANE units[group][lane] = largest[lane] / (INT16_MAX - 1) + 1e-30, factors[lane] = 1.0 / units[group][lane];
+        for (int64_t entry = offsets[group] * size; entry < offsets[group + 1] * size; entry++) EACH_LANE
+            shortened[entry][lane] = (int32_t)(values[entry][lane] * factors[lane] + (INT16_MAX + 0.5)) - INT16_MAX;
+    }
 }
 
+/* Compilers do not find these instructions by themselves. */
+INLINE singles widen(const int16_t *from)
+{
+#ifdef __AVX512F__
+    return _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256((const __m256i *)from)));
+#elif defined __AVX2__
+    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)from)));
+#else
+    return (singles){from[0], from[1], from[2], from[3], from[4], from[5], from[6], from[7]};
+#endif
+}
+
+/* Vectors are of NUMBER, and matrices are STORED. An INDEX is as wide as a NUMBER. */
 #define NUMBER float
-#define NAMED(name) name##_single
+#define INDEX int32_t
+#define STORED int16_t
+#define READ(from) widen(from)
+#define NAMED(name) name##_float32
 #include __FILE__
-#undef NUMBER
-#undef NAMED
+#define READ(from) (*(const VECTOR *)(from))
 #define NUMBER double
-#define NAMED(name) name##_double
+#define INDEX int64_t
+#define STORED double
+#define NAMED(name) name##_float64
 #include __FILE__
 
-/* For a matrix that is not square, whose rows have `lines` lines. Takes its product with `given` from `sums`,
- * and its transpose's with `weights` from `others`. Either of the two may be null. */
-void wide_rows(
-    const layout *at, const double *values, int64_t rows, int64_t lines, const double *given, double *sums,
+INLINE void multiply(
+    const layout *at, const double *values, const double *diagonal, const double *given, double *sums,
+    const double *weights, double *others, int64_t lines, int64_t block)
+{
+    double *own = at->room, *taken = own + lines * LANES, *line = taken + lines * LANES;
+    const char *ahead = (const char *)values + LEAD, *coming = (const char *)diagonal + LEAD;
+    for (int64_t group = 0; group < at->groups; group++) {
+        __builtin_memset(taken, 0, lines * LANES * sizeof(double));
+        if (weights) gather_float64(weights, at->rows[group], lines, own);
+        if (diagonal) {
+            slot_float64(diagonal, own, taken, 0, 0, lines, lines, &coming, 1);
+            diagonal += lines * lines * LANES;
+        }
+        for (int64_t slot = at->offsets[group]; slot < at->offsets[group + 1]; slot++) {
+            if (given) gather_float64(given, at->columns[slot], block, line);
+            if (!weights) slot_float64(values, line, taken, 0, 0, lines, block, &ahead, 1);
+            else if (!given) slot_float64(values, 0, 0, own, line, lines, block, &ahead, 1);
+            else slot_float64(values, line, taken, own, line, lines, block, &ahead, 1);
+            if (weights) scatter_float64(line, at->columns[slot], block, others, 1);
+            values += lines * block * LANES;
+        }
+        if (given) scatter_float64(taken, at->rows[group], lines, sums, 1);
+    }
+}
+
+/* Takes the product with `given` from `sums`, and the transpose's with `weights` from `others`. Either of the two
+ * may be null. The product of a `diagonal`, if there is one, is with `weights` and is taken from `sums`. */
+void multiply_blocks(
+    const layout *at, const double *values, const double *diagonal, const double *given, double *sums,
     const double *weights, double *others)
 {
-    const int64_t block = at->block;
-    double *gathered = at->gathered, *scattered = at->scattered;
-    for (int64_t row = 0; row < rows; row++) {
-        const int32_t *columns = at->columns + at->offsets[row];
-        const int64_t count = at->offsets[row + 1] - at->offsets[row], length = count * block;
-        const char *ahead = (const char *)(values + lines * length) + 4096;
-        const char *end = ahead + lines * length * sizeof(double);
-        if (given) {
-            gather_double(given, columns, count, block, gathered);
-            apply_double(values, lines, length, gathered, sums + row * lines, &ahead, 0);
-        }
-        if (weights) {
-            apply_double(values, lines, length, weights + row * lines, scattered, &ahead, 1);
-            for (int64_t place = 0; place < count; place++)
-                subtract_double(scattered + place * block, others + columns[place] * block, block);
-        }
-        while (ahead < end) fetch(&ahead, 64);
-        values += lines * length;
-    }
+#define SIZED(lines, block) multiply(at, values, diagonal, given, sums, weights, others, lines, block)
+    if (at->lines == 9 && at->block == 9) SIZED(9, 9);
+    else SIZED(at->lines, at->block);
+#undef SIZED
 }
 
 #else
-#define WIDTH ((int64_t)(BYTES / sizeof(NUMBER)))
+#define WIDTH ((int)(BYTES / sizeof(NUMBER)))
 #define VECTOR NAMED(vector)
-typedef NUMBER VECTOR __attribute__((vector_size(BYTES), aligned(4), may_alias));
-typedef NUMBER NAMED(piece) __attribute__((vector_size(16)));
+typedef NUMBER VECTOR __attribute__((vector_size(BYTES), aligned(4)));
+#define EACH_PART _Pragma("GCC unroll 2") for (int part = 0; part < LANES; part += WIDTH)
+#define AT(array, index) (*(VECTOR *)((array) + (index) * LANES + part))
 
-INLINE NUMBER NAMED(total)(const VECTOR *whole)
+#define QUAD NAMED(quad)
+#define PICKS NAMED(picks)
+typedef INDEX PICKS __attribute__((vector_size(4 * sizeof(NUMBER))));
+typedef NUMBER QUAD __attribute__((vector_size(4 * sizeof(NUMBER)), aligned(4)));
+#define FOUR _Pragma("GCC unroll 4") for (int item = 3; item >= 0; item--)
+
+INLINE void NAMED(transpose)(QUAD *tile)
 {
-    const union { VECTOR whole; NAMED(piece) pieces[BYTES / 16]; } parts = {*whole};
-    NAMED(piece) sum = parts.pieces[0] + parts.pieces[1];
-    enum { COUNT = 16 / sizeof(NUMBER) };
-    return COUNT == 2 ? sum[0] + sum[1] : (sum[0] + sum[COUNT / 2]) + (sum[1] + sum[COUNT - 1]);
+    const QUAD a = tile[0], b = tile[1], c = tile[2], d = tile[3];
+    const QUAD e = SHUFFLE(a, b, 0, 4, 1, 5), f = SHUFFLE(a, b, 2, 6, 3, 7);
+    const QUAD g = SHUFFLE(c, d, 0, 4, 1, 5), h = SHUFFLE(c, d, 2, 6, 3, 7);
+    tile[0] = SHUFFLE(e, g, 0, 1, 4, 5), tile[1] = SHUFFLE(e, g, 2, 3, 6, 7);
+    tile[2] = SHUFFLE(f, h, 0, 1, 4, 5), tile[3] = SHUFFLE(f, h, 2, 3, 6, 7);
 }
 
-/* Lines are not padded. What is read past their end meets zeros in `given`, or is never used. */
-INLINE void NAMED(dots)(
-    const NUMBER *lines, int64_t length, const NUMBER *given, NUMBER *sums, const char **ahead, int count)
+/* From some rows of a vector to the lanes, in tiles of four by four. */
+INLINE void NAMED(gather)(const NUMBER *restrict vector, const int32_t *rows, int64_t block, NUMBER *restrict lanes)
 {
-    VECTOR parts[BUNDLE] = {{0}};
-    for (int64_t entry = 0; entry < length; entry += WIDTH) {
-#pragma GCC unroll 9
-        for (int line = 0; line < count; line++)
-            parts[line] += *(const VECTOR *)(lines + line * length + entry) * *(const VECTOR *)(given + entry);
-        fetch(ahead, count * BYTES / 2);
-    }
-#pragma GCC unroll 9
-    for (int line = 0; line < count; line++) sums[line] -= NAMED(total)(parts + line);
-}
-
-INLINE void NAMED(combine)(
-    const NUMBER *lines, int64_t length, const NUMBER *given, NUMBER *sums, const char **ahead, int count,
-    int first)
-{
-    NUMBER weights[BUNDLE];
-#pragma GCC unroll 9
-    for (int line = 0; line < count; line++) weights[line] = given[line];
-    for (int64_t entry = 0; entry < length; entry += WIDTH) {
-        VECTOR parts[3] = {{0}};
-        if (!first) parts[0] = *(VECTOR *)(sums + entry);
-#pragma GCC unroll 9
-        for (int line = 0; line < count; line++)
-            parts[line / 3] += *(const VECTOR *)(lines + line * length + entry) * weights[line];
-        if (count > 3) parts[0] += parts[1] + parts[2];
-        *(VECTOR *)(sums + entry) = parts[0];
-        fetch(ahead, count * BYTES / 2);
-    }
-}
-
-/* Takes the matrix times `given` from `sums`; or, if `transposed`, sets them to its transpose times `given`. */
-INLINE void NAMED(apply)(
-    const NUMBER *lines, int64_t block, int64_t length, const NUMBER *given, NUMBER *sums, const char **ahead,
-    int transposed)
-{
-#define BUNDLED(size) \
-    for (; line + size <= block; line += size) \
-        if (transposed) NAMED(combine)(lines + line * length, length, given + line, sums, ahead, size, !line); \
-        else NAMED(dots)(lines + line * length, length, given, sums + line, ahead, size);
-    int64_t line = 0;
-    BUNDLED(BUNDLE) BUNDLED(4) BUNDLED(3) BUNDLED(1)
-#undef BUNDLED
-}
-
-INLINE void NAMED(subtract)(const NUMBER *given, NUMBER *sums, int64_t length)
-{
-    int64_t entry = 0;
-    for (; entry + WIDTH <= length; entry += WIDTH) *(VECTOR *)(sums + entry) -= *(const VECTOR *)(given + entry);
-    typedef NAMED(piece) piece __attribute__((aligned(4), may_alias));
-    for (const int64_t width = 16 / sizeof(NUMBER); entry + width <= length; entry += width)
-        *(piece *)(sums + entry) -= *(const piece *)(given + entry);
-    for (; entry < length; entry++) sums[entry] -= given[entry];
-}
-
-INLINE void NAMED(gather)(const NUMBER *given, const int32_t *columns, int64_t count, int64_t block, NUMBER *line)
-{
-    for (; count; count--, line += block, columns++)
-        for (int64_t entry = 0; entry < block; entry += WIDTH)
-            *(VECTOR *)(line + entry) = *(const VECTOR *)(given + *columns * block + entry);
-    *(VECTOR *)line = (VECTOR){0};
-}
-
-INLINE void NAMED(rows)(
-    const layout *at, const NUMBER *values, const NUMBER *diagonal, const NUMBER *kept, NUMBER *solution,
-    NUMBER *residual, int64_t row, int64_t stop, int64_t block)
-{
-    const int64_t step = stop > row ? 1 : -1, square = block * block, bytes = square * sizeof(NUMBER);
-    /* Hardware does not foresee lines that are read side by side, or rows that are read backwards. */
-    const int64_t lead = step * (8192 + 4 * bytes), rows_lead = step * (2 + 4096 / bytes) * square;
-    NUMBER *gathered = at->gathered, *scattered = at->scattered;
-    for (; row != stop; row += step) {
-        const int32_t *columns = at->columns + at->offsets[row];
-        const int64_t count = at->offsets[row + 1] - at->offsets[row], length = count * block;
-        const NUMBER *lines = values + at->offsets[row] * square;
-        NUMBER *own = solution + row * block, *left = residual + row * block;
-        const char *ahead = (const char *)lines + lead;
-        /* On the way down, the vectors' rows are first met as columns, in no order. */
-        for (int64_t place = 0; step < 0 && at->offsets[row] >= COLUMNS_LEAD && place < count; place++) {
-            const int64_t coming = columns[place - COLUMNS_LEAD] * block;
-            __builtin_prefetch(solution + coming), __builtin_prefetch(solution + coming + block - 1);
-            __builtin_prefetch(residual + coming), __builtin_prefetch(residual + coming + block - 1);
+    for (int lane = 0; lane < LANES; lane += 4, rows += 4, lanes += 4) {
+        const NUMBER *from[4];
+        FOUR from[item] = vector + rows[item] * block;
+        EACH(four, block / 4) {
+            QUAD tile[4];
+            FOUR tile[item] = *(const QUAD *)(from[item] + 4 * four);
+            NAMED(transpose)(tile);
+            FOUR *(QUAD *)(lanes + (4 * four + item) * LANES) = tile[item];
         }
-        NAMED(gather)(solution, columns, count, block, gathered);
-        NAMED(apply)(lines, block, length, gathered, left, &ahead, 0);
-        if (diagonal) {
-            const char *coming = (const char *)(diagonal + row * square + rows_lead);
-            NAMED(apply)(diagonal + row * square, block, block, kept ? left : own, scattered, &coming, 1);
-            for (; coming < (const char *)(diagonal + (row + 1) * square + rows_lead); coming += 64)
-                __builtin_prefetch(coming, 0, 2);
-            if (!kept)
-                NAMED(subtract)(scattered, left, block);
-            else if (kept[row] == 0) {
-                __builtin_memcpy(own, scattered, block * sizeof(NUMBER));
-                if (step > 0) __builtin_memset(left, 0, block * sizeof(NUMBER));
-            } else
-                for (int64_t entry = 0; entry < block; entry++) {
-                    own[entry] = scattered[entry] + (step > 0 ? 0 : kept[row] * own[entry]);
-                    left[entry] *= kept[row];
-                }
-        }
-        NAMED(apply)(lines, block, length, own, scattered, &ahead, 1);
-        for (int64_t place = 0; place < count; place++)
-            NAMED(subtract)(scattered + place * block, residual + columns[place] * block, block);
+        for (int64_t entry = block / 4 * 4; entry < block; entry++)
+            *(QUAD *)(lanes + entry * LANES) = (QUAD){from[0][entry], from[1][entry], from[2][entry], from[3][entry]};
     }
 }
 
-/* Goes from row `start` to before `stop`, up or down, and takes each block's products from the residual.
- * With `kept` it relaxes: a row's solution is first made to leave only that share of its residual, and
- * `diagonal` holds the inverses times the other share. On the way up, the solution starts from zero. */
-void NAMED(block_rows)(
-    const layout *at, const NUMBER *values, const NUMBER *diagonal, const NUMBER *kept, NUMBER *solution,
-    NUMBER *residual, int64_t start, int64_t stop)
+/* The way back, to be subtracted or else to replace. The first row goes last, after the lanes that repeat it. */
+INLINE void NAMED(scatter)(
+    const NUMBER *restrict lanes, const int32_t *rows, int64_t block, NUMBER *restrict vector, int subtracted)
 {
-#define ROWS(block) NAMED(rows)(at, values, diagonal, kept, solution, residual, start, stop, block)
+    for (int lane = LANES - 4; lane >= 0; lane -= 4) {
+        NUMBER *to[4];
+        FOUR to[item] = vector + rows[lane + item] * block;
+        EACH(four, block / 4) {
+            QUAD tile[4];
+            FOUR tile[item] = *(const QUAD *)(lanes + (4 * four + item) * LANES + lane);
+            NAMED(transpose)(tile);
+            FOUR {
+                QUAD *target = (QUAD *)(to[item] + 4 * four);
+                if (subtracted) *target -= tile[item];
+                else *target = tile[item];
+            }
+        }
+        for (int64_t entry = block / 4 * 4; entry < block; entry++) FOUR {
+            const NUMBER value = lanes[entry * LANES + lane + item];
+            to[item][entry] = subtracted ? to[item][entry] - value : value;
+        }
+    }
+}
+
+/* Adds the product with `given` to `sums`, and sets `others` to the transpose's with `weights`; either may be null.
+ * It moves `ahead` by the memory that it reads over `pace`, which is negative going down, and asks for that. */
+INLINE void NAMED(slot)(
+    const STORED *restrict values, const NUMBER *given, NUMBER *restrict sums, const NUMBER *restrict weights,
+    NUMBER *others, int64_t lines, int64_t block, const char **ahead, int pace)
+{
+    const int64_t bytes = lines * LANES * (int64_t)sizeof(STORED) / (pace < 0 ? -pace : pace), move = pace < 0 ? -bytes : bytes;
+    for (int64_t entry = 0; entry < block; entry++, values += lines * LANES, *ahead += move) {
+        for (int64_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(*ahead + byte, 0, 2);
+        EACH_PART {
+            VECTOR factor = {0}, total = {0};
+            if (sums) factor = AT(given, entry);
+            EACH(line, lines) {
+                const VECTOR value = READ(values + line * LANES + part);
+                if (sums) AT(sums, line) += value * factor;
+                if (weights) total += value * AT(weights, line);
+            }
+            if (weights) AT(others, entry) = total;
+        }
+    }
+}
+
+INLINE void NAMED(fetch)(const NUMBER *first, const NUMBER *second, const int32_t *rows, int64_t block)
+{
+    for (int lane = 0; lane < LANES; lane++) {
+        const int64_t middle = rows[lane] * block + block / 2;
+        __builtin_prefetch(first + middle, 0, 2), __builtin_prefetch(second + middle, 0, 2);
+    }
+}
+
+INLINE void NAMED(relax)(
+    const layout *at, const STORED *values, const NUMBER *units, const STORED *inverses, const NUMBER *inverse_units,
+    const NUMBER *kept, NUMBER *solution, NUMBER *residual, int64_t group, int64_t stop, int64_t block)
+{
+    const int64_t step = stop > group ? 1 : -1, size = block * block * LANES;
+    NUMBER *own = at->room, *left = own + block * LANES, *line = left + block * LANES;
+    /* Hardware does not foresee groups that are read backwards, or twice. A tetrahedron's have up to six slots. */
+    const char *ahead = (const char *)(values + (step > 0 ? at->offsets[group] + 3 : at->offsets[group + 1] - 6) * size) + step * LEAD;
+    const char *coming = (const char *)(inverses + group * size) + step * LEAD;
+    for (; group != stop; group += step) {
+        const int64_t first = at->offsets[group], last = at->offsets[group + 1];
+        const int32_t *rows = at->rows[group];
+        if (group + step != stop) {
+            for (int64_t slot = at->offsets[group + step]; slot < at->offsets[group + step + 1]; slot++)
+                NAMED(fetch)(solution, residual, at->columns[slot], block);
+            NAMED(fetch)(solution, residual, at->rows[group + step], block);
+        }
+        __builtin_memset(own, 0, block * LANES * sizeof(NUMBER));
+        for (int64_t slot = first; slot < last; slot++) {
+            NAMED(gather)(solution, at->columns[slot], block, line);
+            NAMED(slot)(values + slot * size, line, own, 0, 0, block, block, &ahead, 2 * step);
+        }
+        NAMED(gather)(residual, rows, block, left);
+        EACH(entry, block) EACH_PART AT(left, entry) -= AT(units, group) * AT(own, entry);
+        if (!inverses || step < 0) NAMED(gather)(solution, rows, block, own);
+        if (inverses) {
+            NAMED(slot)(inverses + group * size, 0, 0, left, line, block, block, &coming, step);
+            EACH(entry, block) EACH_PART {
+                const VECTOR change = AT(inverse_units, group) * AT(line, entry);
+                if (step > 0) AT(own, entry) = change;
+                else AT(own, entry) = change + AT(kept, group) * AT(own, entry);
+                AT(left, entry) *= AT(kept, group);
+            }
+            NAMED(scatter)(own, rows, block, solution, 0);
+        }
+        if (step > 0) NAMED(scatter)(left, rows, block, residual, 0);
+        EACH(entry, block) EACH_PART AT(own, entry) *= AT(units, group);
+        for (int64_t slot = first; slot < last; slot++) {
+            NAMED(slot)(values + slot * size, 0, 0, own, line, block, block, &ahead, 2 * step);
+            NAMED(scatter)(line, at->columns[slot], block, residual, 1);
+        }
+    }
+}
+
+/* Goes from group `start` to before `stop`, up or down, and takes each block's products from the residual.
+ * With `inverses` it relaxes: a row's solution is first made to leave only the share `kept` of its residual. They
+ * are the diagonal's, times the other share. On the way up, the solution starts from zero. */
+void NAMED(relax_rows)(
+    const layout *at, const STORED *values, const NUMBER *units, const STORED *inverses, const NUMBER *inverse_units,
+    const NUMBER *kept, NUMBER *solution, NUMBER *residual, int64_t start, int64_t stop)
+{
+#define SIZED(block) NAMED(relax)(at, values, units, inverses, inverse_units, kept, solution, residual, start, stop, block)
     /* The smallest blocks need their loops unrolled. */
-    if (at->block == 4) ROWS(4);
-    else if (at->block == 9) ROWS(9);
-    else ROWS(at->block);
-#undef ROWS
+    if (at->block == 4) SIZED(4);
+    else if (at->block == 9) SIZED(9);
+    else SIZED(at->block);
+#undef SIZED
 }
-#undef WIDTH
-#undef VECTOR
+
+INLINE void NAMED(fit)(
+    const int64_t *offsets, const int32_t *points, const double *restrict fits, int64_t rows, int64_t components,
+    int64_t stride, int64_t modes, NUMBER *restrict fine, double *restrict coarse, int transposed)
+{
+    for (int64_t row = 0; row < rows; row++)
+        EACH(component, components) {
+            NUMBER *own = fine + (row * components + component) * stride;
+            double values[modes];
+            EACH(mode, modes) values[mode] = own[mode];
+            for (int64_t entry = offsets[row]; entry < offsets[row + 1]; entry++) {
+                double *point = coarse + points[entry] * components + component;
+                EACH(mode, modes)
+                    if (transposed) *point += fits[entry * modes + mode] * values[mode];
+                    else values[mode] += fits[entry * modes + mode] * *point;
+            }
+            if (!transposed) EACH(mode, modes) own[mode] = values[mode];
+        }
+}
+
+/* `Fits.add` of blocks.py. A row's entries are from `offsets[row]` to before the next. */
+void NAMED(add_fits)(
+    const int64_t *offsets, const int32_t *points, const double *fits, int64_t rows, int64_t components,
+    int64_t stride, int64_t modes, NUMBER *fine, double *coarse, int64_t transposed)
+{
+#define SIZED(components, modes, way) NAMED(fit)(offsets, points, fits, rows, components, stride, modes, fine, coarse, way)
+    if (components != 3 || modes != 3) SIZED(components, modes, transposed);
+    else if (transposed) SIZED(3, 3, 1);
+    else SIZED(3, 3, 0);
+#undef SIZED
+}
+#undef NUMBER
+#undef INDEX
+#undef STORED
+#undef READ
+#undef NAMED
 #endif

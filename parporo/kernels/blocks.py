@@ -1,9 +1,12 @@
-"""Sparse matrices of dense blocks, in the layout that blocks.c reads."""
+"""Sparse matrices of dense blocks, in the layout that blocks.c reads.
+
+They need the compiled kernels, and nothing here is collective. Vectors are (rows, block), and contiguous.
+"""
 
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,64 +15,110 @@ from numpy.typing import NDArray
 from parporo.arrays import Floats, Integers
 from parporo.kernels.library import library
 
-# Numbers that blocks.c may read past the end of an array.
-OVERRUN = 32
+# Rows are sorted by colour within windows of so many. Larger ones leave the cache; smaller waste lanes.
+WINDOW = 2048
+# Of the diagonal at a time, which bounds the temporary arrays.
+INVERTED_ENTRIES = 2**18
+CACHE_LINE = 64
 
 Numbers = NDArray[Any]
 
 
-def padded(*shape: int, kind: type = np.float64) -> Numbers:
-    """Zeros, with room behind them, as every array that `LowerBlocks` works on must have."""
-    size = int(np.prod(shape))
+def _aligned(*shape: int, kind: type = np.float64) -> Numbers:
+    """Zeros that start on a cache line."""
+    size = int(np.prod(shape)) * np.dtype(kind).itemsize
     # Unlike `zeros`, this takes huge pages where NumPy may, and fetching ahead is faster on those.
-    return np.full(size + OVERRUN, 0, dtype=kind)[:size].reshape(shape)
+    room = np.full(size + CACHE_LINE, 0, dtype=np.uint8)
+    return room[-room.ctypes.data % CACHE_LINE :][:size].view(kind).reshape(shape)
+
+
+def _functions() -> ctypes.CDLL:
+    found = library()
+    assert found
+    return found.functions
+
+
+def _call(name: str, *arguments: Numbers | int | None) -> None:
+    numbers = (item.ctypes.data if isinstance(item, np.ndarray) else item for item in arguments)
+    # Addresses and counts are passed alike.
+    getattr(_functions(), name)(*map(ctypes.c_void_p, numbers))
+
+
+def _ranks(labels: Integers) -> Integers:
+    """For sorted labels: how many before each are the same."""
+    return np.arange(len(labels)) - np.searchsorted(labels, labels)
 
 
 class _Layout:
-    """The `layout` of blocks.c, which its functions take first."""
+    """The `layout` of blocks.c, as `fields`, for blocks of a `shape` in the given `rows` and `columns`.
 
-    def __init__(self, offsets: Integers, columns: Integers, block: int) -> None:
-        found = library()
-        assert found
-        self._functions = found.functions
-        self.offsets, self.columns = offsets.astype(np.int64), columns.astype(np.int32)
-        self._room = [padded((np.diff(offsets).max(initial=0) + 1) * block) for _ in range(2)]
-        arrays: list[Numbers] = [self.offsets, self.columns, *self._room]
-        addresses = [array.ctypes.data for array in arrays]
-        self._fields = np.array([*addresses[:2], block, *addresses[2:]], dtype=np.intp)
+    Rows are stored by rising `kinds`, and only those of one kind share a group.
+    places: each row's lane, counting through all groups.
+    """
 
-    def call(self, name: str, *arguments: Numbers | int | None) -> None:
-        numbers = (
-            item.ctypes.data if isinstance(item, np.ndarray) else item for item in (self._fields, *arguments)
-        )
-        # Addresses and counts are passed alike.
-        getattr(self._functions, name)(*map(ctypes.c_void_p, numbers))
+    def __init__(self, kinds: Integers, rows: Integers, columns: Integers, shape: tuple[int, int]) -> None:
+        self.lanes = lanes = ctypes.c_int32.in_dll(_functions(), "block_lanes").value
+        counts = np.bincount(rows, minlength=len(kinds))
+        order = np.lexsort((counts, kinds))
+        lane = _ranks(kinds[order]) % lanes
+        group, self.places = np.cumsum(lane == 0) - 1, np.empty(len(kinds), dtype=np.int64)
+        self.places[order] = group * lanes + lane
+        self.rows = np.repeat(order[lane == 0, None], lanes, axis=1).astype(np.int32)
+        self.rows[group, lane] = order
+        self.offsets = np.append(0, np.cumsum(counts[self.rows].max(axis=1))).astype(np.int64)
+        by_row = np.argsort(rows, kind="stable")
+        group, lane = np.divmod(self.places[rows[by_row]], lanes)
+        self._columns = np.zeros((self.offsets[-1], lanes), dtype=np.int32)
+        self._columns[self.offsets[group] + _ranks(rows[by_row]), lane] = columns[by_row]
+        self._room = _aligned(3, max(shape), lanes)
+        addresses = (part.ctypes.data for part in (self.offsets, self.rows, self._columns, self._room))
+        self.fields = np.array([*addresses, len(self.rows), *shape], dtype=np.intp)
+        self.values = _aligned(len(self._columns), *shape[::-1], lanes)
 
 
 class LowerBlocks:
-    """Those below the diagonal of a symmetric matrix. The diagonal is a separate (count, block, block).
+    """One of each two mirrored blocks of a symmetric matrix. Its diagonal is apart, from `new_diagonal`.
 
     `pattern` lists (rows, columns), each (items, width): all rows of an item meet all its columns.
-    Vectors are (count, block). It needs the compiled kernels, and nothing here is collective.
+    Sweeps relax the first `relaxed` rows, in the order of their `layout.places`.
+    crossings: (count,), how many blocks of the other rows stand in each row or column.
     """
 
-    def __init__(self, count: int, block: int, pattern: Sequence[tuple[Integers, Integers]]) -> None:
-        self.count, self.block = count, block
+    def __init__(
+        self, count: int, relaxed: int, block: int, pattern: Sequence[tuple[Integers, Integers]]
+    ) -> None:
+        self.relaxed, self.block = relaxed, block
         keys = [np.zeros(0, dtype=np.int64)]
         for rows, columns in pattern:
             rows, columns = rows[:, :, None].astype(np.int64), columns[:, None]
             keys.append((rows * count + columns)[rows > columns])
         rows, columns = np.divmod(np.unique(np.concatenate(keys)), max(count, 1))
-        self._layout = _Layout(np.searchsorted(rows, np.arange(count + 1)), columns, block)
-        self.values = padded(len(rows) * block**2)
-        self._rounded: Numbers | None = None
+        # Rows of one colour do not meet, so they can be relaxed at once.
+        taken, colours = np.zeros((2, count + 1), dtype=np.int64)
+        _call("colour_rows", np.searchsorted(rows, np.arange(count + 1)), columns, count, taken, colours)
+        kinds = np.arange(count) // WINDOW * count + colours[:count]
+        kinds[relaxed:] = count * (count + 1) + colours[relaxed:count]
+        crossing = np.append(rows[rows >= relaxed], columns[rows >= relaxed])
+        self.crossings = np.bincount(crossing, minlength=count)
+        turned = kinds[rows] < kinds[columns]
+        rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
+        self.layout = _Layout(kinds, rows, columns, (block, block))
+        self.values = self.layout.values
+
+    def new_diagonal(self) -> Floats:
+        return _aligned(len(self.layout.rows), self.block, self.block, self.layout.lanes)
+
+    def diagonal_blocks(self, diagonal: Floats, rows: Integers) -> Floats:
+        """(rows, block, block)."""
+        groups, lanes = np.divmod(self.layout.places[rows], self.layout.lanes)
+        return diagonal[groups, :, :, lanes]
 
     def add(
         self, diagonal: Floats, factors: Floats, rows: Integers, columns: Integers, matrices: Floats
     ) -> None:
         """Add (items or 1, width * block, width * block), scaled on both sides by the vector `factors`.
 
-        Blocks above the diagonal are passed over.
+        Blocks whose mirrors are stored are passed over. Rows that are not relaxed come last.
         """
         if matrices.strides[2] != matrices.itemsize:
             matrices = np.ascontiguousarray(matrices)
@@ -77,62 +126,106 @@ class LowerBlocks:
             np.array([matrices.strides[0] * (len(matrices) > 1), matrices.strides[1]]) // matrices.itemsize
         )
         rows, columns = (np.ascontiguousarray(part, dtype=np.int64) for part in (rows, columns))
-        self._layout.call(
-            "add_blocks", self.values, diagonal, factors, *rows.shape, rows, columns, matrices, strides
-        )
+        stored = self.layout.fields, self.layout.places, self.values, diagonal
+        _call("add_blocks", *stored, factors, *rows.shape, rows, columns, matrices, strides)
 
-    def round(self) -> None:
-        """Bring the copy in single precision up to date."""
-        if self._rounded is None:
-            self._rounded = padded(len(self.values), kind=np.float32)
-        self._rounded[:] = self.values
+    def subtract(self, diagonal: Floats, given: Floats, sums: Floats) -> None:
+        """Take the whole matrix's product from `sums`."""
+        _call("multiply_blocks", self.layout.fields, self.values, diagonal, given, sums, given, sums)
 
-    def subtract(self, diagonal: Numbers | None, given: Numbers, sums: Numbers, start: int = 0) -> None:
-        """Take from `sums` the products of the blocks in the rows from `start` on, and of their mirrors."""
-        self._rows(diagonal, None, given, sums, start, self.count)
 
-    def relax_up(self, inverses: Numbers, kept: Numbers, solution: Numbers, residual: Numbers) -> None:
-        """Gauss-Seidel from zero on the first rows. It turns a right side into the residual.
+class Relaxation:
+    """Gauss-Seidel's sweeps, on vectors of a `kind`. Beside float32, the blocks have 16 bits.
 
-        Each keeps a share of its residual, `kept`, and `inverses` are its diagonal block's times the rest.
-        """
-        self._rows(inverses, kept, solution, residual, 0, len(kept))
+    Each relaxed row keeps a share of its residual, `kept`, which is negative if it is to overshoot. `invert`
+    gives the inverses of some rows' diagonal blocks.
+    """
 
-    def relax_down(self, inverses: Numbers, kept: Numbers, solution: Numbers, right: Numbers) -> None:
-        """The same from the given solution, last row first. It spoils the right side."""
-        self._rows(inverses, kept, solution, right, len(kept) - 1, -1)
-
-    def _rows(
-        self, diagonal: Numbers | None, kept: Numbers | None, solution: Numbers, *others: Numbers | int
+    def __init__(
+        self, lower: LowerBlocks, invert: Callable[[Integers], Floats], kept: Floats, kind: type
     ) -> None:
-        single = solution.dtype == np.float32
-        name, values = ("block_rows_single", self._rounded) if single else ("block_rows_double", self.values)
-        self._layout.call(name, values, diagonal, kept, solution, *others)
+        self._layout = layout = lower.layout
+        rows = layout.rows[layout.rows[:, 0] < lower.relaxed]
+        self.kind, self._border = kind, len(rows)
+        values, units = lower.values, np.ones(layout.rows.shape, kind)
+        if short := kind is np.float32:
+            values = _aligned(*values.shape, kind=np.int16)
+            _shorten(lower.values, layout.offsets, values, units)
+        self._lower = values, units
+        inverses = _aligned(len(rows), *values.shape[1:], kind=values.dtype.type)
+        units, shares = np.ones(rows.shape, kind), kept[rows].astype(kind)
+        step = 1 + INVERTED_ENTRIES // (layout.lanes * lower.block**2)
+        for start in range(0, len(rows), step):
+            part = slice(start, start + step)
+            blocks = invert(rows[part].ravel()).reshape(*rows[part].shape, lower.block, lower.block)
+            blocks = np.multiply(np.moveaxis(blocks, 1, 3), 1.0 - shares[part, None, None], order="C")
+            if short:
+                _shorten(blocks, np.arange(len(blocks) + 1), inverses[part], units[part])
+            else:
+                inverses[part] = blocks
+        self._diagonal = inverses, units, shares
 
-    def couplings(self, start: int) -> Integers:
-        """(count,), how many blocks of the rows from `start` on stand in each row or column."""
-        offsets, columns = self._layout.offsets, self._layout.columns
-        counts = np.bincount(columns[offsets[start] :], minlength=self.count)
-        counts[start:] += np.diff(offsets[start:])
-        return counts
+    def up(self, solution: Numbers, residual: Numbers) -> None:
+        """From zero. It turns a right side into the residual, but for the rows that are not relaxed."""
+        self._sweep(*self._diagonal, solution, residual, 0, self._border)
+
+    def down(self, solution: Numbers, right: Numbers) -> None:
+        """From the given solution, last row first. It spoils the right side."""
+        self._sweep(*self._diagonal, solution, right, self._border - 1, -1)
+
+    def across(self, given: Numbers, sums: Numbers) -> None:
+        """Take from `sums` the products of the blocks that reach a row that is not relaxed."""
+        self._sweep(None, None, None, given, sums, self._border, len(self._layout.rows))
+
+    def _sweep(self, *arguments: Numbers | int | None) -> None:
+        _call(f"relax_rows_{self.kind.__name__}", self._layout.fields, *self._lower, *arguments)
+
+
+def _shorten(values: Floats, offsets: Integers, target: Numbers, units: Numbers) -> None:
+    """From the slots of some groups to integers, which count in a unit for each row."""
+    _call("shorten_rows", offsets, len(units), values.shape[1] * values.shape[2], values, target, units)
 
 
 class WideRows:
-    """Rows of `lines` unknowns, which meet the given `columns`, each (rows, width), of `block` unknowns.
+    """`count` rows of `lines` unknowns, which meet columns of `block` unknowns.
 
-    tables: for each of those, the values to fill in, (rows, lines, width * block).
+    `pattern` lists (rows, columns), which are (items,) and (items, width). No row comes twice.
     """
 
-    def __init__(self, lines: int, block: int, columns: Sequence[Integers]) -> None:
-        widths = np.repeat([part.shape[1] for part in columns], [len(part) for part in columns]).astype(int)
-        flat = np.concatenate([np.zeros(0, dtype=int), *(part.ravel() for part in columns)])
-        self._layout = _Layout(np.append(0, np.cumsum(widths)), flat, block)
-        self._values, self._shape = padded(len(flat) * block * lines), (len(widths), lines)
-        parts = np.split(self._values, np.cumsum([part.size * block * lines for part in columns], dtype=int))
-        self.tables = [
-            values.reshape(len(part), lines, -1) for values, part in zip(parts, columns, strict=False)
-        ]
+    def __init__(
+        self, count: int, lines: int, block: int, pattern: Sequence[tuple[Integers, Integers]]
+    ) -> None:
+        none = np.zeros(0, dtype=int)
+        rows = np.concatenate([none, *(np.repeat(rows, columns.shape[1]) for rows, columns in pattern)])
+        columns = np.concatenate([none, *(columns.ravel() for _, columns in pattern)])
+        self._layout = _Layout(np.arange(count) // WINDOW, rows, columns, (lines, block))
+
+    def set(self, rows: Integers, matrices: Floats) -> None:
+        """To (rows or 1, width * block, lines), the transposes of some rows that have the same width."""
+        layout = self._layout
+        groups, lanes = np.divmod(layout.places[rows, None], layout.lanes)
+        blocks = matrices.reshape(len(matrices), -1, *layout.values.shape[1:3])
+        layout.values[layout.offsets[groups] + np.arange(blocks.shape[1]), :, :, lanes] = blocks
 
     def subtract(self, given: Floats | None, sums: Floats, weights: Floats | None, others: Floats) -> None:
         """Take the product with `given` from `sums`, and the transpose's with `weights` from `others`."""
-        self._layout.call("wide_rows", self._values, *self._shape, given, sums, weights, others)
+        _call("multiply_blocks", self._layout.fields, self._layout.values, None, given, sums, weights, others)
+
+
+class Fits:
+    """From `components` values at each point to the first modes of those of `count` rows.
+
+    A component has `stride` modes. Entry i leads from `points[i]` to `rows[i]`, by (modes,) `values[i]`.
+    """
+
+    def __init__(
+        self, count: int, components: int, stride: int, rows: Integers, points: Integers, values: Floats
+    ) -> None:
+        order = np.argsort(rows, kind="stable")
+        offsets = np.searchsorted(rows[order], np.arange(count + 1))
+        self._arguments = offsets, points[order].astype(np.int32), values[order], count, components
+        self._sizes = stride, values.shape[1]
+
+    def add(self, fine: Numbers, coarse: Floats, transposed: bool) -> None:
+        """To `fine`, in either precision, or to `coarse` if `transposed`."""
+        _call(f"add_fits_{fine.dtype.name}", *self._arguments, *self._sizes, fine, coarse, int(transposed))

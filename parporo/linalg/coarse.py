@@ -6,7 +6,7 @@ patterns, so the coarse matrices give them an energy of their own, as virtual el
 
 from __future__ import annotations
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +17,7 @@ from parporo.kernels.sweep import Sweep
 from parporo.linalg.parted_vertices import parted_vertices
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.shell import Side, SweptMatrix
+from parporo.linalg.transfers import FaceTransfer, MatrixTransfer
 from parporo.model.system import System
 from parporo.spaces.batch import Batch
 from parporo.spaces.rigid import rigid_motions
@@ -54,8 +55,18 @@ class VertexDisplacements:
         self.mat, self.operator = self._matrix.mat, (self._swept or self._matrix).mat
         self._jumps = _jumps(system.contact.walls, space, self._unit) if system.contact else None
         self._pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN  # The springs', until they are added.
+        self._vertices, self._factors = vertices, self._unit / factors
+
+    def transfer(self) -> FaceTransfer:
+        """What Gauss-Seidel's cycle takes for the `prolongation`."""
+        return FaceTransfer(self._system.space, self._system.supports, self._factors)
+
+    @cached_property
+    def prolongation(self) -> PETSc.Mat:
+        system, space, vertices = self._system, self._system.space, self._vertices
+        numbering = space.faces.numbering
         # Both cells of a face give it the same fit.
-        shares = self._unit / factors / (space.faces.topology.face_cells >= 0).sum(axis=1)
+        shares = self._factors / (space.faces.topology.face_cells >= 0).sum(axis=1)
         shares = np.repeat(shares[: numbering.owned], space.face_block)
         faces = Side(numbering, space.face_block, shares, system.supports)
         prolongation, restriction = SweptMatrix(faces, vertices), Sweep([space.face_block], [space.dimension])
@@ -66,7 +77,7 @@ class VertexDisplacements:
             fits = fits.reshape(len(fits), -1, batch.vertices.shape[1])
             prolongation.sweep.add(partial(_prolong, fits, space.face_modes), batch.vertices, batch.faces)
             restriction.add(partial(_restrict, fits, space.dimension), batch.faces, batch.vertices)
-        self.prolongation = prolongation.mat
+        return prolongation.mat
 
     def clear(self) -> None:
         self._matrix.clear()
@@ -125,12 +136,12 @@ class VertexDisplacements:
         coarse = pillars or self
         vectors: list[PETSc.Vec] = []
         for values in (motions[pillars.nodes] if pillars else motions).reshape(-1, motions.shape[2]).T:
-            vector, on_faces = coarse.prolongation.createVecs()
+            vector = coarse.mat.createVecRight()
             vector.array[:] = values
             if face_matrix:
-                self.prolongation.mult(vector, on_faces)
-                vector, on_faces = on_faces, vector
-            on_faces.destroy()
+                on_vertices, vector = vector, self.prolongation.createVecLeft()
+                self.prolongation.mult(on_vertices, vector)
+                on_vertices.destroy()
             for other in 2 * vectors:
                 vector.axpy(-vector.dot(other), other)
             vector.normalize()
@@ -141,7 +152,7 @@ class VertexDisplacements:
             item.destroy()
 
     def release(self) -> None:
-        for matrix in filter(None, (self.mat, self.operator, self.prolongation, self._jumps)):
+        for matrix in filter(None, (self.mat, self.operator, vars(self).get("prolongation"), self._jumps)):
             matrix.destroy()
         if self.pillars:
             self.pillars.release()
@@ -208,6 +219,10 @@ class VertexPressures:
         self._cell_factors = np.ones(space.cell_count)
         self._hourglass = BlockMatrix(numbering, numbering, (1, 1), [(part, part) for part in self._vertices])
         self.mat = self.operator = PETSc.Mat()
+
+    def transfer(self) -> MatrixTransfer:
+        """What Gauss-Seidel's cycle takes for the `prolongation`."""
+        return MatrixTransfer(self.prolongation, self._space.cell_count, self._space.mesh.cells.total)
 
     def update(self, matrix: PETSc.Mat, factors: Floats) -> None:
         """For a scaled matrix and the (cells,) factors that scaled it. Collective."""

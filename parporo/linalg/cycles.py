@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from parporo.expressions.burden import IN_BURDEN
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.system import System
+from parporo.spaces.space import Space
 
 Settings = dict[str, object]
 
@@ -31,8 +32,8 @@ OVERLAP_LIMIT = 100_000
 # The largest eigenvalues belong to the few faces in most patches. Estimates miss them, and many steps of
 # Chebyshev would then amplify them.
 PATCH_MARGIN = 1.4
-# Of Gauss-Seidel, on each side of the coarse solve: for the displacement, by dimension, and for the pressure.
-SWEEPS, PRESSURE_SWEEPS = {2: 2, 3: 4}, 4
+# From this degree, the sweeps do most of the work, and they gain most if they never turn round.
+ONE_SIDED_DEGREE = 3
 
 TWO_LEVELS: Settings = {
     "pc_type": "mg",
@@ -55,6 +56,19 @@ class Cycle(NamedTuple):
     smoother: Settings
     algebraic: Settings
     factorized: int = 0
+
+
+class Sweeps(NamedTuple):
+    """Of Gauss-Seidel: how many come `before` and `after` the coarse level.
+
+    Each row moves `overshoot` times as far as would cancel its residual, and the coarse correction counts
+    `boost` times.
+    """
+
+    before: int
+    after: int
+    overshoot: float
+    boost: float = 1.0
 
 
 def factorization_package(ranks: int) -> str | None:
@@ -108,9 +122,7 @@ def displacement_cycle(
 
 def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     space = system.space
-    algebraic, factorized = _algebraic(space.dimension), _factorized(couplings)
-    if system.darcy.parting is not None:  # Else aggregates would reach across the barriers.
-        algebraic["pc_gamg_threshold"] = 0.01
+    algebraic, factorized = _for_pressure(system), _factorized(couplings)
     if not couplings.rough and not couplings.flat and not couplings.strong:
         return Cycle(_incomplete(0) | {"ksp_max_it": 1}, algebraic)
     algebraic |= on_levels(_incomplete(1) | _chebyshev(1, 0.6) | {"pc_type": "asm"})
@@ -134,12 +146,34 @@ def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     return Cycle(smoother | {"ksp_max_it": 1}, algebraic, factorized)
 
 
-def relaxed_cycle(system: System) -> Cycle:
+def relaxed_cycle(system: System, fluid: bool) -> Cycle:
     """Below a `RelaxedCycle`, which has its own smoother."""
-    cycle = Cycle({}, _algebraic(system.space.dimension))
-    if system.darcy.parting is not None:
-        cycle.algebraic["pc_gamg_threshold"] = 0.01
-    return cycle
+    return Cycle({}, _for_pressure(system) if fluid else _algebraic(system.space.dimension))
+
+
+def relaxed_sweeps(space: Space, fluid: bool) -> Sweeps:
+    if space.degree >= ONE_SIDED_DEGREE:
+        return (
+            Sweeps(5, 0, 1.5)
+            if fluid
+            else Sweeps(4, 0, 1.2)
+            if space.dimension == 2
+            else Sweeps(6, 0, 1.5, 1.1)
+        )
+    # The vertices' displacements are too stiff, so their correction falls short.
+    return (
+        Sweeps(4, 4, 1.35)
+        if fluid
+        else Sweeps(2, 2, 1.1, 1.1)
+        if space.dimension == 2
+        else Sweeps(3, 3, 1.35, 1.2)
+    )
+
+
+def _for_pressure(system: System) -> Settings:
+    # Without a threshold, aggregates would reach across barriers.
+    parted = {} if system.darcy.parting is None else {"pc_gamg_threshold": 0.01}
+    return _algebraic(system.space.dimension) | parted
 
 
 def pillar_smoother() -> Settings:

@@ -85,9 +85,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     pc.setUp()
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
     if condensed.relaxed:
-        _connect_relaxed(first, condensed.relaxed, displacements, cycles.SWEEPS[system.space.dimension])
+        _connect_relaxed(first, condensed.relaxed, displacements, system)
     if isinstance(condensed.pressures, RelaxedPressures):
-        _connect_relaxed(second, condensed.pressures.relaxed, pressures, cycles.PRESSURE_SWEEPS)
+        _connect_relaxed(second, condensed.pressures.relaxed, pressures, system)
     if first.getType() == "mg":
         relaxed = condensed.faces if chosen else condensed.smoother
         _connect_cycle(first, displacements, condensed.faces, relaxed, options)
@@ -134,17 +134,19 @@ def _set_relaxed_defaults(options: Options, field: str, coarse: Coarse, system: 
     options.set_defaults(prefix, {"ksp_type": "preonly", "pc_type": "none"})
     if options.chosen(prefix + "mg_coarse_pc_type") is None:
         options.set_defaults(
-            prefix + "mg_coarse_", _coarsest(cycles.relaxed_cycle(system), coarse.mat, points, True)
+            prefix + "mg_coarse_",
+            _coarsest(cycles.relaxed_cycle(system, field == FIELDS[1]), coarse.mat, points, True),
         )
 
 
-def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, sweeps: int) -> None:
+def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, system: System) -> None:
     below = PETSc.PC().create(cycle.comm)
     below.setOptionsPrefix(cycle.getOptionsPrefix() + "mg_coarse_")
     below.setOperators(coarse.operator, coarse.mat)
     below.setFromOptions()
     cycle.setType("python")
-    cycle.setPythonContext(RelaxedCycle(matrix, coarse.prolongation, below, sweeps))
+    sweeps = cycles.relaxed_sweeps(system.space, isinstance(coarse, VertexPressures))
+    cycle.setPythonContext(RelaxedCycle(matrix, coarse.transfer(), below, sweeps))
 
 
 def _pillars_below(coarse: Coarse, prefix: str, options: Options) -> Pillars | None:
@@ -168,10 +170,6 @@ def _factorization(cycle: Cycle, matrix: PETSc.Mat, points: Floats, symmetric: b
         return {}
     kind = "cholesky" if symmetric and package == "mumps" else "lu"
     return {"pc_type": kind, **parallel} if parallel else SMALL
-    return {
-        "pc_type": "cholesky" if symmetric and package == "mumps" else "lu",
-        "pc_factor_mat_solver_type": package,
-    } | ({"mat_mumps_icntl_14": 60} if package == "mumps" else {})
 
 
 def _connect_cycle(

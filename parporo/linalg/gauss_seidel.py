@@ -1,29 +1,32 @@
 """Symmetric matrices of dense blocks across the ranks, and the two-level cycle that relaxes them row by row.
 
 Where cells share no operators, a solve waits on main memory. This cycle reads only half the matrix, in
-single precision, and a sweep gains about twice what a step of Chebyshev's does.
+16 bits, and a sweep gains about twice what a step of Chebyshev's does.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
+from functools import partial
 
 import numpy as np
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
-from parporo.kernels.blocks import LowerBlocks, Numbers, padded
+from parporo.kernels.blocks import LowerBlocks, Numbers, Relaxation
+from parporo.linalg.cycles import Sweeps
 from parporo.linalg.shell import shell_matrix
 from parporo.linalg.smoother import block_inverses
+from parporo.linalg.transfers import FaceTransfer, MatrixTransfer
 from parporo.parallel.numbering import Numbering
-from parporo.spaces.sparse import CHUNK_ENTRIES
 
-# Where a correction can be so many times its right side, rounding it to single precision would undo its
-# gain. The sweeps then work in double.
+# Where a correction can be so many times its right side, rounding it and the matrix would undo its
+# gain. The sweeps then work in double precision.
 AMPLIFICATION = 1e7
 # Rows at a rank's border are relaxed at once with those across it, and together they would overshoot. So a
-# row's diagonal counts this much more for each block that crosses.
+# row's diagonal there counts this much more for each block that crosses.
 BORDER_DAMPING = 0.15
 
 
@@ -38,11 +41,11 @@ class SymmetricBlocks:
     ) -> None:
         self.numbering, self.block = numbering, block
         self.sizes = numbering.owned * block, numbering.total * block
-        self.lower = LowerBlocks(numbering.count, block, pattern)
+        self.lower = LowerBlocks(numbering.count, numbering.owned, block, pattern)
         self._start()
 
     def _start(self) -> None:
-        self.diagonal, self._used = padded(self.numbering.count, self.block, self.block), False
+        self.diagonal, self._used = self.lower.new_diagonal(), False
         self.mat, shell = shell_matrix(self, self)
         shell.product = self.product = BlockProduct(self.numbering, self.lower, self.diagonal)
 
@@ -62,9 +65,25 @@ class SymmetricBlocks:
         self.lower.add(self.diagonal, factors, rows, columns, matrices)
 
     def finish(self) -> None:
-        self.numbering.accumulate(self.diagonal)
-        self.diagonal[self.numbering.owned :], self._used = 0.0, True
+        self._used = True
         self.mat.assemble()  # It tells PETSc that the values have changed.
+
+    def inverter(self) -> Callable[[Integers], Floats]:
+        """A function, not collective, from some owned rows to the inverses of their diagonal blocks."""
+        numbering, blocks = self.numbering, partial(self.lower.diagonal_blocks, self.diagonal)
+        border = self.lower.crossings.copy()
+        border[numbering.owned :] = 1
+        numbering.accumulate(border)
+        shared, places = numbering.subset(border > 0), np.cumsum(border > 0) - 1
+        sums = blocks(np.flatnonzero(border))
+        shared.accumulate(sums)
+
+        def invert(rows: Integers) -> Floats:
+            found, met = blocks(rows), border[rows] > 0
+            found[met] = sums[places[rows[met]]]
+            return block_inverses(found)
+
+        return invert
 
 
 class BlockProduct:
@@ -72,7 +91,7 @@ class BlockProduct:
 
     def __init__(self, numbering: Numbering, lower: LowerBlocks, diagonal: Floats) -> None:
         self._numbering, self._lower, self._diagonal = numbering, lower, diagonal
-        self._given, self._sums = (padded(numbering.count, lower.block) for _ in range(2))
+        self._given, self._sums = np.zeros((2, numbering.count, lower.block))
 
     def __call__(self, argument: Floats, result: Floats) -> None:
         self.spread(argument)
@@ -99,77 +118,68 @@ class BlockProduct:
 
 
 class RelaxedCycle:
-    """The context of a PETSc preconditioner: `sweeps` up the rows, a coarse solve, and as many down them.
+    """The context of a PETSc preconditioner: sweeps up the rows, a coarse solve, and sweeps down them.
 
-    Each rank sweeps its own rows, with the other ranks' unknowns held. `prolongation` may lead to only the
-    first unknowns of each block, and `coarse` is the solver below it. Every method is collective.
+    Each rank sweeps its own rows, with the other ranks' unknowns held. `coarse` is the solver on the other
+    side of `transfer`. Every method is collective.
     """
 
     def __init__(
-        self, matrix: SymmetricBlocks, prolongation: PETSc.Mat, coarse: PETSc.PC, sweeps: int
+        self, matrix: SymmetricBlocks, transfer: FaceTransfer | MatrixTransfer, coarse: PETSc.PC, plan: Sweeps
     ) -> None:
-        self._matrix, self._prolongation, self._coarse, self._sweeps = matrix, prolongation, coarse, sweeps
-        self._right, self._fine = prolongation.createVecs()
-        self._correction = self._right.duplicate()
-        self._modes = prolongation.getSize()[0] // matrix.numbering.total
+        self._matrix, self._transfer, self._coarse, self._plan = matrix, transfer, coarse, plan
+        self._right, self._correction = coarse.getOperators()[1].createVecs()
 
     def setUp(self, _: PETSc.PC) -> None:
-        matrix, numbering, block = self._matrix, self._matrix.numbering, self._matrix.block
-        self._fine.set(1.0)
-        self._correct()
-        single = self._fine.norm(PETSc.NormType.INFINITY) < AMPLIFICATION
-        kind = np.float32 if single else np.float64
-        if single:
-            matrix.lower.round()
-        self._solution, self._step, self._residual = (
-            padded(numbering.count, block, kind=kind) for _ in range(3)
-        )
-        self._inverses, step = padded(numbering.owned, block, block, kind=kind), 1 + CHUNK_ENTRIES // block**2
-        for start in range(0, numbering.owned, step):
-            part = self._inverses[start : start + step]
-            part[:] = block_inverses(matrix.diagonal[start : start + len(part)])
-        remote = matrix.lower.couplings(numbering.owned)
+        matrix, numbering = self._matrix, self._matrix.numbering
+        vars(self).pop("relaxation", None)  # To make room.
+        shape = numbering.count, matrix.block
+        trial = np.zeros(shape)
+        self._correct(np.ones(shape), trial)
+        amplification = numbering.comm.allreduce(abs(trial).max(initial=0.0), MPI.MAX)
+        kind = np.float32 if amplification < AMPLIFICATION else np.float64
+        remote = matrix.lower.crossings.copy()
         numbering.accumulate(remote)
-        shares = 1 / (1 + BORDER_DAMPING * remote[: numbering.owned])
-        self._kept, border = (1 - shares).astype(kind), np.flatnonzero(shares < 1)
-        self._inverses[border] *= shares[border, None, None]
+        shares = np.where(remote, 1 / (1 + BORDER_DAMPING * remote), self._plan.overshoot)
+        self.relaxation = Relaxation(matrix.lower, matrix.inverter(), 1 - shares, kind)
+        self._solution, self._step, self._residual, self._given = np.zeros((4, *shape), kind)
 
-    def _correct(self) -> None:
-        """Turn the residual in `_fine` into the coarse level's correction."""
-        self._prolongation.multTranspose(self._fine, self._right)
+    def _correct(self, residual: Numbers, solution: Numbers) -> None:
+        self._transfer.restrict(residual, self._right)
         self._coarse.apply(self._right, self._correction)
-        self._prolongation.mult(self._correction, self._fine)
+        self._correction.scale(self._plan.boost)
+        self._transfer.prolong(self._correction, solution)
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        owned, modes, lower = len(self._inverses), self._modes, self._matrix.lower
-        right = given.array_r.reshape(owned, lower.block)
-        solution, step, residual = self._solution, self._step, self._residual
+        owned, block = self._matrix.numbering.owned, self._matrix.block
+        solution, step, residual, right = self._solution, self._step, self._residual, self._given[:owned]
+        right[:] = given.array_r.reshape(owned, block)
         residual[:owned] = right
-        for sweep in range(self._sweeps):
-            lower.relax_up(self._inverses, self._kept, step if sweep else solution, residual)
+        for sweep in range(self._plan.before):
+            self.relaxation.up(step if sweep else solution, residual)
             self._across_ranks(step if sweep else solution)
             if sweep:
                 solution += step
-        self._fine.array_w.reshape(owned, modes)[:] = residual[:owned, :modes]
-        self._correct()
-        solution[:owned, :modes] += self._fine.array_r.reshape(owned, modes)
-        for _sweep in range(self._sweeps):
+        self._correct(residual, solution)
+        for _sweep in range(self._plan.after):
             residual[:owned] = right
             self._across_ranks(solution)
-            lower.relax_down(self._inverses, self._kept, solution, residual)
+            self.relaxation.down(solution, residual)
         result.array_w[:] = solution[:owned].ravel()
+        self._transfer.hold(given.array_r, result.array_w)
 
     def _across_ranks(self, solution: Numbers) -> None:
         """Take from the residual what the blocks that reach a ghost make of the solution."""
         numbering = self._matrix.numbering
         numbering.update(solution)
         self._residual[numbering.owned :] = 0.0
-        self._matrix.lower.subtract(None, solution, self._residual, numbering.owned)
+        self.relaxation.across(solution, self._residual)
         numbering.accumulate(self._residual)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._coarse.view(viewer)
 
     def destroy(self, _: PETSc.PC) -> None:
-        for item in (self._coarse, self._right, self._fine, self._correction):
+        for item in (self._coarse, self._right, self._correction):
             item.destroy()
+        self._transfer.release()

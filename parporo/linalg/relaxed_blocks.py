@@ -30,10 +30,9 @@ class RelaxedBlocks:
         self._factors = np.repeat(factors[:, None], space.face_block, axis=1)
         faces = [batch.faces for batch in space.batches]
         self.faces = SymmetricBlocks(space.faces.numbering, space.face_block, list(zip(faces, faces)))
-        self._rows = WideRows(block, space.face_block, faces)
-        self._tables = dict(zip(space.batches, self._rows.tables, strict=True))
-        cells = np.concatenate([np.zeros(0, dtype=int), *(batch.cells for batch in space.batches)])
-        self._coupling = coupling = _Coupling(self.faces.product, self._rows, cells, block)
+        pattern = [(batch.cells, batch.faces) for batch in space.batches]
+        self._rows = WideRows(space.cell_count, block, space.face_block, pattern)
+        self._coupling = coupling = _Coupling(self.faces.product, self._rows, space.cell_count * block)
         side = Side(space.mesh.cells, block, ghosted=False)
         upper, upper_shell = shell_matrix(self.faces, side)
         lower, lower_shell = shell_matrix(side, self.faces)
@@ -56,10 +55,8 @@ class RelaxedBlocks:
 
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         faces, split = self._batch.faces[part], -self._block
-        lower = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2)).swapaxes(1, 2)
-        np.multiply(
-            lower, self._factors[faces].reshape(len(faces), 1, -1), out=self._tables[self._batch][part]
-        )
+        upper = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
+        self._rows.set(self._batch.cells[part], upper * self._factors[faces].reshape(len(faces), -1, 1))
 
     def close_batch(self, elimination: object) -> None:
         """Nothing is left to do."""
@@ -74,14 +71,13 @@ class RelaxedBlocks:
 class _Coupling:
     """The products, on the arrays of PETSc's vectors. It holds no PETSc object, so it forms no cycle."""
 
-    def __init__(self, faces: BlockProduct, rows: WideRows, cells: Integers, block: int) -> None:
+    def __init__(self, faces: BlockProduct, rows: WideRows, size: int) -> None:
         self._faces, self._rows = faces, rows
-        self._places = (cells[:, None] * block + np.arange(block)).ravel()
-        self._factors = np.ones(len(self._places))
+        self._factors, self._sums = np.ones(size), np.zeros(size)
 
     def scale(self, factors: Floats) -> None:
         # The kernels subtract.
-        self._factors = -factors[self._places]
+        self._factors = -factors
 
     def __call__(
         self,
@@ -92,11 +88,13 @@ class _Coupling:
         whole: bool = False,
     ) -> None:
         """Set `forces` from a pressure, and from the motion too if `whole`; and `content` from a motion."""
-        faces, sums = self._faces, np.zeros(len(self._places))
+        faces, sums = self._faces, self._sums
+        if content is not None:
+            sums.fill(0.0)
         given = None if motion is None else faces.spread(motion)
-        weights = None if pressure is None else pressure[self._places] * self._factors
+        weights = None if pressure is None else pressure * self._factors
         self._rows.subtract(given, sums, weights, faces.start(whole))
         if forces is not None:
             faces.collect(forces)
         if content is not None:
-            content[self._places] = sums * self._factors
+            np.multiply(sums, self._factors, out=content)

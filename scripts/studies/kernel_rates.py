@@ -57,28 +57,28 @@ def relaxed(side, degree, comm):
     """The same for blocks.c. The rows are a mesh's; their values, which do not affect the time, are not."""
     import numpy as np
 
-    from parporo.kernels.blocks import LowerBlocks, padded
+    from parporo.kernels.blocks import LowerBlocks, Relaxation
 
     simulation = analysis(comm, "footing", ["mesh.shape=simplex", f"mesh.cells={[side] * 3}", PERTURBED])
     space, block = simulation.system.space, 3 * (degree + 1) * (degree + 2) // 2
-    count = space.faces.numbering.count
-    lower = LowerBlocks(count, block, [(batch.faces, batch.faces) for batch in space.batches])
+    # Each cell joins six pairs of faces. Lanes that are left over do not count as work.
+    count, pairs = space.faces.numbering.count, 6 * space.cell_count
+    lower = LowerBlocks(count, count, block, [(batch.faces, batch.faces) for batch in space.batches])
     simulation.close()
     lower.values[:] = 0.01 / block
-    lower.round()
-    kept = padded(count, kind=np.float32)
-    # Each with its precision, and how often it passes over a vector.
-    for name, kind, passes, kernel in (
-        ("product", np.float64, 3, lower.subtract),
-        ("sweep up", np.float32, 3, lambda diagonal, *rest: lower.relax_up(diagonal, kept, *rest)),
-        ("sweep down", np.float32, 4, lambda diagonal, *rest: lower.relax_down(diagonal, kept, *rest)),
+    diagonal, identity = lower.new_diagonal(), np.eye(block)
+    sweeps = Relaxation(lower, lambda rows: np.tile(identity, (len(rows), 1, 1)), np.zeros(count), np.float32)
+    # Each with its vectors' precision, the bytes of a matrix's number, and how often it passes over a vector.
+    for name, kind, stored, passes, kernel in (
+        ("product", np.float64, 8, 3, partial(lower.subtract, diagonal)),
+        ("sweep up", np.float32, 2, 3, sweeps.up),
+        ("sweep down", np.float32, 2, 4, sweeps.down),
     ):
-        diagonal, vectors = padded(count, block, block, kind=kind), padded(2, count, block, kind=kind)
-        diagonal[:] = np.eye(block)
-        moved = vectors.itemsize * (lower.values.size + diagonal.size + passes * count * block)
+        vectors = np.zeros((2, count, block), kind)
+        moved = stored * (pairs + count) * block**2 + vectors.itemsize * passes * count * block
         # Two operations in single precision count as one of GEMM's.
-        flops = (4 * lower.values.size + 2 * diagonal.size) * vectors.itemsize / 8
-        yield name, moved, flops, seconds(partial(kernel, diagonal, *vectors), partial(vectors.fill, 1.0))
+        flops = (4 * pairs + 2 * count) * block**2 * vectors.itemsize / 8
+        yield name, moved, flops, seconds(partial(kernel, *vectors), partial(vectors.fill, 1.0))
 
 
 MESHES = {

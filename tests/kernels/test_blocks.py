@@ -3,57 +3,107 @@
 import numpy as np
 import pytest
 
-from parporo.kernels.blocks import LowerBlocks, padded
+from parporo.kernels.blocks import Fits, LowerBlocks, Relaxation, WideRows
 from parporo.kernels.library import library
 
 pytestmark = pytest.mark.skipif(library() is None, reason="it has no NumPy twin")
 
-COUNT = 11
+# More rows than any processor's lanes, of which the last few are not relaxed.
+COUNT, RELAXED = 43, 38
 
 
 def random_matrix(block):
-    """A definite matrix as dense, as lower blocks and as their diagonal. Its first row has no other block."""
+    """A definite matrix as dense, as lower blocks and as their diagonal."""
     random = np.random.default_rng(block)
-    rows = np.array([random.permutation(COUNT)[:3] for _ in range(14)] + [[0, 1, 2], [3, 4, 5], [6, 7, 8]])
-    rows = np.vstack([rows, [8, 9, 10]])
-    halves = random.normal(size=(len(rows), 3 * block, 3 * block))
+    rows = np.array([random.permutation(COUNT)[:3] for _ in range(14)])
+    rows = np.vstack([rows, np.arange(COUNT + 2).reshape(-1, 3) % COUNT])
+    halves = random.normal(size=(len(rows), 3 * block, 9 * block))
     matrices, factors = halves @ halves.swapaxes(1, 2), random.uniform(0.5, 2, COUNT * block)
     dense = np.zeros((COUNT * block,) * 2)
     for places, matrix in zip((rows[..., None] * block + np.arange(block)).reshape(len(rows), -1), matrices):
         dense[np.ix_(places, places)] += matrix
-    lower, diagonal = LowerBlocks(COUNT, block, [(rows, rows)]), padded(COUNT, block, block)
+    lower = LowerBlocks(COUNT, RELAXED, block, [(rows, rows)])
+    diagonal = lower.new_diagonal()
     lower.add(diagonal, factors, rows, rows, matrices)
-    lower.round()
     return dense * factors * factors[:, None], lower, diagonal
 
 
-def filled(values, kind):
-    array = padded(*values.shape, kind=kind)
-    array[:] = values
-    return array
+def same(found, expected, tolerance=1e-12):
+    return abs(found.ravel() - expected.ravel()).max() < tolerance * abs(expected).max()
 
 
-@pytest.mark.parametrize("block", [1, 3, 4, 9, 10, 17, 30])
-@pytest.mark.parametrize("kind, tolerance", [(np.float64, 1e-12), (np.float32, 1e-4)])
-def test_products_and_sweeps_are_those_of_the_dense_matrix(block, kind, tolerance):
+# Blocks are rounded to 16 bits for sweeps in single precision.
+@pytest.mark.parametrize("block", [1, 3, 4, 9, 10, 30])
+@pytest.mark.parametrize("kind, tolerance", [(np.float64, 1e-12), (np.float32, 5e-4)])
+def test_products_and_sweeps_are_those_of_the_dense_matrix(monkeypatch, block, kind, tolerance):
+    monkeypatch.setattr("parporo.kernels.blocks.WINDOW", 32)
     dense, lower, diagonal = random_matrix(block)
     right, start = np.random.default_rng(1).normal(size=(2, COUNT, block))
-
-    def same(found, expected):
-        return abs(found.ravel() - expected).max() < tolerance * abs(expected).max()
-
-    sums = filled(right, kind)
-    lower.subtract(filled(diagonal, kind), filled(start, kind), sums)
+    sums = right.copy()
+    lower.subtract(diagonal, start, sums)
     assert same(sums, right.ravel() - dense @ start.ravel())
 
-    kept, rows = np.tile([0.0, 0.0, 0.4], 4)[:COUNT], np.repeat(np.arange(COUNT), block)
-    inverses = filled(np.linalg.inv(diagonal) * (1 - kept[:, None, None]), kind)
-    triangle = dense * ((rows[:, None] > rows) + (rows[:, None] == rows) / (1 - kept[rows]))
-    solution, residual = filled(start, kind), filled(right, kind)
-    lower.relax_up(inverses, filled(kept, kind), solution, residual)
-    expected = np.linalg.solve(triangle, right.ravel())
-    assert same(solution, expected) and same(residual, right.ravel() - dense @ expected)
+    kept = np.tile([0.0, -0.375, 0.375], COUNT)[:COUNT]
+    sweeps = Relaxation(lower, lambda rows: np.linalg.inv(lower.diagonal_blocks(diagonal, rows)), kept, kind)
+    places, own = np.repeat(lower.layout.places, block), slice(RELAXED * block)
+    triangle = dense * ((places[:, None] > places) + (places[:, None] == places) / (1 - kept.repeat(block)))
+    inner, triangle, given = dense[own, own], triangle[own, own], right[:RELAXED].ravel()
+    solution, residual = start.astype(kind), right.astype(kind)
+    sweeps.up(solution, residual)
+    expected = np.linalg.solve(triangle, given)
+    assert same(solution[:RELAXED], expected, tolerance)
+    assert same(residual[:RELAXED], given - inner @ expected, tolerance)
 
-    solution = filled(start, kind)
-    lower.relax_down(inverses, filled(kept, kind), solution, filled(right, kind))
-    assert same(solution, start.ravel() + np.linalg.solve(triangle.T, right.ravel() - dense @ start.ravel()))
+    solution, first = start.astype(kind), start[:RELAXED].ravel()
+    sweeps.down(solution, right.astype(kind))
+    assert same(solution[:RELAXED], first + np.linalg.solve(triangle.T, given - inner @ first), tolerance)
+
+    crossing, sums = dense * (places[:, None] != places), right.astype(kind)
+    crossing[own, own] = 0.0
+    sweeps.across(start.astype(kind), sums)
+    assert same(sums, right.ravel() - crossing @ start.ravel(), tolerance)
+
+
+def test_a_diagonal_that_has_no_inverse_spoils_the_sweep():
+    _, lower, _ = random_matrix(3)
+    sweeps = Relaxation(lower, lambda rows: np.full((len(rows), 3, 3), np.nan), np.zeros(COUNT), np.float32)
+    solution, residual = np.ones((2, COUNT, 3), np.float32)
+    sweeps.up(solution, residual)
+    assert np.isnan(solution[:RELAXED]).all()
+
+
+def test_rows_of_several_widths_give_their_product_and_the_transposes():
+    random, lines, block = np.random.default_rng(0), 5, 6
+    rows = np.split(random.permutation(COUNT), [20])
+    pattern = [
+        (part, random.random((len(part), 9)).argsort()[:, :width]) for part, width in zip(rows, (3, 5))
+    ]
+    wide, dense = WideRows(COUNT, lines, block, pattern), np.zeros((COUNT, 9, block, lines))
+    for part, columns in pattern:
+        dense[part[:, None], columns] = values = random.normal(size=(*columns.shape, block, lines))
+        wide.set(part, values.reshape(len(part), -1, lines))
+    given, weights = random.normal(size=(9, block)), random.normal(size=(COUNT, lines))
+    sums, others = np.zeros_like(weights), np.zeros_like(given)
+    for arguments in ((given, sums, weights), (given, sums, None), (None, sums, weights)):
+        wide.subtract(*arguments, others)
+    assert same(sums, -2 * np.einsum("rcbl,cb->rl", dense, given))
+    assert same(others, -2 * np.einsum("rcbl,rl->cb", dense, weights))
+
+
+@pytest.mark.parametrize("components, stride", [(3, 6), (2, 3)])
+def test_fits_reach_the_first_modes_and_restrict_by_their_transpose(components, stride):
+    random = np.random.default_rng(0)
+    rows, points, values = (
+        random.integers(7, size=20),
+        random.integers(5, size=20),
+        random.random((20, components)),
+    )
+    dense = np.zeros((7, 5, stride))
+    np.add.at(dense[..., :components], (rows, points), values)
+    fits = Fits(7, components, stride, rows, points, values)
+    fine, coarse = random.normal(size=(7, components, stride)), random.normal(size=(5, components))
+    prolonged, restricted = fine.copy(), coarse.copy()
+    fits.add(prolonged, coarse, transposed=False)
+    fits.add(fine, restricted, transposed=True)
+    assert same(prolonged, fine + np.einsum("rpm,pc->rcm", dense, coarse))
+    assert same(restricted, coarse + np.einsum("rpm,rcm->pc", dense, fine))

@@ -23,7 +23,7 @@ def precisions(monkeypatch):
 
     def recording(cycle, pc):
         set_up(cycle, pc)
-        found.append(cycle._inverses.dtype)
+        found.append(cycle.relaxation.kind)
 
     monkeypatch.setattr(RelaxedCycle, "setUp", recording)
     return found
@@ -53,6 +53,16 @@ def test_it_gives_the_direct_answer_in_few_iterations(comm, variant, precisions)
     assert summary["linear_iterations"] <= variant.limit
     for direct, iterative in zip(*values):
         assert abs(iterative - direct).max() < 1e-6 * abs(direct).max()
+
+
+@pytest.mark.parametrize("variant", [TRIANGLES, TETRAHEDRA], ids=lambda variant: variant.name)
+@pytest.mark.parametrize("contrast", [1e2, 1e4])
+def test_sixteen_bits_cost_hardly_an_iteration(comm, monkeypatch, precisions, variant, contrast):
+    variant = replace(variant, stiffness_contrast=contrast, pattern="inclusion")
+    short = count_iterations(comm, variant)
+    monkeypatch.setattr("parporo.linalg.gauss_seidel.AMPLIFICATION", 0.0)
+    assert short <= count_iterations(comm, variant) + 2
+    assert precisions == [np.float32] * 2 + [np.float64] * 2
 
 
 def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
