@@ -8,9 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from parporo.arrays import Floats, Integers
+from parporo.kernels.dense import invert_factors
+from parporo.kernels.library import library
 
-# Many matrices up to this size are factorised faster side by side than one by one.
-SMALL = 6
 # From this many rows, a symmetric product gains more by its halved work than it loses by mirroring.
 MIRRORED = 100
 
@@ -95,23 +95,11 @@ def left_inverse(matrices: Floats) -> Floats:
 
 def inverse_factor(matrices: Floats) -> Floats:
     """The inverse of the Cholesky factor of each definite matrix of (count, size, size)."""
-    size = matrices.shape[1]
-    if size > SMALL or len(matrices) < 8 * size**2:
-        factors = np.linalg.cholesky(matrices)
-        invert_lower(factors)
-        return factors
-    # Entry by entry over all the matrices, as a call to LAPACK costs more than such a one does.
-    rest = matrices.transpose(1, 2, 0).copy()
-    inverse = np.repeat(np.eye(size)[..., None], len(matrices), axis=2)
-    for pivot in range(size):
-        if not (rest[pivot, pivot] > 0).all():
-            raise np.linalg.LinAlgError("Matrix is not positive definite")
-        for row in range(pivot + 1, size):
-            multiples = rest[row, pivot] / rest[pivot, pivot]
-            rest[row, pivot + 1 : row + 1] -= multiples * rest[pivot + 1 : row + 1, pivot]
-            inverse[row, : pivot + 1] -= multiples * inverse[pivot, : pivot + 1]
-        inverse[pivot, : pivot + 1] /= np.sqrt(rest[pivot, pivot])
-    return np.ascontiguousarray(inverse.transpose(2, 0, 1))
+    if library():
+        return invert_factors(matrices)
+    factors = np.linalg.cholesky(matrices)
+    invert_lower(factors)
+    return factors
 
 
 def invert_lower(matrices: Floats) -> None:

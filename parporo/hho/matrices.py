@@ -15,6 +15,7 @@ from parporo.geometry.products import inverse_factor, mix_blocks, multiply, time
 from parporo.hho.elasticity import ElasticOperators
 from parporo.hho.stabilization import stabilization_matrix
 from parporo.hho.strain import symmetrizer
+from parporo.kernels.dense import MatrixParts
 
 
 def elastic_matrix(elastic: ElasticOperators, weights: Floats, stiffness: Floats, order: Integers) -> Floats:
@@ -22,24 +23,40 @@ def elastic_matrix(elastic: ElasticOperators, weights: Floats, stiffness: Floats
 
     `weights` are the stabilisation's, and `stiffness` is the law's tangent between modes.
     """
+    (gradient, moduli, alike, rest), dimension = (
+        matrix_parts(elastic, weights, stiffness, order),
+        elastic.dimension,
+    )
+    if gradient is None or moduli is None or alike is None:
+        assert rest is not None
+        return rest
+    blocks = _blocks(gradient, moduli, alike, dimension)
+    entries = _entries(tuple(order.tolist()), dimension)
+    matrix = blocks.reshape(len(blocks), -1).take(entries, axis=1, mode="wrap")
+    if rest is not None:
+        matrix += rest
+    return matrix
+
+
+def matrix_parts(
+    elastic: ElasticOperators, weights: Floats, stiffness: Floats, order: Integers
+) -> MatrixParts:
+    """The same as a sum. All is in the `rest` for rings, and where the stiffness varies within a cell."""
     count, dimension = max(map(len, (elastic.gradient, weights, stiffness))), elastic.dimension
     alike, coupled = _stabilization(elastic, weights)
-    tensor = None if elastic.hoop is not None else _uniform(stiffness, elastic.modes)
-    if tensor is None:
-        strains = elastic.strain_matrix()[:, order]
-        stresses = np.broadcast_to(multiply(strains, stiffness), (count, *strains.shape[1:]))
-        matrix = stresses @ strains.swapaxes(1, 2)
-        places = np.argsort(order).reshape(dimension, -1)
-        entries = (places[:, :, None] * len(order) + places[:, None]).reshape(dimension, -1)
-        flat = entries + matrix[0].size * np.arange(count)[:, None, None]
-        matrix.reshape(-1)[flat] += alike.reshape(len(alike), 1, -1)
-    else:
-        blocks = _blocks(elastic, tensor, alike).reshape(count, -1)
-        matrix = blocks.take(_entries(tuple(order.tolist()), dimension), axis=1, mode="wrap")
-    if coupled is not None:
-        coupled = coupled.take(order, axis=1)
-        matrix += times_transpose(coupled)
-    return matrix
+    rest = None if coupled is None else times_transpose(coupled.take(order, axis=1))
+    if elastic.hoop is None and (tensor := _uniform(stiffness, elastic.modes)) is not None:
+        return MatrixParts(np.asarray(elastic.gradient), _moduli(tensor, dimension), alike, rest)
+    strains = elastic.strain_matrix()[:, order]
+    stresses = np.broadcast_to(multiply(strains, stiffness), (count, *strains.shape[1:]))
+    matrix = stresses @ strains.swapaxes(1, 2)
+    places = np.argsort(order).reshape(dimension, -1)
+    entries = (places[:, :, None] * len(order) + places[:, None]).reshape(dimension, -1)
+    flat = entries + matrix[0].size * np.arange(count)[:, None, None]
+    matrix.reshape(-1)[flat] += alike.reshape(len(alike), 1, -1)
+    if rest is not None:
+        matrix += rest
+    return MatrixParts(None, None, None, matrix)
 
 
 def _uniform(stiffness: Floats, modes: int) -> Floats | None:
@@ -51,19 +68,22 @@ def _uniform(stiffness: Floats, modes: int) -> Floats | None:
     return tensor if (by_mode == tensor[:, :, None, :, None] * np.eye(modes)[:, None]).all() else None
 
 
-def _blocks(elastic: ElasticOperators, tensor: Floats, alike: Floats) -> Floats:
-    """(C G u, G v) as sums of the products of two derivatives, with `alike` added for each component."""
-    (shapes, unknowns, _), dimension = elastic.gradient.shape, elastic.dimension
-    count, pairs = max(shapes, len(alike)), dimension**2
-    slopes = elastic.gradient.reshape(shapes, unknowns, dimension, -1).swapaxes(1, 2)
+def _moduli(tensor: Floats, dimension: int) -> Floats:
+    """(C G u, G v) is the sum of the products of two derivatives, times these."""
+    full = symmetrizer(dimension) @ tensor @ symmetrizer(dimension).swapaxes(1, 2)
+    return full.reshape(-1, *[dimension] * 4).swapaxes(2, 3).reshape(full.shape)
+
+
+def _blocks(gradient: Floats, moduli: Floats, alike: Floats, dimension: int) -> Floats:
+    (shapes, unknowns, _), pairs = gradient.shape, dimension**2
+    count = max(shapes, len(alike))
+    slopes = gradient.reshape(shapes, unknowns, dimension, -1).swapaxes(1, 2)
     products = np.empty((count, pairs + 1, unknowns, unknowns))
     of_slopes = products[:, :pairs].reshape(count, dimension, dimension, unknowns, unknowns)
     np.matmul(slopes[:, :, None], slopes.swapaxes(2, 3).copy()[:, None], out=of_slopes)
     products[:, pairs] = alike
-    full = symmetrizer(dimension) @ tensor @ symmetrizer(dimension).swapaxes(1, 2)
-    factors = np.empty((len(full), pairs, pairs + 1))
-    factors[..., :pairs] = full.reshape(-1, *[dimension] * 4).swapaxes(2, 3).reshape(full.shape)
-    factors[..., pairs] = np.eye(dimension).ravel()
+    factors = np.empty((len(moduli), pairs, pairs + 1))
+    factors[..., :pairs], factors[..., pairs] = moduli, np.eye(dimension).ravel()
     return factors @ products.reshape(count, pairs + 1, -1)
 
 

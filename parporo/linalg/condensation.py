@@ -14,7 +14,9 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import Factored, inverse_factor, join, multiply, times_transpose
 from parporo.hho.elasticity import ElasticOperators
-from parporo.hho.matrices import elastic_matrix
+from parporo.hho.matrices import elastic_matrix, matrix_parts
+from parporo.kernels.dense import condense_cells
+from parporo.kernels.library import library
 from parporo.terms.solid import Solid
 from parporo.terms.term import shear_storage
 
@@ -206,6 +208,10 @@ def condense_definite(
     elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """For a symmetric and definite stiffness: the same matrix, L⁻¹ and L⁻¹ B, where A = L Lᵀ."""
+    if library():
+        parts = matrix_parts(elastic, weights, coupling.stiffness, order)
+        work = elastic.work_matrix(coupling.pushes(elastic))
+        return condense_cells(parts, work, coupling.compliance, order, elastic.dimension, elastic.modes)
     blocks = _Blocks(elastic, weights, coupling, order)
     # Factors, not a product with the inverse, whose error a large λ would multiply twice.
     factor = inverse_factor(blocks.own)
