@@ -115,7 +115,6 @@ class SimplexShapes(CellShapes):
             normals=-slopes / steepness,
             tangents=tangents,
             face_diameters=_lengths(in_face - np.roll(in_face, 1, axis=2)).max(axis=2),
-            corner_fit=turns[:, :, :dimension, :dimension] @ reference.corner_fit * basis.roots[..., None],
             face_turns=[turns[:, face].copy() for face in range(faces)],
         )
 
@@ -133,6 +132,12 @@ class SimplexShapes(CellShapes):
         offsets = basis.jacobians.reshape(-1, basis.centres.shape[1]) @ basis.reference.rule[0]
         return offsets.reshape(*basis.centres.shape, -1) + basis.centres[..., None]
 
+    @_Latest
+    def corner_fit(self) -> Floats:
+        basis, linear = self.basis, len(self.face_turns) - 1
+        turns = np.stack([turn[:, :linear, :linear] for turn in self.face_turns], axis=1)
+        return turns @ basis.reference.corner_fit * basis.roots[..., None]
+
     def values(self) -> Any:
         return Product(self.basis.low / self.basis.roots, self.basis.reference.values)
 
@@ -145,6 +150,12 @@ class SimplexShapes(CellShapes):
     @_Latest
     def traces(self) -> Floats:
         return self.factored_traces()[:].reshape(len(self.normals), -1, len(self.face_turns), self.face_modes)
+
+    @_Latest
+    def low_traces(self) -> Floats:
+        """As `Facets.traces`."""
+        traces = self.factored_traces(self.modes)[:]
+        return traces.reshape(len(traces), self.modes, -1, self.face_modes).swapaxes(1, 2)
 
     @property
     def facets(self) -> Facets:
@@ -177,11 +188,9 @@ class _SimplexFacets(Facets):
         sizes = {"thickness": shapes.thickness, "diameters": shapes.face_diameters}
         vars(self).update(sizes, _shapes=shapes, normals=shapes.normals, present=shapes.thickness > 0)
 
-    @cached_property
+    @property
     def traces(self) -> Floats:  # type: ignore[override]
-        shapes = self._shapes
-        traces = shapes.factored_traces(shapes.modes)[:]
-        return traces.reshape(len(traces), shapes.modes, -1, shapes.face_modes).swapaxes(1, 2)
+        return self._shapes.low_traces
 
 
 def _basis(reference: ReferenceSimplex, vertices: Floats) -> TurnedBasis:

@@ -47,7 +47,7 @@ def darcy_operators(shapes: CellShapes, mobility: Floats) -> DarcyOperators:
     """
     modes, facets = shapes.modes, shapes.facets
     dimension = mobility.shape[1]
-    slopes = shapes.derivatives[:, :, :modes].swapaxes(1, 2).reshape(-1, modes, dimension * modes)
+    slopes = shapes.low_derivatives.swapaxes(1, 2).reshape(-1, modes, dimension * modes)
     conduction = multiply(slopes, mobility.transpose(0, 2, 3, 1, 4).reshape(-1, *[dimension * modes] * 2))
     count, stiffness = len(conduction), conduction @ slopes.swapaxes(1, 2)
     by_axis = conduction.reshape(count, modes, dimension, modes).swapaxes(1, 2).reshape(count, dimension, -1)

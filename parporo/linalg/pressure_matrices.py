@@ -6,28 +6,32 @@ Each is the weight times c_h, plus a block within each cell. A cell has `block` 
 from __future__ import annotations
 
 import numpy as np
+from petsc4py import PETSc
 
 from parporo.arrays import Floats
+from parporo.linalg.coarse import VertexPressures
 from parporo.linalg.gauss_seidel import SymmetricBlocks
 from parporo.model.system import System
 from parporo.problem.mobility import PRESSURE
-from parporo.spaces.sparse import BlockMatrix, scale_matrix
+from parporo.spaces.sparse import scale_matrix
+from parporo.terms.darcy_matrix import blocks_across, cell_matrix, neighbours, widened
 
 
 class AssembledPressures:
-    """With all their entries. Without `multilevel` there is no `schur`.
-
-    coarsened: the matrix from which the vertices get theirs, with `coarsened_block` unknowns a cell.
-    """
+    """With all their entries. Without `multilevel`, `schur` is an empty handle."""
 
     def __init__(self, system: System, block: int, multilevel: bool) -> None:
         self._system, self.coarsened_block = system, block
         self._matrices = [system.darcy.matrix(block).duplicate() for _ in range(1 + multilevel)]
-        self.mat, self.schur = self._matrices[0].mat, self._matrices[-1].mat
-        self.coarsened = self.schur
+        self.mat, self.schur = self._matrices[0].mat, self._matrices[1].mat if multilevel else PETSc.Mat()
 
-    def update(self, weight: float, cell_blocks: Floats, factors: Floats) -> None:
-        """`cell_blocks` is (2, cells, block, block), of `mat` and of `schur`; `factors` is (cells, block)."""
+    def update(
+        self, weight: float, cell_blocks: Floats, factors: Floats, coarse: VertexPressures | None
+    ) -> None:
+        """`cell_blocks` is (2, cells, block, block), of `mat` and of `schur`; `factors` is (cells, block).
+
+        The `coarse` level follows `schur`, of whose unknowns it sees `coarsened_block` in each cell.
+        """
         cells = np.arange(len(factors))[:, None]
         # The cycles on `schur` need it symmetric.
         for matrix, blocks, slope in zip(self._matrices, cell_blocks, (PRESSURE, None), strict=False):
@@ -36,6 +40,8 @@ class AssembledPressures:
             matrix.add(cells, cells, blocks)
             matrix.mat.assemble()
             scale_matrix(matrix.mat, factors.ravel(), factors.ravel())
+        if coarse:
+            coarse.update(self.schur, factors[:, 0])
 
     def release(self) -> None:
         for matrix in self._matrices:
@@ -43,45 +49,49 @@ class AssembledPressures:
 
 
 class RelaxedPressures:
-    """The same as `SymmetricBlocks`, those of `schur` being `relaxed`. Only affine modes are `coarsened`."""
+    """The same as `SymmetricBlocks`, those of `schur` being `relaxed`. Only affine modes are coarsened."""
 
     def __init__(self, system: System, block: int) -> None:
-        self._system, cells = system, system.space.mesh.cells
-        _, rows, columns = system.darcy.neighbours()
-        own = np.arange(cells.owned)[:, None]
+        self._system, cells, (rows, columns) = system, system.space.mesh.cells, neighbours(system.space)
         self._exact = SymmetricBlocks(cells, block, [(np.maximum(rows, columns), np.minimum(rows, columns))])
         self.relaxed = self._exact.twin()
-        self.coarsened_block = affine = system.space.dimension + 1
-        self._affine = BlockMatrix(cells, cells, (affine, affine), [(own, own), (rows, columns)])
-        self.mat, self.schur, self.coarsened = self._exact.mat, self.relaxed.mat, self._affine.mat
+        self.coarsened_block = system.space.dimension + 1
+        self.mat, self.schur = self._exact.mat, self.relaxed.mat
 
-    def update(self, weight: float, cell_blocks: Floats, factors: Floats) -> None:
+    def update(
+        self, weight: float, cell_blocks: Floats, factors: Floats, coarse: VertexPressures | None
+    ) -> None:
         """It changes `cell_blocks`."""
-        darcy, cells, affine = self._system.darcy, self._system.space.mesh.cells, self.coarsened_block
-        scales, own = np.empty((cells.count, factors.shape[1])), np.arange(cells.owned)[:, None]
+        darcy, space, affine = self._system.darcy, self._system.space, self.coarsened_block
+        cells, block = space.mesh.cells, factors.shape[1]
+        scales, own = np.empty((cells.count, block)), np.arange(cells.owned)[:, None]
         scales[: cells.owned] = factors
         cells.update(scales)
-        extra = factors.shape[1] - self._system.space.modes
-        padding = (0, 0), (0, extra), (0, extra)
-        for matrix in (self._exact, self.relaxed, self._affine):
+        coarsened = cell_matrix(space, affine)
+        for matrix in (self._exact, self.relaxed):
             matrix.clear()
-        for rows, columns, blocks in darcy.blocks_across():
-            blocks *= weight
-            self._affine.add(rows, columns, blocks[:, :affine, :affine])
-            # The rank across a border has the transpose of its block, so each adds half.
-            border = columns[:, 0] >= cells.owned
-            blocks = np.pad(blocks, padding) if extra else blocks
-            self._exact.add(scales, rows, columns, blocks)
-            self._exact.add(scales, columns[border], rows[border], blocks[border].swapaxes(1, 2) / 2)
-        modes = self._system.space.modes
-        cell_blocks[:, :, :modes, :modes] += weight * darcy.diagonal
+        for part in blocks_across(space, darcy):
+            part.blocks[:] *= weight
+            for _, rows, columns, blocks in part._replace(blocks=part.blocks[:, :affine, :affine]).each_way(
+                cells.owned
+            ):
+                coarsened.add(rows, columns, blocks)
+            # The rank across a border has the same block, so each adds half.
+            part.blocks[(part.cells >= cells.owned).any(axis=1)] /= 2
+            blocks, (first, second) = widened(part.blocks, block), np.hsplit(part.cells, 2)
+            self._exact.add(scales, first, second, blocks)
+            self._exact.add(scales, second, first, blocks.swapaxes(1, 2))
+        cell_blocks[:, :, : space.modes, : space.modes] += weight * darcy.diagonal
         for matrix, blocks in zip((self._exact, self.relaxed), cell_blocks, strict=True):
             matrix.add(scales, own, own, blocks)
             matrix.finish()
-        self._affine.add(own, own, cell_blocks[1, :, :affine, :affine])
-        self.coarsened.assemble()
-        scale_matrix(self.coarsened, factors[:, :affine].ravel(), factors[:, :affine].ravel())
+        coarsened.add(own, own, cell_blocks[1, :, :affine, :affine])
+        coarsened.mat.assemble()
+        scale_matrix(coarsened.mat, factors[:, :affine].ravel(), factors[:, :affine].ravel())
+        if coarse:
+            coarse.update(coarsened.mat, factors[:, 0])
+        coarsened.mat.destroy()
 
     def release(self) -> None:
-        for matrix in (self.mat, self.schur, self.coarsened):
-            matrix.destroy()
+        self.mat.destroy()
+        self.schur.destroy()

@@ -106,9 +106,7 @@ class PressureErrors:
             leaving, jumps = leaving + into_walls, jumps + at_walls
         for batch, mobility in darcy.mobilities.items():
             facets, count = batch.shapes.facets, len(batch)
-            gradient = (
-                differences.inside[batch.cells, None, None] @ batch.shapes.derivatives[:, :, : space.modes]
-            )
+            gradient = differences.inside[batch.cells, None, None] @ batch.shapes.low_derivatives
             matrices = mobility.swapaxes(2, 3).reshape(len(mobility), space.dimension * space.modes, -1)
             inflow = multiply(gradient.reshape(count, 1, -1), matrices).reshape(count, space.dimension, -1)
             entering = np.einsum("...m,...mn->...n", facets.normals @ inflow, facets.traces)

@@ -2,7 +2,7 @@
 
     c_h(p, q) = (κ ∇p, ∇q) + Σ_F (penalty [p] - {κ ∇p} · n, [q])_F - ([p], {κ ∇q} · n)_F
 
-With a fixed mobility the form is linear, so the matrix in `DarcyForm` is both the residual and the tangent.
+With a fixed mobility the form is linear, so `DarcyForm` is both the residual and the tangent.
 `model/changing_flow.py` has the other cases.
 """
 

@@ -1,4 +1,4 @@
-"""The symmetric weighted interior penalty form c_h on the whole mesh: its weights, faces and matrix."""
+"""The symmetric weighted interior penalty form c_h on the whole mesh: its weights and its faces' terms."""
 
 from __future__ import annotations
 
@@ -19,8 +19,9 @@ from parporo.problem.problem import Problem
 from parporo.spaces.batch import Batch
 from parporo.spaces.facet_sets import FacetSet
 from parporo.spaces.space import Space
-from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix
+from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
+from parporo.terms.darcy_matrix import FlowProduct, assemble
 from parporo.terms.darcy_walls import Drops, Walls
 from parporo.terms.setting import Setting
 
@@ -100,7 +101,6 @@ class DarcyForm:
         self.parting: Booleans | None = None
         self._build(setting)
         self._matrices: dict[int, BlockMatrix] = {}
-        self._vectors = self.matrix(space.modes).mat.createVecs()
         self.hydrostatic, self.hydrostatic_outside = self._fluid_at_rest(problem)
         self._gravity = bool(problem.gravity)
         if self.walls:
@@ -145,7 +145,7 @@ class DarcyForm:
         boundary = mesh.local.boundary_faces
         self.drained = boundary[self.penalties[boundary, 0, 0] > 0]
         for batch in space.batches:
-            blocks = self._blocks(batch.facet_sides, batch.facet_sides)
+            blocks = self.blocks(batch.facet_sides, batch.facet_sides)
             self.diagonal[batch.cells] += (blocks * batch.shapes.facets.present[..., None, None]).sum(axis=1)
 
     def _wall(self, setting: Setting, scalars: Floats, diameters: Floats) -> None:
@@ -261,7 +261,7 @@ class DarcyForm:
         flux = self.numerical_flux(side[0], jumps, averages)
         return flux @ self.jumps[side].swapaxes(-1, -2) - jumps @ self.averages[side].swapaxes(-1, -2)
 
-    def _blocks(self, tests: Integers, trials: Integers) -> Floats:
+    def blocks(self, tests: Integers, trials: Integers) -> Floats:
         """The face terms between two sides of the same faces."""
         trial = divmod(trials, 2)
         blocks = self.face_terms(tests, self.jumps[trial], self.averages[trial]).swapaxes(-1, -2)
@@ -293,55 +293,12 @@ class DarcyForm:
     def matrix(self, block: int) -> BlockMatrix:
         """The matrix of c_h, with each cell's block padded by zeros to the given size. Do not change it."""
         if block not in self._matrices:
-            self._matrices[block] = self._assemble(block)
+            self._matrices[block] = assemble(self._space, self, block)
         return self._matrices[block]
 
     def copy_into(self, matrix: BlockMatrix, block: int, slope: str | None = None) -> None:
         """Into a duplicate of `matrix(block)`; with any derivative through the mobility by that variable."""
         self.matrix(block).mat.copy(matrix.mat, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-
-    def neighbours(self) -> tuple[Integers, Integers, Integers]:
-        """The owned cells' inner sides; their cells and those opposite, each (sides, 1)."""
-        local = self._space.mesh.local
-        neighbours, sides = local.face_cells.ravel(), local.cell_sides.values
-        sides = sides[neighbours[sides ^ 1] >= 0]
-        return sides, neighbours[sides, None], neighbours[sides ^ 1, None]
-
-    def blocks_across(self) -> Iterator[tuple[Integers, Integers, Floats]]:
-        """Some of the `neighbours` at a time, with their blocks of c_h, (sides, modes, modes). No `walls`."""
-        (sides, rows, columns), step = self.neighbours(), 1 + CHUNK_ENTRIES // self._space.modes**2
-        for start in range(0, len(sides), step):
-            part = slice(start, start + step)
-            yield rows[part], columns[part], self._blocks(sides[part], sides[part] ^ 1)
-
-    def _assemble(self, block: int) -> BlockMatrix:
-        mesh, (_, rows, columns) = self._space.mesh, self.neighbours()
-        cells = np.arange(mesh.cells.owned)[:, None]
-        matrix = BlockMatrix(mesh.cells, mesh.cells, (block, block), [(cells, cells), (rows, columns)])
-        self._add_blocks(matrix, block, -self.walls.diagonal().swapaxes(1, 2) if self.walls else None)
-        if self.walls:
-            added = self.walls.matrix(matrix.mat, block)
-            matrix.mat.axpy(1.0, added, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-            added.destroy()
-        return matrix
-
-    def _add_blocks(
-        self, matrix: BlockMatrix, block: int, own: Floats | None = None, across: Floats | None = None
-    ) -> None:
-        """With the two parts of a `CellBlocks`, if given."""
-        modes, cells = self._space.modes, np.arange(self._space.cell_count)[:, None]
-        sides, rows, columns = self.neighbours()
-        padding = (0, 0), (0, block - modes), (0, block - modes)
-        blocks = self.diagonal if own is None else self.diagonal + own.swapaxes(1, 2)
-        matrix.add(cells, cells, np.pad(blocks, padding))
-        step = 1 + CHUNK_ENTRIES // block**2
-        for start in range(0, len(sides), step):
-            part = slice(start, start + step)
-            blocks = self._blocks(sides[part], sides[part] ^ 1)
-            if across is not None:
-                blocks += across[divmod(sides[part] ^ 1, 2)].swapaxes(1, 2)
-            matrix.add(rows[part], columns[part], np.pad(blocks, padding) if block > modes else blocks)
-        matrix.mat.assemble()
 
     def either_side(self, values: Floats) -> Floats:
         """From (owned cells, ...) to (local faces, 2, ...), zero outside the mesh."""
@@ -378,11 +335,20 @@ class DarcyForm:
 
     def apply(self, pressure: Floats) -> Floats:
         """c_h(p, q) for each mode q; both are (cells, modes)."""
-        argument, result = self._vectors
+        if not self.walls:
+            return self._product(pressure)
+        matrix = self.matrix(self._space.modes).mat
+        argument, result = matrix.createVecs()
         argument.array[:] = pressure.ravel()
-        self._matrices[self._space.modes].mat.mult(argument, result)
-        flow = result.array_r.reshape(pressure.shape)
-        return flow + self.far(pressure) if self.far else flow.copy()
+        matrix.mult(argument, result)
+        flow = result.array_r.reshape(pressure.shape) + (self.far(pressure) if self.far else 0.0)
+        argument.destroy()
+        result.destroy()
+        return flow
+
+    @cached_property
+    def _product(self) -> FlowProduct:
+        return FlowProduct(self._space, self)
 
     def boundary_supply(self, outside: Floats, outflow: Floats) -> Floats:
         """What gravity and the boundary data, each (boundary faces, face modes), add to the sources."""
@@ -397,8 +363,8 @@ class DarcyForm:
         return supply
 
     def destroy(self) -> None:
-        for item in (*(matrix.mat for matrix in self._matrices.values()), *self._vectors):
-            item.destroy()
+        for matrix in self._matrices.values():
+            matrix.mat.destroy()
 
 
 def _contrasts(space: Space, mobility: Floats) -> Floats:

@@ -17,6 +17,7 @@ from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
 from parporo.terms.darcy_flux import Flux
 from parporo.terms.darcy_form import DarcyForm, Differences
+from parporo.terms.darcy_matrix import add_blocks
 from parporo.terms.darcy_seepage import Seepage
 
 # As a part of the drop in pressure that a face's outflow takes to cross its cell.
@@ -151,7 +152,7 @@ class PresentForm(DarcyForm):
 
     def copy_into(self, matrix: BlockMatrix, block: int, slope: str | None = None) -> None:
         matrix.clear()
-        self._add_blocks(matrix, block, *self.slopes.get(slope or "", ()))
+        add_blocks(self._space, self, matrix, block, *self.slopes.get(slope or "", ()))
 
 
 def quotient(values: Floats, divisors: Floats) -> Floats:
