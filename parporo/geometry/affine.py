@@ -6,7 +6,7 @@ The large arrays are formed when they are asked for, and kept for one batch at a
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -168,6 +168,23 @@ class SimplexShapes(CellShapes):
     @property
     def low_derivatives(self) -> Floats:
         return self.basis.derivatives(top=False)
+
+    def normal_traces(self, rows: Integers, counts: Sequence[int]) -> Floats:
+        basis, faces = self.basis.take(rows), len(self.face_turns)
+        directions, cells = pick(self.normals, rows) @ basis.inverses.swapaxes(1, 2), len(basis.low)
+        traces = np.empty((cells, basis.reference.traces.shape[1], faces, sum(counts)))
+        for face, turn in enumerate(self.face_turns):
+            powers, turn, start = np.ones((cells, 1)), pick(turn, rows).swapaxes(1, 2).copy(), 0
+            for order, count in enumerate(counts):
+                table = basis.reference.derivative_traces(order)[:, :, face, :count]
+                own = (powers @ table.reshape(len(table), -1)).reshape(cells, -1, count)
+                np.matmul(own, turn[:, :count, :count], out=traces[:, :, face, start : start + count])
+                powers = (powers[..., None] * directions[:, face, None]).reshape(cells, -1)
+                start += count
+        flat, result = traces.reshape(*traces.shape[:2], -1), np.empty_like(traces)
+        for turn, span in ((basis.low, slice(self.modes)), (basis.top, slice(self.modes, None))):
+            np.matmul(turn, flat[:, span], out=result.reshape(flat.shape)[:, span])
+        return result
 
     @property
     def vertex_values(self) -> Floats:

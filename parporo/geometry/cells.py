@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from parporo.arrays import Booleans, Floats
+from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.basis import Basis
 from parporo.geometry.faces import FaceRule, face_rule, least_squares_fit, prominence
 from parporo.geometry.grouping import PlanarGroup
+from parporo.geometry.products import pick
 from parporo.geometry.quadrature import box_rule, cone_rule
 from parporo.geometry.weight import Weight
 from parporo.mesh.mesh import FaceMesh
@@ -93,6 +95,18 @@ class CellShapes:
     def normal_moments(self) -> Floats:
         """The integrals of face mode * normal * mode, (shapes, faces, face modes, axis, modes)."""
         return self.normals[:, :, None, :, None] * self.facets.traces.swapaxes(2, 3)[..., None, :]
+
+    def normal_traces(self, rows: Integers, counts: Sequence[int]) -> Floats:
+        """The `traces` of some shapes, then those of their outward derivatives, order by order.
+
+        Each order has so many face modes: (rows or 1, P^(k+1) modes, faces, the sum of `counts`).
+        """
+        derivatives, traces = pick(self.derivatives, rows), pick(self.traces, rows).swapaxes(1, 2)
+        along = pick(self.normals, rows) @ derivatives.reshape(*derivatives.shape[:2], -1)
+        along, orders = along.reshape(*traces.shape[:3], -1), [traces[..., : counts[0]]]
+        for count in counts[1:]:
+            orders.append(along @ orders[-1][:, :, : self.modes, :count])
+        return np.concatenate([part.swapaxes(1, 2) for part in orders], axis=3)
 
     @property
     def vertex_fit(self) -> Floats:

@@ -108,6 +108,17 @@ class ReferenceSimplex:
         """As `Basis.derivatives`."""
         return without_noise(self.basis.derivatives())
 
+    def derivative_traces(self, order: int) -> Floats:
+        """(sequences of `order` axes, modes, faces, face modes): the `traces` of those derivatives."""
+        while len(tables := self._derivative_traces) <= order:
+            lower = tables[-1][:, None, : self.derivatives.shape[3]]
+            tables.append((self.derivatives @ lower).reshape(-1, *self.traces.shape[1:]))
+        return tables[order].reshape(*tables[order].shape[:2], self.dimension + 1, -1)
+
+    @cached_property
+    def _derivative_traces(self) -> list[Floats]:
+        return [self.traces]
+
     @cached_property
     def corner_fit(self) -> Floats:
         """(faces, P^1 face modes, vertices): gives those modes from values at the vertices."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 
 import numpy as np
 
@@ -11,8 +12,11 @@ from parporo.expressions.calculus import differentiate
 from parporo.expressions.field import Site
 from parporo.expressions.formula import Formula
 from parporo.expressions.functions import COORDINATES
+from parporo.geometry.affine import TurnedBasis
 from parporo.geometry.basis import monomials
+from parporo.geometry.products import multiply
 from parporo.geometry.quadrature import box_rule, simplex_rule
+from parporo.geometry.reference import ReferenceSimplex
 from parporo.model.sealed import SealedBodies
 from parporo.parallel.collective import collective
 from parporo.problem.problem import Exact
@@ -25,6 +29,9 @@ from parporo.spaces.space import Space
 EXTRA_POINTS = 3
 # Few enough for the monomials to stay in cache.
 POINTS_AT_ONCE = 16_384
+
+# From (rows, components, modes) to (rows, components, points).
+Values = Callable[[Floats], Floats]
 
 
 def final_errors(
@@ -44,11 +51,11 @@ def final_errors(
         shift += sealed.uniform(sealed.totals(sums[:, 4] / space.cell_roots), sealed.floating)
         with collective(space.comm):
             formula = _exact_fields(space, exact, entries)
-            for batch, rows, points, weights in _rules(space):
+            for batch, rows, points, weights, values in _rules(space):
                 cells = batch.cells[rows]
                 true = formula.sample(_site(batch, rows, points))(time).swapaxes(0, 1)
                 true = np.broadcast_to(true, (len(rows), len(entries) + 1, weights.shape[1]))
-                strains, pressures = _values(batch, rows, points, strain[cells], pressure[cells])
+                strains, pressures = values(strain[cells]), values(pressure[cells])
                 errors = pressures[:, 0] - true[:, -1] - (shift[cells] / space.cell_roots[cells])[:, None]
                 parts = twice @ (strains - true[:, :-1]) ** 2, twice @ true[:, :-1] ** 2
                 for column, part in enumerate([*parts, errors**2, true[:, -1] ** 2, errors]):
@@ -81,25 +88,38 @@ def _site(batch: Batch, rows: Integers, points: Floats) -> Site:
     return Site(lambda: places, batch.cells[rows], batch.mesh.cell_data, batch.material)
 
 
-def _values(batch: Batch, rows: Integers, points: Floats, *fields: Floats) -> list[Floats]:
-    """From (rows, components, modes) to (rows, components, points). The modes are never sampled."""
-    basis = batch.shapes.basis.take(rows)
-    powers = monomials(basis.whitening @ (points - basis.centres[..., None]), basis.degree)
-    return [field @ basis.coefficients[:, : field.shape[2]] @ powers for field in fields]
-
-
-def _rules(space: Space) -> Iterator[tuple[Batch, Integers, Floats, Floats]]:
+def _rules(space: Space) -> Iterator[tuple[Batch, Integers, Floats, Floats, Values]]:
     """Runs of rows, with points (rows or 1, dimension, points) from each origin, and weights."""
     count = space.degree + EXTRA_POINTS
     for batch in space.batches:
         start, length = 0, 1
         while start < len(batch):
             rows = np.arange(start, min(start + length, len(batch)))
-            distinct = rows[:1] if len(batch.shapes.thickness) == 1 else rows
-            points, weights = _rule(space, batch, distinct, count)
+            if isinstance(basis := batch.shapes.basis.take(rows), TurnedBasis):
+                nodes, shares, table = _reference_rule(basis.reference, count)
+                points = basis.jacobians @ nodes + basis.centres[..., None]
+                weights = basis.roots[:, 0] ** 2 * shares
+                values = partial(_values, basis.turn[:] / basis.roots, table)
+            else:
+                points, weights = _rule(space, batch, rows[: len(basis.centres)], count)
+                powers = monomials(basis.whitening @ (points - basis.centres[..., None]), basis.degree)
+                values = partial(_values, basis.coefficients, powers)
             origins = batch.origins[rows, None]
-            yield batch, rows, points, space.weight.times(weights, points.swapaxes(1, 2), origins)
+            yield batch, rows, points, space.weight.times(weights, points.swapaxes(1, 2), origins), values
             start, length = start + length, max(1, POINTS_AT_ONCE // weights.shape[1])
+
+
+def _values(coefficients: Floats, table: Floats, field: Floats) -> Floats:
+    """The modes are `coefficients @ table`, and are never formed."""
+    return multiply(field @ coefficients[:, : field.shape[2]], table)
+
+
+@cache
+def _reference_rule(reference: ReferenceSimplex, count: int) -> tuple[Floats, Floats, Floats]:
+    """Its points, their weights, and its modes there."""
+    nodes, shares = simplex_rule(reference.dimension, count)
+    points = reference.vertices.T @ nodes
+    return points, shares, reference.basis(points[None])
 
 
 def _rule(space: Space, batch: Batch, rows: Integers, count: int) -> tuple[Floats, Floats]:

@@ -34,7 +34,7 @@ class PointSampler:
             modes = np.concatenate(runs)[..., 0] / located.counts[which, None]
             rows, slots = np.unique(rows, return_inverse=True)
             to_polynomial = displacement_map(batch.shapes, rows)
-            self._functionals.append((number, rows, to_polynomial, slots, which, modes))
+            self._functionals.append((batch, rows, to_polynomial, slots, which, modes))
 
     def pressure(self, system: System, state: State) -> Floats:
         """The state's, (cells, modes), as `Fields.polynomials` gives it in the points' cells."""
@@ -54,11 +54,14 @@ class PointSampler:
         values = np.zeros((len(self.points), space.dimension + 1))
         if not len(values):
             return values
-        local = space.localize(displacement)
-        for number, rows, to_polynomial, slots, which, modes in self._functionals:
+        _, inside, faces = space.split(space.ghosted(displacement))
+        for batch, rows, to_polynomial, slots, which, modes in self._functionals:
+            cells = batch.cells[rows]
             polynomials = np.zeros((len(rows), space.dimension + 1, modes.shape[1]))
-            polynomials[:, :-1] = local[number][rows, 0] @ to_polynomial
-            polynomials[:, -1, : pressure.shape[1]] = pressure[space.batches[number].cells[rows]]
+            polynomials[:, :-1] = (
+                batch.elastic.join(inside[cells], faces[batch.faces[rows]])[:, 0] @ to_polynomial
+            )
+            polynomials[:, -1, : pressure.shape[1]] = pressure[cells]
             for some in runs_of(len(slots)):
                 np.add.at(values, which[some], np.einsum("pcm,pm->pc", polynomials[slots[some]], modes[some]))
         return np.where(self.inside[:, None], space.sum(values), np.nan)

@@ -18,7 +18,7 @@ import numpy as np
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.basis import exponents, mode_count
 from parporo.geometry.grouping import FEWEST_COPIES, equal_matrices
-from parporo.geometry.products import inverse_factor, multiply, pick
+from parporo.geometry.products import inverse_factor, multiply
 from parporo.parallel.collective import collective
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
@@ -55,6 +55,10 @@ class _Piece(NamedTuple):
     sides: Integers
     traces: Floats
     inverse: Floats
+
+    def put_traces(self, field: Floats, sides: Floats) -> None:
+        values = multiply(field, self.traces)
+        sides[self.sides] = values.reshape(*values.shape[:2], self.sides.shape[1], -1).swapaxes(1, 2)
 
 
 class Smoother:
@@ -115,26 +119,16 @@ class Smoother:
         self._starts = np.searchsorted(self._rows, np.arange(start))
 
     def _matrices(self, batch: Batch, rows: Integers, lengths: Floats) -> tuple[Floats, Floats]:
-        shapes, weights, top = batch.shapes, self._weights, self._space.degree + 1
-        derivatives, traces = pick(shapes.derivatives, rows), pick(shapes.traces, rows).swapaxes(1, 2)
-        count, faces, size, _ = traces.shape
-        along = pick(shapes.normals, rows) @ derivatives.reshape(count, derivatives.shape[1], -1)
-        along = along.reshape(count, faces, size, -1)
-        result, start = np.empty((len(rows), size, faces, sum(self._counts))), 0
-        for order, modes in enumerate(self._counts):
-            if order:
-                traces = along @ traces[:, :, : shapes.modes, :modes]
-            # Each derivative of a polynomial gains about its degree squared over the cell's thickness.
-            scales = np.sqrt(weights.jumps[order] * lengths) / top * (lengths / top**2) ** order
-            np.multiply(
-                traces.swapaxes(1, 2), scales[:, None, :, None], out=result[..., start : start + modes]
-            )
-            start += modes
-        result = result.reshape(len(rows), size, -1)
-        factor = inverse_factor(result[:, 1:] @ result[:, 1:].swapaxes(1, 2) + np.diag(self._trust[1:]))
-        inverse = np.zeros((len(rows), size, size))
+        top, orders = self._space.degree + 1, np.arange(len(self._counts))
+        # Each derivative of a polynomial gains about its degree squared over the cell's thickness.
+        scales = np.sqrt(np.take(self._weights.jumps, orders) * lengths[..., None]) / top
+        scales *= (lengths[..., None] / top**2) ** orders
+        traces = batch.shapes.normal_traces(rows, self._counts) * np.repeat(scales, self._counts, 2)[:, None]
+        traces = traces.reshape(*traces.shape[:2], -1)
+        factor = inverse_factor(traces[:, 1:] @ traces[:, 1:].swapaxes(1, 2) + np.diag(self._trust[1:]))
+        inverse = np.zeros((len(rows), *[len(self._trust)] * 2))
         inverse[:, 1:, 1:] = factor.swapaxes(1, 2) @ factor
-        return result, inverse
+        return traces, inverse
 
     def _across(self, sides: Floats) -> Floats:
         """Fill in the other ranks' rows of (2 * faces + 2, ...), and view it as (faces + 1, 2, ...)."""
@@ -144,17 +138,12 @@ class Smoother:
         self._faces.update(faces[:-1])
         return faces
 
-    def _jumps(self, field: Floats, sides: Floats) -> Iterator[tuple[_Piece, Floats]]:
-        """The cells' traces less their neighbours', (rows, components, faces * jump modes)."""
-        for rows, slots, traces, _ in self._pieces:
-            values = multiply(field[rows], traces)
-            sides[slots] = values.reshape(*values.shape[:2], slots.shape[1], -1).swapaxes(1, 2)
+    def _to_jumps(self, sides: Floats) -> None:
+        """From the cells' traces on each side to those less their neighbours'."""
         faces = self._across(sides)
         faces[:, 0] -= faces[:, 1] * self._parities
         np.multiply(faces[:, 0], -self._parities, out=faces[:, 1])
         faces[-1] = 0.0
-        for piece in self._pieces:
-            yield piece, sides[piece.sides].swapaxes(1, 2).reshape(len(piece.sides), field.shape[1], -1)
 
     def _around(self, values: Floats, operation: np.ufunc) -> Floats:
         """Combine each row of (cells, ...) with those of its neighbours."""
@@ -187,14 +176,22 @@ class Smoother:
         change, step, squares = np.zeros_like(given), np.zeros_like(given), np.zeros((2, len(given)))
         centre, radius = 1 + SLOWEST / 2, 1 - SLOWEST / 2
         ratio, momentum, length = radius / centre, 0.0, 1 / centre
+        for piece in self._pieces:
+            piece.put_traces(given[piece.rows], sides)
         for sweep in range(SWEEPS):
-            step *= momentum
-            for (rows, _, traces, inverse), jumps in self._jumps(given + change, sides):
+            self._to_jumps(sides)
+            # A piece's matrices come from main memory, so one visit serves this sweep and starts the next.
+            for piece in self._pieces:
+                rows, slots, traces, inverse = piece
+                jumps = sides[slots].swapaxes(1, 2).reshape(len(slots), given.shape[1], -1)
                 if sweep in (0, SWEEPS - 1):
                     squares[min(sweep, 1), rows] = np.einsum("csj,csj->c", jumps, jumps)
                 slope = multiply(jumps, traces.swapaxes(1, 2)) + self._trust * change[rows]
-                step[rows] -= length * multiply(slope, inverse)
-            change += step
+                step[rows] = momentum * step[rows] - length * multiply(slope, inverse)
+                change[rows] += step[rows]
+                if sweep < SWEEPS - 1:
+                    piece.put_traces(given[rows] + change[rows], sides)
+                    sides[-2:] = 0.0  # The closed faces have no jumps.
             last, ratio = ratio, 1 / (2 * centre / radius - ratio)
             momentum, length = last * ratio, 2 * ratio / radius
         change *= self._shares(squares[0], squares[1], np.isin(self.cells, drained))[:, None, None]
