@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import importlib
 import signal
 import sys
@@ -26,15 +27,20 @@ def main(words: Sequence[str] | None = None) -> int:
     """Runs a command and returns its exit status, the same on every rank."""
     stop = Stop()
     try:
-        with ExitStack() as showing:
-            return _dispatch(sys.argv[1:] if words is None else words, stop, showing)
+        with ExitStack() as showing, ExitStack() as loading:
+            if words is None:
+                # Modules last as long as the process. Searching them for garbage takes a tenth of its start.
+                gc.disable()
+                loading.callback(gc.enable)
+                loading.callback(gc.freeze)
+            return _dispatch(sys.argv[1:] if words is None else words, stop, showing, loading)
     finally:
         # A signal that comes while the process is ending must not change its status.
         stop.close(ignore=words is None)
         is_output_lost()  # PETSc prints its -log_view on the way out.
 
 
-def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
+def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack, loading: ExitStack) -> int:
     stack.prepare()
     outlive_readers(lambda: setattr(stop, "received", stop.received or signal.SIGPIPE))
     first = stack.launcher_rank() == 0
@@ -82,6 +88,7 @@ def _dispatch(words: Sequence[str], stop: Stop, showing: ExitStack) -> int:
     try:
         module = importlib.import_module(f"parporo.cli.{arguments.command}")
         command = getattr(module, arguments.command)
+        loading.close()
         if arguments.command in ON_ONE_RANK:
             return on_root(comm, lambda: command(arguments)) or 0
         return command(comm, arguments) or 0
