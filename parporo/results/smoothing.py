@@ -10,7 +10,6 @@ A fixed number of sweeps gets near enough. It makes δ independent of the partit
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np

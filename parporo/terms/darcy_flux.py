@@ -13,7 +13,8 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import multiply
 from parporo.spaces.space import Space
-from parporo.terms.darcy_form import DarcyForm, Differences
+from parporo.terms.darcy_faces import Differences
+from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.term import LoadCase
 
 # Projection leaves a constant outside pressure uneven in its last bits, which would drive flow from face to

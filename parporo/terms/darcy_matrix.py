@@ -1,10 +1,10 @@
-"""The blocks of c_h between cells, as a PETSc matrix or as a product. All is collective but the generators."""
+"""The blocks of c_h, as a PETSc matrix or as a product. Making either is collective, as is the product."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
@@ -14,9 +14,7 @@ from parporo.geometry.products import multiply
 from parporo.kernels.sweep import Sweep
 from parporo.spaces.space import Space
 from parporo.spaces.sparse import CHUNK_ENTRIES, BlockMatrix
-
-if TYPE_CHECKING:
-    from parporo.terms.darcy_form import DarcyForm
+from parporo.terms.darcy_faces import FaceTerms
 
 # Faces are taken in multiples of this, which fill a sweep's lanes on any processor.
 FACES_AT_ONCE = 64
@@ -30,7 +28,7 @@ class Across(NamedTuple):
     blocks: Floats
 
     def each_way(self, owned: int) -> Iterator[tuple[Integers, Integers, Integers, Floats]]:
-        """For the owned cells among them: their sides; they and those opposite, each (sides, 1); and blocks."""
+        """The owned cells' sides; those cells and the ones opposite, each (sides, 1); and their blocks."""
         for side, blocks in enumerate((self.blocks, self.blocks.swapaxes(1, 2))):
             rows = np.flatnonzero(self.cells[:, side] < owned)
             cells = self.cells[rows]
@@ -45,7 +43,7 @@ def neighbours(space: Space) -> tuple[Integers, Integers]:
     return pairs[:, :1], pairs[:, 1:]
 
 
-def blocks_across(space: Space, form: DarcyForm) -> Iterator[Across]:
+def blocks_across(space: Space, form: FaceTerms) -> Iterator[Across]:
     """Some of the local inner faces at a time. They lack what `walls` add."""
     pairs = space.mesh.local.face_cells
     inner = np.flatnonzero(pairs[:, 1] >= 0)
@@ -61,7 +59,7 @@ def cell_matrix(space: Space, block: int) -> BlockMatrix:
     return BlockMatrix(cells, cells, (block, block), [(own, own), neighbours(space)])
 
 
-def assemble(space: Space, form: DarcyForm, block: int) -> BlockMatrix:
+def assemble(space: Space, form: FaceTerms, block: int) -> BlockMatrix:
     """Each cell's block is padded by zeros to the given size."""
     matrix, walls = cell_matrix(space, block), form.walls
     add_blocks(space, form, matrix, block, -walls.diagonal().swapaxes(1, 2) if walls else None)
@@ -74,7 +72,7 @@ def assemble(space: Space, form: DarcyForm, block: int) -> BlockMatrix:
 
 def add_blocks(
     space: Space,
-    form: DarcyForm,
+    form: FaceTerms,
     matrix: BlockMatrix,
     block: int,
     own: Floats | None = None,
@@ -102,7 +100,7 @@ def widened(blocks: Floats, size: int) -> Floats:
 class FlowProduct:
     """From half the blocks and no indices, which is a third of the matrix's memory. It knows no `walls`."""
 
-    def __init__(self, space: Space, form: DarcyForm) -> None:
+    def __init__(self, space: Space, form: FaceTerms) -> None:
         self._cells, cells = space.mesh.cells, np.arange(space.cell_count)
         self._sweep = Sweep([space.modes], [space.modes])
         self._sweep.add(partial(_within, form.diagonal), cells, cells)

@@ -15,8 +15,9 @@ from parporo.hho.swip import TOP_DEGREE_PENALTY, DarcyOperators
 from parporo.spaces.batch import Batch
 from parporo.spaces.sparse import BlockMatrix
 from parporo.spaces.supports import Placed
+from parporo.terms.darcy_faces import Differences
 from parporo.terms.darcy_flux import Flux
-from parporo.terms.darcy_form import DarcyForm, Differences
+from parporo.terms.darcy_form import DarcyForm
 from parporo.terms.darcy_matrix import add_blocks
 from parporo.terms.darcy_seepage import Seepage
 

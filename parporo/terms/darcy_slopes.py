@@ -15,7 +15,7 @@ from parporo.hho.swip import TOP_DEGREE_PENALTY
 from parporo.problem.mobility import PRESSURE
 from parporo.spaces.batch import Batch
 from parporo.spaces.space import Space
-from parporo.terms.darcy_form import Differences
+from parporo.terms.darcy_faces import Differences
 from parporo.terms.darcy_mobility import CellMobility, FlowState
 from parporo.terms.darcy_present import CellBlocks, PresentForm, quotient
 
