@@ -1,13 +1,8 @@
-"""A problem on a mesh, from set-up to summary."""
+"""The equations of a run's present phase, its steps, and what can be read of its state."""
 
 from __future__ import annotations
 
-import resource
-import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack
-from copy import deepcopy
-from dataclasses import asdict, replace
 from functools import cached_property
 from time import perf_counter
 from typing import Any
@@ -17,51 +12,40 @@ from mpi4py import MPI
 
 from parporo.activity import activity
 from parporo.arrays import Booleans, Floats
-from parporo.errors import Collapse, InputError
+from parporo.errors import InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.locate import locate_points
-from parporo.mesh.statistics import mesh_totals
-from parporo.model.offsets import ExcessiveStress
 from parporo.model.state import State
 from parporo.model.system import System
-from parporo.phases.placing import PlacedFields, Placing
+from parporo.phases.placing import PlacedFields
 from parporo.phases.plan import Phase
 from parporo.phases.rehearsal import totals_of
-from parporo.phases.rows import on_whole
 from parporo.phases.staging import Staging
-from parporo.problem.mobility import MEAN_STRESS
 from parporo.problem.problem import Problem
 from parporo.results.audit import Audit
 from parporo.results.balance import Balances, BoundaryTotals
 from parporo.results.fault_state import FaultState, fault_state
-from parporo.results.fault_totals import fault_totals, overstressed_notes
 from parporo.results.fields import Fields
 from parporo.results.norms import ErrorNorms
 from parporo.results.probes import PointSampler
 from parporo.results.run_estimate import ESTIMATE, RunEstimate
 from parporo.results.wells import WellReport
-from parporo.resume import continuity, fingerprints
-from parporo.resume.histories import has_history
-from parporo.resume.resuming import Background, describe_case, resume
-from parporo.resume.snapshot import Snapshot, snapshot_of
+from parporo.resume import fingerprints
+from parporo.resume.resuming import Background
+from parporo.resume.snapshot import Snapshot
+from parporo.simulation import snapshots
+from parporo.simulation.beginning import Beginning
+from parporo.simulation.summary import summarize
 from parporo.solvers.stage import StageSolver
 from parporo.spaces.points import NEARLY_INSIDE
 from parporo.spelling import describe_point
-from parporo.stepping.initial import initial_state
-from parporo.stepping.initial_notes import initial_notes
-from parporo.stepping.initial_pressure import rest_pressure
-from parporo.stepping.initial_stress import StartingStress, lateral_ratio_note, starting_stress
 from parporo.stepping.notes import set_up_notes
-from parporo.stepping.safety import MECHANISM, WEAKENING, Safety, require_same_strength
+from parporo.stepping.safety import MECHANISM, Safety
 from parporo.stepping.safety_search import SafetySearch
-from parporo.stepping.steady_flow import settle_flow
 from parporo.stepping.stepper import Stepper
 from parporo.terms.totals import Total
-
-COUNTS = ("newton_iterations", "linear_solves", "linear_iterations", "jacobians", "rejected_steps")
-_RSS_PER_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 
 
 class Analysis:
@@ -70,6 +54,8 @@ class Analysis:
     problem, mesh: the whole of them. `system`, `solver` and `balances` are those of the current `phase`, and
         are replaced by the first step of the next, which outdates samplers.
     monitors: called with each accepted state.
+    errors: against the exact solution, if there is one. search: for the factor of safety.
+    initial: the fingerprints of a staged run's start.
     estimate: of the error so far, if the problem asks for it. refinement: the summary of the passes, if any.
     most_unknowns: in any phase so far. earlier_seconds: of the passes and launches that led to it.
     started: the `perf_counter` reading from which total and set-up time count, if earlier than now.
@@ -91,45 +77,37 @@ class Analysis:
         self.monitors: list[Callable[[State], None]] = []
         self.notes = self.statistics.notes
         self._petsc_options, self.first_release = petsc_options, first_release
-        self._staging, self._safety = Staging(problem, mesh, first_release), SafetySearch()
-        self.plan = plan = self._staging.plan
+        self.staging, self.search = Staging(problem, mesh, first_release), SafetySearch()
+        self.plan = plan = self.staging.plan
         self.estimate = RunEstimate(mesh, problem.refine.splits) if problem.refine else None
         self.refinement: dict[str, Any] = {}
         self.most_unknowns = 0
         self.earlier_seconds: dict[str, float] = {}
         self._build()
         self.wells = WellReport(problem, mesh)
-        self._initial = fingerprints.of_initial(self.system) if plan.staged else None
-        self.notes += [note for note in self._staging.rehearsal.notes if note not in self.notes]
+        self.initial = fingerprints.of_initial(self.system) if plan.staged else None
+        self.notes += [note for note in self.staging.rehearsal.notes if note not in self.notes]
         self.statistics.seconds["setup"] = perf_counter() - self._started
 
     @property
     def phase(self) -> Phase:
-        return self._staging.phase
+        return self.staging.phase
 
     @property
     def safety(self) -> Safety | None:
         """What `seek_safety` has found, once the run has ended."""
-        return self._safety.result
+        return self.search.result
 
     def _build(self) -> None:
         """All that depends on the discretisation."""
         problem, exact = self.phase.problem, self.problem.exact
-        self._options = Options(problem.solver.options, self._petsc_options)
+        self.options = Options(problem.solver.options, self._petsc_options)
         self.system = system = System(problem, self.phase.mesh, self.first_release)
         self.most_unknowns = max(self.most_unknowns, system.space.total)
-        self._start, self._refusal = StartingStress(), None
         with activity("Setting the initial pressure and stress"):
-            self._rest_pressure = pressure = rest_pressure(system) if problem.initial.equilibrium else None
-            try:
-                if pressure is not None and system.changing_flow:
-                    self._rest_pressure = pressure = settle_flow(system, pressure, self._mean_stress_under)
-                self._start = starting_stress(system, pressure, self._options, self.statistics)
-            except (ExcessiveStress, Collapse) as error:  # It is no fault of a run that resumes.
-                self._refusal, pressure = error, None
-            self._start.offsets.impose(system)
+            self.beginning = Beginning(system, self.options, self.statistics)
         with activity("Preparing the solver"):
-            self.solver = StageSolver(system, self._options, self.statistics)
+            self.solver = StageSolver(system, self.options, self.statistics)
         self.balances = Balances(system)
         rigid = bool(self.solver.jacobian.sealed(True).floating.any())
         self._audit = Audit(self.balances, problem.solver.tolerance, self.notes, rigid)
@@ -139,35 +117,22 @@ class Analysis:
             if not inside:
                 raise InputError(f"{probe.key}: the point {describe_point(probe.at)} is outside the mesh")
         with activity("Sampling the exact solution"):
-            self._errors = exact and ErrorNorms(system.space, exact, self.solver.jacobian.sealed(True))
+            self.errors = exact and ErrorNorms(system.space, exact, self.solver.jacobian.sealed(True))
         self._stepper: Stepper | None = None
         self._faults: tuple[State, FaultState] | None = None
         with activity("Checking the loads"):
-            self._start_notes = [note for note in initial_notes(self.solver, pressure) if note]
-            self.notes[:] = set_up_notes(system) + self._start_notes
-
-    def _mean_stress_under(self, pressure: Floats) -> Floats:
-        """The mean effective stress of the initial equilibrium, were this its pressure."""
-        system, given = self.system, (self._options, self.statistics)
-        assert system.changing_flow is not None
-        start = starting_stress(system, pressure, *given)
-        start.offsets.impose(system)
-        with ExitStack() as undoing:
-            undoing.callback(StartingStress().offsets.impose, system)
-            solver = StageSolver(system, *given)
-            undoing.callback(solver.release)
-            state = initial_state(solver, pressure, start, *given)
-            return system.changing_flow.variables(state.vector, state.history, state.loads)[MEAN_STRESS]
+            self.beginning.check_loads(self.solver)
+            self.notes[:] = set_up_notes(system) + self.beginning.notes
 
     @cached_property
     def totals(self) -> list[Total]:
         """What each source and load gives on the mesh."""
-        return self._staging.rehearsal.totals if self.plan.staged else totals_of(self.system)
+        return self.staging.rehearsal.totals if self.plan.staged else totals_of(self.system)
 
     def check_start(self) -> None:
         """Refuse an initial stress that a law cannot carry, unless the run goes on from a snapshot."""
-        if self._refusal:
-            raise self._refusal
+        if self.beginning.refusal:
+            raise self.beginning.refusal
 
     def count_from(self, started: float) -> None:
         """Count the time since an earlier `perf_counter` reading as set-up."""
@@ -180,23 +145,10 @@ class Analysis:
         if self._stepper is None:
             self.check_start()
             with activity("Finding the initial state"):
-                state = initial_state(
-                    self.solver, self._rest_pressure, self._start, self._options, self.statistics
-                )
-                if note := lateral_ratio_note(self.system, self._start, state.vector):
-                    self._start_notes.append(note)
-                    self.notes.append(note)
-                origin = state.vector if self.problem.initial.equilibrium else None
-                if origin is not None and self.problem.faults:
-                    fields = Fields(self.system, state, origin, self._start.offsets)
-                    for note in overstressed_notes(self.system, state, fields):
-                        self._start_notes.append(note)
-                        self.notes.append(note)
-                background = Background.of_start(self.system, origin, self._start.offsets, self._start_notes)
-                return self._start_from(state, background)
+                return self.start_from(*self.beginning.state(self.solver))
         return self._stepper
 
-    def _start_from(self, state: State, background: Background) -> Stepper:
+    def start_from(self, state: State, background: Background) -> Stepper:
         self._stepper = stepper = Stepper(self.solver, state, self.statistics)
         self.background, self._origin = background, background.origin
         self.solver.prestress = background.offsets.prestress(self.system, state.vector, state.history)
@@ -210,9 +162,9 @@ class Analysis:
     def _observe(self, state: State) -> None:
         self._audit(state)
         self.notes += self.wells.notes(self.system, state)
-        if self._errors:
+        if self.errors:
             with self.statistics.timer("output"):
-                self._errors.add(state)
+                self.errors.add(state)
         if self.estimate:
             with activity("Estimating the error"), self.statistics.timer("output"):
                 self.estimate.add(self.system, state, self._fields_of(state), self._before)
@@ -228,11 +180,11 @@ class Analysis:
                 "refine: the estimate is of the body that stands, and misses a factor of safety's error. "
                 "Leave out refine.tolerance and refine.max_unknowns; mesh.file may be a run's refined-mesh.h5"
             )
-        self._safety.seek(self.problem)
+        self.search.seek(self.problem)
 
     def find_safety(self) -> None:
         """If it is sought, the run has ended, and it is not yet known."""
-        self._safety.find(self.stepper, self._options, self.statistics)
+        self.search.find(self.stepper, self.options, self.statistics)
 
     @property
     def state(self) -> State:
@@ -243,11 +195,11 @@ class Analysis:
         while not self.stepper.finished:
             iterations = self.statistics.linear_iterations
             with activity(f"Step {self.state.step + 1}"), self.statistics.timer("assembly"):
-                state = self._staging.advance(self)
+                state = self.staging.advance(self)
             # Inner solvers read their options when they are first applied.
             if self.statistics.linear_iterations > iterations or self.stepper.finished:
                 self.notes += [
-                    note for note in self._options.unread_notes(self.comm) if note not in self.notes
+                    note for note in self.options.unread_notes(self.comm) if note not in self.notes
                 ]
             yield state
 
@@ -255,13 +207,14 @@ class Analysis:
         """Whether a step has been taken since that state."""
         return self._stepper is not None and self._stepper.state.step > state.step
 
-    def rebuild(self) -> None:
-        """Build the equations of a new `phase`. The notes so far stay."""
-        notes, start_notes = list(self.notes), self._start_notes
+    def rebuild(self, keep_notes: bool = True) -> None:
+        """Build the equations anew, for another `phase` or discretisation."""
+        notes, start_notes = list(self.notes), self.beginning.notes
         self._release()
         self._stepper = None
         self._build()
-        self.notes[:], self._start_notes = notes, start_notes
+        if keep_notes:
+            self.notes[:], self.beginning.notes = notes, start_notes
 
     def run(self) -> None:
         for _ in self.steps():
@@ -273,12 +226,12 @@ class Analysis:
         fields = self._fields_of(state or current)
         if self.estimate:
             fields.add(ESTIMATE, self.estimate.field(self.system.space))
-        if (mechanism := self._safety.mechanism(self.system.space)) is not None:
+        if (mechanism := self.search.mechanism(self.system.space)) is not None:
             fields.add(MECHANISM, mechanism)
         return fields
 
     def _fields_of(self, state: State) -> Fields:
-        given, placing = (self.system, state, self._origin, self.background.offsets), self._staging.placing
+        given, placing = (self.system, state, self._origin, self.background.offsets), self.staging.placing
         return Fields(*given) if placing is None else PlacedFields(*given, placing)
 
     def faults(self, state: State) -> FaultState:
@@ -310,8 +263,8 @@ class Analysis:
         vector = self.state.vector
         moved = vector if self._origin is None else vector - self._origin
         values = sampler(moved, sampler.pressure(self.system, self.state))
-        if self._staging.placing is not None:
-            values[:, :-1] -= self._staging.placing.at(sampler)
+        if self.staging.placing is not None:
+            values[:, :-1] -= self.staging.placing.at(sampler)
         return values
 
     def probes(self) -> dict[str, dict[str, Any]]:
@@ -329,30 +282,10 @@ class Analysis:
 
     def snapshot(self) -> Snapshot:
         """With rows for the whole mesh."""
-        snapshot = on_whole(self.snapshot_of_phase(), self.phase.mesh)
-        if estimate := self.estimate:
-            snapshot.cells[ESTIMATE] = np.column_stack([estimate.squares, estimate.changes])
-            snapshot.scalars[ESTIMATE] = {"energy": estimate.energy, "since": estimate.since}
-        return snapshot
+        return snapshots.of_whole(self)
 
     def snapshot_of_phase(self) -> Snapshot:
-        stepper, space = self.stepper, self.system.space
-        snapshot = snapshot_of(space, stepper.state)
-        describe_case(snapshot, self.system, stepper.state, self.background)
-        if self._staging.placing is not None:
-            self._staging.placing.write(snapshot)
-        if self.safety:
-            snapshot.cells[MECHANISM] = self.safety.mechanism
-        if self.problem.weakening != 1:
-            snapshot.scalars[WEAKENING] = self.problem.weakening
-        snapshot.scalars[continuity.RECORD] = continuity.record_of(self.system, self.first_release)
-        snapshot.scalars.update(
-            stepper.memory(),
-            adaptive=self.problem.time.tolerance is not None,
-            counts={name: getattr(self.statistics, name) for name in COUNTS},
-            error_sums=self._errors.sums.tolist() if self._errors else None,
-        )
-        return snapshot
+        return snapshots.of_phase(self)
 
     def restore(self, snapshot: Snapshot) -> None:
         """Go on from a snapshot of the same mesh and degree, taken on any number of ranks, or refuse to.
@@ -360,95 +293,16 @@ class Analysis:
         Whatever the case has otherwise than the snapshot's run is a jump in the data at that time. The run
         keeps its discretisation, so this may replace `system`, `solver` and `balances`, and outdate samplers.
         """
-        require_same_strength(self.system, snapshot.scalars.get(WEAKENING, 1.0))
-        cells = dict(snapshot.cells)
-        squares = cells.pop(ESTIMATE, None)
-        self.go_on(snapshot := self._staging.meet(self, replace(snapshot, cells=cells)), self._initial)
-        if self.estimate:
-            self.notes += self.estimate.recall(squares, snapshot.scalars)
-        if MECHANISM in snapshot.cells and self.stepper.finished:  # For its pictures.
-            self._safety.recall(snapshot.cells[MECHANISM])
+        snapshots.restore(self, snapshot)
 
     def go_on(self, snapshot: Snapshot, initial: fingerprints.Fingerprints | None) -> None:
         """From a snapshot on the current phase's mesh. See `resume` for `initial`."""
-        scalars = snapshot.scalars
-        first_release = continuity.is_of_first_release(scalars)
-        matters = continuity.has_changed_since_first_release(self.system)
-        differs, self.first_release = first_release != self.first_release, first_release
-        if differs and matters:
-            with activity("Setting up the checkpoint's equations"), self.statistics.timer("setup"):
-                self._release()
-                self._build()
-        rejoined = continuity.check_continuity(self.system, first_release, snapshot)
-        self._staging.placing = Placing.read(snapshot, self.system.space)
-        if rejoined and self._staging.placing is not None:
-            raise InputError(
-                f"{rejoined.partition('. ')[0]}. Placed cells cannot follow that; undo the change"
-            )
-        resumed = resume(self.solver, snapshot, rejoined is None, initial)
-        if has_history(self.system):  # The laws' stiffness may have come from it.
-            self.solver.release()
-            self.solver = StageSolver(self.system, self._options, self.statistics)
-        self._refusal = None
-        # What this case would say of a start is not true of the one that the run had.
-        outdated = set(self._start_notes) - set(resumed.background.notes)
-        notes = [note for note in self.notes if note not in outdated] + resumed.background.notes
-        notes += self._staging.rehearsal.notes
-        self._start_notes = resumed.background.notes
-        kept = continuity.FIRST_RELEASE_NOTE if first_release and matters else None
-        self.notes[:] = dict.fromkeys(filter(None, [*notes, kept, rejoined, *resumed.notes]))
-        # The step that an adaptive run proposed would put fixed steps off their grid.
-        fixed_now = scalars.get("adaptive") and self.problem.time.tolerance is None
-        memory = scalars | {"proposal": None} if fixed_now else scalars
-        self._start_from(resumed.state, resumed.background).recall(memory)
-        if self._staging.placing is not None:
-            self._staging.placing.hold(self.system, resumed.background)
-            # The offsets of placed cells can dwarf the loads, which the tolerance must still resolve.
-            self.solver.measure_from(resumed.state.vector)
-        for name in COUNTS:
-            setattr(self.statistics, name, scalars["counts"][name])
-        if self._errors and scalars["error_sums"]:
-            self._errors.sums = np.array(scalars["error_sums"])
+        snapshots.go_on(self, snapshot, initial)
 
     @activity("Summing up")
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json. Before the first step it has no results, and solves nothing."""
-        space, statistics = self.system.space, self.statistics
-        state = self._stepper and self._stepper.state
-        summary: dict[str, Any] = {
-            "mesh": mesh_totals(self.mesh, self.problem.axisymmetric),
-            "unknowns": {"total": space.total, "condensed": space.condensed_total},
-            "ranks": self.comm.size,
-            "steps": state.step if state else 0,
-            "time": state.time if state else 0.0,
-            "notes": list(self.notes),
-            "totals": [asdict(total) for total in self.totals],
-            **{name: getattr(statistics, name) for name in COUNTS},
-        }
-        if state and state.solved:
-            if self._errors:
-                summary["errors"] = self._errors.report(self.fields(), state.time)
-            summary["probes"] = self.probes()
-            for name, stress in self.probed_stresses().items():
-                summary["probes"][name]["effective_stress"] = stress
-            if self.problem.wells:
-                summary["wells"] = self.wells(self.system, state)
-            sides = self.boundaries(state)
-            summary["boundaries"] = {name: asdict(totals) for name, totals in sides.items()}
-            for name, area in self.balances.wet_areas(state).items():
-                summary["boundaries"][name]["wet_area"] = area
-            if self.problem.faults:
-                summary["faults"] = fault_totals(self.system, self.faults(state))
-            summary["mass_balance"] = self.balances.mass(state).defect
-            if self.estimate and state.time > self.estimate.since:
-                summary[ESTIMATE] = self.estimate.relative
-        if self.refinement:
-            summary["refinement"] = deepcopy(self.refinement)
-        summary |= self._safety.summary()
-        summary["seconds"] = self.spent()
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / _RSS_PER_MEGABYTE
-        summary["peak_memory_mb"] = self.comm.allgather(round(peak, 1))
-        return summary
+        return summarize(self, self._stepper.state if self._stepper else None)
 
     def spent(self) -> dict[str, float]:
         """The slowest rank's seconds, in all and by kind, with `earlier_seconds`."""
