@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import weakref
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -176,8 +176,7 @@ class SimplexShapes(CellShapes):
         for face, turn in enumerate(self.face_turns):
             powers, turn, start = np.ones((cells, 1)), pick(turn, rows).swapaxes(1, 2).copy(), 0
             for order, count in enumerate(counts):
-                table = basis.reference.derivative_traces(order)[:, :, face, :count]
-                own = (powers @ table.reshape(len(table), -1)).reshape(cells, -1, count)
+                own = (powers @ _trace_tables(basis.reference, order, count)[face]).reshape(cells, -1, count)
                 np.matmul(own, turn[:, :count, :count], out=traces[:, :, face, start : start + count])
                 powers = (powers[..., None] * directions[:, face, None]).reshape(cells, -1)
                 start += count
@@ -208,6 +207,14 @@ class _SimplexFacets(Facets):
     @property
     def traces(self) -> Floats:  # type: ignore[override]
         return self._shapes.low_traces
+
+
+@cache
+def _trace_tables(reference: ReferenceSimplex, order: int, count: int) -> Floats:
+    """(faces, sequences of `order` axes, modes * the first `count` face modes)."""
+    traces = reference.derivative_traces(order)
+    by_face = traces.reshape(*traces.shape[:2], reference.dimension + 1, -1)[..., :count]
+    return np.moveaxis(by_face, 2, 0).reshape(reference.dimension + 1, len(traces), -1)
 
 
 def _basis(reference: ReferenceSimplex, vertices: Floats) -> TurnedBasis:

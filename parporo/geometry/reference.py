@@ -109,15 +109,12 @@ class ReferenceSimplex:
         return without_noise(self.basis.derivatives())
 
     def derivative_traces(self, order: int) -> Floats:
-        """(sequences of `order` axes, modes, faces, face modes): the `traces` of those derivatives."""
-        while len(tables := self._derivative_traces) <= order:
-            lower = tables[-1][:, None, : self.derivatives.shape[3]]
-            tables.append((self.derivatives @ lower).reshape(-1, *self.traces.shape[1:]))
-        return tables[order].reshape(*tables[order].shape[:2], self.dimension + 1, -1)
-
-    @cached_property
-    def _derivative_traces(self) -> list[Floats]:
-        return [self.traces]
+        """(sequences of `order` axes, modes, faces * face modes): the `traces` of those derivatives."""
+        traces = self.traces
+        for _ in range(order):
+            lower = traces[:, None, : self.derivatives.shape[3]]
+            traces = (self.derivatives @ lower).reshape(-1, *self.traces.shape[1:])
+        return traces
 
     @cached_property
     def corner_fit(self) -> Floats:

@@ -95,12 +95,9 @@ class ElasticOperators(SymmetricGradient):
 def elastic_operators(shapes: CellShapes, componentwise: bool = False) -> ElasticOperators:
     if isinstance(shapes, SimplexShapes):
         fit = factored_leading(shapes, componentwise)
-        # One component's fit is hardly larger than its factors, and much quicker to apply.
-        parts: list[Any] = [
-            factored_gradient(shapes),
-            fit[:] if componentwise else fit,
-            shapes.factored_traces(),
-        ]
+        # One component's fit is much quicker to apply than its factors. At degree 1 it is only larger.
+        leading: Any = fit[:] if componentwise and shapes.basis.degree > 2 else fit
+        parts: list[Any] = [factored_gradient(shapes), leading, shapes.factored_traces()]
         return ElasticOperators(shapes.normals.shape[2], parts[0], parts[1], parts[2], componentwise)
     count, dimension, all_modes, modes = shapes.derivatives.shape
     leading = curved_modes(shapes.derivatives, componentwise)[..., modes - all_modes :]

@@ -64,6 +64,8 @@ def test_bases_rules_and_operators_are_those_integrated(dimension, degree, flatn
         assert_same(affine.low_derivatives, integrated.low_derivatives)
         assert_same(affine.values(), integrated.values())
         assert_same(affine.facets.traces, integrated.facets.traces)
+        given = np.arange(1), [affine.face_modes, affine.face_modes, dimension, 1][: degree + 2]
+        assert_same(affine.normal_traces(*given), integrated.normal_traces(*given))
         for name, componentwise in product(("gradient", "leading", "traces"), (False, True)):
             operators = (elastic_operators(shapes, componentwise) for shapes in (affine, integrated))
             factored, formed = (getattr(part, name) for part in operators)
@@ -108,7 +110,11 @@ def test_eliminating_through_the_operators_equals_the_stored_response(dimension)
     weights = random.uniform(1, 9, (1, 1, elastic.traces.shape[2]))
     given = elastic.take(slice(None)), weights, coupling
     order = block_order(dimension, modes, dimension + 1, shapes.face_modes)
-    stored, factor = condense(*given, order, False)[1], condense_definite(*given, order)[1]
+    (general, stored), (definite, factor, _) = (
+        condense(*given, order, False),
+        condense_definite(*given, order),
+    )
+    assert_same(definite, general)
     factored = FactoredElimination(elastic, weights, coupling.stiffness, coupling.pushes(elastic), factor)
     forces, pressure = random.normal(size=(1, 1, dimension * modes)), random.normal(size=(1, 1, 2 * modes))
     faces = random.normal(size=(1, dimension + 1, dimension * shapes.face_modes))
