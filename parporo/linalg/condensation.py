@@ -79,6 +79,16 @@ class PressureBlock:
         rows = self.weights.swapaxes(1, 2)
         return rows @ elastic.identity if rows.shape[2] == elastic.modes else rows
 
+    def work(self, elastic: ElasticOperators) -> Floats:
+        """The `work_matrix` of the `pushes`. A pressure meets only each component's slope along itself."""
+        if self.weights.shape[1] != elastic.modes or elastic.hoop is not None:
+            return elastic.work_matrix(self.pushes(elastic))
+        slopes = (
+            elastic.gradient[:].reshape(*elastic.gradient.shape[:2], elastic.dimension, -1).swapaxes(1, 2)
+        )
+        work = slopes @ self.weights[:, None]
+        return work.reshape(len(work), -1, work.shape[3])
+
     def with_deviator(self, deviator: Floats, shear: Floats, identity: Floats) -> PressureBlock:
         """For a Biot tensor, of which this is the block of the mean."""
         modes = deviator.shape[1]
@@ -210,7 +220,7 @@ def condense_definite(
     """For a symmetric and definite stiffness: the same matrix, L⁻¹ and L⁻¹ B, where A = L Lᵀ."""
     if library():
         parts = matrix_parts(elastic, weights, coupling.stiffness, order)
-        work = elastic.work_matrix(coupling.pushes(elastic))
+        work = coupling.work(elastic)
         return condense_cells(parts, work, coupling.compliance, order, elastic.dimension, elastic.modes)
     blocks = _Blocks(elastic, weights, coupling, order)
     # Factors, not a product with the inverse, whose error a large λ would multiply twice.
@@ -226,7 +236,7 @@ class _Blocks:
         self, elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
     ) -> None:
         self._matrix = matrix = elastic_matrix(elastic, weights, coupling.stiffness, order)
-        self._work = work = elastic.work_matrix(coupling.pushes(elastic)).take(order, axis=1)
+        self._work = work = coupling.work(elastic).take(order, axis=1)
         self._inner = inner = elastic.dimension * elastic.modes
         self._compliance, self.faces = coupling.compliance, len(order) - inner
         count = max(map(len, (matrix, work, coupling.compliance)))
