@@ -13,6 +13,8 @@ from parporo.arrays import Floats, Integers
 # Relative to the largest entries of its row and of its column, an entry this small is round-off. So rows or
 # columns may be in units of any size, but not both.
 NEGLIGIBLE = 2e-14
+# Packing takes about so many entries at a time, so that its passes over them stay in cache.
+CACHED_ENTRIES = 30_000
 
 
 class PackedMatrix(NamedTuple):
@@ -61,26 +63,28 @@ def by_lanes(array: NDArray[Any], lanes: int, result: NDArray[Any]) -> NDArray[A
 
 def _pack(matrices: Floats, lanes: int) -> PackedMatrix:
     items, inner, outer = matrices.shape
-    sizes = abs(matrices)
+    step = lanes * (1 + CACHED_ENTRIES // (lanes * inner * outer + 1))
+    parts = [matrices[start : start + step] for start in range(0, items, step)]
+    sizes, defects = np.zeros((2, inner, outer))
+    mirrored = items > 1 and inner == outer
     with np.errstate(all="ignore"):
-        # Each item is held against itself, since a batch may mix very large and very small cells.
-        inverses = 1 / np.maximum(sizes.max(axis=(1, 2), keepdims=True), np.finfo(float).tiny)
-        sizes *= inverses
-        sizes = sizes.max(axis=0)
+        for part in parts:
+            # Each item is held against itself, since a batch may mix very large and very small cells.
+            scaled = part * (1 / np.maximum(abs(part).max(axis=(1, 2), keepdims=True), np.finfo(float).tiny))
+            np.maximum(sizes, abs(scaled).max(axis=0), out=sizes)
+            if mirrored:  # Skew, so the largest is also the largest in size.
+                np.maximum(defects, (scaled - scaled.swapaxes(1, 2)).max(axis=0), out=defects)
+                mirrored = bool(defects.max() <= NEGLIGIBLE)
         floor = NEGLIGIBLE * np.minimum(sizes.max(axis=0), sizes.max(axis=1, keepdims=True))
         # Written so that what is not finite stays, and reaches the result.
-        kept = ~(sizes <= floor)
-        mirrored = items > 1 and inner == outer and _symmetric(matrices, inverses, floor)
+        kept, mirrored = ~(sizes <= floor), mirrored and bool((defects <= floor).all())
     stored = np.triu(kept | kept.T) if mirrored else kept
-    slots = np.where(stored, stored.cumsum().reshape(inner, outer) - 1, -1)
-    values = matrices.reshape(items, -1).take(np.flatnonzero(stored), axis=1)
-    if items > 1:
-        values = by_lanes(values, lanes, aligned(-(-items // lanes), values.shape[1], lanes))
-    return PackedMatrix(values if items > 1 else values[0], np.maximum(slots, slots.T) if mirrored else slots)
-
-
-def _symmetric(matrices: Floats, inverses: Floats, floor: Floats) -> bool:
-    defects = matrices - matrices.swapaxes(1, 2)
-    defects *= inverses
-    # Skew, so the largest is also the largest in size.
-    return bool((defects.max(axis=0) <= floor).all())
+    slots, places = np.where(stored, stored.cumsum().reshape(inner, outer) - 1, -1), np.flatnonzero(stored)
+    if items == 1:
+        return PackedMatrix(matrices.take(places), slots)
+    values = aligned(-(-items // lanes), len(places), lanes)
+    for start, part in zip(range(0, len(values), step // lanes), parts, strict=True):
+        by_lanes(
+            part.reshape(len(part), -1).take(places, axis=1), lanes, values[start : start + step // lanes]
+        )
+    return PackedMatrix(values, np.maximum(slots, slots.T) if mirrored else slots)

@@ -173,7 +173,7 @@ class CondensedSystem:
         order = block_order(space.dimension, space.modes, batch.faces.shape[1], space.face_modes)
         arrays = coupling.stiffness, coupling.weights, coupling.compliance, coupling.schur
         shared = max(map(len, (batch.elastic.gradient, solid.stabilization, *arrays, *springs))) == 1
-        step = len(batch) if shared else max(4, CHUNK_ENTRIES // len(order) ** 2)
+        step = len(batch) if shared else max(4, 4 * CHUNK_ENTRIES // len(order) ** 2)
         split, pieces = -self.block, []
         factored = FactoredElimination.of(solid, coupling) if system.symmetric and not springs else None
         self.blocks.open_batch(solid, None if springs else coupling.stiffness)
@@ -219,11 +219,9 @@ class CondensedSystem:
             pieces, added = self._system.bores.blocks()
             for blocks in cell_blocks[:, :, : space.modes, : space.modes]:
                 np.add.at(blocks, pieces[:, 0], weight * added)
-        self.pressures.update(weight, cell_blocks, factors)
+        self.pressures.update(weight, cell_blocks, factors, self.vertex_pressures)
         if self.links:
             self.links.finish(factors[:, 0])
-        if self.vertex_pressures:
-            self.vertex_pressures.update(self.pressures.coarsened, factors[:, 0])
         if self.pressure_columns:
             self.pressure_columns.update(self.schur)
         if not self.nest:

@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.geometry.products import join, multiply, pick
+from parporo.geometry.products import join, multiply
 from parporo.linalg.condensation import Elimination, FactoredElimination
 from parporo.linalg.factored import FactoredFaceMatrix, factoring_pays
 from parporo.linalg.shell import Side, SweptMatrix
@@ -47,19 +47,28 @@ def supported_blocks(
     """Rows of cells and their matrices with the supports applied; the matrices of free cells stay shared."""
     supports, block = system.supports, system.space.face_block
     touched = (supports.rows[faces] >= 0).any(axis=1)
-    if not touched.all():
-        rows = np.flatnonzero(~touched)
-        yield rows, pick(matrices, rows) if touched.any() else matrices
-    step = max(1, CHUNK_ENTRIES // matrices[0].size)
+    if not touched.any():
+        yield np.arange(len(faces)), matrices
+        return
+    if len(matrices) > 1:
+        touched[:] = True
+    elif not touched.all():
+        yield np.flatnonzero(~touched), matrices
+    step = len(matrices) + CHUNK_ENTRIES // matrices[0].size
     for start in range(0, touched.sum(), step):
         rows = np.flatnonzero(touched)[start : start + step]
-        blocks = free_rows(system, faces[rows], pick(matrices, rows).swapaxes(1, 2))
-        blocks = free_rows(system, faces[rows], blocks.swapaxes(1, 2))
+        blocks = matrices[rows % len(matrices)]
         cells, places = np.nonzero(supports.rows[faces[rows]] >= 0)
         held_faces = faces[rows][cells, places]
-        held = np.eye(block) - supports.free_blocks(supports.rows[held_faces])
+        free = supports.free_blocks(supports.rows[held_faces])
+        by_row, by_column = (
+            blocks.reshape(len(rows), -1, block, blocks.shape[2]),
+            blocks.reshape(*blocks.shape[:2], -1, block),
+        )
+        by_row[cells, places] = free @ by_row[cells, places]
+        by_column[cells, :, places] = by_column[cells, :, places] @ free.swapaxes(1, 2)
         by_face = blocks.reshape(len(rows), faces.shape[1], block, faces.shape[1], block)
-        by_face[cells, places, :, places] += held / factors[held_faces, None, None] ** 2
+        by_face[cells, places, :, places] += (np.eye(block) - free) / factors[held_faces, None, None] ** 2
         yield rows, blocks
 
 

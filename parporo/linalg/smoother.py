@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
+
 import numpy as np
 
 from parporo.arrays import Booleans, Floats, Integers
 from parporo.geometry.grouping import equal_matrices
+from parporo.geometry.products import inverse_factor, is_symmetric, times_transpose
 from parporo.kernels.sweep import Sweep
 from parporo.linalg.shell import Side, add_blocks, shell_matrix
 from parporo.spaces.batch import Batch
@@ -125,6 +128,9 @@ def scaled_pairs(
 
 def block_inverses(blocks: Floats) -> Floats:
     """A singular block gives NaN, which fails the solve on every rank."""
+    if len(blocks) and is_symmetric(blocks):
+        with suppress(np.linalg.LinAlgError):  # Several times faster, where they are definite.
+            return times_transpose(inverse_factor(blocks).swapaxes(1, 2))
     try:
         return np.linalg.inv(blocks)
     except np.linalg.LinAlgError:

@@ -13,7 +13,6 @@ from parporo.errors import InputError
 from parporo.linalg.options import Options
 from parporo.linalg.statistics import Statistics
 from parporo.model.changing_flow import ImpossibleMobility
-from parporo.model.flow_product import FlowProduct, flow_product_pays
 from parporo.model.system import System
 from parporo.solvers.conservation import FLOW_DOMINATES, FluidBalance, Stage, StageResult
 from parporo.solvers.contact_newton import (
@@ -70,10 +69,6 @@ class StageSolver:
             kinds = (ContactNewton, YieldingContactNewton) if self.contact else (Newton, YieldingNewton)
             kind = kinds[self.system.yields]
             return kind(self.system, self.jacobian, self._options, self._statistics)
-
-    @cached_property
-    def _flow_product(self) -> FlowProduct | None:
-        return FlowProduct(self.system) if flow_product_pays(self.system) else None
 
     def solve(
         self, start: Floats, history: History, time: float, loads: LoadCase, weight: float, known: Floats
@@ -210,7 +205,7 @@ class StageSolver:
             unscaled = unit * vector
             self._sides, self._trial = system.respond(unscaled, 0.0, stage.history)
             pressure, sides = split(unscaled).pressure, self._sides * inverse_unit
-            self._flow = (self._flow_product or system.darcy.apply)(pressure)
+            self._flow = system.darcy.apply(pressure)
             flow = stage.weight * self._flow
             if system.bores and stage.weight:
                 system.bores.add_flow(pressure, stage.weight, flow)

@@ -60,8 +60,8 @@ class BorePatch:
                     return np.broadcast_to(pick(array, rows), (len(rows), *array.shape[1:]))
 
                 facets = Facets(*(taken(getattr(batch.shapes.facets, key.name)) for key in fields(Facets)))
-                derivatives = taken(batch.shapes.derivatives)
-                shapes: Any = SimpleNamespace(modes=space.modes, facets=facets, derivatives=derivatives)
+                derivatives = taken(batch.shapes.low_derivatives)
+                shapes: Any = SimpleNamespace(modes=space.modes, facets=facets, low_derivatives=derivatives)
                 cell = darcy_operators(shapes, np.broadcast_to(matrices, (len(rows), *matrices.shape[1:])))
                 cell_parts.append({"id": ids, "stiffness": cell.stiffness})
                 faces, side = np.divmod(batch.facet_sides[rows], 2)

@@ -77,7 +77,8 @@ def test_version_1_ends_as_the_first_release_did(comm, shared_path, case, mesh):
 def test_a_solution_is_read_with_one_set_up(comm, shared_path, case, monkeypatch, version):
     built = []
     monkeypatch.setattr(
-        "parporo.simulation.System", lambda *given, **named: built.append(1) or System(*given, **named)
+        "parporo.simulation.analysis.System",
+        lambda *given, **named: built.append(1) or System(*given, **named),
     )
     solution = parporo.Solution.read(copied(comm, version, shared_path, case), comm=comm)
     assert (solution.step, len(built)) == (2, 1)

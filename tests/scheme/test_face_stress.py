@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 
-from parporo.model.flow_product import FlowProduct
 from tests.scheme.runs import built, changed, summary
 
 HENCKY = {"law": "hencky-mises", "lame_lambda": "1 + exp(-dev)", "shear_modulus": "2 - exp(-dev)"}
@@ -35,7 +34,7 @@ def test_the_jacobian_is_exact_for_the_tests_that_the_stabilisation_does_not_see
     settings = case(4, ["0.2*t*(x**5 - x*y**3)", "0.2*t*x**2*y**3"])
     with built(comm, settings) as simulation:
         system, space = simulation.system, simulation.system.space
-        smooth = simulation._errors._interpolant(simulation.state.rule.at(1.0))
+        smooth = simulation.errors._interpolant(simulation.state.rule.at(1.0))
         along = 0.005 * np.random.default_rng(0).standard_normal(space.size)
         above, below = (system.evaluate(smooth + sign * 1e-5 * along, 0.3) for sign in (1, -1))
         derivative = system.product(along, 0.3, system.tangents(smooth))
@@ -63,5 +62,9 @@ def test_the_flow_from_half_the_blocks_is_that_of_the_matrix(comm, cells):
     with built(comm, case(3, ["t*x", "0"], cells=cells)) as simulation:
         system = simulation.system
         pressure = np.random.default_rng(comm.rank).normal(size=(system.space.cell_count, system.space.modes))
-        flow, expected = FlowProduct(system)(pressure), system.darcy.apply(pressure)
+        matrix = system.darcy.matrix(system.space.modes).mat
+        given, product = matrix.createVecs()
+        given.array[:] = pressure.ravel()
+        matrix.mult(given, product)
+        flow, expected = system.darcy.apply(pressure).ravel(), product.array.copy()
     np.testing.assert_allclose(flow, expected, atol=1e-9)
