@@ -108,6 +108,14 @@ class ReferenceSimplex:
         """As `Basis.derivatives`."""
         return without_noise(self.basis.derivatives())
 
+    def derivative_traces(self, order: int) -> Floats:
+        """(sequences of `order` axes, modes, faces * face modes): the `traces` of those derivatives."""
+        traces = self.traces
+        for _ in range(order):
+            lower = traces[:, None, : self.derivatives.shape[3]]
+            traces = (self.derivatives @ lower).reshape(-1, *self.traces.shape[1:])
+        return traces
+
     @cached_property
     def corner_fit(self) -> Floats:
         """(faces, P^1 face modes, vertices): gives those modes from values at the vertices."""

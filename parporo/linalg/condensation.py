@@ -14,7 +14,9 @@ import numpy as np
 from parporo.arrays import Floats, Integers
 from parporo.geometry.products import Factored, inverse_factor, join, multiply, times_transpose
 from parporo.hho.elasticity import ElasticOperators
-from parporo.hho.matrices import elastic_matrix
+from parporo.hho.matrices import elastic_matrix, matrix_parts
+from parporo.kernels.dense import condense_cells
+from parporo.kernels.library import library
 from parporo.terms.solid import Solid
 from parporo.terms.term import shear_storage
 
@@ -76,6 +78,16 @@ class PressureBlock:
         """(unknowns, components * modes), the stress with which each pushes on the solid."""
         rows = self.weights.swapaxes(1, 2)
         return rows @ elastic.identity if rows.shape[2] == elastic.modes else rows
+
+    def work(self, elastic: ElasticOperators) -> Floats:
+        """The `work_matrix` of the `pushes`. A pressure meets only each component's slope along itself."""
+        if self.weights.shape[1] != elastic.modes or elastic.hoop is not None:
+            return elastic.work_matrix(self.pushes(elastic))
+        slopes = (
+            elastic.gradient[:].reshape(*elastic.gradient.shape[:2], elastic.dimension, -1).swapaxes(1, 2)
+        )
+        work = slopes @ self.weights[:, None]
+        return work.reshape(len(work), -1, work.shape[3])
 
     def with_deviator(self, deviator: Floats, shear: Floats, identity: Floats) -> PressureBlock:
         """For a Biot tensor, of which this is the block of the mean."""
@@ -206,6 +218,10 @@ def condense_definite(
     elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
 ) -> tuple[Floats, Floats, Floats]:
     """For a symmetric and definite stiffness: the same matrix, L⁻¹ and L⁻¹ B, where A = L Lᵀ."""
+    if library():
+        parts = matrix_parts(elastic, weights, coupling.stiffness, order)
+        work = coupling.work(elastic)
+        return condense_cells(parts, work, coupling.compliance, order, elastic.dimension, elastic.modes)
     blocks = _Blocks(elastic, weights, coupling, order)
     # Factors, not a product with the inverse, whose error a large λ would multiply twice.
     factor = inverse_factor(blocks.own)
@@ -220,7 +236,7 @@ class _Blocks:
         self, elastic: ElasticOperators, weights: Floats, coupling: PressureBlock, order: Integers
     ) -> None:
         self._matrix = matrix = elastic_matrix(elastic, weights, coupling.stiffness, order)
-        self._work = work = elastic.work_matrix(coupling.pushes(elastic)).take(order, axis=1)
+        self._work = work = coupling.work(elastic).take(order, axis=1)
         self._inner = inner = elastic.dimension * elastic.modes
         self._compliance, self.faces = coupling.compliance, len(order) - inner
         count = max(map(len, (matrix, work, coupling.compliance)))
