@@ -6,8 +6,8 @@ The large arrays are formed when they are asked for, and kept for one batch at a
 from __future__ import annotations
 
 import weakref
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -115,7 +115,6 @@ class SimplexShapes(CellShapes):
             normals=-slopes / steepness,
             tangents=tangents,
             face_diameters=_lengths(in_face - np.roll(in_face, 1, axis=2)).max(axis=2),
-            corner_fit=turns[:, :, :dimension, :dimension] @ reference.corner_fit * basis.roots[..., None],
             face_turns=[turns[:, face].copy() for face in range(faces)],
         )
 
@@ -133,6 +132,12 @@ class SimplexShapes(CellShapes):
         offsets = basis.jacobians.reshape(-1, basis.centres.shape[1]) @ basis.reference.rule[0]
         return offsets.reshape(*basis.centres.shape, -1) + basis.centres[..., None]
 
+    @_Latest
+    def corner_fit(self) -> Floats:
+        basis, linear = self.basis, len(self.face_turns) - 1
+        turns = np.stack([turn[:, :linear, :linear] for turn in self.face_turns], axis=1)
+        return turns @ basis.reference.corner_fit * basis.roots[..., None]
+
     def values(self) -> Any:
         return Product(self.basis.low / self.basis.roots, self.basis.reference.values)
 
@@ -146,6 +151,12 @@ class SimplexShapes(CellShapes):
     def traces(self) -> Floats:
         return self.factored_traces()[:].reshape(len(self.normals), -1, len(self.face_turns), self.face_modes)
 
+    @_Latest
+    def low_traces(self) -> Floats:
+        """As `Facets.traces`."""
+        traces = self.factored_traces(self.modes)[:]
+        return traces.reshape(len(traces), self.modes, -1, self.face_modes).swapaxes(1, 2)
+
     @property
     def facets(self) -> Facets:
         return _SimplexFacets(self)
@@ -157,6 +168,22 @@ class SimplexShapes(CellShapes):
     @property
     def low_derivatives(self) -> Floats:
         return self.basis.derivatives(top=False)
+
+    def normal_traces(self, rows: Integers, counts: Sequence[int]) -> Floats:
+        basis, faces = self.basis.take(rows), len(self.face_turns)
+        directions, cells = pick(self.normals, rows) @ basis.inverses.swapaxes(1, 2), len(basis.low)
+        traces = np.empty((cells, basis.reference.traces.shape[1], faces, sum(counts)))
+        for face, turn in enumerate(self.face_turns):
+            powers, turn, start = np.ones((cells, 1)), pick(turn, rows).swapaxes(1, 2).copy(), 0
+            for order, count in enumerate(counts):
+                own = (powers @ _trace_tables(basis.reference, order, count)[face]).reshape(cells, -1, count)
+                np.matmul(own, turn[:, :count, :count], out=traces[:, :, face, start : start + count])
+                powers = (powers[..., None] * directions[:, face, None]).reshape(cells, -1)
+                start += count
+        flat, result = traces.reshape(*traces.shape[:2], -1), np.empty_like(traces)
+        for turn, span in ((basis.low, slice(self.modes)), (basis.top, slice(self.modes, None))):
+            np.matmul(turn, flat[:, span], out=result.reshape(flat.shape)[:, span])
+        return result
 
     @property
     def vertex_values(self) -> Floats:
@@ -177,11 +204,17 @@ class _SimplexFacets(Facets):
         sizes = {"thickness": shapes.thickness, "diameters": shapes.face_diameters}
         vars(self).update(sizes, _shapes=shapes, normals=shapes.normals, present=shapes.thickness > 0)
 
-    @cached_property
+    @property
     def traces(self) -> Floats:  # type: ignore[override]
-        shapes = self._shapes
-        traces = shapes.factored_traces(shapes.modes)[:]
-        return traces.reshape(len(traces), shapes.modes, -1, shapes.face_modes).swapaxes(1, 2)
+        return self._shapes.low_traces
+
+
+@cache
+def _trace_tables(reference: ReferenceSimplex, order: int, count: int) -> Floats:
+    """(faces, sequences of `order` axes, modes * the first `count` face modes)."""
+    traces = reference.derivative_traces(order)
+    by_face = traces.reshape(*traces.shape[:2], reference.dimension + 1, -1)[..., :count]
+    return np.moveaxis(by_face, 2, 0).reshape(reference.dimension + 1, len(traces), -1)
 
 
 def _basis(reference: ReferenceSimplex, vertices: Floats) -> TurnedBasis:
