@@ -42,7 +42,7 @@ FORCING = 1e-4
 LINEAR_SHARE = 0.5
 # Guesses whose residual is below this lack much the same from one stage to the next. So the corrections of so
 # many stages are kept, in single precision, and the first iteration takes what it can from them.
-NEAR, REMEMBERED = 1e-4, 16
+NEAR, REMEMBERED = 1e-2, 16
 # Rounding spoils them if one is more than this many times its change in the residual, over (λ + 2μ) / 2μ.
 LONGEST = 3e5
 # If they leave less than this share of the tolerance, it needs no linear solve.
