@@ -19,7 +19,6 @@ from parporo.linalg.cycles import factorization_package, package_settings
 from parporo.linalg.fieldsplit import keeps_cycles, needs_entries, set_up_fieldsplit
 from parporo.linalg.nest_operator import nest_operator
 from parporo.linalg.options import Options
-from parporo.linalg.relaxed_blocks import RelaxedBlocks
 from parporo.linalg.stalls import Watch, locate_trouble
 from parporo.linalg.statistics import Statistics
 from parporo.linalg.strong_couplings import StrongCouplings
@@ -218,8 +217,7 @@ class LinearSolver:
             operator = matrix
             # Another Krylov method or splitting may want more of its operator than a product.
             if self.split and not self._options.chosen_like("ksp_type|pc_"):
-                fused = condensed.blocks.product if isinstance(condensed.blocks, RelaxedBlocks) else None
-                self._product = operator = nest_operator(matrix, fused)
+                self._product = operator = nest_operator(matrix, condensed.blocks.product)
             if self.split and condensed.links:
                 operator = condensed.links.around(operator)
             if self._rated and self._system.bores:

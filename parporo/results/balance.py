@@ -138,13 +138,13 @@ class Balances:
         system = self._system
         space, roots = system.space, system.space.cell_roots
         stored = space.split(state.sides).pressure[:, 0] * roots - state.fluid[:, INITIAL]
-        terms = np.column_stack([stored, state.fluid[:, INJECTED], state.fluid[:, DRAINED]])
+        terms = np.array([stored, state.fluid[:, INJECTED], state.fluid[:, DRAINED]])
         # An undrained body moves no fluid at all; what its pressure would expel still gives a scale.
         latent = system.capacity * abs(space.split(state.vector).pressure[:, 0]) * roots
         unaccounted = abs(space.split(state.sides).pressure[:, 0] - state.fluid[:, 0]) @ roots
-        strained = abs(space.split(state.vector).cells[..., 0]).sum(axis=1) @ roots / self._extent
+        strained = (roots @ abs(space.split(state.vector).cells[..., 0])).sum() / self._extent
         stored, injected, drained, in_cells, size, strained = space.sum(
-            [*terms.sum(axis=0), unaccounted, abs(terms).sum() / 2 + latent.sum(), strained]
+            [*terms.sum(axis=1), unaccounted, abs(terms).sum() / 2 + latent.sum(), strained]
         ).tolist()
         size = max(size, LEAST_SHARE * strained)
         if (contact := system.contact) and contact.conduits and not system.problem.time.steady:

@@ -65,6 +65,7 @@ class Stage(NamedTuple):
     """The data of one solve. `imbalance`, (cells,), is taken off the mean of the `known` content.
 
     flux_of: gives a vector's flux, if the mobility follows the solution.
+    responded: a vector whose `System.respond` is known, and that.
     """
 
     history: History
@@ -74,6 +75,7 @@ class Stage(NamedTuple):
     imbalance: Floats
     sealed: SealedBodies
     flux_of: Callable[[Floats], Flux] | None = None
+    responded: tuple[Floats, tuple[Floats, History]] | None = None
 
     def loaded(self, system: System, pressure: Floats, remainder: Floats | None = None) -> LoadCase:
         """The loads, with what the bores give under a pressure. Collective."""
@@ -85,7 +87,8 @@ class Stage(NamedTuple):
         The flow is from differences of pressure. Collective.
         """
         split, flux = system.space.split, self.flux_of(vector) if self.flux_of else system.flux
-        sides, history = system.respond(vector, 0.0, self.history)
+        known = self.responded[1] if self.responded and self.responded[0] is vector else None
+        sides, history = known or system.respond(vector, 0.0, self.history)
         differences = flux.differences(split(vector).pressure, self.loads, remainder)
         loads = self.loaded(system, split(vector).pressure, remainder)
         rate = loads.sources + flux.inflow(differences)

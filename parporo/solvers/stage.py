@@ -141,6 +141,8 @@ class StageSolver:
             else:
                 vector = self._iterate(start, time, right / reference, stage, reference)
             if reference and self.jacobian.levels.dominance > FLOW_DOMINATES:
+                if not (self.jacobian.levels.lost or flux_of):
+                    stage = stage._replace(responded=(vector, (self._sides, self._trial)))
                 tolerance = max(self.newton.snes.getTolerances()[:2])
                 result = self._balance.close(stage, vector, reference, tolerance)
             elif flux_of:
