@@ -12,7 +12,7 @@ from parporo.arrays import Integers
 from parporo.case.varying_values import ADDED_ARRAY
 from parporo.expressions.field import Site
 from parporo.geometry.basis import mode_count
-from parporo.linalg.linear_solver import choose_method
+from parporo.linalg.choices import choose_method
 from parporo.materials.assumptions import LawReport, check_law
 from parporo.mesh.distributed import DistributedMesh
 from parporo.mesh.quality import worst_cells
@@ -44,7 +44,7 @@ def describe_mesh(mesh: DistributedMesh, labels: Integers | None, ring: bool = F
 
 def describe_simulation(simulation: Analysis) -> str:
     problem, mesh, space = simulation.problem, simulation.phase.mesh, simulation.system.space
-    time, method = problem.time, choose_method(simulation.system)
+    time, method = problem.time, choose_method(simulation.system, simulation.options)
     first_step = time.times[0] if time.times else time.step or time.end / (time.steps or 1000)
     simulation.solver.jacobian.sealed(True).check_step(0.0, min(first_step, time.end, *time.landings))
     # A later phase may have all the cells.

@@ -11,8 +11,10 @@
 
 #ifdef __AVX512F__
 #define LANES 16
-#else
+#elif defined __AVX2__
 #define LANES 8
+#else
+#define LANES 4
 #endif
 #define BYTES (4 * LANES)
 /* In bytes: about what main memory delivers while it answers a request. */
@@ -75,8 +77,6 @@ void add_blocks(
         }
 }
 
-typedef float singles __attribute__((vector_size(BYTES)));
-
 /* Writes each row, whose slots have `size` numbers, as multiples of a unit that makes its largest fill 16 bits. */
 void shorten_rows(
     const int64_t *offsets, int64_t groups, int64_t size, const double (*values)[LANES], int16_t (*shortened)[LANES],
@@ -95,22 +95,19 @@ void shorten_rows(
 }
 
 /* Compilers do not find these instructions by themselves. */
-INLINE singles widen(const int16_t *from)
-{
 #ifdef __AVX512F__
-    return _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256((const __m256i *)from)));
+#define WIDEN(from) _mm512_cvtepi32_ps(_mm512_cvtepi16_epi32(_mm256_loadu_si256((const __m256i *)(from))))
 #elif defined __AVX2__
-    return _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)from)));
+#define WIDEN(from) _mm256_cvtepi32_ps(_mm256_cvtepi16_epi32(_mm_loadu_si128((const __m128i *)(from))))
 #else
-    return (singles){from[0], from[1], from[2], from[3], from[4], from[5], from[6], from[7]};
+#define WIDEN(from) (VECTOR){(from)[0], (from)[1], (from)[2], (from)[3]}
 #endif
-}
 
 /* Vectors are of NUMBER, and matrices are STORED. An INDEX is as wide as a NUMBER. */
 #define NUMBER float
 #define INDEX int32_t
 #define STORED int16_t
-#define READ(from) widen(from)
+#define READ WIDEN
 #define NAMED(name) name##_float32
 #include __FILE__
 #define READ(from) (*(const VECTOR *)(from))
@@ -301,6 +298,7 @@ void NAMED(relax_rows)(
     const layout *at, const STORED *values, const NUMBER *units, const STORED *inverses, const NUMBER *inverse_units,
     const NUMBER *kept, NUMBER *solution, NUMBER *residual, int64_t start, int64_t stop)
 {
+    if (start == stop) return;
 #define SIZED(block) NAMED(relax)(at, values, units, inverses, inverse_units, kept, solution, residual, start, stop, block)
     /* The smallest blocks need their loops unrolled. */
     if (at->block == 4) SIZED(4);

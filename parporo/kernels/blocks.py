@@ -14,22 +14,23 @@ from numpy.typing import NDArray
 
 from parporo.arrays import Floats, Integers
 from parporo.kernels.library import library
+from parporo.kernels.tables import aligned
 
 # Rows are sorted by colour within windows of so many. Larger ones leave the cache; smaller waste lanes.
 WINDOW = 2048
 # Of the diagonal at a time, which bounds the temporary arrays.
 INVERTED_ENTRIES = 2**18
-CACHE_LINE = 64
+INNER, SHARED, GHOST = range(3)
 
 Numbers = NDArray[Any]
 
 
 def _aligned(*shape: int, kind: type = np.float64) -> Numbers:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape)) * np.dtype(kind).itemsize
-    # Unlike `zeros`, this takes huge pages where NumPy may, and fetching ahead is faster on those.
-    room = np.full(size + CACHE_LINE, 0, dtype=np.uint8)
-    return room[-room.ctypes.data % CACHE_LINE :][:size].view(kind).reshape(shape)
+    size = int(np.prod(shape))
+    room = aligned(-(-size * np.dtype(kind).itemsize // 8))
+    room.fill(0.0)
+    return room.view(kind)[:size].reshape(shape)
 
 
 def _functions() -> ctypes.CDLL:
@@ -80,14 +81,12 @@ class LowerBlocks:
     """One of each two mirrored blocks of a symmetric matrix. Its diagonal is apart, from `new_diagonal`.
 
     `pattern` lists (rows, columns), each (items, width): all rows of an item meet all its columns.
-    Sweeps relax the first `relaxed` rows, in the order of their `layout.places`.
-    crossings: (count,), how many blocks of the other rows stand in each row or column.
+    Rows are stored by their `stages`, (count,): INNER, SHARED or GHOST. Ghosts are not relaxed.
+    clashes: (count,), the blocks in each row or column that join a ghost to a row that is not inner.
     """
 
-    def __init__(
-        self, count: int, relaxed: int, block: int, pattern: Sequence[tuple[Integers, Integers]]
-    ) -> None:
-        self.relaxed, self.block = relaxed, block
+    def __init__(self, stages: Integers, block: int, pattern: Sequence[tuple[Integers, Integers]]) -> None:
+        self.stages, self.block, count = stages, block, len(stages)
         keys = [np.zeros(0, dtype=np.int64)]
         for rows, columns in pattern:
             rows, columns = rows[:, :, None].astype(np.int64), columns[:, None]
@@ -96,10 +95,10 @@ class LowerBlocks:
         # Rows of one colour do not meet, so they can be relaxed at once.
         taken, colours = np.zeros((2, count + 1), dtype=np.int64)
         _call("colour_rows", np.searchsorted(rows, np.arange(count + 1)), columns, count, taken, colours)
-        kinds = np.arange(count) // WINDOW * count + colours[:count]
-        kinds[relaxed:] = count * (count + 1) + colours[relaxed:count]
-        crossing = np.append(rows[rows >= relaxed], columns[rows >= relaxed])
-        self.crossings = np.bincount(crossing, minlength=count)
+        windows = np.where(stages == INNER, np.arange(count) // WINDOW, count + stages)
+        kinds, pairs = windows * count + colours[:count], np.stack([rows, columns])
+        clashing = stages[pairs].sum(axis=0) > GHOST
+        self.clashes = np.bincount(pairs[:, clashing].ravel(), minlength=count)
         turned = kinds[rows] < kinds[columns]
         rows, columns = np.where(turned, columns, rows), np.where(turned, rows, columns)
         self.layout = _Layout(kinds, rows, columns, (block, block))
@@ -118,7 +117,7 @@ class LowerBlocks:
     ) -> None:
         """Add (items or 1, width * block, width * block), scaled on both sides by the vector `factors`.
 
-        Blocks whose mirrors are stored are passed over. Rows that are not relaxed come last.
+        Blocks whose mirrors are stored are passed over.
         """
         if matrices.strides[2] != matrices.itemsize:
             matrices = np.ascontiguousarray(matrices)
@@ -145,9 +144,9 @@ class Relaxation:
         self, lower: LowerBlocks, invert: Callable[[Integers], Floats], kept: Floats, kind: type
     ) -> None:
         self._layout = layout = lower.layout
-        rows = layout.rows[layout.rows[:, 0] < lower.relaxed]
-        self.kind, self._border = kind, len(rows)
-        values, units = lower.values, np.ones(layout.rows.shape, kind)
+        self.kind, self._starts = kind, np.searchsorted(lower.stages[layout.rows[:, 0]], range(4)).tolist()
+        rows, values = layout.rows[: self._starts[GHOST]], lower.values
+        units: Numbers = np.ones(layout.rows.shape, kind)
         if short := kind is np.float32:
             values = _aligned(*values.shape, kind=np.int16)
             _shorten(lower.values, layout.offsets, values, units)
@@ -165,17 +164,17 @@ class Relaxation:
                 inverses[part] = blocks
         self._diagonal = inverses, units, shares
 
-    def up(self, solution: Numbers, residual: Numbers) -> None:
-        """From zero. It turns a right side into the residual, but for the rows that are not relaxed."""
-        self._sweep(*self._diagonal, solution, residual, 0, self._border)
+    def up(self, stage: int, solution: Numbers, residual: Numbers) -> None:
+        """From zero. The stages in turn make a right side the residual, but for the ghosts' blocks."""
+        self._sweep(*self._diagonal, solution, residual, self._starts[stage], self._starts[stage + 1])
 
-    def down(self, solution: Numbers, right: Numbers) -> None:
+    def down(self, stage: int, solution: Numbers, right: Numbers) -> None:
         """From the given solution, last row first. It spoils the right side."""
-        self._sweep(*self._diagonal, solution, right, self._border - 1, -1)
+        self._sweep(*self._diagonal, solution, right, self._starts[stage + 1] - 1, self._starts[stage] - 1)
 
     def across(self, given: Numbers, sums: Numbers) -> None:
-        """Take from `sums` the products of the blocks that reach a row that is not relaxed."""
-        self._sweep(None, None, None, given, sums, self._border, len(self._layout.rows))
+        """Take from `sums` the products of the blocks that reach a ghost."""
+        self._sweep(None, None, None, given, sums, *self._starts[GHOST:])
 
     def _sweep(self, *arguments: Numbers | int | None) -> None:
         _call(f"relax_rows_{self.kind.__name__}", self._layout.fields, *self._lower, *arguments)

@@ -15,7 +15,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
-from parporo.kernels.blocks import LowerBlocks, Numbers, Relaxation
+from parporo.kernels.blocks import GHOST, INNER, SHARED, LowerBlocks, Numbers, Relaxation
 from parporo.linalg.cycles import Sweeps
 from parporo.linalg.shell import shell_matrix
 from parporo.linalg.smoother import block_inverses
@@ -25,15 +25,16 @@ from parporo.parallel.numbering import Numbering
 # Where a correction can be so many times its right side, rounding it and the matrix would undo its
 # gain. The sweeps then work in double precision.
 AMPLIFICATION = 1e7
-# Rows at a rank's border are relaxed at once with those across it, and together they would overshoot. So a
-# row's diagonal there counts this much more for each block that crosses.
+# Shared rows that meet across a border are relaxed at once, and together they would overshoot. So the
+# diagonal of each counts this much more for each such block.
 BORDER_DAMPING = 0.15
 
 
 class SymmetricBlocks:
     """`mat` is the sum of what each rank adds between its own and ghost entities, `block` unknowns each.
 
-    `pattern` is as `LowerBlocks` takes it. All is collective but `add`.
+    `pattern` is as `LowerBlocks` takes it, with any ghost among the rows. An owned row is *shared* if another
+    rank adds to it. All is collective but `add`.
     """
 
     def __init__(
@@ -41,7 +42,13 @@ class SymmetricBlocks:
     ) -> None:
         self.numbering, self.block = numbering, block
         self.sizes = numbering.owned * block, numbering.total * block
-        self.lower = LowerBlocks(numbering.count, numbering.owned, block, pattern)
+        users = np.zeros(numbering.count, dtype=int)
+        for rows, _ in pattern:
+            users[rows[rows >= numbering.owned]] = 1
+        numbering.accumulate(users)
+        stages = np.where(users, SHARED, INNER)
+        stages[numbering.owned :] = GHOST
+        self.lower = LowerBlocks(stages, block, pattern)
         self._start()
 
     def _start(self) -> None:
@@ -71,15 +78,14 @@ class SymmetricBlocks:
     def inverter(self) -> Callable[[Integers], Floats]:
         """A function, not collective, from some owned rows to the inverses of their diagonal blocks."""
         numbering, blocks = self.numbering, partial(self.lower.diagonal_blocks, self.diagonal)
-        border = self.lower.crossings.copy()
-        border[numbering.owned :] = 1
-        numbering.accumulate(border)
-        shared, places = numbering.subset(border > 0), np.cumsum(border > 0) - 1
+        border = self.lower.stages == SHARED
+        numbering.update(border)
+        shared, places = numbering.subset(border), np.cumsum(border) - 1
         sums = blocks(np.flatnonzero(border))
         shared.accumulate(sums)
 
         def invert(rows: Integers) -> Floats:
-            found, met = blocks(rows), border[rows] > 0
+            found, met = blocks(rows), border[rows]
             found[met] = sums[places[rows[met]]]
             return block_inverses(found)
 
@@ -120,8 +126,8 @@ class BlockProduct:
 class RelaxedCycle:
     """The context of a PETSc preconditioner: sweeps up the rows, a coarse solve, and sweeps down them.
 
-    Each rank sweeps its own rows, with the other ranks' unknowns held. `coarse` is the solver on the other
-    side of `transfer`. Every method is collective.
+    The ranks sweep their inner rows, and then their shared ones, so that nearly all see their neighbours'
+    latest values. `coarse` is the solver on the other side of `transfer`. Every method is collective.
     """
 
     def __init__(
@@ -138,11 +144,12 @@ class RelaxedCycle:
         self._correct(np.ones(shape), trial)
         amplification = numbering.comm.allreduce(abs(trial).max(initial=0.0), MPI.MAX)
         kind = np.float32 if amplification < AMPLIFICATION else np.float64
-        remote = matrix.lower.crossings.copy()
-        numbering.accumulate(remote)
-        shares = np.where(remote, 1 / (1 + BORDER_DAMPING * remote), self._plan.overshoot)
+        clashes = matrix.lower.clashes.copy()
+        numbering.accumulate(clashes)
+        shares = np.where(clashes, 1 / (1 + BORDER_DAMPING * clashes), self._plan.overshoot)
         self.relaxation = Relaxation(matrix.lower, matrix.inverter(), 1 - shares, kind)
         self._solution, self._step, self._residual, self._given = np.zeros((4, *shape), kind)
+        self._outer = np.flatnonzero(matrix.lower.stages != INNER)
 
     def _correct(self, residual: Numbers, solution: Numbers) -> None:
         self._transfer.restrict(residual, self._right)
@@ -151,30 +158,50 @@ class RelaxedCycle:
         self._transfer.prolong(self._correction, solution)
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
-        owned, block = self._matrix.numbering.owned, self._matrix.block
-        solution, step, residual, right = self._solution, self._step, self._residual, self._given[:owned]
-        right[:] = given.array_r.reshape(owned, block)
-        residual[:owned] = right
-        for sweep in range(self._plan.before):
-            self.relaxation.up(step if sweep else solution, residual)
-            self._across_ranks(step if sweep else solution)
-            if sweep:
-                solution += step
-        self._correct(residual, solution)
+        numbering, solution, step, right = self._matrix.numbering, self._solution, self._step, self._given
+        right[: numbering.owned].reshape(-1)[:] = given.array_r
+        self._residual[:] = right
+        self._up(solution)
+        for _sweep in range(1, self._plan.before):
+            self._up(step)
+            solution += step
+        numbering.accumulate(self._residual)
+        self._correct(self._residual, solution)
+        if self._plan.after:
+            numbering.update(solution)
+            step.fill(0.0)
         for _sweep in range(self._plan.after):
-            residual[:owned] = right
-            self._across_ranks(solution)
-            self.relaxation.down(solution, residual)
-        result.array_w[:] = solution[:owned].ravel()
+            self._down()
+        result.array_w[:] = solution[: numbering.owned].ravel()
         self._transfer.hold(given.array_r, result.array_w)
 
-    def _across_ranks(self, solution: Numbers) -> None:
-        """Take from the residual what the blocks that reach a ghost make of the solution."""
-        numbering = self._matrix.numbering
+    def _up(self, step: Numbers) -> None:
+        """Set the step from the residual, and update that. Its ghosts keep what is still to be sent."""
+        numbering, sweeps, residual = self._matrix.numbering, self.relaxation, self._residual
+        ghosts = residual[numbering.owned :]
+        sweeps.up(INNER, step, residual)
+        step[self._outer], unsent = 0.0, ghosts.copy()
+        sweeps.across(step, residual)
+        numbering.accumulate(residual)
+        # The inner rows' part has gone, and must cancel when it comes again below.
+        ghosts[:] = unsent - ghosts
+        sweeps.up(SHARED, step, residual)
+        numbering.update(step)
+        sweeps.across(step, residual)
+
+    def _down(self) -> None:
+        """Improve the solution, whose ghosts are up to date. `_step` must be zero but for its ghosts."""
+        numbering, sweeps = self._matrix.numbering, self.relaxation
+        solution, residual, ghosts = self._solution, self._residual, slice(numbering.owned, None)
+        residual[:] = self._given
+        sweeps.across(solution, residual)
+        numbering.accumulate(residual)
+        sweeps.down(SHARED, solution, residual)
+        old = solution[ghosts].copy()
         numbering.update(solution)
-        self._residual[numbering.owned :] = 0.0
-        self.relaxation.across(solution, self._residual)
-        numbering.accumulate(self._residual)
+        self._step[ghosts] = solution[ghosts] - old
+        sweeps.across(self._step, residual)
+        sweeps.down(INNER, solution, residual)
 
     def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
         self._coarse.view(viewer)

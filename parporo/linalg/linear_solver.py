@@ -1,4 +1,4 @@
-"""The linear solver on the condensed system: its choice, and condense, solve, recover."""
+"""The linear solver on the condensed system: condense, solve and recover."""
 
 from __future__ import annotations
 
@@ -10,35 +10,28 @@ from petsc4py import PETSc
 from parporo.activity import activity, warn
 from parporo.arrays import Floats
 from parporo.errors import InputError, StalledSolver
-from parporo.kernels.library import library
 from parporo.linalg.bore_operator import with_bores
-from parporo.linalg.condensed import CondensedSystem, Storage
+from parporo.linalg.choices import (
+    TOTAL_PRESSURE_RATIO,
+    choose_method,
+    face_storage,
+    may_factorize,
+    stiffness_ratio,
+)
+from parporo.linalg.condensed import CondensedSystem
 from parporo.linalg.conduit_factors import take_conduits
 from parporo.linalg.conduit_operator import with_conduits
 from parporo.linalg.cycles import factorization_package, package_settings
-from parporo.linalg.fieldsplit import keeps_cycles, needs_entries, set_up_fieldsplit
+from parporo.linalg.fieldsplit import set_up_fieldsplit
 from parporo.linalg.nest_operator import nest_operator
 from parporo.linalg.options import Options
 from parporo.linalg.stalls import Watch, locate_trouble
 from parporo.linalg.statistics import Statistics
-from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.scaling import Scaling
 from parporo.model.sealed import SealedBodies
 from parporo.model.system import System
 from parporo.stack import return_free_memory
 from parporo.terms.term import CellTangent
-
-# Condensed unknowns, by dimension, up to which factorising is faster: for any problem, for a nearly
-# incompressible one, and for one whose smoother would need patches.
-DIRECT_LIMITS = {2: (12_000, 500_000, 1_000_000), 3: (7_000, 18_000, 100_000)}
-# The same when every rank would have to factorise alone.
-REDUNDANT_LIMIT = 5_000
-# Past this (λ + 2μ) / 2μ, a Poisson's ratio of 0.43, a second pressure saves more iterations than it costs.
-TOTAL_PRESSURE_RATIO = 4.0
-# The mean number of faces up to which cells are relaxed by rows. With more, factors are smaller.
-RELAXED_FACES = {2: 8.0, 3: 5.5}
-# From this degree in 2D the pressure takes most of the time, so rows pay even if cells share a matrix.
-RELAXED_DEGREE = 4
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
 # Under Gauss-Seidel, early restarts cost a twentieth more iterations and save a quarter of the memory. They
@@ -47,44 +40,8 @@ LEAN_FROM, LEAN_RESTART, LEAN_BUDGET = 200_000, 6, 80
 MOST_ITERATIONS = 1000
 # A solve that would take more iterations than this gives way to a stronger solver, if there is one.
 BUDGET = 200
-# Condensed unknowns, by dimension, that a parallel package factorises in a minute or two; others a tenth.
-FALLBACK_LIMITS = {2: 1_500_000, 3: 200_000}
 # Solves end on an absolute target. Any other relative tolerance is the user's, and then holds instead.
 UNREACHED_RTOL = 1.01e-13
-
-
-def choose_method(system: System) -> str:
-    """`direct` or `fieldsplit`. Collective."""
-    space, choice = system.space, system.problem.solver.linear
-    if choice != "auto":
-        return choice
-    if not factorization_package(space.comm.size):
-        return "direct" if space.condensed_total <= REDUNDANT_LIMIT else "fieldsplit"
-    always, incompressible, patched = space.condensed_total <= np.array(DIRECT_LIMITS[space.dimension])
-    if always or (incompressible and stiffness_ratio(system) > TOTAL_PRESSURE_RATIO):
-        return "direct"
-    return (
-        "direct" if patched and StrongCouplings(system, relaxing=_may_relax(system)).spread else "fieldsplit"
-    )
-
-
-def _may_relax(system: System) -> bool:
-    """Whether Gauss-Seidel can serve, if the cells are mild. Collective."""
-    space = system.space
-    sides, uncompiled = space.sum([len(space.faces.topology.cell_sides.values), library() is None])
-    few = sides <= RELAXED_FACES[space.dimension] * space.mesh.cells.total
-    return bool(few and not uncompiled and system.symmetric and not system.contact)
-
-
-def _may_factorize(system: System) -> bool:
-    space = system.space
-    parallel = package_settings(factorization_package(space.comm.size))
-    return space.condensed_total <= FALLBACK_LIMITS[space.dimension] // (1 if parallel else 10)
-
-
-def stiffness_ratio(system: System) -> float:
-    """The largest (λ + 2μ) / 2μ. Collective."""
-    return system.space.max(system.confined / system.shear, 1.0)
 
 
 class LinearSolver:
@@ -110,8 +67,8 @@ class LinearSolver:
         )
         chosen = options.chosen("pc_type")
         self._watched = not (options.chosen_with("_pc_type") or options.chosen("ksp_max_it"))
-        self._create(chosen or ("lu" if choose_method(system) == "direct" else "fieldsplit"))
-        self._fallbacks = ["fieldsplit", "lu"] if _may_factorize(system) else ["fieldsplit"]
+        self._create(chosen or ("lu" if choose_method(system, options) == "direct" else "fieldsplit"))
+        self._fallbacks = ["fieldsplit", "lu"] if may_factorize(system) else ["fieldsplit"]
 
     def _create(self, preconditioner: str, strong: bool = False) -> None:
         space, options = self._system.space, self._options
@@ -139,10 +96,11 @@ class LinearSolver:
     def _lay_out(self) -> None:
         self._symmetric = self._system.symmetric
         with activity("Laying out the matrices"):
-            layout = self._storage(), self.split, self._total_pressure, self._coupled, self._strong
+            storage = face_storage(self._system, self._options) if self.split else "aij"
+            layout = storage, self.split, self._total_pressure, self._coupled, self._strong
             self.condensed = CondensedSystem(self._system, self._scaling, *layout)
-        self._matrix, self._operator, self._completed = PETSc.Mat(), PETSc.Mat(), PETSc.Mat()
-        self._product = PETSc.Mat()
+        self._matrix = PETSc.Mat()
+        self._wrappers: list[PETSc.Mat] = []
         self._vectors: tuple[PETSc.Vec, ...] = ()
 
     def _defaults(self, preconditioner: str) -> dict[str, object]:
@@ -154,27 +112,6 @@ class LinearSolver:
             shift = "redundant_pc_factor_shift" if preconditioner == "redundant" else "pc_factor_shift"
             return {**KRYLOV, f"{shift}_type": "nonzero", f"{shift}_amount": 1e-10}
         return dict(KRYLOV)
-
-    def _storage(self) -> Storage:
-        """The cheapest form of the displacement block that the solver can use."""
-        if not self.split or needs_entries(self._options):
-            return "aij"
-        system = self._system
-        shared = sum(
-            len(solid.batch)
-            for solid in system.solids.values()
-            if (system.linear or system.symmetric)
-            and len(solid.batch.elastic.gradient) == len(solid.stiffness) == 1
-        )
-        shared, uncompiled = system.space.sum([shared, library() is None])
-        high = system.space.dimension == 2 and system.space.degree >= RELAXED_DEGREE
-        apart = 2 * shared <= system.space.mesh.cells.total
-        if (apart or high) and _may_relax(system) and keeps_cycles(self._options):
-            return "rows"
-        # NumPy beats PETSc's sparse products only with matrices that most cells share.
-        if not uncompiled or 2 * shared > system.space.mesh.cells.total:
-            return "cells"
-        return "sbaij" if system.symmetric else "baij"
 
     def update(
         self,
@@ -214,19 +151,7 @@ class LinearSolver:
             matrix = condensed.nest if self.split else self._matrix
             right = PETSc.Vec().createMPI(matrix.getSizes()[0], comm=matrix.comm)
             self._vectors = right.duplicate(), right
-            operator = matrix
-            # Another Krylov method or splitting may want more of its operator than a product.
-            if self.split and not self._options.chosen_like("ksp_type|pc_"):
-                self._product = operator = nest_operator(matrix, condensed.blocks.product)
-            if self.split and condensed.links:
-                operator = condensed.links.around(operator)
-            if self._rated and self._system.bores:
-                self._operator = operator = with_bores(operator, self._system.bores, lambda: condensed.scaled)
-            if self._conducting:
-                operator = with_conduits(
-                    operator, self._system.darcy, lambda: condensed.scaled, condensed.links
-                )
-                self._completed = operator
+            operator = self._complete(matrix)
             self.ksp.setOperators(operator, matrix)
             if self.split:
                 with activity("Setting up the preconditioner"):
@@ -238,6 +163,22 @@ class LinearSolver:
                 if self._coupled:
                     take_conduits(self.ksp.getPC(), self._system.darcy.walls, lambda: condensed.scaled)
             return_free_memory()
+
+    def _complete(self, operator: PETSc.Mat) -> PETSc.Mat:
+        """With what the matrices lack."""
+        condensed, system, made = self.condensed, self._system, self._wrappers
+        # Another Krylov method or splitting may want more of its operator than a product.
+        if self.split and not self._options.chosen_like("ksp_type|pc_"):
+            made.append(operator := nest_operator(operator, condensed.blocks.product))
+        if self.split and condensed.links:
+            operator = condensed.links.around(operator)
+        if self._rated and system.bores:
+            made.append(operator := with_bores(operator, system.bores, lambda: condensed.scaled))
+        if self._conducting:
+            made.append(
+                operator := with_conduits(operator, system.darcy, lambda: condensed.scaled, condensed.links)
+            )
+        return operator
 
     def _merge_blocks(self) -> None:
         merged = self.condensed.nest.convert("aij", PETSc.Mat())
@@ -327,6 +268,6 @@ class LinearSolver:
         self._destroy_matrices()
 
     def _destroy_matrices(self) -> None:
-        for item in (self._completed, self._operator, self._product, self._matrix, *self._vectors):
+        for item in (*reversed(self._wrappers), self._matrix, *self._vectors):
             item.destroy()
         self.condensed.release()

@@ -53,7 +53,10 @@ class RelaxedPressures:
 
     def __init__(self, system: System, block: int) -> None:
         self._system, cells, (rows, columns) = system, system.space.mesh.cells, neighbours(system.space)
-        self._exact = SymmetricBlocks(cells, block, [(np.maximum(rows, columns), np.minimum(rows, columns))])
+        # Of two ranks that have the same block, the lower keeps it.
+        self._kept = cells.owners >= cells.comm.rank
+        pairs = np.sort(np.hstack([rows, columns])[self._kept[columns[:, 0]]], axis=1)
+        self._exact = SymmetricBlocks(cells, block, [(pairs[:, 1:], pairs[:, :1])])
         self.relaxed = self._exact.twin()
         self.coarsened_block = system.space.dimension + 1
         self.mat, self.schur = self._exact.mat, self.relaxed.mat
@@ -76,9 +79,8 @@ class RelaxedPressures:
                 cells.owned
             ):
                 coarsened.add(rows, columns, blocks)
-            # The rank across a border has the same block, so each adds half.
-            part.blocks[(part.cells >= cells.owned).any(axis=1)] /= 2
-            blocks, (first, second) = widened(part.blocks, block), np.hsplit(part.cells, 2)
+            kept = self._kept[part.cells].all(axis=1)
+            blocks, (first, second) = widened(part.blocks[kept], block), np.hsplit(part.cells[kept], 2)
             self._exact.add(scales, first, second, blocks)
             self._exact.add(scales, second, first, blocks.swapaxes(1, 2))
         cell_blocks[:, :, : space.modes, : space.modes] += weight * darcy.diagonal

@@ -57,13 +57,13 @@ def relaxed(side, degree, comm):
     """The same for blocks.c. The rows are a mesh's; their values, which do not affect the time, are not."""
     import numpy as np
 
-    from parporo.kernels.blocks import LowerBlocks, Relaxation
+    from parporo.kernels.blocks import INNER, LowerBlocks, Relaxation
 
     simulation = analysis(comm, "footing", ["mesh.shape=simplex", f"mesh.cells={[side] * 3}", PERTURBED])
     space, block = simulation.system.space, 3 * (degree + 1) * (degree + 2) // 2
     # Each cell joins six pairs of faces. Lanes that are left over do not count as work.
     count, pairs = space.faces.numbering.count, 6 * space.cell_count
-    lower = LowerBlocks(count, count, block, [(batch.faces, batch.faces) for batch in space.batches])
+    lower = LowerBlocks(np.full(count, INNER), block, [(batch.faces, batch.faces) for batch in space.batches])
     simulation.close()
     lower.values[:] = 0.01 / block
     diagonal, identity = lower.new_diagonal(), np.eye(block)
@@ -71,8 +71,8 @@ def relaxed(side, degree, comm):
     # Each with its vectors' precision, the bytes of a matrix's number, and how often it passes over a vector.
     for name, kind, stored, passes, kernel in (
         ("product", np.float64, 8, 3, partial(lower.subtract, diagonal)),
-        ("sweep up", np.float32, 2, 3, sweeps.up),
-        ("sweep down", np.float32, 2, 4, sweeps.down),
+        ("sweep up", np.float32, 2, 3, partial(sweeps.up, INNER)),
+        ("sweep down", np.float32, 2, 4, partial(sweeps.down, INNER)),
     ):
         vectors = np.zeros((2, count, block), kind)
         moved = stored * (pairs + count) * block**2 + vectors.itemsize * passes * count * block

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 
-from parporo.kernels.blocks import Fits, LowerBlocks, Relaxation, WideRows
+from parporo.kernels.blocks import GHOST, INNER, SHARED, Fits, LowerBlocks, Relaxation, WideRows
 from parporo.kernels.library import library
 
 pytestmark = pytest.mark.skipif(library() is None, reason="it has no NumPy twin")
 
-# More rows than any processor's lanes, of which the last few are not relaxed.
+# More rows than any processor's lanes, of which the last few are ghosts.
 COUNT, RELAXED = 43, 38
+STAGES = np.append(np.where(np.arange(RELAXED) % 5, INNER, SHARED), [GHOST] * (COUNT - RELAXED))
 
 
 def random_matrix(block):
@@ -22,7 +23,7 @@ def random_matrix(block):
     dense = np.zeros((COUNT * block,) * 2)
     for places, matrix in zip((rows[..., None] * block + np.arange(block)).reshape(len(rows), -1), matrices):
         dense[np.ix_(places, places)] += matrix
-    lower = LowerBlocks(COUNT, RELAXED, block, [(rows, rows)])
+    lower = LowerBlocks(STAGES, block, [(rows, rows)])
     diagonal = lower.new_diagonal()
     lower.add(diagonal, factors, rows, rows, matrices)
     return dense * factors * factors[:, None], lower, diagonal
@@ -49,13 +50,16 @@ def test_products_and_sweeps_are_those_of_the_dense_matrix(monkeypatch, block, k
     triangle = dense * ((places[:, None] > places) + (places[:, None] == places) / (1 - kept.repeat(block)))
     inner, triangle, given = dense[own, own], triangle[own, own], right[:RELAXED].ravel()
     solution, residual = start.astype(kind), right.astype(kind)
-    sweeps.up(solution, residual)
+    for stage in (INNER, SHARED):
+        sweeps.up(stage, solution, residual)
     expected = np.linalg.solve(triangle, given)
     assert same(solution[:RELAXED], expected, tolerance)
     assert same(residual[:RELAXED], given - inner @ expected, tolerance)
 
     solution, first = start.astype(kind), start[:RELAXED].ravel()
-    sweeps.down(solution, right.astype(kind))
+    residual = right.astype(kind)
+    for stage in (SHARED, INNER):
+        sweeps.down(stage, solution, residual)
     assert same(solution[:RELAXED], first + np.linalg.solve(triangle.T, given - inner @ first), tolerance)
 
     crossing, sums = dense * (places[:, None] != places), right.astype(kind)
@@ -68,8 +72,8 @@ def test_a_diagonal_that_has_no_inverse_spoils_the_sweep():
     _, lower, _ = random_matrix(3)
     sweeps = Relaxation(lower, lambda rows: np.full((len(rows), 3, 3), np.nan), np.zeros(COUNT), np.float32)
     solution, residual = np.ones((2, COUNT, 3), np.float32)
-    sweeps.up(solution, residual)
-    assert np.isnan(solution[:RELAXED]).all()
+    sweeps.up(INNER, solution, residual)
+    assert np.isnan(solution[STAGES == INNER]).all()
 
 
 def test_rows_of_several_widths_give_their_product_and_the_transposes():

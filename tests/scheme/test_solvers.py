@@ -41,7 +41,7 @@ def test_fieldsplit_gives_the_direct_solution(
     case = (dimension, degree, shape, law, storage, cells)
     settings, expected = manufactured(*case), direct_solution(*case)
     monkeypatch.setattr(linear, "TOTAL_PRESSURE_RATIO", 0.0 if total_pressure else np.inf)
-    monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _: matrix_storage)
+    monkeypatch.setattr(linear, "face_storage", lambda *_: matrix_storage)
     with solved(comm, with_solver(settings, "fieldsplit")) as simulation:
         assert (
             simulation.solver.jacobian.linear.condensed.block
@@ -88,7 +88,7 @@ def test_swept_blocks_are_the_assembled_ones(comm, monkeypatch, case, total_pres
         monkeypatch.setattr(sweep, "library", lambda: None)
     products = []
     for storage in ("aij", "cells"):
-        monkeypatch.setattr(linear.LinearSolver, "_storage", lambda _, storage=storage: storage)
+        monkeypatch.setattr(linear, "face_storage", lambda *_, storage=storage: storage)
         with built(comm, with_solver(manufactured(*case), "fieldsplit")) as simulation:
             random, system = np.random.default_rng(comm.rank), simulation.system
             tangents = system.tangents(0.01 * random.normal(size=system.space.size))
@@ -130,7 +130,7 @@ def test_restriction_is_the_transpose_of_prolongation(comm, case):
 )
 def test_auto_factorises_small_problems_and_those_hard_for_multigrid(comm, cells, changes, method):
     with built(comm, with_solver(Variant(0, cells, **changes).settings(), "auto")) as simulation:
-        assert linear.choose_method(simulation.system) == method
+        assert linear.choose_method(simulation.system, simulation.options) == method
 
 
 def transient(dimension, degree, shape, law, storage, cells):

@@ -129,7 +129,7 @@ def test_a_stalled_solve_goes_on_with_stronger_solvers(comm, tmp_path, monkeypat
 @pytest.mark.mpi(ranks=[1, 3])
 def test_with_nothing_stronger_the_run_ends_and_names_a_cell(comm, tmp_path, monkeypatch):
     stall_at_once(monkeypatch)
-    monkeypatch.setattr(linear, "FALLBACK_LIMITS", {3: 0})
+    monkeypatch.setattr("parporo.linalg.choices.FALLBACK_LIMITS", {3: 0})
     monkeypatch.setattr(linear, "MOST_ITERATIONS", 3)
     with built(comm, field_case(comm, tmp_path, SMALL)) as simulation:
         with pytest.raises(

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from mpi4py import MPI
 
 import parporo
 from parporo.kernels.library import library
@@ -63,6 +64,12 @@ def test_sixteen_bits_cost_hardly_an_iteration(comm, monkeypatch, precisions, va
     monkeypatch.setattr("parporo.linalg.gauss_seidel.AMPLIFICATION", 0.0)
     assert short <= count_iterations(comm, variant) + 2
     assert precisions == [np.float32] * 2 + [np.float64] * 2
+
+
+@pytest.mark.mpi(ranks=[2, 3])
+def test_borders_between_ranks_cost_few_iterations_at_high_degree(comm):
+    variant = replace(TRIANGLES, degree=6, cells=(8, 8))
+    assert count_iterations(comm, variant) <= count_iterations(MPI.COMM_SELF, variant) + 2
 
 
 def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
