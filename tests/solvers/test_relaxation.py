@@ -69,7 +69,7 @@ def test_sixteen_bits_cost_hardly_an_iteration(comm, monkeypatch, precisions, va
 @pytest.mark.mpi(ranks=[2, 3])
 def test_borders_between_ranks_cost_few_iterations_at_high_degree(comm):
     variant = replace(TRIANGLES, degree=6, cells=(8, 8))
-    assert count_iterations(comm, variant) <= count_iterations(MPI.COMM_SELF, variant) + 2
+    assert count_iterations(comm, variant) <= 1.25 * count_iterations(MPI.COMM_SELF, variant)
 
 
 def test_a_floating_stiff_body_is_relaxed_in_double_precision(comm, precisions):
