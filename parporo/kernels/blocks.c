@@ -17,8 +17,8 @@
 #define LANES 4
 #endif
 #define BYTES (4 * LANES)
-/* In bytes: about what main memory delivers while it answers a request. */
-#define LEAD 4096
+/* In bytes: well over what main memory delivers while it answers a request. */
+#define LEAD 16384
 #define INLINE static inline __attribute__((always_inline))
 #define EACH_LANE _Pragma("GCC unroll 16") for (int lane = LANES - 1; lane >= 0; lane--)
 #define EACH(index, count) _Pragma("GCC unroll 9") for (int64_t index = 0; index < (count); index++)
@@ -50,8 +50,9 @@ void colour_rows(const int64_t *offsets, const int64_t *neighbours, int64_t rows
     }
 }
 
-/* Adds scaled matrices, each with `width` blocks a side, to a symmetric matrix and to its diagonal, which has a
- * slot for each group. Of two mirrored blocks, only that of the row with the later of the `places` is stored.
+/* Adds scaled matrices, each with `width` blocks a side, to a symmetric matrix and to its diagonal. That
+ * has a slot for each group, of triangles that make the blocks together with their mirrors.
+ * Of two other mirrored blocks, only that of the row with the later of the `places` is stored.
  * `strides` are the numbers between items, and between the lines of one. */
 void add_blocks(
     const layout *at, const int64_t *places, double *values, double *diagonal, const double *factors, int64_t items,
@@ -63,7 +64,7 @@ void add_blocks(
             const int64_t row = rows[pair / width], column = columns[pair % width];
             if (places[column] > places[row]) continue;
             const int64_t group = places[row] / LANES, lane = places[row] % LANES;
-            double *target = diagonal + group * size + lane;
+            double *target = diagonal + group * (size + block * LANES) / 2 + lane;
             if (column != row) {
                 int64_t slot = at->offsets[group];
                 while (at->columns[slot][lane] != column) slot++;
@@ -72,8 +73,10 @@ void add_blocks(
             const double *source = matrices + (pair / width * strides[1] + pair % width) * block;
             const double *left = factors + row * block, *right = factors + column * block;
             for (int64_t entry = 0; entry < block; entry++)
-                for (int64_t line = 0; line < block; line++, target += LANES)
-                    *target += left[line] * right[entry] * source[line * strides[1] + entry];
+                for (int64_t line = 0; line < (column == row ? entry + 1 : block); line++, target += LANES) {
+                    const double share = column == row && line == entry ? 0.5 : 1.0;
+                    *target += share * left[line] * right[entry] * source[line * strides[1] + entry];
+                }
         }
 }
 
@@ -103,10 +106,12 @@ void shorten_rows(
 #define WIDEN(from) (VECTOR){(from)[0], (from)[1], (from)[2], (from)[3]}
 #endif
 
-/* Vectors are of NUMBER, and matrices are STORED. An INDEX is as wide as a NUMBER. */
+/* Vectors are of NUMBER, and matrices are STORED. An INDEX is as wide as a NUMBER. Doubles wait on memory
+ * alone, and are best read in order; other entries go TOGETHER. */
 #define NUMBER float
 #define INDEX int32_t
 #define STORED int16_t
+#define TOGETHER 3
 #define READ WIDEN
 #define NAMED(name) name##_float32
 #include __FILE__
@@ -114,6 +119,7 @@ void shorten_rows(
 #define NUMBER double
 #define INDEX int64_t
 #define STORED double
+#define TOGETHER 1
 #define NAMED(name) name##_float64
 #include __FILE__
 
@@ -124,17 +130,24 @@ INLINE void multiply(
     double *own = at->room, *taken = own + lines * LANES, *line = taken + lines * LANES;
     const char *ahead = (const char *)values + LEAD, *coming = (const char *)diagonal + LEAD;
     for (int64_t group = 0; group < at->groups; group++) {
+        fetch_float64(at, group + 1, given ? given : others, weights ? others : given, 0, block);
+        if (diagonal) fetch_float64(at, group + 1, given, sums, 1, block);
         __builtin_memset(taken, 0, lines * LANES * sizeof(double));
         if (weights) gather_float64(weights, at->rows[group], lines, own);
         if (diagonal) {
-            slot_float64(diagonal, own, taken, 0, 0, lines, lines, &coming, 1);
-            diagonal += lines * lines * LANES;
+            EACH(entry, lines) {
+                const int64_t place = entry * LANES;
+                entries_float64(diagonal, own + place, taken, own, line + place, 0, entry + 1, &coming, 1, 1, 1);
+                diagonal += place + LANES;
+            }
+            for (int64_t place = 0; place < lines * LANES; place += LANES / 2)
+                *(vector_float64 *)(taken + place) += *(const vector_float64 *)(line + place);
         }
         for (int64_t slot = at->offsets[group]; slot < at->offsets[group + 1]; slot++) {
             if (given) gather_float64(given, at->columns[slot], block, line);
-            if (!weights) slot_float64(values, line, taken, 0, 0, lines, block, &ahead, 1);
-            else if (!given) slot_float64(values, 0, 0, own, line, lines, block, &ahead, 1);
-            else slot_float64(values, line, taken, own, line, lines, block, &ahead, 1);
+            if (!weights) slot_float64(values, line, taken, 0, 0, lines, block, &ahead, 1, 1);
+            else if (!given) slot_float64(values, 0, 0, own, line, lines, block, &ahead, 1, 1);
+            else slot_float64(values, line, taken, own, line, lines, block, &ahead, 1, 1);
             if (weights) scatter_float64(line, at->columns[slot], block, others, 1);
             values += lines * block * LANES;
         }
@@ -150,6 +163,8 @@ void multiply_blocks(
 {
 #define SIZED(lines, block) multiply(at, values, diagonal, given, sums, weights, others, lines, block)
     if (at->lines == 9 && at->block == 9) SIZED(9, 9);
+    else if (at->lines == 4 && at->block == 9) SIZED(4, 9);
+    else if (at->lines == 4 && at->block == 4) SIZED(4, 4);
     else SIZED(at->lines, at->block);
 #undef SIZED
 }
@@ -217,32 +232,48 @@ INLINE void NAMED(scatter)(
     }
 }
 
-/* Adds the product with `given` to `sums`, and sets `others` to the transpose's with `weights`; either may be null.
- * It moves `ahead` by the memory that it reads over `pace`, which is negative going down, and asks for that. */
-INLINE void NAMED(slot)(
+/* `slot` for `count` entries, whose sums do not wait for each other. */
+INLINE void NAMED(entries)(
     const STORED *restrict values, const NUMBER *given, NUMBER *restrict sums, const NUMBER *restrict weights,
-    NUMBER *others, int64_t lines, int64_t block, const char **ahead, int pace)
+    NUMBER *others, int64_t entry, int64_t lines, const char **ahead, int readings, int64_t way, int count)
 {
-    const int64_t bytes = lines * LANES * (int64_t)sizeof(STORED) / (pace < 0 ? -pace : pace), move = pace < 0 ? -bytes : bytes;
-    for (int64_t entry = 0; entry < block; entry++, values += lines * LANES, *ahead += move) {
-        for (int64_t byte = 0; byte < bytes; byte += 64) __builtin_prefetch(*ahead + byte, 0, 2);
-        EACH_PART {
-            VECTOR factor = {0}, total = {0};
-            if (sums) factor = AT(given, entry);
-            EACH(line, lines) {
-                const VECTOR value = READ(values + line * LANES + part);
-                if (sums) AT(sums, line) += value * factor;
-                if (weights) total += value * AT(weights, line);
+    const int bytes = count * WIDTH * (int)sizeof(STORED) / readings;
+    EACH_PART {
+        VECTOR factors[TOGETHER], totals[TOGETHER] = {{0}};
+        if (sums) EACH(next, count) factors[next] = AT(given, entry + next);
+        EACH(line, lines) {
+            EACH(step, (bytes + 63) / 64) __builtin_prefetch(*ahead + 64 * step, 0, 2);
+            *ahead += way * bytes;
+            EACH(next, count) {
+                const VECTOR value = READ(values + ((entry + next) * lines + line) * LANES + part);
+                if (sums) AT(sums, line) += value * factors[next];
+                if (weights) totals[next] += value * AT(weights, line);
             }
-            if (weights) AT(others, entry) = total;
         }
+        if (weights) EACH(next, count) AT(others, entry + next) = totals[next];
     }
 }
 
-INLINE void NAMED(fetch)(const NUMBER *first, const NUMBER *second, const int32_t *rows, int64_t block)
+/* Adds the product with `given` to `sums`, and sets `others` to the transpose's with `weights`; either may be null.
+ * It asks for the memory `ahead`, and moves that `way` by what it reads over the `readings` that a block gets. */
+INLINE void NAMED(slot)(
+    const STORED *values, const NUMBER *given, NUMBER *sums, const NUMBER *weights, NUMBER *others, int64_t lines,
+    int64_t block, const char **ahead, int readings, int64_t way)
 {
-    for (int lane = 0; lane < LANES; lane++) {
-        const int64_t middle = rows[lane] * block + block / 2;
+    int64_t entry = 0;
+    for (; entry + TOGETHER <= block; entry += TOGETHER)
+        NAMED(entries)(values, given, sums, weights, others, entry, lines, ahead, readings, way, TOGETHER);
+    for (; entry < block; entry++) NAMED(entries)(values, given, sums, weights, others, entry, lines, ahead, readings, way, 1);
+}
+
+/* Asks for two vectors at a group's columns, or else at its `rows`, which come in no order that hardware foresees. */
+INLINE void NAMED(fetch)(const layout *at, int64_t group, const NUMBER *first, const NUMBER *second, int rows, int64_t block)
+{
+    if (group < 0 || group >= at->groups) return;
+    const int32_t *index = rows ? at->rows[group] : at->columns[at->offsets[group]];
+    const int32_t *end = rows ? at->rows[group + 1] : at->columns[at->offsets[group + 1]];
+    for (; index < end; index++) {
+        const int64_t middle = *index * block + block / 2;
         __builtin_prefetch(first + middle, 0, 2), __builtin_prefetch(second + middle, 0, 2);
     }
 }
@@ -259,21 +290,17 @@ INLINE void NAMED(relax)(
     for (; group != stop; group += step) {
         const int64_t first = at->offsets[group], last = at->offsets[group + 1];
         const int32_t *rows = at->rows[group];
-        if (group + step != stop) {
-            for (int64_t slot = at->offsets[group + step]; slot < at->offsets[group + step + 1]; slot++)
-                NAMED(fetch)(solution, residual, at->columns[slot], block);
-            NAMED(fetch)(solution, residual, at->rows[group + step], block);
-        }
+        EACH(part, 2) NAMED(fetch)(at, group + step, solution, residual, part, block);
         __builtin_memset(own, 0, block * LANES * sizeof(NUMBER));
         for (int64_t slot = first; slot < last; slot++) {
             NAMED(gather)(solution, at->columns[slot], block, line);
-            NAMED(slot)(values + slot * size, line, own, 0, 0, block, block, &ahead, 2 * step);
+            NAMED(slot)(values + slot * size, line, own, 0, 0, block, block, &ahead, 2, step);
         }
         NAMED(gather)(residual, rows, block, left);
         EACH(entry, block) EACH_PART AT(left, entry) -= AT(units, group) * AT(own, entry);
         if (!inverses || step < 0) NAMED(gather)(solution, rows, block, own);
         if (inverses) {
-            NAMED(slot)(inverses + group * size, 0, 0, left, line, block, block, &coming, step);
+            NAMED(slot)(inverses + group * size, 0, 0, left, line, block, block, &coming, 1, step);
             EACH(entry, block) EACH_PART {
                 const VECTOR change = AT(inverse_units, group) * AT(line, entry);
                 if (step > 0) AT(own, entry) = change;
@@ -285,7 +312,7 @@ INLINE void NAMED(relax)(
         if (step > 0) NAMED(scatter)(left, rows, block, residual, 0);
         EACH(entry, block) EACH_PART AT(own, entry) *= AT(units, group);
         for (int64_t slot = first; slot < last; slot++) {
-            NAMED(slot)(values + slot * size, 0, 0, own, line, block, block, &ahead, 2 * step);
+            NAMED(slot)(values + slot * size, 0, 0, own, line, block, block, &ahead, 2, step);
             NAMED(scatter)(line, at->columns[slot], block, residual, 1);
         }
     }
@@ -340,6 +367,7 @@ void NAMED(add_fits)(
 #undef NUMBER
 #undef INDEX
 #undef STORED
+#undef TOGETHER
 #undef READ
 #undef NAMED
 #endif

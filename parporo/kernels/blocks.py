@@ -105,12 +105,15 @@ class LowerBlocks:
         self.values = self.layout.values
 
     def new_diagonal(self) -> Floats:
-        return _aligned(len(self.layout.rows), self.block, self.block, self.layout.lanes)
+        return _aligned(len(self.layout.rows), self.block * (self.block + 1) // 2, self.layout.lanes)
 
     def diagonal_blocks(self, diagonal: Floats, rows: Integers) -> Floats:
         """(rows, block, block)."""
         groups, lanes = np.divmod(self.layout.places[rows], self.layout.lanes)
-        return diagonal[groups, :, :, lanes]
+        line, entry = np.sort(np.indices((self.block,) * 2), axis=0)
+        return diagonal[groups, :, lanes].take(entry * (entry + 1) // 2 + line, axis=1) * (
+            1.0 + (line == entry)
+        )
 
     def add(
         self, diagonal: Floats, factors: Floats, rows: Integers, columns: Integers, matrices: Floats

@@ -43,6 +43,12 @@ def choose_method(system: System, options: Options) -> str:
     return "direct" if StrongCouplings(system, relaxing=relaxing).spread else "fieldsplit"
 
 
+def may_relax(system: System, options: Options) -> bool:
+    """Whether Gauss-Seidel can serve, if the cells are mild."""
+    compiled = not system.space.max(library() is None)
+    return compiled and system.symmetric and not system.contact and keeps_cycles(options)
+
+
 def face_storage(system: System, options: Options) -> Storage:
     """The cheapest form of the displacement block that fieldsplit can use."""
     if needs_entries(options):
@@ -57,8 +63,7 @@ def face_storage(system: System, options: Options) -> Storage:
     sides = len(space.faces.topology.cell_sides.values)
     shared, sides, uncompiled = space.sum([shared, sides, library() is None])
     pays = 2 * shared <= cells or (space.dimension == 2 and space.degree >= RELAXED_DEGREE)
-    serves = system.symmetric and not (uncompiled or system.contact) and keeps_cycles(options)
-    if pays and serves and sides <= RELAXED_FACES[space.dimension] * cells:
+    if pays and may_relax(system, options) and sides <= RELAXED_FACES[space.dimension] * cells:
         return "rows"
     # NumPy beats PETSc's sparse products only with matrices that most cells share.
     if not uncompiled or 2 * shared > cells:

@@ -54,6 +54,7 @@ class CondensedSystem:
     total_pressure: give each cell the second pressure of `PressureBlock.total`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
     strong: prepare for the dearest cycle, because a cheaper one has stalled.
+    relaxing: whether Gauss-Seidel may serve for the pressure.
 
     `faces` is the displacement block, of `relaxed` if that is there. `smoother` is the matrix that its
     smoother reads: an inverse already, if `inverted`. `pressure_columns`, if cells stack, is the part of
@@ -71,6 +72,7 @@ class CondensedSystem:
         total_pressure: bool,
         coupled: bool,
         strong: bool = False,
+        relaxing: bool = False,
     ) -> None:
         self._system, self._scaling = system, scaling
         self._total_pressure, self._coupled = total_pressure, coupled
@@ -93,7 +95,8 @@ class CondensedSystem:
         self.relaxed = self.blocks.faces if isinstance(self.blocks, RelaxedBlocks) else None
         self.faces = self.blocks.faces.mat
         self.pressures: AssembledPressures | RelaxedPressures
-        if self.relaxed and couplings and not (couplings.rough or system.darcy.walls or system.changing_flow):
+        easy = couplings and couplings.mild and not (couplings.flat or couplings.rough)
+        if relaxing and easy and not (system.darcy.walls or system.changing_flow):
             self.pressures = RelaxedPressures(system, self.block)
         else:
             self.pressures = AssembledPressures(system, self.block, multilevel)

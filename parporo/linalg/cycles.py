@@ -152,22 +152,13 @@ def relaxed_cycle(system: System, fluid: bool) -> Cycle:
 
 
 def relaxed_sweeps(space: Space, fluid: bool) -> Sweeps:
-    if space.degree >= ONE_SIDED_DEGREE:
-        return (
-            Sweeps(5, 0, 1.5)
-            if fluid
-            else Sweeps(4, 0, 1.2)
-            if space.dimension == 2
-            else Sweeps(6, 0, 1.5, 1.1)
-        )
+    one_sided = space.degree >= ONE_SIDED_DEGREE
+    if fluid:
+        return Sweeps(5, 0, 1.5) if one_sided else Sweeps(space.degree + 2, space.degree + 2, 1.35)
     # The vertices' displacements are too stiff, so their correction falls short.
-    return (
-        Sweeps(4, 4, 1.35)
-        if fluid
-        else Sweeps(2, 2, 1.1, 1.1)
-        if space.dimension == 2
-        else Sweeps(3, 3, 1.35, 1.2)
-    )
+    if space.dimension == 2:
+        return Sweeps(4, 0, 1.2) if one_sided else Sweeps(2, 2, 1.1, 1.1)
+    return Sweeps(6, 0, 1.5, 1.1) if one_sided else Sweeps(3, 3, 1.35, 1.2)
 
 
 def _for_pressure(system: System) -> Settings:

@@ -16,6 +16,7 @@ from parporo.linalg.choices import (
     choose_method,
     face_storage,
     may_factorize,
+    may_relax,
     stiffness_ratio,
 )
 from parporo.linalg.condensed import CondensedSystem
@@ -97,8 +98,9 @@ class LinearSolver:
         self._symmetric = self._system.symmetric
         with activity("Laying out the matrices"):
             storage = face_storage(self._system, self._options) if self.split else "aij"
+            relaxing = self.split and may_relax(self._system, self._options)
             layout = storage, self.split, self._total_pressure, self._coupled, self._strong
-            self.condensed = CondensedSystem(self._system, self._scaling, *layout)
+            self.condensed = CondensedSystem(self._system, self._scaling, *layout, relaxing)
         self._matrix = PETSc.Mat()
         self._wrappers: list[PETSc.Mat] = []
         self._vectors: tuple[PETSc.Vec, ...] = ()

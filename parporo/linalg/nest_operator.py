@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import numpy as np
 from petsc4py import PETSc
 
 from parporo.arrays import Floats
@@ -21,7 +22,11 @@ class _NestProduct:
     def __init__(self, nest: PETSc.Mat, fused: Fused | None) -> None:
         self._fused = fused
         self._blocks = [[nest.getNestSubMatrix(row, column) for column in range(2)] for row in range(2)]
-        self._parts = [*self._blocks[0][1].createVecs()[::-1], *self._blocks[0][1].createVecs()[::-1]]
+        # They only ever stand for other arrays, so their own, which are never written, take no memory.
+        self._parts = [
+            PETSc.Vec().createWithArray(np.empty(sizes[0]), sizes, comm=nest.comm)
+            for sizes in 2 * self._blocks[0][1].getSizes()
+        ]
         self._split = self._parts[0].getLocalSize()
 
     def mult(self, _: PETSc.Mat, argument: PETSc.Vec, result: PETSc.Vec) -> None:

@@ -27,7 +27,7 @@ class RelaxedBlocks:
 
     def __init__(self, system: System, factors: Floats, block: int) -> None:
         self._system, self._block, space = system, block, system.space
-        self._factors = np.repeat(factors[:, None], space.face_block, axis=1)
+        self._factors = factors
         faces = [batch.faces for batch in space.batches]
         self.faces = SymmetricBlocks(space.faces.numbering, space.face_block, list(zip(faces, faces)))
         pattern = [(batch.cells, batch.faces) for batch in space.batches]
@@ -43,12 +43,13 @@ class RelaxedBlocks:
 
     def clear(self) -> None:
         self.faces.clear()
+        self._spread = np.repeat(self._factors[:, None], self.faces.block, axis=1)
 
     def open_batch(self, solid: Solid, stiffness: Floats | None) -> None:
         self._batch = solid.batch
 
     def add(self, batch: Batch, rows: Integers, matrices: Floats) -> None:
-        self.faces.add(self._factors, batch.faces[rows], batch.faces[rows], matrices)
+        self.faces.add(self._spread, batch.faces[rows], batch.faces[rows], matrices)
 
     def add_springs(self, pairs: Integers, springs: Floats) -> None:
         raise NotImplementedError("the walls of a fault that slips are not relaxed by rows")
@@ -56,13 +57,14 @@ class RelaxedBlocks:
     def add_condensed(self, part: slice, matrices: Floats) -> None:
         faces, split = self._batch.faces[part], -self._block
         upper = free_rows(self._system, faces, matrices[:, split:, :split].swapaxes(1, 2))
-        self._rows.set(self._batch.cells[part], upper * self._factors[faces].reshape(len(faces), -1, 1))
+        self._rows.set(self._batch.cells[part], upper * self._spread[faces].reshape(len(faces), -1, 1))
 
     def close_batch(self, elimination: object) -> None:
         """Nothing is left to do."""
 
     def finish(self) -> None:
         self.faces.finish()
+        del self._spread
 
     def scale_pressure(self, factors: Floats) -> None:
         self._coupling.scale(factors)

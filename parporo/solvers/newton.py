@@ -38,8 +38,9 @@ DEEPEST = 1e-8
 # With an inexact Jacobian, a linear solve that leaves less than this share of the residual gains nothing.
 # Eisenstat and Walker's looser shares would pass for poor contraction.
 FORCING = 1e-4
-# The share of the tolerance that a linear solve may leave. The rest is for what it does not see.
-LINEAR_SHARE = 0.5
+# The share of the tolerance that a linear solve may leave, by whether the stage is linear. The rest is for
+# what it does not see.
+LINEAR_SHARES = {False: 0.5, True: 0.9}
 # Guesses whose residual is below this lack much the same from one stage to the next. So the corrections of so
 # many stages are kept, in single precision, and the first iteration takes what it can from them.
 NEAR, REMEMBERED = 1e-2, 16
@@ -216,7 +217,9 @@ class Newton:
             size, forcing = self._system.space.norm(left), max(forcing, LAG_SHARE * self._lag)
         step: Floats | None = np.zeros(len(residual))
         if not (recalled and size < RECALLED_SHARE * aim):
-            step = self._jacobian.solve(left, max(LINEAR_SHARE * aim, forcing * size))
+            step = self._jacobian.solve(
+                left, max(LINEAR_SHARES[self._system.linear_stage] * aim, forcing * size)
+            )
         if step is None:
             raise SolverError(linear_failure(self._jacobian.linear.ksp))
         step += known

@@ -75,7 +75,8 @@ def relaxed(side, degree, comm):
         ("sweep down", np.float32, 2, 4, partial(sweeps.down, INNER)),
     ):
         vectors = np.zeros((2, count, block), kind)
-        moved = stored * (pairs + count) * block**2 + vectors.itemsize * passes * count * block
+        own = block**2 if stored == 2 else block * (block + 1) // 2
+        moved = stored * (pairs * block**2 + count * own) + vectors.itemsize * passes * count * block
         # Two operations in single precision count as one of GEMM's.
         flops = (4 * pairs + 2 * count) * block**2 * vectors.itemsize / 8
         yield name, moved, flops, seconds(partial(kernel, *vectors), partial(vectors.fill, 1.0))
