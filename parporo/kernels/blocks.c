@@ -67,7 +67,8 @@ void add_blocks(
             double *target = diagonal + group * (size + block * LANES) / 2 + lane;
             if (column != row) {
                 int64_t slot = at->offsets[group];
-                while (at->columns[slot][lane] != column) slot++;
+                while (slot < at->offsets[group + 1] && at->columns[slot][lane] != column) slot++;
+                if (slot == at->offsets[group + 1]) continue;
                 target = values + slot * size + lane;
             }
             const double *source = matrices + (pair / width * strides[1] + pair % width) * block;

@@ -6,7 +6,10 @@ They need the compiled kernels, and nothing here is collective. Vectors are (row
 from __future__ import annotations
 
 import ctypes
+import mmap
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,12 +28,20 @@ INNER, SHARED, GHOST = range(3)
 Numbers = NDArray[Any]
 
 
-def _aligned(*shape: int, kind: type = np.float64) -> Numbers:
+def _aligned(*shape: int) -> Floats:
     """Zeros that start on a cache line."""
-    size = int(np.prod(shape))
-    room = aligned(-(-size * np.dtype(kind).itemsize // 8))
+    room = aligned(*shape)
     room.fill(0.0)
-    return room.view(kind)[:size].reshape(shape)
+    return room
+
+
+def _read_often(shape: tuple[int, ...], kind: type) -> Numbers:
+    """Zeros on huge pages, where the system has them. Those can be slow to get, but are faster to read."""
+    size = int(np.prod(shape))
+    room = mmap.mmap(-1, size * np.dtype(kind).itemsize + 1, mmap.MAP_PRIVATE)
+    with suppress(AttributeError, OSError):
+        room.madvise(mmap.MADV_HUGEPAGE)
+    return np.frombuffer(room, kind, size).reshape(shape)
 
 
 def _functions() -> ctypes.CDLL:
@@ -39,10 +50,15 @@ def _functions() -> ctypes.CDLL:
     return found.functions
 
 
-def _call(name: str, *arguments: Numbers | int | None) -> None:
+def _bound(name: str, *arguments: Numbers | int | None) -> Callable[[], None]:
+    """It does not keep the arrays alive."""
     numbers = (item.ctypes.data if isinstance(item, np.ndarray) else item for item in arguments)
     # Addresses and counts are passed alike.
-    getattr(_functions(), name)(*map(ctypes.c_void_p, numbers))
+    return partial(getattr(_functions(), name), *map(ctypes.c_void_p, numbers))
+
+
+def _call(name: str, *arguments: Numbers | int | None) -> None:
+    _bound(name, *arguments)()
 
 
 def _ranks(labels: Integers) -> Integers:
@@ -80,7 +96,8 @@ class _Layout:
 class LowerBlocks:
     """One of each two mirrored blocks of a symmetric matrix. Its diagonal is apart, from `new_diagonal`.
 
-    `pattern` lists (rows, columns), each (items, width): all rows of an item meet all its columns.
+    `pattern` lists (rows, columns), each (items, width): all rows of an item meet all its columns,
+    but for a column of -1.
     Rows are stored by their `stages`, (count,): INNER, SHARED or GHOST. Ghosts are not relaxed.
     clashes: (count,), the blocks in each row or column that join a ghost to a row that is not inner.
     """
@@ -90,7 +107,7 @@ class LowerBlocks:
         keys = [np.zeros(0, dtype=np.int64)]
         for rows, columns in pattern:
             rows, columns = rows[:, :, None].astype(np.int64), columns[:, None]
-            keys.append((rows * count + columns)[rows > columns])
+            keys.append((rows * count + columns)[(rows > columns) & (columns >= 0)])
         rows, columns = np.divmod(np.unique(np.concatenate(keys)), max(count, 1))
         # Rows of one colour do not meet, so they can be relaxed at once.
         taken, colours = np.zeros((2, count + 1), dtype=np.int64)
@@ -120,7 +137,7 @@ class LowerBlocks:
     ) -> None:
         """Add (items or 1, width * block, width * block), scaled on both sides by the vector `factors`.
 
-        Blocks whose mirrors are stored are passed over.
+        Blocks whose mirrors are stored are passed over, and those outside the pattern must be zero.
         """
         if matrices.strides[2] != matrices.itemsize:
             matrices = np.ascontiguousarray(matrices)
@@ -151,10 +168,10 @@ class Relaxation:
         rows, values = layout.rows[: self._starts[GHOST]], lower.values
         units: Numbers = np.ones(layout.rows.shape, kind)
         if short := kind is np.float32:
-            values = _aligned(*values.shape, kind=np.int16)
+            values = _read_often(values.shape, np.int16)
             _shorten(lower.values, layout.offsets, values, units)
         self._lower = values, units
-        inverses = _aligned(len(rows), *values.shape[1:], kind=values.dtype.type)
+        inverses = _read_often((len(rows), *values.shape[1:]), values.dtype.type)
         units, shares = np.ones(rows.shape, kind), kept[rows].astype(kind)
         step = 1 + INVERTED_ENTRIES // (layout.lanes * lower.block**2)
         for start in range(0, len(rows), step):
@@ -166,21 +183,27 @@ class Relaxation:
             else:
                 inverses[part] = blocks
         self._diagonal = inverses, units, shares
+        self._calls: dict[tuple[int, ...], tuple[Callable[[], None], object]] = {}
 
     def up(self, stage: int, solution: Numbers, residual: Numbers) -> None:
         """From zero. The stages in turn make a right side the residual, but for the ghosts' blocks."""
-        self._sweep(*self._diagonal, solution, residual, self._starts[stage], self._starts[stage + 1])
+        self._sweep(solution, residual, self._starts[stage], self._starts[stage + 1])
 
     def down(self, stage: int, solution: Numbers, right: Numbers) -> None:
         """From the given solution, last row first. It spoils the right side."""
-        self._sweep(*self._diagonal, solution, right, self._starts[stage + 1] - 1, self._starts[stage] - 1)
+        self._sweep(solution, right, self._starts[stage + 1] - 1, self._starts[stage] - 1)
 
     def across(self, given: Numbers, sums: Numbers) -> None:
         """Take from `sums` the products of the blocks that reach a ghost."""
-        self._sweep(None, None, None, given, sums, *self._starts[GHOST:])
+        self._sweep(given, sums, *self._starts[GHOST:])
 
-    def _sweep(self, *arguments: Numbers | int | None) -> None:
-        _call(f"relax_rows_{self.kind.__name__}", self._layout.fields, *self._lower, *arguments)
+    def _sweep(self, solution: Numbers, residual: Numbers, start: int, stop: int) -> None:
+        # A cycle makes the same few calls, and preparing one takes as long as a small sweep.
+        if (key := (id(solution), id(residual), start, stop)) not in self._calls:
+            diagonal = self._diagonal if start < self._starts[GHOST] else (None,) * 3
+            arguments = self._layout.fields, *self._lower, *diagonal, solution, residual, start, stop
+            self._calls[key] = _bound(f"relax_rows_{self.kind.__name__}", *arguments), arguments
+        self._calls[key][0]()
 
 
 def _shorten(values: Floats, offsets: Integers, target: Numbers, units: Numbers) -> None:

@@ -28,7 +28,10 @@ class RelaxedBlocks:
     def __init__(self, system: System, factors: Floats, block: int) -> None:
         self._system, self._block, space = system, block, system.space
         self._factors = factors
-        faces = [batch.faces for batch in space.batches]
+        # A face that is held in every direction meets no other.
+        meeting = np.arange(space.faces.numbering.count)
+        meeting[system.supports.faces[~system.supports.free.any(axis=(1, 2))]] = -1
+        faces = [meeting[batch.faces] for batch in space.batches]
         self.faces = SymmetricBlocks(space.faces.numbering, space.face_block, list(zip(faces, faces)))
         pattern = [(batch.cells, batch.faces) for batch in space.batches]
         self._rows = WideRows(space.cell_count, block, space.face_block, pattern)

@@ -50,7 +50,8 @@ class Stepper:
         self.solver, self.state, self._statistics = solver, state, statistics
         self.monitors: list[Callable[[State], None]] = []
         system = solver.system
-        solver.opening.begin(state.time, state.vector)
+        if not system.linear:
+            solver.opening.begin(state.time, state.vector)
         self._time = time = system.problem.time
         self._timeline = timeline_of(system)
         self._schedule = Schedule(time, system.problem.output.times, self._timeline.breakpoints)
