@@ -92,7 +92,8 @@ void shorten_rows(
             const double value = __builtin_fabs(values[entry][lane]);
             largest[lane] = largest[lane] > value ? largest[lane] : value;
         }
-        EACH_LANE units[group][lane] = largest[lane] / (INT16_MAX - 1) + 1e-30, factors[lane] = 1.0 / units[group][lane];
+        EACH_LANE units[group][lane] = largest[lane] / (INT16_MAX - 1) + 1e-30;
+        EACH_LANE factors[lane] = 1.0 / units[group][lane];
         for (int64_t entry = offsets[group] * size; entry < offsets[group + 1] * size; entry++) EACH_LANE
             shortened[entry][lane] = (int32_t)(values[entry][lane] * factors[lane] + (INT16_MAX + 0.5)) - INT16_MAX;
     }
@@ -268,7 +269,8 @@ INLINE void NAMED(slot)(
 }
 
 /* Asks for two vectors at a group's columns, or else at its `rows`, which come in no order that hardware foresees. */
-INLINE void NAMED(fetch)(const layout *at, int64_t group, const NUMBER *first, const NUMBER *second, int rows, int64_t block)
+INLINE void NAMED(fetch)(
+    const layout *at, int64_t group, const NUMBER *first, const NUMBER *second, int rows, int64_t block)
 {
     if (group < 0 || group >= at->groups) return;
     const int32_t *index = rows ? at->rows[group] : at->columns[at->offsets[group]];
@@ -286,7 +288,8 @@ INLINE void NAMED(relax)(
     const int64_t step = stop > group ? 1 : -1, size = block * block * LANES;
     NUMBER *own = at->room, *left = own + block * LANES, *line = left + block * LANES;
     /* Hardware does not foresee groups that are read backwards, or twice. A tetrahedron's have up to six slots. */
-    const char *ahead = (const char *)(values + (step > 0 ? at->offsets[group] + 3 : at->offsets[group + 1] - 6) * size) + step * LEAD;
+    const int64_t lead = step > 0 ? at->offsets[group] + 3 : at->offsets[group + 1] - 6;
+    const char *ahead = (const char *)(values + lead * size) + step * LEAD;
     const char *coming = (const char *)(inverses + group * size) + step * LEAD;
     for (; group != stop; group += step) {
         const int64_t first = at->offsets[group], last = at->offsets[group + 1];
@@ -327,42 +330,12 @@ void NAMED(relax_rows)(
     const NUMBER *kept, NUMBER *solution, NUMBER *residual, int64_t start, int64_t stop)
 {
     if (start == stop) return;
-#define SIZED(block) NAMED(relax)(at, values, units, inverses, inverse_units, kept, solution, residual, start, stop, block)
+#define SIZED(block) \
+    NAMED(relax)(at, values, units, inverses, inverse_units, kept, solution, residual, start, stop, block)
     /* The smallest blocks need their loops unrolled. */
     if (at->block == 4) SIZED(4);
     else if (at->block == 9) SIZED(9);
     else SIZED(at->block);
-#undef SIZED
-}
-
-INLINE void NAMED(fit)(
-    const int64_t *offsets, const int32_t *points, const double *restrict fits, int64_t rows, int64_t components,
-    int64_t stride, int64_t modes, NUMBER *restrict fine, double *restrict coarse, int transposed)
-{
-    for (int64_t row = 0; row < rows; row++)
-        EACH(component, components) {
-            NUMBER *own = fine + (row * components + component) * stride;
-            double values[modes];
-            EACH(mode, modes) values[mode] = own[mode];
-            for (int64_t entry = offsets[row]; entry < offsets[row + 1]; entry++) {
-                double *point = coarse + points[entry] * components + component;
-                EACH(mode, modes)
-                    if (transposed) *point += fits[entry * modes + mode] * values[mode];
-                    else values[mode] += fits[entry * modes + mode] * *point;
-            }
-            if (!transposed) EACH(mode, modes) own[mode] = values[mode];
-        }
-}
-
-/* `Fits.add` of blocks.py. A row's entries are from `offsets[row]` to before the next. */
-void NAMED(add_fits)(
-    const int64_t *offsets, const int32_t *points, const double *fits, int64_t rows, int64_t components,
-    int64_t stride, int64_t modes, NUMBER *fine, double *coarse, int64_t transposed)
-{
-#define SIZED(components, modes, way) NAMED(fit)(offsets, points, fits, rows, components, stride, modes, fine, coarse, way)
-    if (components != 3 || modes != 3) SIZED(components, modes, transposed);
-    else if (transposed) SIZED(3, 3, 1);
-    else SIZED(3, 3, 0);
 #undef SIZED
 }
 #undef NUMBER

@@ -5,15 +5,13 @@ A matrix that is not definite raises `LinAlgError`, as in NumPy.
 
 from __future__ import annotations
 
-import ctypes
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from parporo.arrays import Floats, Integers
-from parporo.kernels.library import library
-from parporo.kernels.tables import aligned
+from parporo.kernels.calls import Numbers, call, zeros
 
 # The most rows and columns of a tile of dense.c, and the numbers in a cache line.
 ROWS, COLUMNS, CACHE_LINE = 4, 16, 8
@@ -57,30 +55,22 @@ def condense_cells(
         np.empty((count, *shape)) for shape in ([kept] * 2, [inner] * 2, (inner, kept))
     )
     # For the transposed gradient; and for the moduli, terms and blocks of a tile's rows, each at most 12.
-    room = _zeros(inner + 3 * 12 * ROWS, scalars + 2 * COLUMNS)
+    room = zeros(inner + 3 * 12 * ROWS, scalars + 2 * COLUMNS)
     sizes = np.array([count, dimension, modes, scalars, pressures], dtype=np.int64)
     places = np.argsort(order).astype(np.int64)
-    addresses = (array.ctypes.data for array in (room, sizes, places))
-    _eliminate("condense_cells", [*given, condensed, factor, half], inner, size, *addresses)
+    _eliminate("condense_cells", [*given, condensed, factor, half], inner, size, room, sizes, places)
     return condensed, factor, half
 
 
-def _eliminate(name: str, arrays: Sequence[Floats | None], inner: int, size: int, *numbers: int) -> None:
-    found = library()
-    assert found
+def _eliminate(
+    name: str, arrays: Sequence[Floats | None], inner: int, size: int, *numbers: Numbers | int
+) -> None:
     # An odd number of cache lines, so that the entries of a column do not contend for one set of them.
     line = ((size + inner + ROWS + COLUMNS) // CACHE_LINE + 1 | 1) * CACHE_LINE
-    matrix = _zeros(size + ROWS, line)
+    matrix = zeros(size + ROWS, line)
     stacks = np.array([_stack(array) for array in arrays], dtype=np.int64)
-    arguments = stacks.ctypes.data, matrix.ctypes.data, line, *numbers
-    if getattr(found.functions, name)(*map(ctypes.c_void_p, arguments)):
+    if call(name, stacks, matrix, line, *numbers):
         raise np.linalg.LinAlgError("Matrix is not positive definite")
-
-
-def _zeros(*shape: int) -> Floats:
-    array = aligned(*shape)
-    array.fill(0.0)
-    return array
 
 
 def _stack(array: Floats | None) -> tuple[int, ...]:

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import NamedTuple, TextIO
 
 SOURCE = Path(__file__).with_name("sweep.c")
-SOURCES = SOURCE, *map(SOURCE.with_name, ("fronts.c", "blocks.c", "dense.c"))
+SOURCES = SOURCE, *map(SOURCE.with_name, ("fronts.c", "blocks.c", "fits.c", "dense.c"))
 FLAGS = ("-O2", "-ffp-contract=fast", "-fno-tree-vectorize", "-shared", "-fPIC")
 # Compilers and architectures differ in how they name the processor they run on. The generic build is slower.
 TARGETS = {"native": (("-march=native",), ("-mcpu=native",)), "generic": ((),)}

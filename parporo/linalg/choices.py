@@ -44,7 +44,7 @@ def choose_method(system: System, options: Options) -> str:
 
 
 def may_relax(system: System, options: Options) -> bool:
-    """Whether Gauss-Seidel can serve, if the cells are mild."""
+    """Whether the cycles that parporo runs itself can serve, if the cells are mild."""
     compiled = not system.space.max(library() is None)
     return compiled and system.symmetric and not system.contact and keeps_cycles(options)
 

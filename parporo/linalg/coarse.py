@@ -57,9 +57,10 @@ class VertexDisplacements:
         self._pattern = PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN  # The springs', until they are added.
         self._vertices, self._factors = vertices, self._unit / factors
 
-    def transfer(self) -> FaceTransfer:
-        """What Gauss-Seidel's cycle takes for the `prolongation`."""
-        return FaceTransfer(self._system.space, self._system.supports, self._factors)
+    def transfer(self, scaled: bool = True) -> FaceTransfer:
+        """The `prolongation`, for a cycle that works on arrays."""
+        factors = self._factors if scaled else np.full_like(self._factors, self._unit)
+        return FaceTransfer(self._system.space, self._system.supports, factors)
 
     @cached_property
     def prolongation(self) -> PETSc.Mat:
@@ -221,7 +222,7 @@ class VertexPressures:
         self.mat = self.operator = PETSc.Mat()
 
     def transfer(self) -> MatrixTransfer:
-        """What Gauss-Seidel's cycle takes for the `prolongation`."""
+        """The `prolongation`, for a cycle that works on arrays."""
         return MatrixTransfer(self.prolongation, self._space.cell_count, self._space.mesh.cells.total)
 
     def update(self, matrix: PETSc.Mat, factors: Floats) -> None:

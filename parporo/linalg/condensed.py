@@ -54,10 +54,11 @@ class CondensedSystem:
     total_pressure: give each cell the second pressure of `PressureBlock.total`.
     coupled: if false, the pressure is held, and its rows are those of the identity.
     strong: prepare for the dearest cycle, because a cheaper one has stalled.
-    relaxing: whether Gauss-Seidel may serve for the pressure.
+    relaxing: whether the cycles that parporo runs itself may serve.
 
     `faces` is the displacement block, of `relaxed` if that is there. `smoother` is the matrix that its
-    smoother reads: an inverse already, if `inverted`. `pressure_columns`, if cells stack, is the part of
+    smoother reads: an inverse already, if `inverted`. If it is that of `jacobi`, the plain cycle serves.
+    `pressure_columns`, if cells stack, is the part of
     `schur` within each column.
 
     Every method is collective.
@@ -124,6 +125,8 @@ class CondensedSystem:
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
+        plain = relaxing and not strong and storage == "cells" and isinstance(smoother, FaceJacobi)
+        self.jacobi = smoother if plain else None
         self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))
         self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]
         self.nest = PETSc.Mat()

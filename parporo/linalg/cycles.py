@@ -35,12 +35,15 @@ PATCH_MARGIN = 1.4
 # From this degree, the sweeps do most of the work, and they gain most if they never turn round.
 ONE_SIDED_DEGREE = 3
 
+# The plain smoother's steps, and the multiples of the largest eigenvalue between which it damps.
+JACOBI_STEPS, DAMPED = 2, (0.15, 1.1)
+
 TWO_LEVELS: Settings = {
     "pc_type": "mg",
     "pc_mg_levels": 2,
     "mg_levels_ksp_type": "chebyshev",
-    "mg_levels_ksp_max_it": 2,
-    "mg_levels_ksp_chebyshev_esteig": "0,0.15,0,1.1",
+    "mg_levels_ksp_max_it": JACOBI_STEPS,
+    "mg_levels_ksp_chebyshev_esteig": f"0,{DAMPED[0]},0,{DAMPED[1]}",
     "mg_levels_esteig_ksp_type": "gmres",
     "mg_levels_pc_type": "pbjacobi",
     "mg_coarse_ksp_type": "preonly",
@@ -146,8 +149,8 @@ def pressure_cycle(system: System, couplings: StrongCouplings) -> Cycle:
     return Cycle(smoother | {"ksp_max_it": 1}, algebraic, factorized)
 
 
-def relaxed_cycle(system: System, fluid: bool) -> Cycle:
-    """Below a `RelaxedCycle`, which has its own smoother."""
+def own_cycle(system: System, fluid: bool) -> Cycle:
+    """Below a cycle that has a smoother of its own."""
     return Cycle({}, _for_pressure(system) if fluid else _algebraic(system.space.dimension))
 
 

@@ -6,14 +6,17 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats
 from parporo.linalg import cycles
+from parporo.linalg.chebyshev import ChebyshevCycle
 from parporo.linalg.coarse import VertexDisplacements, VertexPressures
 from parporo.linalg.condensed import CondensedSystem
 from parporo.linalg.conduit_factors import take_conduits
 from parporo.linalg.cycles import SMALL, SMALL_COARSE, TWO_LEVELS, Cycle, Settings, on_levels
+from parporo.linalg.face_matrices import SweptBlocks
 from parporo.linalg.gauss_seidel import RelaxedCycle, SymmetricBlocks
 from parporo.linalg.options import Options
 from parporo.linalg.pillars import Pillars
 from parporo.linalg.pressure_matrices import RelaxedPressures
+from parporo.linalg.smoother import FaceJacobi
 from parporo.linalg.spectrum import largest_eigenvalue
 from parporo.linalg.strong_couplings import StrongCouplings
 from parporo.model.system import System
@@ -54,8 +57,8 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     options.set_defaults("", OUTER)
     chosen = options.chosen("fieldsplit_displacement_mg_levels_pc_type")
     patched = couplings.spread and not chosen
-    if condensed.relaxed:
-        _set_relaxed_defaults(options, FIELDS[0], displacements, system)
+    if condensed.relaxed or condensed.jacobi:
+        _set_own_defaults(options, FIELDS[0], displacements, system)
     else:
         top = (
             largest_eigenvalue(condensed.faces, condensed.smoother)
@@ -68,7 +71,7 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     poor = system.darcy.walls and system.darcy.walls.inverse.poor
     thin = cycle._replace(factorized=CONDUIT_CUT) if poor else cycle
     if isinstance(condensed.pressures, RelaxedPressures):
-        _set_relaxed_defaults(options, FIELDS[1], pressures, system)
+        _set_own_defaults(options, FIELDS[1], pressures, system)
     elif (couplings.strong or poor) and (direct := _factorization(thin, condensed.schur, centres, True)):
         options.set_defaults("fieldsplit_pressure_", {"ksp_type": "preonly"} | direct)
     else:
@@ -86,6 +89,9 @@ def set_up_fieldsplit(ksp: PETSc.KSP, system: System, condensed: CondensedSystem
     first, second = (inner.getPC() for inner in pc.getFieldSplitSubKSP())
     if condensed.relaxed:
         _connect_relaxed(first, condensed.relaxed, displacements, system)
+    elif isinstance(condensed.jacobi, FaceJacobi) and isinstance(condensed.blocks, SweptBlocks):
+        below = displacements.transfer(scaled=False), _solver_below(first, displacements)
+        first.setPythonContext(ChebyshevCycle(condensed.blocks.faces, condensed.jacobi, *below))
     if isinstance(condensed.pressures, RelaxedPressures):
         _connect_relaxed(second, condensed.pressures.relaxed, pressures, system)
     if first.getType() == "mg":
@@ -129,22 +135,28 @@ def _set_cycle_defaults(options: Options, field: str, cycle: Cycle, coarse: Coar
         options.set_defaults(prefix, _coarsest(cycle, matrix, points, symmetric))
 
 
-def _set_relaxed_defaults(options: Options, field: str, coarse: Coarse, system: System) -> None:
+def _set_own_defaults(options: Options, field: str, coarse: Coarse, system: System) -> None:
     prefix, points = f"fieldsplit_{field}_", system.space.faces.points[: system.space.faces.vertices.owned]
     options.set_defaults(prefix, {"ksp_type": "preonly", "pc_type": "none"})
     if options.chosen(prefix + "mg_coarse_pc_type") is None:
         options.set_defaults(
             prefix + "mg_coarse_",
-            _coarsest(cycles.relaxed_cycle(system, field == FIELDS[1]), coarse.mat, points, True),
+            _coarsest(cycles.own_cycle(system, field == FIELDS[1]), coarse.mat, points, True),
         )
 
 
-def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, system: System) -> None:
+def _solver_below(cycle: PETSc.PC, coarse: Coarse) -> PETSc.PC:
+    """Of a cycle that parporo runs itself, which this prepares for its context."""
     below = PETSc.PC().create(cycle.comm)
     below.setOptionsPrefix(cycle.getOptionsPrefix() + "mg_coarse_")
     below.setOperators(coarse.operator, coarse.mat)
     below.setFromOptions()
     cycle.setType("python")
+    return below
+
+
+def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, system: System) -> None:
+    below = _solver_below(cycle, coarse)
     sweeps = cycles.relaxed_sweeps(system.space, isinstance(coarse, VertexPressures))
     cycle.setPythonContext(RelaxedCycle(matrix, coarse.transfer(), below, sweeps))
 

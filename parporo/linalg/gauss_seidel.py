@@ -15,7 +15,10 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from parporo.arrays import Floats, Integers
-from parporo.kernels.blocks import GHOST, INNER, SHARED, LowerBlocks, Numbers, Relaxation
+from parporo.kernels.blocks import GHOST, INNER, SHARED, LowerBlocks
+from parporo.kernels.calls import Numbers
+from parporo.kernels.relaxation import Relaxation
+from parporo.linalg.coarse_correction import CoarseCorrection
 from parporo.linalg.cycles import Sweeps
 from parporo.linalg.shell import shell_matrix
 from parporo.linalg.smoother import block_inverses
@@ -123,18 +126,18 @@ class BlockProduct:
         np.negative(self._sums.reshape(-1)[: len(result)], out=result)
 
 
-class RelaxedCycle:
-    """The context of a PETSc preconditioner: sweeps up the rows, a coarse solve, and sweeps down them.
+class RelaxedCycle(CoarseCorrection):
+    """Sweeps up the rows, a coarse solve, and sweeps down them.
 
     The ranks sweep their inner rows, and then their shared ones, so that nearly all see their neighbours'
-    latest values. `coarse` is the solver on the other side of `transfer`. Every method is collective.
+    latest values.
     """
 
     def __init__(
         self, matrix: SymmetricBlocks, transfer: FaceTransfer | MatrixTransfer, coarse: PETSc.PC, plan: Sweeps
     ) -> None:
-        self._matrix, self._transfer, self._coarse, self._plan = matrix, transfer, coarse, plan
-        self._right, self._correction = coarse.getOperators()[1].createVecs()
+        super().__init__(transfer, coarse, plan.boost)
+        self._matrix, self._plan = matrix, plan
 
     def setUp(self, _: PETSc.PC) -> None:
         matrix, numbering = self._matrix, self._matrix.numbering
@@ -150,12 +153,6 @@ class RelaxedCycle:
         self.relaxation = Relaxation(matrix.lower, matrix.inverter(), 1 - shares, kind)
         self._solution, self._step, self._residual, self._given = np.zeros((4, *shape), kind)
         self._outer = np.flatnonzero(matrix.lower.stages != INNER)
-
-    def _correct(self, residual: Numbers, solution: Numbers) -> None:
-        self._transfer.restrict(residual, self._right)
-        self._coarse.apply(self._right, self._correction)
-        self._correction.scale(self._plan.boost)
-        self._transfer.prolong(self._correction, solution)
 
     def apply(self, _: PETSc.PC, given: PETSc.Vec, result: PETSc.Vec) -> None:
         numbering, solution, step, right = self._matrix.numbering, self._solution, self._step, self._given
@@ -179,8 +176,8 @@ class RelaxedCycle:
         """Set the step from the residual, and update that. Its ghosts keep what is still to be sent."""
         numbering, sweeps, residual = self._matrix.numbering, self.relaxation, self._residual
         ghosts = residual[numbering.owned :]
-        sweeps.up(INNER, step, residual)
         step[self._outer], unsent = 0.0, ghosts.copy()
+        sweeps.up(INNER, step, residual)
         sweeps.across(step, residual)
         numbering.accumulate(residual)
         # The inner rows' part has gone, and must cancel when it comes again below.
@@ -202,11 +199,3 @@ class RelaxedCycle:
         self._step[ghosts] = solution[ghosts] - old
         sweeps.across(self._step, residual)
         sweeps.down(INNER, solution, residual)
-
-    def view(self, _: PETSc.PC, viewer: PETSc.Viewer) -> None:
-        self._coarse.view(viewer)
-
-    def destroy(self, _: PETSc.PC) -> None:
-        for item in (self._coarse, self._right, self._correction):
-            item.destroy()
-        self._transfer.release()

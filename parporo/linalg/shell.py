@@ -51,11 +51,11 @@ class Side:
     def scale(self, factors: Floats | float) -> None:
         values = np.ravel(factors)
         uniform = len(values) and np.ptp(values) <= 1e-14 * abs(values[0])
-        self._factors = float(values[0]) if uniform else values
+        self.factors = float(values[0]) if uniform else values
 
     def spread(self, values: Floats) -> Floats:
         """From a PETSc vector's array to what the blocks read. Collective."""
-        np.multiply(values, self._factors, out=self._owned[0])
+        np.multiply(values, self.factors, out=self._owned[0])
         if self.supports:
             self.supports.project(self._given)
         if self._ghosted:
@@ -73,7 +73,7 @@ class Side:
             self.numbering.accumulate(self._sums)
         if self.supports:
             self.supports.project(self._sums)
-        np.multiply(self._owned[1], self._factors, out=values)
+        np.multiply(self._owned[1], self.factors, out=values)
 
 
 def add_blocks(sweep: Sweep, rows: Integers, columns: Integers, matrices: Floats) -> None:
@@ -109,16 +109,16 @@ class SweptMatrix:
     """
 
     def __init__(self, rows: Side, columns: Side) -> None:
-        self._rows, self._columns = rows, columns
+        self.rows, self._columns = rows, columns
         self.mat, self._shell = shell_matrix(rows, columns)
         self.clear()
 
     def clear(self) -> None:
-        self.sweep = Sweep([self._columns.block], [self._rows.block])
-        self._shell.product = partial(_apply, self.sweep, self._rows, self._columns)
+        self.sweep = Sweep([self._columns.block], [self.rows.block])
+        self._shell.product = partial(_apply, self.sweep, self.rows, self._columns)
 
     def transpose_with(self, sweep: Sweep) -> None:
-        product = partial(_apply, sweep, self._columns, self._rows)
+        product = partial(_apply, sweep, self._columns, self.rows)
         self._shell.multTranspose = lambda _, argument, result: product(argument.array_r, result.array_w)
 
     def add(self, rows: Integers, columns: Integers, matrices: Floats) -> None:

@@ -51,7 +51,7 @@ class OwnBlocks:
 
 
 class FaceJacobi(OwnBlocks):
-    """`mat` applies the inverse of each face's own block."""
+    """`mat` applies the inverse of each face's own block, as does `sweep` on arrays."""
 
     def __init__(self, space: Space, factors: Floats) -> None:
         super().__init__(space, factors)
@@ -60,7 +60,7 @@ class FaceJacobi(OwnBlocks):
 
     def finish(self) -> None:
         blocks, size = self._scaled_blocks(), self._space.face_block
-        sweep = Sweep([size], [size], overwrite=True)
+        self.sweep = sweep = Sweep([size], [size], overwrite=True)
         # Sets of equal blocks are interleaved, so each stretch of faces is finished while it is in cache.
         for start in range(0, len(blocks), STRETCH):
             for rows, shared in equal_matrices(blocks[start : start + STRETCH]):

@@ -1,4 +1,4 @@
-"""Between the arrays of Gauss-Seidel's sweeps, in either precision, and the vectors of the vertices.
+"""Between the arrays of a smoother, in either precision, and the vectors of the vertices.
 
 `restrict` sets a vector from a residual, and `prolong` adds a vector to a solution. Both are collective.
 """
@@ -10,7 +10,8 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats
 from parporo.geometry.products import join
-from parporo.kernels.blocks import Fits, Numbers
+from parporo.kernels.calls import Numbers
+from parporo.kernels.fits import Fits
 from parporo.spaces.space import Space
 from parporo.spaces.supports import Supports
 

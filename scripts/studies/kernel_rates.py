@@ -57,7 +57,8 @@ def relaxed(side, degree, comm):
     """The same for blocks.c. The rows are a mesh's; their values, which do not affect the time, are not."""
     import numpy as np
 
-    from parporo.kernels.blocks import INNER, LowerBlocks, Relaxation
+    from parporo.kernels.blocks import INNER, LowerBlocks
+    from parporo.kernels.relaxation import Relaxation
 
     simulation = analysis(comm, "footing", ["mesh.shape=simplex", f"mesh.cells={[side] * 3}", PERTURBED])
     space, block = simulation.system.space, 3 * (degree + 1) * (degree + 2) // 2

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from parporo.kernels.blocks import GHOST, INNER, SHARED, Fits, LowerBlocks, Relaxation, WideRows
+from parporo.kernels.blocks import GHOST, INNER, SHARED, LowerBlocks, WideRows
+from parporo.kernels.fits import Fits
 from parporo.kernels.library import library
+from parporo.kernels.relaxation import Relaxation
 
 pytestmark = pytest.mark.skipif(library() is None, reason="it has no NumPy twin")
 
@@ -94,7 +96,7 @@ def test_rows_of_several_widths_give_their_product_and_the_transposes():
     assert same(others, -2 * np.einsum("rcbl,rl->cb", dense, weights))
 
 
-@pytest.mark.parametrize("components, stride", [(3, 6), (2, 3)])
+@pytest.mark.parametrize("components, stride", [(3, 6), (2, 3), (1, 2)])
 def test_fits_reach_the_first_modes_and_restrict_by_their_transpose(components, stride):
     random = np.random.default_rng(0)
     rows, points, values = (
