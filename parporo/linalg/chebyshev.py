@@ -1,6 +1,6 @@
 """The displacement's plain two-level cycle, on the cells' own arrays.
 
-PCMG does the same arithmetic, but scales and copies each vector on its way to and from every product.
+PCMG would scale and copy each vector on its way to and from every product.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from petsc4py import PETSc
 
 from parporo.arrays import Floats
 from parporo.linalg.coarse_correction import CoarseCorrection
-from parporo.linalg.cycles import DAMPED, JACOBI_STEPS
+from parporo.linalg.cycles import BOOST, DAMPED, JACOBI_STEPS
 from parporo.linalg.shell import SweptMatrix
 from parporo.linalg.smoother import FaceJacobi
 from parporo.linalg.spectrum import largest_eigenvalue
@@ -24,7 +24,7 @@ class ChebyshevCycle(CoarseCorrection):
         self, matrix: SweptMatrix, jacobi: FaceJacobi, transfer: FaceTransfer, coarse: PETSc.PC
     ) -> None:
         # It is given minus the residual, since the cells' products can only be added.
-        super().__init__(transfer, coarse, -1.0)
+        super().__init__(transfer, coarse, -BOOST)
         self._matrix, self._jacobi, side = matrix, jacobi, matrix.rows
         self._step, self._excess = np.zeros((2, side.numbering.count, side.block))
         self._owned = [array.reshape(-1)[: side.sizes[0]] for array in (self._step, self._excess)]

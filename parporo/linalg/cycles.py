@@ -35,6 +35,9 @@ PATCH_MARGIN = 1.4
 # From this degree, the sweeps do most of the work, and they gain most if they never turn round.
 ONE_SIDED_DEGREE = 3
 
+# The vertices' matrix is too stiff and GAMG inexact, so the coarse correction falls short. Counting it about
+# this many times saves a tenth of the iterations.
+BOOST = 1.15
 # The plain smoother's steps, and the multiples of the largest eigenvalue between which it damps.
 JACOBI_STEPS, DAMPED = 2, (0.15, 1.1)
 
@@ -157,10 +160,9 @@ def own_cycle(system: System, fluid: bool) -> Cycle:
 def relaxed_sweeps(space: Space, fluid: bool) -> Sweeps:
     one_sided = space.degree >= ONE_SIDED_DEGREE
     if fluid:
-        return Sweeps(5, 0, 1.5) if one_sided else Sweeps(space.degree + 2, space.degree + 2, 1.35)
-    # The vertices' displacements are too stiff, so their correction falls short.
+        return Sweeps(5, 0, 1.5) if one_sided else Sweeps(4, 4, 1.35, BOOST)
     if space.dimension == 2:
-        return Sweeps(4, 0, 1.2) if one_sided else Sweeps(2, 2, 1.1, 1.1)
+        return Sweeps(4, 0, 1.2) if one_sided else Sweeps(2, 2, 1.1, BOOST)
     return Sweeps(6, 0, 1.5, 1.1) if one_sided else Sweeps(3, 3, 1.35, 1.2)
 
 

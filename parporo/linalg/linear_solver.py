@@ -35,9 +35,9 @@ from parporo.stack import return_free_memory
 from parporo.terms.term import CellTangent
 
 KRYLOV = {"ksp_type": "fgmres", "ksp_gmres_restart": 100}
-# Under Gauss-Seidel, early restarts cost a twentieth more iterations and save a quarter of the memory. They
+# Under Gauss-Seidel, early restarts cost a twentieth more iterations and save much of the memory. They
 # start at so many condensed unknowns, and end if a solve would take more iterations than their budget.
-LEAN_FROM, LEAN_RESTART, LEAN_BUDGET = 200_000, 6, 80
+LEAN_FROM, LEAN_RESTART, LEAN_BUDGET = 200_000, 8, 80
 MOST_ITERATIONS = 1000
 # A solve that would take more iterations than this gives way to a stronger solver, if there is one.
 BUDGET = 200
