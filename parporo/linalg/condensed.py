@@ -125,7 +125,13 @@ class CondensedSystem:
         elif storage in ("cells", "sbaij"):
             smoother = FaceJacobi(space, scaling.faces)
         self.smoother = smoother.mat if smoother else self.faces
-        plain = relaxing and not strong and storage == "cells" and isinstance(smoother, FaceJacobi)
+        plain = (
+            relaxing
+            and couplings
+            and not couplings.strong
+            and storage == "cells"
+            and isinstance(smoother, FaceJacobi)
+        )
         self.jacobi = smoother if plain else None
         self.inverted = isinstance(smoother, (FaceJacobi, ColumnSolver))
         self._targets = [part for part in (self.blocks, smoother, self.vertex_displacements) if part]

@@ -157,7 +157,9 @@ def _solver_below(cycle: PETSc.PC, coarse: Coarse) -> PETSc.PC:
 
 def _connect_relaxed(cycle: PETSc.PC, matrix: SymmetricBlocks, coarse: Coarse, system: System) -> None:
     below = _solver_below(cycle, coarse)
-    sweeps = cycles.relaxed_sweeps(system.space, isinstance(coarse, VertexPressures))
+    sweeps = cycles.relaxed_sweeps(system.space, fluid := isinstance(coarse, VertexPressures))
+    if fluid and below.getType() != "gamg":  # The pressure's correction falls short only by GAMG's error.
+        sweeps = sweeps._replace(boost=1.0)
     cycle.setPythonContext(RelaxedCycle(matrix, coarse.transfer(), below, sweeps))
 
 

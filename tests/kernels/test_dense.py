@@ -21,7 +21,7 @@ def compiled(request, tmp_path_factory):
     subprocess.run(["cc", *library.FLAGS, *TARGETS[request.param], "-o", path, source], check=True)
     built = SimpleNamespace(functions=ctypes.CDLL(str(path)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(dense, "library", lambda: built)
+        patch.setattr("parporo.kernels.calls.library", lambda: built)
         yield
 
 
